@@ -1,0 +1,38 @@
+# One Makefile for the whole tree. Each folder adds its part from a local.mk.
+ACLOCAL_AMFLAGS = -I m4
+
+AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
+	$(FUSE_CFLAGS) $(ISAL_CFLAGS) $(SQLITE_CFLAGS) $(S3_CFLAGS) $(CMOCKA_CFLAGS)
+AM_CFLAGS = -std=c11 -pthread $(WARN_CFLAGS) $(SANITIZE_FLAGS)
+AM_LDFLAGS = -pthread $(SANITIZE_FLAGS)
+
+bin_PROGRAMS =
+check_PROGRAMS =
+EXTRA_PROGRAMS =
+lib_LTLIBRARIES =
+noinst_LTLIBRARIES =
+check_LTLIBRARIES =
+TESTS =
+CLEANFILES =
+EXTRA_DIST = README.md docs .clang-format
+.PHONY:
+
+# What a program links to use a layer: that layer and all below it.
+BASE_LAYER = fs/base/libbase.la $(ISAL_LIBS)
+NODE_LAYER = fs/node/libnode.la $(BASE_LAYER)
+META_LAYER = meta/libmeta.la $(SQLITE_LIBS)
+STORE_LAYER = fs/store/libstore.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
+HEAL_LAYER = fs/heal/libheal.la $(STORE_LAYER)
+FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
+FUSE_LAYER = fs/fuse/libdaemon.la fs/files/libfiles.la $(HEAL_LAYER) $(FUSE_LIBS)
+
+include codec/local.mk
+include meta/local.mk
+include fs/base/local.mk
+include fs/node/local.mk
+include fs/store/local.mk
+include fs/heal/local.mk
+include fs/files/local.mk
+include fs/fuse/local.mk
+include tools/local.mk
+include tests/local.mk

@@ -1,0 +1,55 @@
+AC_PREREQ([2.69])
+AC_INIT([piggyfs], [0.1.0])
+AC_CONFIG_SRCDIR([codec/piggyback.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIR([m4])
+AC_CONFIG_HEADERS([config.h])
+AM_INIT_AUTOMAKE([foreign subdir-objects tar-ustar -Wall -Wno-portability])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AM_PROG_AR
+LT_INIT
+
+m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg.m4 is missing: install the Debian package pkgconf])])
+PKG_PROG_PKG_CONFIG
+AS_IF([test -z "$PKG_CONFIG"],
+      [AC_MSG_ERROR([pkg-config is missing: install the Debian package pkgconf])])
+
+# PIGGY_NEED(PREFIX, MODULE, DEBIAN-PACKAGE)
+AC_DEFUN([PIGGY_NEED], [PKG_CHECK_MODULES([$1], [$2], [],
+    [AC_MSG_ERROR([$2 is missing: install the Debian package $3])])])
+PIGGY_NEED([FUSE], [fuse3 >= 3.12], [libfuse3-dev])
+PIGGY_NEED([ISAL], [libisal], [libisal-dev])
+PIGGY_NEED([SQLITE], [sqlite3 >= 3.35], [libsqlite3-dev])
+AC_CHECK_LIB([sqlite3], [sqlite3session_create], [:],
+    [AC_MSG_ERROR([this SQLite lacks the session extension: install the Debian package libsqlite3-dev])],
+    [$SQLITE_LIBS])
+
+PKG_CHECK_MODULES([CMOCKA], [cmocka], [have_cmocka=yes], [have_cmocka=no
+    AC_MSG_WARN([cmocka is missing, so make check will fail: install the Debian package libcmocka-dev])])
+
+AC_ARG_WITH([s3], AS_HELP_STRING([--without-s3], [leave out S3 nodes, and with them libcurl and expat]),
+            [], [with_s3=check])
+have_s3=no
+AS_IF([test "$with_s3" != no], [PKG_CHECK_MODULES([S3], [libcurl >= 7.75 expat], [have_s3=yes], [
+    s3_advice="S3 nodes need the Debian packages libcurl4-openssl-dev and libexpat1-dev"
+    AS_IF([test "$with_s3" = yes], [AC_MSG_ERROR([$s3_advice])], [AC_MSG_WARN([$s3_advice])])])])
+AS_IF([test "$have_s3" = yes], [AC_DEFINE([HAVE_S3], [1], [Define to build the S3 back end.])])
+AM_CONDITIONAL([HAVE_S3], [test "$have_s3" = yes])
+
+AC_ARG_ENABLE([sanitizers],
+    AS_HELP_STRING([--enable-sanitizers@<:@=LIST@:>@], [build with address,undefined, or with LIST (such as thread)]),
+    [], [enable_sanitizers=no])
+AS_IF([test "$enable_sanitizers" = yes], [enable_sanitizers=address,undefined])
+AS_IF([test "$enable_sanitizers" != no],
+      [SANITIZE_FLAGS="-fsanitize=$enable_sanitizers -fno-sanitize-recover=all -fno-omit-frame-pointer"])
+AC_SUBST([SANITIZE_FLAGS])
+
+WARN_CFLAGS="-Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wformat=2 -Wno-format-nonliteral"
+AC_ARG_ENABLE([werror], AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors]))
+AS_IF([test "$enable_werror" = yes], [WARN_CFLAGS="$WARN_CFLAGS -Werror"])
+AC_SUBST([WARN_CFLAGS])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT

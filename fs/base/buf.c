@@ -1,0 +1,100 @@
+#include "fs/base/buf.h"
+
+#include "fs/base/util.h"
+
+#include <stdlib.h>
+#include <sys/mman.h>
+
+/* Faulting in fresh pages costs more than coding them, so large buffers are kept for reuse. */
+#define LARGE_BYTES (256 * KIB)
+#define HUGE_PAGE_BYTES (2 * MIB)
+#define SPARE_BYTES (96 * MIB)
+#define SPARE_SLOTS 64
+
+static pthread_mutex_t spare_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct buf *spares[SPARE_SLOTS]; /* Oldest first. */
+static size_t spare_count, spare_bytes;
+
+static struct buf *remove_spare(size_t i)
+{
+    struct buf *buf = spares[i];
+
+    spare_bytes -= buf->capacity;
+    for (spare_count--; i < spare_count; i++)
+        spares[i] = spares[i + 1];
+    return buf;
+}
+
+static struct buf *reuse(size_t capacity)
+{
+    struct buf *buf = NULL;
+
+    mutex_lock(&spare_lock);
+    for (size_t i = spare_count; i-- > 0 && !buf;)
+        if (spares[i]->capacity == capacity)
+            buf = remove_spare(i);
+    mutex_unlock(&spare_lock);
+    return buf;
+}
+
+static uint8_t *allocate(size_t capacity)
+{
+    void *data;
+
+    if (capacity < LARGE_BYTES) {
+        if (posix_memalign(&data, BUF_ALIGN, capacity))
+            die("out of memory");
+        return data;
+    }
+    data = mmap(NULL, capacity, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (data == MAP_FAILED)
+        die("out of memory");
+    (void)madvise(data, capacity, MADV_HUGEPAGE); /* Only a hint. */
+    return data;
+}
+
+static void destroy(struct buf *buf)
+{
+    if (buf->capacity < LARGE_BYTES)
+        free(buf->data);
+    else if (munmap(buf->data, buf->capacity))
+        die("munmap failed");
+    free(buf);
+}
+
+struct buf *buf_new(size_t len)
+{
+    size_t unit = len > MIB ? HUGE_PAGE_BYTES : len >= LARGE_BYTES ? LARGE_BYTES : BUF_ALIGN;
+    size_t capacity = round_up(len ? len : 1, unit);
+    struct buf *buf = capacity >= LARGE_BYTES ? reuse(capacity) : NULL;
+
+    if (!buf) {
+        buf = mem_zalloc(1, sizeof *buf);
+        buf->data = allocate(capacity);
+        buf->capacity = capacity;
+    }
+    buf->refs = 1;
+    return buf;
+}
+
+struct buf *buf_ref(struct buf *buf)
+{
+    buf->refs++;
+    return buf;
+}
+
+void buf_unref(struct buf *buf)
+{
+    if (!buf || --buf->refs)
+        return;
+    if (buf->capacity < LARGE_BYTES || buf->capacity > SPARE_BYTES) {
+        destroy(buf);
+        return;
+    }
+    mutex_lock(&spare_lock);
+    while (spare_count == SPARE_SLOTS || spare_bytes + buf->capacity > SPARE_BYTES)
+        destroy(remove_spare(0));
+    spares[spare_count++] = buf;
+    spare_bytes += buf->capacity;
+    mutex_unlock(&spare_lock);
+}

@@ -1,0 +1,12 @@
+/* Time, behind a seam that the simulation replaces at link time. */
+#ifndef FS_BASE_CLOCK_H
+#define FS_BASE_CLOCK_H
+
+#include <stdint.h>
+#include <time.h>
+
+uint64_t clock_ms(void); /* Monotonic. */
+struct timespec clock_wall(void);
+void clock_sleep_ms(uint64_t ms);
+
+#endif

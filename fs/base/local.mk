@@ -1,0 +1,10 @@
+noinst_LTLIBRARIES += fs/base/libbase.la
+fs_base_libbase_la_SOURCES = \
+	fs/base/buf.c fs/base/buf.h \
+	fs/base/bytes.c fs/base/bytes.h \
+	fs/base/clock.c fs/base/clock.h \
+	fs/base/log.c fs/base/log.h \
+	fs/base/map.c fs/base/map.h \
+	fs/base/pool.c fs/base/pool.h \
+	fs/base/rng.c fs/base/rng.h \
+	fs/base/util.c fs/base/util.h

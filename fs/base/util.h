@@ -1,0 +1,76 @@
+/* Arithmetic, allocation and locking that every layer of fs uses. */
+#ifndef FS_BASE_UTIL_H
+#define FS_BASE_UTIL_H
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define KIB UINT64_C(1024)
+#define MIB (1024 * KIB)
+#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
+#define BIT(i) (UINT64_C(1) << (i))
+
+static inline uint64_t min_u64(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t max_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+/* a - b, or 0 if b is larger. */
+static inline uint64_t less_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
+
+static inline uint64_t div_up(uint64_t value, uint64_t unit)
+{
+    return value / unit + (value % unit != 0);
+}
+
+static inline uint64_t round_up(uint64_t value, uint64_t unit)
+{
+    return div_up(value, unit) * unit;
+}
+
+static inline unsigned bit_count(uint64_t set)
+{
+    return (unsigned)__builtin_popcountll(set);
+}
+
+static inline uint64_t low_bits(unsigned count)
+{
+    return count >= 64 ? UINT64_MAX : BIT(count) - 1;
+}
+
+/* Logs and aborts. To the volume that is a crash, which loses nothing acknowledged, and it is safer
+ * than unwinding half an operation. For exhausted memory and for our own mistakes only. */
+_Noreturn void die(const char *what);
+
+/* These never return NULL: they die instead. Bound a size that came from a node first. */
+void *mem_zalloc(size_t count, size_t size) __attribute__((returns_nonnull));
+void *mem_resize(void *old, size_t count, size_t size) __attribute__((returns_nonnull));
+char *mem_printf(const char *format, ...) __attribute__((format(printf, 1, 2), returns_nonnull));
+
+/* Make room for element `count` of an array that has only ever grown through this call. */
+void *mem_grow(void *array, size_t count, size_t size) __attribute__((returns_nonnull));
+
+/* pthread calls that can fail only through our own mistake. */
+void mutex_init(pthread_mutex_t *mutex);
+void mutex_lock(pthread_mutex_t *mutex);
+void mutex_unlock(pthread_mutex_t *mutex);
+void cond_init(pthread_cond_t *cond);
+void cond_wake(pthread_cond_t *cond); /* Wakes every waiter. */
+void cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
+void cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms);
+
+/* Start a thread with all signals blocked. */
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *arg);
+void thread_join(pthread_t thread);
+
+#endif

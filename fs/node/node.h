@@ -1,0 +1,135 @@
+/* The one seam for storage I/O. A node is a flat set of named objects at some location: a
+ * directory, or s3://BUCKET/PREFIX. Names are short ASCII paths such as "label" or "shards/3f/...".
+ *
+ * Each call below queues a request on the node's own threads and returns at once; node_wait gives
+ * the result. A request that has run past the deadline makes the node hung: it, and every request
+ * queued or made until all that were running have returned, fail with -ETIMEDOUT. So a late request
+ * can never overtake a newer one. A timed-out read may still write to its buffer: drop that buffer.
+ *
+ * Errors common to all: -ENODEV if the node is not attached, is unreachable, or is no longer what
+ * its location leads to; -ETIMEDOUT; -ENOSPC; else the cause. Nothing here logs: see node_io_why.
+ */
+#ifndef FS_NODE_NODE_H
+#define FS_NODE_NODE_H
+
+#include "fs/base/buf.h"
+
+#include <limits.h>
+#include <stdbool.h>
+
+#define NODE_NAME_BYTES 96
+#define NODE_LABEL "label"
+
+struct node;
+struct node_io;
+
+struct node_options {
+    unsigned deadline_ms;
+    bool inline_io; /* No threads: a request runs inside the call that makes it. */
+};
+
+struct node_traits {
+    bool appends;     /* node_append works. */
+    bool remote;      /* Requests are slow and cost money. */
+    unsigned poll_ms; /* How often an idle node is worth probing. */
+};
+
+/* What the location leads to now, whether or not the node is attached. */
+struct node_probe {
+    bool exists;   /* The directory is there, or the bucket answers. */
+    bool labelled; /* It holds NODE_LABEL. */
+    bool attached; /* It is the one that node_attach opened, and our hold on it still stands. */
+    uint64_t disk; /* Equal for nodes that share their free space. */
+    uint64_t free_bytes, total_bytes;
+    char mount_point[PATH_MAX]; /* Of the location, or its nearest ancestor; "" for a bucket. */
+};
+
+struct node_entry {
+    char name[NODE_NAME_BYTES]; /* Cut short if longer: ours never are. */
+    uint64_t bytes;
+};
+
+struct node_counts {
+    uint64_t requests, read_bytes, written_bytes;
+};
+
+enum node_hold {
+    NODE_HOLD_NONE,      /* Only to look; nothing is written. */
+    NODE_HOLD_SHARED,    /* Keeps writers out where that can be done without writing. */
+    NODE_HOLD_EXCLUSIVE, /* To write. */
+};
+
+/* The form of a location that is stored and compared: absolute, with no links, dots or final slash,
+ * even if its last parts do not exist. The caller frees it. Logs why a location is refused. */
+int node_canonical(const char *location, char **out);
+
+/* Whether canonical location `inner` is `outer` or lies inside it. */
+bool node_contains(const char *outer, const char *inner);
+
+/* Does no I/O, and fails only for want of threads. A location that cannot work fails its probes. */
+int node_open(const char *location, const struct node_options *options, struct node **out);
+
+/* Detaches. Does not wait for hung requests. All of its node_io must have been freed. Takes NULL.
+ */
+void node_close(struct node *node);
+
+const char *node_location(const struct node *node);
+struct node_traits node_traits(const struct node *node);
+struct node_counts node_counts(struct node *node);
+
+/* Writes nothing. Fails, with the cause in node_io_why, if it cannot tell what is there. */
+struct node_io *node_probe(struct node *node);
+
+/* Bind the node to what its location leads to now, in place of any earlier binding. With `make`, a
+ * missing directory is made, durably. -ENOENT if it is missing, -EBUSY if another holds it. */
+struct node_io *node_attach(struct node *node, enum node_hold hold, bool make);
+
+/* Let go of the hold and of every descriptor, so that the disk can be unmounted. */
+struct node_io *node_detach(struct node *node);
+
+/* Store the concatenated parts under `name`, in place of any such object. On success the object and
+ * its name are durable; otherwise, and after a crash, it is the old object or the whole new one.
+ * Any name but NODE_LABEL fails with -ENODEV once the label is gone. The request holds the buffers,
+ * which must not change. Parts that are multiples of BUF_ALIGN bypass the page cache. */
+struct node_io *node_put(struct node *node, const char *name, const struct slice *parts,
+                         unsigned count);
+
+/* Write `data` at `offset`, the end of what was appended before; offset 0 makes the object. Both
+ * are multiples of BUF_ALIGN. Durable on success. The object may be longer than that, with zeros.
+ * After a failure the object must not be appended to again. */
+struct node_io *node_append(struct node *node, const char *name, uint64_t offset,
+                            struct slice data);
+
+/* Read exactly that range from the device: no more, and not from a cache. All of offset,
+ * into.offset and into.len are multiples of BUF_ALIGN. node_io_len is short only at the object's
+ * end. -ENOENT if there is no such object. */
+struct node_io *node_read(struct node *node, const char *name, uint64_t offset, struct slice into);
+
+/* Not durable: the object may be back after a crash. Succeeds if it was not there. */
+struct node_io *node_remove(struct node *node, const char *name);
+
+/* Every object whose name starts with `prefix`, which is "" or ends in a slash, sorted by name.
+ * Whatever else a person left there is listed too. The node's own housekeeping and an empty or
+ * unreadable lost+found are not. */
+struct node_io *node_list(struct node *node, const char *prefix);
+
+/* Keep `bytes` of the disk set aside, if it has twice that free. A put or append that meets a full
+ * disk gives them up and tries again. 0 removes the reserve and all other housekeeping. */
+struct node_io *node_reserve(struct node *node, uint64_t bytes);
+
+/* May be called any number of times, from many threads. */
+int node_wait(struct node_io *io);
+
+/* Results, valid from node_wait until node_io_free. */
+size_t node_io_len(const struct node_io *io);
+const struct node_probe *node_io_probe(const struct node_io *io);
+const struct node_entry *node_io_entries(const struct node_io *io, size_t *count);
+const char *node_io_why(const struct node_io *io); /* The cause of a failure, with no secrets. */
+
+/* The request still runs if it has not finished. Takes NULL. */
+void node_io_free(struct node_io *io);
+
+/* node_wait, then node_io_free. */
+int node_finish(struct node_io *io);
+
+#endif
