@@ -1,0 +1,143 @@
+/* Keeping a volume whole: watching nodes, repair, scrub, compaction and moving data.
+ *
+ * The daemon and the offline commands share this. Every function may be called from any thread, and
+ * logs why it fails. The long ones return -ECANCELED when told to stop; they lose nothing by it,
+ * and resume. */
+#ifndef FS_HEAL_HEAL_H
+#define FS_HEAL_HEAL_H
+
+#include "fs/store/store.h"
+
+#define HEAL_SPARE_AFTER_S 900
+
+struct heal;
+
+enum heal_event {
+    HEAL_NODE_LOST,
+    HEAL_NODE_FAULTY,
+    HEAL_REPAIR_DONE,
+    HEAL_DAMAGE_FOUND,
+    HEAL_DATA_LOST,
+};
+
+struct heal_options {
+    bool background;        /* Watch and work in threads; otherwise only inside calls. */
+    bool norepair;          /* Rebuild nothing until heal_repair is called. */
+    uint64_t repair_rate;   /* Rebuilt bytes a second; 0 for no limit. */
+    unsigned spare_after_s; /* When an absent node is rebuilt onto the others; 0 for never. */
+
+    /* May be NULL. Called with no lock held, and must not block. `node` is a location, or "". */
+    void (*on_event)(void *arg, enum heal_event event, const char *node);
+    void *event_arg;
+};
+
+/* May be NULL where one is asked for. `report` returns false to stop the work. */
+struct heal_progress {
+    bool (*report)(void *arg, const char *phase, uint64_t done, uint64_t total);
+    void *arg;
+};
+
+/* Also makes writers on a full volume wait for compaction. Close it before the store. */
+int heal_open(struct store *store, const struct heal_options *options, struct heal **out);
+
+/* Make the long calls that are running, and later ones, return -ECANCELED. */
+void heal_cancel(struct heal *heal);
+void heal_close(struct heal *heal);
+
+/* One round of what the background threads do: 1 if it did something, 0 if idle, or an errno. */
+int heal_step(struct heal *heal);
+
+struct heal_repair_counts {
+    uint64_t pending_shards, rebuilt_bytes, read_bytes, rs_read_bytes;
+};
+
+/* Paths from the volume's root, sorted. */
+struct heal_paths {
+    char **paths;
+    size_t count;
+};
+
+void heal_paths_free(struct heal_paths *list);
+
+enum heal_state {
+    HEAL_HEALTHY,
+    HEAL_DEGRADED,
+    HEAL_REPAIRING,
+    HEAL_FAILED,
+};
+
+enum heal_node_state {
+    HEAL_NODE_STATE_OK,
+    HEAL_NODE_STATE_MISSING,
+    HEAL_NODE_STATE_REBUILDING,
+    HEAL_NODE_STATE_DRAINING,
+    HEAL_NODE_STATE_FAULTY,
+};
+
+struct heal_node_status {
+    char *path;
+    char *why; /* What is wrong with a missing node, or "". */
+    enum heal_node_state state;
+    bool blank; /* Missing, but repair can make it again where it was. */
+    uint64_t used_bytes, free_bytes;
+    uint64_t io_errors, checksum_errors, requests, read_bytes, written_bytes; /* Since opening. */
+};
+
+struct heal_status {
+    enum heal_state state;
+    bool writable;
+    struct store_shape shape;
+    unsigned code_tolerance; /* What the code survives: r, or less for one that is not MDS. */
+    unsigned tolerance;      /* How many more nodes can be lost now. */
+    uint64_t shard_bytes, segments;
+    uint64_t segments_to_move; /* Left for a drain, a recode or widening. */
+    struct store_space space;
+    struct heal_repair_counts repair; /* Since opening. */
+    struct heal_paths lost_files;
+    unsigned node_count;
+    struct heal_node_status nodes[STORE_MAX_NODES];
+};
+
+/* Looks at the nodes now, and writes nothing. */
+int heal_status(struct heal *heal, struct heal_status *out);
+void heal_status_free(struct heal_status *status);
+
+/* Rebuild all that is missing. `out` is filled even on failure: -EIO if some of it cannot be
+ * rebuilt, -ENODEV if a node is absent and its shards have nowhere else to go. */
+int heal_repair(struct heal *heal, const struct heal_progress *progress,
+                struct heal_repair_counts *out);
+
+/* Each finding is logged too. Free lost_files, also after a failure. */
+struct heal_findings {
+    uint64_t errors_found, errors_fixed;
+    struct heal_paths lost_files;
+};
+
+/* Read and verify every shard, and mend. Returns 0 if it ran to the end, whatever it found. */
+int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct heal_findings *out);
+
+struct heal_check_options {
+    bool mend, deep;
+    struct store_options store; /* Its mode and salvage are set from `mend`. */
+};
+
+/* fsck: opens the volume itself. Returns 0 if it ran to the end, whatever it found. */
+int heal_check(const char *path, const struct heal_check_options *options,
+               const struct heal_progress *progress, struct heal_findings *out);
+
+/* These return once the data has moved. What cannot succeed is refused before anything changes.
+ * Locations are as typed, but absolute if they are paths. Repeating an interrupted one resumes it.
+ */
+int heal_node_add(struct heal *heal, const char *const *locations, unsigned count,
+                  const struct heal_progress *progress);
+int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress);
+int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
+                      const struct heal_progress *progress);
+int heal_node_clear(struct heal *heal, const char *location);
+int heal_rebalance(struct heal *heal, const struct heal_progress *progress);
+
+/* What `shape` leaves out (0 or "") stays as it is, where that still works. */
+int heal_recode(struct heal *heal, const struct store_shape *shape,
+                const struct heal_progress *progress);
+
+#endif

@@ -1,0 +1,112 @@
+/* A volume's bytes and rows: opening it, appending, reading, and making both durable.
+ *
+ * Errors are logged where they are seen, with the remedy. One lock guards the database and the open
+ * segments; no node I/O happens under it. Whatever is changed in one hold of it is atomic across a
+ * crash. Unless a function says "locked", call it without the lock. */
+#ifndef FS_STORE_STORE_H
+#define FS_STORE_STORE_H
+
+#include "meta/meta.h"
+
+#define STORE_MAX_NODES 64
+#define STORE_CODE_NAME_BYTES 16
+#define STORE_DEADLINE_MS 8000
+#define STORE_SHARD_BYTES_DEFAULT (UINT64_C(4) << 20)
+
+struct store;
+
+struct store_shape {
+    char code[STORE_CODE_NAME_BYTES];
+    unsigned k, r, alpha;
+};
+
+enum store_mode {
+    STORE_WRITE,   /* Starts an epoch. Falls back to STORE_READ if that could void a record. */
+    STORE_READ,    /* Changes nothing at all: a crash is replayed into a temporary copy. */
+    STORE_INSPECT, /* The same, but keeps no writer out. For a quick look. */
+};
+
+struct store_options {
+    enum store_mode mode;
+    unsigned deadline_ms; /* Before a node counts as hung; 0 for STORE_DEADLINE_MS. */
+    unsigned wait_ms;     /* For another user of the volume to finish closing it. */
+    bool inline_work;     /* No threads and no commit timer: everything runs in the caller. */
+    bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
+};
+
+/* Fill in what the user left out (k or r 0, code "", alpha 0) for `node_count` nodes, spell the
+ * code as it is stored, and check that the shape can work. */
+int store_shape_settle(struct store_shape *shape, unsigned node_count);
+
+/* Make a volume of a settled shape. Bad input changes nothing. shard_bytes 0 is the default. */
+int store_create(const char *path, const char *const *locations, unsigned count,
+                 const struct store_shape *shape, uint64_t shard_bytes,
+                 const struct store_options *options);
+
+/* -EBUSY if the volume or its nodes are in use. -EUCLEAN if the volume file or the journal is
+ * damaged. Other errors mean that it is no volume, or cannot be reached. */
+int store_open(const char *path, const struct store_options *options, struct store **out);
+
+/* Make the volume file, which must not exist unless `force`, from the nodes. */
+int store_recover(const char *path, const char *const *locations, unsigned count, bool force,
+                  const struct store_options *options);
+
+/* Makes everything durable, and frees the store even if that fails. */
+int store_close(struct store *store);
+
+/* Frees the store and writes nothing more, as a kill would. */
+void store_abandon(struct store *store);
+
+const char *store_path(const struct store *store); /* Canonical. */
+bool store_writable(const struct store *store);
+
+/* Rises with every opening for writing, so it makes a generation for new inodes. */
+uint64_t store_epoch(const struct store *store);
+
+/* Refuse, with a message, a directory that lies inside a node or would hide a node or the volume
+ * file. `dir` is canonical. */
+int store_check_mount_point(struct store *store, const char *dir);
+
+/* Take the lock in order to read rows. */
+struct meta *store_lock(struct store *store);
+void store_unlock(struct store *store);
+
+enum store_intent {
+    STORE_SHRINK, /* Deletes, or changes rows in place: allowed on a full volume. */
+    STORE_GROW,
+};
+
+/* Take the lock in order to change rows, and to append up to `bytes`, for which space is claimed.
+ * Waits for commits, sealing and compaction as needed. On success, store_unlock ends the change.
+ * -EROFS, -ENOSPC, or -EIO once the volume cannot be written. */
+int store_begin(struct store *store, enum store_intent intent, size_t bytes, struct meta **meta);
+
+/* Bytes of a segment. Segment 0 stands for a hole, and reads as zeros. */
+struct store_run {
+    uint64_t segment, start, length;
+};
+
+/* Locked, after store_begin. Copy some of `len` bytes into the open segment, at least one, and say
+ * where they went. The caller points an extent at them before it unlocks. */
+int store_append(struct store *store, const void *data, size_t len, struct store_run *out);
+
+/* Called locked, and unlocks, so that the runs cannot be reclaimed between their look-up and their
+ * reading. Reads them one after another into `out`, verified. -EIO if any cannot be rebuilt. */
+int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out);
+
+/* Start fetching runs that a sequential reader is about to want. Cheap for those already fetched.
+ * They may be stale. The cache holds about STORE_PREFETCH_BYTES for each of a few readers. */
+#define STORE_PREFETCH_BYTES (UINT64_C(16) << 20)
+void store_prefetch(struct store *store, const struct store_run *runs, size_t count);
+
+/* Returns once every change made before the call is durable. Callers share one commit. */
+int store_commit(struct store *store);
+
+/* In bytes of user data. */
+struct store_space {
+    uint64_t total, available;
+};
+
+int store_space(struct store *store, struct store_space *out);
+
+#endif

@@ -1,0 +1,255 @@
+#include "meta/changes.h"
+
+#include "meta/sql.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+struct unsaved {
+    struct unsaved *next;
+    size_t len;
+    bool invert;
+    uint8_t changes[];
+};
+
+static void stop_recording(struct meta *meta)
+{
+    if (meta->recorder)
+        sqlite3session_delete(meta->recorder);
+    meta->recorder = NULL;
+}
+
+int changes_start(struct meta *meta)
+{
+    stop_recording(meta);
+    int result = sqlite3session_create(meta->db, "main", &meta->recorder);
+    for (unsigned i = 0; i < schema_table_count && result == SQLITE_OK; i++)
+        result = sqlite3session_attach(meta->recorder, schema_tables[i]);
+    meta->changes_at_cut = sqlite3_total_changes64(meta->db);
+    return sql_result(meta, result);
+}
+
+static void forget_unsaved(struct meta *meta)
+{
+    while (meta->unsaved) {
+        struct unsaved *next = meta->unsaved->next;
+        free(meta->unsaved);
+        meta->unsaved = next;
+    }
+    meta->unsaved_last = NULL;
+    meta->unsaved_bytes = 0;
+}
+
+void changes_free(struct meta *meta)
+{
+    stop_recording(meta);
+    forget_unsaved(meta);
+}
+
+static int keep_unsaved(struct meta *meta, const uint8_t *changes, size_t len, bool invert)
+{
+    struct unsaved *kept = malloc(sizeof *kept + len);
+
+    if (!kept)
+        return sql_result(meta, SQLITE_NOMEM);
+    *kept = (struct unsaved){NULL, len, invert};
+    if (len)
+        memcpy(kept->changes, changes, len);
+    *(meta->unsaved_last ? &meta->unsaved_last->next : &meta->unsaved) = kept;
+    meta->unsaved_last = kept;
+    meta->unsaved_bytes += sizeof *kept + len;
+    return 0;
+}
+
+static int duplicate(struct meta *meta, const void *data, size_t len, uint8_t **out)
+{
+    *out = malloc(len + 1);
+    if (!*out)
+        return sql_result(meta, SQLITE_NOMEM);
+    if (len)
+        memcpy(*out, data, len);
+    return 0;
+}
+
+uint64_t meta_dirty_rows(struct meta *meta)
+{
+    return (uint64_t)(sqlite3_total_changes64(meta->db) - meta->changes_at_cut);
+}
+
+size_t meta_unsaved_bytes(const struct meta *meta)
+{
+    return meta->unsaved_bytes;
+}
+
+int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
+{
+    void *raw = NULL;
+    int size = 0;
+
+    if (meta->failed)
+        return -EIO;
+    int err = sql_result(meta, sqlite3session_changeset(meta->recorder, &size, &raw));
+    *len = (size_t)size;
+    if (!err)
+        err = changes_start(meta);
+    if (!err)
+        err = keep_unsaved(meta, raw, *len, false);
+    if (!err)
+        err = duplicate(meta, raw, *len, changes);
+    sqlite3_free(raw);
+    return err;
+}
+
+static int on_conflict(void *arg, int conflict, sqlite3_changeset_iter *change)
+{
+    (void)arg;
+    (void)conflict;
+    (void)change;
+    return SQLITE_CHANGESET_ABORT;
+}
+
+static int accept_table(void *arg, const char *name)
+{
+    for (unsigned i = 0; i < schema_table_count; i++)
+        if (strcmp(name, schema_tables[i]) == 0)
+            return 1;
+    *(bool *)arg = true;
+    return 0;
+}
+
+static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert)
+{
+    int flags = SQLITE_CHANGESETAPPLY_NOSAVEPOINT | (invert ? SQLITE_CHANGESETAPPLY_INVERT : 0);
+    bool foreign = false;
+
+    if (len > INT_MAX)
+        return sql_refuse(meta, -EBADMSG, "a journal record is too long");
+    stop_recording(meta);
+    int result = sqlite3changeset_apply_v2(meta->db, (int)len, (void *)changes, accept_table,
+                                           on_conflict, &foreign, NULL, NULL, flags);
+    if (result == SQLITE_ABORT || foreign)
+        return sql_refuse(meta, -EBADMSG, "a journal record does not fit the rows");
+    return result == SQLITE_OK ? changes_start(meta) : sql_result(meta, result);
+}
+
+int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert)
+{
+    int err = meta->failed ? -EIO : apply(meta, changes, len, invert);
+    return err ? err : keep_unsaved(meta, changes, len, invert);
+}
+
+static bool disk_refused(int result)
+{
+    return (result & 0xff) == SQLITE_FULL || (result & 0xff) == SQLITE_IOERR;
+}
+
+/* A failed commit takes the whole transaction with it, so its changes are made again. */
+static int redo_unsaved(struct meta *meta)
+{
+    int err = sqlite3_get_autocommit(meta->db) ? 0 : sql_script(meta, "ROLLBACK");
+
+    if (!err)
+        err = sql_script(meta, "BEGIN IMMEDIATE");
+    for (struct unsaved *kept = meta->unsaved; kept && !err; kept = kept->next)
+        err = apply(meta, kept->changes, kept->len, kept->invert);
+    return err;
+}
+
+int meta_save(struct meta *meta, struct meta_position position, const struct meta_note_value *notes,
+              size_t note_count)
+{
+    int err =
+        sql_run(meta, "UPDATE local SET epoch = ?, seq = ?, clean = ?",
+                SQL_ARGS(SQL_INT(position.epoch), SQL_INT(position.seq), SQL_INT(position.clean)));
+    for (size_t i = 0; i < note_count && !err; i++)
+        err = sql_run(meta, "INSERT OR REPLACE INTO note VALUES (?, ?)",
+                      SQL_ARGS(SQL_INT(notes[i].note), SQL_BLOB(notes[i].data, notes[i].len)));
+    if (err)
+        return err;
+
+    int result = sqlite3_exec(meta->db, "COMMIT", NULL, NULL, NULL);
+    if (disk_refused(result)) {
+        snprintf(meta->error, sizeof meta->error, "%s", sqlite3_errstr(result));
+        err = redo_unsaved(meta);
+    } else {
+        forget_unsaved(meta);
+        err = result == SQLITE_OK ? sql_script(meta, "BEGIN IMMEDIATE") : sql_result(meta, result);
+    }
+    meta->changes_at_cut = sqlite3_total_changes64(meta->db);
+    return err ? err : result == SQLITE_OK ? 0 : -EAGAIN;
+}
+
+/* A checkpoint syncs the log first, but only if it has pages to move, which a reader can prevent.
+ */
+static int sync_log(struct meta *meta)
+{
+    sqlite3_file *log = NULL;
+    int result = sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_JOURNAL_POINTER, &log);
+
+    if (result == SQLITE_OK && log && log->pMethods)
+        result = log->pMethods->xSync(log, SQLITE_SYNC_NORMAL);
+    return result;
+}
+
+int meta_sync(struct meta *meta)
+{
+    int err = meta->failed ? -EIO : sql_script(meta, "COMMIT");
+    if (err)
+        return err;
+
+    int result = sync_log(meta);
+    if (result == SQLITE_OK) {
+        /* If the file cannot grow, the synced log still holds everything. */
+        int folded = sqlite3_wal_checkpoint_v2(meta->db, "main", SQLITE_CHECKPOINT_PASSIVE, 0, 0);
+        result = folded == SQLITE_BUSY || folded == SQLITE_FULL ? SQLITE_OK : folded;
+    }
+    if (disk_refused(result))
+        snprintf(meta->error, sizeof meta->error, "%s", sqlite3_errstr(result));
+    else
+        err = sql_result(meta, result);
+    if (!err)
+        err = sql_script(meta, "BEGIN IMMEDIATE");
+    return err ? err : result == SQLITE_OK ? 0 : -EAGAIN;
+}
+
+static int take_position(sqlite3_stmt *stmt, void *arg)
+{
+    *(struct meta_position *)arg =
+        (struct meta_position){sql_u64(stmt, 0), sql_u64(stmt, 1), sql_u64(stmt, 2) != 0};
+    return 0;
+}
+
+int meta_position(struct meta *meta, struct meta_position *out)
+{
+    int err =
+        sql_first(meta, "SELECT epoch, seq, clean FROM local", SQL_NO_ARGS, take_position, out);
+    return err == -ENOENT ? sql_refuse(meta, -EUCLEAN, "its position is missing") : err;
+}
+
+struct note_copy {
+    struct meta *meta;
+    uint8_t **data;
+    size_t *len;
+};
+
+static int take_note(sqlite3_stmt *stmt, void *arg)
+{
+    struct note_copy *copy = arg;
+    const void *value = sqlite3_column_blob(stmt, 0);
+
+    *copy->len = (size_t)sqlite3_column_bytes(stmt, 0);
+    return duplicate(copy->meta, value, *copy->len, copy->data);
+}
+
+int meta_note(struct meta *meta, enum meta_note note, uint8_t **data, size_t *len)
+{
+    struct note_copy copy = {meta, data, len};
+
+    *data = NULL;
+    *len = 0;
+    return sql_each(meta, "SELECT value FROM note WHERE id = ?", SQL_ARGS(SQL_INT(note)), take_note,
+                    &copy);
+}

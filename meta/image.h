@@ -1,0 +1,22 @@
+/* The recorded rows as a stream of bytes, which is what a checkpoint stores. */
+#ifndef META_IMAGE_H
+#define META_IMAGE_H
+
+#include "meta/meta.h"
+
+struct meta_image;
+
+/* Freeze a view of what was last saved. There is one at a time. The other calls on an image need
+ * not be serialised with those on `meta`. */
+int meta_image_open(struct meta *meta, struct meta_image **out);
+void meta_image_close(struct meta_image *image);
+
+/* Pass the image to `sink` in pieces. -EUCLEAN if the volume file is damaged. */
+int meta_image_write(struct meta_image *image, int (*sink)(void *arg, const void *data, size_t len),
+                     void *arg);
+
+/* Fill a new, empty volume file from an image, and commit it. `source` supplies exactly `len`
+ * bytes, or fails. -EBADMSG if the image is malformed. */
+int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size_t len), void *arg);
+
+#endif

@@ -1,0 +1,56 @@
+/* The volume file: opening it, and the one transaction in which operations gather.
+ *
+ * A struct meta has no lock; its user calls it from one thread at a time. Functions of this layer
+ * return 0 or a negative errno, and print nothing: meta_error has the words.
+ *
+ * 1. An SQL error may have undone operations that were already answered, or half of one. So it is
+ *    sticky: every later change, cut and save fails with -EIO.
+ * 2. SQLite writes to the disk in meta_save and meta_sync only. */
+#ifndef META_META_H
+#define META_META_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <time.h>
+
+#define META_FORMAT_VERSION 1
+#define META_ROOT_INO 1
+
+struct meta;
+
+enum meta_mode {
+    META_CREATE, /* In a missing or empty file. */
+    META_WRITE,
+    META_READ, /* Leaves the file and its log as they are. Nobody may be writing to it. */
+};
+
+/* *out is set, for meta_error and meta_close, even on failure. -ENOENT: no such file. -EMEDIUMTYPE:
+ * it is no volume. -EPROTONOSUPPORT: a newer format. -EUCLEAN: damaged. */
+int meta_open(const char *path, enum meta_mode mode, struct meta **out);
+
+/* Drops whatever was not saved. Takes NULL. */
+void meta_close(struct meta *meta);
+
+const char *meta_error(const struct meta *meta);
+bool meta_failed(const struct meta *meta);
+
+/* Turn a META_READ volume into a temporary copy that can be changed. */
+int meta_make_private(struct meta *meta);
+
+/* Make the root directory of a new volume. */
+int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now);
+
+/* Whether the path has stopped leading to the open file. */
+bool meta_moved(struct meta *meta);
+
+/* Copy what was saved to a new file. Nothing may be unsaved. */
+int meta_copy_to(struct meta *meta, const char *path);
+
+/* Roughly the bytes that the rows and their indexes take. */
+int meta_size(struct meta *meta, uint64_t *bytes);
+
+/* SQLite's own check of its pages and indexes: -EUCLEAN if it fails. */
+int meta_check_integrity(struct meta *meta);
+
+#endif

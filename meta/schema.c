@@ -1,0 +1,101 @@
+/* The schema. The journal replays row changes, so every recorded table has a declared primary key,
+ * and there are no triggers, cascades, generated columns, AUTOINCREMENT or unique indexes. */
+#include "meta/sql.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+
+#define TEXT_OF(number) #number
+#define TEXT(number) TEXT_OF(number)
+#define APPLICATION_ID 1346848583 /* "PGGG" */
+
+const char *const schema_tables[] = {"counter", "inode",   "dirent",  "symlink", "xattr",
+                                     "extent",  "cleanup", "segment", "node"};
+const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
+
+// clang-format off
+static const char schema[] =
+    "PRAGMA application_id = " TEXT(APPLICATION_ID) ";"
+    "PRAGMA user_version = " TEXT(META_FORMAT_VERSION) ";"
+
+    /* Counter 1 is the next inode number. */
+    "CREATE TABLE counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);"
+
+    /* `allocated` is the sum of the extents' lengths. The last two serve directories only. */
+    "CREATE TABLE inode (ino INTEGER PRIMARY KEY, generation INTEGER NOT NULL,"
+    " mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL, nlink INTEGER NOT NULL,"
+    " rdev INTEGER NOT NULL, size INTEGER NOT NULL, allocated INTEGER NOT NULL,"
+    " atime INTEGER NOT NULL, atime_ns INTEGER NOT NULL, mtime INTEGER NOT NULL,"
+    " mtime_ns INTEGER NOT NULL, ctime INTEGER NOT NULL, ctime_ns INTEGER NOT NULL,"
+    " parent INTEGER NOT NULL, next_cookie INTEGER NOT NULL);"
+
+    "CREATE TABLE dirent (dir INTEGER NOT NULL, name BLOB NOT NULL, ino INTEGER NOT NULL,"
+    " cookie INTEGER NOT NULL, PRIMARY KEY (dir, name)) WITHOUT ROWID;"
+    "CREATE INDEX dirent_by_cookie ON dirent (dir, cookie, ino);"
+    "CREATE INDEX dirent_by_ino ON dirent (ino);"
+
+    "CREATE TABLE symlink (ino INTEGER PRIMARY KEY, target BLOB NOT NULL);"
+
+    "CREATE TABLE xattr (ino INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,"
+    " PRIMARY KEY (ino, name)) WITHOUT ROWID;"
+
+    "CREATE TABLE extent (ino INTEGER NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,"
+    " segment INTEGER NOT NULL, segment_start INTEGER NOT NULL,"
+    " PRIMARY KEY (ino, start)) WITHOUT ROWID;"
+    "CREATE INDEX extent_by_segment ON extent (segment);"
+
+    /* Inodes with work left: unlinked ones to delete, others to trim to their size. */
+    "CREATE TABLE cleanup (ino INTEGER PRIMARY KEY);"
+
+    "CREATE TABLE segment (id INTEGER PRIMARY KEY, kind INTEGER NOT NULL, length INTEGER NOT NULL,"
+    " live INTEGER NOT NULL, born INTEGER NOT NULL, layout BLOB NOT NULL);"
+    "CREATE INDEX segment_sparse ON segment (live * 64 / length) WHERE live < length;"
+    "CREATE INDEX segment_special ON segment (kind) WHERE kind != 0;"
+
+    "CREATE TABLE node (id INTEGER PRIMARY KEY, used INTEGER NOT NULL);"
+
+    /* Not recorded: what this copy of the database knows about itself. */
+    "CREATE TABLE local (id INTEGER PRIMARY KEY, epoch INTEGER NOT NULL, seq INTEGER NOT NULL,"
+    " clean INTEGER NOT NULL);"
+    "INSERT INTO local VALUES (1, 0, 0, 0);"
+    "CREATE TABLE note (id INTEGER PRIMARY KEY, value BLOB NOT NULL);";
+// clang-format on
+
+int schema_create(struct meta *meta)
+{
+    return sql_script(meta, schema);
+}
+
+int schema_verify(struct meta *meta)
+{
+    uint64_t id = 0, version = 0, tables = 0;
+
+    int err = sql_number(meta, "PRAGMA application_id", SQL_NO_ARGS, &id);
+    if (!err)
+        err = sql_number(meta, "PRAGMA user_version", SQL_NO_ARGS, &version);
+    if (err)
+        return err;
+    if (id != APPLICATION_ID)
+        return sql_refuse(meta, -EMEDIUMTYPE, "it was not made by piggyfs");
+    if (version > META_FORMAT_VERSION)
+        return sql_refuse(meta, -EPROTONOSUPPORT, "its format is newer than this piggyfs");
+
+    /* Replay would skip a missing table without a word. */
+    for (unsigned i = 0; i < schema_table_count; i++)
+        tables += sqlite3_table_column_metadata(meta->db, "main", schema_tables[i], NULL, NULL,
+                                                NULL, NULL, NULL, NULL) == SQLITE_OK;
+    return tables == schema_table_count ? 0 : sql_refuse(meta, -EUCLEAN, "a table is missing");
+}
+
+int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now)
+{
+    int err =
+        sql_run(meta, "INSERT INTO counter VALUES (1, ?)", SQL_ARGS(SQL_INT(META_ROOT_INO + 1)));
+    if (err)
+        return err;
+    return sql_run(meta,
+                   "INSERT INTO inode VALUES"
+                   " (?1, 1, ?2, ?3, ?4, 2, 0, 0, 0, ?5, ?6, ?5, ?6, ?5, ?6, ?1, 3)",
+                   SQL_ARGS(SQL_INT(META_ROOT_INO), SQL_INT(S_IFDIR | 0755), SQL_INT(uid),
+                            SQL_INT(gid), SQL_INT(now.tv_sec), SQL_INT(now.tv_nsec)));
+}

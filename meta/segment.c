@@ -1,0 +1,158 @@
+#include "meta/segment.h"
+
+#include "meta/sql.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define SELECT_SEGMENT "SELECT id, kind, length, live, born, layout FROM segment "
+
+static int take_segment(sqlite3_stmt *stmt, void *arg)
+{
+    struct meta_segment *segment = arg;
+    const void *layout = sqlite3_column_blob(stmt, 5);
+    size_t len = (size_t)sqlite3_column_bytes(stmt, 5);
+
+    segment->id = sql_u64(stmt, 0);
+    segment->kind = (enum meta_segment_kind)sqlite3_column_int(stmt, 1);
+    segment->length = sql_u64(stmt, 2);
+    segment->live = sql_u64(stmt, 3);
+    segment->born = sql_u64(stmt, 4);
+    segment->layout_len = len <= META_LAYOUT_BYTES ? len : 0; /* The store refuses an empty one. */
+    if (segment->layout_len)
+        memcpy(segment->layout, layout, len);
+    return 0;
+}
+
+int meta_segment_insert(struct meta *meta, const struct meta_segment *segment)
+{
+    return sql_run(meta, "INSERT INTO segment VALUES (?, ?, ?, ?, ?, ?)",
+                   SQL_ARGS(SQL_INT(segment->id), SQL_INT(segment->kind), SQL_INT(segment->length),
+                            SQL_INT(segment->live), SQL_INT(segment->born),
+                            SQL_BLOB(segment->layout, segment->layout_len)));
+}
+
+int meta_segment_get(struct meta *meta, uint64_t id, struct meta_segment *out)
+{
+    return sql_first(meta, SELECT_SEGMENT "WHERE id = ?", SQL_ARGS(SQL_INT(id)), take_segment, out);
+}
+
+int meta_segment_update(struct meta *meta, const struct meta_segment *segment)
+{
+    return sql_run(meta, "UPDATE segment SET kind = ?, length = ?, layout = ? WHERE id = ?",
+                   SQL_ARGS(SQL_INT(segment->kind), SQL_INT(segment->length),
+                            SQL_BLOB(segment->layout, segment->layout_len), SQL_INT(segment->id)));
+}
+
+int meta_segment_delete(struct meta *meta, uint64_t id)
+{
+    return sql_run(meta, "DELETE FROM segment WHERE id = ?", SQL_ARGS(SQL_INT(id)));
+}
+
+int meta_segment_add_live(struct meta *meta, uint64_t id, int64_t bytes)
+{
+    return sql_run(meta, "UPDATE segment SET live = live + ? WHERE id = ?",
+                   SQL_ARGS(SQL_INT(bytes), SQL_INT(id)));
+}
+
+struct visit {
+    meta_segment_visitor *visit;
+    void *arg;
+};
+
+static int visit_row(sqlite3_stmt *stmt, void *arg)
+{
+    const struct visit *visit = arg;
+    struct meta_segment segment;
+
+    take_segment(stmt, &segment);
+    return visit->visit(visit->arg, &segment);
+}
+
+int meta_segments(struct meta *meta, uint64_t after, meta_segment_visitor *visit, void *arg)
+{
+    return sql_each(meta, SELECT_SEGMENT "WHERE id > ? ORDER BY id", SQL_ARGS(SQL_INT(after)),
+                    visit_row, &(struct visit){visit, arg});
+}
+
+int meta_segments_of_kind(struct meta *meta, enum meta_segment_kind kind,
+                          meta_segment_visitor *visit, void *arg)
+{
+    return sql_each(meta, SELECT_SEGMENT "WHERE kind != 0 AND kind = ? ORDER BY id",
+                    SQL_ARGS(SQL_INT(kind)), visit_row, &(struct visit){visit, arg});
+}
+
+int meta_sparse_segments(struct meta *meta, meta_segment_visitor *visit, void *arg)
+{
+    return sql_each(meta,
+                    SELECT_SEGMENT "INDEXED BY segment_sparse WHERE live < length"
+                                   " ORDER BY live * 64 / length",
+                    SQL_NO_ARGS, visit_row, &(struct visit){visit, arg});
+}
+
+static int take_pair(sqlite3_stmt *stmt, void *arg)
+{
+    uint64_t **pair = arg;
+
+    *pair[0] = sql_u64(stmt, 0);
+    *pair[1] = sql_u64(stmt, 1);
+    return 0;
+}
+
+int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live)
+{
+    return sql_first(meta,
+                     "SELECT sum(length - live), sum(live) FROM segment"
+                     " INDEXED BY segment_sparse WHERE live < length",
+                     SQL_NO_ARGS, take_pair, (uint64_t *[]){dead, live});
+}
+
+struct extent_list {
+    struct meta_extent *out;
+    size_t capacity, *count;
+};
+
+static int take_extent(sqlite3_stmt *stmt, void *arg)
+{
+    const struct extent_list *list = arg;
+
+    list->out[(*list->count)++] = (struct meta_extent){
+        sql_u64(stmt, 0), sql_u64(stmt, 1), sql_u64(stmt, 2), sql_u64(stmt, 3), sql_u64(stmt, 4)};
+    return *list->count == list->capacity;
+}
+
+int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
+                         struct meta_extent *out, size_t capacity, size_t *count)
+{
+    *count = 0;
+    return sql_each(meta,
+                    "SELECT ino, start, length, segment, segment_start FROM extent"
+                    " INDEXED BY extent_by_segment WHERE segment = ? AND (ino, start) > (?, ?)"
+                    " ORDER BY ino, start",
+                    SQL_ARGS(SQL_INT(id), SQL_INT(after->ino), SQL_INT(after->start)), take_extent,
+                    &(struct extent_list){out, capacity, count});
+}
+
+int meta_extent_repoint(struct meta *meta, const struct meta_extent *extent, uint64_t segment,
+                        uint64_t segment_start)
+{
+    return sql_run(meta,
+                   "UPDATE extent SET segment = ?, segment_start = ? WHERE ino = ? AND start = ?",
+                   SQL_ARGS(SQL_INT(segment), SQL_INT(segment_start), SQL_INT(extent->ino),
+                            SQL_INT(extent->start)));
+}
+
+int meta_node_used(struct meta *meta, unsigned node, uint64_t *bytes)
+{
+    *bytes = 0;
+    int err =
+        sql_number(meta, "SELECT used FROM node WHERE id = ?", SQL_ARGS(SQL_INT(node)), bytes);
+    return err == -ENOENT ? 0 : err;
+}
+
+int meta_node_add_used(struct meta *meta, unsigned node, int64_t bytes)
+{
+    return sql_run(meta,
+                   "INSERT INTO node VALUES (?1, ?2) ON CONFLICT DO UPDATE SET used = used + ?2",
+                   SQL_ARGS(SQL_INT(node), SQL_INT(bytes)));
+}

@@ -1,0 +1,70 @@
+/* Segments, what points into them, and how much each node holds. */
+#ifndef META_SEGMENT_H
+#define META_SEGMENT_H
+
+#include "meta/meta.h"
+
+#define META_LAYOUT_BYTES 512
+
+enum meta_segment_kind {
+    META_SEGMENT_DATA = 0,
+    META_SEGMENT_UNSEALED =
+        1, /* Its bytes are in memory and in the journal; no length or layout. */
+    META_SEGMENT_CHECKPOINT = 2,
+};
+
+struct meta_segment {
+    uint64_t id;
+    enum meta_segment_kind kind;
+    uint64_t length;
+    uint64_t live; /* The sum of the lengths of its extents. A checkpoint's is its length. */
+    uint64_t born; /* No record before this one holds its bytes. */
+    size_t layout_len;
+    uint8_t layout[META_LAYOUT_BYTES]; /* The store's to interpret. */
+};
+
+struct meta_extent {
+    uint64_t ino, start, length;
+    uint64_t segment, segment_start;
+};
+
+int meta_segment_insert(struct meta *meta, const struct meta_segment *segment);
+int meta_segment_get(struct meta *meta, uint64_t id, struct meta_segment *out); /* Or -ENOENT. */
+
+/* Store its kind, length and layout. */
+int meta_segment_update(struct meta *meta, const struct meta_segment *segment);
+int meta_segment_delete(struct meta *meta, uint64_t id);
+
+/* Whoever adds, shortens or removes an extent calls this. */
+int meta_segment_add_live(struct meta *meta, uint64_t id, int64_t bytes);
+
+/* A visitor returns 0 to go on, a positive number to stop, or a negative errno. It changes no row.
+ */
+typedef int meta_segment_visitor(void *arg, const struct meta_segment *segment);
+
+/* In order of id, from the first above `after`. */
+int meta_segments(struct meta *meta, uint64_t after, meta_segment_visitor *visit, void *arg);
+
+/* Those of a kind other than META_SEGMENT_DATA, in order of id. */
+int meta_segments_of_kind(struct meta *meta, enum meta_segment_kind kind,
+                          meta_segment_visitor *visit, void *arg);
+
+/* Sealed segments with dead bytes, roughly the emptiest first. */
+int meta_sparse_segments(struct meta *meta, meta_segment_visitor *visit, void *arg);
+
+/* The dead and the live bytes of those, each in total. */
+int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live);
+
+/* Up to `capacity` extents of a segment, in order of inode and start, from the first after *after
+ * (zeroed at first). */
+int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
+                         struct meta_extent *out, size_t capacity, size_t *count);
+
+/* Point an extent at a copy of its bytes. The caller adjusts both segments' live bytes. */
+int meta_extent_repoint(struct meta *meta, const struct meta_extent *extent, uint64_t segment,
+                        uint64_t segment_start);
+
+int meta_node_used(struct meta *meta, unsigned node, uint64_t *bytes);
+int meta_node_add_used(struct meta *meta, unsigned node, int64_t bytes);
+
+#endif

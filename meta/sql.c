@@ -1,0 +1,151 @@
+#include "meta/sql.h"
+
+#include <errno.h>
+#include <stdio.h>
+
+int sql_refuse(struct meta *meta, int err, const char *why)
+{
+    if (!meta->failed)
+        snprintf(meta->error, sizeof meta->error, "%s", why);
+    meta->failed = true;
+    return err;
+}
+
+int sql_result(struct meta *meta, int result)
+{
+    int err = -EIO;
+
+    switch (result & 0xff) {
+    case SQLITE_OK:
+    case SQLITE_ROW:
+    case SQLITE_DONE:
+        return 0;
+    case SQLITE_NOTADB:
+        err = -EMEDIUMTYPE;
+        break;
+    case SQLITE_CORRUPT:
+        err = -EUCLEAN;
+        break;
+    case SQLITE_FULL:
+        err = -ENOSPC;
+        break;
+    case SQLITE_NOMEM:
+        err = -ENOMEM;
+        break;
+    default:
+        break;
+    }
+    bool current = meta->db && (sqlite3_errcode(meta->db) & 0xff) == (result & 0xff);
+    return sql_refuse(meta, err, current ? sqlite3_errmsg(meta->db) : sqlite3_errstr(result));
+}
+
+static int prepare(struct meta *meta, const char *text, sqlite3_stmt **out)
+{
+    size_t slot = (size_t)((uintptr_t)text * UINT64_C(0x9e3779b97f4a7c15) >> 40);
+
+    for (size_t tried = 0; tried < SQL_CACHE_SLOTS; tried++, slot++) {
+        slot %= SQL_CACHE_SLOTS;
+        if (!meta->cache[slot].text) {
+            int err =
+                sql_result(meta, sqlite3_prepare_v3(meta->db, text, -1, SQLITE_PREPARE_PERSISTENT,
+                                                    &meta->cache[slot].stmt, NULL));
+            if (err)
+                return err;
+            meta->cache[slot].text = text;
+        }
+        if (meta->cache[slot].text == text) {
+            *out = meta->cache[slot].stmt;
+            return 0;
+        }
+    }
+    return sql_refuse(meta, -EIO, "the statement cache is full");
+}
+
+static int start(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
+                 sqlite3_stmt **out)
+{
+    int err = prepare(meta, text, out);
+
+    for (size_t i = 0; i < count && !err; i++) {
+        const struct sql_value *arg = &args[i];
+        int at = (int)i + 1;
+        /* A NULL pointer would bind NULL rather than an empty blob. */
+        err = sql_result(meta, arg->type == SQL_IS_INT
+                                   ? sqlite3_bind_int64(*out, at, arg->number)
+                                   : sqlite3_bind_blob64(*out, at, arg->blob ? arg->blob : "",
+                                                         (uint64_t)arg->number, SQLITE_STATIC));
+    }
+    return err;
+}
+
+/* Returns 1 if there was a row, 0 if not, or a negative errno. */
+static int walk(struct meta *meta, sqlite3_stmt *stmt, bool only_first,
+                int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
+{
+    int seen = 0, stop = 0;
+
+    while (!stop && !(seen && only_first)) {
+        int result = sqlite3_step(stmt);
+        if (result != SQLITE_ROW) {
+            stop = sql_result(meta, result);
+            break;
+        }
+        seen = 1;
+        stop = row ? row(stmt, arg) : 0;
+    }
+    (void)sqlite3_reset(stmt); /* It repeats the error of the last step. */
+    return stop < 0 ? stop : seen;
+}
+
+int sql_each(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
+             int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
+{
+    sqlite3_stmt *stmt = NULL;
+    int result = start(meta, text, args, count, &stmt);
+
+    if (!result)
+        result = walk(meta, stmt, false, row, arg);
+    return result < 0 ? result : 0;
+}
+
+int sql_run(struct meta *meta, const char *text, const struct sql_value *args, size_t count)
+{
+    return meta->failed ? -EIO : sql_each(meta, text, args, count, NULL, NULL);
+}
+
+int sql_first(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
+              int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
+{
+    sqlite3_stmt *stmt = NULL;
+    int result = start(meta, text, args, count, &stmt);
+
+    if (!result)
+        result = walk(meta, stmt, true, row, arg);
+    return result < 0 ? result : result ? 0 : -ENOENT;
+}
+
+static int take_number(sqlite3_stmt *stmt, void *arg)
+{
+    *(uint64_t *)arg = sql_u64(stmt, 0);
+    return 0;
+}
+
+int sql_number(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
+               uint64_t *out)
+{
+    return sql_first(meta, text, args, count, take_number, out);
+}
+
+int sql_script(struct meta *meta, const char *text)
+{
+    return sql_result(meta, sqlite3_exec(meta->db, text, NULL, NULL, NULL));
+}
+
+void sql_clear_cache(struct meta *meta)
+{
+    for (size_t slot = 0; slot < SQL_CACHE_SLOTS; slot++) {
+        (void)sqlite3_finalize(meta->cache[slot].stmt); /* It repeats an earlier error. */
+        meta->cache[slot].stmt = NULL;
+        meta->cache[slot].text = NULL;
+    }
+}
