@@ -18,6 +18,8 @@ extern "C" {
 #endif
 
 #define PB_MAX_SHARDS 64
+#define PB_MAX_ALPHA 256
+#define PB_MAX_SUB_CHUNKS 4096 /* In a codeword: n times alpha. */
 
 typedef struct pb_code pb_code;
 typedef struct pb_plan pb_plan;
@@ -33,6 +35,12 @@ int pb_code_open(const char *name, unsigned k, unsigned r, unsigned alpha, pb_co
                  size_t why_size);
 void pb_code_close(pb_code *code);
 
+/* The names of all codes, from index 0 on, then NULL. */
+const char *pb_name_at(unsigned index);
+
+/* Whether the code exists with this shape and exactly this alpha. */
+bool pb_code_fits(const char *name, unsigned k, unsigned r, unsigned alpha);
+
 /* The name of the code to use for a shape when none is asked for. */
 const char *pb_default_name(unsigned k, unsigned r);
 
@@ -44,12 +52,19 @@ unsigned pb_code_alpha(const pb_code *code);
 /* How many shards, whichever they are, can be lost: r for an MDS code. */
 unsigned pb_code_tolerance(const pb_code *code);
 
+/* The name of the vector routines chosen for this CPU. */
+const char *pb_code_kernel(const pb_code *code);
+
 /* Fill shards k..n-1 from shards 0..k-1. shard_bytes is a multiple of alpha. */
 int pb_encode(pb_code *code, uint8_t *const shards[], size_t shard_bytes);
 
+/* Fill the shards in `lost` from the others: a plan made, run and freed in one call. */
+int pb_decode(pb_code *code, uint8_t *const shards[], uint64_t lost, size_t shard_bytes);
+
 /* Plan to rebuild the shards in `wanted` from those in `available`. One wanted shard uses the
  * code's own read set if its helpers are available; anything else is a full decode. -ENODATA if the
- * available shards do not determine the wanted ones. Free plans before closing their code. */
+ * available shards do not determine the wanted ones. A wanted shard never counts as available.
+ * Recent plans are cached, so asking again is cheap. Free plans before closing their code. */
 int pb_plan_repair(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out);
 
 /* The same for a single sub-chunk, reading only what that sub-chunk depends on. */
@@ -61,6 +76,13 @@ void pb_plan_free(pb_plan *plan);
  * up to `capacity` of them and returns how many there are. */
 size_t pb_plan_ranges(const pb_plan *plan, size_t shard_bytes, struct pb_range *ranges,
                       size_t capacity);
+
+/* The shards that the plan reads from, and how many sub-chunks it reads in all. */
+uint64_t pb_plan_helpers(const pb_plan *plan);
+unsigned pb_plan_reads(const pb_plan *plan);
+
+/* How many sub-chunks the helpers must send. Fewer than they read only for pm-msr. */
+unsigned pb_plan_transfer(const pb_plan *plan);
 
 /* Read the plan's ranges from `shards` and write what was wanted, touching nothing else. A shard
  * that is neither read nor wanted may be NULL. */

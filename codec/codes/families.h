@@ -1,0 +1,52 @@
+/* The families of codes, each built in a file of its own, and small tools that they share. */
+#ifndef CODEC_CODES_FAMILIES_H
+#define CODEC_CODES_FAMILIES_H
+
+#include "codec/code.h"
+#include "codec/gf.h"
+
+extern const struct family pb__rs, pb__pb1, pb__pb_all;
+
+/* A run of consecutive numbers. */
+struct span {
+    unsigned first, end;
+};
+
+static inline bool span_has(struct span span, unsigned x)
+{
+    return x >= span.first && x < span.end;
+}
+
+/* One of `parts` runs that share out 0..count-1 evenly, the longer runs first. */
+static inline struct span even_part(unsigned count, unsigned parts, unsigned part)
+{
+    unsigned size = count / parts, spare = count % parts;
+    unsigned first = part * size + (part < spare ? part : spare);
+
+    return (struct span){first, first + size + (part < spare)};
+}
+
+static inline bool is_power_of_two(unsigned x)
+{
+    return x && !(x & (x - 1));
+}
+
+/* List sub-chunk t of shard j in a Reed-Solomon plane: row e gets factor * point^e. */
+static inline void list_in_plane(pb_code *code, unsigned plane, unsigned j, unsigned t,
+                                 uint8_t point, uint8_t factor)
+{
+    for (unsigned e = 0; e < code->r; e++, factor = gf_mul(factor, point))
+        *code_check(code, plane, e, j, t) = factor;
+}
+
+/* Let the repair of `lost` read every symbol of one check. */
+static inline void read_check(pb_code *code, unsigned lost, unsigned plane, unsigned row)
+{
+    const uint8_t *check = code_check(code, plane, row, 0, 0);
+    bool *reads = code_read(code, lost, 0, 0);
+
+    for (unsigned symbol = 0; symbol < code->symbols; symbol++)
+        reads[symbol] |= check[symbol] != 0;
+}
+
+#endif

@@ -1,0 +1,355 @@
+/* From a graph of sums to a program. Sums of one batch become one step, so that their sources are
+ * loaded once, and partial sums get scratch slots that are reused as soon as they are dead. */
+#include <errno.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "codec/gf.h"
+#include "codec/program.h"
+
+#define NOWHERE UINT_MAX
+
+struct value {
+    bool live;
+    unsigned uses;   /* Terms not yet compiled. */
+    unsigned slot;   /* The operand that holds it. */
+    unsigned column; /* Its place in the step being compiled. */
+};
+
+struct column {
+    unsigned value;
+    uint8_t weights[STEP_MAX_OUTPUTS];
+    enum {
+        OWN_TERMS,
+        SINGLE,
+        PAIR,
+        PAIRED_AWAY
+    } use;
+    unsigned partner; /* The other value of a PAIR. */
+};
+
+struct compiler {
+    struct program *program;
+    const struct graph *graph;
+    struct value *values;
+    struct column *columns;
+    size_t column_count;
+    unsigned *free_slots;
+    size_t free_count;
+};
+
+static void gather_columns(struct compiler *c, const unsigned *outputs, unsigned count)
+{
+    c->column_count = 0;
+    for (unsigned o = 0; o < count; o++) {
+        const struct sum *sum = &c->graph->sums[outputs[o] - c->graph->symbols];
+        for (size_t t = sum->first; t < sum->end; t++) {
+            const struct term *term = &c->graph->terms[t];
+            struct value *value = &c->values[term->value];
+            if (!value->live)
+                continue;
+            if (value->column == NOWHERE) {
+                value->column = (unsigned)c->column_count;
+                c->columns[c->column_count++] = (struct column){.value = term->value};
+            }
+            c->columns[value->column].weights[o] ^= term->weight;
+            value->uses--;
+        }
+    }
+}
+
+/* A column is shared when most outputs use it and some must multiply. Two with equal weights are
+ * added first and multiplied once, which is what brings pb-all down to Reed-Solomon's count. */
+static void classify_columns(struct compiler *c, struct step *step)
+{
+    for (struct column *column = c->columns; column < c->columns + c->column_count; column++) {
+        bool multiplies = false;
+        for (unsigned o = 0; o < step->outputs; o++)
+            multiplies |= column->weights[o] > 1;
+        if (!multiplies || 2 * pb__row_weight(column->weights, step->outputs) <= step->outputs)
+            continue;
+
+        column->use = SINGLE;
+        step->singles++;
+        for (struct column *other = c->columns; c->program->kernel->fused && other < column;
+             other++) {
+            if (other->use == SINGLE && !memcmp(other->weights, column->weights, step->outputs)) {
+                other->use = PAIR;
+                other->partner = column->value;
+                column->use = PAIRED_AWAY;
+                step->singles -= 2;
+                step->pairs++;
+                break;
+            }
+        }
+    }
+}
+
+/* Whether, in every shared column, the weights of the outputs in `set` sum to 1. */
+static bool sums_to_one(const struct compiler *c, unsigned set)
+{
+    for (size_t i = 0; i < c->column_count; i++) {
+        uint8_t total = 0;
+        for (unsigned o = 0; o < STEP_MAX_OUTPUTS; o++)
+            if (set >> o & 1)
+                total ^= c->columns[i].weights[o];
+        if (c->columns[i].use != OWN_TERMS && total != 1)
+            return false;
+    }
+    return true;
+}
+
+/* A check of all ones survives solving: it is the first output, or the sum of them all. */
+static void find_ones(const struct compiler *c, struct step *step)
+{
+    if (!c->program->kernel->fused)
+        return;
+    step->ones = sums_to_one(c, 1);
+    if (!step->ones)
+        step->ones = step->fold = sums_to_one(c, (1U << step->outputs) - 1);
+}
+
+static void emit_operand(struct compiler *c, unsigned value)
+{
+    c->program->operands[c->program->operand_count++] = c->values[value].slot;
+}
+
+static void emit_shared_columns(struct compiler *c, const struct step *step)
+{
+    struct program *program = c->program;
+    const size_t shared = step->pairs + step->singles;
+    uint8_t *weights = program->weights + program->weight_count;
+    size_t at = 0;
+
+    for (int pairs = 1; pairs >= 0; pairs--) {
+        for (size_t i = 0; i < c->column_count; i++) {
+            const struct column *column = &c->columns[i];
+            if (column->use != (pairs ? PAIR : SINGLE))
+                continue;
+            emit_operand(c, column->value);
+            if (pairs)
+                emit_operand(c, column->partner);
+            for (unsigned o = 0; o < step->outputs; o++)
+                weights[program->kernel->fused ? at * step->outputs + o : o * shared + at] =
+                    o == 0 && step->ones ? 1 : column->weights[o];
+            at++;
+        }
+    }
+    program->weight_count += shared * step->outputs;
+    program->multiplies += shared * (step->outputs - step->ones);
+}
+
+static void emit_own_terms(struct compiler *c, struct step *step, unsigned o)
+{
+    const struct column *end = c->columns + c->column_count;
+
+    for (const struct column *column = c->columns; column < end; column++) {
+        if (column->use == OWN_TERMS && column->weights[o] == 1) {
+            emit_operand(c, column->value);
+            step->adds[o]++;
+        }
+    }
+    for (const struct column *column = c->columns; column < end; column++) {
+        if (column->use == OWN_TERMS && column->weights[o] > 1) {
+            emit_operand(c, column->value);
+            c->program->weights[c->program->weight_count++] = column->weights[o];
+            step->products[o]++;
+        }
+    }
+    c->program->multiplies += step->products[o];
+}
+
+static struct step *start_step(struct program *program, unsigned outputs)
+{
+    struct step *step = &program->steps[program->step_count++];
+
+    *step = (struct step){.outputs = outputs,
+                          .first_operand = program->operand_count,
+                          .first_weight = program->weight_count};
+    return step;
+}
+
+static void finish_step(struct program *program, struct step *step)
+{
+    step->operand_count = program->operand_count - step->first_operand;
+    if (step->operand_count > program->widest_step)
+        program->widest_step = step->operand_count;
+}
+
+static void emit_step(struct compiler *c, const unsigned *outputs, unsigned count)
+{
+    struct program *program = c->program;
+    struct step *step = start_step(program, count);
+
+    gather_columns(c, outputs, count);
+    classify_columns(c, step);
+    find_ones(c, step);
+
+    for (unsigned o = 0; o < count; o++) {
+        struct value *value = &c->values[outputs[o]];
+        if (value->slot == NOWHERE)
+            value->slot = c->free_count ? c->free_slots[--c->free_count]
+                                        : program->symbols + program->scratch_count++;
+        emit_operand(c, outputs[o]);
+    }
+    emit_shared_columns(c, step);
+    for (unsigned o = 0; o < count; o++)
+        emit_own_terms(c, step, o);
+    finish_step(program, step);
+
+    for (size_t i = 0; i < c->column_count; i++) {
+        struct value *value = &c->values[c->columns[i].value];
+        value->column = NOWHERE;
+        if (!value->uses && value->slot >= program->symbols)
+            c->free_slots[c->free_count++] = value->slot;
+    }
+}
+
+static void emit_copy(struct compiler *c, unsigned symbol, unsigned value)
+{
+    struct step *step = start_step(c->program, 1);
+
+    step->adds[0] = 1;
+    c->program->operands[c->program->operand_count++] = symbol;
+    emit_operand(c, value);
+    finish_step(c->program, step);
+}
+
+static void emit_program(struct compiler *c, const unsigned *results, const unsigned *wanted,
+                         size_t count)
+{
+    const struct graph *graph = c->graph;
+    unsigned outputs[STEP_MAX_OUTPUTS], held = 0;
+
+    for (size_t i = 0; i < count; i++)
+        if (c->values[results[i]].slot == NOWHERE)
+            c->values[results[i]].slot = wanted[i];
+    for (size_t i = 0; i < graph->sum_count; i++)
+        if (c->values[graph->symbols + i].live)
+            for (size_t t = graph->sums[i].first; t < graph->sums[i].end; t++)
+                c->values[graph->terms[t].value].uses++;
+
+    for (size_t i = 0; i < graph->sum_count; i++) {
+        if (c->values[graph->symbols + i].live)
+            outputs[held++] = graph->symbols + (unsigned)i;
+        bool last = i + 1 == graph->sum_count || graph->sums[i + 1].batch != graph->sums[i].batch;
+        if (held == STEP_MAX_OUTPUTS || (held && last)) {
+            emit_step(c, outputs, held);
+            held = 0;
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        if (c->values[results[i]].slot != wanted[i])
+            emit_copy(c, wanted[i], results[i]);
+}
+
+/* With no `weights`, every value is live. */
+static int compile_graph(struct program *program, const struct graph *graph, const uint8_t *weights,
+                         const unsigned *results, const unsigned *wanted, size_t count)
+{
+    const size_t values = graph_values(graph);
+    struct compiler c = {
+        .program = program,
+        .graph = graph,
+        .values = calloc(values, sizeof *c.values),
+        .columns = calloc(values, sizeof *c.columns),
+        .free_slots = calloc(values, sizeof *c.free_slots),
+    };
+    size_t sums = count, terms = count;
+    int err = -ENOMEM;
+
+    for (size_t v = 0; c.values && v < values; v++) {
+        c.values[v].live = !weights || pb__row_weight(weights + v * count, count);
+        c.values[v].slot = v < graph->symbols ? (unsigned)v : NOWHERE;
+        c.values[v].column = NOWHERE;
+        if (v >= graph->symbols && c.values[v].live) {
+            sums++;
+            terms += graph->sums[v - graph->symbols].end - graph->sums[v - graph->symbols].first;
+        }
+    }
+
+    /* A shared column is more than half full, so it has under two weights for each term. */
+    program->steps = calloc(sums, sizeof *program->steps);
+    program->operands = calloc(sums + terms, sizeof *program->operands);
+    program->weights = calloc(2, terms);
+    if (c.values && c.columns && c.free_slots && program->steps && program->operands &&
+        program->weights) {
+        emit_program(&c, results, wanted, count);
+        err = 0;
+    }
+    free(c.values);
+    free(c.columns);
+    free(c.free_slots);
+    return err;
+}
+
+/* Loads, multiplies and stores per byte column. A store counts as two. */
+static size_t cost(const struct program *program)
+{
+    size_t total = program->operand_count + program->multiplies;
+
+    for (size_t i = 0; i < program->step_count; i++)
+        total += program->steps[i].outputs;
+    return total;
+}
+
+/* Partial sums do not always pay: when few symbols are wanted, going straight to them is less. */
+static int try_flat(struct program *program, const uint8_t *weights, const unsigned *wanted,
+                    size_t count)
+{
+    if (pb__row_weight(weights, program->symbols * count) >= cost(program))
+        return 0;
+
+    struct program other = {.kernel = program->kernel, .symbols = program->symbols};
+    struct graph flat = {.symbols = program->symbols};
+    unsigned *results = calloc(count, sizeof *results);
+    int err = results ? pb__graph_flatten(&flat, weights, results, count) : -ENOMEM;
+
+    if (!err)
+        err = compile_graph(&other, &flat, NULL, results, wanted, count);
+    if (!err && cost(&other) < cost(program)) {
+        struct program dearer = *program;
+        *program = other;
+        other = dearer;
+    }
+    pb__program_free(&other);
+    pb__graph_free(&flat);
+    free(results);
+    return err;
+}
+
+int pb__program_compile(struct program *program, const struct kernel *kernel,
+                        const struct graph *graph, const uint8_t *weights, const unsigned *results,
+                        const unsigned *wanted, size_t count)
+{
+    *program = (struct program){.kernel = kernel, .symbols = graph->symbols};
+
+    int err = compile_graph(program, graph, weights, results, wanted, count);
+    if (!err)
+        err = try_flat(program, weights, wanted, count);
+    if (err)
+        return err;
+
+    program->tables = calloc(program->weight_count + 1, kernel->table_bytes);
+    if (!program->tables)
+        return -ENOMEM;
+    for (size_t i = 0; i < program->weight_count; i++)
+        kernel->make_table(program->weights[i], program->tables + i * kernel->table_bytes);
+    return 0;
+}
+
+void pb__program_free(struct program *program)
+{
+    free(program->steps);
+    free(program->operands);
+    free(program->weights);
+    free(program->tables);
+}
+
+size_t pb__program_bytes(const struct program *program)
+{
+    return program->step_count * sizeof *program->steps +
+           program->operand_count * sizeof *program->operands +
+           program->weight_count * (1 + program->kernel->table_bytes);
+}

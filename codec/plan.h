@@ -1,0 +1,26 @@
+/* A plan: which symbols to read, and the program that turns them into the wanted ones. */
+#ifndef CODEC_PLAN_H
+#define CODEC_PLAN_H
+
+#include <limits.h>
+#include <stdatomic.h>
+
+#include "codec/code.h"
+#include "codec/program.h"
+
+#define PLAN_WHOLE_SHARDS UINT_MAX /* In place of a sub-chunk's number. */
+
+/* Nothing but the count of references changes once a plan is made. */
+struct pb_plan {
+    atomic_uint references;
+    unsigned alpha, symbols;
+    unsigned read_count, transfer_count;
+    struct program program;
+    bool reads[]; /* [symbol] */
+};
+
+/* Plan a full decode, uncached. `wanted` is not empty and has no shard in `available`. */
+int pb__plan_decode(const pb_code *code, uint64_t wanted, unsigned sub_chunk, uint64_t available,
+                    pb_plan **out);
+
+#endif
