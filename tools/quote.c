@@ -1,0 +1,93 @@
+#include "tools/quote.h"
+
+#include <ctype.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+/* The length of the well-formed UTF-8 character at `text`, or 0. */
+static unsigned character_len(const char *text)
+{
+    static const uint32_t least[] = {0, 0, 0x80, 0x800, 0x10000};
+    const unsigned char *at = (const unsigned char *)text;
+
+    if (*at < 0x80)
+        return 1;
+    unsigned len = *at >= 0xf8 ? 0 : *at >= 0xf0 ? 4 : *at >= 0xe0 ? 3 : *at >= 0xc0 ? 2 : 0;
+    uint32_t point = *at & (0x7fu >> len);
+    for (unsigned i = 1; i < len; i++) {
+        if ((at[i] & 0xc0) != 0x80)
+            return 0;
+        point = point << 6 | (at[i] & 0x3fu);
+    }
+    return point < least[len] || point > 0x10ffff || (point >= 0xd800 && point < 0xe000) ? 0 : len;
+}
+
+/* Whether a terminal shows the character at `text`, instead of obeying it. */
+static bool printable(const char *text)
+{
+    const unsigned char *at = (const unsigned char *)text;
+
+    return character_len(text) && *at >= 0x20 && *at != 0x7f && !(*at == 0xc2 && at[1] < 0xa0);
+}
+
+/* Write one character, after a backslash if it is in `special`, and return its length. */
+static unsigned put_character(FILE *out, const char *text, const char *special)
+{
+    unsigned len = character_len(text);
+
+    fprintf(out, "%s%.*s", strchr(special, *text) ? "\\" : "", (int)len, text);
+    return len;
+}
+
+void quote_json(FILE *out, const char *text)
+{
+    fputc('"', out);
+    while (*text) {
+        if (!character_len(text))
+            fprintf(out, "\\udc%02x", (unsigned char)*text++);
+        else if ((unsigned char)*text < 0x20 || *text == 0x7f)
+            fprintf(out, "\\u%04x", (unsigned char)*text++);
+        else
+            text += put_character(out, text, "\"\\");
+    }
+    fputc('"', out);
+}
+
+void quote_label(FILE *out, const char *text)
+{
+    fputc('"', out);
+    while (*text) {
+        if (*text == '\n') {
+            fputs("\\n", out);
+            text++;
+        } else if (!printable(text)) {
+            fprintf(out, "\\\\x%02x", (unsigned char)*text++);
+        } else {
+            text += put_character(out, text, "\"\\");
+        }
+    }
+    fputc('"', out);
+}
+
+void quote_shell(FILE *out, const char *text)
+{
+    bool bare = *text, plain = true;
+
+    for (const char *at = text; *at && plain; at += character_len(at)) {
+        plain = printable(at) && *at != '\'';
+        bare &= plain && (*at & 0x80 || isalnum((unsigned char)*at) || strchr("/._-+:,=@%", *at));
+    }
+    if (plain) {
+        fprintf(out, bare ? "%s" : "'%s'", text);
+        return;
+    }
+    fputs("$'", out);
+    while (*text) {
+        if (printable(text))
+            text += put_character(out, text, "'\\");
+        else
+            fprintf(out, "\\x%02x", (unsigned char)*text++);
+    }
+    fputc('\'', out);
+}
