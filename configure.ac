@@ -29,6 +29,11 @@ AC_CHECK_LIB([sqlite3], [sqlite3session_create], [:],
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [have_cmocka=yes], [have_cmocka=no
     AC_MSG_WARN([cmocka is missing, so make check will fail: install the Debian package libcmocka-dev])])
 
+AC_ARG_VAR([PYTHON], [Python 3.9 or later, for the tests])
+AC_PATH_PROG([PYTHON], [python3], [python3])
+AS_IF([! "$PYTHON" -c '' 2>/dev/null],
+      [AC_MSG_WARN([python3 is missing, so make check will fail: install the Debian package python3])])
+
 AC_ARG_WITH([s3], AS_HELP_STRING([--without-s3], [leave out S3 nodes, and with them libcurl and expat]),
             [], [with_s3=check])
 have_s3=no

@@ -1,0 +1,14 @@
+# Each area adds its programs to check_PROGRAMS and TESTS, or its Python files to MOUNTED_TESTS, in
+# a .mk of its own. Mounted tests import tests/mounted/harness.py.
+MOUNTED_TESTS =
+TESTS += $(MOUNTED_TESTS)
+EXTRA_DIST += $(MOUNTED_TESTS) tests/mounted/harness.py
+
+TEST_EXTENSIONS = .py .sh
+PY_LOG_COMPILER = $(PYTHON)
+SH_LOG_COMPILER = bash
+AM_TESTS_ENVIRONMENT = export PIGGYFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRITEBYTECODE=1 \
+	PYTHONPATH='$(abs_top_srcdir)/tests/mounted';
+
+include tests/mounted/tools.mk
+include tests/unit/tools.mk

@@ -1,0 +1,1 @@
+MOUNTED_TESTS += tests/mounted/test_harness.py
