@@ -12,3 +12,4 @@ AM_TESTS_ENVIRONMENT = export PIGGYFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRIT
 
 include tests/mounted/tools.mk
 include tests/unit/tools.mk
+include tests/unit/node.mk

@@ -1,0 +1,15 @@
+noinst_LTLIBRARIES += fs/node/libnode.la
+
+# All but the system calls and the S3 back end, for programs that bring their own.
+NODE_CORE_SOURCES = \
+	fs/node/backend.c fs/node/backend.h \
+	fs/node/bucket.c fs/node/bucket.h \
+	fs/node/dir.c fs/node/dir.h fs/node/dir_object.c fs/node/dir_tidy.c fs/node/dir_tree.c \
+	fs/node/fdcache.c fs/node/fdcache.h \
+	fs/node/location.c \
+	fs/node/node.c fs/node/node.h \
+	fs/node/queue.c fs/node/queue.h \
+	fs/node/sys.h
+
+fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/s3_absent.c
+fs_node_libnode_la_LIBADD = $(S3_LIBS)

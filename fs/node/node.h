@@ -5,9 +5,12 @@
  * the result. A request that has run past the deadline makes the node hung: it, and every request
  * queued or made until all that were running have returned, fail with -ETIMEDOUT. So a late request
  * can never overtake a newer one. A timed-out read may still write to its buffer: drop that buffer.
+ * Requests run side by side, in any order, except that attach, detach and a reserve of 0 run after
+ * all earlier ones and before all later ones.
  *
  * Errors common to all: -ENODEV if the node is not attached, is unreachable, or is no longer what
- * its location leads to; -ETIMEDOUT; -ENOSPC; else the cause. Nothing here logs: see node_io_why.
+ * its location leads to; -ETIMEDOUT; -ENOSPC; -EROFS for a write without the exclusive hold; else
+ * the cause. Nothing here logs: see node_io_why.
  */
 #ifndef FS_NODE_NODE_H
 #define FS_NODE_NODE_H
@@ -102,15 +105,15 @@ struct node_io *node_append(struct node *node, const char *name, uint64_t offset
 
 /* Read exactly that range from the device: no more, and not from a cache. All of offset,
  * into.offset and into.len are multiples of BUF_ALIGN. node_io_len is short only at the object's
- * end. -ENOENT if there is no such object. */
+ * end. -ENOENT if there is no such object, -EBADMSG if the name is that of a link or the like. */
 struct node_io *node_read(struct node *node, const char *name, uint64_t offset, struct slice into);
 
 /* Not durable: the object may be back after a crash. Succeeds if it was not there. */
 struct node_io *node_remove(struct node *node, const char *name);
 
 /* Every object whose name starts with `prefix`, which is "" or ends in a slash, sorted by name.
- * Whatever else a person left there is listed too. The node's own housekeeping and an empty or
- * unreadable lost+found are not. */
+ * Whatever else a person left there is listed too, an empty directory as "NAME/". The node's own
+ * housekeeping and an empty or unreadable lost+found are not. */
 struct node_io *node_list(struct node *node, const char *prefix);
 
 /* Keep `bytes` of the disk set aside, if it has twice that free. A put or append that meets a full

@@ -1,0 +1,80 @@
+/* What a kind of node must provide: one blocking function for each request of node.h. */
+#ifndef FS_NODE_BACKEND_H
+#define FS_NODE_BACKEND_H
+
+#include "fs/node/node.h"
+
+/* Names at the top of a node that start like this are the back end's own, and are never listed. */
+#define HOUSEKEEPING ".piggyfs-"
+
+enum op {
+    OP_PROBE,
+    OP_ATTACH,
+    OP_DETACH,
+    OP_PUT,
+    OP_APPEND,
+    OP_READ,
+    OP_REMOVE,
+    OP_LIST,
+    OP_RESERVE,
+    OP_COUNT,
+};
+
+/* Each lane has threads of its own, so that what is small never waits for what is large. */
+enum lane {
+    LANE_QUICK,
+    LANE_READS,
+    LANE_WRITES,
+    LANE_ALONE, /* Runs after all earlier requests and before all later ones. */
+    LANE_COUNT,
+};
+
+struct request {
+    enum op op;
+    char name[NODE_NAME_BYTES]; /* Or the prefix to list. */
+    uint64_t offset;
+    uint64_t bytes; /* Of all parts, or to reserve. */
+    struct slice *parts;
+    unsigned part_count;
+    enum node_hold hold;
+    bool make;
+
+    size_t len;
+    struct node_probe *probe; /* Starts zeroed. */
+    struct node_entry *entries;
+    size_t entry_count;
+    char *why;
+
+    atomic_uint_fast64_t progress_ms; /* The deadline counts from here. */
+    atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
+};
+
+/* Record why the request failed, in place of any earlier cause, and return `err`. request_errno
+ * adds what `err` means. */
+int request_fail(struct request *request, int err, const char *format, ...)
+    __attribute__((format(printf, 3, 4)));
+int request_errno(struct request *request, int err, const char *step);
+
+void request_progress(struct request *request);
+void request_add_entry(struct request *request, const char *name, uint64_t bytes); /* Any order. */
+
+struct meter {
+    atomic_uint_fast64_t requests, read_bytes, written_bytes;
+};
+
+/* Attach, detach and a reserve of 0 run alone. Anything else may run on many threads at once.
+ * Names and alignment have been checked. */
+struct backend {
+    struct node_traits traits;
+    unsigned threads[LANE_COUNT];
+
+    /* Does no I/O. The arguments outlive the state that it returns. */
+    void *(*open)(const char *location, const struct node_options *options, struct meter *meter);
+    void (*close)(void *state);
+    int (*run[OP_COUNT])(void *state, struct request *request); /* NULL where not supported. */
+};
+
+extern const struct backend dir_backend;
+extern const struct backend s3_backend;
+
+#endif

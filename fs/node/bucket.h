@@ -1,0 +1,21 @@
+/* The location of an S3 node: s3://BUCKET/PREFIX?endpoint=URL&profile=NAME&region=NAME. */
+#ifndef FS_NODE_BUCKET_H
+#define FS_NODE_BUCKET_H
+
+#include <stdbool.h>
+
+struct bucket {
+    char name[256];
+    char prefix[896]; /* "", or ends in a slash. With an object's name it fits in a key. */
+    char endpoint[512], profile[128], region[64]; /* "" where not given. */
+};
+
+bool bucket_named(const char *location);
+
+/* These return NULL, or what is wrong. That never quotes the input, which may hold a secret. */
+const char *bucket_parse(const char *location, struct bucket *out);
+const char *bucket_tidy_endpoint(char *url);
+
+char *bucket_format(const struct bucket *bucket); /* The canonical location. The caller frees it. */
+
+#endif

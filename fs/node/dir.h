@@ -1,0 +1,78 @@
+/* The directory back end, among its own files. An object is a file, and its name is its path.
+ *
+ * 1. A name leads to a whole object: its bytes are synced before it is renamed into place.
+ * 2. Before a write succeeds, every directory entry on the way to the file has been synced by us.
+ *    One that is merely there may be another thread's, or a killed process's.
+ * 3. Writing to a deleted file succeeds. So after its last sync a write checks that the location
+ *    and the name still lead to the file, and that the label is still there.
+ * 4. Attaching, probing, listing and reading change nothing: the directory may be someone else's.
+ * 5. No symbolic link inside the node is followed.
+ */
+#ifndef FS_NODE_DIR_H
+#define FS_NODE_DIR_H
+
+#include "fs/node/backend.h"
+#include "fs/node/fdcache.h"
+
+/* Temporaries lie at the top, so that finding the leftovers takes no walk of the whole node. */
+#define DIR_TEMPORARY HOUSEKEEPING "tmp-"
+#define DIR_RESERVE HOUSEKEEPING "reserve"
+
+struct dir {
+    const char *location;
+    struct meter *meter;
+
+    /* These change only in requests that run alone. */
+    int root; /* -1 when not attached. */
+    struct sys_stat root_stat;
+    enum node_hold hold;
+
+    struct fdcache readers, appenders;
+
+    pthread_mutex_t tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
+    atomic_bool swept;
+
+    /* By a hash of the name: held from rename to check, so that a put that another of ours has
+     * replaced is not taken for lost. */
+    pthread_mutex_t name_locks[64];
+
+    pthread_mutex_t durable_lock;
+    char (*durable)[NODE_NAME_BYTES]; /* The sub-directories that meet (2). */
+    size_t durable_count;
+};
+
+static inline bool same_file(const struct sys_stat *a, const struct sys_stat *b)
+{
+    return a->device == b->device && a->inode == b->inode;
+}
+
+/* dir.c. Each gives -ENODEV, with the cause in the request, unless what it checks holds. */
+int dir_check_attached(struct dir *dir, struct request *request);
+int dir_check_labelled(struct dir *dir, struct request *request); /* And attached. */
+int dir_check_writable(struct dir *dir, struct request *request); /* Or -EROFS. Makes no call. */
+
+/* Record that `step` failed with `err`. If the node has gone, that is the error instead. */
+int dir_fail(struct dir *dir, struct request *request, int err, const char *step);
+
+/* dir_tree.c. Open the directory that holds `name`, and point *leaf at the name's last part. */
+int dir_open_parent(struct dir *dir, const char *name, bool make, const char **leaf);
+void dir_close_parent(struct dir *dir, int parent); /* Takes an error in place of a descriptor. */
+int dir_sync_entries(int fd);
+void dir_forget_tree(struct dir *dir);
+int dir_list(void *state, struct request *request);
+
+/* dir_tidy.c */
+int dir_sweep_once(struct dir *dir);
+void dir_spend_reserve(struct dir *dir);
+int dir_reserve(void *state, struct request *request);
+
+/* dir_object.c */
+int dir_put(void *state, struct request *request);
+int dir_append(void *state, struct request *request);
+int dir_read(void *state, struct request *request);
+int dir_remove(void *state, struct request *request);
+
+/* Whether `path` is a sub-directory that the store's names call for. */
+bool dir_is_ours(const char *path);
+
+#endif

@@ -1,0 +1,110 @@
+/* The one spelling of each location. */
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/node/bucket.h"
+#include "fs/node/node.h"
+#include "fs/node/sys.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX_LINKS 40
+
+/* Walk *rest from `path`, in which "" is the root. Unlike realpath(3) this goes on through parts
+ * that are missing or unreadable: a dead node must keep its name. */
+static int resolve(char path[PATH_MAX], char **rest)
+{
+    char target[PATH_MAX];
+    unsigned links = 0;
+
+    for (const char *part = *rest; *(part += strspn(part, "/"));) {
+        size_t len = strcspn(part, "/"), used = strlen(path);
+        const char *after = part + len;
+
+        if (len <= 2 && strspn(part, ".") == len) {
+            if (len == 2 && used)
+                *strrchr(path, '/') = '\0';
+            part = after;
+            continue;
+        }
+        if (len > NAME_MAX || used + len + 2 + NODE_NAME_BYTES > PATH_MAX)
+            return -ENAMETOOLONG;
+        path[used] = '/';
+        *(char *)mempcpy(path + used + 1, part, len) = '\0';
+        part = after;
+        if (sys_readlink(path, target, sizeof target))
+            continue;
+        if (++links > MAX_LINKS)
+            return -ELOOP;
+
+        char *followed = mem_printf("%s%s", target, after);
+        free(*rest);
+        part = *rest = followed;
+        path[target[0] == '/' ? 0 : used] = '\0';
+    }
+    return 0;
+}
+
+static int canonical_path(const char *location, char **out)
+{
+    char path[PATH_MAX] = "";
+
+    int err = location[0] == '/' ? 0 : sys_getcwd(path, sizeof path);
+    if (err)
+        return log_errno(err, "%s: cannot tell the current directory", location);
+    if (!strcmp(path, "/"))
+        path[0] = '\0';
+
+    char *rest = mem_printf("%s", location);
+    err = resolve(path, &rest);
+    free(rest);
+    if (err)
+        return log_errno(err, "%s: cannot follow the path", location);
+    *out = mem_printf("%s", path[0] ? path : "/");
+    return 0;
+}
+
+int node_canonical(const char *location, char **out)
+{
+    if (bucket_named(location)) {
+        struct bucket bucket;
+        const char *wrong = bucket_parse(location, &bucket);
+
+        if (wrong)
+            return log_fail(-EINVAL, "an s3:// node is not valid: %s", wrong);
+        *out = bucket_format(&bucket);
+        return 0;
+    }
+
+    size_t scheme = strcspn(location, ":/");
+    if (!strncmp(location + scheme, "://", 3))
+        return log_fail(-EINVAL,
+                        "%.*s:// is no kind of node: give a directory or s3://BUCKET/PREFIX",
+                        (int)scheme, location);
+    if (!location[0])
+        return log_fail(-EINVAL, "a path is empty: give a directory or s3://BUCKET/PREFIX");
+    return canonical_path(location, out);
+}
+
+static bool bucket_contains(const char *outer, const char *inner)
+{
+    struct bucket a, b;
+
+    if (bucket_parse(outer, &a) || bucket_parse(inner, &b))
+        return !strcmp(outer, inner);
+
+    /* With no endpoint given, the profile may name one. */
+    return !strcmp(a.name, b.name) && !strcmp(a.endpoint, b.endpoint) &&
+           (a.endpoint[0] || !strcmp(a.profile, b.profile)) &&
+           !strncmp(a.prefix, b.prefix, strlen(a.prefix));
+}
+
+bool node_contains(const char *outer, const char *inner)
+{
+    if (bucket_named(outer) || bucket_named(inner))
+        return bucket_named(outer) && bucket_named(inner) && bucket_contains(outer, inner);
+
+    size_t len = strcmp(outer, "/") ? strlen(outer) : 0;
+    return !strncmp(outer, inner, len) && (!inner[len] || inner[len] == '/');
+}

@@ -1,0 +1,286 @@
+/* Turns the calls of node.h into checked requests for a back end. */
+#include "fs/node/node.h"
+
+#include "fs/base/util.h"
+#include "fs/node/bucket.h"
+#include "fs/node/queue.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define DEFAULT_DEADLINE_MS 10000
+#define QUICK_BYTES (128 * KIB)
+
+struct node {
+    char *location;
+    struct node_options options;
+    const struct backend *backend;
+    void *state;
+    struct queue *queue;
+    struct meter meter;
+};
+
+struct node_io {
+    struct job job; /* First, so that a job is its node_io. */
+    atomic_uint refs;
+    struct slice parts[];
+};
+
+static int compare_entries(const void *a, const void *b)
+{
+    return strcmp(((const struct node_entry *)a)->name, ((const struct node_entry *)b)->name);
+}
+
+static void drop_parts(struct request *request)
+{
+    while (request->part_count)
+        buf_unref(request->parts[--request->part_count].buf);
+}
+
+static int run(void *arg, struct request *request)
+{
+    struct node *node = arg;
+    int err = node->backend->run[request->op](node->state, request);
+
+    drop_parts(request);
+    if (request->entry_count)
+        qsort(request->entries, request->entry_count, sizeof *request->entries, compare_entries);
+    if (err && !request->why)
+        request_errno(request, err, "use");
+    return err;
+}
+
+static void closed(void *arg)
+{
+    struct node *node = arg;
+
+    node->backend->close(node->state);
+    free(node->location);
+    free(node);
+}
+
+int node_open(const char *location, const struct node_options *options, struct node **out)
+{
+    struct node *node = mem_zalloc(1, sizeof *node);
+
+    node->location = mem_printf("%s", location);
+    node->options = *options;
+    if (!options->deadline_ms)
+        node->options.deadline_ms = DEFAULT_DEADLINE_MS;
+    node->backend = bucket_named(location) ? &s3_backend : &dir_backend;
+    node->state = node->backend->open(node->location, &node->options, &node->meter);
+
+    int err = queue_open((struct queue_owner){run, closed, node}, node->backend->threads,
+                         &node->options, &node->queue);
+    if (!err)
+        *out = node;
+    return err;
+}
+
+void node_close(struct node *node)
+{
+    if (!node)
+        return;
+    (void)node_finish(node_detach(node)); /* A hung node lets go when its requests return. */
+    queue_close(node->queue);
+}
+
+const char *node_location(const struct node *node)
+{
+    return node->location;
+}
+
+struct node_traits node_traits(const struct node *node)
+{
+    return node->backend->traits;
+}
+
+struct node_counts node_counts(struct node *node)
+{
+    return (struct node_counts){node->meter.requests, node->meter.read_bytes,
+                                node->meter.written_bytes};
+}
+
+void node_io_free(struct node_io *io)
+{
+    if (!io || --io->refs)
+        return;
+    drop_parts(&io->job.request);
+    free(io->job.request.probe);
+    free(io->job.request.entries);
+    free(io->job.request.why);
+    free(io);
+}
+
+static void release(struct job *job)
+{
+    node_io_free((struct node_io *)job);
+}
+
+static struct node_io *io_new(enum op op, enum lane lane, const struct slice *parts, unsigned count)
+{
+    struct node_io *io = mem_zalloc(1, sizeof *io + count * sizeof *parts);
+    struct request *request = &io->job.request;
+
+    io->refs = 2; /* The caller's and the queue's. */
+    io->job.lane = lane;
+    io->job.release = release;
+    request->op = op;
+    request->parts = io->parts;
+    for (unsigned i = 0; i < count; i++) {
+        if (!parts[i].len)
+            continue;
+        io->parts[request->part_count++] = parts[i];
+        request->bytes += parts[i].len;
+        buf_ref(parts[i].buf);
+    }
+    if (count && request->bytes <= QUICK_BYTES)
+        io->job.lane = LANE_QUICK;
+    return io;
+}
+
+static struct node_io *refuse(struct node_io *io, int err, const char *why)
+{
+    job_finish(&io->job, request_fail(&io->job.request, err, "%s", why));
+    return io;
+}
+
+static struct node_io *submit(struct node *node, struct node_io *io)
+{
+    if (!node->backend->run[io->job.request.op])
+        return refuse(io, -EOPNOTSUPP, "this kind of node cannot do that");
+    queue_submit(node->queue, &io->job);
+    return io;
+}
+
+/* Whether a name stays inside the node, and clear of its housekeeping. */
+static bool name_is_valid(const char *name, bool prefix)
+{
+    if (strlen(name) >= NODE_NAME_BYTES || !strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)))
+        return false;
+    for (;;) {
+        size_t len = strcspn(name, "/");
+
+        if (len <= 2 && strspn(name, ".") == len)
+            return prefix && !*name;
+        if (!name[len])
+            return !prefix;
+        name += len + 1;
+    }
+}
+
+static struct node_io *submit_named(struct node *node, struct node_io *io, const char *name)
+{
+    struct request *request = &io->job.request;
+
+    if (!name_is_valid(name, request->op == OP_LIST))
+        return refuse(io, -EINVAL, "that is not the name of an object");
+    memcpy(request->name, name, strlen(name) + 1);
+    return submit(node, io);
+}
+
+static struct node_io *submit_range(struct node *node, enum op op, enum lane lane, const char *name,
+                                    uint64_t offset, struct slice slice)
+{
+    struct node_io *io = io_new(op, lane, &slice, 1);
+
+    io->job.request.offset = offset;
+    if ((offset | slice.offset | slice.len) % BUF_ALIGN || offset > INT64_MAX - slice.len)
+        return refuse(io, -EINVAL, "the range is not made of whole blocks");
+    return submit_named(node, io, name);
+}
+
+struct node_io *node_probe(struct node *node)
+{
+    struct node_io *io = io_new(OP_PROBE, LANE_QUICK, NULL, 0);
+
+    io->job.request.probe = mem_zalloc(1, sizeof *io->job.request.probe);
+    return submit(node, io);
+}
+
+struct node_io *node_attach(struct node *node, enum node_hold hold, bool make)
+{
+    struct node_io *io = io_new(OP_ATTACH, LANE_ALONE, NULL, 0);
+
+    io->job.request.hold = hold;
+    io->job.request.make = make;
+    return submit(node, io);
+}
+
+struct node_io *node_detach(struct node *node)
+{
+    return submit(node, io_new(OP_DETACH, LANE_ALONE, NULL, 0));
+}
+
+struct node_io *node_put(struct node *node, const char *name, const struct slice *parts,
+                         unsigned count)
+{
+    return submit_named(node, io_new(OP_PUT, LANE_WRITES, parts, count), name);
+}
+
+struct node_io *node_append(struct node *node, const char *name, uint64_t offset, struct slice data)
+{
+    return submit_range(node, OP_APPEND, LANE_QUICK, name, offset, data);
+}
+
+struct node_io *node_read(struct node *node, const char *name, uint64_t offset, struct slice into)
+{
+    return submit_range(node, OP_READ, LANE_READS, name, offset, into);
+}
+
+struct node_io *node_remove(struct node *node, const char *name)
+{
+    return submit_named(node, io_new(OP_REMOVE, LANE_WRITES, NULL, 0), name);
+}
+
+struct node_io *node_list(struct node *node, const char *prefix)
+{
+    return submit_named(node, io_new(OP_LIST, LANE_READS, NULL, 0), prefix);
+}
+
+struct node_io *node_reserve(struct node *node, uint64_t bytes)
+{
+    struct node_io *io = io_new(OP_RESERVE, bytes ? LANE_WRITES : LANE_ALONE, NULL, 0);
+
+    io->job.request.bytes = bytes;
+    return submit(node, io);
+}
+
+int node_wait(struct node_io *io)
+{
+    return job_wait(&io->job);
+}
+
+int node_finish(struct node_io *io)
+{
+    int err = node_wait(io);
+
+    node_io_free(io);
+    return err;
+}
+
+size_t node_io_len(const struct node_io *io)
+{
+    return io->job.err ? 0 : io->job.request.len;
+}
+
+const struct node_probe *node_io_probe(const struct node_io *io)
+{
+    static const struct node_probe nothing;
+
+    return io->job.err ? &nothing : io->job.request.probe;
+}
+
+const struct node_entry *node_io_entries(const struct node_io *io, size_t *count)
+{
+    *count = io->job.err ? 0 : io->job.request.entry_count;
+    return io->job.err ? NULL : io->job.request.entries;
+}
+
+const char *node_io_why(const struct node_io *io)
+{
+    if (!io->job.err)
+        return "";
+    return io->job.request.abandoned ? "it does not answer" : io->job.request.why;
+}

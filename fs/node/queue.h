@@ -1,0 +1,42 @@
+/* A node's threads, and the deadline that they work under. */
+#ifndef FS_NODE_QUEUE_H
+#define FS_NODE_QUEUE_H
+
+#include "fs/node/backend.h"
+
+struct queue;
+
+/* A request on its way through a queue. Its owner fills in the first two fields. */
+struct job {
+    enum lane lane;
+    void (*release)(struct job *job); /* The queue is done with it. */
+
+    struct queue *queue;
+    struct job *next;
+    uint64_t sequence;
+    atomic_uint state;
+    int err;
+    struct request request;
+};
+
+struct queue_owner {
+    int (*run)(void *arg, struct request *request);
+    void (*closed)(void *arg); /* After queue_close, once no request is running. */
+    void *arg;
+};
+
+int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
+               const struct node_options *options, struct queue **out);
+
+/* Nothing may be queued. Does not wait for requests that have timed out. */
+void queue_close(struct queue *queue);
+
+void queue_submit(struct queue *queue, struct job *job);
+
+/* End a job that is not queued or running, and release it. */
+void job_finish(struct job *job, int err);
+
+/* If the request is then `abandoned`, it may still be running, and its results must not be read. */
+int job_wait(struct job *job);
+
+#endif

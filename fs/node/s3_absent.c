@@ -1,0 +1,34 @@
+/* Stands in for the S3 back end in a build without libcurl. */
+#include "fs/node/backend.h"
+
+#include <errno.h>
+
+static void *absent_open(const char *location, const struct node_options *options,
+                         struct meter *meter)
+{
+    (void)location, (void)options;
+    return meter;
+}
+
+static void absent_close(void *state)
+{
+    (void)state;
+}
+
+static int refuse(void *state, struct request *request)
+{
+    (void)state;
+    if (request->op == OP_DETACH)
+        return 0;
+    return request_fail(request, -ENODEV,
+                        "this piggyfs was built without S3 support: install libcurl4-openssl-dev "
+                        "and libexpat1-dev, and build it again");
+}
+
+const struct backend s3_backend = {
+    .traits = {.remote = true, .poll_ms = 60000},
+    .threads = {1, 1, 1, 1},
+    .open = absent_open,
+    .close = absent_close,
+    .run = {refuse, refuse, refuse, refuse, refuse, refuse, refuse, refuse, refuse},
+};

@@ -1,0 +1,13 @@
+check_PROGRAMS += tests/unit/node_dir_test tests/unit/node_fault_test
+TESTS += tests/unit/node_dir_test tests/unit/node_fault_test
+
+NODE_FIXTURE = tests/unit/node_fixture.c tests/unit/node_fixture.h
+
+tests_unit_node_dir_test_SOURCES = tests/unit/node_dir_test.c $(NODE_FIXTURE)
+tests_unit_node_dir_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_node_fault_test_SOURCES = tests/unit/node_fault_test.c $(NODE_FIXTURE)
+tests_unit_node_fault_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
+tests_unit_node_fault_test_LDFLAGS = $(AM_LDFLAGS) \
+	-Wl,--wrap=sys_write,--wrap=sys_read,--wrap=sys_sync,--wrap=sys_datasync \
+	-Wl,--wrap=sys_rename,--wrap=sys_direct
