@@ -56,5 +56,8 @@ AC_ARG_ENABLE([werror], AS_HELP_STRING([--enable-werror], [treat compiler warnin
 AS_IF([test "$enable_werror" = yes], [WARN_CFLAGS="$WARN_CFLAGS -Werror"])
 AC_SUBST([WARN_CFLAGS])
 
-AC_CONFIG_FILES([Makefile])
+AC_CHECK_HEADER([simde/simde-arch.h], [],
+    [AC_MSG_WARN([SIMDe is missing, so make check will fail: install the Debian package libsimde-dev])])
+
+AC_CONFIG_FILES([Makefile codec/piggyback.pc])
 AC_OUTPUT

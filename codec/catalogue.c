@@ -7,9 +7,9 @@
 #include "codec/codes/families.h"
 
 static const struct family *const families[] = {
-    &pb__rs,
-    &pb__pb1,
-    &pb__pb_all,
+    &pb__rs,     &pb__pb1,     &pb__pb2,    &pb__pb3,     &pb__pb_binary, &pb__pb_zigzag,
+    &pb__pb_all, &pb__pb_all2, &pb__zigzag, &pb__evenodd, &pb__rdp,       &pb__rotated_rs,
+    &pb__lrc,    &pb__pm_msr,  &pb__less,   &pb__clay,
 };
 
 #define FAMILY_COUNT (sizeof families / sizeof families[0])
@@ -46,10 +46,15 @@ static bool shape_possible(unsigned k, unsigned r)
     return k >= 1 && r >= 1 && k < PB_MAX_SHARDS && r <= PB_MAX_SHARDS - k;
 }
 
+/* The table of checks, with r * alpha rows and n * alpha columns, is kept to 16 MiB. */
+static bool size_possible(unsigned k, unsigned r, unsigned alpha)
+{
+    return alpha <= PB_MAX_ALPHA && r * (k + r) * alpha * alpha <= 1U << 24;
+}
+
 static bool fits(const struct family *family, unsigned k, unsigned r, unsigned alpha)
 {
-    return shape_possible(k, r) && alpha >= 1 && alpha <= PB_MAX_ALPHA &&
-           (k + r) * alpha <= PB_MAX_SUB_CHUNKS && family->fits(k, r, alpha);
+    return shape_possible(k, r) && alpha && size_possible(k, r, alpha) && family->fits(k, r, alpha);
 }
 
 bool pb_code_fits(const char *name, unsigned k, unsigned r, unsigned alpha)
@@ -113,9 +118,9 @@ static void explain_shape(const struct family *family, unsigned k, unsigned r, u
     unsigned near_alpha = nearest_alpha(family, near_k, near_r, target);
     if (!shape_possible(k, r))
         snprintf(limit, sizeof limit, "k >= 1, r >= 1 and k + r <= %d", PB_MAX_SHARDS);
-    else if (alpha > PB_MAX_ALPHA || (k + r) * alpha > PB_MAX_SUB_CHUNKS)
-        snprintf(limit, sizeof limit, "alpha <= %d and (k + r) * alpha <= %d", PB_MAX_ALPHA,
-                 PB_MAX_SUB_CHUNKS);
+    else if (!size_possible(k, r, alpha))
+        snprintf(limit, sizeof limit, "alpha <= %d and r * (k + r) * alpha^2 <= 2^24",
+                 PB_MAX_ALPHA);
     snprintf(why, why_size, "%s needs %s; the nearest that works is %s:%u on %u+%u", family->name,
              *limit ? limit : family->rule, family->name, near_alpha, near_k, near_r);
 }

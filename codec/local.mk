@@ -10,10 +10,37 @@ codec_libcodec_la_SOURCES = \
 	codec/piggyback.h \
 	codec/plan.c codec/plan.h \
 	codec/solve.c codec/solve.h \
+	codec/codes/array.c \
+	codec/codes/clay.c \
 	codec/codes/families.h \
-	codec/codes/framework.c codec/codes/framework.h \
+	codec/codes/framework.c \
+	codec/codes/framework.h \
+	codec/codes/less.c \
+	codec/codes/lrc.c \
 	codec/codes/pb1.c \
+	codec/codes/pb2.c \
+	codec/codes/pb3.c \
 	codec/codes/pb_all.c \
+	codec/codes/pb_all2.c \
+	codec/codes/pb_binary.c \
+	codec/codes/pm_msr.c \
+	codec/codes/rotated_rs.c \
 	codec/codes/rs.c \
+	codec/codes/zigzag.c \
+	codec/kernels/avx2.c \
+	codec/kernels/fused.h \
+	codec/kernels/gfni256.c \
+	codec/kernels/gfni512.c \
 	codec/kernels/isal.c \
-	codec/kernels/kernel.c codec/kernels/kernel.h
+	codec/kernels/kernel.c \
+	codec/kernels/kernel.h \
+	codec/kernels/x86.h
+
+# The installed library. Names that start with pb__ stay inside it.
+lib_LTLIBRARIES += codec/libpiggyback.la
+codec_libpiggyback_la_SOURCES =
+codec_libpiggyback_la_LIBADD = codec/libcodec.la
+codec_libpiggyback_la_LDFLAGS = $(AM_LDFLAGS) -version-info 0:0:0 -export-symbols-regex '^pb_[a-z]'
+include_HEADERS = codec/piggyback.h
+pkgconfigdir = $(libdir)/pkgconfig
+pkgconfig_DATA = codec/piggyback.pc

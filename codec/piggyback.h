@@ -19,7 +19,6 @@ extern "C" {
 
 #define PB_MAX_SHARDS 64
 #define PB_MAX_ALPHA 256
-#define PB_MAX_SUB_CHUNKS 4096 /* In a codeword: n times alpha. */
 
 typedef struct pb_code pb_code;
 typedef struct pb_plan pb_plan;

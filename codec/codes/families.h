@@ -5,7 +5,9 @@
 #include "codec/code.h"
 #include "codec/gf.h"
 
-extern const struct family pb__rs, pb__pb1, pb__pb_all;
+extern const struct family pb__rs, pb__pb1, pb__pb2, pb__pb3, pb__pb_binary, pb__pb_zigzag,
+    pb__pb_all, pb__pb_all2, pb__zigzag, pb__evenodd, pb__rdp, pb__rotated_rs, pb__lrc, pb__pm_msr,
+    pb__less, pb__clay;
 
 /* A run of consecutive numbers. */
 struct span {
@@ -29,6 +31,29 @@ static inline struct span even_part(unsigned count, unsigned parts, unsigned par
 static inline bool is_power_of_two(unsigned x)
 {
     return x && !(x & (x - 1));
+}
+
+/* base^exponent, or some number above PB_MAX_ALPHA if that is larger. */
+static inline unsigned alpha_power(unsigned base, unsigned exponent)
+{
+    unsigned power = 1;
+
+    while (exponent-- && power <= PB_MAX_ALPHA)
+        power *= base;
+    return power;
+}
+
+/* Digits of a sub-chunk's index, place 0 the lowest. */
+static inline unsigned digit(unsigned index, unsigned place, unsigned radix)
+{
+    return index / alpha_power(radix, place) % radix;
+}
+
+static inline unsigned with_digit(unsigned index, unsigned place, unsigned radix, unsigned value)
+{
+    const unsigned unit = alpha_power(radix, place);
+
+    return index - digit(index, place, radix) * unit + value * unit;
 }
 
 /* List sub-chunk t of shard j in a Reed-Solomon plane: row e gets factor * point^e. */

@@ -18,6 +18,7 @@ struct base {
 
 /* Reed-Solomon from a Cauchy matrix, scaled so that parity 0 is plain XOR. */
 extern const struct base pb__cauchy;
+struct base pb__evenodd_base(unsigned k);
 
 struct design {
     pb_code *code;

@@ -1,8 +1,11 @@
 #include "codec/kernels/kernel.h"
 
 const struct kernel *const pb__kernels[] = {
-    &pb__kernel_isal,
-    NULL,
+#if HAVE_X86_KERNELS
+    &pb__kernel_gfni512, &pb__kernel_gfni256,
+    &pb__kernel_avx2,
+#endif
+    &pb__kernel_isal,    NULL,
 };
 
 const struct kernel *pb__kernel_best(void)

@@ -36,6 +36,12 @@ struct kernel {
                 size_t length);
 };
 
+#if defined(__x86_64__) && defined(__GNUC__)
+#define HAVE_X86_KERNELS 1
+extern const struct kernel pb__kernel_gfni512, pb__kernel_gfni256, pb__kernel_avx2;
+#else
+#define HAVE_X86_KERNELS 0
+#endif
 extern const struct kernel pb__kernel_isal;
 
 /* Every kernel in this build, fastest first, then NULL. */

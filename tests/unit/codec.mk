@@ -1,0 +1,34 @@
+CODEC_TESTS = tests/unit/codec_api tests/unit/codec_codes tests/unit/codec_kernels
+check_PROGRAMS += $(CODEC_TESTS)
+TESTS += $(CODEC_TESTS)
+EXTRA_DIST += tests/unit/codec_table.txt
+
+check_LTLIBRARIES += tests/unit/libcodec_support.la
+tests_unit_libcodec_support_la_SOURCES = tests/unit/codec_support.c tests/unit/codec_support.h
+CODEC_TEST_LIBS = tests/unit/libcodec_support.la codec/libcodec.la $(BASE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_codec_api_LDADD = $(CODEC_TEST_LIBS)
+tests_unit_codec_api_LDFLAGS = $(AM_LDFLAGS) \
+	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc
+
+tests_unit_codec_codes_LDADD = $(CODEC_TEST_LIBS)
+
+# The x86 kernels once more, on SIMDe's portable intrinsics.
+tests_unit_codec_kernels_SOURCES = tests/unit/codec_kernels.c \
+	codec/kernels/avx2.c codec/kernels/gfni256.c codec/kernels/gfni512.c
+tests_unit_codec_kernels_CFLAGS = $(AM_CFLAGS) -DPB_EMULATE -Wno-psabi
+tests_unit_codec_kernels_LDADD = $(CODEC_TEST_LIBS)
+
+AM_TESTS_ENVIRONMENT += export PIGGYFS_CODEC_TABLE='$(abs_top_srcdir)/tests/unit/codec_table.txt';
+
+.PHONY: soak-codec
+soak-codec: tests/unit/codec_codes$(EXEEXT)
+	$(AM_TESTS_ENVIRONMENT) tests/unit/codec_codes --all
+
+EXTRA_PROGRAMS += tests/bench/codec
+CLEANFILES += tests/bench/codec$(EXEEXT)
+tests_bench_codec_LDADD = codec/libcodec.la $(BASE_LAYER)
+
+.PHONY: bench-codec
+bench-codec: tests/bench/codec$(EXEEXT)
+	tests/bench/codec $(CODE)
