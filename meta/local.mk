@@ -1,8 +1,13 @@
 noinst_LTLIBRARIES += meta/libmeta.la
 meta_libmeta_la_SOURCES = \
 	meta/changes.c meta/changes.h \
+	meta/check.c meta/check.h \
+	meta/dirent.c meta/dirent.h \
+	meta/extent.c meta/extent.h \
 	meta/image.c meta/image.h \
+	meta/inode.c meta/inode.h meta/inode_row.h \
 	meta/meta.c meta/meta.h \
 	meta/schema.c \
 	meta/segment.c meta/segment.h \
-	meta/sql.c meta/sql.h
+	meta/sql.c meta/sql.h \
+	meta/xattr.c meta/xattr.h

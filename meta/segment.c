@@ -107,32 +107,6 @@ int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live)
                      SQL_NO_ARGS, take_pair, (uint64_t *[]){dead, live});
 }
 
-struct extent_list {
-    struct meta_extent *out;
-    size_t capacity, *count;
-};
-
-static int take_extent(sqlite3_stmt *stmt, void *arg)
-{
-    const struct extent_list *list = arg;
-
-    list->out[(*list->count)++] = (struct meta_extent){
-        sql_u64(stmt, 0), sql_u64(stmt, 1), sql_u64(stmt, 2), sql_u64(stmt, 3), sql_u64(stmt, 4)};
-    return *list->count == list->capacity;
-}
-
-int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
-                         struct meta_extent *out, size_t capacity, size_t *count)
-{
-    *count = 0;
-    return sql_each(meta,
-                    "SELECT ino, start, length, segment, segment_start FROM extent"
-                    " INDEXED BY extent_by_segment WHERE segment = ? AND (ino, start) > (?, ?)"
-                    " ORDER BY ino, start",
-                    SQL_ARGS(SQL_INT(id), SQL_INT(after->ino), SQL_INT(after->start)), take_extent,
-                    &(struct extent_list){out, capacity, count});
-}
-
 int meta_extent_repoint(struct meta *meta, const struct meta_extent *extent, uint64_t segment,
                         uint64_t segment_start)
 {

@@ -1,0 +1,23 @@
+/* Where a file's bytes lie. What changes extents keeps each segment's live bytes in step, and also
+ * inode->allocated, which the caller then stores. */
+#ifndef META_EXTENT_H
+#define META_EXTENT_H
+
+#include "meta/inode.h"
+#include "meta/segment.h"
+
+#define META_EXTENT_BATCH 256
+
+/* The first `capacity` extents that overlap [from, to), whole and in order. */
+int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
+                 struct meta_extent *out, size_t capacity, size_t *count);
+
+/* Put `extent` in the place of whatever it overlaps. If it continues the one before it, both in the
+ * file and in the segment, that one grows instead. */
+int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct meta_extent *extent);
+
+/* Make [*from, to) a hole, or as much of it as META_EXTENT_BATCH extents cover. *from moves to
+ * where that ends. */
+int meta_extents_clear(struct meta *meta, struct meta_inode *inode, uint64_t *from, uint64_t to);
+
+#endif

@@ -1,0 +1,137 @@
+#include "meta/inode_row.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#define INODE_ARGS(i)                                                                              \
+    SQL_ARGS(SQL_INT((i)->ino), SQL_INT((i)->generation), SQL_INT((i)->mode), SQL_INT((i)->uid),   \
+             SQL_INT((i)->gid), SQL_INT((i)->nlink), SQL_INT((i)->rdev), SQL_INT((i)->size),       \
+             SQL_INT((i)->allocated), SQL_INT((i)->atime.tv_sec), SQL_INT((i)->atime.tv_nsec),     \
+             SQL_INT((i)->mtime.tv_sec), SQL_INT((i)->mtime.tv_nsec), SQL_INT((i)->ctime.tv_sec),  \
+             SQL_INT((i)->ctime.tv_nsec), SQL_INT((i)->parent), SQL_INT((i)->next_cookie))
+
+static struct timespec time_at(sqlite3_stmt *stmt, int column)
+{
+    return (struct timespec){sqlite3_column_int64(stmt, column),
+                             sqlite3_column_int(stmt, column + 1)};
+}
+
+int inode_take_row(sqlite3_stmt *stmt, void *arg)
+{
+    *(struct meta_inode *)arg = (struct meta_inode){
+        .ino = sql_u64(stmt, 0),
+        .generation = sql_u64(stmt, 1),
+        .mode = (uint32_t)sql_u64(stmt, 2),
+        .uid = (uint32_t)sql_u64(stmt, 3),
+        .gid = (uint32_t)sql_u64(stmt, 4),
+        .nlink = sql_u64(stmt, 5),
+        .rdev = sql_u64(stmt, 6),
+        .size = sql_u64(stmt, 7),
+        .allocated = sql_u64(stmt, 8),
+        .atime = time_at(stmt, 9),
+        .mtime = time_at(stmt, 11),
+        .ctime = time_at(stmt, 13),
+        .parent = sql_u64(stmt, 15),
+        .next_cookie = sql_u64(stmt, 16),
+    };
+    return 0;
+}
+
+int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out)
+{
+    return sql_first(meta, "SELECT * FROM inode WHERE ino = ?", SQL_ARGS(SQL_INT(ino)),
+                     inode_take_row, out);
+}
+
+int meta_inode_insert(struct meta *meta, const struct meta_inode *inode)
+{
+    return sql_run(meta,
+                   "INSERT INTO inode VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                   INODE_ARGS(inode));
+}
+
+int meta_inode_update(struct meta *meta, const struct meta_inode *inode)
+{
+    return sql_run(meta,
+                   "UPDATE inode SET generation = ?2, mode = ?3, uid = ?4, gid = ?5, nlink = ?6,"
+                   " rdev = ?7, size = ?8, allocated = ?9, atime = ?10, atime_ns = ?11,"
+                   " mtime = ?12, mtime_ns = ?13, ctime = ?14, ctime_ns = ?15, parent = ?16,"
+                   " next_cookie = ?17 WHERE ino = ?1",
+                   INODE_ARGS(inode));
+}
+
+int meta_inode_delete(struct meta *meta, const struct meta_inode *inode)
+{
+    int err = sql_run(meta, "DELETE FROM inode WHERE ino = ?", SQL_ARGS(SQL_INT(inode->ino)));
+
+    if (!err && S_ISLNK(inode->mode))
+        err = sql_run(meta, "DELETE FROM symlink WHERE ino = ?", SQL_ARGS(SQL_INT(inode->ino)));
+    if (!err)
+        err = sql_run(meta, "DELETE FROM xattr WHERE ino = ?", SQL_ARGS(SQL_INT(inode->ino)));
+    return err ? err : meta_cleanup_remove(meta, inode->ino);
+}
+
+int meta_inode_count(struct meta *meta, uint64_t *count)
+{
+    return sql_number(meta, "SELECT count(*) FROM inode", SQL_NO_ARGS, count);
+}
+
+int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first)
+{
+    int err = sql_number(meta, "SELECT value FROM counter WHERE id = 1", SQL_NO_ARGS, first);
+
+    if (err == -ENOENT)
+        return sql_refuse(meta, -EUCLEAN, "the inode counter is missing");
+    return err ? err
+               : sql_run(meta, "UPDATE counter SET value = ? WHERE id = 1",
+                         SQL_ARGS(SQL_INT(*first + count)));
+}
+
+int meta_symlink_insert(struct meta *meta, uint64_t ino, const char *target)
+{
+    return sql_run(meta, "INSERT INTO symlink VALUES (?, ?)",
+                   SQL_ARGS(SQL_INT(ino), SQL_BLOB(target, strlen(target))));
+}
+
+struct text {
+    char *out;
+    size_t size;
+};
+
+static int take_target(sqlite3_stmt *stmt, void *arg)
+{
+    const struct text *text = arg;
+    const void *target = sqlite3_column_blob(stmt, 0);
+    size_t len = (size_t)sqlite3_column_bytes(stmt, 0);
+
+    if (!len || len >= text->size)
+        return -ENOENT;
+    memcpy(text->out, target, len);
+    text->out[len] = '\0';
+    return 0;
+}
+
+int meta_symlink_get(struct meta *meta, uint64_t ino, char *target, size_t size)
+{
+    return sql_first(meta, "SELECT target FROM symlink WHERE ino = ?", SQL_ARGS(SQL_INT(ino)),
+                     take_target, &(struct text){target, size});
+}
+
+int meta_cleanup_add(struct meta *meta, uint64_t ino)
+{
+    return sql_run(meta, "INSERT OR IGNORE INTO cleanup VALUES (?)", SQL_ARGS(SQL_INT(ino)));
+}
+
+int meta_cleanup_remove(struct meta *meta, uint64_t ino)
+{
+    return sql_run(meta, "DELETE FROM cleanup WHERE ino = ?", SQL_ARGS(SQL_INT(ino)));
+}
+
+int meta_cleanup_next(struct meta *meta, uint64_t after, struct meta_inode *out)
+{
+    return sql_first(meta,
+                     "SELECT inode.* FROM cleanup CROSS JOIN inode ON inode.ino = cleanup.ino"
+                     " WHERE cleanup.ino > ? ORDER BY cleanup.ino",
+                     SQL_ARGS(SQL_INT(after)), inode_take_row, out);
+}

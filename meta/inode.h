@@ -1,0 +1,40 @@
+/* Inodes, their numbers, the targets of symbolic links, and work left to do on them. */
+#ifndef META_INODE_H
+#define META_INODE_H
+
+#include "meta/meta.h"
+
+struct meta_inode {
+    uint64_t ino, generation;
+    uint32_t mode, uid, gid;
+    uint64_t nlink, rdev, size;
+    uint64_t allocated; /* The sum of the lengths of its extents. */
+    struct timespec atime, mtime, ctime;
+    uint64_t parent, next_cookie; /* Of a directory. */
+};
+
+int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out); /* Or -ENOENT. */
+int meta_inode_insert(struct meta *meta, const struct meta_inode *inode);
+int meta_inode_update(struct meta *meta, const struct meta_inode *inode);
+
+/* With its target, extended attributes and cleanup row. It must have no names or extents. */
+int meta_inode_delete(struct meta *meta, const struct meta_inode *inode);
+
+int meta_inode_count(struct meta *meta, uint64_t *count); /* Reads the whole table. */
+
+/* Take `count` inode numbers, from *first on, that nothing has had before. */
+int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first);
+
+int meta_symlink_insert(struct meta *meta, uint64_t ino, const char *target);
+
+/* -ENOENT if there is none, or if it does not fit with its NUL. */
+int meta_symlink_get(struct meta *meta, uint64_t ino, char *target, size_t size);
+
+/* The inodes to delete, if their nlink is 0, or else to trim to their size. */
+int meta_cleanup_add(struct meta *meta, uint64_t ino);
+int meta_cleanup_remove(struct meta *meta, uint64_t ino);
+
+/* The first of them above `after`, or -ENOENT. */
+int meta_cleanup_next(struct meta *meta, uint64_t after, struct meta_inode *out);
+
+#endif
