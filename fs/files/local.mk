@@ -1,0 +1,14 @@
+noinst_LTLIBRARIES += fs/files/libfiles.la
+fs_files_libfiles_la_SOURCES = \
+	fs/files/acl.c fs/files/acl.h \
+	fs/files/ahead.c \
+	fs/files/attr.c \
+	fs/files/change.c \
+	fs/files/data.c \
+	fs/files/files.c fs/files/files.h \
+	fs/files/holds.c \
+	fs/files/names.c \
+	fs/files/private.h \
+	fs/files/reap.c \
+	fs/files/sparse.c \
+	fs/files/xattr.c

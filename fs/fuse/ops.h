@@ -30,7 +30,7 @@ struct ops_context {
      * fuse_session_destroy before files_close. */
     struct pool *reaper, *seeker;
     _Atomic bool reap_queued;
-    bool skip_open, skip_opendir;
+    bool skip_open, skip_opendir, acls;
 };
 
 const struct fuse_lowlevel_ops *ops_table(void);

@@ -1,0 +1,162 @@
+/* Deleting and trimming, in batches between which others get the lock. */
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/files/private.h"
+#include "meta/extent.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define INODES_PER_BATCH 64
+
+/* The kernel drops its hold a little after unlink or close has returned. */
+#define WAIT_STEP_MS 5
+#define WAIT_AFTER_UNLINK_MS 500
+#define WAIT_AFTER_CLOSE_MS 25
+
+int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode)
+{
+    bool listed = map_get(&files->trimming, inode->ino);
+    uint64_t from = inode->size;
+
+    int err = meta_extents_clear(meta, inode, &from, FILES_SIZE_MAX);
+    bool more = from < FILES_SIZE_MAX;
+    if (err || more == listed)
+        return err;
+    map_set(&files->trimming, inode->ino, more);
+    if (more)
+        return meta_cleanup_add(meta, inode->ino);
+    return inode->nlink ? meta_cleanup_remove(meta, inode->ino) : 0;
+}
+
+int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out)
+{
+    struct meta *meta;
+
+    int err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, out);
+    return err ? err : change_end(files, meta, 0);
+}
+
+/* Locked. Delete an inode, or only a batch of its extents if it has more. */
+static int reap_some(struct files *files, struct meta *meta, uint64_t ino, bool *gone)
+{
+    struct meta_inode inode;
+    uint64_t from = 0;
+
+    int err = meta_inode_get(meta, ino, &inode);
+    *gone = err == -ENOENT;
+    if (err)
+        return *gone ? 0 : err;
+    uint64_t allocated = inode.allocated;
+    err = meta_extents_clear(meta, &inode, &from, FILES_SIZE_MAX);
+    if (err)
+        return err;
+    mutex_lock(&files->lock);
+    files->reaped_bytes += allocated - inode.allocated;
+    mutex_unlock(&files->lock);
+    if (from < FILES_SIZE_MAX)
+        return meta_inode_update(meta, &inode);
+
+    *gone = true;
+    map_set(&files->trimming, ino, 0);
+    files->inode_count -= files->inode_count > 0;
+    return meta_inode_delete(meta, &inode);
+}
+
+/* Only the holder of reap_lock takes inodes off the list, so *done stays an index into it. */
+static bool next_doomed(struct files *files, size_t *done, uint64_t *ino)
+{
+    mutex_lock(&files->lock);
+    bool any = *done < files->doomed_count;
+    if (any) {
+        *ino = files->doomed[*done];
+    } else {
+        free(files->doomed);
+        files->doomed = NULL;
+        files->doomed_count = *done = 0;
+    }
+    mutex_unlock(&files->lock);
+    return any;
+}
+
+/* After a failure the list stays as it is: those already deleted are passed over next time. */
+int files_reap(struct files *files)
+{
+    size_t done = 0;
+    uint64_t ino;
+    int err = 0;
+
+    mutex_lock(&files->reap_lock);
+    for (bool more = next_doomed(files, &done, &ino); more && !err;) {
+        struct meta *meta;
+        bool gone = true;
+
+        err = change_begin(files, STORE_SHRINK, 0, &meta);
+        if (err)
+            break;
+        for (unsigned i = 0; i < INODES_PER_BATCH && more && gone && !err; i++) {
+            err = reap_some(files, meta, ino, &gone);
+            done += gone;
+            more = next_doomed(files, &done, &ino);
+        }
+        err = change_end(files, meta, err);
+        if (more && !err)
+            change_pause();
+    }
+    mutex_unlock(&files->reap_lock);
+    return err;
+}
+
+int reap_leftovers(struct files *files)
+{
+    struct meta_inode inode = {0};
+    struct map_entry entry;
+    int err;
+
+    struct meta *meta = store_lock(files->store);
+    while (!(err = meta_cleanup_next(meta, inode.ino, &inode))) {
+        if (inode.nlink)
+            map_set(&files->trimming, inode.ino, true);
+        else
+            holds_unlinked(files, inode.ino);
+    }
+    err = change_end(files, meta, err == -ENOENT ? 0 : err);
+    if (err)
+        return err;
+
+    for (size_t cursor = 0; !err && map_next(&files->trimming, &cursor, &entry); cursor = 0)
+        err = reap_finish_trim(files, entry.key, &inode);
+    if (!err)
+        err = files_reap(files);
+    if (err) /* The files can still be read, which matters more than the space. */
+        log_warn("%s: the space of some deleted data comes back only once it can be written again",
+                 store_path(files->store));
+    return 0;
+}
+
+uint64_t reap_mark(struct files *files)
+{
+    mutex_lock(&files->lock);
+    uint64_t mark = files->reaped_bytes;
+    mutex_unlock(&files->lock);
+    return mark;
+}
+
+bool reap_made_room(struct files *files, uint64_t mark)
+{
+    for (unsigned waited_ms = 0;; waited_ms += WAIT_STEP_MS) {
+        mutex_lock(&files->lock);
+        bool recent = clock_ms() - files->unlinked_ms < WAIT_AFTER_UNLINK_MS;
+        bool hope = files->unlinked_count &&
+                    waited_ms < (recent ? WAIT_AFTER_UNLINK_MS : WAIT_AFTER_CLOSE_MS);
+        mutex_unlock(&files->lock);
+
+        if (files_reap(files))
+            return false;
+        if (reap_mark(files) != mark)
+            return true;
+        if (!hope)
+            return false;
+        clock_sleep_ms(WAIT_STEP_MS);
+    }
+}

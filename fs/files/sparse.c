@@ -1,0 +1,209 @@
+/* Holes: finding them, making them, and copying around them. */
+#include "fs/base/buf.h"
+#include "fs/base/clock.h"
+#include "fs/files/private.h"
+#include "meta/extent.h"
+
+#include <errno.h>
+#include <linux/falloc.h>
+#include <unistd.h>
+
+#define COPY_STEP_BYTES MIB
+#define COPY_BYTES_MAX (256 * MIB) /* A call cannot be interrupted, so it has to end. */
+
+static uint64_t block_start(uint64_t offset)
+{
+    return offset - offset % FILES_BLOCK_BYTES;
+}
+
+/* Locked. Move *at, the start of a block, to the first block from there on that holds data. */
+static int find_data(struct meta *meta, const struct meta_inode *inode, uint64_t *at)
+{
+    struct meta_extent extent;
+    size_t count;
+
+    int err = meta_extents(meta, inode->ino, *at, inode->size, &extent, 1, &count);
+    if (err || !count)
+        return err ? err : -ENXIO;
+    *at = max_u64(*at, block_start(extent.start));
+    return 0;
+}
+
+/* Locked. Move it past the blocks that hold data, or past a batch of them if *more is set. */
+static int find_hole(struct meta *meta, const struct meta_inode *inode, uint64_t *at, bool *more)
+{
+    struct meta_extent list[META_EXTENT_BATCH];
+    size_t count, i = 0;
+
+    int err = meta_extents(meta, inode->ino, *at, inode->size, list, META_EXTENT_BATCH, &count);
+    for (; !err && i < count && block_start(list[i].start) <= *at; i++)
+        *at = round_up(list[i].start + list[i].length, FILES_BLOCK_BYTES);
+    *more = i == META_EXTENT_BATCH && *at < inode->size;
+    *at = min_u64(*at, inode->size);
+    return err;
+}
+
+/* As if the file ended at `limit`, if it is longer. */
+static int seek(struct files *files, uint64_t ino, uint64_t offset, uint64_t limit, int whence,
+                uint64_t *out)
+{
+    uint64_t at = block_start(offset);
+
+    for (;; change_pause()) {
+        struct meta *meta = store_lock(files->store);
+        struct meta_inode inode;
+        bool more = false;
+
+        int err = inode_load(meta, ino, &inode);
+        if (!err)
+            err = inode_check_regular(&inode);
+        if (err)
+            return change_end(files, meta, err);
+        bool full = inode.allocated == inode.size && !map_get(&files->trimming, ino);
+        inode.size = min_u64(inode.size, limit);
+        if (offset >= inode.size)
+            err = -ENXIO;
+        else if (full)
+            at = whence == SEEK_DATA ? at : inode.size;
+        else if (whence == SEEK_DATA)
+            err = find_data(meta, &inode, &at);
+        else
+            err = find_hole(meta, &inode, &at, &more);
+        err = change_end(files, meta, err);
+        *out = max_u64(at, offset);
+        if (err || !more)
+            return err;
+    }
+}
+
+int files_seek(struct files *files, uint64_t ino, uint64_t offset, int whence, uint64_t *out)
+{
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return -EINVAL;
+    return seek(files, ino, offset, FILES_SIZE_MAX, whence, out);
+}
+
+/* Make [from, to) a hole, and the file at least `size` long. */
+static int reshape(struct files *files, uint64_t ino, uint64_t from, uint64_t to, uint64_t size)
+{
+    for (;; change_pause()) {
+        struct meta_inode inode;
+        struct meta *meta;
+
+        int err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, &inode);
+        if (err)
+            return err;
+        err = inode_check_regular(&inode);
+        if (!err)
+            err = meta_extents_clear(meta, &inode, &from, to);
+        if (from == to)
+            inode.size = max_u64(inode.size, size);
+        inode.mtime = inode.ctime = clock_wall();
+        err = change_end(files, meta, err ? err : meta_inode_update(meta, &inode));
+        if (err || from == to)
+            return err;
+    }
+}
+
+/* What the file already holds is counted as if it all lay in the range. */
+static int check_room(struct files *files, uint64_t ino, uint64_t offset, uint64_t len)
+{
+    struct meta *meta = store_lock(files->store);
+    struct meta_inode inode;
+
+    int err = change_end(files, meta, inode_load(meta, ino, &inode));
+    if (err)
+        return err;
+    uint64_t needed = less_u64(len, min_u64(inode.allocated, less_u64(inode.size, offset)));
+    for (;;) {
+        uint64_t mark = reap_mark(files);
+        struct store_space space;
+        err = store_space(files->store, &space);
+        if (err || needed <= space.available)
+            return err;
+        if (!reap_made_room(files, mark))
+            return -ENOSPC;
+    }
+}
+
+int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset, uint64_t len)
+{
+    bool keep_size = mode & FALLOC_FL_KEEP_SIZE;
+    int action = mode & ~FALLOC_FL_KEEP_SIZE;
+
+    if (!len)
+        return -EINVAL;
+    if (action && action != FALLOC_FL_ZERO_RANGE && !(action == FALLOC_FL_PUNCH_HOLE && keep_size))
+        return -EOPNOTSUPP;
+    uint64_t from = min_u64(offset, FILES_SIZE_MAX);
+    uint64_t to = from + min_u64(len, FILES_SIZE_MAX - from);
+    if (to - from < len && action != FALLOC_FL_PUNCH_HOLE)
+        return -EFBIG;
+    int err = action ? 0 : check_room(files, ino, offset, len);
+    return err ? err : reshape(files, ino, action ? from : to, to, keep_size ? 0 : to);
+}
+
+struct copy {
+    struct files *files;
+    uint64_t from, from_offset, to, to_offset;
+    uint64_t left, data_bytes;
+    struct buf *buf;
+};
+
+/* Copy the hole or the data that comes next. *step is 0 if the source has shrunk. */
+static int copy_step(struct copy *copy, uint64_t *step)
+{
+    uint64_t at = copy->from_offset, end = at + copy->left, edge = end;
+    size_t got = 0, put = 0;
+
+    int err = seek(copy->files, copy->from, at, end, SEEK_DATA, &edge);
+    if (err == -ENXIO || (!err && edge > at)) {
+        *step = (err ? end : edge) - at;
+        uint64_t to_end = copy->to_offset + *step;
+        return reshape(copy->files, copy->to, copy->to_offset, to_end, to_end);
+    }
+    if (!err)
+        err =
+            seek(copy->files, copy->from, at, min_u64(end, at + COPY_STEP_BYTES), SEEK_HOLE, &edge);
+    if (!err)
+        err = files_read(copy->files, copy->from, at, copy->buf->data, max_u64(edge - at, 1), &got);
+    if (!err)
+        err = files_write(copy->files, copy->to, copy->to_offset, copy->buf->data, got, &put);
+    copy->data_bytes += put;
+    *step = put;
+    return err == -ENXIO ? 0 : err;
+}
+
+int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
+               uint64_t to_offset, uint64_t len, uint64_t *done)
+{
+    struct meta *meta = store_lock(files->store);
+    struct meta_inode source;
+
+    *done = 0;
+    int err = inode_load(meta, from, &source);
+    err = change_end(files, meta, err ? err : inode_check_regular(&source));
+    if (err)
+        return err;
+    len = min_u64(len, less_u64(source.size, from_offset));
+    if (!len || to_offset >= FILES_SIZE_MAX)
+        return len ? -EFBIG : 0;
+    len = min_u64(len, FILES_SIZE_MAX - to_offset);
+    if (from == to && from_offset < to_offset + len && to_offset < from_offset + len)
+        return -EINVAL;
+
+    struct copy copy = {files, from, from_offset, to, to_offset, len, 0, NULL};
+    copy.buf = buf_new(min_u64(len, COPY_STEP_BYTES));
+    while (copy.left && copy.data_bytes < COPY_BYTES_MAX) {
+        uint64_t step;
+        err = copy_step(&copy, &step);
+        if (err || !step)
+            break;
+        copy.from_offset += step;
+        copy.to_offset += step;
+        copy.left -= step;
+    }
+    buf_unref(copy.buf);
+    *done = len - copy.left;
+    return *done ? 0 : err;
+}

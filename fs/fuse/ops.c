@@ -1,0 +1,568 @@
+/* Every change comes through this one mount, so the kernel may cache names, attributes, listings
+ * and pages for as long as it likes. There are no file handles: an open file is a held inode, and
+ * opening, flushing and closing cost no request. Locks are the kernel's own. */
+#include "fs/fuse/ops.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/clock.h"
+#include "fs/base/pool.h"
+#include "fs/base/util.h"
+#include "fs/files/acl.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define CACHE_S (365.0 * 86400)
+#define WRITE_BYTES MIB
+#define BACKGROUND_REQUESTS 64
+#define SEEK_ROUNDS 16
+#define REAP_DELAY_MS 2 /* So that a run of deletes wakes the reaper seldom. */
+
+/* A copy's length is answered in 32 bits. */
+#define COPY_BYTES_MAX (UINT64_C(1) << 30)
+
+static struct ops_context *context_of(fuse_req_t req)
+{
+    return fuse_req_userdata(req);
+}
+
+static struct files *files_of(fuse_req_t req)
+{
+    return context_of(req)->files;
+}
+
+/* A reply fails only if its request was interrupted or the mount has gone. That matters only where
+ * it would have given the kernel holds. */
+static void reply_status(fuse_req_t req, int err)
+{
+    (void)fuse_reply_err(req, -err);
+}
+
+static void reply_bytes(fuse_req_t req, int err, const void *data, size_t len)
+{
+    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_buf(req, data, len));
+}
+
+static void reply_attr(fuse_req_t req, int err, const struct stat *st)
+{
+    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_attr(req, st, CACHE_S));
+}
+
+static void reply_count(fuse_req_t req, int err, size_t count)
+{
+    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_write(req, count));
+}
+
+static void reap(void *arg)
+{
+    struct ops_context *context = arg;
+
+    clock_sleep_ms(REAP_DELAY_MS);
+    context->reap_queued = false;
+    (void)files_reap(context->files); /* It is logged, and tried again with the next. */
+}
+
+/* libfuse starts no other thread while one handles a forget, so the deleting is done elsewhere. */
+static void forget(struct ops_context *context, uint64_t ino, uint64_t holds)
+{
+    if (files_forget(context->files, ino, holds) && !atomic_exchange(&context->reap_queued, true))
+        pool_run(context->reaper, reap, context);
+}
+
+static struct fuse_entry_param entry_param(const struct files_entry *entry)
+{
+    return (struct fuse_entry_param){entry->st.st_ino, entry->generation, entry->st, CACHE_S,
+                                     CACHE_S};
+}
+
+static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry)
+{
+    struct ops_context *context = context_of(req);
+
+    if (err) {
+        reply_status(req, err);
+        return;
+    }
+    struct fuse_entry_param param = entry_param(entry);
+    if (fuse_reply_entry(req, &param) && param.ino)
+        forget(context, param.ino, 1);
+}
+
+static void note_access(fuse_req_t req, uint64_t ino)
+{
+    if (context_of(req)->atime)
+        (void)files_accessed(files_of(req), ino); /* A read does not fail for its access time. */
+}
+
+static struct pool *open_worker(const char *name)
+{
+    struct pool *pool;
+
+    if (pool_open(name, 1, &pool))
+        die("cannot start a thread");
+    return pool;
+}
+
+static void op_init(void *userdata, struct fuse_conn_info *conn)
+{
+    struct ops_context *context = userdata;
+
+    /* Without the first two the kernel clears setuid for us. Without the writeback cache, write(2)
+     * itself reports a full volume, and no data waits in the kernel past the commit timer. */
+    conn->want &=
+        ~(unsigned)(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_WRITEBACK_CACHE |
+                    FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO);
+    conn->want |=
+        conn->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_EXPORT_SUPPORT |
+                         FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_READDIRPLUS);
+    conn->max_write = WRITE_BYTES;
+    conn->max_background = BACKGROUND_REQUESTS;
+    conn->congestion_threshold = BACKGROUND_REQUESTS * 3 / 4;
+    conn->time_gran = 1;
+
+    context->skip_open = conn->capable & FUSE_CAP_NO_OPEN_SUPPORT;
+    context->skip_opendir = conn->capable & FUSE_CAP_NO_OPENDIR_SUPPORT;
+    context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
+    context->reaper = open_worker("reap");
+    context->seeker = open_worker("seek");
+    if (context->ready)
+        context->ready(context->ready_arg);
+}
+
+static void op_destroy(void *userdata)
+{
+    struct ops_context *context = userdata;
+
+    pool_close(context->seeker);
+    pool_close(context->reaper);
+    context->seeker = context->reaper = NULL;
+}
+
+static void op_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    struct files_entry entry = {0};
+    int err = files_lookup(files_of(req), dir, name, &entry);
+
+    /* Inode 0 lets the kernel remember that the name is free. */
+    reply_entry(req, err == -ENOENT && strcmp(name, "..") != 0 ? 0 : err, &entry);
+}
+
+static void op_forget(fuse_req_t req, fuse_ino_t ino, uint64_t holds)
+{
+    forget(context_of(req), ino, holds);
+    fuse_reply_none(req);
+}
+
+static void op_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *list)
+{
+    for (size_t i = 0; i < count; i++)
+        forget(context_of(req), list[i].ino, list[i].nlookup);
+    fuse_reply_none(req);
+}
+
+static void op_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    struct stat st;
+
+    (void)file;
+    reply_attr(req, files_getattr(files_of(req), ino, &st), &st);
+}
+
+static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *values, int to_set,
+                       struct fuse_file_info *file)
+{
+    static const struct {
+        int fuse;
+        unsigned ours;
+    } names[] = {
+        {FUSE_SET_ATTR_MODE, FILES_SET_MODE},
+        {FUSE_SET_ATTR_UID, FILES_SET_UID},
+        {FUSE_SET_ATTR_GID, FILES_SET_GID},
+        {FUSE_SET_ATTR_SIZE, FILES_SET_SIZE},
+        {FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_ATIME_NOW, FILES_SET_ATIME},
+        {FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW, FILES_SET_MTIME},
+    };
+    unsigned fields = 0;
+    struct stat st;
+
+    (void)file;
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        fields |= to_set & names[i].fuse ? names[i].ours : 0;
+    if (to_set & FUSE_SET_ATTR_ATIME_NOW)
+        values->st_atim.tv_nsec = UTIME_NOW;
+    if (to_set & FUSE_SET_ATTR_MTIME_NOW)
+        values->st_mtim.tv_nsec = UTIME_NOW;
+    reply_attr(req, files_setattr(files_of(req), ino, fields, values, &st), &st);
+}
+
+static void op_readlink(fuse_req_t req, fuse_ino_t ino)
+{
+    char target[FILES_TARGET_MAX + 1];
+    int err = files_readlink(files_of(req), ino, target);
+
+    reply_bytes(req, err, target, err ? 0 : strlen(target));
+}
+
+static void make(fuse_req_t req, fuse_ino_t dir, const char *name, struct files_new what)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(req);
+    struct files_entry entry;
+
+    what.umask = caller->umask;
+    what.uid = caller->uid;
+    what.gid = caller->gid;
+    reply_entry(req, files_make(files_of(req), dir, name, &what, &entry), &entry);
+}
+
+/* With no `create`, the kernel makes regular files this way too, and owes no release for them. */
+static void op_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
+{
+    make(req, dir, name, (struct files_new){.mode = mode, .rdev = rdev});
+}
+
+static void op_mkdir(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode)
+{
+    make(req, dir, name, (struct files_new){.mode = S_IFDIR | mode});
+}
+
+static void op_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const char *name)
+{
+    make(req, dir, name, (struct files_new){.mode = S_IFLNK, .target = target});
+}
+
+static void op_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
+{
+    struct files_entry entry;
+
+    reply_entry(req, files_link(files_of(req), ino, dir, name, &entry), &entry);
+}
+
+static void op_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    reply_status(req, files_unlink(files_of(req), dir, name));
+}
+
+static void op_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    reply_status(req, files_rmdir(files_of(req), dir, name));
+}
+
+static void op_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
+                      const char *new_name, unsigned flags)
+{
+    reply_status(req, files_rename(files_of(req), dir, name, new_dir, new_name, flags));
+}
+
+/* After ENOSYS a kernel that can do without opens asks no more, and keeps its caches. */
+static void reply_open(fuse_req_t req, bool skip, struct fuse_file_info *file)
+{
+    file->keep_cache = true;
+    (void)(skip ? fuse_reply_err(req, ENOSYS) : fuse_reply_open(req, file));
+}
+
+static void op_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    (void)ino;
+    reply_open(req, context_of(req)->skip_open, file);
+}
+
+static void op_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    (void)ino;
+    file->cache_readdir = true;
+    reply_open(req, context_of(req)->skip_opendir, file);
+}
+
+static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
+                    struct fuse_file_info *file)
+{
+    struct buf *buf = buf_new(len);
+    size_t done;
+
+    int err = files_read(files_of(req), ino, (uint64_t)offset, buf->data, len, &done);
+    if (!err && !(file->flags & O_NOATIME))
+        note_access(req, ino);
+    reply_bytes(req, err, buf->data, done);
+    buf_unref(buf);
+}
+
+/* For O_APPEND the kernel has chosen the offset, under its lock on the inode. */
+static void op_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t len, off_t offset,
+                     struct fuse_file_info *file)
+{
+    size_t done;
+
+    int err = files_write(files_of(req), ino, (uint64_t)offset, data, len, &done);
+    /* Nobody would write the rest of a mapped page again. */
+    reply_count(req, !err && done < len && file->writepage ? -EIO : err, done);
+}
+
+static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
+{
+    (void)ino;
+    (void)data_only;
+    (void)file;
+    reply_status(req, files_sync(files_of(req)));
+}
+
+struct listing {
+    fuse_req_t req;
+    bool plus;
+    char *data;
+    size_t size, len;
+    uint64_t *held;
+    size_t held_count;
+};
+
+static bool add_entry(void *arg, const char *name, const struct files_entry *entry, uint64_t cookie)
+{
+    struct listing *list = arg;
+    struct fuse_entry_param param = entry_param(entry);
+    char *at = list->data + list->len;
+    size_t room = list->size - list->len;
+
+    size_t len = list->plus
+                     ? fuse_add_direntry_plus(list->req, at, room, name, &param, (off_t)cookie)
+                     : fuse_add_direntry(list->req, at, room, name, &entry->st, (off_t)cookie);
+    if (len > room)
+        return false;
+    list->len += len;
+    if (list->plus && strcmp(name, ".") != 0 && strcmp(name, "..") != 0) {
+        list->held = mem_grow(list->held, list->held_count, sizeof *list->held);
+        list->held[list->held_count++] = param.ino;
+    }
+    return true;
+}
+
+static void list_dir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie, bool plus)
+{
+    struct listing list = {req, plus, mem_resize(NULL, size + 1, 1), size, 0, NULL, 0};
+    struct ops_context *context = context_of(req);
+
+    int err = files_readdir(context->files, dir, (uint64_t)cookie, plus, add_entry, &list);
+    if (!err && !cookie)
+        note_access(req, dir);
+    if (err)
+        reply_status(req, err);
+    if (err || fuse_reply_buf(req, list.data, list.len))
+        for (size_t i = 0; i < list.held_count; i++)
+            forget(context, list.held[i], 1);
+    free(list.held);
+    free(list.data);
+}
+
+static void op_readdir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie,
+                       struct fuse_file_info *file)
+{
+    (void)file;
+    list_dir(req, dir, size, cookie, false);
+}
+
+static void op_readdirplus(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie,
+                           struct fuse_file_info *file)
+{
+    (void)file;
+    list_dir(req, dir, size, cookie, true);
+}
+
+static void op_statfs(fuse_req_t req, fuse_ino_t ino)
+{
+    struct statvfs st;
+    int err = files_statfs(files_of(req), &st);
+
+    (void)ino;
+    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_statfs(req, &st));
+}
+
+/* If the caller's groups cannot be told, the answer is the one that grants less. */
+static bool in_group(fuse_req_t req, gid_t gid)
+{
+    if (fuse_req_ctx(req)->gid == gid)
+        return true;
+    int capacity = fuse_req_getgroups(req, 0, NULL);
+    if (capacity <= 0)
+        return false;
+    gid_t *groups = mem_zalloc((size_t)capacity, sizeof *groups);
+    int count = fuse_req_getgroups(req, capacity, groups);
+    bool found = false;
+    for (int i = 0; i < count && i < capacity; i++)
+        found |= groups[i] == gid;
+    free(groups);
+    return found;
+}
+
+static void op_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const char *value,
+                        size_t len, int flags)
+{
+    bool access_acl = strcmp(name, ACL_ACCESS_NAME) == 0;
+    struct stat st;
+    int err = 0;
+
+    if (!context_of(req)->acls && (access_acl || strcmp(name, ACL_DEFAULT_NAME) == 0)) {
+        err = -EOPNOTSUPP; /* This kernel would not enforce it. */
+    } else if (access_acl && fuse_req_ctx(req)->uid != 0) {
+        err = files_getattr(files_of(req), ino, &st);
+        if (!err && (st.st_mode & S_ISGID) && !in_group(req, st.st_gid))
+            flags |= FILES_XATTR_CLEAR_SETGID;
+    }
+    reply_status(req, err ? err : files_setxattr(files_of(req), ino, name, value, len, flags));
+}
+
+/* With no name, the list of names. */
+static void op_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
+{
+    char *value = size ? mem_resize(NULL, size, 1) : NULL;
+    bool root = fuse_req_ctx(req)->uid == 0;
+    size_t len = 0;
+
+    int err = name ? files_getxattr(files_of(req), ino, name, value, size, &len)
+                   : files_listxattr(files_of(req), ino, root, value, size, &len);
+    if (err || size)
+        reply_bytes(req, err, value, len);
+    else
+        (void)fuse_reply_xattr(req, len);
+    free(value);
+}
+
+static void op_listxattr(fuse_req_t req, fuse_ino_t ino, size_t size)
+{
+    op_getxattr(req, ino, NULL, size);
+}
+
+static void op_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name)
+{
+    reply_status(req, files_removexattr(files_of(req), ino, name));
+}
+
+static void op_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t len,
+                         struct fuse_file_info *file)
+{
+    (void)file;
+    reply_status(req, files_fallocate(files_of(req), ino, mode, (uint64_t)offset, (uint64_t)len));
+}
+
+static void op_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offset,
+                               struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
+                               struct fuse_file_info *to_file, size_t len, int flags)
+{
+    uint64_t done = 0;
+
+    (void)from_file;
+    (void)to_file;
+    int err = flags ? -EINVAL
+                    : files_copy(files_of(req), from, (uint64_t)from_offset, to,
+                                 (uint64_t)to_offset, min_u64(len, COPY_BYTES_MAX), &done);
+    reply_count(req, err, done);
+}
+
+struct seek {
+    fuse_req_t req;
+    uint64_t ino, offset;
+    int whence;
+};
+
+/* Find the hole [*from, *to) on which the answer rests: the one that SEEK_DATA passes over, or
+ * that SEEK_HOLE stops at. It is empty if the answer rests on none. */
+static int find_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint64_t *size)
+{
+    struct files *files = files_of(seek->req);
+    struct stat st;
+
+    int err = files_getattr(files, seek->ino, &st);
+    if (err)
+        return err;
+    *size = (uint64_t)st.st_size;
+    *from = seek->offset;
+    if (*from >= *size)
+        return -ENXIO;
+    if (seek->whence == SEEK_HOLE)
+        err = files_seek(files, seek->ino, *from, SEEK_HOLE, from);
+    if (!err && (err = files_seek(files, seek->ino, *from, SEEK_DATA, to)) == -ENXIO) {
+        *to = max_u64(*from, *size);
+        err = 0;
+    }
+    return err;
+}
+
+/* The kernel sends lseek without first sending what was written to a shared map, so what looks like
+ * a hole may hold data. Invalidating its pages makes the kernel write them; that waits for other
+ * requests, which is why this has a thread of its own. Where in doubt, the answer is data. */
+static void answer_seek(void *arg)
+{
+    struct seek *seek = arg;
+    struct fuse_session *session = context_of(seek->req)->session;
+    uint64_t from = 0, to = 0, size = 0, clean_from = 0, clean_to = 0;
+    int err;
+
+    for (unsigned round = 0; !(err = find_hole(seek, &from, &to, &size)); round++) {
+        if (from == to || (clean_from <= from && from < clean_to &&
+                           (to <= clean_to || seek->whence == SEEK_HOLE)))
+            break;
+        if (round == SEEK_ROUNDS ||
+            fuse_lowlevel_notify_inval_inode(session, seek->ino, (off_t)from, (off_t)(to - from))) {
+            from = size;
+            to = seek->offset;
+            break;
+        }
+        clean_from = from;
+        clean_to = to;
+    }
+    if (!err && seek->whence == SEEK_DATA && to >= size)
+        err = -ENXIO;
+    (void)(err ? fuse_reply_err(seek->req, -err)
+               : fuse_reply_lseek(seek->req, (off_t)(seek->whence == SEEK_DATA ? to : from)));
+    free(seek);
+}
+
+static void op_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
+                     struct fuse_file_info *file)
+{
+    (void)file;
+    if (whence != SEEK_DATA && whence != SEEK_HOLE) {
+        reply_status(req, -EINVAL);
+        return;
+    }
+    struct seek *seek = mem_zalloc(1, sizeof *seek);
+    *seek = (struct seek){req, ino, (uint64_t)offset, whence};
+    pool_run(context_of(req)->seeker, answer_seek, seek);
+}
+
+const struct fuse_lowlevel_ops *ops_table(void)
+{
+    static const struct fuse_lowlevel_ops table = {
+        .init = op_init,
+        .destroy = op_destroy,
+        .lookup = op_lookup,
+        .forget = op_forget,
+        .forget_multi = op_forget_multi,
+        .getattr = op_getattr,
+        .setattr = op_setattr,
+        .readlink = op_readlink,
+        .mknod = op_mknod,
+        .mkdir = op_mkdir,
+        .symlink = op_symlink,
+        .link = op_link,
+        .unlink = op_unlink,
+        .rmdir = op_rmdir,
+        .rename = op_rename,
+        .open = op_open,
+        .opendir = op_opendir,
+        .read = op_read,
+        .write = op_write,
+        .fsync = op_fsync,
+        .fsyncdir = op_fsync,
+        .readdir = op_readdir,
+        .readdirplus = op_readdirplus,
+        .statfs = op_statfs,
+        .setxattr = op_setxattr,
+        .getxattr = op_getxattr,
+        .listxattr = op_listxattr,
+        .removexattr = op_removexattr,
+        .fallocate = op_fallocate,
+        .copy_file_range = op_copy_file_range,
+        .lseek = op_lseek,
+    };
+    return &table;
+}
