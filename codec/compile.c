@@ -9,9 +9,11 @@
 #include "codec/program.h"
 
 #define NOWHERE UINT_MAX
+#define ECHO_REACH 16 /* How many sums ahead to look for an echo. */
 
 struct value {
     bool live;
+    bool computed;   /* By a step already compiled, or the one in hand. */
     unsigned uses;   /* Terms not yet compiled. */
     unsigned slot;   /* The operand that holds it. */
     unsigned column; /* Its place in the step being compiled. */
@@ -29,12 +31,17 @@ struct column {
     unsigned partner; /* The other value of a PAIR. */
 };
 
+struct echo {
+    unsigned value, source;
+};
+
 struct compiler {
     struct program *program;
     const struct graph *graph;
     struct value *values;
     struct column *columns;
     size_t column_count;
+    struct echo echoes[STEP_MAX_OUTPUTS];
     unsigned *free_slots;
     size_t free_count;
 };
@@ -165,6 +172,7 @@ static struct step *start_step(struct program *program, unsigned outputs)
     struct step *step = &program->steps[program->step_count++];
 
     *step = (struct step){.outputs = outputs,
+                          .stores = outputs,
                           .first_operand = program->operand_count,
                           .first_weight = program->weight_count};
     return step;
@@ -177,32 +185,92 @@ static void finish_step(struct program *program, struct step *step)
         program->widest_step = step->operand_count;
 }
 
-static void emit_step(struct compiler *c, const unsigned *outputs, unsigned count)
+/* Whether `value` is just `output` plus something that an earlier step left, which is `source`. */
+static bool is_echo(const struct compiler *c, unsigned value, unsigned output, unsigned *source)
+{
+    const struct sum *sum = &c->graph->sums[value - c->graph->symbols];
+
+    if (!c->values[value].live || sum->end - sum->first != 2)
+        return false;
+
+    const struct term *a = &c->graph->terms[sum->first], *b = a + 1;
+    *source = a->value == output ? b->value : a->value;
+    return a->weight == 1 && b->weight == 1 && (a->value == output || b->value == output) &&
+           c->values[*source].live && c->values[*source].computed;
+}
+
+/* The solver puts such sums right after the batch that made them possible. */
+static void find_echoes(struct compiler *c, struct step *step, const unsigned *outputs)
+{
+    const size_t first = outputs[step->outputs - 1] + 1, count = graph_values(c->graph);
+
+    for (unsigned o = 0; c->program->kernel->fused && o < step->outputs; o++) {
+        struct echo *echo = &c->echoes[o];
+        for (size_t v = first; !step->echoes[o] && v < count && v < first + ECHO_REACH; v++) {
+            echo->value = (unsigned)v;
+            step->echoes[o] = is_echo(c, echo->value, outputs[o], &echo->source);
+        }
+        if (step->echoes[o]) {
+            c->values[outputs[o]].uses--;
+            step->stores++;
+        }
+    }
+}
+
+static void emit_store(struct compiler *c, struct step *step, unsigned index)
 {
     struct program *program = c->program;
-    struct step *step = start_step(program, count);
+    struct value *value = &c->values[index];
+
+    if (value->slot == NOWHERE)
+        value->slot = c->free_count ? c->free_slots[--c->free_count]
+                                    : program->symbols + program->scratch_count++;
+    if (!value->uses && value->slot < program->symbols)
+        step->last_uses |= 1U << (program->operand_count - step->first_operand);
+    value->computed = true;
+    emit_operand(c, index);
+}
+
+static void release_if_dead(struct compiler *c, unsigned index)
+{
+    const struct value *value = &c->values[index];
+
+    if (!value->uses && value->slot >= c->program->symbols)
+        c->free_slots[c->free_count++] = value->slot;
+}
+
+static void emit_step(struct compiler *c, const unsigned *outputs, unsigned count)
+{
+    struct step *step = start_step(c->program, count);
 
     gather_columns(c, outputs, count);
     classify_columns(c, step);
     find_ones(c, step);
+    find_echoes(c, step, outputs);
 
-    for (unsigned o = 0; o < count; o++) {
-        struct value *value = &c->values[outputs[o]];
-        if (value->slot == NOWHERE)
-            value->slot = c->free_count ? c->free_slots[--c->free_count]
-                                        : program->symbols + program->scratch_count++;
-        emit_operand(c, outputs[o]);
-    }
-    emit_shared_columns(c, step);
     for (unsigned o = 0; o < count; o++)
+        emit_store(c, step, outputs[o]);
+    for (unsigned o = 0; o < count; o++)
+        if (step->echoes[o])
+            emit_store(c, step, c->echoes[o].value);
+    emit_shared_columns(c, step);
+    for (unsigned o = 0; o < count; o++) {
         emit_own_terms(c, step, o);
-    finish_step(program, step);
+        if (step->echoes[o])
+            emit_operand(c, c->echoes[o].source);
+    }
+    finish_step(c->program, step);
 
     for (size_t i = 0; i < c->column_count; i++) {
-        struct value *value = &c->values[c->columns[i].value];
-        value->column = NOWHERE;
-        if (!value->uses && value->slot >= program->symbols)
-            c->free_slots[c->free_count++] = value->slot;
+        c->values[c->columns[i].value].column = NOWHERE;
+        release_if_dead(c, c->columns[i].value);
+    }
+    for (unsigned o = 0; o < count; o++) {
+        release_if_dead(c, outputs[o]);
+        if (step->echoes[o]) {
+            c->values[c->echoes[o].source].uses--;
+            release_if_dead(c, c->echoes[o].source);
+        }
     }
 }
 
@@ -231,7 +299,7 @@ static void emit_program(struct compiler *c, const unsigned *results, const unsi
                 c->values[graph->terms[t].value].uses++;
 
     for (size_t i = 0; i < graph->sum_count; i++) {
-        if (c->values[graph->symbols + i].live)
+        if (c->values[graph->symbols + i].live && !c->values[graph->symbols + i].computed)
             outputs[held++] = graph->symbols + (unsigned)i;
         bool last = i + 1 == graph->sum_count || graph->sums[i + 1].batch != graph->sums[i].batch;
         if (held == STEP_MAX_OUTPUTS || (held && last)) {
@@ -263,6 +331,7 @@ static int compile_graph(struct program *program, const struct graph *graph, con
         c.values[v].live = !weights || pb__row_weight(weights + v * count, count);
         c.values[v].slot = v < graph->symbols ? (unsigned)v : NOWHERE;
         c.values[v].column = NOWHERE;
+        c.values[v].computed = v < graph->symbols;
         if (v >= graph->symbols && c.values[v].live) {
             sums++;
             terms += graph->sums[v - graph->symbols].end - graph->sums[v - graph->symbols].first;
@@ -290,7 +359,7 @@ static size_t cost(const struct program *program)
     size_t total = program->operand_count + program->multiplies;
 
     for (size_t i = 0; i < program->step_count; i++)
-        total += program->steps[i].outputs;
+        total += program->steps[i].stores;
     return total;
 }
 

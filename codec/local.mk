@@ -1,4 +1,6 @@
 noinst_LTLIBRARIES += codec/libcodec.la
+# The kernels are slow to compile, and one position-independent copy serves every use.
+codec_libcodec_la_LIBTOOLFLAGS = --tag=disable-static
 codec_libcodec_la_LIBADD = $(ISAL_LIBS)
 codec_libcodec_la_SOURCES = \
 	codec/cache.c codec/cache.h \
@@ -28,6 +30,9 @@ codec_libcodec_la_SOURCES = \
 	codec/codes/rs.c \
 	codec/codes/zigzag.c \
 	codec/kernels/avx2.c \
+	codec/kernels/avx512.c \
+	codec/kernels/gfni.h \
+	codec/kernels/nibbles.h \
 	codec/kernels/fused.h \
 	codec/kernels/gfni256.c \
 	codec/kernels/gfni512.c \

@@ -306,7 +306,7 @@ uint64_t pb_plan_helpers(const pb_plan *plan)
 
 int pb_plan_run(const pb_plan *plan, uint8_t *const shards[], size_t shard_bytes)
 {
-    if (!shards || shard_bytes % plan->alpha)
+    if (!plan || !shards || shard_bytes % plan->alpha)
         return -EINVAL;
     return pb__program_run(&plan->program, shards, plan->alpha, shard_bytes / plan->alpha);
 }

@@ -5,6 +5,10 @@
 #include "codec/graph.h"
 #include "codec/kernels/kernel.h"
 
+/* A codeword this large does not stay in a core's caches. Its results are streamed past them, which
+ * saves fetching the lines that they overwrite. */
+#define STREAM_BYTES ((size_t)8 << 20)
+
 /* An operand below `symbols` is that symbol in the caller's shards; the others are scratch. */
 struct program {
     const struct kernel *kernel;

@@ -6,54 +6,75 @@
 
 #include "codec/program.h"
 
-#define TILE_BYTES ((size_t)4096)
+/* Long enough for the prefetcher to pick up each stream, short enough for a tile to stay in L2. */
+#define TILE_BYTES ((size_t)8192)
 
 struct run {
     const struct program *program;
+    bool streaming;
     uint8_t **starts;   /* [operand]: where its first tile lies */
     uint8_t **operands; /* Those of one step, in this tile. */
 };
 
-static void run_tile(const struct run *run, size_t offset, size_t length)
+static uint8_t *locate(const struct run *run, size_t operand, size_t offset)
+{
+    const bool in_shard = run->program->operands[operand] < run->program->symbols;
+
+    return run->starts[operand] + (in_shard ? offset : 0);
+}
+
+static struct tile tile_for(const struct run *run, const struct step *step, size_t length)
 {
     const struct program *program = run->program;
 
-    for (size_t s = 0; s < program->step_count; s++) {
-        const struct step *step = &program->steps[s];
-        const unsigned *slots = program->operands + step->first_operand;
-        uint8_t *const *starts = run->starts + step->first_operand;
+    return (struct tile){
+        .operands = run->operands,
+        .tables = program->tables + step->first_weight * program->kernel->table_bytes,
+        .length = length,
+    };
+}
 
-        for (size_t i = 0; i < step->operand_count; i++)
-            run->operands[i] = starts[i] + (slots[i] < program->symbols ? offset : 0);
-        program->kernel->run(step, run->operands,
-                             program->tables + step->first_weight * program->kernel->table_bytes,
-                             length);
-    }
+static void run_step(const struct run *run, const struct step *step, size_t offset, size_t length)
+{
+    struct tile tile = tile_for(run, step, length);
+
+    for (size_t i = 0; i < step->operand_count; i++)
+        run->operands[i] = locate(run, step->first_operand + i, offset);
+    for (unsigned i = 0; run->streaming && i < step->stores; i++)
+        if ((uintptr_t)run->operands[i] % KERNEL_UNIT == 0)
+            tile.streams |= step->last_uses & 1U << i;
+    run->program->kernel->run(step, &tile);
 }
 
 /* The columns past the last whole unit go through padded copies in `pads`, a unit per operand. */
-static void run_remainder(const struct run *run, size_t offset, size_t length, uint8_t *pads)
+static void run_step_padded(const struct run *run, const struct step *step, size_t offset,
+                            size_t length, uint8_t *pads)
+{
+    const struct tile tile = tile_for(run, step, KERNEL_UNIT);
+
+    for (size_t i = 0; i < step->operand_count; i++) {
+        run->operands[i] = memset(pads + i * KERNEL_UNIT, 0, KERNEL_UNIT);
+        if (i >= step->stores)
+            memcpy(run->operands[i], locate(run, step->first_operand + i, offset), length);
+    }
+    run->program->kernel->run(step, &tile);
+    for (size_t i = 0; i < step->stores; i++)
+        memcpy(locate(run, step->first_operand + i, offset), pads + i * KERNEL_UNIT, length);
+}
+
+static void run_tiles(const struct run *run, size_t bytes, size_t tile_bytes, uint8_t *pads)
 {
     const struct program *program = run->program;
+    const size_t remainder = bytes % KERNEL_UNIT, whole = bytes - remainder;
 
-    for (size_t s = 0; s < program->step_count; s++) {
-        const struct step *step = &program->steps[s];
-        const unsigned *slots = program->operands + step->first_operand;
-        uint8_t *const *starts = run->starts + step->first_operand;
-
-        for (size_t i = 0; i < step->operand_count; i++) {
-            run->operands[i] = memset(pads + i * KERNEL_UNIT, 0, KERNEL_UNIT);
-            if (i >= step->outputs)
-                memcpy(run->operands[i], starts[i] + (slots[i] < program->symbols ? offset : 0),
-                       length);
-        }
-        program->kernel->run(step, run->operands,
-                             program->tables + step->first_weight * program->kernel->table_bytes,
-                             KERNEL_UNIT);
-        for (size_t i = 0; i < step->outputs; i++)
-            memcpy(starts[i] + (slots[i] < program->symbols ? offset : 0), run->operands[i],
-                   length);
-    }
+    for (size_t offset = 0; offset < whole; offset += tile_bytes)
+        for (size_t s = 0; s < program->step_count; s++)
+            run_step(run, &program->steps[s], offset,
+                     whole - offset < tile_bytes ? whole - offset : tile_bytes);
+    for (size_t s = 0; remainder && s < program->step_count; s++)
+        run_step_padded(run, &program->steps[s], whole, remainder, pads);
+    if (run->streaming)
+        program->kernel->end_streams();
 }
 
 static size_t round_to_unit(size_t bytes)
@@ -67,17 +88,20 @@ int pb__program_run(const struct program *program, uint8_t *const shards[], unsi
     if (!sub_chunk_bytes || !program->step_count)
         return 0;
 
-    const size_t remainder = sub_chunk_bytes % KERNEL_UNIT, whole = sub_chunk_bytes - remainder;
     const size_t tile = sub_chunk_bytes < TILE_BYTES ? round_to_unit(sub_chunk_bytes) : TILE_BYTES;
     const size_t scratch_bytes = program->scratch_count * tile;
-    const size_t pad_bytes = remainder ? program->widest_step * KERNEL_UNIT : 0;
+    const size_t pad_bytes = sub_chunk_bytes % KERNEL_UNIT ? program->widest_step * KERNEL_UNIT : 0;
     const size_t pointer_bytes = (program->operand_count + program->widest_step) * sizeof(void *);
     uint8_t *memory =
         aligned_alloc(KERNEL_UNIT, scratch_bytes + pad_bytes + round_to_unit(pointer_bytes));
     if (!memory)
         return -ENOMEM;
 
-    struct run run = {program, (uint8_t **)(memory + scratch_bytes + pad_bytes), NULL};
+    struct run run = {
+        .program = program,
+        .streaming = program->kernel->fused && sub_chunk_bytes >= STREAM_BYTES / program->symbols,
+        .starts = (uint8_t **)(memory + scratch_bytes + pad_bytes),
+    };
     run.operands = run.starts + program->operand_count;
     for (size_t i = 0; i < program->operand_count; i++) {
         unsigned slot = program->operands[i];
@@ -90,11 +114,7 @@ int pb__program_run(const struct program *program, uint8_t *const shards[], unsi
             return -EINVAL;
         }
     }
-
-    for (size_t offset = 0; offset < whole; offset += tile)
-        run_tile(&run, offset, whole - offset < tile ? whole - offset : tile);
-    if (remainder)
-        run_remainder(&run, whole, remainder, memory + scratch_bytes);
+    run_tiles(&run, sub_chunk_bytes, tile, memory + scratch_bytes);
     free(memory);
     return 0;
 }

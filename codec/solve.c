@@ -188,7 +188,7 @@ static int solve_waiting_equations(struct solver *s)
     for (unsigned symbol = 0; symbol < s->code->symbols; symbol++)
         if (s->values[symbol] == UNSOLVED)
             s->columns[e.width++] = symbol;
-    e.rows = malloc(e.height * e.width + 1);
+    e.rows = calloc(e.height * e.width + 1, 1);
     e.factors = calloc(e.height * e.height + 1, 1);
     e.pivots = calloc(e.height + 1, sizeof *e.pivots);
 

@@ -11,6 +11,8 @@ const struct base pb__cauchy = {1, cauchy_weight};
 
 struct design pb__instances(pb_code *code, struct base base)
 {
+    const struct design design = {code, base, code->alpha / base.rows};
+
     for (unsigned i = 0; i < code->r; i++) {
         for (unsigned s = 0; s < base.rows; s++) {
             for (unsigned first = 0; first < code->alpha; first += base.rows)
@@ -24,7 +26,7 @@ struct design pb__instances(pb_code *code, struct base base)
             }
         }
     }
-    return (struct design){code, base, code->alpha / base.rows};
+    return design;
 }
 
 /* From now on symbol `onto` stores what it did plus `weight` times symbol `from`. Every check that

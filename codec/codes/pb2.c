@@ -45,7 +45,7 @@ static int build(pb_code *code)
     struct design design = pb__instances(code, pb__cauchy);
     unsigned onto[PB_MAX_ALPHA] = {0};
 
-    for (unsigned first = 0; first < code->alpha; first += length) {
+    for (unsigned first = 0, count = 0; first < code->alpha; first += length, count++) {
         const unsigned middle = first + r - 2, end = first + length;
         const struct block block = {{first, middle + 1}, {middle + 1, end}, middle};
 
@@ -62,7 +62,7 @@ static int build(pb_code *code)
             if (end < code->alpha)
                 onto[s] = s + r - 2;
         }
-        if (end < code->alpha && first / length % 2 == 0)
+        if (end < code->alpha && count % 2 == 0)
             onto[middle] = middle + length;
     }
     pb__repair_parities(&design, onto);

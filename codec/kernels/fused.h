@@ -1,109 +1,172 @@
-/* The body of every fused kernel. The file that includes this one defines, for its instruction set:
+/* The body of every fused kernel, on top of x86.h and one way to multiply: gfni.h or nibbles.h.
  *
- *   vec, TARGET, TABLE_BYTES     the vector type, the functions' attribute, a weight's size
- *   UNROLL(outputs)              vectors per pass, as many as the registers hold
- *   load, store, add, zero       the plain operations
- *   prepared, prepare, multiply  a source made ready once, then multiplied by several weights
- *
- * All sums of a pass stay in registers, so each source is loaded once and each output stored once.
- */
+ * A pass keeps its sums in registers: each source is loaded once, and each output stored once. */
 #ifndef CODEC_KERNELS_FUSED_H
 #define CODEC_KERNELS_FUSED_H
 
-#define MAX_UNROLL 4
-#define EACH(i, count) _Pragma("GCC unroll 4") for (unsigned i = 0; (i) < (count); (i)++)
+#define MAX_UNROLL 8
+#define EACH(i, count) UNROLLED for (unsigned i = 0; (i) < (count); (i)++) // NOLINT(*-parentheses)
+
+/* A loop over sources, in which each has a load instruction of its own. The CPU's prefetcher tracks
+ * strides by instruction, and one that takes turns on several sources shows it none. */
+#define EACH_SOURCE(count, work)                                                                   \
+    for (unsigned left = (count); left;) {                                                         \
+        EACH (copy, form.copies) {                                                                 \
+            work;                                                                                  \
+            if (!--left)                                                                           \
+                break;                                                                             \
+        }                                                                                          \
+    }
 
 /* Known when compiling each copy of the loop. */
 struct form {
-    unsigned outputs, unroll;
+    unsigned outputs, unroll, copies;
     bool ones;
 };
 
-INLINE void add_column(struct form form, vec sums[][MAX_UNROLL], const uint8_t *source,
-                       const uint8_t *partner, bool paired, const uint8_t *tables)
+/* How far a pass has got through its step. */
+struct pass {
+    uint8_t *const *source;
+    const uint8_t *tables;
+    size_t at;
+};
+
+/* Opaque to the compiler, which would otherwise spend a register on each vector's offset. */
+INLINE uint8_t *offset(uint8_t *operand, size_t at)
 {
+    operand += at;
+    __asm__("" : "+r"(operand));
+    return operand;
+}
+
+INLINE const uint8_t *next_source(struct pass *pass)
+{
+    return offset(*pass->source++, pass->at);
+}
+
+INLINE void add_column(struct form form, vec sums[][MAX_UNROLL], struct pass *pass, bool paired)
+{
+    const uint8_t *source = next_source(pass), *partner = paired ? next_source(pass) : NULL;
+
     EACH (u, form.unroll) {
         vec x = load(source + u * sizeof(vec));
         if (paired)
             x = add(x, load(partner + u * sizeof(vec)));
 
         const prepared ready = prepare(x);
-        EACH (o, form.outputs)
-            sums[o][u] = add(sums[o][u],
-                             o == 0 && form.ones ? x : multiply(ready, tables + o * TABLE_BYTES));
+        EACH (o, form.outputs) {
+            const uint8_t *table = pass->tables + o * TABLE_BYTES;
+            sums[o][u] = add(sums[o][u], o == 0 && form.ones ? x : multiply(ready, table));
+        }
     }
+    pass->tables += form.outputs * TABLE_BYTES;
 }
 
-INLINE void run_pass(struct form form, const struct step *step, uint8_t *const *operands,
-                     const uint8_t *tables, size_t at)
+INLINE void add_source(struct form form, vec *sum, struct pass *pass)
 {
-    uint8_t *const *source = operands + form.outputs;
+    const uint8_t *source = next_source(pass);
+
+    EACH (u, form.unroll)
+        sum[u] = add(sum[u], load(source + u * sizeof(vec)));
+}
+
+INLINE void add_product(struct form form, vec *sum, struct pass *pass)
+{
+    const uint8_t *source = next_source(pass);
+
+    EACH (u, form.unroll)
+        sum[u] = add(sum[u], multiply(prepare(load(source + u * sizeof(vec))), pass->tables));
+    pass->tables += TABLE_BYTES;
+}
+
+INLINE void put(struct form form, const vec *sum, const struct tile *tile, unsigned index,
+                size_t at)
+{
+    uint8_t *to = offset(tile->operands[index], at);
+
+    if (tile->streams >> index & 1)
+        EACH (u, form.unroll)
+            stream(to + u * sizeof(vec), sum[u]);
+    else
+        EACH (u, form.unroll)
+            store(to + u * sizeof(vec), sum[u]);
+}
+
+INLINE void run_pass(struct form form, const struct step *step, const struct tile *tile, size_t at)
+{
+    struct pass pass = {tile->operands + step->stores, tile->tables, at};
+    unsigned echo = form.outputs;
     vec sums[STEP_MAX_OUTPUTS][MAX_UNROLL];
 
     EACH (o, form.outputs)
         EACH (u, form.unroll)
             sums[o][u] = zero();
-    for (unsigned i = step->pairs; i; i--, source += 2, tables += form.outputs * TABLE_BYTES)
-        add_column(form, sums, source[0] + at, source[1] + at, true, tables);
-    for (unsigned i = step->singles; i; i--, source++, tables += form.outputs * TABLE_BYTES)
-        add_column(form, sums, source[0] + at, NULL, false, tables);
+    EACH_SOURCE(step->pairs, add_column(form, sums, &pass, true))
+    EACH_SOURCE(step->singles, add_column(form, sums, &pass, false))
     if (form.ones && step->fold)
         EACH (o, form.outputs - 1)
             EACH (u, form.unroll)
                 sums[0][u] = add(sums[0][u], sums[o + 1][u]);
 
     EACH (o, form.outputs) {
-        for (unsigned i = step->adds[o]; i; i--, source++)
-            EACH (u, form.unroll)
-                sums[o][u] = add(sums[o][u], load(*source + at + u * sizeof(vec)));
-        for (unsigned i = step->products[o]; i; i--, source++, tables += TABLE_BYTES)
-            EACH (u, form.unroll)
-                sums[o][u] = add(sums[o][u],
-                                 multiply(prepare(load(*source + at + u * sizeof(vec))), tables));
-
-        uint8_t *output = operands[o] + at;
-        EACH (u, form.unroll)
-            store(output + u * sizeof(vec), sums[o][u]);
+        for (unsigned i = step->adds[o]; i; i--)
+            add_source(form, sums[o], &pass);
+        for (unsigned i = step->products[o]; i; i--)
+            add_product(form, sums[o], &pass);
+        put(form, sums[o], tile, o, at);
+        if (step->echoes[o]) {
+            add_source(form, sums[o], &pass);
+            put(form, sums[o], tile, echo++, at);
+        }
     }
 }
 
-INLINE void run_form(unsigned outputs, bool ones, const struct step *step, uint8_t *const *operands,
-                     const uint8_t *tables, size_t length)
+INLINE void run_form(unsigned outputs, bool ones, const struct step *step, const struct tile *tile)
 {
-    const struct form wide = {outputs, UNROLL(outputs), ones}, narrow = {outputs, 1, ones};
+    const struct form wide = {outputs, UNROLL(outputs), SOURCE_COPIES, ones},
+                      narrow = {outputs, 1, 1, ones};
     size_t at = 0;
 
-    for (; at + wide.unroll * sizeof(vec) <= length; at += wide.unroll * sizeof(vec))
-        run_pass(wide, step, operands, tables, at);
-    for (; at < length; at += sizeof(vec))
-        run_pass(narrow, step, operands, tables, at);
+    for (; at + wide.unroll * sizeof(vec) <= tile->length; at += wide.unroll * sizeof(vec))
+        run_pass(wide, step, tile, at);
+    for (; at < tile->length; at += sizeof(vec))
+        run_pass(narrow, step, tile, at);
 }
 
-INLINE void run_outputs(unsigned outputs, const struct step *step, uint8_t *const *operands,
-                        const uint8_t *tables, size_t length)
+INLINE void run_outputs(unsigned outputs, const struct step *step, const struct tile *tile)
 {
     if (step->ones)
-        run_form(outputs, true, step, operands, tables, length);
+        run_form(outputs, true, step, tile);
     else
-        run_form(outputs, false, step, operands, tables, length);
+        run_form(outputs, false, step, tile);
 }
 
-TARGET static void run(const struct step *step, uint8_t *const *operands, const uint8_t *tables,
-                       size_t length)
+TARGET static void run(const struct step *shared_step, const struct tile *shared_tile)
 {
-    switch (step->outputs) {
+    /* Copies, which the compiler can tell that no store changes. */
+    const struct step step = *shared_step;
+    const struct tile tile = *shared_tile;
+
+    switch (step.outputs) {
     case 1:
-        run_outputs(1, step, operands, tables, length);
+        run_outputs(1, &step, &tile);
         break;
     case 2:
-        run_outputs(2, step, operands, tables, length);
+        run_outputs(2, &step, &tile);
         break;
     case 3:
-        run_outputs(3, step, operands, tables, length);
+        run_outputs(3, &step, &tile);
         break;
     default:
-        run_outputs(4, step, operands, tables, length);
+        run_outputs(4, &step, &tile);
     }
 }
+
+#define FUSED_KERNEL(kernel_name, is_supported)                                                    \
+    {                                                                                              \
+        .name = (kernel_name), .supported = (is_supported), .fused = true,                         \
+        .table_bytes = TABLE_BYTES, .make_table = make_table, .run = run,                          \
+        .end_streams = end_streams,                                                                \
+    }
 
 #endif

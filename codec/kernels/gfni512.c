@@ -1,43 +1,10 @@
-/* GFNI on 512-bit vectors: a multiply is one instruction. */
-#include "codec/kernels/x86.h"
+/* The kernel for CPUs with GFNI and AVX-512. */
+#include "codec/kernels/kernel.h"
 
-#ifdef X86_KERNEL
-#define TARGET X86_TARGET("gfni,avx512f,avx512bw")
-#define TABLE_BYTES 8
-#define UNROLL(outputs) 4
-
-typedef __m512i vec;
-typedef vec prepared;
-
-INLINE vec load(const uint8_t *from)
-{
-    return _mm512_loadu_si512((const vec *)from);
-}
-
-INLINE void store(uint8_t *to, vec x)
-{
-    _mm512_storeu_si512((vec *)to, x);
-}
-
-INLINE vec add(vec a, vec b)
-{
-    return _mm512_xor_si512(a, b);
-}
-
-INLINE vec zero(void)
-{
-    return _mm512_setzero_si512();
-}
-
-INLINE prepared prepare(vec x)
-{
-    return x;
-}
-
-INLINE vec multiply(prepared x, const uint8_t *table)
-{
-    return _mm512_gf2p8affine_epi64_epi8(x, _mm512_set1_epi64(load_bit_matrix(table)), 0);
-}
+#if HAVE_X86_KERNELS || defined(PB_EMULATE)
+#define VECTOR_BITS 512
+#define FEATURES "gfni,avx512f,avx512bw"
+#include "codec/kernels/gfni.h"
 
 #include "codec/kernels/fused.h"
 
@@ -46,12 +13,5 @@ static bool supported(void)
     return X86_HAS("gfni") && X86_HAS("avx512bw");
 }
 
-const struct kernel X86_KERNEL(gfni512) = {
-    .name = "gfni-512",
-    .supported = supported,
-    .fused = true,
-    .table_bytes = TABLE_BYTES,
-    .make_table = make_bit_matrix,
-    .run = run,
-};
+const struct kernel X86_KERNEL(gfni512) = FUSED_KERNEL("gfni-512", supported);
 #endif

@@ -15,11 +15,11 @@ static void add(uint8_t *to, const uint8_t *from, size_t length)
         *(block *)(to + at) ^= *(const block *)(from + at);
 }
 
-static void run(const struct step *step, uint8_t *const *operands, const uint8_t *tables,
-                size_t length)
+static void run(const struct step *step, const struct tile *tile)
 {
-    uint8_t **outputs = (uint8_t **)operands, **source = outputs + step->outputs;
-    uint8_t *table = (uint8_t *)tables;
+    uint8_t **outputs = (uint8_t **)tile->operands, **source = outputs + step->outputs;
+    uint8_t *table = (uint8_t *)tile->tables;
+    const size_t length = tile->length;
 
     if (step->singles)
         ec_encode_data((int)length, (int)step->singles, (int)step->outputs, table, source, outputs);

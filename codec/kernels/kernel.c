@@ -3,7 +3,7 @@
 const struct kernel *const pb__kernels[] = {
 #if HAVE_X86_KERNELS
     &pb__kernel_gfni512, &pb__kernel_gfni256,
-    &pb__kernel_avx2,
+    &pb__kernel_avx512,  &pb__kernel_avx2,
 #endif
     &pb__kernel_isal,    NULL,
 };

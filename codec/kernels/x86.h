@@ -1,47 +1,84 @@
-/* What the x86 kernels share. The tests build them a second time with PB_EMULATE, on SIMDe's
- * portable intrinsics and under other names, so that each is tested on every machine. */
+/* Plain vector operations for the x86 kernels. The including file sets VECTOR_BITS, and FEATURES to
+ * the instruction sets that it may use.
+ *
+ * The tests build these kernels a second time with PB_EMULATE, on SIMDe's portable intrinsics and
+ * under other names, so that each is tested on every machine. */
 #ifndef CODEC_KERNELS_X86_H
 #define CODEC_KERNELS_X86_H
 
-#include <isa-l/erasure_code.h>
-#include <string.h>
-
-#include "codec/kernels/kernel.h"
-
 #ifdef PB_EMULATE
 #define SIMDE_ENABLE_NATIVE_ALIASES
-#include <simde/x86/avx512/loadu.h>
-#include <simde/x86/avx512/setzero.h>
-#include <simde/x86/avx512/storeu.h>
-#include <simde/x86/avx512/xor.h>
+#include <simde/x86/avx512.h>
 #include <simde/x86/gfni.h>
 #define X86_KERNEL(name) emulated_##name
-#define X86_TARGET(features)
 #define X86_HAS(feature) true
-#define INLINE static
-#elif HAVE_X86_KERNELS
+#define TARGET
+#else
 #include <immintrin.h>
 #define X86_KERNEL(name) pb__kernel_##name
-#define X86_TARGET(features) __attribute__((target(features)))
 #define X86_HAS(feature) __builtin_cpu_supports(feature)
-#define INLINE TARGET __attribute__((always_inline)) static inline
+#define TARGET __attribute__((target(FEATURES)))
 #endif
 
-/* Multiplying by a weight, as the 8 x 8 bit matrix that GFNI takes: byte 7 - i makes bit i. */
-static inline void make_bit_matrix(uint8_t weight, uint8_t *table)
+/* Emulated or sanitized, the unrolled loops would take minutes to compile. */
+#if defined(PB_EMULATE) || defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define INLINE TARGET static
+#define UNROLLED
+#else
+#define INLINE TARGET __attribute__((always_inline)) static inline
+#define UNROLLED _Pragma("GCC unroll 8")
+#endif
+
+/* UNROLL is the vectors per pass: as many as the registers hold sums for. */
+#if VECTOR_BITS == 512
+typedef __m512i vec;
+#define LANES(op) _mm512_##op
+#define WHOLE(op) _mm512_##op##_si512
+#define REPEAT_64 _mm512_set1_epi64
+#define REPEAT_128 _mm512_broadcast_i32x4
+#define UNROLL(outputs) ((outputs) <= 2 ? 8 : 4)
+#else
+typedef __m256i vec;
+#define LANES(op) _mm256_##op
+#define WHOLE(op) _mm256_##op##_si256
+#define REPEAT_64 _mm256_set1_epi64x
+#define REPEAT_128 _mm256_broadcastsi128_si256
+#define UNROLL(outputs) ((outputs) <= 2 ? 4 : 2)
+#endif
+
+INLINE vec zero(void)
 {
-    memset(table, 0, 8);
-    for (unsigned column = 0; column < 8; column++, weight = gf_mul(weight, 2))
-        for (unsigned i = 0; i < 8; i++)
-            table[7 - i] |= (uint8_t)((weight >> i & 1) << column);
+    return WHOLE(setzero)();
 }
 
-static inline long long load_bit_matrix(const uint8_t *table)
+INLINE vec add(vec a, vec b)
 {
-    long long matrix;
+    return WHOLE(xor)(a, b);
+}
 
-    memcpy(&matrix, table, sizeof matrix);
-    return matrix;
+INLINE vec load(const uint8_t *from)
+{
+    return WHOLE(loadu)((const vec *)from);
+}
+
+INLINE void store(uint8_t *to, vec x)
+{
+    WHOLE(storeu)((vec *)to, x);
+}
+
+/* Past the cache, to an aligned address. */
+INLINE void stream(uint8_t *to, vec x)
+{
+#ifdef PB_EMULATE
+    store(to, x);
+#else
+    WHOLE(stream)((vec *)to, x);
+#endif
+}
+
+TARGET static void end_streams(void)
+{
+    _mm_sfence();
 }
 
 #endif

@@ -189,7 +189,8 @@ static void bench_shape(const char *name, unsigned k, unsigned r, size_t bytes)
             continue;
         bench_kernel(&stripe, name, *kernel, ec_encode_data, "best");
 #if HAVE_X86_KERNELS
-        if (*kernel == &pb__kernel_avx2)
+        /* A CPU that gets one of these has no AVX-512 for ISA-L to use either. */
+        if (*kernel == &pb__kernel_avx2 || *kernel == &pb__kernel_gfni256)
             bench_kernel(&stripe, name, *kernel, ec_encode_data_avx2, "avx2");
 #endif
     }
