@@ -1,0 +1,13 @@
+noinst_LTLIBRARIES += fs/fuse/libdaemon.la
+fs_fuse_libdaemon_la_SOURCES = \
+	fs/fuse/channel.c fs/fuse/channel.h \
+	fs/fuse/child.c fs/fuse/child.h \
+	fs/fuse/client.c fs/fuse/client.h \
+	fs/fuse/control.c fs/fuse/control.h \
+	fs/fuse/daemon.c fs/fuse/daemon.h \
+	fs/fuse/hook.c fs/fuse/hook.h \
+	fs/fuse/message.c fs/fuse/message.h \
+	fs/fuse/mounts.c fs/fuse/mounts.h \
+	fs/fuse/request.c fs/fuse/request.h \
+	fs/fuse/session.c fs/fuse/session.h \
+	fs/fuse/ops.c fs/fuse/ops.h

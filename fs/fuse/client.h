@@ -1,0 +1,39 @@
+/* A command's end of the control socket. Volumes are canonical paths. Failures are logged, except
+ * those that are named here. */
+#ifndef FS_FUSE_CLIENT_H
+#define FS_FUSE_CLIENT_H
+
+#include "fs/fuse/message.h"
+
+#include <limits.h>
+#include <sys/types.h>
+
+/* For store_options.wait_ms: a killed daemon holds its locks a little longer than its socket. */
+#define CLIENT_LOCK_WAIT_MS 5000
+
+struct client {
+    const char *volume;
+    int fd;
+    pid_t pid;
+    enum message_phase phase;
+    char dir[PATH_MAX];
+};
+
+/* -ESRCH if the volume has no daemon. */
+int client_open(const char *volume, struct client *out);
+void client_close(struct client *client);
+
+/* The same, but waits for a daemon that is starting or closing: it is serving, or there is none. */
+int client_open_serving(const char *volume, struct client *out);
+
+/* Succeeds once the volume has no daemon. -EBUSY, with a message that ends in `remedy`, if it is
+ * mounted. */
+int client_exclude(const char *volume, const char *remedy);
+
+/* One request for each opening. -ESHUTDOWN if the daemon closed before it began, -ECONNRESET if it
+ * died, -ECANCELED if `progress` said to stop. Other errors may be the request's own, which the
+ * daemon's lines have explained. `out` starts zeroed, and is to be freed whatever happens. */
+int client_send(struct client *client, const struct request *request);
+int client_receive(struct client *client, const struct heal_progress *progress, struct result *out);
+
+#endif

@@ -1,0 +1,186 @@
+#include "fs/fuse/daemon.h"
+
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/fuse/child.h"
+#include "fs/fuse/client.h"
+#include "fs/fuse/control.h"
+#include "fs/fuse/hook.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <string.h>
+#include <unistd.h>
+
+struct daemon {
+    const struct daemon_options *options;
+    struct control *control;
+    struct store *store;
+    struct hook *hook;
+    struct heal *heal;
+    struct files *files;
+    struct session *session;
+};
+
+/* The main thread has it blocked, and waits for it. */
+static void request_stop(void *arg)
+{
+    (void)arg;
+    if (kill(getpid(), SIGTERM))
+        die("cannot signal the daemon");
+}
+
+static int open_heal(struct daemon *daemon)
+{
+    const struct daemon_options *options = daemon->options;
+    struct heal_options heal = options->heal;
+
+    heal.background = true;
+    if (options->on_event) {
+        int err = hook_open(options->on_event, options->session.volume, &daemon->hook);
+        if (err)
+            return err;
+        heal.on_event = hook_notify;
+        heal.event_arg = daemon->hook;
+    }
+    return heal_open(daemon->store, &heal, &daemon->heal);
+}
+
+static int start(struct daemon *daemon)
+{
+    struct session_options session = daemon->options->session;
+    const struct store_options store = {
+        .mode = session.read_only ? STORE_READ : STORE_WRITE,
+        .deadline_ms = daemon->options->deadline_ms,
+        .wait_ms = CLIENT_LOCK_WAIT_MS,
+    };
+
+    int err = store_open(session.volume, &store, &daemon->store);
+    if (!err)
+        err = store_check_mount_point(daemon->store, session.dir);
+    if (!err)
+        err = open_heal(daemon);
+    if (!err)
+        err = files_open(daemon->store, &daemon->files);
+    if (err)
+        return err;
+
+    if (!session.read_only && !store_writable(daemon->store)) {
+        log_warn("%s cannot be written now, so it is mounted read-only: run 'piggyfs status' on it",
+                 session.volume);
+        session.read_only = true;
+    }
+    session.ended = request_stop;
+    return session_start(daemon->files, &session, &daemon->session);
+}
+
+/* Every step is taken, whatever fails before it. */
+static int finish(struct daemon *daemon)
+{
+    control_drain(daemon->control);
+    int session_err = session_stop(daemon->session);
+    int files_err = files_close(daemon->files);
+    if (daemon->heal)
+        heal_close(daemon->heal);
+    hook_close(daemon->hook);
+    int store_err = daemon->store ? store_close(daemon->store) : 0;
+
+    return store_err ? store_err : session_err ? session_err : files_err;
+}
+
+/* Let go of the caller's streams before it returns, or a pipe that reads them would never end. */
+static int leave_caller(int ready_fd)
+{
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC), err = 0;
+
+    if (null < 0)
+        return log_errno(-errno, "cannot open /dev/null");
+    log_set_sink(LOG_TO_SYSLOG);
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (dup2(null, fd) < 0)
+            err = log_errno(-errno, "cannot leave the terminal");
+    close(null);
+    if (!err && write(ready_fd, "", 1) != 1)
+        err = log_errno(-errno, "the mount command has gone, so the volume is closed again");
+    close(ready_fd);
+    return err;
+}
+
+static int serve(const struct daemon_options *options, int ready_fd)
+{
+    const char *volume = options->session.volume, *dir = options->session.dir;
+    struct daemon daemon = {.options = options};
+    sigset_t stops;
+    int number;
+
+    sigemptyset(&stops);
+    sigaddset(&stops, SIGTERM);
+    sigaddset(&stops, SIGINT);
+    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) /* Honour nohup. */
+        sigaddset(&stops, SIGHUP);
+    if (sigprocmask(SIG_BLOCK, &stops, NULL) || signal(SIGPIPE, SIG_IGN) == SIG_ERR || chdir("/"))
+        return log_errno(-errno, "cannot become a daemon");
+
+    int err = control_open(volume, dir, request_stop, NULL, &daemon.control);
+    if (err)
+        return err;
+    err = start(&daemon);
+    if (!err && ready_fd >= 0)
+        err = leave_caller(ready_fd);
+    if (!err) {
+        control_serve(daemon.control, daemon.heal);
+        log_info("%s is mounted on %s", volume, dir);
+        err = -sigwait(&stops, &number);
+    }
+
+    int close_err = finish(&daemon);
+    if (close_err)
+        log_errno(close_err, "%s was not closed cleanly", volume);
+    else if (!err)
+        log_info("%s is unmounted", volume);
+    control_close(daemon.control, close_err);
+    return err ? err : close_err;
+}
+
+static int await_ready(pid_t pid, int ready_fd)
+{
+    char byte;
+    ssize_t got = TEMP_FAILURE_RETRY(read(ready_fd, &byte, 1));
+
+    close(ready_fd);
+    if (got == 1)
+        return 0;
+    int code = child_wait(pid, -1);
+    if (code > 128)
+        log_error("the daemon died while starting: %s", strsignal(code - 128));
+    return -EIO; /* Otherwise it has said why. */
+}
+
+int daemon_run(const struct daemon_options *options)
+{
+    int ready[2];
+
+    int err = client_exclude(options->session.volume, "use that mount, or unmount it first");
+    if (!err)
+        err = session_prepare(&options->session);
+    if (err)
+        return err;
+    if (options->foreground)
+        return serve(options, -1);
+
+    pid_t pid = pipe2(ready, O_CLOEXEC) ? -1 : fork();
+    if (pid < 0)
+        return log_errno(-errno, "cannot start the daemon");
+    if (pid) {
+        close(ready[1]);
+        return await_ready(pid, ready[0]);
+    }
+
+    /* A descriptor of the caller's, such as a script's lock, must not be held for years. */
+    const int ready_fd = STDERR_FILENO + 1;
+    if (setsid() < 0 || dup3(ready[1], ready_fd, O_CLOEXEC) < 0)
+        return log_errno(-errno, "cannot become a daemon");
+    closefrom(ready_fd + 1);
+    return serve(options, ready_fd);
+}

@@ -1,0 +1,224 @@
+/* One walk over a message's fields serves both directions, so the two cannot drift apart. */
+#include "fs/fuse/message.h"
+
+#include "fs/base/util.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    NUMBER_BYTES = 8,
+    MAX_ERRNO = 4095,
+};
+
+struct wire {
+    struct writer *out; /* NULL when decoding. */
+    struct reader in;
+};
+
+/* Returns what the field holds afterwards, which is never above `most` when decoding. */
+static uint64_t number(struct wire *wire, uint64_t value, uint64_t most)
+{
+    if (wire->out) {
+        write_uint(wire->out, value, NUMBER_BYTES);
+        return value;
+    }
+    value = read_uint(&wire->in, NUMBER_BYTES);
+    wire->in.bad |= value > most;
+    return wire->in.bad ? 0 : value;
+}
+
+static void walk_u64(struct wire *wire, uint64_t *value)
+{
+    *value = number(wire, *value, UINT64_MAX);
+}
+
+static void walk_unsigned(struct wire *wire, unsigned *value, unsigned most)
+{
+    *value = (unsigned)number(wire, *value, most);
+}
+
+/* Decoding always allocates it, even from bad input. */
+static void walk_text(struct wire *wire, char **text)
+{
+    size_t len = number(wire, *text ? strlen(*text) : 0, wire->in.left);
+
+    if (wire->out) {
+        write_bytes(wire->out, *text, len);
+        return;
+    }
+    const uint8_t *at = read_bytes(&wire->in, len);
+    *text = mem_zalloc(len + 1, 1);
+    if (at && !memchr(at, 0, len))
+        memcpy(*text, at, len);
+    else
+        wire->in.bad = true;
+}
+
+static void walk_shape(struct wire *wire, struct store_shape *shape)
+{
+    char *name = wire->out ? shape->code : NULL;
+
+    walk_text(wire, &name);
+    if (!wire->out) {
+        size_t len = strlen(name);
+        if (len < sizeof shape->code)
+            memcpy(shape->code, name, len + 1);
+        else
+            wire->in.bad = true;
+        free(name);
+    }
+    walk_unsigned(wire, &shape->k, UINT_MAX);
+    walk_unsigned(wire, &shape->r, UINT_MAX);
+    walk_unsigned(wire, &shape->alpha, UINT_MAX);
+}
+
+static void walk_paths(struct wire *wire, struct heal_paths *list)
+{
+    list->count = number(wire, list->count, wire->in.left / NUMBER_BYTES);
+    if (!wire->out && list->count)
+        list->paths = mem_zalloc(list->count, sizeof *list->paths);
+    for (size_t i = 0; i < list->count; i++)
+        walk_text(wire, &list->paths[i]);
+}
+
+static void walk_repair(struct wire *wire, struct heal_repair_counts *counts)
+{
+    walk_u64(wire, &counts->pending_shards);
+    walk_u64(wire, &counts->rebuilt_bytes);
+    walk_u64(wire, &counts->read_bytes);
+    walk_u64(wire, &counts->rs_read_bytes);
+}
+
+static void walk_node(struct wire *wire, struct heal_node_status *node)
+{
+    walk_text(wire, &node->path);
+    walk_text(wire, &node->why);
+    node->state = (enum heal_node_state)number(wire, node->state, HEAL_NODE_STATE_FAULTY);
+    node->blank = number(wire, node->blank, 1);
+    walk_u64(wire, &node->used_bytes);
+    walk_u64(wire, &node->free_bytes);
+    walk_u64(wire, &node->io_errors);
+    walk_u64(wire, &node->checksum_errors);
+    walk_u64(wire, &node->requests);
+    walk_u64(wire, &node->read_bytes);
+    walk_u64(wire, &node->written_bytes);
+}
+
+static void walk_status(struct wire *wire, struct heal_status *status)
+{
+    status->state = (enum heal_state)number(wire, status->state, HEAL_FAILED);
+    status->writable = number(wire, status->writable, 1);
+    walk_shape(wire, &status->shape);
+    walk_unsigned(wire, &status->code_tolerance, UINT_MAX);
+    walk_unsigned(wire, &status->tolerance, UINT_MAX);
+    walk_u64(wire, &status->shard_bytes);
+    walk_u64(wire, &status->segments);
+    walk_u64(wire, &status->segments_to_move);
+    walk_u64(wire, &status->space.total);
+    walk_u64(wire, &status->space.available);
+    walk_repair(wire, &status->repair);
+    walk_paths(wire, &status->lost_files);
+    walk_unsigned(wire, &status->node_count, STORE_MAX_NODES);
+    for (unsigned i = 0; i < status->node_count; i++)
+        walk_node(wire, &status->nodes[i]);
+}
+
+static void walk_result(struct wire *wire, struct result *result)
+{
+    walk_status(wire, &result->status);
+    walk_repair(wire, &result->repair);
+    walk_u64(wire, &result->findings.errors_found);
+    walk_u64(wire, &result->findings.errors_fixed);
+    walk_paths(wire, &result->findings.lost_files);
+}
+
+static bool request_complete(const struct request *request)
+{
+    for (unsigned i = 0; i < request->count; i++)
+        if (request->locations[i][0] != '/' && !strstr(request->locations[i], "://"))
+            return false;
+
+    switch (request->kind) {
+    case REQUEST_NODE_ADD:
+        return request->count >= 1;
+    case REQUEST_NODE_REPLACE:
+        return request->count == 2;
+    case REQUEST_NODE_REMOVE:
+    case REQUEST_NODE_CLEAR:
+        return request->count == 1;
+    default:
+        return request->count == 0;
+    }
+}
+
+static void walk_request(struct wire *wire, struct request *request)
+{
+    request->kind = (enum request_kind)number(wire, request->kind, REQUEST_KINDS - 1);
+    walk_shape(wire, &request->shape);
+    walk_unsigned(wire, &request->count, STORE_MAX_NODES);
+    for (unsigned i = 0; i < request->count; i++)
+        walk_text(wire, &request->locations[i]);
+    if (!wire->out && !request_complete(request))
+        wire->in.bad = true;
+}
+
+static void walk(struct wire *wire, struct message *message)
+{
+    switch (message->type) {
+    case MESSAGE_HELLO:
+        walk_unsigned(wire, &message->version, UINT_MAX);
+        message->phase = (enum message_phase)number(wire, message->phase, MESSAGE_DENIED);
+        walk_text(wire, &message->text);
+        break;
+    case MESSAGE_REQUEST:
+        walk_request(wire, &message->request);
+        break;
+    case MESSAGE_LINE:
+        walk_text(wire, &message->text);
+        break;
+    case MESSAGE_PROGRESS:
+        walk_text(wire, &message->text);
+        walk_u64(wire, &message->done);
+        walk_u64(wire, &message->total);
+        break;
+    case MESSAGE_RESULT:
+        message->err = -(int)number(wire, (unsigned)-message->err, MAX_ERRNO);
+        walk_result(wire, &message->result);
+        break;
+    default:
+        wire->in.bad = true;
+    }
+}
+
+void message_encode(const struct message *message, struct writer *out)
+{
+    struct wire wire = {.out = out};
+    struct message copy = *message; /* The walk stores each number back. */
+
+    write_uint(out, message->type, 1);
+    walk(&wire, &copy);
+}
+
+int message_decode(const uint8_t *data, size_t len, struct message *out)
+{
+    struct wire wire = {.in = {.data = data, .left = len}};
+
+    memset(out, 0, sizeof *out);
+    out->type = (enum message_type)read_uint(&wire.in, 1);
+    walk(&wire, out);
+    if (!wire.in.bad && !wire.in.left)
+        return 0;
+    message_free(out);
+    return -EBADMSG;
+}
+
+void message_free(struct message *message)
+{
+    free(message->text);
+    request_free(&message->request);
+    result_free(&message->result);
+    memset(message, 0, sizeof *message);
+}

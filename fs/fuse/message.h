@@ -1,0 +1,52 @@
+/* What goes over the control socket, to and from bytes. Nothing here does I/O or logs.
+ *
+ * The daemon sends a hello, the command one request, and the daemon any number of lines and
+ * progress reports and then one result. A message starts with its type, in a byte. Integers are 8
+ * bytes, little-endian; a text is its length and then its bytes, with no NUL. */
+#ifndef FS_FUSE_MESSAGE_H
+#define FS_FUSE_MESSAGE_H
+
+#include "fs/base/bytes.h"
+#include "fs/fuse/request.h"
+
+#define MESSAGE_VERSION 1
+#define MESSAGE_REQUEST_MAX_BYTES (STORE_MAX_NODES * 4200)
+
+enum message_type {
+    MESSAGE_HELLO,
+    MESSAGE_REQUEST,
+    MESSAGE_LINE,
+    MESSAGE_PROGRESS,
+    MESSAGE_RESULT,
+};
+
+enum message_phase {
+    MESSAGE_STARTING,
+    MESSAGE_SERVING,
+    MESSAGE_CLOSING,
+    MESSAGE_DENIED, /* To this user. */
+};
+
+struct message {
+    enum message_type type;
+    char *text;               /* A hello's mount point, a line, or what the progress is of. */
+    unsigned version;         /* Of a hello, whose layout is the same in every version. */
+    enum message_phase phase; /* Of a hello. */
+    uint64_t done, total;     /* Of progress. */
+    struct request request;
+    int err; /* Of a result: 0 or a negative errno. */
+    struct result result;
+};
+
+/* Append it to `out`. */
+void message_encode(const struct message *message, struct writer *out);
+
+/* Any bytes may be given. -EBADMSG unless they are exactly one well-formed message, in which case a
+ * request has the locations that its kind needs, none of them relative. After a failure `out` is
+ * zeroed. */
+int message_decode(const uint8_t *data, size_t len, struct message *out);
+
+/* Of a decoded one. Leaves it zeroed. */
+void message_free(struct message *message);
+
+#endif

@@ -1,0 +1,30 @@
+/* The kernel's table of mounts. Looking in it touches no mount, so a dead one cannot hang us. */
+#ifndef FS_FUSE_MOUNTS_H
+#define FS_FUSE_MOUNTS_H
+
+#include <limits.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+#define MOUNTS_SUBTYPE "piggyfs"
+
+struct mount {
+    dev_t device;
+    bool ours;   /* Its type is piggyfs. */
+    uid_t owner; /* Of a FUSE mount. */
+    char dir[PATH_MAX];
+    char volume[PATH_MAX]; /* Its source. */
+};
+
+/* These find the newest match, or return -ENOENT without logging. Paths are canonical. */
+int mounts_on(const char *dir, struct mount *out); /* Of any type. */
+int mounts_of_volume(const char *volume, struct mount *out);
+int mounts_of_device(dev_t device, struct mount *out);
+
+/* Whether its daemon has gone. Waits for one that is alive to answer. */
+bool mounts_dead(const struct mount *mount);
+
+/* Goes through fusermount3 when not root. A lazy one succeeds even while files are open. */
+int mounts_unmount(const char *dir, bool lazy);
+
+#endif

@@ -1,0 +1,308 @@
+#include "fs/fuse/session.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/fuse/child.h"
+#include "fs/fuse/mounts.h"
+#include "fs/fuse/ops.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/statfs.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#define DEVICE "/dev/fuse"
+#define FUSE_CONF "/etc/fuse.conf"
+
+enum {
+    /* Every blocked writer holds a thread, so there must be more than there can be writers. They
+     * are started only when all are busy, and the idle ones over a few go again. */
+    MAX_THREADS = 4096,
+    IDLE_THREADS = 32,
+    TICK_MS = 10,
+    LINGER_MS = 1000, /* For the requests that are under way when files are still open. */
+};
+
+struct session {
+    struct session_options options;
+    struct ops_context ops;
+    dev_t device;
+    pthread_t loop;
+    bool looping;
+    atomic_bool ended;
+    int loop_result;
+};
+
+static bool users_may_share(void)
+{
+    char line[256];
+    bool found = false;
+    FILE *conf = fopen(FUSE_CONF, "re");
+
+    if (!conf)
+        return errno != ENOENT; /* fusermount3 may be able to read what we cannot. */
+    while (!found && fgets(line, sizeof line, conf))
+        found = !strncmp(line + strspn(line, " \t"), "user_allow_other", 16);
+    (void)fclose(conf);
+    return found;
+}
+
+static int check_device(bool for_others)
+{
+    int fd = open(DEVICE, O_RDWR | O_CLOEXEC);
+
+    if (fd < 0 && (errno == EACCES || errno == EPERM))
+        return log_fail(-EACCES, "no access to " DEVICE ": have root run 'chmod 666 " DEVICE
+                                 "', or start the container with '--device " DEVICE "'");
+    if (fd < 0)
+        return log_errno(-errno, "run 'modprobe fuse', or start the container with "
+                                 "'--device " DEVICE "': cannot open " DEVICE);
+    close(fd);
+    if (for_others && geteuid() && !users_may_share())
+        return log_fail(-EPERM, "allow_other and allow_root need the line 'user_allow_other' "
+                                "in " FUSE_CONF ": have root add it, or mount without them");
+    return 0;
+}
+
+int session_prepare(const struct session_options *options)
+{
+    const char *dir = options->dir;
+    struct mount mount;
+    struct stat st;
+
+    int err = check_device(options->for_others);
+    while (!err && !mounts_on(dir, &mount) && mount.ours) {
+        if (!mounts_dead(&mount))
+            return log_fail(-EBUSY,
+                            "%s is already mounted on %s: unmount it, or choose another "
+                            "directory",
+                            mount.volume, dir);
+        log_info("%s: clearing the mount of a daemon that has died", dir);
+        err = mounts_unmount(dir, true);
+    }
+    if (err)
+        return err;
+
+    if (stat(dir, &st))
+        return errno == ENOENT
+                   ? log_fail(-ENOENT, "the mount point %s does not exist: make it with mkdir", dir)
+                   : log_errno(-errno, "cannot use %s as a mount point", dir);
+    if (!S_ISDIR(st.st_mode))
+        return log_fail(-ENOTDIR, "the mount point %s is not a directory: give an empty one", dir);
+    if (geteuid() && access(dir, W_OK))
+        return log_fail(-EACCES, "you may not write to the mount point %s: give one that you own",
+                        dir);
+    return 0;
+}
+
+static void log_libfuse(enum fuse_log_level level, const char *format, va_list args)
+{
+    char line[1024];
+
+    (void)level;
+    if (vsnprintf(line, sizeof line, format, args) > 0)
+        log_info("%.*s", (int)strcspn(line, "\n"), line);
+}
+
+static int make_session(struct session *session)
+{
+    const struct session_options *options = &session->options;
+    struct fuse_args args = FUSE_ARGS_INIT(0, NULL);
+    char *source = mem_printf("fsname=%s", options->volume), *list = NULL;
+
+    if (fuse_opt_add_opt(&list, OPS_MOUNT_OPTIONS ",subtype=" MOUNTS_SUBTYPE) ||
+        fuse_opt_add_opt_escaped(&list, source) ||
+        (options->read_only && fuse_opt_add_opt(&list, "ro")) ||
+        (!options->atime && fuse_opt_add_opt(&list, "noatime")) ||
+        (options->kernel && fuse_opt_add_opt(&list, options->kernel)) ||
+        fuse_opt_add_arg(&args, "piggyfs") || fuse_opt_add_arg(&args, "-o") ||
+        fuse_opt_add_arg(&args, list))
+        die("out of memory");
+
+    fuse_set_log_func(log_libfuse);
+    session->ops.session =
+        fuse_session_new(&args, ops_table(), sizeof(struct fuse_lowlevel_ops), &session->ops);
+    fuse_opt_free_args(&args);
+    free(list);
+    free(source);
+    return session->ops.session ? 0 : log_fail(-EINVAL, "libfuse refuses these mount options");
+}
+
+static void interrupt(int number)
+{
+    (void)number;
+}
+
+static void *run_loop(void *arg)
+{
+    struct session *session = arg;
+    struct fuse_loop_config *config = fuse_loop_cfg_create();
+    sigset_t wake;
+
+    sigemptyset(&wake);
+    sigaddset(&wake, SIGUSR2);
+    if (!config || sigaction(SIGUSR2, &(struct sigaction){.sa_handler = interrupt}, NULL) ||
+        pthread_sigmask(SIG_UNBLOCK, &wake, NULL))
+        die("cannot set up the FUSE loop");
+    fuse_loop_cfg_set_max_threads(config, MAX_THREADS);
+    fuse_loop_cfg_set_idle_threads(config, IDLE_THREADS);
+    session->loop_result = fuse_session_loop_mt(session->ops.session, config);
+    fuse_loop_cfg_destroy(config);
+    session->ended = true;
+    session->options.ended(session->options.arg);
+    return NULL;
+}
+
+/* Have the mount answer a statfs, or sync it. That takes a process of its own: if we were killed
+ * while one of our threads waited on our own mount, neither could ever end. */
+static int call_mount(struct session *session, const char *dir, bool sync)
+{
+    pid_t pid = fork();
+    int code;
+
+    if (pid < 0)
+        return -errno;
+    if (!pid) {
+        struct statfs ignored;
+        closefrom(0);
+        if (!sync)
+            _exit(statfs(dir, &ignored) ? errno : 0);
+        int fd = open(dir, O_RDONLY | O_DIRECTORY);
+        _exit(fd < 0 || syncfs(fd) ? errno : 0);
+    }
+    while ((code = child_wait(pid, TICK_MS)) == -ETIMEDOUT && !session->ended)
+        continue;
+    return code > 0 ? -code : code;
+}
+
+/* Only root may, and the mount works without it. */
+static void raise_read_ahead(dev_t device)
+{
+    char *path = mem_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+
+    if (fd >= 0) {
+        (void)dprintf(fd, "%d", OPS_READ_AHEAD_KIB);
+        close(fd);
+    }
+    free(path);
+}
+
+static int start_serving(struct session *session)
+{
+    const char *dir = session->options.dir;
+    struct mount mount;
+
+    if (fuse_session_mount(session->ops.session, dir))
+        return log_fail(-EPERM,
+                        "cannot mount on %s: that needs fusermount3 (Debian package fuse3), and "
+                        "in a container the capability SYS_ADMIN",
+                        dir);
+    if (!mounts_on(dir, &mount))
+        session->device = mount.device;
+    int err = thread_start(&session->loop, "fuse", run_loop, session);
+    if (err)
+        return err;
+    session->looping = true;
+
+    err = call_mount(session, dir, false);
+    if (err)
+        return log_errno(err, "the mount on %s does not answer", dir);
+    raise_read_ahead(session->device);
+    return 0;
+}
+
+int session_start(struct files *files, const struct session_options *options, struct session **out)
+{
+    struct session *session = mem_zalloc(1, sizeof *session);
+
+    session->options = *options;
+    session->ops.files = files;
+    session->ops.atime = options->atime && !options->read_only;
+    int err = make_session(session);
+    if (!err)
+        err = start_serving(session);
+    if (err)
+        (void)session_stop(session);
+    else
+        *out = session;
+    return err;
+}
+
+/* Whether the kernel has ended the connection. Until then our device number is not reused. */
+static bool disconnected(struct session *session)
+{
+    struct pollfd watch = {.fd = fuse_session_fd(session->ops.session)};
+
+    return poll(&watch, 1, 0) > 0;
+}
+
+/* Where the mount is now, if that path still leads to it: it may have been moved or covered. */
+static bool find_mount(struct session *session, struct mount *out)
+{
+    struct mount found;
+
+    return session->device && !disconnected(session) &&
+           !mounts_of_device(session->device, &found) && !mounts_on(found.dir, out) &&
+           out->device == session->device;
+}
+
+static int leave_mount(struct session *session)
+{
+    struct mount mount;
+    int err = 0;
+
+    if (session->looping && !session->ended && find_mount(session, &mount)) {
+        err = call_mount(session, mount.dir, true);
+        if (err && find_mount(session, &mount))
+            log_errno(err, "%s: cannot take the pages of shared maps from the kernel", mount.dir);
+        else
+            err = 0; /* Someone unmounted it meanwhile, which does the same. */
+    }
+    while (find_mount(session, &mount) && !mounts_unmount(mount.dir, true))
+        continue;
+    return err;
+}
+
+static int end_loop(struct session *session)
+{
+    for (uint64_t began = clock_ms(); !session->ended; clock_sleep_ms(TICK_MS)) {
+        if (clock_ms() - began < LINGER_MS)
+            continue;
+        fuse_session_exit(session->ops.session);
+        (void)pthread_kill(session->loop, SIGUSR2);
+    }
+    thread_join(session->loop);
+    if (session->loop_result < 0)
+        return log_errno(session->loop_result, "%s: cannot serve the mount", session->options.dir);
+    return 0;
+}
+
+int session_stop(struct session *session)
+{
+    struct mount mount;
+    int err = 0;
+
+    if (!session)
+        return 0;
+    if (session->ops.session) {
+        err = leave_mount(session);
+        int loop_err = session->looping ? end_loop(session) : 0;
+        err = err ? err : loop_err;
+
+        /* While connected, libfuse unmounts by path, which may lead to another's mount by now. */
+        if (disconnected(session) || mounts_on(session->options.dir, &mount) == -ENOENT)
+            fuse_session_unmount(session->ops.session);
+        fuse_session_destroy(session->ops.session);
+    }
+    free(session);
+    return err;
+}
