@@ -12,6 +12,12 @@ enum {
     CLI_USAGE = 2,
 };
 
+/* status and fsck have exit codes of their own. These are for when they cannot run. */
+enum {
+    CLI_STATUS_UNKNOWN = 3,
+    CLI_FSCK_FAILED = 8,
+};
+
 #define CLI_ANY UINT32_MAX
 
 /* Exactly one of flag, count, size and text is set. It is left alone if the option is not given. */
@@ -54,6 +60,7 @@ int cmd_create(int argc, char **argv);
 int cmd_demo(int argc, char **argv);
 int cmd_fsck(int argc, char **argv);
 int cmd_mount(int argc, char **argv);
+int cmd_mount_helper(int argc, char **argv); /* mount.piggyfs. */
 int cmd_node(int argc, char **argv);
 int cmd_rebalance(int argc, char **argv);
 int cmd_recode(int argc, char **argv);
@@ -62,5 +69,6 @@ int cmd_repair(int argc, char **argv);
 int cmd_scrub(int argc, char **argv);
 int cmd_status(int argc, char **argv);
 int cmd_unmount(int argc, char **argv);
+int cmd_unmount_helper(int argc, char **argv); /* umount.fuse.piggyfs. */
 
 #endif

@@ -1,5 +1,28 @@
 noinst_LTLIBRARIES += tools/libcli.la
 tools_libcli_la_SOURCES = \
 	tools/cli.c tools/cli.h \
+	tools/progress.c tools/progress.h \
 	tools/quote.c tools/quote.h \
 	tools/units.c tools/units.h
+
+EXTRA_PROGRAMS += tools/piggyfs
+tools_piggyfs_LDADD = tools/libcli.la $(FUSE_LAYER)
+tools_piggyfs_SOURCES = \
+	tools/cmd_create.c \
+	tools/cmd_demo.c \
+	tools/cmd_fsck.c \
+	tools/cmd_mount.c \
+	tools/cmd_node.c \
+	tools/cmd_rebalance.c \
+	tools/cmd_recode.c \
+	tools/cmd_recover.c \
+	tools/cmd_repair.c \
+	tools/cmd_scrub.c \
+	tools/cmd_status.c \
+	tools/cmd_unmount.c \
+	tools/main.c \
+	tools/mount_options.c tools/mount_options.h \
+	tools/report.h tools/report_json.c tools/report_metrics.c tools/report_text.c \
+	tools/sample.c tools/sample.h \
+	tools/shape.c tools/shape.h \
+	tools/volume.c tools/volume.h

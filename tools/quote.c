@@ -70,6 +70,21 @@ void quote_label(FILE *out, const char *text)
     fputc('"', out);
 }
 
+static void put_harmless(FILE *out, const char *text, const char *special)
+{
+    while (*text) {
+        if (printable(text))
+            text += put_character(out, text, special);
+        else
+            fprintf(out, "\\x%02x", (unsigned char)*text++);
+    }
+}
+
+void quote_prose(FILE *out, const char *text)
+{
+    put_harmless(out, text, "");
+}
+
 void quote_shell(FILE *out, const char *text)
 {
     bool bare = *text, plain = true;
@@ -83,11 +98,6 @@ void quote_shell(FILE *out, const char *text)
         return;
     }
     fputs("$'", out);
-    while (*text) {
-        if (printable(text))
-            text += put_character(out, text, "'\\");
-        else
-            fprintf(out, "\\x%02x", (unsigned char)*text++);
-    }
+    put_harmless(out, text, "'\\");
     fputc('\'', out);
 }

@@ -13,4 +13,7 @@ void quote_label(FILE *out, const char *text);
 /* For a terminal: as it is if that is harmless, otherwise as one word that bash reads back. */
 void quote_shell(FILE *out, const char *text);
 
+/* For a terminal, with no quotes: only what it would obey is spelled \xNN. */
+void quote_prose(FILE *out, const char *text);
+
 #endif

@@ -1,0 +1,77 @@
+#include "codec/piggyback.h"
+#include "fs/base/log.h"
+#include "fs/fuse/client.h"
+#include "tools/cli.h"
+#include "tools/shape.h"
+#include "tools/units.h"
+#include "tools/volume.h"
+
+static int create(const char *name, const char *const *nodes, unsigned count,
+                  struct store_shape *shape, uint64_t shard_bytes)
+{
+    struct volume volume;
+    char why[256] = "";
+    pb_code *code;
+
+    int err = store_shape_settle(shape, count);
+    if (err)
+        return err;
+    err = pb_code_open(shape->code, shape->k, shape->r, shape->alpha, &code, why, sizeof why);
+    if (err)
+        return log_errno(err, "cannot use the code %s. %s", shape->code, why);
+    unsigned tolerance = pb_code_tolerance(code);
+    pb_code_close(code);
+
+    err = volume_find(name, &volume);
+    if (!err)
+        err = client_exclude(volume.path, "choose another name for the new volume");
+    if (!err)
+        err =
+            store_create(volume.path, nodes, count, shape, shard_bytes, &(struct store_options){0});
+    if (err)
+        return err;
+
+    log_info("created %s on %u nodes: %u data + %u parity with %s:%u, which survives the loss of "
+             "any %u node%s",
+             volume.path, count, shape->k, shape->r, shape->code, shape->alpha, tolerance,
+             units_plural(tolerance));
+    shape_warn_if_weak(shape, tolerance);
+    return 0;
+}
+
+int cmd_create(int argc, char **argv)
+{
+    struct store_shape shape = {0};
+    const char *code_name = NULL;
+    uint64_t shard_bytes = 0;
+    const struct cli_option options[] = {
+        {"data", .count = &shape.k, .value = "K",
+         .help = "data shards; the other nodes, at most 10"},
+        {"parity", .count = &shape.r, .value = "R",
+         .help = "nodes that may be lost; 1 to 4, by how many there are"},
+        {"code", .text = &code_name, .value = "NAME[:ALPHA]",
+         .help = "pb-all:8, or rs if K or R is 1; see 'piggyfs codes'"},
+        {"shard-size", .size = &shard_bytes, .value = "SIZE",
+         .help = "the size of the files on the nodes; 4M"},
+        {0},
+    };
+    const struct cli_command command = {
+        "create",
+        "VOLUME NODE...",
+        "Make a volume. VOLUME is a new file, outside the nodes, that keeps the layout.\n"
+        "Each NODE is a new or empty directory on a disk of its own, or s3://BUCKET/PREFIX.\n",
+        2,
+        CLI_ANY,
+        options};
+    struct cli_operands operands;
+
+    int code = cli_parse(&command, argc, argv, &operands);
+    if (code == CLI_RUN)
+        code = shape_take_code(command.name, code_name, &shape);
+    if (code != CLI_RUN)
+        return code;
+    return create(operands.at[0], (const char *const *)operands.at + 1, operands.count - 1, &shape,
+                  shard_bytes)
+               ? CLI_FAILED
+               : CLI_OK;
+}

@@ -1,0 +1,90 @@
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "tools/cli.h"
+#include "tools/volume.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define RESUMES "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n"
+
+static const struct action {
+    enum request_kind kind;
+    struct cli_command command;
+    const char *done;
+} actions[] = {
+    {REQUEST_NODE_ADD,
+     {"node add", "VOLUME NODE...",
+      "Add new or empty nodes, and move a share of the data onto them.\n" RESUMES, 2,
+      1 + STORE_MAX_NODES, NULL},
+     "added, and the data has moved"},
+    {REQUEST_NODE_REMOVE,
+     {"node remove", "VOLUME NODE",
+      "Move a node's data to the others, or rebuild it there, and let the node go.\n" RESUMES, 2, 2,
+      NULL},
+     "removed: the node's disk can be taken out"},
+    {REQUEST_NODE_REPLACE,
+     {"node replace", "VOLUME OLD NEW",
+      "Copy OLD to NEW, or rebuild it there if OLD is gone, and let OLD go.\n" RESUMES, 3, 3, NULL},
+     "replaced: the old node's disk can be taken out"},
+    {REQUEST_NODE_CLEAR,
+     {"node clear", "VOLUME NODE",
+      "Forgive a faulty node its errors, so that it gets new shards again.\n", 2, 2, NULL},
+     "the node's errors are forgotten"},
+};
+
+static const char *verb(const struct action *action)
+{
+    return action->command.name + strlen("node ");
+}
+
+/* The daemon has another working directory. Links are left to it, since the disk may be hung. */
+static int add_location(struct request *request, const char *location)
+{
+    bool relative =
+        location[0] != '/' && strncmp(location + strcspn(location, ":/"), "://", 3) != 0;
+    char here[PATH_MAX] = "";
+
+    if (relative && !getcwd(here, sizeof here))
+        return log_errno(-errno, "%s: cannot tell the current directory", location);
+    if (strlen(here) + strlen(location) >= PATH_MAX)
+        return log_errno(-ENAMETOOLONG, "%s", location);
+    request->locations[request->count++] =
+        mem_printf("%s%s%s", here, relative ? "/" : "", location);
+    return 0;
+}
+
+static int act(const struct action *action, int argc, char **argv)
+{
+    struct request request = {.kind = action->kind};
+    struct cli_operands operands;
+
+    int code = cli_parse(&action->command, argc, argv, &operands);
+    for (unsigned i = 1; code == CLI_RUN && i < operands.count; i++)
+        if (add_location(&request, operands.at[i]))
+            code = CLI_FAILED;
+    if (code == CLI_RUN)
+        code = volume_order(operands.at[0], &request, action->done);
+    request_free(&request);
+    return code;
+}
+
+int cmd_node(int argc, char **argv)
+{
+    const char *word = argc > 1 ? argv[1] : "";
+
+    for (size_t i = 0; i < COUNT_OF(actions); i++)
+        if (!strcmp(word, verb(&actions[i])))
+            return act(&actions[i], argc - 1, argv + 1);
+    if (strcmp(word, "--help") != 0 && strcmp(word, "-h") != 0)
+        return cli_usage("node", "node needs one of add, remove, replace and clear");
+
+    for (size_t i = 0; i < COUNT_OF(actions); i++)
+        printf("%s piggyfs %s %s\n", i ? "      " : "Usage:", actions[i].command.name,
+               actions[i].command.operands);
+    puts("\nChange a volume's disks, mounted or not. Each of these has its own --help.");
+    return CLI_OK;
+}

@@ -1,0 +1,20 @@
+#include "tools/cli.h"
+#include "tools/volume.h"
+
+int cmd_rebalance(int argc, char **argv)
+{
+    const struct cli_command command = {
+        "rebalance",
+        "VOLUME",
+        "Even out the nodes, and widen the segments that were written while some were away.\n"
+        "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n",
+        1,
+        1,
+        NULL};
+    struct cli_operands operands;
+
+    int code = cli_parse(&command, argc, argv, &operands);
+    if (code != CLI_RUN)
+        return code;
+    return volume_order(operands.at[0], &(struct request){.kind = REQUEST_REBALANCE}, "rebalanced");
+}

@@ -1,0 +1,165 @@
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/fuse/channel.h"
+#include "fs/fuse/child.h"
+#include "fs/fuse/client.h"
+#include "fs/fuse/mounts.h"
+#include "fs/node/node.h"
+#include "tools/cli.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum {
+    EXIT_MS = 10000,
+    REAP_MS = 200,
+};
+
+/* A copy of the mount in another namespace keeps the kernel from ending the daemon. */
+static void stop_daemon(const char *volume)
+{
+    struct result ignored = {0};
+    struct client client;
+
+    if (client_open(volume, &client))
+        return;
+    if (!client_send(&client, &(struct request){.kind = REQUEST_STOP}))
+        (void)client_receive(&client, NULL, &ignored); /* It may well be gone already. */
+    result_free(&ignored);
+    client_close(&client);
+}
+
+/* The volume is closed by now, so this is only for scripts that look for the process. */
+static void await_exit(pid_t pid)
+{
+    bool detached = pid > 0 && getsid(pid) == pid;
+    int fd = (int)syscall(SYS_pidfd_open, pid, 0);
+
+    if (fd < 0)
+        return;
+    (void)channel_ready(fd, POLLIN, EXIT_MS);
+    close(fd);
+    for (uint64_t began = clock_ms(); detached && !kill(pid, 0) && clock_ms() - began < REAP_MS;)
+        clock_sleep_ms(2);
+}
+
+static int unmount_served(const struct mount *mount, struct client *client)
+{
+    struct result result = {0};
+    struct mount other;
+
+    int err = client_send(client, &(struct request){.kind = REQUEST_AWAIT});
+    if (!err)
+        err = mounts_unmount(mount->dir, false);
+    if (err)
+        return err;
+    if (!mounts_of_device(mount->device, &other) && other.ours &&
+        !strcmp(other.volume, mount->volume))
+        return log_fail(-EBUSY, "%s is unmounted, but %s is still mounted on %s: unmount that too",
+                        mount->dir, mount->volume, other.dir);
+
+    /* A daemon that has answered has gone, and the socket may be a new one's. */
+    if (!channel_ready(client->fd, POLLIN, 1000))
+        stop_daemon(mount->volume);
+    err = client_receive(client, NULL, &result);
+    result_free(&result);
+    await_exit(client->pid);
+    if (err)
+        log_error("%s is unmounted, but its daemon %s. What was synced is safe, but later changes "
+                  "may be lost: run 'piggyfs status' on %s",
+                  mount->dir, err == -ECONNRESET ? "died" : "failed while closing", mount->volume);
+    return err;
+}
+
+static int unmount(const struct mount *mount)
+{
+    struct client client;
+
+    int err = client_open(mount->volume, &client);
+    if (!err) {
+        /* A mount that was left by a crash can lie beside the volume's live one. */
+        err = strcmp(client.dir, mount->dir) != 0 && mounts_dead(mount)
+                  ? -ESRCH
+                  : unmount_served(mount, &client);
+        client_close(&client);
+    }
+    if (err != -ESRCH)
+        return err;
+
+    bool dead = mounts_dead(mount);
+    err = mounts_unmount(mount->dir, dead);
+    if (!err && dead)
+        log_warn("%s: its daemon had died. What was synced is safe, and the next mount recovers it",
+                 mount->dir);
+    else if (!err)
+        err = log_fail(-ESRCH,
+                       "%s is unmounted, but its daemon is in another network namespace, "
+                       "so there is no telling when it has finished",
+                       mount->dir);
+    return err;
+}
+
+static int unmount_by_name(const char *name)
+{
+    struct mount mount;
+    char *path;
+
+    int err = node_canonical(name, &path);
+    if (err)
+        return CLI_FAILED;
+    if ((!mounts_on(path, &mount) && mount.ours) || !mounts_of_volume(path, &mount))
+        err = unmount(&mount);
+    else
+        err = log_fail(-EINVAL,
+                       "%s is not mounted as a piggyfs volume: 'findmnt -t fuse.piggyfs' "
+                       "lists those that are",
+                       path);
+    free(path);
+    return err ? CLI_FAILED : CLI_OK;
+}
+
+static const char about[] =
+    "Unmount a volume, and return once everything is durable and its daemon has gone.\n"
+    "DIR is the mount point, or the volume file.\n";
+
+int cmd_unmount(int argc, char **argv)
+{
+    const struct cli_command command = {"unmount", "DIR", about, 1, 1, NULL};
+    struct cli_operands operands;
+
+    int code = cli_parse(&command, argc, argv, &operands);
+    return code == CLI_RUN ? unmount_by_name(operands.at[0]) : code;
+}
+
+/* Makes umount(8) wait too, so that a shutdown takes the disks away only after the last write. */
+int cmd_unmount_helper(int argc, char **argv)
+{
+    bool lazy = false, force = false, ignored = false;
+    const char *type = NULL;
+    const struct cli_option options[] = {
+        {.letter = 'l', .flag = &lazy, .help = "detach it now, and do not wait"},
+        {.letter = 'f', .flag = &force, .help = "fail its requests, and do not wait"},
+        {.letter = 'n', .flag = &ignored},
+        {.letter = 'r', .flag = &ignored},
+        {.letter = 'v', .flag = &ignored},
+        {.letter = 't', .text = &type},
+        {0},
+    };
+    const struct cli_command command = {"unmount", "DIR", about, 1, 1, options};
+    struct cli_operands operands;
+
+    int code = cli_parse(&command, argc, argv, &operands);
+    if (code != CLI_RUN)
+        return code;
+    if (!lazy && !force)
+        return unmount_by_name(operands.at[0]);
+
+    const char *flags = !force ? "-icl" : lazy ? "-icfl" : "-icf";
+    return child_run((const char *[]){"umount", flags, "--", operands.at[0], NULL}) ? CLI_FAILED
+                                                                                    : CLI_OK;
+}

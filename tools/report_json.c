@@ -1,0 +1,116 @@
+#include "tools/quote.h"
+#include "tools/report.h"
+
+#include <inttypes.h>
+
+const char *const report_states[] = {
+    [HEAL_HEALTHY] = "healthy",
+    [HEAL_DEGRADED] = "degraded",
+    [HEAL_REPAIRING] = "repairing",
+    [HEAL_FAILED] = "failed",
+};
+
+const char *const report_node_states[] = {
+    [HEAL_NODE_STATE_OK] = "ok",
+    [HEAL_NODE_STATE_MISSING] = "missing",
+    [HEAL_NODE_STATE_REBUILDING] = "rebuilding",
+    [HEAL_NODE_STATE_DRAINING] = "draining",
+    [HEAL_NODE_STATE_FAULTY] = "faulty",
+};
+
+/* `lead` is what goes before the member: an opening brace or a comma. NULL text is null. */
+static void put_text(FILE *out, const char *lead, const char *name, const char *text)
+{
+    fprintf(out, "%s\"%s\": ", lead, name);
+    if (text)
+        quote_json(out, text);
+    else
+        fputs("null", out);
+}
+
+static void put_number(FILE *out, const char *lead, const char *name, uint64_t value)
+{
+    fprintf(out, "%s\"%s\": %" PRIu64, lead, name, value);
+}
+
+static void put_flag(FILE *out, const char *name, bool value)
+{
+    fprintf(out, ", \"%s\": %s", name, value ? "true" : "false");
+}
+
+static void put_lost_files(FILE *out, const struct heal_paths *list)
+{
+    fputs(", \"lost_files\": [", out);
+    for (size_t i = 0; i < list->count; i++) {
+        fputs(i ? ", " : "", out);
+        quote_json(out, list->paths[i]);
+    }
+    fputc(']', out);
+}
+
+void report_repair_json(FILE *out, const struct heal_repair_counts *counts)
+{
+    put_number(out, "{", "pending_shards", counts->pending_shards);
+    put_number(out, ", ", "rebuilt_bytes", counts->rebuilt_bytes);
+    put_number(out, ", ", "read_bytes", counts->read_bytes);
+    put_number(out, ", ", "rs_read_bytes", counts->rs_read_bytes);
+    fputc('}', out);
+}
+
+void report_findings_json(FILE *out, const struct heal_findings *findings)
+{
+    put_number(out, "{", "errors_found", findings->errors_found);
+    put_number(out, ", ", "errors_fixed", findings->errors_fixed);
+    put_lost_files(out, &findings->lost_files);
+    fputs("}\n", out);
+}
+
+static void put_node(FILE *out, const struct heal_node_status *node)
+{
+    put_text(out, "{", "path", node->path);
+    put_text(out, ", ", "state", report_node_states[node->state]);
+    put_text(out, ", ", "why", node->why && *node->why ? node->why : NULL);
+    put_number(out, ", ", "used_bytes", node->used_bytes);
+    put_number(out, ", ", "free_bytes", node->free_bytes);
+    put_number(out, ", ", "io_errors", node->io_errors);
+    put_number(out, ", ", "checksum_errors", node->checksum_errors);
+    put_number(out, ", ", "requests", node->requests);
+    put_number(out, ", ", "read_bytes", node->read_bytes);
+    put_number(out, ", ", "written_bytes", node->written_bytes);
+    fputc('}', out);
+}
+
+void report_status_json(FILE *out, const struct volume *volume, const struct heal_status *status)
+{
+    put_text(out, "{", "state", report_states[status->state]);
+    put_text(out, ", ", "volume", volume->path);
+    put_flag(out, "mounted", volume->pid);
+    put_text(out, ", ", "mount_point", volume->pid ? volume->dir : NULL);
+    put_flag(out, "read_only", volume->pid && !status->writable);
+    if (volume->pid)
+        put_number(out, ", ", "pid", (uint64_t)volume->pid);
+    else
+        put_text(out, ", ", "pid", NULL);
+
+    put_text(out, ", \"code\": {", "name", status->shape.code);
+    put_number(out, ", ", "k", status->shape.k);
+    put_number(out, ", ", "r", status->shape.r);
+    put_number(out, ", ", "alpha", status->shape.alpha);
+    put_number(out, ", ", "tolerance", status->code_tolerance);
+    put_number(out, "}, ", "tolerance", status->tolerance);
+    put_number(out, ", ", "shard_bytes", status->shard_bytes);
+    put_number(out, ", ", "segments", status->segments);
+    put_number(out, ", ", "segments_to_move", status->segments_to_move);
+    put_number(out, ", ", "total_bytes", status->space.total);
+    put_number(out, ", ", "available_bytes", status->space.available);
+
+    fputs(", \"nodes\": [", out);
+    for (unsigned i = 0; i < status->node_count; i++) {
+        fputs(i ? ", " : "", out);
+        put_node(out, &status->nodes[i]);
+    }
+    fputs("], \"repair\": ", out);
+    report_repair_json(out, &status->repair);
+    put_lost_files(out, &status->lost_files);
+    fputs("}\n", out);
+}

@@ -1,0 +1,210 @@
+/* An operator is told what happened, whether the data is safe, and what to run next. */
+#include "fs/base/util.h"
+#include "tools/quote.h"
+#include "tools/report.h"
+#include "tools/units.h"
+
+#include <inttypes.h>
+
+enum {
+    LOST_FILES_SHOWN = 20 /* By status, which must fit a screen. */
+};
+
+void report_repair_text(FILE *out, const struct heal_repair_counts *counts)
+{
+    fprintf(out, "rebuilt %s by reading %s", units_size(counts->rebuilt_bytes).text,
+            units_size(counts->read_bytes).text);
+    if (counts->rs_read_bytes)
+        fprintf(out, ", %.0f%% of the %s that Reed-Solomon reads",
+                100 * (double)counts->read_bytes / (double)counts->rs_read_bytes,
+                units_size(counts->rs_read_bytes).text);
+}
+
+static void put_lost_files(FILE *out, const struct heal_paths *list, size_t most)
+{
+    if (list->count)
+        fprintf(out, "%zu file%s cannot be read in full:\n", list->count,
+                units_plural(list->count));
+    for (size_t i = 0; i < list->count && i < most; i++) {
+        fputs("  ", out);
+        quote_shell(out, list->paths[i]);
+        fputc('\n', out);
+    }
+    if (list->count > most)
+        fprintf(out, "  and %zu more, which --json lists\n", list->count - most);
+}
+
+void report_findings_text(FILE *out, const struct heal_findings *findings, const char *remedy)
+{
+    if (findings->errors_found)
+        fprintf(out, "%" PRIu64 " error%s found, %" PRIu64 " mended.\n", findings->errors_found,
+                units_plural(findings->errors_found), findings->errors_fixed);
+    else
+        fputs("No errors found.\n", out);
+
+    put_lost_files(out, &findings->lost_files, SIZE_MAX);
+    if (findings->lost_files.count)
+        fputs("They come back if a missing node does. Otherwise restore them from a backup.\n",
+              out);
+    else if (findings->errors_fixed < findings->errors_found)
+        fprintf(out, "%s\n", remedy);
+}
+
+static unsigned count_nodes(const struct heal_status *status, enum heal_node_state state)
+{
+    unsigned count = 0;
+
+    for (unsigned i = 0; i < status->node_count; i++)
+        count += status->nodes[i].state == state;
+    return count;
+}
+
+static void put_state(FILE *out, const struct heal_status *status)
+{
+    const char *lead = ": ";
+
+    fprintf(out, "state:   %s", report_states[status->state]);
+    for (unsigned state = HEAL_NODE_STATE_MISSING; state < COUNT_OF(report_node_states); state++) {
+        unsigned count = count_nodes(status, state);
+        if (!count)
+            continue;
+        fprintf(out, "%s%u node%s %s", lead, count, units_plural(count), report_node_states[state]);
+        lead = ", ";
+    }
+    if (status->repair.pending_shards) {
+        fprintf(out, "%s%" PRIu64 " shard%s to rebuild", lead, status->repair.pending_shards,
+                units_plural(status->repair.pending_shards));
+        lead = ", ";
+    }
+    if (status->segments_to_move)
+        fprintf(out, "%s%" PRIu64 " segment%s to move", lead, status->segments_to_move,
+                units_plural(status->segments_to_move));
+
+    if (status->state == HEAL_FAILED)
+        fputs("\ndata:    NOT all readable: too many shards are missing or damaged\n", out);
+    else if (!status->tolerance)
+        fputs("\ndata:    all readable, but AT RISK: losing one more node can lose files\n", out);
+    else
+        fprintf(out, "\ndata:    safe, and survives the loss of any %u %snode%s\n",
+                status->tolerance, status->state == HEAL_HEALTHY ? "" : "more ",
+                units_plural(status->tolerance));
+}
+
+/* One line of advice. In `text`, @ stands for the volume and # for the node. */
+static void advise(FILE *out, const char *text, const struct volume *volume, const char *node)
+{
+    fputs("next:    ", out);
+    for (; *text; text++) {
+        if (*text == '@')
+            quote_shell(out, volume->path);
+        else if (*text == '#')
+            quote_shell(out, node);
+        else if (*text == '\n')
+            fputs("\n           ", out);
+        else
+            fputc(*text, out);
+    }
+    fputc('\n', out);
+}
+
+static const char *node_advice(const struct heal_node_status *node, const struct volume *volume)
+{
+    switch (node->state) {
+    case HEAL_NODE_STATE_MISSING:
+        return node->blank ? NULL
+                           : "bring # back, or mount a blank disk there, or run\n"
+                             "piggyfs node replace @ # NEW";
+    case HEAL_NODE_STATE_FAULTY:
+        return "# keeps failing: check its disk and cable, then run one of\n"
+               "piggyfs node replace @ # NEW\npiggyfs node clear @ #";
+    case HEAL_NODE_STATE_DRAINING:
+        return volume->pid ? "keep # attached until it has left this list"
+                           : "run the interrupted 'node remove' or 'node replace' of # again";
+    default:
+        return NULL;
+    }
+}
+
+static void put_advice(FILE *out, const struct volume *volume, const struct heal_status *status)
+{
+    bool advised = false, mendable = false;
+
+    for (unsigned i = 0; i < status->node_count; i++) {
+        const struct heal_node_status *node = &status->nodes[i];
+        const char *text = node_advice(node, volume);
+
+        if (text)
+            advise(out, text, volume, node->path);
+        advised |= text != NULL;
+        mendable |= !text && node->state != HEAL_NODE_STATE_OK;
+    }
+
+    if (status->state == HEAL_FAILED)
+        advise(out,
+               "lost files come back if a missing node does; otherwise restore them from a backup",
+               volume, "");
+    else if (status->state == HEAL_REPAIRING)
+        advise(out, "repair is running by itself; to follow it, run\npiggyfs status --watch @",
+               volume, "");
+    else if (status->state == HEAL_DEGRADED && volume->pid && !status->writable)
+        advise(out, "a read-only mount repairs nothing: unmount it, then run\npiggyfs repair @",
+               volume, "");
+    else if (status->state == HEAL_DEGRADED && (mendable || !advised))
+        advise(out, "piggyfs repair @", volume, "");
+    else if (!advised && status->segments_to_move)
+        advise(out, "to finish moving data now, run\npiggyfs rebalance @", volume, "");
+    else if (!advised)
+        advise(out, "nothing to do", volume, "");
+}
+
+static void put_nodes(FILE *out, const struct heal_status *status)
+{
+    fprintf(out, "\n%-10s %10s %10s %7s  %s\n", "STATE", "USED", "FREE", "ERRORS", "NODE");
+    for (unsigned i = 0; i < status->node_count; i++) {
+        const struct heal_node_status *node = &status->nodes[i];
+
+        fprintf(out, "%-10s %10s %10s %7" PRIu64 "  ", report_node_states[node->state],
+                units_size(node->used_bytes).text,
+                node->state == HEAL_NODE_STATE_MISSING ? "-" : units_size(node->free_bytes).text,
+                node->io_errors + node->checksum_errors);
+        quote_shell(out, node->path);
+        if (node->why && *node->why) {
+            fputs(": ", out);
+            quote_prose(out, node->why);
+        }
+        fputc('\n', out);
+    }
+}
+
+void report_status_text(FILE *out, const struct volume *volume, const struct heal_status *status)
+{
+    const struct store_shape *shape = &status->shape;
+
+    fputs("volume:  ", out);
+    quote_shell(out, volume->path);
+    if (volume->pid) {
+        fprintf(out, ", mounted %son ", status->writable ? "" : "read-only ");
+        quote_shell(out, volume->dir);
+        fprintf(out, " by process %d\n", (int)volume->pid);
+    } else {
+        fputs(", not mounted\n", out);
+    }
+    put_state(out, status);
+    put_advice(out, volume, status);
+
+    fprintf(out, "code:    %s:%u, %u data + %u parity", shape->code, shape->alpha, shape->k,
+            shape->r);
+    if (status->code_tolerance < shape->r)
+        fprintf(out, "; sure to survive only %u lost node%s, not %u", status->code_tolerance,
+                units_plural(status->code_tolerance), shape->r);
+    fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
+            units_size(status->space.total).text);
+    if (status->repair.rebuilt_bytes) {
+        fputs("repair:  ", out);
+        report_repair_text(out, &status->repair);
+        fputc('\n', out);
+    }
+    put_nodes(out, status);
+    fputs(status->lost_files.count ? "\n" : "", out);
+    put_lost_files(out, &status->lost_files, LOST_FILES_SHOWN);
+}
