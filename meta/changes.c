@@ -132,6 +132,8 @@ static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool inv
                                            on_conflict, &foreign, NULL, NULL, flags);
     if (result == SQLITE_ABORT || foreign)
         return sql_refuse(meta, -EBADMSG, "a journal record does not fit the rows");
+    if (result == SQLITE_CORRUPT && sqlite3_errcode(meta->db) != SQLITE_CORRUPT)
+        return sql_refuse(meta, -EBADMSG, "a journal record is malformed");
     return result == SQLITE_OK ? changes_start(meta) : sql_result(meta, result);
 }
 

@@ -163,11 +163,11 @@ static const struct rule rules[] = {
      "the root directory is missing", .mend = revive_dir},
     {"SELECT ino FROM inode WHERE ino = 1 AND NOT " IS_DIR,
      "the root is not a directory",
-     "UPDATE inode SET mode = mode & 4095 | 4 << 12 WHERE ino = ?1", .fix_args = 1},
+     "UPDATE inode SET mode = mode & 4095 | (4 << 12) WHERE ino = ?1", .fix_args = 1},
     {"SELECT ino, mode FROM inode WHERE " TYPE " NOT IN (1, 2, 4, 6, 8, 10, 12)",
      "its mode, %llo, has no known type",
-     "UPDATE inode SET mode = mode & 511 | CASE WHEN " HAS_CHILD " THEN 4"
-     " WHEN ino IN (SELECT ino FROM symlink) THEN 10 ELSE 8 END << 12 WHERE ino = ?1",
+     "UPDATE inode SET mode = mode & 511 | (CASE WHEN " HAS_CHILD " THEN 4"
+     " WHEN ino IN (SELECT ino FROM symlink) THEN 10 ELSE 8 END << 12) WHERE ino = ?1",
      .fix_args = 1},
     {"SELECT DISTINCT dir FROM dirent WHERE dir > 1 AND dir NOT IN " INODES,
      "it holds names, but is missing", .mend = revive_dir},

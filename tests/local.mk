@@ -14,3 +14,4 @@ include tests/mounted/tools.mk
 include tests/unit/tools.mk
 include tests/unit/node.mk
 include tests/unit/codec.mk
+include tests/unit/meta.mk
