@@ -13,5 +13,6 @@ AM_TESTS_ENVIRONMENT = export PIGGYFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRIT
 include tests/mounted/tools.mk
 include tests/unit/tools.mk
 include tests/unit/node.mk
+include tests/s3/local.mk
 include tests/unit/codec.mk
 include tests/unit/meta.mk

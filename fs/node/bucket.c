@@ -50,6 +50,11 @@ const char *bucket_tidy_endpoint(char *url)
     return NULL;
 }
 
+const char *bucket_check_region(const char *region)
+{
+    return made_of(region, WORD) ? NULL : "a region has only letters, digits and dashes";
+}
+
 static const char *parse_prefix(const char *text, const char *end, struct bucket *out)
 {
     size_t used = 0;
@@ -122,9 +127,7 @@ const char *bucket_parse(const char *location, struct bucket *out)
     }
     if (!wrong && out->endpoint[0])
         wrong = bucket_tidy_endpoint(out->endpoint);
-    if (!wrong && !made_of(out->region, WORD))
-        wrong = "a region has only letters, digits and dashes";
-    return wrong;
+    return wrong ? wrong : bucket_check_region(out->region);
 }
 
 char *bucket_format(const struct bucket *bucket)

@@ -15,6 +15,7 @@ bool bucket_named(const char *location);
 /* These return NULL, or what is wrong. That never quotes the input, which may hold a secret. */
 const char *bucket_parse(const char *location, struct bucket *out);
 const char *bucket_tidy_endpoint(char *url);
+const char *bucket_check_region(const char *region);
 
 char *bucket_format(const struct bucket *bucket); /* The canonical location. The caller frees it. */
 

@@ -11,5 +11,18 @@ NODE_CORE_SOURCES = \
 	fs/node/queue.c fs/node/queue.h \
 	fs/node/sys.h
 
-fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/s3_absent.c
+fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c
+if HAVE_S3
+fs_node_libnode_la_SOURCES += \
+	fs/node/s3.c \
+	fs/node/s3_client.c fs/node/s3_client.h \
+	fs/node/s3_config.c fs/node/s3_config.h \
+	fs/node/s3_holder.c fs/node/s3_holder.h \
+	fs/node/s3_http.c fs/node/s3_http.h \
+	fs/node/s3_lease.c fs/node/s3_lease.h \
+	fs/node/s3_sign.c fs/node/s3_sign.h \
+	fs/node/s3_xml.c fs/node/s3_xml.h
+else
+fs_node_libnode_la_SOURCES += fs/node/s3_absent.c
+endif
 fs_node_libnode_la_LIBADD = $(S3_LIBS)

@@ -21,8 +21,8 @@ static int refuse(void *state, struct request *request)
     if (request->op == OP_DETACH)
         return 0;
     return request_fail(request, -ENODEV,
-                        "this piggyfs was built without S3 support: install libcurl4-openssl-dev "
-                        "and libexpat1-dev, and build it again");
+                        "this piggyfs was built without S3 support: install libcurl4-openssl-dev, "
+                        "libssl-dev and libexpat1-dev, and build it again");
 }
 
 const struct backend s3_backend = {

@@ -11,3 +11,10 @@ tests_unit_node_fault_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 tests_unit_node_fault_test_LDFLAGS = $(AM_LDFLAGS) \
 	-Wl,--wrap=sys_write,--wrap=sys_read,--wrap=sys_sync,--wrap=sys_datasync \
 	-Wl,--wrap=sys_rename,--wrap=sys_direct
+
+if HAVE_S3
+check_PROGRAMS += tests/unit/node_s3_test
+TESTS += tests/unit/node_s3_test
+tests_unit_node_s3_test_SOURCES = tests/unit/node_s3_test.c $(NODE_FIXTURE)
+tests_unit_node_s3_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
+endif

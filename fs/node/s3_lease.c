@@ -1,0 +1,283 @@
+#include "fs/node/s3_lease.h"
+
+#include "fs/base/clock.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define LEASE_NAME HOUSEKEEPING "lease"
+#define USUAL_SECONDS 300
+#define MIN_SECONDS 4
+#define MAX_SECONDS 86400
+#define ROUNDS 5
+#define SETTLE_MS 1000 /* For a rival's write to land, where the server takes no conditions. */
+
+/* The lease object as it was read. */
+struct sighting {
+    bool exists;
+    struct holder holder;
+    char etag[sizeof(struct http_reply){0}.etag];
+    uint64_t seconds_left;
+};
+
+static uint64_t uptime_ms(void)
+{
+    struct timespec now;
+
+    if (clock_gettime(CLOCK_BOOTTIME, &now))
+        die("clock_gettime failed");
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+static unsigned term_seconds(const char *text)
+{
+    if (!text || !*text || text[strspn(text, "0123456789")])
+        return USUAL_SECONDS;
+    return (unsigned)min_u64(max_u64(strtoull(text, NULL, 10), MIN_SECONDS), MAX_SECONDS);
+}
+
+void lease_init(struct lease *lease, struct s3_client *client, bool inline_io)
+{
+    lease->client = client;
+    lease->inline_io = inline_io;
+    lease->term_ms = term_seconds(getenv("PIGGYFS_LEASE_SECONDS")) * UINT64_C(1000);
+    mutex_init(&lease->writing);
+    mutex_init(&lease->lock);
+    cond_init(&lease->stop);
+}
+
+/* UINT64_MAX once it is lost. */
+static uint64_t age_ms(struct lease *lease)
+{
+    mutex_lock(&lease->lock);
+    uint64_t age = uptime_ms() - lease->written_ms;
+    if (age >= lease->term_ms / 4 * 3) /* (2), (3) */
+        lease->written_ms = 0;
+    if (!lease->written_ms)
+        age = UINT64_MAX;
+    mutex_unlock(&lease->lock);
+    return age;
+}
+
+bool lease_stands(void *lease)
+{
+    return age_ms(lease) != UINT64_MAX;
+}
+
+static void set_written(struct lease *lease, uint64_t ms, bool even_if_lost)
+{
+    mutex_lock(&lease->lock);
+    if (lease->written_ms || even_if_lost)
+        lease->written_ms = ms;
+    mutex_unlock(&lease->lock);
+}
+
+static int look(struct lease *lease, struct request *request, struct sighting *out)
+{
+    struct s3_call call = {.http.method = "GET", .name = LEASE_NAME, .brief = true};
+    const struct http_reply *reply = &call.reply;
+
+    if (!lease->self.words[HOLDER_TOKEN][0])
+        holder_identify(&lease->self, (unsigned)(lease->term_ms / 1000));
+
+    int err = s3_perform(lease->client, request, &call);
+    *out = (struct sighting){.exists = !err};
+    if (!err) {
+        /* (1). Both times are cut to whole seconds, hence the one more. */
+        bool aged = reply->modified && reply->date > reply->modified;
+
+        holder_parse(reply->text.data, reply->text.len, &out->holder);
+        memcpy(out->etag, reply->etag, sizeof out->etag);
+        out->seconds_left = less_u64(term_seconds(out->holder.words[HOLDER_SECONDS]) + 1,
+                                     aged ? (uint64_t)(reply->date - reply->modified) : 0);
+    }
+    free(reply->text.data);
+    return err == -ENOENT ? 0 : err;
+}
+
+static bool is_ours(const struct lease *lease, const struct sighting *seen)
+{
+    return !strcmp(seen->holder.words[HOLDER_TOKEN], lease->self.words[HOLDER_TOKEN]);
+}
+
+static int check_free(const struct lease *lease, struct request *request,
+                      const struct sighting *seen)
+{
+    if (!seen->seconds_left || is_ours(lease, seen) || holder_is_dead(&seen->holder, &lease->self))
+        return 0;
+    return request_fail(request, -EBUSY,
+                        "it is in use by process %s on %s: unmount it there, or if that machine is "
+                        "down, try again in %u seconds",
+                        seen->holder.words[HOLDER_PID], seen->holder.words[HOLDER_HOST],
+                        (unsigned)seen->seconds_left);
+}
+
+int lease_check_free(struct lease *lease, struct request *request)
+{
+    struct sighting seen;
+    int err = look(lease, request, &seen);
+
+    return err ? err : check_free(lease, request, &seen);
+}
+
+/* (4) */
+static char *condition_for(const struct lease *lease, const struct sighting *seen)
+{
+    const char *bare = seen->etag + (seen->etag[0] == '"');
+
+    if (lease->conditions == CONDITIONS_NONE)
+        return NULL;
+    if (!seen->exists)
+        return mem_printf("If-None-Match: *");
+    if (lease->conditions == CONDITIONS_QUOTED)
+        return mem_printf("If-Match: %s", seen->etag);
+    return mem_printf("If-Match: %.*s", (int)strcspn(bare, "\""), bare);
+}
+
+static int write_over(struct lease *lease, struct request *request, const struct sighting *seen,
+                      bool renewal)
+{
+    char *text = holder_format(&lease->self), *condition = condition_for(lease, seen);
+    struct slice body = {buf_new(strlen(text)), 0, strlen(text)};
+    struct s3_call call = {
+        .http = {.method = "PUT", .body = &body, .body_count = 1, .body_bytes = body.len},
+        .name = LEASE_NAME,
+        .condition = condition,
+        .brief = true,
+        .allowed = renewal ? lease_stands : NULL,
+        .arg = lease,
+    };
+
+    memcpy(slice_data(body), text, body.len);
+    int err = s3_perform(lease->client, request, &call);
+    free(call.reply.text.data);
+    buf_unref(body.buf);
+    free(condition);
+    free(text);
+    return err;
+}
+
+/* Write the lease if it may be ours. A renewal takes over from nobody. */
+static int claim(struct lease *lease, struct request *request, bool renewal)
+{
+    struct sighting seen, refused = {0};
+
+    for (unsigned round = 0; round < ROUNDS; round++) {
+        int err = look(lease, request, &seen);
+        if (!err && renewal && seen.exists && !is_ours(lease, &seen)) {
+            set_written(lease, 0, false); /* (3) */
+            return request_fail(request, -ENOLCK, "process %s on %s has taken the node",
+                                seen.holder.words[HOLDER_PID], seen.holder.words[HOLDER_HOST]);
+        }
+        if (!err)
+            err = check_free(lease, request, &seen);
+        if (err)
+            return err;
+
+        /* A true condition was refused. Ceph 16, for one, wants an ETag without its quotes. */
+        if (round && !strcmp(seen.etag, refused.etag) && lease->conditions != CONDITIONS_NONE)
+            lease->conditions++;
+
+        uint64_t began = uptime_ms();
+        if (!renewal)
+            lease->taken = true;
+        err = write_over(lease, request, &seen, renewal);
+        if (!err)
+            set_written(lease, began, !renewal);
+        if (err != -ESTALE && err != -ENOENT)
+            return err;
+        refused = seen;
+    }
+    return request_fail(request, -EBUSY, "others are competing for the node");
+}
+
+static int renew(struct lease *lease, struct request *request, uint64_t unless_younger_ms)
+{
+    mutex_lock(&lease->writing);
+    uint64_t age = age_ms(lease);
+    int err = age < unless_younger_ms || age == UINT64_MAX ? 0 : claim(lease, request, true);
+    mutex_unlock(&lease->writing);
+    return err;
+}
+
+static void *keep_renewing(void *arg)
+{
+    struct lease *lease = arg;
+    uint64_t due_ms = lease->term_ms / 3;
+
+    /* It wakes often, without I/O, because a wait does not count the time that the machine slept.
+     */
+    while (!lease->renewal.abandoned) {
+        (void)renew(lease, &lease->renewal, due_ms); /* If it keeps failing, (2) applies. */
+        mutex_lock(&lease->lock);
+        if (!lease->renewal.abandoned)
+            cond_wait_ms(&lease->stop, &lease->lock, lease->term_ms / 60);
+        mutex_unlock(&lease->lock);
+    }
+    return NULL;
+}
+
+int lease_keep(struct lease *lease, struct request *request, bool now)
+{
+    uint64_t due_ms = now ? 0 : lease->term_ms / 3;
+    int err = now || lease->inline_io ? renew(lease, request, due_ms) : 0;
+
+    if (!err && !lease_stands(lease))
+        err = request_fail(request, -ENOLCK, "the lease on the node has lapsed, or was taken");
+    return err;
+}
+
+void lease_abandon(struct lease *lease)
+{
+    if (lease->renewing) {
+        mutex_lock(&lease->lock);
+        lease->renewal.abandoned = true;
+        cond_wake(&lease->stop);
+        mutex_unlock(&lease->lock);
+        thread_join(lease->thread);
+        free(lease->renewal.why);
+        lease->renewal.why = NULL;
+        lease->renewal.abandoned = lease->renewing = false;
+    }
+    set_written(lease, 0, true);
+}
+
+int lease_take(struct lease *lease, struct request *request)
+{
+    struct sighting seen;
+
+    lease_abandon(lease);
+    int err = claim(lease, request, false);
+
+    /* Some servers take a condition and ignore it, so see who won. */
+    if (!err && lease->conditions == CONDITIONS_NONE)
+        clock_sleep_ms(min_u64(SETTLE_MS, lease->client->deadline_ms / 4));
+    if (!err)
+        err = look(lease, request, &seen);
+    if (!err && seen.exists && !is_ours(lease, &seen))
+        err = request_fail(request, -EBUSY, "process %s on %s took it at the same moment",
+                           seen.holder.words[HOLDER_PID], seen.holder.words[HOLDER_HOST]);
+    if (!err && !lease->inline_io) {
+        err = thread_start(&lease->thread, "piggyfs-lease", keep_renewing, lease);
+        lease->renewing = !err;
+    }
+    if (err)
+        set_written(lease, 0, true);
+    return err;
+}
+
+void lease_release(struct lease *lease, struct request *request)
+{
+    struct s3_call call = {.http.method = "DELETE", .name = LEASE_NAME, .brief = true};
+    struct sighting seen;
+
+    lease_abandon(lease);
+
+    /* One that is about to expire may be someone else's by the time that we delete it. */
+    if (lease->taken && !look(lease, request, &seen) && is_ours(lease, &seen) &&
+        seen.seconds_left * 1000 > lease->term_ms / 4)
+        (void)s3_perform(lease->client, request, &call);
+    free(call.reply.text.data);
+    lease->taken = false;
+}

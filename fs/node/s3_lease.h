@@ -1,0 +1,56 @@
+/* The exclusive hold on an S3 node: an object that names its holder, who keeps writing it again.
+ *
+ * 1. Others take it only if its holder is known to be dead, or once it is older than its term. The
+ *    age is the server's Date less its Last-Modified, so no two clocks are compared.
+ * 2. The holder writes only for three quarters of a term from when it last began a write of the
+ *    lease that succeeded, by a clock that runs on while the machine sleeps.
+ * 3. A lease that has lapsed, or was found in other hands, is lost until the next attach: someone
+ *    may have come and gone. One that is missing before then was deleted, and is written again.
+ * 4. Each write is conditional on what was last read, if the server takes conditions.
+ */
+#ifndef FS_NODE_S3_LEASE_H
+#define FS_NODE_S3_LEASE_H
+
+#include "fs/node/s3_client.h"
+#include "fs/node/s3_holder.h"
+
+/* How the server wants a condition put. */
+enum conditions {
+    CONDITIONS_QUOTED,
+    CONDITIONS_BARE,
+    CONDITIONS_NONE
+};
+
+struct lease {
+    struct s3_client *client;
+    bool inline_io;
+    uint64_t term_ms;
+    struct holder self;
+    bool taken; /* The object may be ours. */
+
+    pthread_mutex_t writing; /* Held across the calls of one renewal. */
+    enum conditions conditions;
+
+    pthread_mutex_t lock;
+    pthread_cond_t stop;
+    uint64_t written_ms; /* 0 once lost. */
+
+    pthread_t thread;
+    bool renewing;
+    struct request renewal; /* Abandoned to stop the thread. */
+};
+
+void lease_init(struct lease *lease, struct s3_client *client, bool inline_io);
+
+/* These must run alone. -EBUSY if someone else holds the lease. */
+int lease_check_free(struct lease *lease, struct request *request);
+int lease_take(struct lease *lease, struct request *request);
+void lease_release(struct lease *lease, struct request *request); /* If it fails, (1) applies. */
+void lease_abandon(struct lease *lease);                          /* No I/O. */
+
+bool lease_stands(void *lease);
+
+/* Call before a write. With `now`, or if it is overdue, the lease is written again first. */
+int lease_keep(struct lease *lease, struct request *request, bool now);
+
+#endif
