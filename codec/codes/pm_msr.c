@@ -9,7 +9,7 @@
 
 #include "codec/codes/families.h"
 
-#define MAX_R 32 /* Making the code systematic takes time of the order of r^6. */
+#define MAX_R 16 /* Making the code systematic takes time of the order of r^6. */
 
 static uint8_t point_power(unsigned node, unsigned exponent)
 {
@@ -77,7 +77,7 @@ static bool fits(unsigned k, unsigned r, unsigned alpha)
 
 const struct family pb__pm_msr = {
     .name = "pm-msr",
-    .rule = "k >= 2, r >= k - 1, alpha = r, and 2 <= r <= 32 other than 15, 17 or 30",
+    .rule = "k >= 2, r >= k - 1, alpha = r, and 2 <= r <= 16 other than 15",
     .fits = fits,
     .build = build,
 };
