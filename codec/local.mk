@@ -49,3 +49,7 @@ codec_libpiggyback_la_LDFLAGS = $(AM_LDFLAGS) -version-info 0:0:0 -export-symbol
 include_HEADERS = codec/piggyback.h
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = codec/piggyback.pc
+
+.PHONY: charts
+charts: tools/piggyfs$(EXEEXT)
+	$(PYTHON) $(srcdir)/docs/charts.py tools/piggyfs$(EXEEXT) $(srcdir)/docs

@@ -8,6 +8,7 @@ tools_libcli_la_SOURCES = \
 EXTRA_PROGRAMS += tools/piggyfs
 tools_piggyfs_LDADD = tools/libcli.la $(FUSE_LAYER)
 tools_piggyfs_SOURCES = \
+	tools/cmd_codes.c \
 	tools/cmd_create.c \
 	tools/cmd_demo.c \
 	tools/cmd_fsck.c \

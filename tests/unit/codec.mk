@@ -1,7 +1,8 @@
 CODEC_TESTS = tests/unit/codec_api tests/unit/codec_codes tests/unit/codec_kernels
 check_PROGRAMS += $(CODEC_TESTS)
 TESTS += $(CODEC_TESTS)
-EXTRA_DIST += tests/unit/codec_table.txt
+TESTS += tests/unit/codec_installed.py
+EXTRA_DIST += tests/unit/codec_installed.py tests/unit/codec_table.txt
 
 check_LTLIBRARIES += tests/unit/libcodec_support.la
 tests_unit_libcodec_support_la_SOURCES = tests/unit/codec_support.c tests/unit/codec_support.h
@@ -19,7 +20,8 @@ tests_unit_codec_kernels_SOURCES = tests/unit/codec_kernels.c \
 tests_unit_codec_kernels_CFLAGS = $(AM_CFLAGS) -DPB_EMULATE -Wno-psabi
 tests_unit_codec_kernels_LDADD = $(CODEC_TEST_LIBS)
 
-AM_TESTS_ENVIRONMENT += export PIGGYFS_CODEC_TABLE='$(abs_top_srcdir)/tests/unit/codec_table.txt';
+AM_TESTS_ENVIRONMENT += export PIGGYFS_CODEC_TABLE='$(abs_top_srcdir)/tests/unit/codec_table.txt' \
+	PIGGYFS_CC='$(CC) $(SANITIZE_FLAGS)';
 
 .PHONY: soak-codec
 soak-codec: tests/unit/codec_codes$(EXEEXT)
