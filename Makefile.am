@@ -14,7 +14,7 @@ noinst_LTLIBRARIES =
 check_LTLIBRARIES =
 TESTS =
 CLEANFILES =
-EXTRA_DIST = README.md docs .clang-format
+EXTRA_DIST = README.md docs .ci .clang-format .clang-tidy .flake8
 .PHONY:
 
 # What a program links to use a layer: that layer and all below it.
@@ -35,4 +35,9 @@ include fs/heal/local.mk
 include fs/files/local.mk
 include fs/fuse/local.mk
 include tools/local.mk
+include tools/system.mk
 include tests/local.mk
+
+.PHONY: lint
+lint: config.h
+	$(srcdir)/.ci/lint -std=c11 $(DEFS) -I. $(AM_CPPFLAGS) $(CPPFLAGS)

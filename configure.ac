@@ -59,5 +59,16 @@ AC_SUBST([WARN_CFLAGS])
 AC_CHECK_HEADER([simde/simde-arch.h], [],
     [AC_MSG_WARN([SIMDe is missing, so make check will fail: install the Debian package libsimde-dev])])
 
+# mount(8) looks for its helpers only in /sbin, so an install for the whole system puts them there.
+AC_ARG_WITH([helper-dir],
+    AS_HELP_STRING([--with-helper-dir=DIR], [where mount.piggyfs and its like go
+                   @<:@/sbin if the prefix is /usr or /usr/local, else SBINDIR@:>@]),
+    [helperdir=$withval], [helperdir='$(if $(filter /usr /usr/local,$(prefix)),/sbin,$(sbindir))'])
+AC_SUBST([helperdir])
+AC_ARG_WITH([systemd-unit-dir],
+    AS_HELP_STRING([--with-systemd-unit-dir=DIR], [where units go @<:@PREFIX/lib/systemd/system@:>@]),
+    [systemdunitdir=$withval], [systemdunitdir='${prefix}/lib/systemd/system'])
+AC_SUBST([systemdunitdir])
+
 AC_CONFIG_FILES([Makefile codec/piggyback.pc])
 AC_OUTPUT

@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += tools/libcli.la
 tools_libcli_la_SOURCES = \
 	tools/cli.c tools/cli.h \
+	tools/mount_options.c tools/mount_options.h \
 	tools/progress.c tools/progress.h \
 	tools/quote.c tools/quote.h \
 	tools/units.c tools/units.h
@@ -22,7 +23,6 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_status.c \
 	tools/cmd_unmount.c \
 	tools/main.c \
-	tools/mount_options.c tools/mount_options.h \
 	tools/report.h tools/report_json.c tools/report_metrics.c tools/report_text.c \
 	tools/sample.c tools/sample.h \
 	tools/shape.c tools/shape.h \

@@ -82,10 +82,10 @@ def wait_until(condition, what, timeout=60):
     return value
 
 
-def mounts():
+def mounts(pid="self"):
     """(mount point, type) of every mount, oldest first. Touches none of them."""
     found = []
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+    for line in Path(f"/proc/{pid}/mountinfo").read_bytes().splitlines():
         fields = line.split(b" ")
         point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
         found.append((Path(os.fsdecode(point)), os.fsdecode(fields[fields.index(b"-") + 1])))
@@ -190,7 +190,7 @@ def need_tools(*names):
 
 
 def _detach(point):
-    command = ["umount", "-c", "-l"] if os.geteuid() == 0 else ["fusermount3", "-uz"]
+    command = ["umount", "-icl"] if os.geteuid() == 0 else ["fusermount3", "-uz"]
     run(*command, point, code=None)
 
 

@@ -1,0 +1,35 @@
+# Bash completion for piggyfs. Commands, options and codes come from the program itself.
+# shellcheck shell=bash
+
+_piggyfs_offer() {
+    mapfile -t COMPREPLY < <(compgen -W "$1" -- "$2")
+}
+
+_piggyfs() {
+    local program=$1 word=$2 before=$3 command=("${COMP_WORDS[1]}")
+    local mount_options='ro allow_other norepair repair_rate= deadline= spare_after= on_event=
+        relatime noexec suid dev'
+
+    COMPREPLY=()
+    [[ $before != = ]] || before=${COMP_WORDS[COMP_CWORD - 2]}
+    [[ ${command[0]} != node ]] || command+=("${COMP_WORDS[2]}")
+
+    if ((COMP_CWORD == 1)); then
+        _piggyfs_offer "--help --version $("$program" --help | awk '/^  [a-z]/ { print $1 }')" "$word"
+    elif [[ ${command[0]} == node ]] && ((COMP_CWORD == 2)); then
+        _piggyfs_offer 'add remove replace clear' "$word"
+    elif [[ $before == --code ]]; then
+        _piggyfs_offer "$("$program" codes --json | grep -o '"name": *"[^"]*' | sed 's/.*"//' |
+            sort -u)" "$word"
+    elif [[ $before == -o ]]; then
+        _piggyfs_offer "$mount_options" "${word##*,}"
+        COMPREPLY=("${COMPREPLY[@]/#/${word%"${word##*,}"}}")
+        compopt -o nospace 2>/dev/null
+    elif [[ $word == -* ]]; then
+        _piggyfs_offer "$("$program" "${command[@]}" --help 2>/dev/null |
+            awk '/^  -/ { sub(",", "", $1); print $1; if ($2 ~ /^--/) print $2 }')" "$word"
+    fi
+    return 0
+}
+
+complete -o default -F _piggyfs piggyfs
