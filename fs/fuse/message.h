@@ -29,12 +29,12 @@ enum message_phase {
 
 struct message {
     enum message_type type;
+    int err;                  /* Of a result: 0 or a negative errno. */
     char *text;               /* A hello's mount point, a line, or what the progress is of. */
     unsigned version;         /* Of a hello, whose layout is the same in every version. */
     enum message_phase phase; /* Of a hello. */
     uint64_t done, total;     /* Of progress. */
     struct request request;
-    int err; /* Of a result: 0 or a negative errno. */
     struct result result;
 };
 
