@@ -9,7 +9,8 @@ AM_SILENT_RULES([yes])
 
 AC_PROG_CC
 AM_PROG_AR
-LT_INIT
+# A static libpiggyback means compiling everything twice, so it takes --enable-static.
+LT_INIT([disable-static])
 
 m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg.m4 is missing: install the Debian package pkgconf])])
 PKG_PROG_PKG_CONFIG
