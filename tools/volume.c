@@ -57,6 +57,26 @@ static int ask_offline(const char *path, const struct request *request,
     return err ? err : close_err;
 }
 
+/* The daemon would store its shards in itself. */
+static int check_outside(const struct request *request, const char *dir)
+{
+    unsigned first_new = request->kind == REQUEST_NODE_ADD ? 0 : 1;
+    int err = 0;
+
+    for (unsigned i = first_new; !err && i < request->count; i++) {
+        char *node = NULL;
+
+        err = node_canonical(request->locations[i], &node);
+        if (!err && (node_contains(dir, node) || node_contains(node, dir)))
+            err = log_fail(-EINVAL,
+                           "node %s and the mount point %s lie one inside the other: give "
+                           "a directory on a disk of its own",
+                           node, dir);
+        free(node);
+    }
+    return err;
+}
+
 static int ask_once(struct volume *volume, const struct request *request,
                     const struct heal_progress *progress, struct result *out)
 {
@@ -69,7 +89,9 @@ static int ask_once(struct volume *volume, const struct request *request,
 
     volume->pid = client.pid;
     (void)snprintf(volume->dir, sizeof volume->dir, "%s", client.dir);
-    err = client_send(&client, request);
+    err = check_outside(request, client.dir);
+    if (!err)
+        err = client_send(&client, request);
     if (!err)
         err = client_receive(&client, progress, out);
     client_close(&client);
