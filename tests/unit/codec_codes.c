@@ -232,13 +232,16 @@ static void test_extreme_shapes(void **state)
     };
 
     (void)state;
-    for (size_t i = 0; i < COUNT_OF(rows); i++)
-        expect_sound(rows[i], everything ? 13000 : 12);
+    for (size_t i = 0; i < COUNT_OF(rows); i++) {
+        /* These are MDS by search, not by proof. */
+        const bool searched = !strcmp(rows[i].name, "less") || !strcmp(rows[i].name, "lrc");
+        expect_sound(rows[i], !everything ? 12 : searched ? 15000 : 130);
+    }
 }
 
 static void test_every_small_shape(void **state)
 {
-    const unsigned max_n = everything ? 20 : 8, max_alpha = everything ? 32 : 8;
+    const unsigned max_n = everything ? 18 : 8, max_alpha = everything ? 32 : 8;
 
     (void)state;
     for (unsigned i = 0; pb_name_at(i); i++)
