@@ -4,7 +4,9 @@
 #ifndef CODEC_KERNELS_FUSED_H
 #define CODEC_KERNELS_FUSED_H
 
-#define MAX_UNROLL 8
+#include <string.h>
+
+#define MAX_UNROLL 4
 #define EACH(i, count) UNROLLED for (unsigned i = 0; (i) < (count); (i)++) // NOLINT(*-parentheses)
 
 /* A loop over sources, in which each has a load instruction of its own. The CPU's prefetcher tracks
@@ -141,25 +143,58 @@ INLINE void run_outputs(unsigned outputs, const struct step *step, const struct 
         run_form(outputs, false, step, tile);
 }
 
+/* The two steps that encode the default code on 4+2. They do so little arithmetic that walking a
+ * step's description takes a fifth of the time, so each gets a loop compiled for it alone. */
+static const struct step plain_plane = {
+    .outputs = 2, .pairs = 2, .singles = 2, .ones = true, .fold = true, .stores = 2};
+static const struct step piggybacked_plane = {.outputs = 2,
+                                              .pairs = 2,
+                                              .singles = 2,
+                                              .ones = true,
+                                              .fold = true,
+                                              .stores = 3,
+                                              .adds = {0, 1},
+                                              .echoes = {true, false}};
+
+#define FIXED_MAX_OPERANDS 11
+#define FIXED_WEIGHTS 8
+
+static bool same_shape(const struct step *a, const struct step *b)
+{
+    return a->outputs == b->outputs && a->pairs == b->pairs && a->singles == b->singles &&
+           a->ones == b->ones && a->fold == b->fold && !memcmp(a->adds, b->adds, sizeof a->adds) &&
+           !memcmp(a->products, b->products, sizeof a->products) &&
+           !memcmp(a->echoes, b->echoes, sizeof a->echoes);
+}
+
+/* Local copies of the pointers and weights can stay in registers. */
+INLINE void run_fixed(const struct step *step, size_t operand_count, struct tile tile)
+{
+    uint8_t *operands[FIXED_MAX_OPERANDS], tables[FIXED_WEIGHTS * TABLE_BYTES];
+
+    tile.operands = memcpy(operands, tile.operands, operand_count * sizeof *operands);
+    tile.tables = memcpy(tables, tile.tables, sizeof tables);
+    run_form(step->outputs, step->ones, step, &tile);
+}
+
 TARGET static void run(const struct step *shared_step, const struct tile *shared_tile)
 {
     /* Copies, which the compiler can tell that no store changes. */
     const struct step step = *shared_step;
     const struct tile tile = *shared_tile;
 
-    switch (step.outputs) {
-    case 1:
+    if (same_shape(&step, &plain_plane))
+        run_fixed(&plain_plane, 8, tile);
+    else if (same_shape(&step, &piggybacked_plane))
+        run_fixed(&piggybacked_plane, FIXED_MAX_OPERANDS, tile);
+    else if (step.outputs == 1)
         run_outputs(1, &step, &tile);
-        break;
-    case 2:
+    else if (step.outputs == 2)
         run_outputs(2, &step, &tile);
-        break;
-    case 3:
+    else if (step.outputs == 3)
         run_outputs(3, &step, &tile);
-        break;
-    default:
+    else
         run_outputs(4, &step, &tile);
-    }
 }
 
 #define FUSED_KERNEL(kernel_name, is_supported)                                                    \

@@ -36,7 +36,7 @@ typedef __m512i vec;
 #define WHOLE(op) _mm512_##op##_si512
 #define REPEAT_64 _mm512_set1_epi64
 #define REPEAT_128 _mm512_broadcast_i32x4
-#define UNROLL(outputs) ((outputs) <= 2 ? 8 : 4)
+#define UNROLL(outputs) 4
 #else
 typedef __m256i vec;
 #define LANES(op) _mm256_##op
