@@ -6,8 +6,8 @@
 
 #include "codec/program.h"
 
-/* Long enough for the prefetcher to pick up each stream, short enough for a tile to stay in L2. */
-#define TILE_BYTES ((size_t)8192)
+#define SHORT_TILE_BYTES ((size_t)8 << 10)
+#define LONG_TILE_BYTES ((size_t)64 << 10)
 
 struct run {
     const struct program *program;
@@ -82,13 +82,25 @@ static size_t round_to_unit(size_t bytes)
     return (bytes + KERNEL_UNIT - 1) / KERNEL_UNIT * KERNEL_UNIT;
 }
 
+/* Short tiles keep what steps share in L2. A codeword that comes from further away gains more from
+ * long runs, which the prefetcher can follow, so far as the partial sums stay small. */
+static size_t choose_tile(const struct program *program, size_t sub_chunk_bytes, bool large)
+{
+    size_t tile = large ? LONG_TILE_BYTES : SHORT_TILE_BYTES;
+
+    while (tile > SHORT_TILE_BYTES && program->scratch_count * tile > LONG_TILE_BYTES / 2)
+        tile /= 2;
+    return sub_chunk_bytes < tile ? round_to_unit(sub_chunk_bytes) : tile;
+}
+
 int pb__program_run(const struct program *program, uint8_t *const shards[], unsigned alpha,
                     size_t sub_chunk_bytes)
 {
     if (!sub_chunk_bytes || !program->step_count)
         return 0;
 
-    const size_t tile = sub_chunk_bytes < TILE_BYTES ? round_to_unit(sub_chunk_bytes) : TILE_BYTES;
+    const bool large = sub_chunk_bytes >= STREAM_BYTES / program->symbols;
+    const size_t tile = choose_tile(program, sub_chunk_bytes, large);
     const size_t scratch_bytes = program->scratch_count * tile;
     const size_t pad_bytes = sub_chunk_bytes % KERNEL_UNIT ? program->widest_step * KERNEL_UNIT : 0;
     const size_t pointer_bytes = (program->operand_count + program->widest_step) * sizeof(void *);
@@ -99,7 +111,7 @@ int pb__program_run(const struct program *program, uint8_t *const shards[], unsi
 
     struct run run = {
         .program = program,
-        .streaming = program->kernel->fused && sub_chunk_bytes >= STREAM_BYTES / program->symbols,
+        .streaming = program->kernel->fused && large,
         .starts = (uint8_t **)(memory + scratch_bytes + pad_bytes),
     };
     run.operands = run.starts + program->operand_count;
