@@ -9,8 +9,7 @@ AM_SILENT_RULES([yes])
 
 AC_PROG_CC
 AM_PROG_AR
-# A static libpiggyback means compiling everything twice, so it takes --enable-static.
-LT_INIT([disable-static])
+LT_INIT
 
 m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg.m4 is missing: install the Debian package pkgconf])])
 PKG_PROG_PKG_CONFIG

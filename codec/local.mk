@@ -1,6 +1,4 @@
 noinst_LTLIBRARIES += codec/libcodec.la
-# The kernels are slow to compile, and one position-independent copy serves every use.
-codec_libcodec_la_LIBTOOLFLAGS = --tag=disable-static
 codec_libcodec_la_LIBADD = $(ISAL_LIBS)
 codec_libcodec_la_SOURCES = \
 	codec/cache.c codec/cache.h \
@@ -44,6 +42,7 @@ codec_libcodec_la_SOURCES = \
 # The installed library. Names that start with pb__ stay inside it.
 lib_LTLIBRARIES += codec/libpiggyback.la
 codec_libpiggyback_la_SOURCES =
+codec_libpiggyback_la_LIBTOOLFLAGS =
 codec_libpiggyback_la_LIBADD = codec/libcodec.la
 codec_libpiggyback_la_LDFLAGS = $(AM_LDFLAGS) -version-info 0:0:0 -export-symbols-regex '^pb_[a-z]'
 include_HEADERS = codec/piggyback.h
