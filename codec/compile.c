@@ -288,7 +288,7 @@ static void emit_program(struct compiler *c, const unsigned *results, const unsi
                          size_t count)
 {
     const struct graph *graph = c->graph;
-    unsigned outputs[STEP_MAX_OUTPUTS], held = 0;
+    unsigned outputs[STEP_MAX_OUTPUTS] = {0}, held = 0;
 
     for (size_t i = 0; i < count; i++)
         if (c->values[results[i]].slot == NOWHERE)
