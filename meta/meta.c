@@ -62,7 +62,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
     uint64_t ignored;
 
     int err = connect(meta, path, flags, NULL, &meta->db);
-    if (!err && create && chmod(path, 0600))
+    if (!err && create && path[0] && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
     if (!err && !create)
         err = schema_verify(meta);
@@ -82,9 +82,9 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
         err = sql_refuse(meta, -EUCLEAN, "its position in the journal is missing");
 
     /* Opened and used now, so that it goes on working if the file is deleted. */
-    if (!err)
+    if (!err && path[0])
         err = connect(meta, path, SQLITE_OPEN_READONLY, NULL, &meta->reader);
-    if (!err)
+    if (!err && path[0])
         err = sql_result(meta, sqlite3_exec(meta->reader, "SELECT seq FROM local", 0, 0, 0));
     return err ? err : changes_start(meta);
 }

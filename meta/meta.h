@@ -20,7 +20,7 @@
 struct meta;
 
 enum meta_mode {
-    META_CREATE, /* In a missing or empty file. */
+    META_CREATE, /* In a missing or empty file; with path "", in a temporary one. */
     META_WRITE,
     META_READ, /* Leaves the file and its log as they are. Nobody may be writing to it. */
 };

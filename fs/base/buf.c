@@ -8,7 +8,7 @@
 /* Faulting in fresh pages costs more than coding them, so large buffers are kept for reuse. */
 #define LARGE_BYTES (256 * KIB)
 #define HUGE_PAGE_BYTES (2 * MIB)
-#define SPARE_BYTES (96 * MIB)
+#define SPARE_BYTES (80 * MIB)
 #define SPARE_SLOTS 64
 
 static pthread_mutex_t spare_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -46,9 +46,15 @@ static uint8_t *allocate(size_t capacity)
             die("out of memory");
         return data;
     }
-    data = mmap(NULL, capacity, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (data == MAP_FAILED)
+    /* Huge pages make direct I/O much cheaper, and need a boundary of their own size. */
+    uint8_t *wide = mmap(NULL, capacity + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
+                         MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (wide == MAP_FAILED)
         die("out of memory");
+    size_t skip = round_up((uintptr_t)wide, HUGE_PAGE_BYTES) - (uintptr_t)wide;
+    data = wide + skip;
+    if ((skip && munmap(wide, skip)) || munmap(wide + skip + capacity, HUGE_PAGE_BYTES - skip))
+        die("munmap failed");
     (void)madvise(data, capacity, MADV_HUGEPAGE); /* Only a hint. */
     return data;
 }
@@ -64,7 +70,7 @@ static void destroy(struct buf *buf)
 
 struct buf *buf_new(size_t len)
 {
-    size_t unit = len > MIB ? HUGE_PAGE_BYTES : len >= LARGE_BYTES ? LARGE_BYTES : BUF_ALIGN;
+    size_t unit = len >= LARGE_BYTES ? LARGE_BYTES : BUF_ALIGN;
     size_t capacity = round_up(len ? len : 1, unit);
     struct buf *buf = capacity >= LARGE_BYTES ? reuse(capacity) : NULL;
 

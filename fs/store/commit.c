@@ -1,0 +1,300 @@
+/* The commit: cut, data, journal.
+ *
+ * 1. One record is in flight at a time. One that fails is tried again before the next is cut.
+ * 2. Every byte that a record's rows point to is durable no later than the record: in a segment
+ *    whose row is sealed, in a tail of this or an earlier record, or in a segment whose seal this
+ *    record carries.
+ * 3. The volume file is saved only between records. If it is saved ahead of the journal, it holds
+ *    that one record's changes too, so that they can be undone. */
+#include "fs/store/commit.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/store/journal.h"
+#include "fs/store/sidecar.h"
+#include "fs/store/space.h"
+#include "fs/store/unsealed.h"
+#include "meta/changes.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define TAIL_BYTES_MAX (1 * MIB)
+#define UNSAVED_BYTES_MAX (1 * MIB)
+#define SAVE_INTERVAL_MS 1000
+
+struct cut_segment {
+    struct unsealed *unsealed;
+    size_t len;
+};
+
+struct cut {
+    uint64_t seq;
+    uint8_t *changes;
+    size_t changes_len;
+    bool for_checkpoint;
+    struct cut_segment *segments;
+    size_t count;
+    struct writer body; /* Of the record, once the data is durable. */
+};
+
+bool commit_take_ballast(struct store *store)
+{
+    store->has_ballast = sidecar_take_ballast(store->path);
+    if (store->has_ballast)
+        store->volume_disk_full = false;
+    return store->has_ballast;
+}
+
+static void note_full_disk(struct store *store)
+{
+    if (!store->volume_disk_full)
+        log_warn("cannot write %s (%s): the nodes keep everything, but only deleting works until "
+                 "its disk has room",
+                 store->path, meta_error(store->meta));
+    store->volume_disk_full = true;
+    store->has_ballast = false;
+    sidecar_drop_ballast(store->path);
+}
+
+static void note_size(struct store *store)
+{
+    uint64_t bytes;
+
+    if (meta_size(store->meta, &bytes))
+        return; /* The failure sticks, and the next change reports it. */
+    mutex_lock(&store->state);
+    store->database_bytes = bytes;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+}
+
+/* Locked. `undo` is the cut that is not durable yet, if there is one. */
+static int save(struct store *store, const struct cut *undo, bool clean)
+{
+    struct meta_position position = {store->epoch.id, store->cut_seq, clean};
+    uint8_t cursor[8];
+
+    store->save_wanted = false;
+    mutex_lock(&store->state);
+    struct slice root = root_encode(&store->root);
+    mutex_unlock(&store->state);
+    bytes_store(cursor, store->scrub_cursor, sizeof cursor);
+    struct meta_note_value notes[] = {
+        {META_NOTE_ROOT, slice_data(root), root.len},
+        {META_NOTE_UNDO, undo ? undo->changes : NULL, undo ? undo->changes_len : 0},
+        {META_NOTE_SCRUB, cursor, sizeof cursor},
+    };
+
+    int err = meta_save(store->meta, position, notes, COUNT_OF(notes));
+    if (err == -EAGAIN) {
+        note_full_disk(store);
+        err = meta_save(store->meta, position, notes, COUNT_OF(notes));
+    }
+    buf_unref(root.buf);
+    store->saved_ms = clock_ms();
+    store->undo_saved = undo != NULL;
+    note_size(store);
+    return err == -EAGAIN ? err : volume_meta_result(store, err);
+}
+
+int commit_save_synced(struct store *store, bool clean)
+{
+    int err = save(store, NULL, clean);
+    if (err)
+        return err;
+    err = meta_sync(store->meta);
+    if (err == -EAGAIN)
+        note_full_disk(store);
+    return err == -EAGAIN ? err : volume_meta_result(store, err);
+}
+
+void commit_discard(struct store *store)
+{
+    struct cut *cut = store->cut;
+
+    if (!cut)
+        return;
+    for (size_t i = 0; i < cut->count; i++)
+        unsealed_unref(cut->segments[i].unsealed);
+    free(cut->body.data);
+    free(cut->segments);
+    free(cut->changes);
+    free(cut);
+    store->cut = NULL;
+}
+
+static bool save_is_due(const struct store *store)
+{
+    bool waited = clock_ms() - store->saved_ms >= SAVE_INTERVAL_MS;
+
+    /* Each refused save costs a replay of all that is unsaved. */
+    return waited ||
+           (!store->volume_disk_full && meta_unsaved_bytes(store->meta) > UNSAVED_BYTES_MAX);
+}
+
+/* Step 1, locked throughout. With `image`, a cut is made even if the result is an error. */
+static int make_cut(struct store *store, struct meta_image **image)
+{
+    struct cut *cut = mem_zalloc(1, sizeof *cut);
+    struct unsealed *unsealed;
+
+    int err = volume_meta_result(store, meta_cut(store->meta, &cut->changes, &cut->changes_len));
+    if (err) {
+        free(cut);
+        return err;
+    }
+    store->cut = cut;
+    cut->seq = ++store->cut_seq;
+    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+        unsealed->refs++;
+        cut->segments = mem_grow(cut->segments, cut->count, sizeof *cut->segments);
+        cut->segments[cut->count++] = (struct cut_segment){unsealed, unsealed->len};
+    }
+
+    /* The journal is the truth, so the record goes on its way even if the file cannot be saved. */
+    int saved = image || save_is_due(store) ? save(store, cut, false) : 0;
+    if (!image)
+        return 0;
+    err = saved ? saved : meta_image_open(store->meta, image);
+    cut->for_checkpoint = !err;
+    return err == -EAGAIN ? -ENOSPC : err;
+}
+
+/* Step 2, locked, but for the waits. */
+static int make_data_durable(struct store *store, struct cut *cut)
+{
+    size_t tails = 0;
+    int err = 0;
+
+    /* Newest first, so that the open segment is the one that stays open. */
+    bool *seal = mem_zalloc(cut->count, sizeof *seal);
+    for (size_t i = cut->count; i-- > 0;) {
+        size_t tail = cut->segments[i].len - cut->segments[i].unsealed->journaled;
+        seal[i] = cut->for_checkpoint || tails + tail > TAIL_BYTES_MAX;
+        if (seal[i])
+            unsealed_seal(store, cut->segments[i].unsealed);
+        else
+            tails += tail;
+    }
+    for (size_t i = 0; i < cut->count && !err; i++)
+        if (seal[i])
+            err = unsealed_wait(store, cut->segments[i].unsealed);
+    free(seal);
+    return err;
+}
+
+/* Locked. */
+static void build_record(struct store *store, struct cut *cut, struct writer *body)
+{
+    record_begin(body, store->epoch.id, cut->seq, cut->changes, cut->changes_len);
+    for (size_t i = 0; i < cut->count; i++) {
+        const struct unsealed *unsealed = cut->segments[i].unsealed;
+        size_t from = unsealed->journaled, to = cut->segments[i].len;
+        if (unsealed->state == UNSEALED_DONE)
+            record_add_seal(body, &unsealed->sealed);
+        else if (to > from)
+            record_add_tail(body, unsealed->id, from, unsealed->buf->data + from, to - from);
+    }
+}
+
+/* Steps 2 and 3. Locked, but for the I/O. */
+static int finish_cut(struct store *store)
+{
+    struct cut *cut = store->cut;
+
+    int err = cut->body.len ? 0 : make_data_durable(store, cut);
+    if (err) {
+        cut->for_checkpoint = false; /* That checkpoint is off, and a tail may yet do. */
+        return err;
+    }
+    if (!cut->body.len)
+        build_record(store, cut, &cut->body);
+    store_unlock(store);
+    err = journal_append(store, cut->seq, &cut->body, cut->for_checkpoint);
+    store_lock(store);
+    if (err)
+        return err;
+
+    for (size_t i = 0; i < cut->count; i++)
+        cut->segments[i].unsealed->journaled = cut->segments[i].len;
+    store->durable_seq = cut->seq;
+    commit_discard(store);
+    if (store->journal.bytes > store->journal_limit)
+        cond_wake(&store->tick);
+    return 0;
+}
+
+static void end_turn(struct store *store, int err)
+{
+    if (err && !store->commit_err)
+        log_errno(err, "cannot make changes durable, and will keep trying");
+    store->commit_err = err;
+    store->committing = false;
+    cond_wake(&store->changed);
+}
+
+int store_commit(struct store *store)
+{
+    int err = 0;
+
+    if (!store->writable)
+        return 0;
+    struct meta *meta = store_lock(store);
+    if (meta_failed(meta))
+        err = volume_meta_result(store, -EIO);
+    uint64_t wanted = store->cut_seq + (meta_dirty_rows(meta) > 0);
+    while (!err && store->durable_seq < wanted) {
+        if (store->committing) {
+            cond_wait(&store->changed, &store->lock);
+            continue;
+        }
+        store->committing = true;
+        err = store->cut ? 0 : make_cut(store, NULL);
+        if (!err)
+            err = finish_cut(store);
+        end_turn(store, err);
+    }
+    store_unlock(store);
+    return err;
+}
+
+int commit_for_checkpoint(struct store *store, uint64_t *seq, struct meta_image **image)
+{
+    *image = NULL;
+    store_lock(store);
+    while (store->committing)
+        cond_wait(&store->changed, &store->lock);
+    store->committing = true;
+    int err = store->cut ? finish_cut(store) : 0;
+    int refused = err ? 0 : make_cut(store, image);
+    *seq = store->cut_seq;
+    if (!err)
+        err = store->cut ? finish_cut(store) : refused;
+    end_turn(store, err);
+    store_unlock(store);
+
+    if (err && *image)
+        meta_image_close(*image);
+    return err ? err : refused;
+}
+
+int commit_tick(struct store *store)
+{
+    int err = store_commit(store);
+    if (err)
+        return err;
+
+    struct meta *meta = store_lock(store);
+    bool behind = store->save_wanted || store->undo_saved || meta_unsaved_bytes(meta);
+    if (behind && !store->committing && !store->cut && !meta_dirty_rows(meta))
+        err = save(store, NULL, false);
+    if (!store->volume_file_gone && meta_moved(meta)) {
+        store->volume_file_gone = true;
+        log_warn("the volume file %s was deleted or moved. Nothing is lost, and unmounting writes "
+                 "it again; after a crash, run piggyfs recover",
+                 store->path);
+    }
+    store_unlock(store);
+    return err == -EAGAIN ? 0 : err;
+}

@@ -1,0 +1,27 @@
+/* The shards that are known to be missing or damaged. This is not stored: a scan of the nodes finds
+ * the missing ones again, and a read or a scrub the damaged ones. All take `state`. */
+#ifndef FS_STORE_DAMAGE_H
+#define FS_STORE_DAMAGE_H
+
+#include "fs/store/volume.h"
+
+/* Sets of shards, which do not overlap. */
+struct damage {
+    uint64_t away;    /* On a member that is not up. */
+    uint64_t missing; /* Not on their member. */
+    uint64_t damaged; /* There, with some blocks bad; the others may still serve. */
+};
+
+struct damage damage_of(struct store *store, const struct segment *segment);
+
+static inline uint64_t damage_all(struct damage damage)
+{
+    return damage.away | damage.missing | damage.damaged;
+}
+
+/* Take note of a read of a shard that failed with err: -EBADMSG for wrong or too few bytes. */
+void damage_note(struct store *store, const struct segment *segment, unsigned index, int err);
+
+void damage_clear(struct store *store, uint64_t segment, uint64_t shards);
+
+#endif

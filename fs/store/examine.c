@@ -1,0 +1,145 @@
+#include "fs/store/examine.h"
+
+#include "fs/store/frame.h"
+#include "fs/store/members.h"
+#include "fs/store/record.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+#define SAMPLES 8
+
+int examine_label(struct node *node, struct label *out)
+{
+    struct slice data;
+
+    int err = object_load(node, NODE_LABEL, BLOCK_BYTES, &data);
+    if (err)
+        return err;
+    err = label_decode(slice_data(data), data.len, out);
+    buf_unref(data.buf);
+    return err;
+}
+
+int examine_root(struct node *node, struct root *out)
+{
+    struct slice data;
+
+    *out = (struct root){0};
+    int err = object_load(node, ROOT_NAME, ROOT_BYTES_MAX, &data);
+    if (err)
+        return err;
+    err = root_decode(slice_data(data), data.len, out);
+    buf_unref(data.buf);
+    return err;
+}
+
+static bool is_data_name(const char *name)
+{
+    struct shard_id shard;
+    uint64_t number;
+
+    return shard_parse_name(name, &shard) || journal_parse_name(name, &number);
+}
+
+bool examine_name_is_ours(const char *name)
+{
+    return strcmp(name, NODE_LABEL) == 0 || strcmp(name, ROOT_NAME) == 0 || is_data_name(name);
+}
+
+/* The volume that an object names; 0 if it cannot be told. */
+static uint64_t owner_of(struct node *node, const char *name)
+{
+    bool root = strcmp(name, ROOT_NAME) == 0;
+    struct frame frame;
+    struct slice data;
+
+    if (object_load(node, name, root ? ROOT_BYTES_MAX : 64 * KIB, &data))
+        return 0;
+    uint64_t volume = shard_volume(slice_data(data), data.len);
+    if (frame_open(root ? FRAME_ROOT : FRAME_RECORD, slice_data(data), data.len, &frame) !=
+        -EBADMSG)
+        volume = frame.volume;
+    buf_unref(data.buf);
+    return volume;
+}
+
+static void stranger(struct finding *out, const char *what, const char *name)
+{
+    out->kind = FOUND_STRANGER;
+    snprintf(out->why, sizeof out->why, "it holds %s, such as %s", what, name);
+}
+
+static void judge_entries(struct node *node, const struct node_entry *entries, size_t count,
+                          uint64_t volume, struct finding *out)
+{
+    size_t data_files = 0;
+
+    out->kind = count ? FOUND_REMAINS : FOUND_EMPTY;
+    out->entries = count;
+    for (size_t i = 0; i < count && out->kind == FOUND_REMAINS; i++) {
+        const char *name = entries[i].name;
+        bool root = strcmp(name, ROOT_NAME) == 0;
+        data_files += is_data_name(name);
+        if (!examine_name_is_ours(name)) {
+            stranger(out, "files that are not this volume's", name);
+        } else if (root || i % div_up(count, SAMPLES) == 0) {
+            uint64_t owner = owner_of(node, name);
+            out->has_root |= root && owner && owner == volume;
+            if (owner && owner != volume)
+                stranger(out, "files of another volume", name);
+        }
+    }
+    /* Anyone might have one file called "label" or "root". */
+    if (out->kind == FOUND_REMAINS && count == 1 && !data_files && !out->has_root)
+        stranger(out, "files that are not this volume's", entries[0].name);
+}
+
+static bool succeeded(struct node_io *io, struct finding *out)
+{
+    if (!node_wait(io))
+        return true;
+    snprintf(out->why, sizeof out->why, "%s", node_io_why(io));
+    return false;
+}
+
+static void examine_contents(struct node *node, uint64_t volume, struct finding *out)
+{
+    int err = out->probe.labelled ? examine_label(node, &out->label) : -ENOENT;
+    size_t count;
+
+    if (!err) {
+        out->kind = FOUND_LABEL;
+    } else if (err == -EPROTONOSUPPORT) {
+        out->kind = FOUND_NEWER;
+        snprintf(out->why, sizeof out->why, "its format is newer than this piggyfs: upgrade");
+    } else if (err == -ENOENT || err == -EBADMSG) {
+        struct node_io *list = node_list(node, "");
+        if (succeeded(list, out)) {
+            const struct node_entry *entries = node_io_entries(list, &count);
+            judge_entries(node, entries, count, volume, out);
+        }
+        node_io_free(list);
+    } else {
+        snprintf(out->why, sizeof out->why, "its label cannot be read: %s", strerror(-err));
+    }
+}
+
+void examine(struct node *node, struct node_io *probe, uint64_t volume, struct finding *out)
+{
+    *out = (struct finding){.kind = FOUND_NOTHING};
+    bool probed = succeeded(probe, out);
+    if (probed)
+        out->probe = *node_io_probe(probe);
+    node_io_free(probe);
+    if (probed && !out->probe.exists)
+        out->kind = FOUND_EMPTY;
+    if (!out->probe.exists)
+        return;
+
+    struct node_io *attach = node_attach(node, NODE_HOLD_NONE, false);
+    if (succeeded(attach, out))
+        examine_contents(node, volume, out);
+    node_io_free(attach);
+}

@@ -1,0 +1,33 @@
+/* Telling what a location holds, without writing to it. */
+#ifndef FS_STORE_EXAMINE_H
+#define FS_STORE_EXAMINE_H
+
+#include "fs/store/root.h"
+
+struct finding {
+    enum {
+        FOUND_NOTHING,  /* It cannot be reached or read: see `why`. */
+        FOUND_EMPTY,    /* No directory, or an empty one. */
+        FOUND_REMAINS,  /* No sound label, and only this volume's files. */
+        FOUND_LABEL,    /* Of this volume or another. */
+        FOUND_STRANGER, /* Someone else's files: see `why`. */
+        FOUND_NEWER,    /* A label of a newer format. */
+    } kind;
+    struct label label;
+    uint64_t entries; /* How many remains. */
+    bool has_root;    /* A sound root of this volume is among them. */
+    struct node_probe probe;
+    char why[256];
+};
+
+/* `probe` is a request from node_probe, and is freed. The node may be left attached, with no hold.
+ */
+void examine(struct node *node, struct node_io *probe, uint64_t volume, struct finding *out);
+
+int examine_label(struct node *node, struct label *out);
+int examine_root(struct node *node, struct root *out);
+
+/* Whether a name is one that the store gives to an object. */
+bool examine_name_is_ours(const char *name);
+
+#endif

@@ -1,0 +1,362 @@
+#include "fs/store/fetch.h"
+
+#include "fs/base/log.h"
+#include "fs/store/damage.h"
+#include "fs/store/members.h"
+#include "fs/store/shape.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* A run of whole blocks of one shard's file. */
+struct span {
+    unsigned shard;
+    uint64_t offset, len;
+    struct member_ref ref;
+    struct node_io *io;
+};
+
+void shards_release(struct shards *shards)
+{
+    for (unsigned i = 0; i < PB_MAX_SHARDS; i++) {
+        buf_unref(shards->files[i]);
+        shards->files[i] = NULL;
+    }
+}
+
+static uint8_t *image_of(const struct segment *segment, struct shards *shards, unsigned index)
+{
+    if (!shards->files[index])
+        shards->files[index] = buf_new(shard_file_bytes(segment));
+    return shards->files[index]->data;
+}
+
+static void drop_images(struct shards *shards, uint64_t set)
+{
+    FOR_EACH_BIT (index, set) {
+        buf_unref(shards->files[index]);
+        shards->files[index] = NULL;
+    }
+}
+
+/* Each shard's head, then its ranges widened to blocks, with those that touch merged. */
+static size_t make_spans(const struct segment *segment, const struct pb_range *ranges, size_t count,
+                         struct span *spans)
+{
+    uint64_t head = shard_head_bytes(segment);
+    size_t made = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        uint64_t begin = head + ranges[i].offset / BLOCK_BYTES * BLOCK_BYTES;
+        uint64_t end = head + round_up(ranges[i].offset + ranges[i].length, BLOCK_BYTES);
+        if (!made || spans[made - 1].shard != ranges[i].shard)
+            spans[made++] = (struct span){.shard = ranges[i].shard, .len = head};
+        struct span *last = &spans[made - 1];
+        if (begin <= last->offset + last->len)
+            last->len = end - last->offset;
+        else
+            spans[made++] =
+                (struct span){.shard = last->shard, .offset = begin, .len = end - begin};
+    }
+    return made;
+}
+
+static int finish_span(struct store *store, const struct segment *segment, const struct span *span,
+                       struct shards *into)
+{
+    const uint8_t *image = into->files[span->shard]->data;
+    uint64_t head = shard_head_bytes(segment), begin = max_u64(span->offset, head);
+
+    int err = member_wait(store, span->ref, span->io, MEMBER_READ);
+    if (err)
+        return err;
+    into->read_bytes += node_io_len(span->io);
+    if (node_io_len(span->io) < span->len ||
+        !shard_verify(store->volume, segment, span->shard, image, begin - head, image + begin,
+                      span->offset + span->len - begin))
+        return -EBADMSG;
+    return 0;
+}
+
+uint64_t fetch_ranges(struct store *store, const struct segment *segment,
+                      const struct pb_range *ranges, size_t count, struct shards *into)
+{
+    struct span *spans = mem_zalloc(2 * count, sizeof *spans);
+    size_t span_count = make_spans(segment, ranges, count, spans);
+    char name[NODE_NAME_BYTES];
+    uint64_t failed = 0;
+
+    for (struct span *span = spans; span < spans + span_count; span++) {
+        image_of(segment, into, span->shard);
+        shard_name(shard_id_of(segment, span->shard), name);
+        span->ref = member_get(store, segment->node[span->shard]);
+        if (span->ref.node)
+            span->io = node_read(span->ref.node, name, span->offset,
+                                 (struct slice){into->files[span->shard], span->offset, span->len});
+    }
+    for (struct span *span = spans; span < spans + span_count; span++) {
+        int err = failed & BIT(span->shard) ? 0 : finish_span(store, segment, span, into);
+        if (err) {
+            damage_note(store, segment, span->shard, err);
+            failed |= BIT(span->shard);
+        }
+        node_io_free(span->io);
+    }
+    drop_images(into, failed); /* A request may still be writing to them. */
+    free(spans);
+    return failed;
+}
+
+uint64_t fetch_whole(struct store *store, const struct segment *segment, uint64_t wanted,
+                     struct shards *into)
+{
+    struct pb_range ranges[PB_MAX_SHARDS] = {{0}};
+    size_t count = 0;
+
+    FOR_EACH_BIT (index, wanted)
+        ranges[count++] = (struct pb_range){index, 0, shard_payload_bytes(segment)};
+    uint64_t failed = fetch_ranges(store, segment, ranges, count, into);
+    FOR_EACH_BIT (index, wanted & ~failed) {
+        if (!shard_head_sound(store->volume, segment, index, into->files[index]->data)) {
+            damage_note(store, segment, index, -EBADMSG);
+            failed |= BIT(index);
+        }
+    }
+    return failed;
+}
+
+static struct pb_range *plan_ranges(const pb_plan *plan, size_t shard_bytes, size_t *count)
+{
+    *count = pb_plan_ranges(plan, shard_bytes, NULL, 0);
+    struct pb_range *ranges = mem_zalloc(*count, sizeof *ranges);
+    pb_plan_ranges(plan, shard_bytes, ranges, *count);
+    return ranges;
+}
+
+/* Pad a rebuilt payload and give it its head. A fresh checksum never goes on wrong bytes. */
+static int finish_image(struct store *store, const struct segment *segment, unsigned index,
+                        uint8_t *image)
+{
+    uint64_t head = shard_head_bytes(segment), end = head + shard_payload_bytes(segment);
+
+    memset(image + end, 0, shard_file_bytes(segment) - end);
+    if (shard_make_head(store->volume, segment, index, image + head, image) == segment->sum[index])
+        return 0;
+    return log_fail(-EIO, "shard %u of segment %" PRIx64 " does not match its sum once rebuilt",
+                    index, segment->id);
+}
+
+int fetch_decode(struct store *store, const struct segment *segment, const pb_plan *plan,
+                 uint64_t wanted, struct shards *shards)
+{
+    uint8_t *payloads[PB_MAX_SHARDS] = {0};
+
+    FOR_EACH_BIT (index, low_bits(segment_width(segment)))
+        if (shards->files[index] || (wanted & BIT(index)))
+            payloads[index] = image_of(segment, shards, index) + shard_head_bytes(segment);
+    int err = pb_plan_run(plan, payloads, shard_payload_bytes(segment));
+    FOR_EACH_BIT (index, wanted)
+        if (!err)
+            err = finish_image(store, segment, index, shards->files[index]->data);
+    return err;
+}
+
+/* The plan's ranges are for sub-chunks `width` long; fetch that column of each and line them up. */
+static int run_on_columns(struct store *store, const struct segment *segment, const pb_plan *plan,
+                          struct pb_range range, uint8_t *out, struct shards *shards,
+                          uint64_t *failed)
+{
+    size_t width = range.length, narrow = width * segment->shape.alpha, count, cell_count = 0;
+    size_t column = range.offset % segment->sub_bytes;
+    struct pb_range *ranges = plan_ranges(plan, narrow, &count);
+    struct pb_range *cells =
+        mem_zalloc(segment_width(segment), segment->shape.alpha * sizeof *cells);
+    struct buf *scratch = buf_new(narrow * segment_width(segment));
+    uint8_t *payloads[PB_MAX_SHARDS];
+    int err = 0;
+
+    for (size_t i = 0; i < count; i++)
+        for (size_t at = ranges[i].offset; at < ranges[i].offset + ranges[i].length; at += width)
+            cells[cell_count++] =
+                (struct pb_range){ranges[i].shard, at / width * segment->sub_bytes + column, width};
+    *failed = fetch_ranges(store, segment, cells, cell_count, shards);
+    if (!*failed) {
+        for (unsigned i = 0; i < segment_width(segment); i++)
+            payloads[i] = scratch->data + i * narrow;
+        for (const struct pb_range *cell = cells; cell < cells + cell_count; cell++)
+            memcpy(payloads[cell->shard] + cell->offset / segment->sub_bytes * width,
+                   shards->files[cell->shard]->data + shard_head_bytes(segment) + cell->offset,
+                   width);
+        err = pb_plan_run(plan, payloads, narrow);
+        if (!err)
+            memcpy(out,
+                   scratch->data + range.shard * narrow + range.offset / segment->sub_bytes * width,
+                   width);
+    }
+    buf_unref(scratch);
+    free(cells);
+    free(ranges);
+    return err;
+}
+
+/* `range` lies in one sub-chunk. Damaged helpers are tried: their bad blocks may lie elsewhere. */
+static int decode_columns(struct store *store, const struct segment *segment, struct pb_range range,
+                          uint8_t *out, struct shards *shards)
+{
+    struct damage damage = damage_of(store, segment);
+    uint64_t available =
+        low_bits(segment_width(segment)) & ~(damage.away | damage.missing | BIT(range.shard));
+    uint64_t failed = 0;
+    pb_code *code;
+    pb_plan *plan;
+
+    int err = shape_code(store, &segment->shape, &code);
+    while (!err) {
+        err = pb_plan_sub_chunk(code, range.shard, (unsigned)(range.offset / segment->sub_bytes),
+                                available, &plan);
+        if (err)
+            break;
+        err = run_on_columns(store, segment, plan, range, out, shards, &failed);
+        pb_plan_free(plan);
+        if (!failed)
+            break;
+        available &= ~failed;
+    }
+    return err ? -EIO : 0;
+}
+
+/* Each shard may be bad in other places, so what fails whole can still work in pieces. */
+static int recover_piece(struct store *store, const struct segment *segment, struct pb_range range,
+                         uint8_t *out, struct shards *shards, bool try_itself)
+{
+    struct damage damage = damage_of(store, segment);
+
+    if (try_itself && !((damage.away | damage.missing) & BIT(range.shard)) &&
+        !fetch_ranges(store, segment, &range, 1, shards)) {
+        memcpy(out, shards->files[range.shard]->data + shard_head_bytes(segment) + range.offset,
+               range.length);
+        return 0;
+    }
+    if (!decode_columns(store, segment, range, out, shards))
+        return 0;
+
+    size_t first = round_up(range.offset + range.length / 2, BLOCK_BYTES) - range.offset;
+    if (first >= range.length)
+        first = BLOCK_BYTES - range.offset % BLOCK_BYTES;
+    if (first >= range.length)
+        first = range.length / 2; /* The helpers' blocks may end elsewhere than this shard's. */
+    if (!damage_of(store, segment).damaged || range.length <= 64)
+        return -EIO;
+    struct pb_range front = {range.shard, range.offset, first};
+    struct pb_range back = {range.shard, range.offset + first, range.length - first};
+    int err = recover_piece(store, segment, front, out, shards, true);
+    return err ? err : recover_piece(store, segment, back, out + first, shards, true);
+}
+
+int fetch_around(struct store *store, const struct segment *segment, struct pb_range range,
+                 uint8_t *out, uint64_t *read_bytes)
+{
+    struct shards shards = {0};
+    int err = 0;
+
+    for (size_t done = 0; done < range.length && !err;) {
+        size_t at = range.offset + done;
+        size_t len = min_u64(range.length - done, segment->sub_bytes - at % segment->sub_bytes);
+        err = recover_piece(store, segment, (struct pb_range){range.shard, at, len}, out + done,
+                            &shards, len < range.length);
+        done += len;
+    }
+    shards_release(&shards);
+    *read_bytes += shards.read_bytes;
+    return err;
+}
+
+/* The slow way, for when too many shards are damaged to leave them all out. */
+static int salvage(struct store *store, const struct segment *segment, uint64_t wanted,
+                   struct shards *into)
+{
+    int err = 0;
+
+    FOR_EACH_BIT (index, wanted) {
+        uint8_t *image = image_of(segment, into, index);
+        struct pb_range whole = {index, 0, shard_payload_bytes(segment)};
+        if (!err)
+            err = fetch_around(store, segment, whole, image + shard_head_bytes(segment),
+                               &into->read_bytes);
+        if (!err)
+            err = finish_image(store, segment, index, image);
+    }
+    return err;
+}
+
+int fetch_rebuild(struct store *store, const struct segment *segment, uint64_t wanted,
+                  struct shards *into)
+{
+    uint64_t available =
+        low_bits(segment_width(segment)) & ~(damage_all(damage_of(store, segment)) | wanted);
+    pb_code *code;
+    pb_plan *plan;
+    size_t count;
+
+    int err = shape_code(store, &segment->shape, &code);
+    while (!err && !(err = pb_plan_repair(code, wanted, available, &plan))) {
+        struct pb_range *ranges = plan_ranges(plan, shard_payload_bytes(segment), &count);
+        uint64_t failed = fetch_ranges(store, segment, ranges, count, into);
+        if (!failed)
+            err = fetch_decode(store, segment, plan, wanted, into);
+        free(ranges);
+        pb_plan_free(plan);
+        if (!failed)
+            return err;
+        available &= ~failed;
+    }
+    return err == -ENODATA ? salvage(store, segment, wanted, into) : err;
+}
+
+struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len)
+{
+    uint64_t payload = shard_payload_bytes(segment), offset = start % payload;
+
+    return (struct pb_range){(unsigned)(start / payload), offset, min_u64(len, payload - offset)};
+}
+
+int fetch_bytes(struct store *store, const struct segment *segment, uint64_t start, uint64_t len,
+                uint8_t *out)
+{
+    struct damage damage = damage_of(store, segment);
+    struct pb_range ranges[PB_MAX_SHARDS], direct[PB_MAX_SHARDS] = {{0}};
+    size_t count = 0, direct_count = 0;
+    struct shards shards = {0};
+    uint64_t bad = 0;
+    int err = 0;
+
+    if (start > segment->length || len > segment->length - start)
+        return -EIO;
+    for (uint64_t done = 0; done < len; done += ranges[count++].length) {
+        ranges[count] = fetch_first_range(segment, start + done, len - done);
+        if ((damage.away | damage.missing) & BIT(ranges[count].shard))
+            bad |= BIT(ranges[count].shard);
+        else
+            direct[direct_count++] = ranges[count];
+    }
+    bad |= fetch_ranges(store, segment, direct, direct_count, &shards);
+
+    /* A rebuild may drop a helper's image, so it gets a set of its own. */
+    struct shards rebuilt = {0};
+    bool whole =
+        bad && len >= shard_payload_bytes(segment) && !fetch_rebuild(store, segment, bad, &rebuilt);
+    for (size_t i = 0; i < count && !err; out += ranges[i++].length) {
+        bool lacking = bad & BIT(ranges[i].shard);
+        const struct buf *file = (lacking ? &rebuilt : &shards)->files[ranges[i].shard];
+        if (lacking && !whole)
+            err = fetch_around(store, segment, ranges[i], out, &shards.read_bytes);
+        else
+            memcpy(out, file->data + shard_head_bytes(segment) + ranges[i].offset,
+                   ranges[i].length);
+    }
+    shards_release(&rebuilt);
+    shards_release(&shards);
+    return err;
+}

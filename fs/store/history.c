@@ -1,0 +1,159 @@
+#include "fs/store/history.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/rng.h"
+#include "fs/store/examine.h"
+#include "fs/store/members.h"
+#include "fs/store/publish.h"
+#include "fs/store/watch.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define BUSY_POLL_MS 100
+
+static void swap_text(char **a, char **b)
+{
+    char *kept = *a;
+
+    *a = *b;
+    *b = kept;
+}
+
+int history_adopt(struct store *store, struct root *root)
+{
+    uint64_t changed = 0, up = members_sets(store).up;
+    int err = 0;
+
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
+        struct root_member *was = &store->root.members[id], *now = &root->members[id];
+        if (was->uuid == now->uuid && (up & BIT(id))) {
+            swap_text(&was->location, &now->location);
+            swap_text(&was->mount_point, &now->mount_point);
+        } else if (was->uuid || now->uuid) {
+            changed |= BIT(id);
+        }
+    }
+    mutex_lock(&store->state);
+    root_free(&store->root);
+    store->root = *root;
+    store->volume = root->volume;
+    store->faulty = root_members_with(root, MEMBER_FAULTY);
+    mutex_unlock(&store->state);
+    *root = (struct root){0};
+    FOR_EACH_BIT (id, changed)
+        if (!err)
+            err = watch_reset(store, id);
+    return err;
+}
+
+static int bring_members_up(struct store *store)
+{
+    uint64_t deadline = clock_ms() + store->options.wait_ms;
+    int err;
+
+    while ((err = watch_members(store, true)) == -EBUSY && clock_ms() < deadline)
+        clock_sleep_ms(BUSY_POLL_MS);
+    if (!err && members_sets(store).up)
+        return 0;
+    FOR_EACH_BIT (id, root_members(&store->root) & ~members_sets(store).up)
+        log_error("node %s: %s", store->root.members[id].location, store->members[id].why);
+    if (err == -EBUSY)
+        return log_fail(err, "the nodes of %s are in use: unmount the other mount first",
+                        store->path);
+    return err ? err : log_fail(-ENODEV, "no node of %s is there: mount their disks", store->path);
+}
+
+static int refuse_divergence(struct store *store, const struct root *roots, uint64_t readable,
+                             const struct root *newest)
+{
+    log_error("the history of %s has split in two, and the sides are never mixed", store->path);
+    FOR_EACH_BIT (id, readable)
+        log_error("side %s: node %s", root_compare(&roots[id], newest) == ROOT_DIVERGED ? "B" : "A",
+                  store->root.members[id].location);
+    return log_fail(-ESTALE, "run piggyfs recover --force with the nodes of the side to keep");
+}
+
+/* Returns 1 if a member's root was newer, and has been adopted. */
+static int compare_roots(struct store *store, uint64_t may_lose, uint32_t *last_counter)
+{
+    struct root *roots = mem_zalloc(STORE_MAX_NODES, sizeof *roots), *newest = &store->root;
+    uint64_t readable = 0;
+    int result = 0;
+
+    FOR_EACH_BIT (id, members_sets(store).up) {
+        struct member_ref ref = member_get(store, id);
+        int err = ref.node ? examine_root(ref.node, &roots[id]) : -ENODEV;
+        if (err == -EPROTONOSUPPORT)
+            result = log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
+                              node_location(ref.node));
+        else if (err && err != -ENOENT && err != -EBADMSG && ref.node)
+            member_mark_down(store, ref, "its root cannot be read");
+        if (err || roots[id].volume != store->volume)
+            continue;
+        readable |= BIT(id);
+        *last_counter = (uint32_t)max_u64(*last_counter, root_tip(&roots[id])->counter);
+        if (root_compare(&roots[id], newest) == ROOT_NEWER)
+            newest = &roots[id];
+    }
+    FOR_EACH_BIT (id, readable) {
+        if (result || root_compare(&roots[id], newest) != ROOT_DIVERGED)
+            continue;
+        if (!(may_lose & BIT(id))) {
+            result = refuse_divergence(store, roots, readable, newest);
+            continue;
+        }
+        log_warn("giving up the history on node %s", store->root.members[id].location);
+        root_abandon(newest, &roots[id]);
+    }
+    if (!result && newest != &store->root) {
+        result = history_adopt(store, newest);
+        result = result ? result : 1;
+    }
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        root_free(&roots[id]);
+    free(roots);
+    return result;
+}
+
+int history_choose(struct store *store, uint64_t may_lose, uint32_t *last_counter)
+{
+    int result;
+
+    *last_counter = root_tip(&store->root)->counter;
+    mutex_lock(&store->admin);
+    for (unsigned round = 0; !(result = bring_members_up(store)); round++) {
+        result = compare_roots(store, may_lose, last_counter);
+        if (result != 1)
+            break;
+        if (round == STORE_MAX_NODES) {
+            result =
+                log_fail(-ESTALE, "the nodes of %s do not agree on a newest root", store->path);
+            break;
+        }
+    }
+    mutex_unlock(&store->admin);
+    return result;
+}
+
+int history_start_epoch(struct store *store, uint32_t counter, uint64_t seq)
+{
+    store->epoch = (struct epoch){counter, rng_u64(), seq + 1};
+    mutex_lock(&store->admin);
+    mutex_lock(&store->state);
+    root_add_epoch(&store->root, store->epoch);
+    mutex_unlock(&store->state);
+    int err = publish(store);
+    if (!err) {
+        mutex_lock(&store->state);
+        store->root.settled = counter;
+        mutex_unlock(&store->state);
+        err = publish(store);
+    }
+    store->checkpoint_wanted |= store->root.epoch_count > ROOT_EPOCHS_KEPT;
+    store->writable = !err;
+    mutex_unlock(&store->admin);
+    return err;
+}

@@ -1,0 +1,34 @@
+/* The journal's files on the nodes.
+ *
+ * 1. A file is a run of records, and is appended to on the same members from its start. When one of
+ *    them fails, the record goes to a new file. So copies of a file differ only in where they end.
+ * 2. A record is durable once r + 1 members have it, or all that work if those are fewer. */
+#ifndef FS_STORE_JOURNAL_H
+#define FS_STORE_JOURNAL_H
+
+#include "fs/store/record.h"
+#include "fs/store/volume.h"
+
+#define JOURNAL_FILES_MAX 1024 /* More than this call for a checkpoint. */
+
+/* `body` is from record_begin. `fresh` starts a new file. */
+int journal_append(struct store *store, uint64_t seq, struct writer *body, bool fresh);
+
+/* Find the files, and visit the records of this history in order. A record may come twice, or be
+ * missing. *unreadable gets the members that could not tell what they hold. */
+int journal_load(struct store *store, int (*visit)(void *arg, const struct record *record),
+                 void *arg, uint64_t *unreadable);
+
+/* Copy files until each has enough holders. Returns 1 if it wrote anything. */
+int journal_restore(struct store *store, uint64_t *read_bytes);
+
+/* Read every copy, and count only the sound ones as holders. */
+void journal_verify(struct store *store);
+
+/* How many files have too few holders, and the fewest that any has; STORE_MAX_NODES for no file. */
+unsigned journal_short_files(struct store *store, unsigned *fewest);
+
+/* Forget the files that end before `seq`, and delete from the members whatever is not kept. */
+void journal_trim(struct store *store, uint64_t seq, uint64_t members);
+
+#endif

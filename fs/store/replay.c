@@ -1,0 +1,252 @@
+#include "fs/store/replay.h"
+
+#include "fs/base/log.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/journal.h"
+#include "fs/store/segments.h"
+#include "fs/store/sidecar.h"
+#include "fs/store/unsealed.h"
+#include "meta/changes.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define UNSAVED_BYTES_MAX (8 * MIB)
+
+struct progress {
+    struct store *store;
+    struct replay *result;
+    uint64_t epoch; /* Of the rows' position. */
+    uint64_t seen;  /* The last record met in the journal. */
+    bool stuck;
+};
+
+static int damaged(struct store *store)
+{
+    return log_fail(-EUCLEAN, "cannot bring %s up to date (%s): run piggyfs fsck -y", store->path,
+                    meta_error(store->meta));
+}
+
+static int apply(struct store *store, const uint8_t *changes, size_t len, bool invert)
+{
+    if (meta_make_private(store->meta) || meta_apply(store->meta, changes, len, invert))
+        return damaged(store);
+    return 0;
+}
+
+static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint64_t seq)
+{
+    struct slice root = root_encode(&store->root);
+    struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), root.len},
+                                      {META_NOTE_UNDO, NULL, 0}};
+
+    int err = meta_save(meta, (struct meta_position){epoch, seq, false}, notes, COUNT_OF(notes));
+    buf_unref(root.buf);
+    return err;
+}
+
+static int rebuild_volume_file(struct store *store, struct meta_position *position)
+{
+    bool in_place = store->options.mode == STORE_WRITE, replaces_own = store->meta != NULL;
+    char *path = in_place ? mem_printf("%s.new", store->path) : mem_printf("%s", "");
+    struct meta *meta = NULL;
+
+    *position =
+        (struct meta_position){root_tip(&store->root)->id, store->root.checkpoint_seq, false};
+    int err = in_place ? sidecar_remove_database(store->path, ".new") : 0;
+    if (!err && (err = meta_open(path, META_CREATE, &meta)))
+        log_error("cannot make %s: %s", path, meta_error(meta));
+    if (!err)
+        err = checkpoint_load(store, meta);
+    if (!err && (save_at(store, meta, position->epoch, position->seq) || meta_sync(meta)))
+        err = log_fail(-EIO, "cannot write %s: %s", path, meta_error(meta));
+    free(path);
+    if (err) {
+        meta_close(meta);
+        if (in_place)
+            (void)sidecar_remove_database(store->path, ".new"); /* It logs what stays. */
+        return err;
+    }
+
+    meta_close(store->meta);
+    store->meta = in_place ? NULL : meta;
+    if (!in_place)
+        return 0;
+    meta_close(meta);
+    err = sidecar_swap_in(store->path, !replaces_own);
+    if (!err && meta_open(store->path, META_WRITE, &store->meta))
+        err = damaged(store);
+    return err;
+}
+
+/* The last record is always undone: if the journal has it, it is applied again like any other. */
+static int find_start(struct store *store, struct meta_position *position)
+{
+    uint8_t *undo = NULL;
+    size_t len = 0;
+
+    if (!store->meta)
+        return rebuild_volume_file(store, position);
+    if (meta_position(store->meta, position) || meta_note(store->meta, META_NOTE_UNDO, &undo, &len))
+        return damaged(store);
+    int err = len ? apply(store, undo, len, true) : 0;
+    free(undo);
+    position->seq -= len > 0;
+    if (err || (root_covers(&store->root, position->epoch, position->seq) &&
+                position->seq + 1 >= store->root.checkpoint_seq))
+        return err;
+    log_info("%s is out of date, and is being made again from the nodes", store->path);
+    return rebuild_volume_file(store, position);
+}
+
+static bool row_is_unsealed(struct store *store, uint64_t id)
+{
+    struct meta_segment row;
+
+    /* A failure sticks, and is reported when replay ends. */
+    return !meta_segment_get(store->meta, id, &row) && row.kind == META_SEGMENT_UNSEALED;
+}
+
+static const struct segment *find_seal(const struct replay *replay, uint64_t id)
+{
+    for (size_t i = 0; i < replay->seal_count; i++)
+        if (replay->seals[i].id == id)
+            return &replay->seals[i];
+    return NULL;
+}
+
+static void take_tail(struct store *store, const struct record_entry *entry)
+{
+    struct unsealed *unsealed = unsealed_find(store, entry->segment.id);
+    size_t had = unsealed ? unsealed->len : 0, end = entry->start + entry->len;
+
+    if (entry->start > had || end <= had)
+        return;
+    if (!unsealed)
+        unsealed = unsealed_add(store, entry->segment.id, end);
+    if (end > unsealed->capacity) {
+        struct buf *larger = buf_new(unsealed->capacity = 2 * end);
+        memcpy(larger->data, unsealed->buf->data, had);
+        buf_unref(unsealed->buf);
+        unsealed->buf = larger;
+    }
+    memcpy(unsealed->buf->data + entry->start, entry->bytes, entry->len);
+    store->unsealed_bytes += end - had;
+    unsealed->journaled = unsealed->len = end;
+}
+
+static void take_entries(struct store *store, struct replay *result, struct reader entries)
+{
+    struct record_entry entry;
+    size_t kept = 0;
+
+    for (size_t i = 0; i < result->seal_count; i++)
+        if (row_is_unsealed(store, result->seals[i].id))
+            result->seals[kept++] = result->seals[i];
+    result->seal_count = kept;
+
+    while (record_next_entry(&entries, &entry)) {
+        if (!row_is_unsealed(store, entry.segment.id) || find_seal(result, entry.segment.id))
+            continue;
+        if (entry.type == RECORD_TAIL) {
+            take_tail(store, &entry);
+            continue;
+        }
+        result->seals = mem_resize(result->seals, result->seal_count + 1, sizeof entry.segment);
+        result->seals[result->seal_count++] = entry.segment;
+    }
+    for (struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed), *next; unsealed;
+         unsealed = next) {
+        next = TAILQ_NEXT(unsealed, link);
+        if (!row_is_unsealed(store, unsealed->id) || find_seal(result, unsealed->id))
+            unsealed_remove(store, unsealed);
+    }
+}
+
+static int take_record(void *arg, const struct record *record)
+{
+    struct progress *progress = arg;
+    struct store *store = progress->store;
+    struct replay *result = progress->result;
+
+    if (record->seq <= progress->seen)
+        return 0;
+    result->journal_broken |= record->seq != progress->seen + 1;
+    progress->stuck |= record->seq > result->seq + 1;
+    if (progress->stuck)
+        return 0;
+    progress->seen = record->seq;
+
+    if (record->seq > result->seq) {
+        /* The record before this one was durable, or this one would not have been written. A disk
+         * that refuses the save only costs memory. */
+        if (store->options.mode == STORE_WRITE &&
+            meta_unsaved_bytes(store->meta) > UNSAVED_BYTES_MAX)
+            (void)save_at(store, store->meta, progress->epoch, result->seq);
+        int err = apply(store, record->changes, record->changes_len, false);
+        if (err)
+            return err;
+        progress->epoch = record->epoch;
+        result->seq = record->seq;
+        result->known_end = false;
+    }
+    take_entries(store, result, record->entries);
+    return 0;
+}
+
+/* One that is older than the checkpoint was given up before, and is no news. */
+static int check_unsealed(void *arg, const struct meta_segment *row)
+{
+    struct progress *progress = arg;
+
+    progress->result->loses |=
+        row->live && progress->result->journal_broken && !unsealed_find(progress->store, row->id) &&
+        !find_seal(progress->result, row->id) && row->born >= progress->store->root.checkpoint_seq;
+    return 0;
+}
+
+int replay_run(struct store *store, struct replay *out)
+{
+    const struct root *root = &store->root;
+    struct meta_position position;
+
+    *out = (struct replay){0};
+    int err = find_start(store, &position);
+    if (err)
+        return err;
+    struct progress progress = {store, out, position.epoch, less_u64(root->checkpoint_seq, 1),
+                                false};
+    out->seq = position.seq;
+    out->known_end = position.clean && position.epoch == root_tip(root)->id;
+    err = journal_load(store, take_record, &progress, &out->blind);
+    if (err)
+        return err;
+
+    uint64_t expected = max_u64(root_tip(root)->first_seq - 1, root->checkpoint_seq);
+    out->blind |= root_members(root) & ~members_sets(store).up;
+    out->journal_broken |= progress.seen < max_u64(out->seq, expected);
+    out->loses = progress.stuck || out->seq < expected;
+    out->seq = max_u64(out->seq, root->checkpoint_seq);
+    if (meta_segments_of_kind(store->meta, META_SEGMENT_UNSEALED, check_unsealed, &progress) ||
+        meta_failed(store->meta))
+        return damaged(store);
+    return 0;
+}
+
+int replay_finish(struct store *store, struct replay *replay)
+{
+    int err = 0;
+
+    store_lock(store);
+    if (replay->seal_count)
+        err = volume_meta_result(store, meta_make_private(store->meta));
+    for (size_t i = 0; i < replay->seal_count && !err; i++) {
+        struct written written = {.segment = replay->seals[i]};
+        err = segments_install(store, &written, META_SEGMENT_DATA);
+    }
+    store_unlock(store);
+    free(replay->seals);
+    replay->seals = NULL;
+    return err;
+}

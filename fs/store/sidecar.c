@@ -1,0 +1,188 @@
+#include "fs/store/sidecar.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#define BALLAST_BYTES (16 * MIB)
+#define LOCK_POLL_MS 20
+
+static const char *const database_parts[] = {"-wal", "-shm", ""};
+
+static int open_beside(const char *path, const char *suffix, int flags)
+{
+    char *name = mem_printf("%s%s", path, suffix);
+    int fd = open(name, flags | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK, 0600);
+
+    if (fd < 0)
+        fd = -errno;
+    free(name);
+    return fd;
+}
+
+static int remove_beside(const char *path, const char *suffix, const char *part)
+{
+    char *name = mem_printf("%s%s%s", path, suffix, part);
+    int err = unlink(name) && errno != ENOENT ? log_errno(-errno, "cannot delete %s", name) : 0;
+
+    free(name);
+    return err;
+}
+
+int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *fd)
+{
+    uint64_t deadline = clock_ms() + wait_ms;
+    int opened = open_beside(path, ".lock", mode == STORE_WRITE ? O_RDWR | O_CREAT : O_RDONLY);
+    int err = 0;
+
+    *fd = -1;
+    if (opened == -ENOENT && mode != STORE_WRITE)
+        return 0; /* The nodes have locks of their own. */
+    if (opened < 0)
+        return log_errno(opened, "cannot open %s.lock", path);
+    while (!err && flock(opened, (mode == STORE_WRITE ? LOCK_EX : LOCK_SH) | LOCK_NB)) {
+        if (errno != EWOULDBLOCK && errno != EINTR)
+            err = log_errno(-errno, "cannot lock %s.lock", path);
+        else if (clock_ms() >= deadline)
+            err = log_fail(-EBUSY, "%s is in use: unmount it, or let the other piggyfs command end",
+                           path);
+        else
+            clock_sleep_ms(LOCK_POLL_MS);
+    }
+    if (err || mode == STORE_INSPECT)
+        close(opened);
+    else
+        *fd = opened;
+    return err;
+}
+
+void sidecar_save_locations(int fd, const struct root *root)
+{
+    struct writer list = {0};
+
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        if (root->members[id].uuid)
+            write_bytes(&list, root->members[id].location, strlen(root->members[id].location) + 1);
+    if (pwrite(fd, list.data, list.len, 0) != (ssize_t)list.len || ftruncate(fd, (off_t)list.len))
+        log_warn("cannot list the nodes in the lock file: %s", strerror(errno));
+    free(list.data);
+}
+
+unsigned sidecar_load_locations(const char *path, char *locations[STORE_MAX_NODES])
+{
+    const size_t size = (size_t)STORE_MAX_NODES * PATH_MAX;
+    int fd = open_beside(path, ".lock", O_RDONLY);
+    unsigned count = 0;
+
+    if (fd < 0)
+        return 0;
+    char *list = mem_zalloc(size + 1, 1);
+    ssize_t len = pread(fd, list, size, 0);
+    for (char *at = list; len > 0 && at < list + len && *at && count < STORE_MAX_NODES;
+         at += strlen(at) + 1)
+        locations[count++] = mem_printf("%s", at);
+    free(list);
+    close(fd);
+    return count;
+}
+
+bool sidecar_take_ballast(const char *path)
+{
+    int fd = open_beside(path, ".ballast", O_RDWR | O_CREAT);
+    struct statvfs disk;
+    struct stat st;
+
+    if (fd < 0)
+        return fd == -ENOENT; /* Its directory is gone, not full. */
+    bool taken = !fstat(fd, &st) && !fstatvfs(fd, &disk);
+    if (taken) {
+        uint64_t bytes = min_u64(BALLAST_BYTES, disk.f_blocks * disk.f_frsize / 8);
+        taken = (uint64_t)st.st_size >= bytes || (disk.f_bavail * disk.f_frsize >= 2 * bytes &&
+                                                  !posix_fallocate(fd, 0, (off_t)bytes));
+    }
+    close(fd);
+    return taken;
+}
+
+void sidecar_drop_ballast(const char *path)
+{
+    (void)remove_beside(path, ".ballast", ""); /* It has logged the cause, and there is no cure. */
+}
+
+int sidecar_remove_database(const char *path, const char *suffix)
+{
+    int err = 0;
+
+    for (size_t i = 0; i < COUNT_OF(database_parts) && !err; i++)
+        err = remove_beside(path, suffix, database_parts[i]);
+    return err;
+}
+
+/* The file goes before its log, so that no crash leaves it without commits that it once had. */
+static int move_database(const char *path, const char *from, const char *to)
+{
+    int err = 0;
+
+    for (size_t i = COUNT_OF(database_parts); i-- > 0 && !err;) {
+        char *source = mem_printf("%s%s%s", path, from, database_parts[i]);
+        char *target = mem_printf("%s%s%s", path, to, database_parts[i]);
+        if (rename(source, target) && errno != ENOENT)
+            err = log_errno(-errno, "cannot rename %s", source);
+        free(source);
+        free(target);
+    }
+    return err;
+}
+
+static int sync_directory(const char *path)
+{
+    char *copy = mem_printf("%s", path);
+    int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int err = fd < 0 || fsync(fd) ? log_errno(-errno, "cannot sync the directory of %s", path) : 0;
+
+    if (fd >= 0)
+        close(fd);
+    free(copy);
+    return err;
+}
+
+int sidecar_swap_in(const char *path, bool keep)
+{
+    int err = 0;
+
+    if (keep && access(path, F_OK) == 0) {
+        err = sidecar_remove_database(path, ".old");
+        if (!err)
+            err = move_database(path, "", ".old");
+        if (!err)
+            log_info("kept the former volume file as %s.old", path);
+    }
+    /* The old log must be gone for good before a new file can meet it. */
+    if (!err)
+        err = remove_beside(path, "", "-wal");
+    if (!err)
+        err = remove_beside(path, "", "-shm");
+    if (!err)
+        err = sync_directory(path);
+    if (!err)
+        err = move_database(path, ".new", "");
+    return err ? err : sync_directory(path);
+}
+
+void sidecar_remove_all(const char *path)
+{
+    /* These log what they cannot delete. */
+    (void)sidecar_remove_database(path, "");
+    (void)remove_beside(path, ".lock", "");
+    sidecar_drop_ballast(path);
+}

@@ -1,0 +1,29 @@
+/* The files beside the volume file. VOLUME.lock is locked by whoever has the volume open, and lists
+ * the nodes in case the volume file is damaged. VOLUME.ballast holds room on its disk. */
+#ifndef FS_STORE_SIDECAR_H
+#define FS_STORE_SIDECAR_H
+
+#include "fs/store/root.h"
+
+/* *fd is -1 where nothing has to be kept locked. -EBUSY if it stays in use for wait_ms. */
+int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *fd);
+
+void sidecar_save_locations(int fd, const struct root *root);
+
+/* The caller frees each location. Returns how many there are: none if the list is unreadable. */
+unsigned sidecar_load_locations(const char *path, char *locations[STORE_MAX_NODES]);
+
+bool sidecar_take_ballast(const char *path); /* False if the disk is too full. */
+void sidecar_drop_ballast(const char *path);
+
+/* Delete VOLUME + suffix, with its SQLite logs. */
+int sidecar_remove_database(const char *path, const char *suffix);
+
+/* Put VOLUME.new, which is closed, in the volume file's place. With `keep`, what was there becomes
+ * VOLUME.old. */
+int sidecar_swap_in(const char *path, bool keep);
+
+/* Delete the volume file and all beside it, after a failed creation. */
+void sidecar_remove_all(const char *path);
+
+#endif

@@ -1,0 +1,446 @@
+#include "fs/store/space.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/store/shape.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define CODEWORD_BYTES_MAX (96 * MIB) /* Bounds memory when shards are long or many. */
+#define TIGHT_BYTES (4096 * MIB)      /* Another program could fill this much unnoticed. */
+#define PROBE_AGE_MS 50
+#define PROBE_CLAIM_BYTES (4 * MIB)
+#define RESTING_BALLAST_BYTES (1 * MIB)
+
+struct ranked {
+    unsigned id;
+    int64_t score;
+};
+
+static int by_score(const void *a, const void *b)
+{
+    const struct ranked *x = a, *y = b;
+    return x->score != y->score ? (x->score < y->score ? 1 : -1) : (int)x->id - (int)y->id;
+}
+
+static unsigned rank(uint64_t members, const int64_t scores[], struct ranked out[])
+{
+    unsigned count = 0;
+
+    FOR_EACH_BIT (id, members)
+        out[count++] = (struct ranked){id, scores[id]};
+    qsort(out, count, sizeof *out, by_score);
+    return count;
+}
+
+/* The most bytes of shard that fit side by side, `width` at a time, on different nodes. */
+static uint64_t stripe_depth(const uint64_t room[STORE_MAX_NODES], unsigned width)
+{
+    uint64_t depth = UINT64_MAX;
+
+    /* A node with more than the depth can give only the depth: set those aside until none is. */
+    for (;;) {
+        uint64_t rest = 0;
+        unsigned roomy = 0;
+        for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
+            roomy += room[id] > depth;
+            rest += room[id] > depth ? 0 : room[id];
+        }
+        if (roomy >= width || rest / (width - roomy) >= depth)
+            return depth;
+        depth = rest / (width - roomy);
+    }
+}
+
+uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsigned r)
+{
+    uint64_t left[STORE_MAX_NODES], capacity = 0;
+
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        left[id] = room[id];
+    for (; k > 0; k--) {
+        uint64_t depth = stripe_depth(left, k + r);
+        capacity += k * depth;
+        for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+            left[id] = less_u64(left[id], depth);
+    }
+    return capacity;
+}
+
+/* Members on one disk each count an equal part of it. */
+static uint64_t share_locked(const struct store *store, unsigned id, uint64_t bytes)
+{
+    unsigned sharing = 1;
+
+    FOR_EACH_BIT (other, store->up & ~BIT(id))
+        sharing += store->members[other].disk == store->members[id].disk;
+    return min_u64(bytes / sharing, UINT64_C(1) << 56);
+}
+
+static uint64_t smallest_disk_locked(const struct store *store)
+{
+    uint64_t smallest = UINT64_MAX;
+
+    FOR_EACH_BIT (id, store->up)
+        smallest = min_u64(smallest, share_locked(store, id, store->members[id].total_bytes));
+    return smallest;
+}
+
+static uint64_t shard_bytes_locked(const struct store *store)
+{
+    const struct store_shape *shape = &store->root.shape;
+    uint64_t bytes = min_u64(store->root.shard_bytes, CODEWORD_BYTES_MAX / (shape->k + shape->r));
+
+    return min_u64(bytes, max_u64(smallest_disk_locked(store) / 48, SHARD_BYTES_MIN));
+}
+
+static int64_t free_locked(const struct store *store, unsigned id)
+{
+    return (int64_t)share_locked(store, id, store->members[id].free_bytes);
+}
+
+/* The reserve is for the journal, a second checkpoint, and two shards for compaction. */
+static void spare_locked(const struct store *store, int64_t spare[STORE_MAX_NODES])
+{
+    uint64_t fixed = store->database_bytes / store->root.shape.k + 2 * shard_bytes_locked(store);
+
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        spare[id] = 0;
+    FOR_EACH_BIT (id, store->up) {
+        uint64_t journal = less_u64(store->journal_limit, store->members[id].journal_bytes);
+        spare[id] = free_locked(store, id) - (int64_t)(fixed + journal);
+    }
+}
+
+/* With r members or fewer, each gets a whole copy. */
+static unsigned parity_now(const struct store *store, uint64_t usable)
+{
+    return (unsigned)min_u64(store->root.shape.r, less_u64(bit_count(usable), 1));
+}
+
+static uint64_t capacity_locked(const struct store *store, const int64_t bytes[STORE_MAX_NODES])
+{
+    uint64_t usable = members_sets_locked(store).usable, room[STORE_MAX_NODES] = {0};
+
+    FOR_EACH_BIT (id, usable)
+        room[id] = bytes[id] > 0 ? (uint64_t)bytes[id] : 0;
+    return space_capacity(room, store->root.shape.k, parity_now(store, usable));
+}
+
+void space_update_locked(struct store *store)
+{
+    const struct store_shape *shape = &store->root.shape;
+    uint64_t floor = min_u64(max_u64(smallest_disk_locked(store) / 32, 256 * KIB), 64 * MIB);
+    uint64_t shard = shard_bytes_locked(store), unit = shape->alpha * BLOCK_BYTES;
+    int64_t spare[STORE_MAX_NODES];
+    unsigned roomy = 0;
+
+    store->journal_limit = max_u64(floor, store->database_bytes / 2);
+    spare_locked(store, spare);
+    store->room = capacity_locked(store, spare);
+
+    FOR_EACH_BIT (id, members_sets_locked(store).usable)
+        roomy += spare[id] > 0;
+    uint64_t k = min_u64(shape->k, max_u64(less_u64(roomy, shape->r), 1));
+    shard = shard >= unit ? shard / unit * unit : shard;
+    store->segment_bytes = k * shard;
+    store->full_segment_bytes = shape->k * shard;
+}
+
+void space_note_probe(struct store *store, unsigned id, const struct node_probe *probe)
+{
+    struct member *member = &store->members[id];
+
+    mutex_lock(&store->state);
+    member->disk = probe->disk;
+    member->free_bytes = probe->free_bytes;
+    member->total_bytes = probe->total_bytes;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+}
+
+void space_refresh(struct store *store)
+{
+    struct member_ref refs[STORE_MAX_NODES];
+    struct node_io *ios[STORE_MAX_NODES];
+    uint64_t asked = 0;
+
+    store->probed_ms = clock_ms();
+    store->claimed_bytes = 0;
+    FOR_EACH_BIT (id, members_sets(store).up) {
+        refs[id] = member_get(store, id);
+        if (refs[id].node && !node_traits(refs[id].node).remote) {
+            ios[id] = node_probe(refs[id].node);
+            asked |= BIT(id);
+        }
+    }
+    FOR_EACH_BIT (id, asked) {
+        if (!member_wait(store, refs[id], ios[id], MEMBER_READ) && node_io_probe(ios[id])->attached)
+            space_note_probe(store, id, node_io_probe(ios[id]));
+        node_io_free(ios[id]);
+    }
+}
+
+void space_refresh_for(struct store *store, size_t bytes)
+{
+    uint64_t claimed = store->claimed_bytes += bytes;
+
+    if (store->probed_ms + PROBE_AGE_MS < clock_ms() ||
+        (claimed > PROBE_CLAIM_BYTES && store->room < TIGHT_BYTES))
+        space_refresh(store);
+}
+
+void space_spare(struct store *store, int64_t spare[STORE_MAX_NODES])
+{
+    mutex_lock(&store->state);
+    spare_locked(store, spare);
+    FOR_EACH_BIT (id, store->up)
+        spare[id] -= (int64_t)store->members[id].writing_bytes;
+    mutex_unlock(&store->state);
+}
+
+uint64_t space_last_resort(struct store *store)
+{
+    int64_t bytes[STORE_MAX_NODES];
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, store->up)
+        bytes[id] = (free_locked(store, id) - (int64_t)store->members[id].writing_bytes) / 4 * 3;
+    uint64_t capacity = capacity_locked(store, bytes);
+    mutex_unlock(&store->state);
+    return capacity;
+}
+
+/* The widest k whose shards fit; failing that, the one that dips least into the reserves. */
+static unsigned choose_k(const struct store_shape *full, uint64_t length,
+                         const struct ranked *ranked, unsigned count, bool *fits)
+{
+    unsigned best = 1;
+    int64_t best_left = INT64_MIN;
+
+    for (unsigned k = (unsigned)min_u64(full->k, less_u64(count, full->r)); k > 0; k--) {
+        int64_t left = ranked[k + full->r - 1].score - (int64_t)(length / k);
+        if (left > best_left) {
+            best = k;
+            best_left = left;
+        }
+        if (left >= 0)
+            break;
+    }
+    *fits = best_left >= 0;
+    return best;
+}
+
+/* The emptiest first. Members that share a disk are equally empty, so they take turns. A score is
+ * then the least that any member up to that one has to spare. */
+static unsigned rank_for_segment(struct store *store, uint64_t candidates, struct ranked ranked[])
+{
+    int64_t spare[STORE_MAX_NODES], scores[STORE_MAX_NODES], least = INT64_MAX;
+
+    space_spare(store, spare);
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, candidates) {
+        const struct member *member = &store->members[id];
+        uint64_t fewest = member->placed_bytes;
+        int64_t most = spare[id];
+        FOR_EACH_BIT (other, candidates) {
+            if (store->members[other].disk != member->disk)
+                continue;
+            fewest = min_u64(fewest, store->members[other].placed_bytes);
+            most = spare[other] > most ? spare[other] : most;
+        }
+        scores[id] = most - (int64_t)(member->placed_bytes - fewest);
+    }
+    mutex_unlock(&store->state);
+    unsigned count = rank(candidates, scores, ranked);
+    for (unsigned i = 0; i < count; i++)
+        ranked[i].score = least = spare[ranked[i].id] < least ? spare[ranked[i].id] : least;
+    return count;
+}
+
+unsigned space_widest(struct store *store, uint64_t length)
+{
+    struct store_shape full = shape_of_volume(store);
+    struct ranked ranked[STORE_MAX_NODES];
+    unsigned count = rank_for_segment(store, members_sets(store).usable, ranked);
+    bool fits;
+
+    unsigned k = choose_k(&full, length, ranked, count, &fits);
+    return fits ? k : 0;
+}
+
+/* Roles rotate, so that reads of data shards and repair's read sets fall on all members alike. */
+static void assign_roles(struct store *store, uint64_t chosen, uint64_t absent_members,
+                         struct segment *segment, uint64_t *absent)
+{
+    unsigned width = segment_width(segment);
+
+    mutex_lock(&store->state);
+    uint64_t role = store->rotation++;
+    mutex_unlock(&store->state);
+    *absent = 0;
+    FOR_EACH_BIT (id, chosen) {
+        segment->node[role % width] = (uint8_t)id;
+        if (absent_members & BIT(id))
+            *absent |= BIT(role % width);
+        role++;
+    }
+}
+
+int space_place(struct store *store, enum placement how, uint64_t avoid, struct segment *segment,
+                uint64_t *absent)
+{
+    struct member_sets sets = members_sets(store);
+    struct store_shape full = shape_of_volume(store);
+    struct ranked ranked[STORE_MAX_NODES];
+    uint64_t chosen = 0, candidates = sets.usable & ~avoid;
+    bool fits;
+
+    if (how == PLACE_ANYHOW && bit_count(candidates) <= full.r)
+        candidates = sets.up & ~sets.faulty & ~avoid;
+    unsigned count = rank_for_segment(store, candidates, ranked);
+    unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
+    if ((how == PLACE_ROOMY && !fits) || (how == PLACE_RESERVE && count <= full.r))
+        return -ENOSPC;
+    for (unsigned i = 0; i < count && i < k + full.r; i++)
+        chosen |= BIT(ranked[i].id);
+
+    /* Too few members work. The shards that are owed to the others are missing until repair. */
+    uint64_t lost = sets.all & (~sets.up | sets.faulty);
+    FOR_EACH_BIT (id, lost)
+        if (bit_count(chosen) < k + full.r)
+            chosen |= BIT(id);
+    if (!count || bit_count(chosen) < k + full.r)
+        return avoid ? -ENOSPC : -EIO;
+
+    segment->shape = shape_narrowed(store, &full, k);
+    segment->sub_bytes = layout_sub_bytes(&segment->shape, segment->length);
+    assign_roles(store, chosen, lost, segment, absent);
+    return 0;
+}
+
+void space_begin_write(struct store *store, uint64_t members, uint64_t bytes)
+{
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, members) {
+        store->members[id].writing_bytes += bytes;
+        store->members[id].placed_bytes += bytes;
+    }
+    mutex_unlock(&store->state);
+}
+
+void space_end_write(struct store *store, uint64_t members, uint64_t written, uint64_t bytes)
+{
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, members)
+        store->members[id].writing_bytes -= bytes;
+    FOR_EACH_BIT (id, written)
+        FOR_EACH_BIT (other, store->up)
+            if (store->members[other].disk == store->members[id].disk)
+                store->members[other].free_bytes =
+                    less_u64(store->members[other].free_bytes, bytes);
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+}
+
+uint64_t space_pick_journal(struct store *store, uint64_t candidates, unsigned count)
+{
+    struct ranked ranked[STORE_MAX_NODES];
+    int64_t scores[STORE_MAX_NODES];
+    uint64_t picked = 0;
+
+    mutex_lock(&store->state);
+    struct member_sets sets = members_sets_locked(store);
+    FOR_EACH_BIT (id, candidates) {
+        int64_t class = !(sets.usable & BIT(id))                       ? 0
+                        : node_traits(store->members[id].node).appends ? 2
+                                                                       : 1;
+        scores[id] = (class << 58) + free_locked(store, id);
+    }
+    mutex_unlock(&store->state);
+    unsigned found = rank(candidates, scores, ranked);
+    for (unsigned i = 0; i < found && i < count; i++)
+        picked |= BIT(ranked[i].id);
+    return picked;
+}
+
+static void set_ballast(struct store *store, unsigned id, uint64_t bytes)
+{
+    struct member_ref ref = member_get(store, id);
+
+    /* Without it we only cope worse with a full disk, so a failure is counted and no more. */
+    if (ref.node)
+        (void)member_finish(store, ref, node_reserve(ref.node, bytes), MEMBER_READ);
+}
+
+void space_keep_ballast(struct store *store, bool again)
+{
+    uint64_t due = 0;
+
+    mutex_lock(&store->state);
+    uint64_t bytes = shard_bytes_locked(store) / 2 * 3 + 64 * KIB;
+    FOR_EACH_BIT (id, store->up & ~store->faulty) {
+        struct member *member = &store->members[id];
+        if (member->free_bytes < TIGHT_BYTES && (again || !member->ballast_bytes)) {
+            member->ballast_bytes = bytes;
+            due |= BIT(id);
+        }
+    }
+    mutex_unlock(&store->state);
+    FOR_EACH_BIT (id, due)
+        set_ballast(store, id, bytes);
+}
+
+void space_shrink_ballast(struct store *store)
+{
+    FOR_EACH_BIT (id, members_sets(store).up) {
+        mutex_lock(&store->state);
+        uint64_t bytes = store->members[id].ballast_bytes;
+        mutex_unlock(&store->state);
+        if (bytes > RESTING_BALLAST_BYTES)
+            set_ballast(store, id, RESTING_BALLAST_BYTES);
+    }
+}
+
+static int count_space(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)
+{
+    uint64_t live, members = members_sets(store).all;
+    struct meta *meta = store_lock(store);
+
+    int err = meta_dead_bytes(meta, dead, &live);
+    FOR_EACH_BIT (id, members) {
+        uint64_t bytes = 0;
+        if (!err)
+            err = meta_node_used(meta, id, &bytes);
+        *used += bytes;
+    }
+    *unsealed = store->unsealed_bytes;
+    err = volume_meta_result(store, err);
+    store_unlock(store);
+    return err;
+}
+
+int store_space(struct store *store, struct store_space *out)
+{
+    struct store_shape shape = shape_of_volume(store);
+    uint64_t dead = 0, used = 0, unsealed = 0;
+    int64_t sizes[STORE_MAX_NODES];
+
+    space_refresh_for(store, 0);
+    int err = count_space(store, &dead, &used, &unsealed);
+    if (err)
+        return err;
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, store->up)
+        sizes[id] = (int64_t)share_locked(store, id, store->members[id].total_bytes);
+    uint64_t whole = capacity_locked(store, sizes);
+    mutex_unlock(&store->state);
+
+    /* What other programs keep on the disks is not part of the volume's size. */
+    out->available = less_u64(store->room + dead, unsealed);
+    out->total = store->room + used / (shape.k + shape.r) * shape.k;
+    out->total = max_u64(min_u64(out->total, whole), out->available);
+    return 0;
+}

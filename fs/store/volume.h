@@ -1,0 +1,171 @@
+/* The state of an open volume, for the files of fs/store and fs/heal.
+ *
+ * Locks, outermost first:
+ *   checkpoint_lock  one checkpoint at a time; held across node I/O
+ *   admin            attaching members and publishing the root; held across node I/O
+ *   journal.lock     the journal's files; held across node I/O
+ *   lock             the database and the unsealed segments
+ *   state            members, damage and space
+ * The root is changed under both `admin` and `state`, and may be read under either. */
+#ifndef FS_STORE_VOLUME_H
+#define FS_STORE_VOLUME_H
+
+#include "fs/base/map.h"
+#include "fs/base/pool.h"
+#include "fs/store/root.h"
+
+#include <sys/queue.h>
+
+/* Visit each member, or shard, of a set. The set is evaluated once. */
+#define FOR_EACH_BIT(i, set)                                                                       \
+    for (uint64_t i##_left = (set), i = 0;                                                         \
+         i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
+
+struct member {
+    struct node *node; /* Stays valid until the store closes, even if the member leaves. */
+    uint64_t attached; /* The value of store->attaches when it last came up. */
+    uint64_t down_since_ms, probed_ms;
+    char why[256];                          /* It is not up. */
+    bool blank;                             /* It is not up, and may be made again where it is. */
+    uint64_t blank_entries, blank_since_ms; /* What it holds, and since when. */
+    bool unlabelled;                        /* It is up without a label, to be read only. */
+    bool held;                              /* Its node may be attached. */
+    uint64_t examine_after_ms;
+    bool root_stale;
+    uint64_t ballast_bytes;
+
+    uint64_t disk, free_bytes, total_bytes;
+    uint64_t writing_bytes; /* Placed, but not yet written. */
+    uint64_t placed_bytes;  /* Since opening. */
+    uint64_t journal_bytes;
+
+    uint64_t io_errors, checksum_errors;
+    unsigned failed_writes; /* In a row. */
+};
+
+struct journal_file {
+    uint64_t number, last_seq, bytes;
+    uint64_t holders;    /* The members known to have all of it... */
+    uint64_t checked_at; /* ...as of this value of store->attaches. */
+    bool has_holes;      /* A record in it is damaged on every copy that was read. */
+};
+
+struct journal {
+    pthread_mutex_t lock;
+    struct journal_file *files; /* Oldest first. Changed under `state` too, as the root is. */
+    size_t count;
+    bool appending; /* To the last file, on all of its holders. */
+    uint32_t serial;
+    _Atomic uint64_t bytes, file_count;
+};
+
+struct unsealed {
+    struct store *store;
+    uint64_t id;
+    struct buf *buf; /* Bytes below `len` never change. */
+    size_t capacity, len;
+    size_t journaled; /* Bytes below this are durable in the journal. */
+    enum {
+        UNSEALED_OPEN,
+        UNSEALED_CLOSED, /* Waits for store_unlock to queue it. */
+        UNSEALED_WRITING,
+        UNSEALED_FAILED,
+        UNSEALED_DONE,
+    } state;
+    int err;
+    struct segment sealed;
+    unsigned refs;
+    TAILQ_ENTRY(unsealed) link;
+};
+
+struct cut;
+struct cache;
+struct code_entry;
+
+struct store {
+    char *path;
+    struct store_options options;
+    struct node_options node_options;
+    _Atomic bool writable;
+    uint64_t volume;
+    struct epoch epoch;
+    int lock_fd;
+    bool opening; /* The history is not chosen yet. */
+
+    pthread_mutex_t checkpoint_lock, admin, lock, state;
+    pthread_cond_t changed; /* With `lock`: a seal or a commit has ended. */
+    pthread_cond_t tick;    /* With `lock`: wakes the background threads. */
+
+    /* Under `lock`. */
+    struct meta *meta;
+    uint32_t last_segment;
+    TAILQ_HEAD(unsealed_list, unsealed) unsealed;
+    struct unsealed *open;
+    uint64_t unsealed_bytes;
+    bool seals_waiting;
+    struct map writing; /* Segments with shards that no row names yet. */
+    struct shard_id *graves;
+    size_t grave_count;
+    unsigned reader_side;
+    atomic_uint readers[2];
+
+    uint64_t cut_seq, durable_seq;
+    struct cut *cut; /* A record that is not durable yet. */
+    bool committing;
+    int commit_err; /* Of the last commit. */
+    uint64_t saved_ms;
+    bool undo_saved, volume_disk_full, has_ballast, volume_file_gone;
+    uint64_t scrub_cursor;
+    bool closing, meta_failure_logged;
+
+    /* Under `state`. */
+    struct root root;
+    bool root_changed; /* Since it was published. */
+    uint64_t root_retry_ms;
+    bool root_confirmed; /* Enough nodes have it that an older one is never needed again. */
+    struct member members[STORE_MAX_NODES];
+    uint64_t up, faulty, unscanned; /* Sets of members. */
+    uint64_t attaches;
+    struct node **retired;
+    size_t retired_count;
+    struct map missing, damaged; /* Sets of shards, by segment. */
+    uint64_t rotation, database_bytes;
+    struct code_entry *codes;
+
+    _Atomic uint64_t changes;            /* Rises when members or damage do, for those who poll. */
+    _Atomic uint64_t damage_finds;       /* Shards found damaged since opening. */
+    _Atomic uint64_t room;               /* User bytes that fit, unsealed ones not counted. */
+    _Atomic uint64_t segment_bytes;      /* How long a new segment may grow. */
+    _Atomic uint64_t full_segment_bytes; /* The same, with room on every member. */
+    _Atomic uint64_t journal_limit;
+    _Atomic uint64_t probed_ms, claimed_bytes; /* The last look at free space, and writes since. */
+    _Atomic uint64_t foreground_ms;            /* When a user last read or wrote. */
+    _Atomic bool save_wanted, checkpoint_wanted;
+
+    struct journal journal;
+    struct cache *cache;
+    struct pool *sealers;
+    pthread_t threads[2];
+    unsigned thread_count;
+
+    /* What opening found and went past, for fsck. */
+    bool crashed, salvaged;
+    _Atomic bool journal_broken;
+    atomic_uint mended_at_open; /* Labels. */
+
+    /* Frees some space and returns 1, or 0 if there is none to free. Set while no writer runs. */
+    int (*reclaim)(void *arg);
+    void *reclaim_arg;
+};
+
+/* *out is set even on failure, for store_abandon. */
+int volume_new(const char *path, const struct store_options *options, struct store **out);
+int volume_canonical_path(const char *path, char **out);
+int volume_start_threads(struct store *store);
+void volume_stop_threads(struct store *store);
+
+/* Locked. Log the database's error for an operation that failed with err, unless err is 0 or
+ * -ENOENT. */
+int volume_meta_result(struct store *store, int err);
+
+#endif
