@@ -118,7 +118,7 @@ int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct h
 
 struct heal_check_options {
     bool mend, deep;
-    struct store_options store; /* Its mode and salvage are set from `mend`. */
+    struct store_options store; /* Its mode is set from `mend`. Only -y may salvage. */
 };
 
 /* fsck: opens the volume itself. Returns 0 if it ran to the end, whatever it found. */

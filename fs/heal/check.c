@@ -1,0 +1,181 @@
+/* fsck. It first counts what is wrong without writing, since opening a volume for writing mends
+ * some of it unasked. What it has fixed is then that count, less a second one. */
+#include "meta/check.h"
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/heal/audit.h"
+#include "fs/heal/survey.h"
+#include "fs/store/recover.h"
+#include "fs/store/unsealed.h"
+
+#include <errno.h>
+
+struct check {
+    const char *path;
+    const struct heal_check_options *options;
+    const struct heal_progress *progress;
+    struct store *store;
+    struct heal *heal;
+    bool quiet;
+    uint64_t faults;
+};
+
+static int open_volume(struct check *check, enum store_mode mode)
+{
+    struct store_options options = check->options->store;
+
+    options.mode = mode;
+    options.salvage |= mode == STORE_READ;
+    int err = store_open(check->path, &options, &check->store);
+    return err ? err : heal_open(check->store, &(struct heal_options){0}, &check->heal);
+}
+
+static int close_volume(struct check *check, int err)
+{
+    heal_close(check->heal);
+    int closed = check->store ? store_close(check->store) : 0;
+    check->heal = NULL;
+    check->store = NULL;
+    return err ? err : closed;
+}
+
+static void report(void *arg, const char *problem, bool fixed)
+{
+    struct check *check = arg;
+
+    check->faults += !fixed;
+    if (!check->quiet)
+        log_error("%s", problem);
+}
+
+static int check_rows(struct check *check, bool mend)
+{
+    struct store *store = check->store;
+    struct survey survey;
+
+    int err = engine_report(check->heal, check->progress, "checking the tree", 0, 1);
+    if (!err)
+        err = survey_take(check->heal, &survey, NULL);
+    if (err)
+        return err;
+    struct meta *meta = store_lock(store);
+    err = meta_check_tree(meta, mend, clock_wall(), report, check);
+    for (unsigned id = 0; id < STORE_MAX_NODES && !err; id++) {
+        uint64_t used;
+        err = meta_node_used(meta, id, &used);
+        if (err || used == survey.used_bytes[id])
+            continue;
+        report(check, "the count of a node's bytes is wrong", mend);
+        err = mend ? meta_node_add_used(meta, id, (int64_t)(survey.used_bytes[id] - used)) : 0;
+    }
+    err = volume_meta_result(store, err);
+    store_unlock(store);
+    return err ? err : engine_report(check->heal, check->progress, "checking the tree", 1, 1);
+}
+
+static int count_faults(struct check *check, struct heal_paths *lost, uint64_t *faults)
+{
+    struct store *store = check->store;
+    uint64_t on_nodes = 0;
+
+    check->faults = 0;
+    int err = check_rows(check, false);
+    if (!err)
+        err = audit_count(check->heal, !store->crashed || store->writable, check->quiet, &on_nodes,
+                          lost);
+    if (store->salvaged && !store->writable)
+        report(check, "changes after a lost journal record cannot be had back", false);
+    *faults = check->faults + on_nodes;
+    return err;
+}
+
+static int check_database(struct check *check)
+{
+    struct store *store = check->store;
+    struct survey survey;
+
+    int err = engine_report(check->heal, check->progress, "checking the volume file", 0, 1);
+    if (err)
+        return err;
+    struct meta *meta = store_lock(store);
+    if (meta_check_integrity(meta))
+        err = log_fail(-EUCLEAN, "%s is damaged: %s", store->path, meta_error(meta));
+    store_unlock(store);
+    if (!err)
+        err = survey_take(check->heal, &survey, NULL);
+    if (!err && survey.bad_layouts)
+        err = log_fail(-EUCLEAN, "%s is damaged: a segment's layout is not valid", store->path);
+    return err;
+}
+
+/* -EUCLEAN if the volume file is damaged. */
+static int look(struct check *check, struct heal_findings *out)
+{
+    uint64_t faults = 0, ignored = 0;
+
+    int err = open_volume(check, STORE_READ);
+    if (!err)
+        err = check_database(check);
+    if (!err)
+        err = count_faults(check, &out->lost_files, &faults);
+    if (!err && check->options->deep && !check->options->mend) {
+        struct survey survey;
+        err = audit_deep(check->heal, false, check->progress, &faults, &ignored);
+        if (!err)
+            err = survey_take(check->heal, &survey, &out->lost_files);
+    }
+    out->errors_found += faults;
+    return close_volume(check, err);
+}
+
+static int mend(struct check *check, struct heal_findings *out)
+{
+    uint64_t left = 0, unfixed = 0, before = out->errors_found;
+
+    check->quiet = true;
+    int err = open_volume(check, STORE_WRITE);
+    if (!err)
+        err = engine_need_writable(check->heal);
+    if (!err) {
+        store_lock(check->store);
+        err = unsealed_flush(check->store, true); /* The counts must not change under the check. */
+        store_unlock(check->store);
+    }
+    if (!err)
+        err = check_rows(check, true);
+    if (!err)
+        err = audit_mend(check->heal, check->progress);
+    if (!err && check->options->deep)
+        err = audit_deep(check->heal, false, check->progress, &out->errors_found, &unfixed);
+    if (!err && out->errors_found > before)
+        err = audit_mend(check->heal, check->progress);
+    if (!err)
+        err = count_faults(check, &out->lost_files, &left);
+    out->errors_found = max_u64(out->errors_found, left + unfixed);
+    out->errors_fixed = err ? 0 : out->errors_found - left - unfixed;
+    return close_volume(check, err);
+}
+
+int heal_check(const char *path, const struct heal_check_options *options,
+               const struct heal_progress *progress, struct heal_findings *out)
+{
+    struct check check = {.path = path, .options = options, .progress = progress};
+
+    *out = (struct heal_findings){0};
+    int err = look(&check, out);
+    if (err == -EUCLEAN) {
+        out->errors_found = 1;
+        if (!options->mend)
+            return 0;
+        err = recover_damaged(path, &options->store);
+        if (!err)
+            err = look(&check, out);
+    }
+    if (err || !options->mend)
+        return err;
+    err = mend(&check, out);
+    /* It has said why it may not go on without -y. The faults are counted, and stay. */
+    if ((err == -EROFS || err == -EUCLEAN) && out->errors_found && !options->store.salvage)
+        return 0;
+    return err;
+}

@@ -1,0 +1,286 @@
+/* Compaction copies the live bytes of sparse segments into one of its own.
+ *
+ * 1. The new segment is durable before any extent points at it.
+ * 2. Only extents that still name a source are repointed, so no write is undone. A sealed segment's
+ *    extents can shrink and split but never grow, so each lies in a run that was copied.
+ * 3. Bytes that several extents share are copied once. */
+#include "fs/heal/compact.h"
+
+#include "fs/base/clock.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/fetch.h"
+#include "fs/store/segments.h"
+#include "fs/store/unsealed.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define SOURCES_MAX 64
+#define EXTENTS_AT_ONCE 256
+#define IDLE_MS 1500
+#define FEW_RUNS 8
+
+struct run {
+    uint64_t start, len, copy_start;
+};
+
+struct source {
+    struct segment segment;
+    struct run *runs;
+    size_t count;
+};
+
+struct compaction {
+    struct heal *heal;
+    unsigned dead_percent; /* A source has at least this much to give... */
+    uint64_t least_gain;   /* ...and all of them together this much. */
+    uint64_t capacity, limit, live, dead;
+    struct source sources[SOURCES_MAX];
+    size_t count;
+};
+
+static int choose_source(void *arg, const struct meta_segment *row)
+{
+    struct compaction *work = arg;
+    struct source *source = &work->sources[work->count];
+
+    /* They come in 64 steps of emptiness, and in no order within a step. */
+    if ((row->length - row->live) * 100 < row->length * work->dead_percent)
+        return (row->length - row->live + row->length / 64) * 100 <
+               row->length * work->dead_percent;
+    if (!row->live || engine_is_stuck(work->heal, row->id) ||
+        segment_from_row(row, &source->segment))
+        return 0;
+    if (work->live + row->live > (work->count ? work->capacity : work->limit))
+        return 1;
+    work->live += row->live;
+    work->dead += row->length - row->live;
+    return ++work->count == SOURCES_MAX;
+}
+
+static int add_run(void *arg, const struct meta_extent *extent)
+{
+    struct source *source = arg;
+
+    if (extent->segment_start > source->segment.length ||
+        extent->length > source->segment.length - extent->segment_start)
+        return -EUCLEAN;
+    source->runs = mem_grow(source->runs, source->count, sizeof *source->runs);
+    source->runs[source->count++] = (struct run){extent->segment_start, extent->length, 0};
+    return 0;
+}
+
+static int by_start(const void *a, const void *b)
+{
+    const struct run *x = a, *y = b;
+    return (x->start > y->start) - (x->start < y->start);
+}
+
+/* Returns their total length. */
+static uint64_t merge_runs(struct source *source)
+{
+    uint64_t total = 0;
+    size_t kept = 0;
+
+    if (source->count)
+        qsort(source->runs, source->count, sizeof *source->runs, by_start);
+    for (size_t i = 0; i < source->count; i++) {
+        struct run run = source->runs[i], *last = kept ? &source->runs[kept - 1] : NULL;
+        if (last && run.start <= last->start + last->len)
+            last->len = max_u64(last->len, run.start + run.len - last->start);
+        else
+            source->runs[kept++] = run;
+    }
+    source->count = kept;
+    for (size_t i = 0; i < kept; i++)
+        total += source->runs[i].len;
+    return total;
+}
+
+/* Many runs are read in one go, unless that fails: the lost bytes may all be dead. */
+static int copy_runs(struct store *store, struct source *source, uint8_t *data, uint64_t at)
+{
+    const struct segment *segment = &source->segment;
+    struct buf *whole = source->count > FEW_RUNS ? buf_new(segment->length) : NULL;
+    bool have_whole = whole && !fetch_bytes(store, segment, 0, segment->length, whole->data);
+    int err = 0;
+
+    for (struct run *run = source->runs; run < source->runs + source->count && !err; run++) {
+        run->copy_start = at;
+        if (have_whole)
+            memcpy(data + at, whole->data + run->start, run->len);
+        else
+            err = fetch_bytes(store, segment, run->start, run->len, data + at);
+        at += run->len;
+    }
+    buf_unref(whole);
+    return err;
+}
+
+/* A source that cannot be read, or holds more than its row says, is left with no runs. */
+static uint64_t gather(struct compaction *work, uint8_t *data)
+{
+    uint64_t filled = 0;
+
+    for (struct source *source = work->sources; source < work->sources + work->count; source++) {
+        int err = engine_walk_extents(work->heal, source->segment.id, add_run, source);
+        uint64_t len = merge_runs(source);
+        if (err || !len || len > work->live - filled ||
+            copy_runs(work->heal->store, source, data, filled)) {
+            engine_set_stuck(work->heal, source->segment.id);
+            source->count = 0;
+        } else {
+            filled += len;
+        }
+    }
+    return filled;
+}
+
+static int contains(const void *key, const void *element)
+{
+    uint64_t at = *(const uint64_t *)key;
+    const struct run *run = element;
+
+    return at < run->start ? -1 : at >= run->start + run->len;
+}
+
+/* Locked. */
+static int repoint_batch(struct meta *meta, const struct source *source, uint64_t target,
+                         const struct meta_extent *extents, size_t count)
+{
+    int64_t moved = 0;
+    int err = 0;
+
+    for (const struct meta_extent *extent = extents; extent < extents + count && !err; extent++) {
+        const struct run *run =
+            bsearch(&extent->segment_start, source->runs, source->count, sizeof *run, contains);
+        if (!run || extent->segment_start + extent->length > run->start + run->len)
+            continue;
+        err = meta_extent_repoint(meta, extent, target,
+                                  run->copy_start + (extent->segment_start - run->start));
+        moved += (int64_t)extent->length;
+    }
+    if (!err)
+        err = meta_segment_add_live(meta, source->segment.id, -moved);
+    return err ? err : meta_segment_add_live(meta, target, moved);
+}
+
+static int repoint(struct store *store, const struct source *source, uint64_t target)
+{
+    struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
+    size_t count = source->count ? EXTENTS_AT_ONCE : 0;
+    struct meta *meta;
+    int err = 0;
+
+    while (count == EXTENTS_AT_ONCE && !err &&
+           !(err = store_begin(store, STORE_SHRINK, 0, &meta))) {
+        err = meta_segment_extents(meta, source->segment.id, &after, extents, EXTENTS_AT_ONCE,
+                                   &count);
+        if (!err && count) {
+            err = repoint_batch(meta, source, target, extents, count);
+            after = extents[count - 1];
+        }
+        err = volume_meta_result(store, err);
+        store_unlock(store);
+    }
+    return err;
+}
+
+static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
+{
+    struct store *store = work->heal->store;
+    struct written written;
+
+    store_lock(store);
+    uint64_t id = segments_new_id(store);
+    store_unlock(store);
+    int err = segments_write(store, id, data, len, PLACE_RESERVE, &written);
+    if (err)
+        return err;
+    store_lock(store);
+    err = segments_install(store, &written, META_SEGMENT_DATA);
+    store_unlock(store);
+    for (size_t i = 0; i < work->count && !err; i++)
+        err = repoint(store, &work->sources[i], id);
+    return err;
+}
+
+/* With `mover` held. Returns 1 if it is worth another round. */
+static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
+{
+    struct store *store = heal->store;
+    struct compaction *work = mem_zalloc(1, sizeof *work);
+
+    *work = (struct compaction){heal, dead_percent, least_gain, .limit = space_last_resort(store)};
+    work->capacity = min_u64(store->full_segment_bytes, work->limit);
+    int err =
+        volume_meta_result(store, meta_sparse_segments(store_lock(store), choose_source, work));
+    store_unlock(store);
+    bool worth = !err && work->count && work->dead >= work->least_gain;
+    if (worth) {
+        struct buf *data = buf_new(work->live);
+        uint64_t len = gather(work, data->data);
+        err = len ? write_copy(work, data, len) : 0;
+        buf_unref(data);
+    }
+    for (size_t i = 0; i < work->count; i++) {
+        if (err)
+            engine_set_stuck(heal, work->sources[i].segment.id);
+        free(work->sources[i].runs);
+    }
+    free(work);
+    if (!err && worth)
+        err = segments_reap(store);
+    return err < 0 ? err : worth;
+}
+
+int compact_background(struct heal *heal)
+{
+    struct store *store = heal->store;
+    bool idle = clock_ms() >= store->foreground_ms + IDLE_MS;
+
+    engine_take_mover(heal);
+    int freed = segments_reap(store);
+    if (freed >= 0) {
+        uint64_t worth = min_u64(store->full_segment_bytes / 4, 256 * KIB);
+        int compacted = compact(heal, idle ? 40 : 75, idle ? worth : store->full_segment_bytes);
+        freed = compacted ? compacted : freed;
+    }
+    engine_give_mover(heal);
+    if (freed > 0)
+        space_keep_ballast(store, true);
+    return freed;
+}
+
+/* Dead bytes in the open segment can be had only once it is sealed. */
+static int seal_if_sparse(struct store *store)
+{
+    struct meta *meta = store_lock(store);
+    struct meta_segment row;
+
+    bool sparse = store->open && !meta_segment_get(meta, store->open->id, &row) &&
+                  row.live < store->open->len - store->open->len / 100;
+    int err = sparse ? unsealed_flush(store, true) : 0;
+    store_unlock(store);
+    return err ? err : sparse;
+}
+
+int compact_reclaim(void *arg)
+{
+    struct heal *heal = arg;
+    struct store *store = heal->store;
+    uint64_t room = store->room;
+
+    engine_take_mover(heal);
+    /* Whoever had the turn before may have freed enough for us both. */
+    int freed = store->room > room + MIB ? 1 : segments_reap(store);
+    if (!freed)
+        freed = compact(heal, 1, 1);
+    if (!freed)
+        freed = seal_if_sparse(store);
+    if (!freed && store->journal.bytes > store->journal_limit)
+        freed = checkpoint_take(store) ? 0 : 1;
+    engine_give_mover(heal);
+    return freed;
+}

@@ -1,0 +1,13 @@
+/* Getting space back from overwritten and deleted data. */
+#ifndef FS_HEAL_COMPACT_H
+#define FS_HEAL_COMPACT_H
+
+#include "fs/heal/engine.h"
+
+/* One round of what is worth doing unasked. Returns 1 if it freed anything. */
+int compact_background(struct heal *heal);
+
+/* One round for a writer that waits for room; a store's `reclaim`, with a struct heal. */
+int compact_reclaim(void *arg);
+
+#endif

@@ -1,0 +1,84 @@
+/* What the files of fs/heal share.
+ *
+ * `mover` is held by whoever rebuilds, moves, compacts or reaps, so a segment's layout changes
+ * under none of them. It is outside all of the store's locks, and is given up between batches. */
+#ifndef FS_HEAL_ENGINE_H
+#define FS_HEAL_ENGINE_H
+
+#include "fs/heal/heal.h"
+#include "fs/store/members.h"
+
+struct heal {
+    struct store *store;
+    struct heal_options options;
+    struct pool *workers;
+    pthread_t threads[2];
+    unsigned thread_count;
+    atomic_bool cancelled;
+    pthread_mutex_t command;  /* One change of members or shape at a time. Outermost. */
+    pthread_mutex_t scanning; /* One scan at a time. Inside `mover`. */
+
+    pthread_mutex_t lock; /* For what follows. Innermost. */
+    pthread_cond_t changed;
+    uint64_t mover_next, mover_serving; /* Tickets, so that a writer gets its turn. */
+    uint64_t working_bytes;             /* Of memory, in running tasks. */
+    struct map stuck;                   /* Segments that failed, and are left alone for a while. */
+    uint64_t stuck_since_ms, stuck_for_ms, stuck_attaches;
+    uint64_t lost_segments; /* As last announced. */
+
+    _Atomic uint64_t being_scanned; /* Members. */
+    _Atomic uint64_t scan_cost_ms;
+    _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
+    atomic_uint commands;     /* Running ones that repair. */
+    atomic_bool repair_began; /* And has not been announced as done. */
+    atomic_bool scrubbing;
+
+    /* Only for whoever watches. */
+    uint64_t told_down, told_faulty, told_finds, told_finds_ms;
+    uint64_t remake_after_ms[STORE_MAX_NODES];
+
+    /* Only for whoever works in the background. */
+    uint64_t settled_changes, settled_evacuating, next_review_ms, journal_after_ms;
+};
+
+void engine_take_mover(struct heal *heal);
+void engine_give_mover(struct heal *heal);
+
+/* Sleep, unless cancelled. -ECANCELED if so. */
+int engine_rest(struct heal *heal, uint64_t ms);
+
+/* Tell the caller how far the work is. -ECANCELED if it should stop. */
+int engine_report(struct heal *heal, const struct heal_progress *progress, const char *phase,
+                  uint64_t done, uint64_t total);
+
+void engine_event(struct heal *heal, enum heal_event event, const char *node);
+
+bool engine_is_stuck(struct heal *heal, uint64_t segment);
+void engine_set_stuck(struct heal *heal, uint64_t segment);
+
+/* Give stuck segments another chance: now, or if a member has come up or their time has passed. */
+bool engine_unstick(struct heal *heal, bool now);
+
+/* -EROFS, with a message, unless the volume can be written. */
+int engine_need_writable(struct heal *heal);
+
+/* Probe every member now. */
+void engine_look(struct heal *heal);
+
+/* The members that are down and can be made again in place. */
+uint64_t engine_blank_members(struct heal *heal);
+
+/* Visit each segment's row after `after`, with no lock held. `segment` is NULL if the row has no
+ * layout: it is unsealed, or damaged. A non-zero result ends the walk, and is returned. */
+typedef int engine_visitor(void *arg, const struct meta_segment *row,
+                           const struct segment *segment);
+int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *arg);
+
+/* The same for each extent of a segment. */
+int engine_walk_extents(struct heal *heal, uint64_t segment,
+                        int (*visit)(void *arg, const struct meta_extent *extent), void *arg);
+
+/* Delete what is no longer needed. Takes `mover`. Returns 1 if there was any. */
+int engine_reap(struct heal *heal);
+
+#endif

@@ -1,0 +1,181 @@
+#include "fs/heal/plan.h"
+
+#include "fs/base/clock.h"
+#include "fs/heal/survey.h"
+#include "fs/store/shape.h"
+#include "fs/store/space.h"
+
+uint64_t plan_overdue(struct heal *heal)
+{
+    struct store *store = heal->store;
+    uint64_t patience_ms = heal->options.spare_after_s * UINT64_C(1000), overdue = 0;
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, patience_ms ? root_members(&store->root) & ~store->up : 0)
+        if (clock_ms() >= store->members[id].down_since_ms + patience_ms)
+            overdue |= BIT(id);
+    mutex_unlock(&store->state);
+    return overdue;
+}
+
+int plan_leaving(struct heal *heal, uint64_t *leaving)
+{
+    struct member_sets sets = members_sets(heal->store);
+    struct store_shape shape = shape_of_volume(heal->store);
+    uint64_t overdue = plan_overdue(heal);
+    bool fits = false;
+
+    int err = overdue ? survey_fits(heal, sets.usable, &shape, 0, &fits) : 0;
+    *leaving = sets.draining | (fits ? overdue : 0);
+    return err;
+}
+
+int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct outlook *out)
+{
+    struct store *store = heal->store;
+    int err = 0;
+
+    *out = (struct outlook){store, goals, members_sets(store), shape_of_volume(store),
+                            .leaving = leaving};
+    space_spare(store, out->spare);
+    mutex_lock(&store->state);
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        out->heir[id] = root_find_uuid(&store->root, store->root.members[id].heir);
+    mutex_unlock(&store->state);
+
+    struct meta *meta = store_lock(store);
+    FOR_EACH_BIT (id, out->sets.all) {
+        uint64_t used = 0;
+        if (!err)
+            err = volume_meta_result(store, meta_node_used(meta, id, &used));
+        out->used[id] = (int64_t)used;
+    }
+    store_unlock(store);
+    return err;
+}
+
+/* How full a member would be with `bytes` more. */
+static double fill(const struct outlook *outlook, unsigned id, int64_t bytes)
+{
+    double size = (double)(outlook->used[id] + outlook->spare[id]);
+    return size > 0 ? (double)(outlook->used[id] + bytes) / size : 1;
+}
+
+/* The emptiest member that can take a shard of the segment, or -1. */
+static int emptiest(const struct outlook *outlook, uint64_t candidates,
+                    const struct segment *target)
+{
+    int64_t bytes = (int64_t)shard_file_bytes(target);
+    int best = -1;
+
+    FOR_EACH_BIT (id, candidates & outlook->sets.usable & ~segment_nodes(target))
+        if (outlook->spare[id] >= bytes &&
+            (best < 0 || fill(outlook, id, bytes) < fill(outlook, (unsigned)best, bytes)))
+            best = (int)id;
+    return best;
+}
+
+static void move(struct outlook *outlook, struct segment *target, unsigned index, int to)
+{
+    int64_t bytes = (int64_t)shard_file_bytes(target);
+
+    outlook->used[target->node[index]] -= bytes;
+    outlook->spare[target->node[index]] += bytes;
+    outlook->used[to] += bytes;
+    outlook->spare[to] -= bytes;
+    target->node[index] = (uint8_t)to;
+}
+
+static enum action plan_repair(struct outlook *outlook, const struct segment *segment,
+                               struct segment *target)
+{
+    struct damage damage = damage_of(outlook->store, segment);
+    uint64_t bad = damage.missing | damage.damaged;
+    bool moves = false, stranded = false;
+
+    FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
+        unsigned id = segment->node[i];
+        bool leaves = (outlook->leaving | ~outlook->sets.all) & BIT(id);
+        bool cramped = outlook->spare[id] < 0 && (damage.missing & BIT(i));
+        if (!leaves && !((bad & BIT(i)) && ((outlook->sets.faulty & BIT(id)) || cramped)))
+            continue;
+        int to = outlook->heir[id] < 0 ? -1 : emptiest(outlook, BIT(outlook->heir[id]), target);
+        if (to < 0)
+            to = emptiest(outlook, UINT64_MAX, target);
+        if (to >= 0)
+            move(outlook, target, i, to);
+        moves |= to >= 0;
+        stranded |= to < 0 && leaves;
+    }
+    if (stranded && bit_count(outlook->sets.usable) > outlook->shape.r)
+        return ACTION_NARROW;
+    return moves || bad ? ACTION_SHARDS : ACTION_NONE;
+}
+
+bool plan_has_code(struct store *store, const struct store_shape *shape,
+                   const struct segment *segment)
+{
+    if (segment->shape.k > shape->k)
+        return false;
+    struct store_shape due = shape_narrowed(store, shape, segment->shape.k);
+    return shape_equal(&segment->shape, &due);
+}
+
+static bool needs_reshaping(const struct outlook *outlook, const struct segment *segment)
+{
+    if (shape_equal(&segment->shape, &outlook->shape))
+        return false;
+    unsigned widest = space_widest(outlook->store, segment->length);
+    return widest >
+           (plan_has_code(outlook->store, &outlook->shape, segment) ? segment->shape.k : 0);
+}
+
+/* A move must leave the giver no emptier than the taker, or the two would trade it for ever. */
+static bool plan_balance(struct outlook *outlook, const struct segment *segment,
+                         struct segment *target)
+{
+    int64_t bytes = (int64_t)shard_file_bytes(segment);
+    uint64_t unmoved = low_bits(segment_width(segment));
+
+    for (int to; unmoved && (to = emptiest(outlook, ~segment_nodes(segment), target)) >= 0;) {
+        unsigned from = (unsigned)__builtin_ctzll(unmoved);
+        FOR_EACH_BIT (i, unmoved)
+            if (fill(outlook, segment->node[i], -bytes) >
+                fill(outlook, segment->node[from], -bytes))
+                from = i;
+        if (fill(outlook, segment->node[from], -bytes) < fill(outlook, (unsigned)to, bytes))
+            break;
+        move(outlook, target, from, to);
+        unmoved &= ~BIT(from);
+    }
+    return unmoved != low_bits(segment_width(segment));
+}
+
+static enum action plan_action(struct outlook *outlook, const struct segment *segment,
+                               struct segment *target)
+{
+    enum action action =
+        outlook->goals & GOAL_REPAIR ? plan_repair(outlook, segment, target) : ACTION_NONE;
+
+    if (!action && (outlook->goals & GOAL_RESHAPE) && needs_reshaping(outlook, segment))
+        action = ACTION_RESHAPE;
+    if (!action && (outlook->goals & GOAL_BALANCE) &&
+        !damage_all(damage_of(outlook->store, segment)) && plan_balance(outlook, segment, target))
+        action = ACTION_SHARDS;
+    return action;
+}
+
+enum action plan_segment(struct outlook *outlook, const struct meta_segment *row,
+                         const struct segment *segment, struct segment *target)
+{
+    *target = *segment;
+    if (!row->live)
+        return ACTION_NONE; /* The next reaping deletes it. */
+    enum action action = plan_action(outlook, segment, target);
+    if (row->kind != META_SEGMENT_CHECKPOINT)
+        return action;
+
+    /* The root holds a checkpoint's encoding, so a new one takes the place of a rewritten one. */
+    bool lost = survey_margin(outlook->store, segment, damage_of(outlook->store, segment)) < 0;
+    return lost || action == ACTION_NARROW || action == ACTION_RESHAPE ? ACTION_CHECKPOINT : action;
+}

@@ -1,0 +1,47 @@
+/* Deciding what a segment needs. */
+#ifndef FS_HEAL_PLAN_H
+#define FS_HEAL_PLAN_H
+
+#include "fs/heal/engine.h"
+
+enum {
+    GOAL_REPAIR = 1,  /* Rebuild what is bad, and empty the members that are leaving. */
+    GOAL_RESHAPE = 2, /* Bring segments to the volume's code, and widen narrow ones. */
+    GOAL_BALANCE = 4, /* Move shards from fuller members to emptier ones. */
+};
+
+/* The members as they are now. Planning a move updates `spare` and `used`. */
+struct outlook {
+    struct store *store;
+    unsigned goals;
+    struct member_sets sets;
+    struct store_shape shape;
+    uint64_t leaving;
+    int heir[STORE_MAX_NODES]; /* Or -1. */
+    int64_t spare[STORE_MAX_NODES], used[STORE_MAX_NODES];
+};
+
+enum action {
+    ACTION_NONE,
+    ACTION_SHARDS,  /* mend_shards, to `target`. */
+    ACTION_NARROW,  /* mend_rewrite, since a leaving member's shard has nowhere to go. */
+    ACTION_RESHAPE, /* mend_rewrite, if there is room. */
+    ACTION_CHECKPOINT,
+};
+
+/* The members that have been absent for so long that the others take over. */
+uint64_t plan_overdue(struct heal *heal);
+
+/* Those that are draining, and the overdue ones if the others can hold all the data. */
+int plan_leaving(struct heal *heal, uint64_t *leaving);
+
+int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct outlook *out);
+
+enum action plan_segment(struct outlook *outlook, const struct meta_segment *row,
+                         const struct segment *segment, struct segment *target);
+
+/* Whether the segment has the volume's code and parity, however narrow it is. */
+bool plan_has_code(struct store *store, const struct store_shape *shape,
+                   const struct segment *segment);
+
+#endif

@@ -1,0 +1,203 @@
+#include "fs/heal/repair.h"
+
+#include "fs/base/log.h"
+#include "fs/heal/pass.h"
+#include "fs/heal/retire.h"
+#include "fs/heal/scan.h"
+#include "fs/heal/survey.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/journal.h"
+#include "fs/store/publish.h"
+#include "fs/store/watch.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#define QUIET_MS 600 /* An rm -rf that has changed nothing for this long has ended. */
+#define QUIET_TRIES 300
+#define ROUNDS_MAX 32 /* Members that keep coming and going must not keep a repair from ending. */
+#define CHECKPOINTS_MAX 2
+
+int repair_remake(struct heal *heal, unsigned id)
+{
+    struct store *store = heal->store;
+
+    mutex_lock(&store->admin);
+    bool was_down = !(members_sets(store).up & BIT(id));
+    int err = watch_remake(store, id, QUIET_MS);
+    if (!err && was_down && store->members[id].node) {
+        heal->repair_began = true;
+        log_info("rebuilding node %s", node_location(store->members[id].node));
+    }
+    mutex_unlock(&store->admin);
+    return err;
+}
+
+int repair_remake_all(struct heal *heal)
+{
+    int err = 0;
+
+    FOR_EACH_BIT (id, engine_blank_members(heal))
+        for (unsigned tries = 0; !err && tries < QUIET_TRIES && repair_remake(heal, id) == -EAGAIN;
+             tries++)
+            err = engine_rest(heal, QUIET_MS / 6);
+    return err;
+}
+
+int repair_journal(struct heal *heal)
+{
+    uint64_t read_bytes = 0;
+    unsigned fewest;
+
+    if (!journal_short_files(heal->store, &fewest))
+        return 0;
+    int wrote = journal_restore(heal->store, &read_bytes);
+    heal->read_bytes += read_bytes;
+    if (wrote < 0)
+        wrote = checkpoint_take(heal->store) ? wrote : 1; /* It does without the journal. */
+    return wrote;
+}
+
+static int announce(struct heal *heal)
+{
+    struct member_sets sets = members_sets(heal->store);
+    struct survey survey;
+
+    int err = survey_take(heal, &survey, NULL);
+    if (err)
+        return err;
+    uint64_t lost = survey.doubtful + survey.unreadable_rows;
+    mutex_lock(&heal->lock);
+    bool more_lost = lost > heal->lost_segments;
+    heal->lost_segments = lost;
+    mutex_unlock(&heal->lock);
+    if (more_lost) {
+        log_error("%" PRIu64
+                  " segments lack too many shards to be rebuilt: piggyfs status names the "
+                  "files, which come back if their nodes do",
+                  lost);
+        engine_event(heal, HEAL_DATA_LOST, "");
+    }
+    if (!survey.bad && !survey.away && !sets.unscanned &&
+        atomic_exchange(&heal->repair_began, false)) {
+        log_info("repair is done: all data has its full redundancy again");
+        engine_event(heal, HEAL_REPAIR_DONE, "");
+    }
+    return 0;
+}
+
+int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *phase,
+                   const struct heal_progress *progress)
+{
+    unsigned checkpoints = 0;
+    uint64_t rescan = 0;
+    bool did = false;
+    int err = 0;
+
+    for (unsigned round = 0; round < ROUNDS_MAX && !err; round++) {
+        struct pass pass = {.goals = goals, .phase = phase, .progress = progress};
+        uint64_t rebuilt = heal->rebuilt_bytes, changes = heal->store->changes;
+
+        engine_unstick(heal, false);
+        err = patient ? repair_remake_all(heal) : 0;
+        did |= repair_journal(heal) > 0; /* A failure is logged, and must not hold up the shards. */
+        if (!err)
+            err = scan_members(heal, rescan, NULL);
+        if (!err)
+            err = pass_run(heal, &pass);
+        did |= pass.mended || pass.checkpointed;
+        heal->repair_began |= heal->rebuilt_bytes != rebuilt;
+        if (pass.interrupted && !patient)
+            return err ? err : 1;
+
+        /* Whoever deleted those shards may have gone on deleting. */
+        rescan = heal->rebuilt_bytes != rebuilt ? UINT64_MAX : 0;
+        checkpoints += pass.checkpointed;
+        if (!pass.mended && heal->store->changes == changes &&
+            (!pass.checkpointed || checkpoints >= CHECKPOINTS_MAX))
+            break;
+    }
+    int retired = err ? err : retire_drained(heal);
+    err = retired < 0 ? retired : announce(heal);
+    return err ? err : did || retired;
+}
+
+int repair_everything(struct heal *heal, unsigned goals, const char *phase,
+                      const struct heal_progress *progress)
+{
+    heal->commands++;
+    engine_look(heal);
+    engine_unstick(heal, true);
+    int err = scan_members(heal, UINT64_MAX, NULL);
+    if (!err)
+        err = repair_towards(heal, goals, true, phase, progress);
+    if (err >= 0)
+        err = store_commit(heal->store);
+    if (!err)
+        err = engine_reap(heal);
+    heal->commands--;
+    return err < 0 ? err : 0;
+}
+
+int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_progress *progress)
+{
+    const unsigned goals = GOAL_REPAIR | GOAL_RESHAPE | GOAL_BALANCE;
+    struct store *store = heal->store;
+
+    mutex_lock(&store->state);
+    uint64_t joining = root_members_with(&store->root, MEMBER_JOINING) & store->up;
+    mutex_unlock(&store->state);
+    if (!joining && !commanded)
+        return 0;
+    int did = commanded ? repair_everything(heal, goals, "rebalancing", progress)
+                        : repair_towards(heal, goals, false, "", NULL);
+    if (did || !joining)
+        return did;
+
+    mutex_lock(&store->admin);
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, joining)
+        store->root.members[id].flags &= ~(unsigned)MEMBER_JOINING;
+    mutex_unlock(&store->state);
+    int err = publish(store);
+    mutex_unlock(&store->admin);
+    return err ? err : 1;
+}
+
+static int explain_what_is_left(struct heal *heal, const struct survey *survey)
+{
+    struct store *store = heal->store;
+    unsigned fewest;
+
+    mutex_lock(&store->state);
+    uint64_t down = root_members(&store->root) & ~store->up;
+    FOR_EACH_BIT (id, down)
+        log_error("node %s cannot be rebuilt in place: %s", store->root.members[id].location,
+                  store->members[id].why);
+    mutex_unlock(&store->state);
+
+    if (survey->doubtful || survey->unreadable_rows)
+        return log_fail(-EIO, "some data cannot be rebuilt: piggyfs status names the files");
+    if (survey->bad || journal_short_files(store, &fewest))
+        return log_fail(-EIO,
+                        "some shards or journal copies could not be written, though no data is "
+                        "lost: make room on the nodes, or replace the one that fails");
+    if (survey->away)
+        return log_fail(-ENODEV, "no data is lost: mount that disk, or run piggyfs node replace");
+    return 0;
+}
+
+int heal_repair(struct heal *heal, const struct heal_progress *progress,
+                struct heal_repair_counts *out)
+{
+    uint64_t rebuilt = heal->rebuilt_bytes, read = heal->read_bytes, rs_read = heal->rs_read_bytes;
+    struct survey survey;
+
+    int err = engine_need_writable(heal);
+    if (!err)
+        err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+    int surveyed = survey_take(heal, &survey, NULL);
+    *out = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes - rebuilt,
+                                       heal->read_bytes - read, heal->rs_read_bytes - rs_read};
+    return err ? err : surveyed ? surveyed : explain_what_is_left(heal, &survey);
+}

@@ -1,0 +1,390 @@
+/* Changing a volume's members and its code. Each command writes what it wants in the root, and then
+ * works towards that like a repair; so the daemon takes an interrupted one up by itself. */
+#include "fs/base/log.h"
+#include "fs/heal/plan.h"
+#include "fs/heal/repair.h"
+#include "fs/heal/survey.h"
+#include "fs/store/enlist.h"
+#include "fs/store/publish.h"
+#include "fs/store/shape.h"
+#include "fs/store/space.h"
+#include "fs/store/unsealed.h"
+#include "fs/store/watch.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static int begin(struct heal *heal)
+{
+    int err = engine_need_writable(heal);
+    if (err)
+        return err;
+    if (pthread_mutex_trylock(&heal->command))
+        return log_fail(-EBUSY, "another change of nodes or code is running: wait for it to end");
+    engine_look(heal);
+    return 0;
+}
+
+static int end(struct heal *heal, int err)
+{
+    mutex_unlock(&heal->command);
+    return err < 0 ? err : 0;
+}
+
+static int member_at(struct store *store, const char *canonical)
+{
+    mutex_lock(&store->state);
+    int id = root_find_location(&store->root, canonical);
+    mutex_unlock(&store->state);
+    return id;
+}
+
+/* *id is -1 if it is no member. */
+static int find_member(struct store *store, const char *location, int *id)
+{
+    char *canonical;
+
+    *id = member_at(store, location); /* A dead disk may not let its path be resolved. */
+    if (*id >= 0)
+        return 0;
+    int err = node_canonical(location, &canonical);
+    if (err)
+        return err;
+    *id = member_at(store, canonical);
+    free(canonical);
+    return 0;
+}
+
+static int not_a_member(const char *location)
+{
+    return log_fail(-ENOENT, "%s is not a node of this volume: piggyfs status lists them",
+                    location);
+}
+
+/* With `admin` held. */
+static void start_draining(struct store *store, unsigned id, uint64_t heir)
+{
+    mutex_lock(&store->state);
+    store->root.members[id].flags |= MEMBER_DRAINING;
+    store->root.members[id].heir = heir;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+    store->changes++;
+}
+
+static int check_recruits(struct store *store, const struct recruit *recruits, unsigned count)
+{
+    unsigned total = bit_count(root_members(&store->root));
+    int err = 0;
+
+    for (unsigned i = 0; i < count && !err; i++) {
+        if (root_find_location(&store->root, recruits[i].location) >= 0)
+            continue;
+        err = enlist_check(store, &recruits[i]);
+        if (!err && ++total > STORE_MAX_NODES)
+            err = log_fail(-E2BIG, "a volume has at most %d nodes: remove one first",
+                           STORE_MAX_NODES);
+    }
+    return err;
+}
+
+/* The root comes first, so that a crash leaves a blank member, which is made like any other. With
+ * `replaced` at 0 or above, that member starts draining onto the one recruit. */
+static int enter(struct store *store, const struct recruit *recruits, unsigned count, int replaced)
+{
+    uint64_t entered = 0;
+
+    mutex_lock(&store->admin);
+    int err = check_recruits(store, recruits, count);
+    for (unsigned i = 0; i < count && !err; i++)
+        if (root_find_location(&store->root, recruits[i].location) < 0)
+            err = enlist_try(store, &recruits[i]);
+    for (unsigned i = 0; i < count && !err; i++) {
+        int id = root_find_location(&store->root, recruits[i].location);
+        if (id >= 0) {
+            log_info("%s is a node of this volume already", recruits[i].location);
+        } else {
+            mutex_lock(&store->state);
+            id = (int)enlist_enter(&store->root, &recruits[i]);
+            store->root.members[id].flags = MEMBER_JOINING;
+            mutex_unlock(&store->state);
+            entered |= BIT(id);
+            err = watch_reset(store, (unsigned)id);
+        }
+        if (replaced >= 0)
+            start_draining(store, (unsigned)replaced, store->root.members[id].uuid);
+    }
+    if (!err && entered)
+        enlist_warn_shared(store, recruits, count);
+    if (!err)
+        err = publish(store);
+    FOR_EACH_BIT (id, entered)
+        if (!err && (err = watch_remake(store, id, 0)))
+            log_error("cannot make node %s: mend that, or run piggyfs node remove",
+                      store->root.members[id].location);
+    mutex_unlock(&store->admin);
+    return err;
+}
+
+int heal_node_add(struct heal *heal, const char *const *locations, unsigned count,
+                  const struct heal_progress *progress)
+{
+    struct recruit *recruits = NULL;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = enlist_examine(heal->store, locations, count, &recruits);
+    if (!err)
+        err = enter(heal->store, recruits, count, -1);
+    enlist_free(recruits, count);
+    return end(heal, err ? err : repair_finish_joining(heal, true, progress));
+}
+
+/* Refuse to go on with only `members`, and a new node of extra_bytes if that is not 0. */
+static int check_feasible(struct heal *heal, uint64_t members, const struct store_shape *shape,
+                          uint64_t extra_bytes)
+{
+    unsigned count = bit_count(members) + (extra_bytes > 0);
+    struct survey survey;
+    bool fits;
+
+    if (count <= shape->r)
+        return log_fail(-EINVAL,
+                        "that would leave %u working nodes, and %u parity shards need %u: add "
+                        "a node, or lower the parity with piggyfs recode",
+                        count, shape->r, shape->r + 1);
+    int err = survey_take(heal, &survey, NULL);
+    if (!err && (survey.doubtful || survey.unreadable_rows))
+        return log_fail(-EIO, "some data cannot be read, so it cannot be moved: bring the missing "
+                              "nodes back, or delete the files that piggyfs status names");
+    if (!err)
+        err = survey_fits(heal, members, shape, extra_bytes, &fits);
+    if (!err && !fits)
+        return log_fail(-ENOSPC,
+                        "there would be too little room for the %" PRIu64 " MiB of data: add "
+                        "a node or delete files first",
+                        div_up(survey.live_bytes, MIB));
+    return err;
+}
+
+static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_progress *progress)
+{
+    struct store *store = heal->store;
+
+    /* A segment that was on its way to the node as the drain began takes one more turn. */
+    for (unsigned turn = 0; turn < 3; turn++) {
+        int err = repair_everything(heal, GOAL_REPAIR, "moving", progress);
+        mutex_lock(&store->state);
+        bool stays = root_find_uuid(&store->root, uuid) >= 0;
+        mutex_unlock(&store->state);
+        if (err || !stays)
+            return err;
+    }
+    return log_fail(-EIO, "some shards could not be moved, so the node stays, draining. Nothing is "
+                          "lost: see piggyfs status, make room, and run this again");
+}
+
+static uint64_t uuid_of(struct store *store, int id)
+{
+    mutex_lock(&store->state);
+    uint64_t uuid = store->root.members[id].uuid;
+    mutex_unlock(&store->state);
+    return uuid;
+}
+
+static int remove_member(struct heal *heal, int id, const struct heal_progress *progress)
+{
+    struct store *store = heal->store;
+    struct store_shape shape = shape_of_volume(store);
+    uint64_t uuid = uuid_of(store, id);
+
+    int err = check_feasible(heal, members_sets(store).usable & ~BIT(id), &shape, 0);
+    if (err)
+        return err;
+    mutex_lock(&store->admin);
+    if (uuid && store->root.members[id].uuid == uuid) {
+        start_draining(store, (unsigned)id, store->root.members[id].heir);
+        err = publish(store);
+    }
+    mutex_unlock(&store->admin);
+    return err ? err : finish_draining(heal, uuid, progress);
+}
+
+int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress)
+{
+    int id, err = begin(heal);
+    if (err)
+        return err;
+    err = find_member(heal->store, location, &id);
+    if (!err)
+        err = id < 0 ? not_a_member(location) : remove_member(heal, id, progress);
+    return end(heal, err);
+}
+
+static int replace_member(struct heal *heal, int old, const struct recruit *recruit,
+                          const struct heal_progress *progress)
+{
+    struct store *store = heal->store;
+    struct store_shape shape = shape_of_volume(store);
+    struct heal_repair_counts counts;
+    uint64_t uuid = uuid_of(store, old);
+    int known = member_at(store, recruit->location);
+
+    if (known == old)
+        return heal_repair(heal, progress, &counts); /* A new disk in the old one's place. */
+    if (known >= 0 && !(members_sets(store).draining & BIT(old)))
+        return log_fail(-EEXIST,
+                        "%s is a node of this volume already: give a new directory, or run "
+                        "piggyfs node remove",
+                        recruit->location);
+    mutex_lock(&store->admin);
+    int err = check_recruits(store, recruit, 1);
+    mutex_unlock(&store->admin);
+    if (!err && known < 0)
+        err = check_feasible(heal, members_sets(store).usable & ~BIT(old), &shape,
+                             max_u64(recruit->found.probe.free_bytes, 1));
+    if (!err)
+        err = enter(store, recruit, 1, old);
+    if (!err)
+        err = finish_draining(heal, uuid, progress);
+    return err ? err : repair_finish_joining(heal, true, progress);
+}
+
+int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
+                      const struct heal_progress *progress)
+{
+    struct recruit *recruit = NULL;
+
+    int old, err = begin(heal);
+    if (err)
+        return err;
+    err = find_member(heal->store, old_location, &old);
+    if (!err && old < 0)
+        err = not_a_member(old_location);
+    if (!err)
+        err = enlist_examine(heal->store, &new_location, 1, &recruit);
+    if (!err)
+        err = replace_member(heal, old, recruit, progress);
+    enlist_free(recruit, 1);
+    return end(heal, err);
+}
+
+int heal_node_clear(struct heal *heal, const char *location)
+{
+    struct store *store = heal->store;
+
+    int id, err = engine_need_writable(heal);
+    if (!err)
+        err = find_member(store, location, &id);
+    if (err || id < 0)
+        return err ? err : not_a_member(location);
+    mutex_lock(&store->admin);
+    mutex_lock(&store->state);
+    store->faulty &= ~BIT(id);
+    store->members[id].io_errors = store->members[id].checksum_errors = 0;
+    store->members[id].failed_writes = 0;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+    err = publish(store);
+    mutex_unlock(&store->admin);
+    engine_unstick(heal, true);
+    store->changes++;
+    return err;
+}
+
+int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
+{
+    int err = begin(heal);
+    return err ? err : end(heal, repair_finish_joining(heal, true, progress));
+}
+
+static int settle_shape(struct store *store, struct store_shape *shape)
+{
+    struct member_sets sets = members_sets(store);
+    struct store_shape now = shape_of_volume(store);
+    unsigned nodes = bit_count(sets.all & ~sets.draining);
+    pb_code *code;
+
+    if (!shape->r)
+        shape->r = now.r;
+    if (!shape->k)
+        shape->k = (unsigned)min_u64(now.k, max_u64(less_u64(nodes, shape->r), 1));
+
+    /* A code that was only the default of its shape gives way to the default of the new one. */
+    bool chosen = strcmp(now.code, pb_default_name(now.k, now.r)) != 0 ||
+                  strcmp(now.code, pb_default_name(shape->k, shape->r)) == 0;
+    for (unsigned i = 0; chosen && !shape->code[0] && i < 2; i++) {
+        if (pb_code_open(now.code, shape->k, shape->r, i ? 0 : now.alpha, &code, NULL, 0))
+            continue;
+        snprintf(shape->code, sizeof shape->code, "%s", now.code);
+        shape->alpha = pb_code_alpha(code);
+        pb_code_close(code);
+    }
+    return store_shape_settle(shape, nodes);
+}
+
+struct uncoded {
+    struct store *store;
+    const struct store_shape *shape;
+    uint64_t count;
+};
+
+static int count_uncoded(void *arg, const struct meta_segment *row, const struct segment *segment)
+{
+    struct uncoded *left = arg;
+
+    left->count += segment && row->live && !plan_has_code(left->store, left->shape, segment);
+    return 0;
+}
+
+static int recode(struct heal *heal, const struct store_shape *shape,
+                  const struct heal_progress *progress)
+{
+    struct store *store = heal->store;
+    struct uncoded left = {store, shape, 1};
+
+    mutex_lock(&store->admin);
+    mutex_lock(&store->state);
+    store->root.shape = *shape;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+    int err = publish(store);
+    mutex_unlock(&store->admin);
+    store->changes++;
+
+    /* A segment that was being encoded as the shape changed takes one more turn. */
+    for (unsigned turn = 0; turn < 3 && !err && left.count; turn++) {
+        left.count = 0;
+        err = repair_everything(heal, GOAL_REPAIR | GOAL_RESHAPE, "recoding", progress);
+        store_lock(store);
+        if (!err)
+            err = unsealed_flush(store, false);
+        store_unlock(store);
+        if (!err)
+            err = engine_walk(heal, 0, count_uncoded, &left);
+    }
+    if (!err && left.count)
+        return log_fail(-EIO,
+                        "%" PRIu64 " segments keep their old code. Nothing is lost: see piggyfs "
+                        "status, make room, and run this again",
+                        left.count);
+    return err;
+}
+
+int heal_recode(struct heal *heal, const struct store_shape *wanted,
+                const struct heal_progress *progress)
+{
+    struct store_shape shape = *wanted;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = settle_shape(heal->store, &shape);
+    if (!err)
+        err = check_feasible(heal, members_sets(heal->store).usable, &shape, 0);
+    return end(heal, err ? err : recode(heal, &shape, progress));
+}

@@ -1,0 +1,16 @@
+/* Comparing what members hold with what the rows say that they hold. */
+#ifndef FS_HEAL_SCAN_H
+#define FS_HEAL_SCAN_H
+
+#include "fs/heal/engine.h"
+
+struct scan_counts {
+    uint64_t strays;  /* Shards that no row names. They are buried, if the volume is writable. */
+    uint64_t unknown; /* Files among the shards that are none. They are left alone. */
+};
+
+/* List these members, and those that have not been since they came up, and note the shards that are
+ * missing or of the wrong length. `out` may be NULL. */
+int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out);
+
+#endif

@@ -1,0 +1,165 @@
+#include "fs/heal/plan.h"
+#include "fs/heal/scan.h"
+#include "fs/heal/survey.h"
+#include "fs/store/journal.h"
+#include "fs/store/shape.h"
+
+#include <stdlib.h>
+
+#define CHEAP_SCAN_MS 50
+
+/* The members whose listing is cheap enough to repeat for every status. */
+static uint64_t cheap_to_scan(struct heal *heal)
+{
+    uint64_t cheap = 0;
+
+    FOR_EACH_BIT (id, heal->scan_cost_ms <= CHEAP_SCAN_MS ? members_sets(heal->store).up : 0) {
+        const struct node *node = member_get(heal->store, id).node;
+        cheap |= node && !node_traits(node).remote ? BIT(id) : 0;
+    }
+    return cheap;
+}
+
+struct to_move {
+    struct outlook outlook;
+    uint64_t count;
+};
+
+static int count_to_move(void *arg, const struct meta_segment *row, const struct segment *segment)
+{
+    struct to_move *moves = arg;
+    struct segment target;
+
+    moves->count += segment && ((segment_nodes(segment) & moves->outlook.leaving) ||
+                                plan_segment(&moves->outlook, row, segment, &target));
+    return 0;
+}
+
+static enum heal_node_state node_state(struct member_sets sets, uint64_t rebuilding, unsigned id)
+{
+    if (!(sets.up & BIT(id)))
+        return HEAL_NODE_STATE_MISSING;
+    if (sets.draining & BIT(id))
+        return HEAL_NODE_STATE_DRAINING;
+    if (sets.faulty & BIT(id))
+        return HEAL_NODE_STATE_FAULTY;
+    return rebuilding & BIT(id) ? HEAL_NODE_STATE_REBUILDING : HEAL_NODE_STATE_OK;
+}
+
+static struct member_sets describe_nodes(struct heal *heal, const struct survey *survey,
+                                         struct heal_status *out)
+{
+    struct store *store = heal->store;
+
+    mutex_lock(&store->state);
+    struct member_sets sets = members_sets_locked(store);
+    sets.unscanned |= heal->being_scanned;
+    FOR_EACH_BIT (id, sets.all) {
+        const struct member *member = &store->members[id];
+        struct node_counts counts =
+            member->node ? node_counts(member->node) : (struct node_counts){0};
+        sets.unscanned |= member->unlabelled ? BIT(id) & sets.up : 0;
+        out->nodes[out->node_count++] = (struct heal_node_status){
+            .path = mem_printf("%s", store->root.members[id].location),
+            .why = mem_printf("%s", member->why),
+            .state = node_state(sets, survey->bad_members | sets.unscanned, id),
+            .blank = member->blank,
+            .used_bytes = survey->used_bytes[id],
+            .free_bytes = sets.up & BIT(id) ? member->free_bytes : 0,
+            .io_errors = member->io_errors,
+            .checksum_errors = member->checksum_errors,
+            .requests = counts.requests,
+            .read_bytes = counts.read_bytes,
+            .written_bytes = counts.written_bytes,
+        };
+    }
+    out->shape = store->root.shape;
+    out->shard_bytes = store->root.shard_bytes;
+    mutex_unlock(&store->state);
+    return sets;
+}
+
+/* A member that is down counts as a loss until the others have taken over all that it held. */
+static unsigned count_tolerance(struct heal *heal, const struct survey *survey,
+                                struct member_sets sets, uint64_t leaving, unsigned of_code)
+{
+    unsigned journal_copies, down = 0;
+
+    journal_short_files(heal->store, &journal_copies);
+    FOR_EACH_BIT (id, sets.all & ~sets.up)
+        down += survey->used_bytes[id] || !(leaving & BIT(id));
+    return (unsigned)min_u64(min_u64(survey->margin, less_u64(journal_copies, 1)),
+                             less_u64(of_code, down));
+}
+
+static enum heal_state judge(struct heal *heal, const struct survey *survey,
+                             struct member_sets sets, uint64_t leaving, bool unsettled,
+                             const struct heal_status *status)
+{
+    struct store *store = heal->store;
+    uint64_t down = sets.all & ~sets.up;
+    unsigned fewest;
+
+    unsettled |= sets.unscanned || journal_short_files(store, &fewest) || store->checkpoint_wanted;
+    if (status->lost_files.count)
+        return HEAL_FAILED;
+    if (!down && !sets.faulty && !survey->bad && !unsettled)
+        return HEAL_HEALTHY;
+
+    bool working =
+        heal->commands || (heal->options.background && !heal->options.norepair && store->writable);
+    bool has_work = unsettled || survey->mendable || engine_blank_members(heal) ||
+                    ((down & leaving) && survey->away);
+    return working && has_work ? HEAL_REPAIRING : HEAL_DEGRADED;
+}
+
+int heal_status(struct heal *heal, struct heal_status *out)
+{
+    struct store *store = heal->store;
+    struct to_move moves = {0};
+    struct survey survey;
+    uint64_t leaving;
+    pb_code *code;
+
+    *out = (struct heal_status){.writable = store->writable};
+    engine_look(heal);
+    uint64_t attaches = members_sets(store).attaches;
+    int err = scan_members(heal, cheap_to_scan(heal), NULL);
+    if (!err)
+        err = survey_take(heal, &survey, &out->lost_files);
+    if (!err)
+        err = plan_leaving(heal, &leaving);
+    if (!err)
+        err = plan_outlook(heal, GOAL_RESHAPE, leaving, &moves.outlook);
+    if (!err)
+        err = engine_walk(heal, 0, count_to_move, &moves);
+    if (!err)
+        err = store_space(store, &out->space);
+    if (!err)
+        err = shape_code(store, &moves.outlook.shape, &code);
+    if (err) {
+        heal_status_free(out);
+        return err;
+    }
+
+    struct member_sets sets = describe_nodes(heal, &survey, out);
+    out->code_tolerance = pb_code_tolerance(code);
+    out->tolerance = count_tolerance(heal, &survey, sets, leaving, out->code_tolerance);
+    out->segments = survey.segments;
+    out->segments_to_move = moves.count;
+    out->repair = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes,
+                                              heal->read_bytes, heal->rs_read_bytes};
+    /* A member that came up during the survey may lack shards that the survey took for granted. */
+    out->state = judge(heal, &survey, sets, leaving, sets.attaches != attaches, out);
+    return 0;
+}
+
+void heal_status_free(struct heal_status *status)
+{
+    for (unsigned i = 0; i < status->node_count; i++) {
+        free(status->nodes[i].path);
+        free(status->nodes[i].why);
+    }
+    status->node_count = 0;
+    heal_paths_free(&status->lost_files);
+}

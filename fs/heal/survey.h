@@ -1,0 +1,32 @@
+/* What the known damage adds up to. */
+#ifndef FS_HEAL_SURVEY_H
+#define FS_HEAL_SURVEY_H
+
+#include "fs/heal/engine.h"
+#include "fs/store/damage.h"
+
+struct survey {
+    uint64_t segments, live_bytes;
+    uint64_t away, bad; /* Shards on members that are down, and missing or damaged on the others. */
+    uint64_t mendable;  /* The bad ones that have not been given up on for now. */
+    uint64_t bad_members;
+    uint64_t unreadable_rows; /* In use, with no layout and no bytes. */
+    uint64_t bad_layouts;
+    uint64_t doubtful; /* Segments in use that lack more shards than their code survives. */
+    unsigned margin;   /* The fewest further losses that any segment survives. */
+    uint64_t used_bytes[STORE_MAX_NODES];
+};
+
+/* With `lost`, also find the files that have bytes which cannot be read. That reads those parts of
+ * doubtful segments that are damaged rather than gone. */
+int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost);
+
+/* How many more of the segment's shards can go; negative if too many have. */
+int survey_margin(struct store *store, const struct segment *segment, struct damage damage);
+
+/* Whether the volume's data would fit, in that shape, on `members` and a new node of extra_bytes.
+ */
+int survey_fits(struct heal *heal, uint64_t members, const struct store_shape *shape,
+                uint64_t extra_bytes, bool *fits);
+
+#endif
