@@ -45,8 +45,10 @@ int cmd_fsck(int argc, char **argv)
     bool look_only = false, json = false, ignored = false;
     const struct cli_option options[] = {
         {.letter = 'n', .flag = &look_only, .help = "change nothing at all; the default"},
-        {.letter = 'p', .flag = &how.mend, .help = "mend all that can be mended"},
-        {.letter = 'y', .flag = &how.mend, .help = "the same"},
+        {.letter = 'p', .flag = &how.mend, .help = "mend all that can be mended without loss"},
+        {.letter = 'y',
+         .flag = &how.store.salvage,
+         .help = "the same, and give up changes that a lost journal held"},
         {"deep", .flag = &how.deep, .help = "also read every byte, and check parity against data"},
         {"json", .flag = &json, .help = "print the findings as one JSON object"},
         /* What fsck(8) and boot scripts pass to every checker. */
@@ -68,6 +70,7 @@ int cmd_fsck(int argc, char **argv)
     struct volume volume;
 
     int code = cli_parse(&command, argc, argv, &operands);
+    how.mend |= how.store.salvage;
     if (code == CLI_RUN && look_only && how.mend)
         code = cli_usage(command.name, "-n changes nothing and -p and -y mend: give only one");
     if (code != CLI_RUN)

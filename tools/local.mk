@@ -6,7 +6,7 @@ tools_libcli_la_SOURCES = \
 	tools/quote.c tools/quote.h \
 	tools/units.c tools/units.h
 
-EXTRA_PROGRAMS += tools/piggyfs
+bin_PROGRAMS += tools/piggyfs
 tools_piggyfs_LDADD = tools/libcli.la $(FUSE_LAYER)
 tools_piggyfs_SOURCES = \
 	tools/cmd_codes.c \
