@@ -2,6 +2,7 @@ CODEC_TESTS = tests/unit/codec_api tests/unit/codec_codes tests/unit/codec_kerne
 check_PROGRAMS += $(CODEC_TESTS)
 TESTS += $(CODEC_TESTS)
 TESTS += tests/unit/codec_installed.py
+MOUNTED_TESTS += tests/mounted/test_codes.py
 EXTRA_DIST += tests/unit/codec_installed.py tests/unit/codec_table.txt
 
 check_LTLIBRARIES += tests/unit/libcodec_support.la
