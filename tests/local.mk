@@ -16,3 +16,4 @@ include tests/unit/node.mk
 include tests/s3/local.mk
 include tests/unit/codec.mk
 include tests/unit/meta.mk
+include tests/bench/peers.mk
