@@ -72,7 +72,9 @@ static void note_size(struct store *store)
 /* Locked. `undo` is the cut that is not durable yet, if there is one. */
 static int save(struct store *store, const struct cut *undo, bool clean)
 {
-    struct meta_position position = {store->epoch.id, store->cut_seq, clean};
+    /* An empty record leaves nothing to undo, and the rows as they were before it. */
+    uint64_t seq = store->cut_seq - (undo && !undo->changes_len);
+    struct meta_position position = {store->epoch.id, seq, clean};
     uint8_t cursor[8];
 
     store->save_wanted = false;

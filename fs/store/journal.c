@@ -11,6 +11,7 @@
 
 #define FILE_BYTES (4 * MIB) /* A file takes no more records once it is this long. */
 #define APPEND_ATTEMPTS 12
+#define RESTORE_RETRIES 4
 
 /* With both locks held. */
 static void recount_locked(struct store *store)
@@ -242,6 +243,7 @@ static int restore_file(struct store *store, struct journal_file *file, bool ver
                         uint64_t *read_bytes)
 {
     uint64_t attaches = members_sets(store).attaches, candidates, failed = 0;
+    unsigned retries = 0;
     char name[NODE_NAME_BYTES];
     int err = 0, wrote = 0;
 
@@ -250,6 +252,9 @@ static int restore_file(struct store *store, struct journal_file *file, bool ver
     struct slice merged = read_file(store, file, verify, read_bytes);
     journal_name(file->number, name);
     for (unsigned needed; !verify && (needed = shortfall(store, file->holders, &candidates));) {
+        /* They are needed: either the fault passes, or it makes them faulty. */
+        if (!(candidates & ~failed) && err != -ENOSPC && retries++ < RESTORE_RETRIES)
+            failed = 0;
         uint64_t targets = space_pick_journal(store, candidates & ~failed, needed);
         if (!merged.len || !targets) {
             store->checkpoint_wanted |= !merged.len; /* Only a checkpoint can replace it. */
@@ -311,6 +316,24 @@ static int go_through(struct store *store, bool verify, uint64_t *read_bytes)
 int journal_restore(struct store *store, uint64_t *read_bytes)
 {
     return go_through(store, false, read_bytes);
+}
+
+void journal_rewrite_last(struct store *store)
+{
+    struct journal *journal = &store->journal;
+    char name[NODE_NAME_BYTES];
+    int err = 0;
+
+    mutex_lock(&journal->lock);
+    if (journal->count) {
+        struct journal_file file = journal->files[journal->count - 1];
+        struct slice merged = read_file(store, &file, false, &(uint64_t){0});
+        journal_name(file.number, name);
+        file.holders = merged.len ? members_put(store, file.holders, name, merged, &err) : 0;
+        buf_unref(merged.buf);
+        keep_file(store, file, false);
+    }
+    mutex_unlock(&journal->lock);
 }
 
 void journal_verify(struct store *store)

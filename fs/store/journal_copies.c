@@ -91,6 +91,7 @@ static uint64_t read_copies(struct store *store, uint64_t members, uint64_t numb
     return got;
 }
 
+/* The two sides of a divergence give their files the same names. */
 static bool is_kept(struct store *store, const struct record *record)
 {
     mutex_lock(&store->state);
@@ -125,14 +126,14 @@ struct slice journal_merge(struct store *store, uint64_t members, uint64_t bytes
             const uint8_t *data = copies[id].buf->data + at;
             if (at < copies[id].len && !record_decode(data, copies[id].len - at, &candidate) &&
                 candidate.padded_len <= copies[id].len - at &&
-                belongs(store, &candidate, file->number, at)) {
+                belongs(store, &candidate, file->number, at) && is_kept(store, &candidate)) {
                 record = candidate;
                 source = data;
                 having |= BIT(id);
             }
         }
         step = source ? record.padded_len : BLOCK_BYTES;
-        if (!source || !is_kept(store, &record))
+        if (!source)
             continue;
         file->has_holes |= at > merged.len;
         memset(merged.buf->data + merged.len, 0, at - merged.len);

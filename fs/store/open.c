@@ -133,6 +133,8 @@ static int start_writing(struct store *store, const struct replay *replay, uint3
     mutex_unlock(&store->admin);
 
     /* Later records will depend on the last one, which may be on one member only. */
+    if (!replay->known_end)
+        journal_rewrite_last(store);
     int err = journal_restore(store, &ignored);
     if (err < 0 && !replay->journal_broken)
         return log_errno(err, "cannot copy the journal to enough nodes");
@@ -174,7 +176,9 @@ static int tidy_up(struct store *store, const struct replay *replay)
 /* Returns 1 if an epoch may be started. */
 static int judge(struct store *store, const struct replay *replay)
 {
-    bool blind = too_many(store, replay->blind) && !replay->known_end;
+    /* A journal that ends before the rows do was last written on the members that are away. */
+    bool blind = !replay->known_end &&
+                 (too_many(store, replay->blind) || (replay->blind && replay->journal_short));
 
     store->journal_broken = replay->journal_broken && !too_many(store, replay->blind);
     store->salvaged = replay->loses;

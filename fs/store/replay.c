@@ -226,6 +226,7 @@ int replay_run(struct store *store, struct replay *out)
     uint64_t expected = max_u64(root_tip(root)->first_seq - 1, root->checkpoint_seq);
     out->blind |= root_members(root) & ~members_sets(store).up;
     out->journal_broken |= progress.seen < max_u64(out->seq, expected);
+    out->journal_short = progress.seen < out->seq;
     out->loses = progress.stuck || out->seq < expected;
     out->seq = max_u64(out->seq, root->checkpoint_seq);
     if (meta_segments_of_kind(store->meta, META_SEGMENT_UNSEALED, check_unsealed, &progress) ||

@@ -9,6 +9,7 @@ struct replay {
     bool known_end;      /* The volume was closed there, so no member holds a later one. */
     uint64_t blind;      /* The members whose journal could not be read. */
     bool journal_broken; /* The journal lacks records, and cannot make the rows again. */
+    bool journal_short;  /* It ends before the rows do. */
     bool loses;          /* Going on from here gives up later records, or unsealed bytes. */
 
     struct segment *seals; /* Of segments whose rows are unsealed. */
