@@ -245,9 +245,9 @@ static bool journal_is_long(struct store *store)
 
 static int write_volume_file_again(struct store *store)
 {
-    char *copy = mem_printf("%s.new", store->path);
+    char *copy = mem_printf("%s" SIDECAR_NEW, store->path);
 
-    int err = sidecar_remove_database(store->path, ".new");
+    int err = sidecar_remove_database(store->path, SIDECAR_NEW);
     if (!err && (err = meta_copy_to(store->meta, copy)))
         log_error("cannot write %s again (%s): run piggyfs recover", store->path,
                   meta_error(store->meta));

@@ -49,12 +49,12 @@ static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint6
 static int rebuild_volume_file(struct store *store, struct meta_position *position)
 {
     bool in_place = store->options.mode == STORE_WRITE, replaces_own = store->meta != NULL;
-    char *path = in_place ? mem_printf("%s.new", store->path) : mem_printf("%s", "");
+    char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
     *position =
         (struct meta_position){root_tip(&store->root)->id, store->root.checkpoint_seq, false};
-    int err = in_place ? sidecar_remove_database(store->path, ".new") : 0;
+    int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err && (err = meta_open(path, META_CREATE, &meta)))
         log_error("cannot make %s: %s", path, meta_error(meta));
     if (!err)
@@ -65,7 +65,7 @@ static int rebuild_volume_file(struct store *store, struct meta_position *positi
     if (err) {
         meta_close(meta);
         if (in_place)
-            (void)sidecar_remove_database(store->path, ".new"); /* It logs what stays. */
+            (void)sidecar_remove_database(store->path, SIDECAR_NEW); /* It logs what stays. */
         return err;
     }
 

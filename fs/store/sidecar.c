@@ -161,11 +161,11 @@ int sidecar_swap_in(const char *path, bool keep)
     int err = 0;
 
     if (keep && access(path, F_OK) == 0) {
-        err = sidecar_remove_database(path, ".old");
+        err = sidecar_remove_database(path, SIDECAR_OLD);
         if (!err)
-            err = move_database(path, "", ".old");
+            err = move_database(path, "", SIDECAR_OLD);
         if (!err)
-            log_info("kept the former volume file as %s.old", path);
+            log_info("kept the former volume file as %s" SIDECAR_OLD, path);
     }
     /* The old log must be gone for good before a new file can meet it. */
     if (!err)
@@ -175,7 +175,7 @@ int sidecar_swap_in(const char *path, bool keep)
     if (!err)
         err = sync_directory(path);
     if (!err)
-        err = move_database(path, ".new", "");
+        err = move_database(path, SIDECAR_NEW, "");
     return err ? err : sync_directory(path);
 }
 

@@ -5,6 +5,10 @@
 
 #include "fs/store/root.h"
 
+/* These get deleted unasked, so they are not names that a person would give a backup. */
+#define SIDECAR_NEW ".piggyfs-new"
+#define SIDECAR_OLD ".piggyfs-old"
+
 /* *fd is -1 where nothing has to be kept locked. -EBUSY if it stays in use for wait_ms. */
 int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *fd);
 
@@ -19,8 +23,8 @@ void sidecar_drop_ballast(const char *path);
 /* Delete VOLUME + suffix, with its SQLite logs. */
 int sidecar_remove_database(const char *path, const char *suffix);
 
-/* Put VOLUME.new, which is closed, in the volume file's place. With `keep`, what was there becomes
- * VOLUME.old. */
+/* Put VOLUME + SIDECAR_NEW, which is closed, in the volume file's place. With `keep`, what was
+ * there becomes VOLUME + SIDECAR_OLD. */
 int sidecar_swap_in(const char *path, bool keep);
 
 /* Delete the volume file and all beside it, after a failed creation. */
