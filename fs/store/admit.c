@@ -16,7 +16,9 @@
 static struct unsealed *backlog(struct store *store)
 {
     uint64_t sealing = store->unsealed_bytes - (store->open ? store->open->len : 0);
-    uint64_t limit = min_u64(SEALING_BYTES_MAX, SEALING_SEGMENTS_MAX * store->segment_bytes);
+    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
+    uint64_t segments = store->room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
+    uint64_t limit = min_u64(SEALING_BYTES_MAX, segments * store->segment_bytes);
     struct unsealed *unsealed;
 
     TAILQ_FOREACH (unsealed, &store->unsealed, link)

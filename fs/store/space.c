@@ -8,7 +8,6 @@
 #include <stdlib.h>
 
 #define CODEWORD_BYTES_MAX (96 * MIB) /* Bounds memory when shards are long or many. */
-#define TIGHT_BYTES (4096 * MIB)      /* Another program could fill this much unnoticed. */
 #define PROBE_AGE_MS 50
 #define PROBE_CLAIM_BYTES (4 * MIB)
 #define RESTING_BALLAST_BYTES (1 * MIB)
@@ -379,7 +378,7 @@ void space_keep_ballast(struct store *store, bool again)
     uint64_t due = 0;
 
     mutex_lock(&store->state);
-    uint64_t bytes = shard_bytes_locked(store) / 2 * 3 + 64 * KIB;
+    uint64_t bytes = shard_bytes_locked(store) / 2 * 5 + 64 * KIB; /* See backlog in admit.c. */
     FOR_EACH_BIT (id, store->up & ~store->faulty) {
         struct member *member = &store->members[id];
         if (member->free_bytes < TIGHT_BYTES && (again || !member->ballast_bytes)) {

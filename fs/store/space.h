@@ -4,6 +4,8 @@
 
 #include "fs/store/members.h"
 
+#define TIGHT_BYTES (4096 * MIB) /* Another program could fill this much unnoticed. */
+
 /* The user bytes that nodes with this much room hold, when each segment is as wide as it can be. */
 uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsigned r);
 
