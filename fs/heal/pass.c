@@ -26,6 +26,7 @@ struct agenda {
     struct item *items;
     size_t count;
     uint64_t bytes;
+    bool cramped; /* A member refused a wider segment, and will refuse the others. */
 };
 
 struct task {
@@ -129,6 +130,10 @@ static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;
     if (!agenda->pass->verify)
         task->action = plan_segment(&agenda->outlook, &row, &task->segment, &task->target);
+    if (task->action == ACTION_RESHAPE && agenda->cramped) {
+        engine_set_stuck(agenda->heal, id);
+        return false;
+    }
     return agenda->pass->verify || task->action;
 }
 
@@ -138,6 +143,7 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
 
     pass->found += task->found;
     pass->unfixed += task->err == -EDOM;
+    agenda->cramped |= task->action == ACTION_RESHAPE && task->err == -ENOSPC;
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
         *checkpoint = true;
     if (task->err)

@@ -99,9 +99,13 @@ static enum action plan_repair(struct outlook *outlook, const struct segment *se
         bool cramped = outlook->spare[id] < 0 && (damage.missing & BIT(i));
         if (!leaves && !((bad & BIT(i)) && ((outlook->sets.faulty & BIT(id)) || cramped)))
             continue;
-        int to = outlook->heir[id] < 0 ? -1 : emptiest(outlook, BIT(outlook->heir[id]), target);
+        /* Never onto a member that another shard is leaving: that move may fail. */
+        uint64_t outside = ~segment_nodes(segment);
+        int to = outlook->heir[id] < 0
+                     ? -1
+                     : emptiest(outlook, outside & BIT(outlook->heir[id]), target);
         if (to < 0)
-            to = emptiest(outlook, UINT64_MAX, target);
+            to = emptiest(outlook, outside, target);
         if (to >= 0)
             move(outlook, target, i, to);
         moves |= to >= 0;

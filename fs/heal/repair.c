@@ -105,7 +105,7 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
             err = scan_members(heal, rescan, NULL);
         if (!err)
             err = pass_run(heal, &pass);
-        did |= pass.mended || pass.checkpointed;
+        did |= pass.mended > 0; /* A checkpoint that came out no better would count for ever. */
         heal->repair_began |= heal->rebuilt_bytes != rebuilt;
         if (pass.interrupted && !patient)
             return err ? err : 1;

@@ -11,7 +11,7 @@
 struct expected {
     struct shard_id shard;
     uint32_t bytes;
-    bool found, whole, known_bad;
+    bool found, whole, known_bad, known_missing;
 };
 
 struct scan {
@@ -31,11 +31,13 @@ static int expect(void *arg, const struct meta_segment *row, const struct segmen
     for (unsigned i = 0; segment && i < segment_width(segment); i++) {
         if (segment->node[i] != scan->id)
             continue;
+        struct damage damage = damage_of(scan->store, segment);
         scan->shards = mem_grow(scan->shards, scan->count, sizeof *scan->shards);
         scan->shards[scan->count++] = (struct expected){
             .shard = shard_id_of(segment, i),
             .bytes = (uint32_t)shard_file_bytes(segment),
-            .known_bad = damage_all(damage_of(scan->store, segment)) & BIT(i),
+            .known_bad = damage_all(damage) & BIT(i),
+            .known_missing = damage.missing & BIT(i),
         };
     }
     return 0;
@@ -68,17 +70,22 @@ static void match(struct scan *scan, const struct node_entry *entry, struct scan
     scan->strays[scan->stray_count++] = shard;
 }
 
-/* One that was known to be bad may have been rebuilt since it was listed. */
+/* One that was known to be bad may have been rebuilt since it was listed, so it is not noted again.
+ * One that was missing may be back. */
 static void note_absences(struct scan *scan)
 {
     struct store *store = scan->store;
     struct segment segment;
 
     for (const struct expected *e = scan->shards; e < scan->shards + scan->count; e++) {
-        if (e->whole || e->known_bad)
+        if (e->whole ? !e->known_missing : e->known_bad)
             continue;
         store_lock(store);
-        if (!segments_get(store, e->shard.segment, &segment) && segment_holds(&segment, e->shard))
+        bool named =
+            !segments_get(store, e->shard.segment, &segment) && segment_holds(&segment, e->shard);
+        if (named && e->whole)
+            damage_found_again(store, segment.id, e->shard.index);
+        else if (named)
             damage_note(store, &segment, e->shard.index, e->found ? -EBADMSG : -ENOENT);
         store_unlock(store);
     }

@@ -165,10 +165,14 @@ static int list_name(void *arg, const char *name)
         return 0;
 
     int err = sys_stat(walk->fd, name, &st);
-    if (!err && st.kind == SYS_DIRECTORY)
+    if (!err && st.kind == SYS_DIRECTORY) {
         err = list_directory(walk, name, path);
-    else if (!err)
+    } else if (!err) {
         request_add_entry(walk->request, path, st.kind == SYS_FILE ? st.bytes : 0);
+    } else if (err == -EIO || err == -EUCLEAN || err == -EBADMSG) {
+        request_add_entry(walk->request, path, 0); /* One bad inode is one damaged object. */
+        err = 0;
+    }
     return err == -ENOENT ? 0 : err; /* Removed meanwhile. */
 }
 

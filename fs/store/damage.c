@@ -43,6 +43,14 @@ void damage_note(struct store *store, const struct segment *segment, unsigned in
     log_warn("%s on node %s is damaged", name, node_location(node));
 }
 
+void damage_found_again(struct store *store, uint64_t segment, unsigned index)
+{
+    mutex_lock(&store->state);
+    map_set(&store->missing, segment, map_get(&store->missing, segment) & ~BIT(index));
+    mutex_unlock(&store->state);
+    store->changes++;
+}
+
 void damage_clear(struct store *store, uint64_t segment, uint64_t shards)
 {
     mutex_lock(&store->state);

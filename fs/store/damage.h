@@ -22,6 +22,9 @@ static inline uint64_t damage_all(struct damage damage)
 /* Take note of a read of a shard that failed with err: -EBADMSG for wrong or too few bytes. */
 void damage_note(struct store *store, const struct segment *segment, unsigned index, int err);
 
+/* It is no longer missing, but if it was damaged it still is. */
+void damage_found_again(struct store *store, uint64_t segment, unsigned index);
+
 void damage_clear(struct store *store, uint64_t segment, uint64_t shards);
 
 #endif

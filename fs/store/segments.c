@@ -168,7 +168,8 @@ int segments_write(struct store *store, uint64_t id, struct buf *data, uint64_t 
             continue;
         }
         err = placed ? placed : write_once(store, data, out, &avoid);
-        if (!err || placed || err == -EUCLEAN)
+        /* A roomy segment was asked for to be wide: going around a member would defeat that. */
+        if (!err || placed || err == -EUCLEAN || how == PLACE_ROOMY)
             break;
     }
     if (err)
