@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define BUSY_WAIT_MS 1500
+
 struct expected {
     struct shard_id shard;
     uint32_t bytes;
@@ -139,14 +141,14 @@ static uint64_t take_unscanned(struct heal *heal, uint64_t members)
     return members;
 }
 
-int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out)
+/* With `scanning` held, which it gives up. */
+static int scan_and_unlock(struct heal *heal, uint64_t members, struct scan_counts *out)
 {
     struct store *store = heal->store;
     struct scan scan = {.store = store};
     struct scan_counts counts = {0};
     int err = 0;
 
-    mutex_lock(&heal->scanning);
     uint64_t began = clock_ms();
     members = take_unscanned(heal, members);
     FOR_EACH_BIT (id, members) {
@@ -175,4 +177,19 @@ int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out)
     if (out)
         *out = counts;
     return err;
+}
+
+int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out)
+{
+    mutex_lock(&heal->scanning);
+    return scan_and_unlock(heal, members, out);
+}
+
+int scan_unless_busy(struct heal *heal, uint64_t members)
+{
+    for (uint64_t until = clock_ms() + BUSY_WAIT_MS; pthread_mutex_trylock(&heal->scanning);
+         clock_sleep_ms(1))
+        if (clock_ms() >= until)
+            return 0;
+    return scan_and_unlock(heal, members, NULL);
 }

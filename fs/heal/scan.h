@@ -13,4 +13,7 @@ struct scan_counts {
  * missing or of the wrong length. `out` may be NULL. */
 int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out);
 
+/* The same, but if another scan goes on for long, leave it at that. */
+int scan_unless_busy(struct heal *heal, uint64_t members);
+
 #endif

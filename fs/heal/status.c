@@ -124,7 +124,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     *out = (struct heal_status){.writable = store->writable};
     engine_look(heal);
     uint64_t attaches = members_sets(store).attaches;
-    int err = scan_members(heal, cheap_to_scan(heal), NULL);
+    int err = scan_unless_busy(heal, cheap_to_scan(heal));
     if (!err)
         err = survey_take(heal, &survey, &out->lost_files);
     if (!err)

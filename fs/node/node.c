@@ -252,6 +252,11 @@ int node_wait(struct node_io *io)
     return job_wait(&io->job);
 }
 
+bool node_io_done(const struct node_io *io)
+{
+    return job_done(&io->job);
+}
+
 int node_finish(struct node_io *io)
 {
     int err = node_wait(io);

@@ -124,6 +124,9 @@ struct node_io *node_reserve(struct node *node, uint64_t bytes);
 /* May be called any number of times, from many threads. */
 int node_wait(struct node_io *io);
 
+/* Whether node_wait would return at once. */
+bool node_io_done(const struct node_io *io);
+
 /* Results, valid from node_wait until node_io_free. */
 size_t node_io_len(const struct node_io *io);
 const struct node_probe *node_io_probe(const struct node_io *io);

@@ -304,6 +304,11 @@ void queue_submit(struct queue *queue, struct job *job)
     dispatch_and_unlock(queue);
 }
 
+bool job_done(const struct job *job)
+{
+    return job->state == SET;
+}
+
 int job_wait(struct job *job)
 {
     while (job->state != SET) {

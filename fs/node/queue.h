@@ -38,5 +38,6 @@ void job_finish(struct job *job, int err);
 
 /* If the request is then `abandoned`, it may still be running, and its results must not be read. */
 int job_wait(struct job *job);
+bool job_done(const struct job *job);
 
 #endif

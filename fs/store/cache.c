@@ -23,6 +23,7 @@ struct cached {
 
     /* Set by whoever starts the entry, and fixed once `ready`. */
     bool ready;
+    atomic_bool counted; /* Its request has been held against the member. */
     struct buf *buf;
     struct member_ref ref;
     struct node_io *io;
@@ -266,13 +267,24 @@ int cache_wait(struct cache *cache, struct cached *entry, const uint8_t **data, 
         cond_wait(&cache->readied, &cache->lock);
     mutex_unlock(&cache->lock);
 
-    int err =
-        entry->rebuilt ? entry->err : member_wait(cache->store, entry->ref, entry->io, MEMBER_READ);
+    int err = entry->rebuilt ? entry->err : entry->io ? node_wait(entry->io) : -ENODEV;
+    if (err && !entry->rebuilt && !atomic_exchange(&entry->counted, true))
+        err = member_wait(cache->store, entry->ref, entry->io, MEMBER_READ);
     if (err)
         return err;
     *data = entry->buf->data;
     *rebuilt = entry->rebuilt;
     return entry->rebuilt || node_io_len(entry->io) == entry->len ? 0 : -EBADMSG;
+}
+
+bool cache_is_backlogged(struct cache *cache)
+{
+    mutex_lock(&cache->lock);
+    const struct cached *oldest = TAILQ_FIRST(&cache->by_age[CACHED_FILE]);
+    bool backlogged = oldest && cache->bytes[CACHED_FILE] > limit_bytes[CACHED_FILE] / 2 &&
+                      (!oldest->ready || (oldest->io && !node_io_done(oldest->io)));
+    mutex_unlock(&cache->lock);
+    return backlogged;
 }
 
 bool cache_streak(struct cache *cache, struct cached *head, uint64_t offset, uint64_t len)

@@ -27,6 +27,9 @@ int cache_wait(struct cache *cache, struct cached *entry, const uint8_t **data, 
 /* Note a read of the shard whose head this is. True once reads have been following each other. */
 bool cache_streak(struct cache *cache, struct cached *head, uint64_t offset, uint64_t len);
 
+/* Whether fetching more would soon push out files that have not even arrived. */
+bool cache_is_backlogged(struct cache *cache);
+
 /* Drop what is held of a segment, which is gone or has given bad bytes. */
 void cache_forget(struct cache *cache, uint64_t segment);
 

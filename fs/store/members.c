@@ -10,6 +10,8 @@
 /* A member becomes faulty after this many failed writes in a row, or failed requests in all. */
 #define FAULTY_WRITES 3
 #define FAULTY_ERRORS 32
+#define SHUN_MS UINT64_C(10000)
+#define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
 
 struct member_ref member_get(struct store *store, unsigned id)
 {
@@ -106,6 +108,30 @@ static bool count_error_locked(struct store *store, unsigned id, enum member_op 
     return true;
 }
 
+void member_note_hang(struct store *store, struct member_ref ref)
+{
+    struct member *member = &store->members[ref.id];
+
+    mutex_lock(&store->state);
+    if ((store->up & BIT(ref.id)) && member->attached == ref.attached && !member->slow) {
+        member->hangs = clock_ms() > member->hung_ms + HANGS_FORGOTTEN_MS ? 1 : member->hangs + 1;
+        member->hung_ms = clock_ms();
+        member->io_errors++;
+    }
+    member->slow |= member->attached == ref.attached;
+    mutex_unlock(&store->state);
+}
+
+/* A disk that answers probes but hangs on real work would otherwise stall its users again and
+ * again. From the third hang it waits, twice as long each time, up to about twenty minutes. */
+bool member_is_shunned_locked(const struct store *store, unsigned id)
+{
+    const struct member *member = &store->members[id];
+
+    return member->hangs > 2 &&
+           clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
+}
+
 int member_wait(struct store *store, struct member_ref ref, struct node_io *io, enum member_op op)
 {
     struct member *member = &store->members[ref.id];
@@ -114,6 +140,8 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
 
     if (!io || (op == MEMBER_READ && (!err || err == -ENOENT)))
         return err;
+    if (err == -ETIMEDOUT)
+        member_note_hang(store, ref);
     if (err == -ENODEV || err == -ETIMEDOUT) {
         member_mark_down(store, ref, node_io_why(io));
         return -ENODEV;

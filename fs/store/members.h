@@ -35,6 +35,12 @@ uint64_t members_put(struct store *store, uint64_t targets, const char *name, st
 int object_load(struct node *node, const char *name, size_t limit, struct slice *out);
 
 void member_mark_down(struct store *store, struct member_ref ref, const char *why);
+/* Take note of a missed deadline. Call it before member_mark_down. */
+void member_note_hang(struct store *store, struct member_ref ref);
+
+/* Whether a member that keeps hanging has to stay away a while longer. With `state` held. */
+bool member_is_shunned_locked(const struct store *store, unsigned id);
+
 void member_mark_up(struct store *store, unsigned id);
 
 struct member_sets {

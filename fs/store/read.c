@@ -176,7 +176,7 @@ int store_read_unlock(struct store *store, const struct store_run *runs, size_t 
 
 void store_prefetch(struct store *store, const struct store_run *runs, size_t count)
 {
-    uint64_t budget = 2 * STORE_PREFETCH_BYTES;
+    uint64_t budget = cache_is_backlogged(store->cache) ? 0 : 2 * STORE_PREFETCH_BYTES;
     struct segment segment;
 
     for (const struct store_run *run = runs; run < runs + count && budget; run++) {

@@ -115,8 +115,10 @@ void store_abandon(struct store *store)
         unsealed_remove(store, unsealed);
     }
     meta_close(store->meta);
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
+        node_io_free(store->members[id].scout);
         node_close(store->members[id].node);
+    }
     for (size_t i = 0; i < store->retired_count; i++)
         node_close(store->retired[i]);
     if (store->lock_fd >= 0)

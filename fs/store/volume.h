@@ -31,6 +31,11 @@ struct member {
     bool unlabelled;                        /* It is up without a label, to be read only. */
     bool held;                              /* Its node may be attached. */
     uint64_t examine_after_ms;
+    bool slow;             /* It missed a deadline, and has not answered promptly since. */
+    struct node_io *scout; /* A probe of a slow member, which nobody waits for. */
+    uint64_t scout_ms;
+    unsigned hangs; /* Recent ones. */
+    uint64_t hung_ms;
     bool root_stale;
     uint64_t ballast_bytes;
 

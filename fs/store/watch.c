@@ -11,6 +11,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define PROMPT_MS 2000
+#define SCOUT_WAIT_MS 50
+
 static void let_go(struct member *member)
 {
     /* A hung node keeps its descriptors until the next attach replaces them. */
@@ -28,6 +31,7 @@ int watch_reset(struct store *store, unsigned id)
     if (err)
         return log_errno(err, "cannot open node %s", entry->location);
     if (member->node) {
+        node_io_free(member->scout);
         let_go(member);
         store->retired = mem_grow(store->retired, store->retired_count, sizeof node);
         store->retired[store->retired_count++] = member->node;
@@ -237,6 +241,8 @@ static int look_for(struct store *store, uint64_t down)
     FOR_EACH_BIT (id, down) {
         struct member *member = &store->members[id];
         uint64_t began = clock_ms();
+        if (node_wait(probes[id]) == -ETIMEDOUT)
+            member_note_hang(store, member_get(store, id));
         examine(member->node, probes[id], store->volume, &found[id]);
         member->held |= found[id].probe.exists;
         /* Listing a large directory twice a second would keep its disk busy. */
@@ -264,6 +270,8 @@ static void check_up(struct store *store, uint64_t members)
     }
     FOR_EACH_BIT (id, members) {
         const char *why = node_wait(ios[id]) ? node_io_why(ios[id]) : NULL;
+        if (node_wait(ios[id]) == -ETIMEDOUT)
+            member_note_hang(store, refs[id]);
         const struct node_probe *probe = why ? NULL : node_io_probe(ios[id]);
         if (probe && !probe->attached)
             why = probe->exists ? "its location leads somewhere else now" : "its directory is gone";
@@ -275,6 +283,35 @@ static void check_up(struct store *store, uint64_t members)
             member_mark_down(store, refs[id], why);
         node_io_free(ios[id]);
     }
+}
+
+/* Whether a member that is down can be examined without keeping anyone waiting. */
+static bool answers(struct store *store, unsigned id)
+{
+    struct member *member = &store->members[id];
+
+    mutex_lock(&store->state);
+    bool slow = member->slow, shunned = member_is_shunned_locked(store, id);
+    mutex_unlock(&store->state);
+    if (!slow || shunned)
+        return !slow;
+
+    bool prompt = false;
+    if (!member->scout) {
+        member->scout = node_probe(member->node);
+        member->scout_ms = clock_ms();
+        while (!node_io_done(member->scout) && clock_ms() < member->scout_ms + SCOUT_WAIT_MS)
+            clock_sleep_ms(1);
+    }
+    if (node_io_done(member->scout)) {
+        prompt = node_finish(member->scout) != -ETIMEDOUT &&
+                 clock_ms() < member->scout_ms + node_traits(member->node).poll_ms + PROMPT_MS;
+        member->scout = NULL;
+    }
+    mutex_lock(&store->state);
+    member->slow = !prompt;
+    mutex_unlock(&store->state);
+    return prompt;
 }
 
 static uint64_t due_for_probe(struct store *store, uint64_t members, bool now)
@@ -301,8 +338,9 @@ int watch_members(struct store *store, bool now)
 
     /* All that are down are looked at together, since their disks may have changed places. */
     uint64_t down = sets.all & ~members_sets(store).up;
-    FOR_EACH_BIT (id, down & ~due)
-        if (node_traits(store->members[id].node).remote)
+    FOR_EACH_BIT (id, down & due ? down : 0)
+        if ((!(due & BIT(id)) && node_traits(store->members[id].node).remote) ||
+            !answers(store, id))
             down &= ~BIT(id);
     int err = down & due ? look_for(store, down) : 0;
     if (store->writable)
