@@ -320,8 +320,13 @@ static uint64_t due_for_probe(struct store *store, uint64_t members, bool now)
 
     FOR_EACH_BIT (id, members) {
         struct member *member = &store->members[id];
-        if (now || (time >= member->probed_ms + node_traits(member->node).poll_ms &&
-                    time >= member->examine_after_ms))
+        uint64_t poll_ms = node_traits(member->node).poll_ms;
+        /* Most outages of a remote node are short, so at first it is looked for more often. */
+        mutex_lock(&store->state);
+        if (!(store->up & BIT(id)))
+            poll_ms = min_u64(poll_ms, 1000 + less_u64(time, member->down_since_ms) / 8);
+        mutex_unlock(&store->state);
+        if (now || (time >= member->probed_ms + poll_ms && time >= member->examine_after_ms))
             due |= BIT(id);
     }
     FOR_EACH_BIT (id, due)
