@@ -32,12 +32,13 @@ static int perform(struct s3 *s3, struct request *request, struct s3_call *call)
     return err == -ENOLCK ? -ENODEV : err;
 }
 
-/* A GET, since the answer to a HEAD cannot tell a missing key from a missing bucket. */
+/* A GET, since the answer to a HEAD cannot tell a missing key from a missing bucket. A node that is
+ * in use is worth waiting for while its server restarts. */
 static int find_label(struct s3 *s3, struct request *request)
 {
     struct s3_call call = {.http = {.method = "GET", .into = {buf_new(1), 0, 1}},
                            .name = NODE_LABEL,
-                           .brief = request->op != OP_PUT};
+                           .brief = !s3->attached || s3->hold == NODE_HOLD_NONE};
     uint64_t began = clock_ms();
 
     int err = perform(s3, request, &call);

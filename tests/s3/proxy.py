@@ -17,13 +17,18 @@ import socketserver
 import ssl
 import threading
 import time
-from typing import Callable, Optional
+from typing import Callable, Optional, Protocol
+
+
+class Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+    def readline(self) -> bytes: ...
 
 
 class Message:
     """A request or a reply, read whole. A chunked body keeps its framing."""
 
-    def __init__(self, stream: io.BufferedIOBase) -> None:
+    def __init__(self, stream: Stream) -> None:
         self.start = stream.readline().decode().rstrip()
         self.headers: dict[str, str] = {}
         while line := stream.readline().decode().rstrip():
@@ -34,7 +39,7 @@ class Message:
         self.method, self.target = self.start.split(" ")[:2]
         self.body = b""
 
-    def read_body(self, stream: io.BufferedIOBase, pause: float = 0) -> None:
+    def read_body(self, stream: Stream, pause: float = 0) -> None:
         """With a pause, in seconds, after each 16 KiB."""
         parts = []
         left = int(self.headers.get("content-length", 0))
@@ -148,6 +153,15 @@ def with_header(name: str, value: str | None) -> Fault:
         exchange.asked.headers.pop(name, None)
         exchange.asked.headers.update({name: value} if value else {})
         return pass_through(exchange)
+    return fault
+
+
+def later_by(seconds: int) -> Fault:
+    """Make the server's clock seem to have moved on."""
+    def fault(exchange: Exchange) -> bool:
+        reply = exchange.forward()
+        reply.headers["date"] = email.utils.formatdate(time.time() + seconds, usegmt=True)
+        return exchange.send(reply.encode())
     return fault
 
 

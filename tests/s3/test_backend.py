@@ -197,7 +197,6 @@ class Faults(Case):
     def test_a_slow_uplink_is_not_a_hung_node(self):
         node = self.held(deadline_ms=2000)
         self.wire.upload_pause = 0.02  # So that the put takes longer than the deadline.
-        self.wire.reset()
         node.put("root", DATA)
         self.assertEqual(self.bucket.get("node/root"), DATA)
 
@@ -232,10 +231,10 @@ class Faults(Case):
 
 
 class Lease(Case):
-    def as_if_elsewhere(self, *fields):
+    def as_if_elsewhere(self):
         """Make the lease look like one that another machine wrote."""
         text = self.bucket.get(LEASE).decode()
-        for field in fields or ("host", "machine", "boot", "token"):
+        for field in "host", "machine", "boot", "token":
             text = re.sub(f"(?m)^{field} .*", f"{field} elsewhere", text)
         self.bucket.put(LEASE, text.encode())
 
@@ -278,13 +277,15 @@ class Lease(Case):
         second.process.wait()
         self.held()
 
-    def test_another_machine_waits_for_the_term(self):
-        first, second = self.held(PIGGYFS_LEASE_SECONDS="4"), self.node(skew=600)
+    def test_another_machine_waits_for_the_term_by_the_servers_clock(self):
+        first, second = self.held(), self.node(skew=600)
         first.process.kill()
         self.as_if_elsewhere()
-        self.fails(errno.EBUSY, "elsewhere.*try again in [1-5] seconds", second.ask, "attach",
+        self.fails(errno.EBUSY, "elsewhere.*try again in [23].. seconds", second.ask, "attach",
                    EXCLUSIVE)
-        time.sleep(5.1)
+        self.wire.faults = lambda _: proxy.later_by(200)
+        self.fails(errno.EBUSY, "in use", second.ask, "attach", EXCLUSIVE)
+        self.wire.faults = lambda _: proxy.later_by(302)
         second.ask("attach", EXCLUSIVE)
 
     def test_it_is_renewed_and_outlives_a_wipe_but_not_an_outage(self):

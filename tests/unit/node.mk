@@ -1,5 +1,5 @@
-check_PROGRAMS += tests/unit/node_dir_test tests/unit/node_fault_test
-TESTS += tests/unit/node_dir_test tests/unit/node_fault_test
+check_PROGRAMS += tests/unit/node_dir_test tests/unit/node_fault_test tests/unit/node_no_s3_test
+TESTS += tests/unit/node_dir_test tests/unit/node_fault_test tests/unit/node_no_s3_test
 
 NODE_FIXTURE = tests/unit/node_fixture.c tests/unit/node_fixture.h
 
@@ -11,6 +11,10 @@ tests_unit_node_fault_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 tests_unit_node_fault_test_LDFLAGS = $(AM_LDFLAGS) \
 	-Wl,--wrap=sys_write,--wrap=sys_read,--wrap=sys_sync,--wrap=sys_datasync \
 	-Wl,--wrap=sys_rename,--wrap=sys_direct
+
+tests_unit_node_no_s3_test_SOURCES = tests/unit/node_no_s3_test.c fs/node/s3_absent.c $(NODE_FIXTURE)
+tests_unit_node_no_s3_test_CFLAGS = $(AM_CFLAGS)
+tests_unit_node_no_s3_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 
 if HAVE_S3
 check_PROGRAMS += tests/unit/node_s3_test

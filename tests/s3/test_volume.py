@@ -1,0 +1,191 @@
+"""Mounted volumes on Ceph: healing, losses, recovery, bad weather, and what stays secret."""
+
+import os
+import shutil
+import threading
+import time
+from pathlib import Path
+
+import harness
+import proxy
+import service
+from harness import MIB
+
+TREE = harness.sized(harness.SOURCE / "fs" / "node", Path("/usr/include"))
+
+
+class Case(harness.Case):
+    def setUp(self):
+        harness.need_fuse()
+        self.bucket, self.wire = service.connect(self)
+        super().setUp()
+
+    def buckets(self, *indexes):
+        return [f"s3://{self.bucket.name}/node{i}" for i in indexes]
+
+    def shards(self, index):
+        return self.bucket.sizes(f"node{index}/shards/")
+
+    def lose(self, volume, *indexes):
+        for index in indexes:
+            if isinstance(volume.nodes[index], Path):
+                volume.delete_node(index)
+            else:
+                self.bucket.wipe(f"node{index}/")
+
+    def assert_holds(self, volume, sums):
+        found = harness.checksums(volume.dir)
+        self.assertEqual([name for name in sums if found.get(name) != sums[name]], [])
+
+    def assert_no_secret(self, volume):
+        texts = [volume.run("status", *form, code=None).stdout.encode()
+                 for form in ([], ["--json"], ["--prometheus"])]
+        texts.append(Path(f"/proc/{volume.pid}/cmdline").read_bytes())
+        texts += [path.read_bytes() for path in volume.path.parent.iterdir() if path.is_file()]
+        texts += [self.bucket.get(key) for key in self.bucket.sizes("node5/")
+                  if key.count("/") == 1]
+        self.assertIn(self.bucket.name.encode(), texts[0])
+        for secret in service.cluster().secret, service.cluster().key:
+            self.assertFalse(any(secret.encode() in text for text in texts))
+
+
+class Story(Case):
+    def fill(self, volume):
+        shutil.copytree(TREE, volume.mount() / "tree", symlinks=True)
+        sums = {f"tree/{name}": digest for name, digest in harness.checksums(TREE).items()}
+        self.assertGreater(len(sums), 20)
+        sums["large"] = harness.write_random(volume.dir / "large", harness.sized(48, 512) * MIB)
+        volume.remount()
+        return sums
+
+    def heal(self, volume, index):
+        """Delete every object of a node, and count at the proxy what its repair fetches."""
+        volume.wait_for("healthy")
+        lost = self.shards(index)
+        self.wire.reset()
+        self.lose(volume, index)
+        if not harness.FULL:
+            volume.status()  # It looks now, where the daemon by itself takes up to 15 s.
+        harness.wait_until(lambda: lost.items() <= self.shards(index).items(), "the repair",
+                           harness.sized(60, 600))
+        fetched = self.wire.bytes_down
+        counts = volume.wait_for("healthy")["repair"]
+        self.assertAlmostEqual(counts["rebuilt_bytes"] / sum(lost.values()), 1, delta=0.05)
+        return fetched / (4 * sum(lost.values()))
+
+    def test_six_buckets(self):
+        volume = self.volume(self.buckets(*range(6)))
+        sums = self.fill(volume)
+        share = self.heal(volume, 2)
+        print(f"the repair fetched {share:.3f} of what Reed-Solomon would")
+        self.assertTrue(0.6 < share <= 0.68, share)
+        nodes = volume.status()["nodes"]
+        self.assertTrue(all(node["requests"] and node["written_bytes"] for node in nodes))
+        self.assertAlmostEqual(sum(node["read_bytes"] for node in nodes) / self.wire.bytes_down, 1,
+                               delta=0.1)
+        self.assert_no_secret(volume)
+
+        sums.update(harness.fill(volume.dir, files=3, size=10_000))
+        volume.kill()
+        volume.delete_file()
+        self.lose(volume, 0, 4)
+        volume.run("recover", *reversed(volume.nodes))
+        volume.mount("ro")
+        self.assert_holds(volume, sums)
+        volume.unmount()
+
+    def test_three_directories_and_three_buckets(self):
+        home = self.directory("disks")
+        volume = self.volume([home / name for name in "abc"] + self.buckets(3, 4, 5))
+        sums = self.fill(volume)
+
+        self.wire.reset()
+        sums.update(harness.fill(volume.dir, files=1, size=10_000))
+        self.assertEqual([target for _, target in self.wire.requests if "journal" in target], [])
+
+        self.heal(volume, 3)
+        volume.unmount()
+        self.lose(volume, 1, 5)
+        volume.delete_file()
+        volume.run("recover", *volume.nodes)
+        volume.mount("norepair")
+        self.assert_holds(volume, sums)
+        volume.unmount()
+
+
+class Guards(Case):
+    def test_a_second_writer_and_wrong_keys_are_refused(self):
+        volume = self.volume(self.buckets(*range(6)))
+        copy = self.volume(volume.nodes, create=False)
+        shutil.copy(volume.path, copy.path)
+        sums = harness.fill(volume.mount(), files=1, size=10_000)
+        self.assertIn("in use", copy.run("mount", copy.dir, code=1).stderr)
+        volume.unmount()
+
+        before = self.bucket.sizes()
+        wrong = {**os.environ, "AWS_SECRET_ACCESS_KEY": "not-the-secret"}
+        for command, *args in ("status",), ("repair",), ("mount", volume.dir):
+            done = volume.run(command, *args, env=wrong, code=(1, 2, 3))
+            self.assertIn("credentials", done.stdout + done.stderr)
+            self.assertNotIn("not-the-secret", done.stdout + done.stderr)
+        self.assertEqual(self.bucket.sizes(), before)
+        volume.mount()
+        self.assert_holds(volume, sums)
+        volume.unmount()
+
+
+class Weather(Case):
+    """Sorts last: for half a minute after its gateway is killed, Ceph is slow to make a bucket."""
+
+    def write_while(self, volume, sums, going):
+        """Only what was synced is expected back. An outage may fail a call, and nothing more."""
+        while going():
+            name = f"file{len(sums)}"
+            size = (10_000, 3 * MIB, harness.sized(200_000, 20 * MIB))[len(sums) % 3]
+            try:
+                sums[name] = harness.write_random(volume.dir / name, size, name, sync=True)
+            except OSError:
+                time.sleep(0.2)
+
+    def test_a_fifth_of_requests_fail_and_the_server_restarts(self):
+        volume = self.volume(self.buckets(*range(6)))
+        volume.mount(f"deadline={harness.sized(3, 8)}")
+        seed = int(os.environ.get("PIGGYFS_SEED", time.time()))
+        print(f"PIGGYFS_SEED={seed}")
+        self.wire.faults = weather = proxy.at_random(0.2, seed)
+        sums, goal = {}, harness.sized(4, 40)
+        restarted = threading.Event()
+        writer = threading.Thread(target=self.write_while, daemon=True, args=(
+            volume, sums, lambda: len(sums) < goal and volume.pid or not restarted.is_set()))
+        writer.start()
+        self.addCleanup(restarted.set)
+
+        for daemons in harness.sized([["rgw"]], [["rgw"], ["osd", "rgw"]]):
+            synced = len(sums)
+            harness.wait_until(lambda: len(sums) > synced + harness.sized(0, 5), "more files", 300)
+            self.wire.reset()
+            harness.wait_until(lambda: "PUT" in dict(self.wire.requests), "a put")
+            service.cluster().kill(*daemons)
+            service.cluster().start(*daemons)
+        goal = max(goal, len(sums) + 2)
+        restarted.set()
+        writer.join()
+
+        volume.kill()
+        volume.delete_file()
+        self.wire.faults = harness.sized(proxy.in_turn(), weather)
+        volume.run("recover", *volume.nodes)
+        volume.mount("ro", f"deadline={harness.sized(3, 8)}")
+        self.wire.faults = weather
+        self.assert_holds(volume, sums)
+        self.assertGreater(self.wire.spoiled, 0)
+        self.wire.faults = proxy.in_turn()
+        volume.unmount()
+
+        if harness.FULL:
+            volume.run("fsck", "-y", code=(0, 1))
+            volume.run("fsck", "-n", "--deep")
+
+
+if __name__ == "__main__":
+    harness.main()
