@@ -54,11 +54,10 @@ static int start(struct daemon *daemon)
         .mode = session.read_only ? STORE_READ : STORE_WRITE,
         .deadline_ms = daemon->options->deadline_ms,
         .wait_ms = CLIENT_LOCK_WAIT_MS,
+        .mount_point = session.dir,
     };
 
     int err = store_open(session.volume, &store, &daemon->store);
-    if (!err)
-        err = store_check_mount_point(daemon->store, session.dir);
     if (!err)
         err = open_heal(daemon);
     if (!err)

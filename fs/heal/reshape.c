@@ -60,8 +60,10 @@ static int find_member(struct store *store, const char *location, int *id)
 
 static int not_a_member(const char *location)
 {
-    return log_fail(-ENOENT, "%s is not a node of this volume: piggyfs status lists them",
-                    location);
+    return log_fail(
+        -ENOENT,
+        "%s is not a node of this volume, or has left it already: piggyfs status lists them",
+        location);
 }
 
 /* With `admin` held. */

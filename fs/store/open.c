@@ -204,6 +204,8 @@ int open_from_root(struct store *store, uint64_t may_lose)
 
     int err = choose_history(store, may_lose, &last_counter);
     store->epoch = *root_tip(&store->root);
+    if (!err && store->options.mount_point)
+        err = store_check_mount_point(store, store->options.mount_point);
     if (!err)
         err = replay_run(store, &replay);
     store->cut_seq = store->durable_seq = replay.seq;

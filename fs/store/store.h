@@ -32,6 +32,9 @@ struct store_options {
     unsigned wait_ms;     /* For another user of the volume to finish closing it. */
     bool inline_work;     /* No threads and no commit timer: everything runs in the caller. */
     bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
+
+    /* May be NULL. Opening fails, before it writes anything, if store_check_mount_point would. */
+    const char *mount_point;
 };
 
 /* Fill in what the user left out (k or r 0, code "", alpha 0) for `node_count` nodes, spell the
