@@ -1,0 +1,151 @@
+/* The control socket's messages, and the mount options. */
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/fuse/message.h"
+#include "tools/cli.h"
+#include "tools/mount_options.h"
+#include "tools/progress.h"
+
+#include <errno.h>
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <cmocka.h>
+
+static char *lost[] = {"/a", "/b\xff"};
+
+static const struct message samples[] = {
+    {MESSAGE_HELLO, .text = "/mnt", .version = MESSAGE_VERSION, .phase = MESSAGE_CLOSING},
+    {MESSAGE_PROGRESS, .text = "repairing", .done = 1, .total = UINT64_MAX},
+    {MESSAGE_REQUEST, .request = {REQUEST_RECODE, .shape = {"clay", 6, 3, 27}}},
+    {MESSAGE_REQUEST,
+     .request = {REQUEST_NODE_REPLACE, .count = 2, .locations = {"/old", "s3://new/x"}}},
+    {MESSAGE_RESULT, .err = -EIO,
+     .result = {.status = {.state = HEAL_FAILED,
+                           .lost_files = {lost, 2},
+                           .node_count = 1,
+                           .nodes = {{"/n", "gone", HEAL_NODE_STATE_MISSING, .written_bytes = 7}}},
+                .findings = {3, 2, {lost, 1}}}},
+};
+
+/* Whatever is accepted must encode to the very same bytes. */
+static int decode(const uint8_t *data, size_t len)
+{
+    struct writer again = {0};
+    struct message message;
+
+    int err = message_decode(data, len, &message);
+    if (!err) {
+        message_encode(&message, &again);
+        assert_int_equal(again.len, len);
+        assert_memory_equal(again.data, data, len);
+    }
+    message_free(&message);
+    free(again.data);
+    return err;
+}
+
+static void test_a_result_arrives_whole(void **state)
+{
+    struct writer wire = {0};
+    struct message got;
+
+    (void)state;
+    message_encode(&samples[COUNT_OF(samples) - 1], &wire);
+    assert_int_equal(message_decode(wire.data, wire.len, &got), 0);
+    assert_int_equal(got.err, -EIO);
+    assert_int_equal(got.result.status.state, HEAL_FAILED);
+    assert_string_equal(got.result.status.lost_files.paths[1], "/b\xff");
+    assert_string_equal(got.result.status.nodes[0].why, "gone");
+    assert_int_equal(got.result.status.nodes[0].written_bytes, 7);
+    assert_int_equal(got.result.findings.errors_fixed, 2);
+    message_free(&got);
+    free(wire.data);
+}
+
+static void test_no_cut_or_flipped_message_is_misread(void **state)
+{
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(samples); i++) {
+        struct writer wire = {0};
+
+        message_encode(&samples[i], &wire);
+        assert_int_equal(decode(wire.data, wire.len), 0);
+        for (size_t at = 0; at < wire.len; at++) {
+            assert_int_equal(decode(wire.data, at), -EBADMSG);
+            wire.data[at] ^= 0x41;
+            (void)decode(wire.data, wire.len);
+            wire.data[at] ^= 0x41;
+        }
+        write_uint(&wire, 0, 1);
+        assert_int_equal(decode(wire.data, wire.len), -EBADMSG);
+        free(wire.data);
+    }
+}
+
+static void test_a_request_must_have_its_locations(void **state)
+{
+    static const struct request wrong[] = {
+        {.kind = REQUEST_NODE_ADD},
+        {.kind = REQUEST_NODE_REMOVE},
+        {REQUEST_NODE_REPLACE, .count = 1, .locations = {"/a"}},
+        {REQUEST_NODE_CLEAR, .count = 1, .locations = {"relative"}},
+        {REQUEST_STATUS, .count = 1, .locations = {"/a"}},
+        {.kind = REQUEST_KINDS},
+    };
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(wrong); i++) {
+        struct writer wire = {0};
+
+        message_encode(&(struct message){MESSAGE_REQUEST, .request = wrong[i]}, &wire);
+        assert_int_equal(decode(wire.data, wire.len), -EBADMSG);
+        free(wire.data);
+    }
+}
+
+static void test_mount_options_are_sorted_out(void **state)
+{
+    char list[] = "ro,defaults,,x-systemd.after=/a,noexec,rw,relatime,repair_rate=2M,deadline=3,"
+                  "context=\"u:r:t:s0:c1,c2\",allow_other,user=me,norepair";
+    struct daemon_options got = {0};
+
+    (void)state;
+    assert_int_equal(mount_options_parse(list, false, &got), CLI_RUN);
+    assert_string_equal(got.session.kernel, "noexec,context=\"u:r:t:s0:c1\\,c2\",allow_other");
+    assert_true(got.session.atime && got.session.for_others && got.heal.norepair);
+    assert_false(got.session.read_only);
+    assert_int_equal(got.heal.repair_rate, 2 * MIB);
+    assert_int_equal(got.heal.spare_after_s, 900);
+    assert_int_equal(got.deadline_ms, 3000);
+
+    log_set_sink(LOG_TO_NOWHERE);
+    assert_int_equal(mount_options_parse((char[]){"nonsense"}, true, &got), CLI_RUN);
+    assert_int_equal(mount_options_parse((char[]){"nonsense"}, false, &got), CLI_USAGE);
+    assert_int_equal(mount_options_parse((char[]){"comment=\"a"}, true, &got), CLI_USAGE);
+    mount_options_free(&got);
+}
+
+static void test_the_time_left_follows_the_pace_so_far(void **state)
+{
+    (void)state;
+    assert_int_equal(progress_estimate(10000, 100, 300), 30);
+    assert_int_equal(progress_estimate(10000, 0, 300), UINT64_MAX);
+    assert_int_equal(progress_estimate(10, 100, 300), UINT64_MAX);
+    assert_int_equal(progress_estimate(10000, 1, UINT64_MAX), UINT64_MAX);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(test_a_result_arrives_whole),
+        cmocka_unit_test(test_no_cut_or_flipped_message_is_misread),
+        cmocka_unit_test(test_a_request_must_have_its_locations),
+        cmocka_unit_test(test_mount_options_are_sorted_out),
+        cmocka_unit_test(test_the_time_left_follows_the_pace_so_far),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
