@@ -176,7 +176,7 @@ static int prepend(void *arg, uint64_t ino, const char *name)
 static int visit_path(sqlite3_stmt *stmt, void *arg)
 {
     struct path *path = arg;
-    struct link link;
+    struct link link = {0};
     uint64_t top = 0;
 
     take_link(stmt, &link);

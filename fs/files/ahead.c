@@ -12,14 +12,17 @@
 static struct stream *find_stream(struct files *files, uint64_t ino, uint64_t from, uint64_t to)
 {
     uint64_t slack = max_u64(SLACK_REQUESTS * (to - from), SLACK_MIN_BYTES);
-    struct stream *oldest = files->streams;
+    struct stream *oldest = files->streams, *best = NULL;
 
     for (struct stream *stream = oldest; stream < files->streams + AHEAD_STREAMS; stream++) {
-        if (stream->ino == ino && from <= stream->next + slack && stream->next <= to + slack)
-            return stream;
+        if (stream->ino == ino && from <= stream->next + slack && stream->next <= to + slack &&
+            (!best || stream->streak > best->streak))
+            best = stream;
         if (stream->used < oldest->used)
             oldest = stream;
     }
+    if (best)
+        return best;
     *oldest = (struct stream){.ino = ino};
     return oldest;
 }
