@@ -17,3 +17,5 @@ include tests/s3/local.mk
 include tests/unit/codec.mk
 include tests/unit/meta.mk
 include tests/bench/peers.mk
+include tests/unit/files.mk
+include tests/mounted/posix.mk

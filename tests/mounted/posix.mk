@@ -1,0 +1,14 @@
+MOUNTED_TESTS += tests/mounted/test_posix.py tests/mounted/test_model.py \
+	tests/mounted/test_programs.py tests/mounted/test_space.py
+EXTRA_DIST += tests/mounted/syscalls.py tests/mounted/pjdfstest.py tests/bench/scale.py
+
+.PHONY: check-model check-programs check-space check-pjdfstest bench-scale
+
+check-model check-programs check-space: all
+	$(AM_TESTS_ENVIRONMENT) PIGGYFS_FULL=1 $(PYTHON) $(srcdir)/tests/mounted/test_$(@:check-%=%).py
+
+check-pjdfstest: all
+	$(AM_TESTS_ENVIRONMENT) $(PYTHON) $(srcdir)/tests/mounted/pjdfstest.py
+
+bench-scale: all
+	$(AM_TESTS_ENVIRONMENT) PIGGYFS_FULL=1 $(PYTHON) $(srcdir)/tests/bench/scale.py
