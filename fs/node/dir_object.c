@@ -184,8 +184,17 @@ static int open_object(struct dir *dir, struct fdcache *cache, const char *name,
     return err;
 }
 
+/* The store keeps no room for the zeros, so they are left out on a disk that is nearly full. */
+static bool can_spare(const struct dir *dir, uint64_t bytes)
+{
+    uint64_t free_bytes, total_bytes;
+
+    return !sys_space(dir->location, &free_bytes, &total_bytes) && free_bytes / 32 >= bytes;
+}
+
 /* Write the request's data into a file of `size` bytes, and zeros after it if they pay. */
-static int write_tail(struct open_file *file, const struct request *request, uint64_t size)
+static int write_tail(const struct dir *dir, struct open_file *file, const struct request *request,
+                      uint64_t size)
 {
     struct iovec parts[1 + FILL_MAX_BYTES / sizeof zeros];
 
@@ -193,8 +202,10 @@ static int write_tail(struct open_file *file, const struct request *request, uin
         return 0;
 
     struct iovec data = {slice_data(request->parts[0]), request->bytes};
-    if (request->offset + request->bytes > size && request->bytes <= LARGE_APPEND_BYTES) {
-        uint64_t fill = min_u64(max_u64(request->offset, FILL_MIN_BYTES), FILL_MAX_BYTES);
+    uint64_t fill = min_u64(max_u64(request->offset, FILL_MIN_BYTES), FILL_MAX_BYTES);
+
+    if (request->offset + request->bytes > size && request->bytes <= LARGE_APPEND_BYTES &&
+        can_spare(dir, fill)) {
         unsigned count = 1;
 
         parts[0] = data;
@@ -218,10 +229,10 @@ static int append_synced(struct dir *dir, struct open_file *file, const struct r
     if (now.bytes < request->offset)
         return -ESTALE; /* Someone cut it short. */
 
-    err = write_tail(file, request, now.bytes);
+    err = write_tail(dir, file, request, now.bytes);
     if (is_full(err)) {
         dir_spend_reserve(dir);
-        err = write_tail(file, request, UINT64_MAX);
+        err = write_tail(dir, file, request, UINT64_MAX);
     }
     if (!err)
         err = sys_datasync(file->fd);
