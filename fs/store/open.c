@@ -211,6 +211,12 @@ int open_from_root(struct store *store, uint64_t may_lose)
     store->cut_seq = store->durable_seq = replay.seq;
     int writes = err ? err : judge(store, &replay);
     err = writes > 0 ? start_writing(store, &replay, last_counter + 1) : writes;
+    if (err == -ENOSPC && replay.seq) {
+        log_warn("the nodes of %s are too full to start writing, so it is read-only: make room on "
+                 "their disks, and mount it again",
+                 store->path);
+        err = writes = 0;
+    }
     store->opening = false;
     if (!err)
         err = replay_finish(store, &replay);
