@@ -19,3 +19,4 @@ include tests/unit/meta.mk
 include tests/bench/peers.mk
 include tests/unit/files.mk
 include tests/mounted/posix.mk
+include tests/sim/local.mk

@@ -1,0 +1,370 @@
+/* fs/node/sys.h on the simulated disks. */
+#include "fs/base/clock.h"
+#include "fs/base/util.h"
+#include "fs/node/sys.h"
+#include "fs/store/store.h"
+#include "tests/sim/disk.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+struct calls calls;
+
+static struct descriptor {
+    struct inode *inode;
+    uint64_t device;
+} descriptors[1024];
+
+static void begin_call(bool writes, bool syncs)
+{
+    if (calls.dead)
+        return;
+    calls.count++;
+    calls.writes += writes;
+    tally->calls++;
+    if (calls.before)
+        calls.before(syncs);
+}
+
+static bool strikes(struct disk *disk, enum fault fault, uint64_t odds)
+{
+    if (!one_in(odds))
+        return false;
+    tally->faults[fault] += (disk->uncounted & BIT(fault)) != 0;
+    if (fault == FAULT_HANG && (disk->uncounted & BIT(fault)))
+        clock_sleep_ms(STORE_DEADLINE_MS);
+    disk->uncounted &= ~BIT(fault);
+    return true;
+}
+
+static int reach(struct disk *disk)
+{
+    if (calls.dead)
+        return -EIO;
+    if (strikes(disk, FAULT_HANG, disk->hung))
+        return -ETIMEDOUT;
+    return strikes(disk, FAULT_EIO, 8 * disk->eio_odds) ? -EIO : 0;
+}
+
+static int from_descriptor(int fd, struct inode **out)
+{
+    if (fd < 0 || (size_t)fd >= COUNT_OF(descriptors) || !descriptors[fd].inode)
+        fail("descriptor %d is not open", fd);
+    *out = descriptors[fd].inode;
+    return descriptors[fd].device == (*out)->disk->device ? reach((*out)->disk) : -EIO;
+}
+
+static int resolve(int dir, const char *path, struct inode **out)
+{
+    char copy[256], *rest = copy;
+    int err = path[0] == '/' ? reach(&system_disk) : from_descriptor(dir, out);
+
+    if (path[0] == '/')
+        *out = system_disk.root;
+    snprintf(copy, sizeof copy, "%s", path);
+    for (const char *name; !err && (name = strsep(&rest, "/"));) {
+        if (!name[0] || strcmp(name, ".") == 0)
+            continue;
+        bool at_top = *out == system_disk.root;
+
+        if (!(*out)->is_dir)
+            return -ENOTDIR;
+        if (!(*out = inode_find(*out, name)))
+            return -ENOENT;
+        struct disk *mounted = at_top ? mounts[strtoul(name + strlen("disk"), NULL, 10)] : NULL;
+
+        if (mounted && !mounted->unplugged) {
+            *out = mounted->root;
+            err = reach(mounted);
+        }
+    }
+    return err;
+}
+
+static uint64_t free_bytes_of(const struct disk *disk)
+{
+    return disk->full ? 0 : less_u64(disk->size, disk->used);
+}
+
+/* The start of any call that changes something. */
+static int begin_change(int fd, bool syncs, struct inode **out)
+{
+    begin_call(true, syncs);
+    int err = from_descriptor(fd, out);
+
+    if (!err && (*out)->disk == &system_disk)
+        fail("the empty mount point /%s was written to", (*out)->name);
+    return err ? err : strikes((*out)->disk, FAULT_EIO, (*out)->disk->eio_odds) ? -EIO : 0;
+}
+
+static int create(int dir, const char *name, bool is_dir, struct inode **out)
+{
+    struct inode *parent;
+    int err = begin_change(dir, false, &parent);
+
+    if (err || !parent->links)
+        return err ? err : -ENOENT;
+    if (inode_find(parent, name))
+        return -EEXIST;
+    if (strikes(parent->disk, FAULT_FULL, parent->disk->full ? 2 : 0))
+        return -ENOSPC;
+    *out = inode_make(parent, name, is_dir);
+    return 0;
+}
+
+int sys_open(int dir, const char *path, int flags)
+{
+    struct inode *inode = NULL;
+    int err = flags & O_CREAT ? create(dir, path, false, &inode) : resolve(dir, path, &inode);
+    int fd = 0;
+
+    if (err || !inode)
+        return err;
+    if ((flags & O_DIRECTORY) && !inode->is_dir)
+        return -ENOTDIR;
+    while (descriptors[fd].inode)
+        if (++fd == COUNT_OF(descriptors))
+            fail("too many files are open");
+    descriptors[fd] = (struct descriptor){inode, inode->disk->device};
+    inode_open(inode);
+    calls.open_files++;
+    return fd;
+}
+
+void sys_close(int fd)
+{
+    if (!descriptors[fd].inode)
+        fail("descriptor %d is closed twice", fd);
+    inode_close(descriptors[fd].inode);
+    descriptors[fd].inode = NULL;
+    calls.open_files--;
+}
+
+int sys_stat(int dir, const char *path, struct sys_stat *out)
+{
+    struct inode *inode;
+    int err = resolve(dir, path, &inode);
+
+    if (!err)
+        *out = (struct sys_stat){.kind = inode->is_dir ? SYS_DIRECTORY : SYS_FILE,
+                                 .device = inode->disk->device,
+                                 .inode = inode->number,
+                                 .mount = inode->disk->device,
+                                 .links = inode->links,
+                                 .bytes = inode->now.len};
+    return err;
+}
+
+int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)
+{
+    struct inode *inode;
+    int err = resolve(AT_FDCWD, path, &inode);
+
+    if (!err) {
+        *free_bytes = free_bytes_of(inode->disk);
+        *total_bytes = inode->disk->size;
+    }
+    return err;
+}
+
+int sys_readlink(const char *path, char *target, size_t size)
+{
+    (void)path, (void)target, (void)size;
+    return -EINVAL;
+}
+
+int sys_getcwd(char *path, size_t size)
+{
+    snprintf(path, size, "/");
+    return 0;
+}
+
+int sys_list(int dir, int (*visit)(void *arg, const char *name), void *arg)
+{
+    struct inode *inode;
+
+    begin_call(false, false);
+    int err = from_descriptor(dir, &inode);
+
+    for (size_t i = 0; !err && i < inode->entry_count; i++) {
+        struct entry entry = inode->entries[i];
+
+        err = entry.now ? visit(arg, entry.name) : 0;
+    }
+    /* A disk that went meanwhile does not pass for one that holds less. */
+    return err ? err : from_descriptor(dir, &inode);
+}
+
+int sys_mkdir(int dir, const char *name)
+{
+    return create(dir, name, true, &(struct inode *){NULL});
+}
+
+static int remove_name(int dir, const char *name, bool is_dir)
+{
+    struct inode *parent;
+    int err = begin_change(dir, false, &parent);
+    const struct inode *inode = err ? NULL : inode_find(parent, name);
+
+    if (!inode)
+        return err ? err : -ENOENT;
+    if (inode->is_dir != is_dir)
+        return is_dir ? -ENOTDIR : -EISDIR;
+    for (size_t i = 0; i < inode->entry_count; i++)
+        if (inode->entries[i].now)
+            return -ENOTEMPTY;
+    inode_link(parent, name, NULL);
+    return 0;
+}
+
+int sys_rmdir(int dir, const char *name)
+{
+    return remove_name(dir, name, true);
+}
+
+int sys_unlink(int dir, const char *name)
+{
+    return remove_name(dir, name, false);
+}
+
+int sys_rename(int from_dir, const char *from, int to_dir, const char *to)
+{
+    struct inode *source, *target;
+    int err = begin_change(from_dir, false, &source);
+
+    if (!err)
+        err = from_descriptor(to_dir, &target);
+    if (err || !inode_find(source, from) || !target->links)
+        return err ? err : -ENOENT;
+    inode_link(target, to, inode_find(source, from));
+    inode_link(source, from, NULL);
+    return 0;
+}
+
+int sys_flock(int fd, int operation)
+{
+    (void)operation;
+    return from_descriptor(fd, &(struct inode *){NULL});
+}
+
+static void add_noise(struct disk *disk, uint8_t *data, size_t len)
+{
+    if (len && strikes(disk, FAULT_NOISE, disk->noise_odds))
+        data[up_to(len) - 1] ^= BIT(below(8));
+}
+
+ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
+{
+    struct inode *file;
+
+    begin_call(false, false);
+    int err = from_descriptor(fd, &file);
+
+    if (err || strikes(file->disk, FAULT_EIO, file->disk->eio_odds))
+        return err ? err : -EIO;
+    len = min_u64(one_in(50) ? min_u64(len, 4096) : len, less_u64(file->now.len, offset));
+    if (len)
+        memcpy(data, file->now.data + offset, len);
+    add_noise(file->disk, data, len);
+    return (ssize_t)len;
+}
+
+ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
+{
+    struct inode *file;
+    int err = begin_change(fd, false, &file);
+    size_t done = 0;
+
+    if (err)
+        return err;
+    uint64_t limit = less_u64(file->charged + free_bytes_of(file->disk) / 4096 * 4096, offset);
+
+    if (!limit) {
+        strikes(file->disk, FAULT_FULL, 1);
+        return -ENOSPC;
+    }
+    limit = one_in(50) ? min_u64(limit, 4096) : limit;
+    for (unsigned i = 0; i < count; i++) {
+        size_t len = min_u64(parts[i].iov_len, limit - done);
+
+        disk_make_room(file->disk, len);
+        inode_write(file, offset + done, parts[i].iov_base, len);
+        done += len;
+    }
+    add_noise(file->disk, file->now.data + offset, done);
+    return (ssize_t)done;
+}
+
+int sys_allocate(int fd, uint64_t bytes)
+{
+    struct inode *file;
+    int err = begin_change(fd, false, &file);
+
+    if (err || bytes > free_bytes_of(file->disk))
+        return err ? err : -ENOSPC;
+    disk_make_room(file->disk, bytes);
+    inode_write(file, 0, NULL, bytes);
+    return 0;
+}
+
+/* A file is synced before it has its name, so it is told by its first bytes. */
+static const char *sync_kind(const struct inode *inode)
+{
+    static const char *const files[][2] = {{"PIGGYSHD", "shard"},
+                                           {"PIGGYROT", "root"},
+                                           {"PIGGYLBL", "label"},
+                                           {"PIGGYREC", "journal-copy"}};
+    static const char *const directories[][2] = {{"/", "mount-point"},
+                                                 {"node", "node-directory"},
+                                                 {"shards", "new-subdirectory"},
+                                                 {"journal", "journal-directory"}};
+
+    for (size_t i = 0; inode->is_dir && i < COUNT_OF(directories); i++)
+        if (strcmp(inode->name, directories[i][0]) == 0)
+            return directories[i][1];
+    for (size_t i = 0; inode->now.len >= 8 && i < COUNT_OF(files); i++)
+        if (memcmp(inode->now.data, files[i][0], 8) == 0)
+            return files[i][1];
+    return inode->is_dir ? "shard-directory" : "other";
+}
+
+/* As on Linux, what a failed sync did not write is forgotten, and the next sync succeeds. */
+static int sync_as(int fd, const char *kind)
+{
+    struct inode *inode;
+    int err = begin_change(fd, true, &inode);
+
+    if (err)
+        return err;
+    if (strikes(inode->disk, FAULT_FSYNC, inode->disk->fsync_odds)) {
+        inode_tear(inode);
+        return -EIO;
+    }
+    if (!calls.dropped_sync || strcmp(calls.dropped_sync, kind ? kind : sync_kind(inode)) != 0)
+        inode_sync(inode);
+    return 0;
+}
+
+int sys_sync(int fd)
+{
+    return sync_as(fd, NULL);
+}
+
+int sys_datasync(int fd)
+{
+    return sync_as(fd, "journal-append");
+}
+
+int sys_direct(int fd, bool direct)
+{
+    (void)direct;
+    return from_descriptor(fd, &(struct inode *){NULL});
+}
+
+void sys_uncache(int fd, uint64_t offset, uint64_t len)
+{
+    (void)fd, (void)offset, (void)len;
+}

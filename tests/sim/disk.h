@@ -1,0 +1,93 @@
+/* Disks in memory, which know what was synced. They promise only what POSIX does: a file's sync
+ * covers its bytes and length, a directory's covers its entries, and nothing else is ordered. */
+#ifndef TESTS_SIM_DISK_H
+#define TESTS_SIM_DISK_H
+
+#include "tests/sim/sim.h"
+
+#define SLOTS 20 /* The mount points, /disk0 and on. A node is the directory "node" in one. */
+#define NAME_BYTES 48
+
+struct bytes {
+    uint8_t *data;
+    size_t len;
+};
+
+struct entry {
+    char name[NAME_BYTES];
+    struct inode *now, *synced; /* Either may be NULL. */
+};
+
+struct inode {
+    struct disk *disk;
+    uint64_t number, charged, held;
+    unsigned refs, links, opens;
+    bool is_dir;
+    char name[NAME_BYTES]; /* As it was made. */
+    struct entry *entries;
+    size_t entry_count;
+    struct bytes now, synced;
+    size_t dirty_from, dirty_to;
+};
+
+struct saved_file {
+    char path[2 * NAME_BYTES];
+    struct inode *inode, *parent; /* From disk_files. */
+    struct bytes bytes;           /* In a backup. */
+};
+
+struct file_list {
+    struct saved_file *files;
+    size_t count;
+};
+
+struct disk {
+    struct inode *root;
+    uint64_t device; /* New each time that it is plugged in. */
+    uint64_t size, used;
+    uint64_t held; /* Also by files that a power cut may bring back. */
+    bool unplugged, hung, full;
+    unsigned eio_odds, fsync_odds, noise_odds; /* One call in so many goes wrong; 0 for none. */
+    uint32_t uncounted;                        /* Faults that no call has met yet. */
+    bool harmed;                               /* Since the volume was last mended. */
+    bool silent; /* And in a way that the volume need not have noticed. */
+    struct file_list backup;
+};
+
+extern struct disk disks[SLOTS], system_disk;
+extern struct disk *mounts[SLOTS]; /* NULL where there is no disk. */
+
+void disk_format(struct disk *disk, uint64_t size); /* Empty, plugged in and sound. */
+void disk_unplug(struct disk *disk);                /* It loses power too. */
+void disk_cut_power(struct disk *disk);             /* Drop, tear or keep all that is not synced. */
+struct file_list disk_files(struct disk *disk);     /* The caller frees `files`. */
+/* Blocks are used again only once the deletion that freed them is durable. */
+void disk_make_room(struct disk *disk, uint64_t bytes);
+void disk_describe_all(void);
+void disk_back_up(struct disk *disk);
+void disk_restore(struct disk *disk);
+
+struct inode *inode_make(struct inode *dir, const char *name, bool is_dir);
+struct inode *inode_find(const struct inode *dir, const char *name);
+void inode_link(struct inode *dir, const char *name, struct inode *target); /* NULL unlinks. */
+void inode_erase(struct inode *dir, const char *name); /* With all below it, and durably. */
+void inode_open(struct inode *inode);
+void inode_close(struct inode *inode);
+void inode_write(struct inode *file, uint64_t offset, const void *data, size_t len);
+void inode_truncate(struct inode *file, size_t len); /* Durably. */
+void inode_sync(struct inode *inode);
+void inode_tear(struct inode *file); /* As a power cut or a failed sync does. */
+
+/* calls.c: what stands between the product and the disks. */
+struct calls {
+    uint64_t count;  /* Of the calls at which something may strike. */
+    uint64_t writes; /* Of those that change a disk. */
+    bool dead;       /* Every call fails and changes nothing. */
+    unsigned open_files;
+    void (*before)(bool syncs); /* Runs at the start of each counted call. */
+    const char *dropped_sync;   /* A kind of sync that does nothing, or NULL. */
+};
+
+extern struct calls calls;
+
+#endif

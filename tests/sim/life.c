@@ -1,0 +1,455 @@
+#include "tests/sim/life.h"
+
+#include "fs/base/clock.h"
+#include "fs/store/commit.h"
+#include "tests/sim/harm.h"
+#include "tests/sim/model.h"
+#include "tests/sim/volume_file.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define REPAIR_STEPS_MAX 300
+
+struct life life;
+
+static const struct store_options writing = {.mode = STORE_WRITE, .inline_work = true};
+static enum activity activity = IN_NOTHING;
+static uint64_t began, crash_at, strike_at, lengths[ACTIVITY_COUNT];
+static bool crash_at_sync;
+static void (*scheduled)(void);
+
+static const struct {
+    struct store_shape shape;
+    unsigned nodes;
+} setups[] = {
+    {{"", 4, 2, 0}, 6},     {{"", 4, 2, 0}, 7},     {{"", 2, 1, 0}, 3},    {{"", 1, 1, 0}, 2},
+    {{"", 2, 2, 0}, 4},     {{"rs", 3, 2, 0}, 5},   {{"rs", 3, 1, 0}, 6},  {{"", 6, 3, 0}, 9},
+    {{"pb1", 4, 2, 0}, 6},  {{"clay", 4, 2, 0}, 6}, {{"lrc", 4, 3, 0}, 8}, {{"less", 6, 4, 0}, 10},
+    {{"pb3", 5, 2, 0}, 10},
+};
+
+static void die_now(void)
+{
+    trace("crash in %s", activity_names[activity]);
+    tally->crashes[activity]++;
+    calls.dead = true;
+    crash_at = 0;
+    volume_file_copy(COPY_AT_CRASH);
+}
+
+static void before_call(bool syncs)
+{
+    void (*strike)(void) = scheduled;
+
+    if (strike && calls.count >= strike_at) {
+        scheduled = NULL;
+        strike();
+    }
+    if (crash_at && calls.count >= crash_at && (syncs || !crash_at_sync))
+        die_now();
+}
+
+void life_schedule(void (*strike)(void))
+{
+    scheduled = strike;
+    life.disturbed |= strike != NULL;
+    strike_at = calls.count + up_to(300);
+}
+
+void life_begin(enum activity next, bool crash)
+{
+    uint64_t typical_calls = next <= IN_SEAL ? 40 : 1000;
+
+    activity = next;
+    began = calls.count;
+    if (next != IN_FILE_CALL)
+        trace("%s", activity_names[next]);
+    if (!crash)
+        return;
+    crash_at = calls.count + 1 + below(lengths[next] ? lengths[next] : up_to(typical_calls));
+    crash_at_sync = one_in(2);
+}
+
+static bool calls_may_fail(void)
+{
+    for (const struct disk *disk = disks; disk < disks + SLOTS; disk++)
+        if (disk->eio_odds || disk->fsync_odds || disk->noise_odds || disk->full)
+            return true;
+    return life.outage;
+}
+
+bool life_end(int err)
+{
+    if (err && !calls.dead && !calls_may_fail() && !(err == -ENOSPC && life.tight))
+        fail("%s failed for no good reason: %s", activity_names[activity], strerror(-err));
+    if (!calls.dead && calls.count > began)
+        lengths[activity] =
+            (lengths[activity] + calls.count - began + 1) / (lengths[activity] ? 2 : 1);
+    activity = IN_NOTHING;
+    return !err && !calls.dead;
+}
+
+void life_add_disk(unsigned slot)
+{
+    uint64_t taken = 0;
+
+    for (unsigned other = 0; other < SLOTS; other++)
+        taken |= mounts[other] ? BIT(mounts[other] - disks) : 0;
+    struct disk *disk = &disks[__builtin_ctzll(~taken)];
+
+    disk_format(disk, life.disk_bytes + (one_in(3) ? below(life.disk_bytes) : 0));
+    mounts[slot] = disk;
+    trace("disk %td is at %s", disk - disks, life.locations[slot]);
+}
+
+void life_create(const char *scratch)
+{
+    size_t setup = below(COUNT_OF(setups));
+    struct store_shape shape = setups[setup].shape;
+    unsigned nodes = setups[setup].nodes;
+    const char *locations[SLOTS];
+    bool large = one_in(16); /* Long tails, and shards with several blocks to a sub-chunk. */
+
+    life.path = volume_file_init(scratch);
+    life.tight = !large && one_in(4);
+    life.scale = large ? 1200 * KIB : life.tight ? 60 * KIB * (nodes - shape.r) : 64 * KIB;
+    life.disk_bytes = large ? 256 * MIB : life.tight ? MIB + below(MIB / 4) : 12 * MIB;
+    disk_format(&system_disk, 1024 * MIB);
+    for (unsigned slot = 0; slot < SLOTS; slot++) {
+        char name[NAME_BYTES];
+
+        snprintf(name, sizeof name, "disk%u", slot);
+        inode_make(system_disk.root, name, true);
+        snprintf(life.locations[slot], sizeof life.locations[slot], "/disk%u/node", slot);
+        locations[slot] = life.locations[slot];
+        if (slot < nodes)
+            life_add_disk(slot);
+    }
+    calls.before = before_call;
+    if (store_shape_settle(&shape, nodes) ||
+        store_create(life.path, locations, nodes, &shape, large ? 512 * KIB : 8 * KIB << below(3),
+                     &writing))
+        fail("cannot create the volume");
+    trace("%s %u+%u on %u nodes%s", shape.code, shape.k, shape.r, nodes,
+          life.tight ? ", tight" : "");
+    life.members = low_bits(nodes);
+    life.parity = shape.r;
+    model_acknowledge();
+}
+
+void life_note_members(void)
+{
+    const struct root *root = &life.store->root;
+
+    life.members = 0;
+    life.parity = root->shape.r;
+    FOR_EACH_BIT (id, root_members(root))
+        life.members |= BIT(strtoul(root->members[id].location + strlen("/disk"), NULL, 10));
+}
+
+unsigned life_harmed_disks(void)
+{
+    unsigned count = 0;
+
+    for (unsigned slot = 0; slot < SLOTS; slot++)
+        count += mounts[slot] && mounts[slot]->harmed;
+    return count;
+}
+
+void life_stop_faults(void)
+{
+    trace("the faults stop");
+    for (struct disk *disk = disks; disk < disks + SLOTS; disk++)
+        harm_stop(disk);
+    scheduled = NULL;
+    life.outage = false;
+}
+
+static void abandon(void)
+{
+    files_abandon(life.files);
+    heal_close(life.heal);
+    if (life.store)
+        store_abandon(life.store);
+    life.files = NULL;
+    life.heal = NULL;
+    life.store = NULL;
+    if (calls.open_files)
+        fail("%u files are still open", calls.open_files);
+}
+
+void life_crash(bool power_cut)
+{
+    if (!calls.dead)
+        die_now();
+    abandon();
+    volume_file_put_back(COPY_AT_CRASH);
+    trace(power_cut ? "it was a power cut" : "it was a kill");
+    tally->power_cuts += power_cut;
+    for (unsigned slot = 0; slot < SLOTS && power_cut; slot++)
+        if (mounts[slot])
+            disk_cut_power(mounts[slot]);
+    calls.dead = false;
+}
+
+/* True if it crashed. */
+static bool settle_crash(void)
+{
+    bool crashed = calls.dead;
+
+    crash_at = 0;
+    if (crashed)
+        life_crash(!one_in(3));
+    return crashed;
+}
+
+void life_close(bool crash)
+{
+    life_note_members();
+    life_begin(IN_CLOSE, crash);
+    int reaped = files_close(life.files);
+
+    heal_close(life.heal);
+    bool writable = store_writable(life.store);
+    int err = store_close(life.store);
+
+    life.files = NULL;
+    life.heal = NULL;
+    life.store = NULL;
+    if (life_end(err ? err : reaped) && writable)
+        model_acknowledge();
+    settle_crash();
+    abandon();
+}
+
+/* Members, and disks that may have become members just before a crash. */
+static unsigned count_lost(void)
+{
+    unsigned lost = 0;
+
+    for (unsigned slot = 0; slot < SLOTS; slot++)
+        lost += mounts[slot] && (mounts[slot]->harmed || !inode_find(mounts[slot]->root, "node") ||
+                                 !inode_find(inode_find(mounts[slot]->root, "node"), "label"));
+    return lost;
+}
+
+/* It asks for --force unless it finds most of the nodes, and all but r. */
+static bool may_need_force(void)
+{
+    return count_lost() > life.parity || 2 * count_lost() >= bit_count(life.members);
+}
+
+static bool recover(bool force, bool crash)
+{
+    const char *locations[SLOTS];
+    unsigned count = 0;
+
+    for (unsigned slot = 0; slot < SLOTS; slot++)
+        if (mounts[slot])
+            locations[count++] = life.locations[slot];
+    life_begin(IN_RECOVER, crash);
+    int err = store_recover(life.path, locations, count, force, &writing);
+
+    if (err == -ENODEV && !force && !calls.dead && may_need_force())
+        err = store_recover(life.path, locations, count, true, &writing);
+    bool worked = life_end(err);
+
+    life.file_damaged &= !worked;
+    return !settle_crash() && worked;
+}
+
+bool life_fsck(bool deep, bool crash)
+{
+    struct heal_check_options options = {.mend = true, .deep = deep, .store = writing};
+    struct heal_findings findings;
+
+    options.store.salvage = true;
+    life_begin(IN_FSCK, crash);
+    int err = heal_check(life.path, &options, NULL, &findings);
+    size_t lost = findings.lost_files.count;
+
+    heal_paths_free(&findings.lost_files);
+    /* The list of nodes beside a damaged volume file may be an old one. */
+    if (err == -ENODEV && life.file_damaged && !calls.dead) {
+        crash_at = 0;
+        return recover(true, crash);
+    }
+    bool worked = life_end(err);
+
+    if (worked && lost)
+        fail("fsck says that %zu files are lost", lost);
+    life.file_damaged &= !worked;
+    return !settle_crash() && worked;
+}
+
+static bool open_once(bool crash)
+{
+    struct heal_options options = {.spare_after_s = one_in(2) ? 20 : 0};
+
+    life_begin(IN_OPEN, crash);
+    int err = store_open(life.path, &writing, &life.store);
+
+    /* An old volume file may name none of today's nodes. */
+    if (err == -ENODEV && life.disturbed && !calls.dead) {
+        crash_at = 0;
+        recover(true, crash);
+        return false;
+    }
+    if (!err)
+        err = files_open(life.store, &life.files);
+    if (!err)
+        err = heal_open(life.store, &options, &life.heal);
+    bool worked = life_end(err);
+
+    if (settle_crash() || !worked) {
+        abandon();
+        return false;
+    }
+    life_note_members();
+    bool writable = store_writable(life.store);
+
+    err = model_verify(life.files, true, writable);
+    if (err)
+        fail("the tree cannot be read: %s", strerror(-err));
+    if (writable)
+        return true;
+    if (count_lost() <= life.parity && !calls_may_fail())
+        fail("it opened read-only, with only %u nodes lost", count_lost());
+    life_close(false);
+    if (!calls_may_fail())
+        life_fsck(false, crash);
+    return false;
+}
+
+void life_open(bool rough)
+{
+    settle_crash();
+    for (unsigned tries = 0; !life.store; tries++) {
+        bool crash = rough && tries < 4 && one_in(4);
+
+        if (tries == 6 || life.outage)
+            life_stop_faults();
+        if (tries == 10)
+            fail("the volume does not open");
+        if (!volume_file_exists())
+            recover(false, crash);
+        else if (life.file_damaged)
+            life_fsck(false, crash);
+        else
+            open_once(crash);
+    }
+}
+
+void life_expect_clean(const char *when)
+{
+    struct heal_check_options options = {.deep = true, .store = writing};
+    struct heal_findings findings;
+    uint64_t writes = calls.writes;
+
+    trace("fsck -n");
+    volume_file_copy(COPY_AT_CRASH);
+    int err = heal_check(life.path, &options, NULL, &findings);
+
+    if (err || findings.errors_found || findings.lost_files.count)
+        fail("fsck finds %" PRIu64 " faults %s (%s)", findings.errors_found, when, strerror(-err));
+    if (calls.writes != writes || !volume_file_is(COPY_AT_CRASH))
+        fail("fsck -n wrote something");
+}
+
+unsigned life_tolerance_at_rest(void)
+{
+    struct store_options options = {.mode = STORE_READ, .inline_work = true};
+    struct heal_status status;
+
+    if (store_open(life.path, &options, &life.store) ||
+        heal_open(life.store, &(struct heal_options){0}, &life.heal) ||
+        heal_status(life.heal, &status))
+        fail("there is no status of the closed volume");
+    heal_status_free(&status);
+    abandon();
+    return status.tolerance;
+}
+
+static void repair_in_background(void)
+{
+    trace("background work, until it ends");
+    FOR_EACH_BIT (slot, life.members)
+        if (life.store->faulty && heal_node_clear(life.heal, life.locations[slot]))
+            trace("cannot clear %s", life.locations[slot]);
+    for (unsigned steps = 0, idle = 0; idle < 2; steps++) {
+        if (steps == REPAIR_STEPS_MAX)
+            fail("the background work does not end");
+        /* Long enough for all that was put off to be tried again. */
+        clock_sleep_ms(idle ? 25 * 3600 * 1000 : 1000);
+        idle = heal_step(life.heal) > 0 ? 0 : idle + 1;
+        life_begin(IN_COMMIT, false);
+        if (life_end(commit_tick(life.store)))
+            model_acknowledge();
+    }
+}
+
+static void expect_healthy(const char *when)
+{
+    struct heal_status status;
+
+    if (heal_status(life.heal, &status))
+        fail("there is no status %s", when);
+    if (status.state != HEAL_HEALTHY)
+        fail("the volume is not healthy %s: %" PRIu64 " shards are pending", when,
+             status.repair.pending_shards);
+    /* Segments that a recode has had no room for keep their old tolerance. */
+    if (status.tolerance < status.code_tolerance && !life.tight)
+        fail("the tolerance is only %u %s", status.tolerance, when);
+    life.tolerance = status.tolerance;
+    heal_status_free(&status);
+}
+
+static void scrub(void)
+{
+    struct heal_findings findings;
+
+    trace("scrub");
+    /* One that was interrupted goes on from where it was, so it takes two to see everything. */
+    for (unsigned left = life.store->scrub_cursor ? 2 : 1; left; left--)
+        if (heal_scrub(life.heal, NULL, &findings) || findings.lost_files.count ||
+            findings.errors_fixed != findings.errors_found)
+            fail("scrub fixed %" PRIu64 " of %" PRIu64 " faults", findings.errors_fixed,
+                 findings.errors_found);
+}
+
+void life_mend(void)
+{
+    bool silent = false, offline = one_in(2);
+
+    life_stop_faults();
+    life_open(false);
+    for (unsigned slot = 0; slot < SLOTS; slot++)
+        silent |= mounts[slot] && mounts[slot]->silent;
+    if (!offline || one_in(2)) {
+        repair_in_background();
+        if (!silent)
+            expect_healthy("after repair");
+    }
+    if (!offline)
+        scrub();
+    life_close(false);
+    if (offline)
+        life_fsck(true, false);
+    life_expect_clean("after mending");
+    life_open(false);
+    repair_in_background();
+    expect_healthy("after mending");
+    life_note_members();
+    for (unsigned slot = 0; slot < SLOTS; slot++) {
+        if (mounts[slot])
+            mounts[slot]->harmed = mounts[slot]->silent = false;
+        if (!(life.members & BIT(slot)))
+            mounts[slot] = NULL;
+    }
+    life.disturbed = false;
+    tally->mendings++;
+}

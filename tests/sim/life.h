@@ -1,0 +1,59 @@
+/* The life of the simulated volume: opening, crashing, coming back, and being mended.
+ *
+ * 1. No more disks are harmed between two mendings than the tolerance that status showed at the
+ *    first of them, unless status has since shown that the volume stands it.
+ * 2. An outage may take any number of disks, but destroys nothing and ends before any opening.
+ * 3. What returns after the instant of a crash is not believed, and what it wrote is undone. */
+#ifndef TESTS_SIM_LIFE_H
+#define TESTS_SIM_LIFE_H
+
+#include "fs/files/files.h"
+#include "fs/heal/heal.h"
+#include "tests/sim/disk.h"
+
+struct life {
+    const char *path;
+    char locations[SLOTS][24];
+    uint64_t disk_bytes;
+    size_t scale; /* Of writes. */
+    bool tight;   /* The files may not fit. */
+
+    struct store *store; /* These three are NULL while it is closed. */
+    struct files *files;
+    struct heal *heal;
+    uint64_t members; /* Slots, and the parity, as last seen. */
+    unsigned parity;
+
+    unsigned tolerance; /* (1) */
+    bool outage;        /* (2) */
+    bool disturbed;     /* More than crashes have happened since the last mending. */
+    bool file_damaged;
+};
+
+extern struct life life;
+
+void life_create(const char *scratch);
+void life_add_disk(unsigned slot);
+void life_note_members(void);
+unsigned life_harmed_disks(void);
+void life_stop_faults(void);
+
+/* Call around anything that may crash. With `crash` it probably will, at a random call. */
+void life_begin(enum activity activity, bool crash);
+/* Fails the run unless err is 0 or the faults of the moment explain it. True if it worked. */
+bool life_end(int err);
+/* Have something happen in the middle of whatever comes next. */
+void life_schedule(void (*strike)(void));
+
+void life_crash(bool power_cut); /* Now, unless it has already. Leaves the volume closed. */
+void life_close(bool crash);     /* It is open and alive. */
+/* Do what an operator would until the volume is open and writable, and check its tree. With `rough`
+ * that too may crash. */
+void life_open(bool rough);
+/* Run fsck -y on the closed volume. False if it crashed or failed. */
+bool life_fsck(bool deep, bool crash);
+void life_expect_clean(const char *when); /* fsck -n --deep finds and changes nothing. */
+unsigned life_tolerance_at_rest(void);    /* What status says of the closed volume. */
+void life_mend(void);                     /* End all faults, and see the volume become whole. */
+
+#endif

@@ -1,0 +1,34 @@
+# The simulation's own clock, chance, work queues and system calls come before the libraries, so the
+# linker leaves the real ones out. A mutated source file takes its original's place in the same way.
+check_PROGRAMS += tests/sim/sim
+TESTS += tests/sim/sim
+tests_sim_sim_SOURCES = \
+	tests/sim/calls.c \
+	tests/sim/disk.c tests/sim/disk.h \
+	tests/sim/harm.c tests/sim/harm.h \
+	tests/sim/life.c tests/sim/life.h \
+	tests/sim/main.c \
+	tests/sim/model.c tests/sim/model.h \
+	tests/sim/run.c \
+	tests/sim/seams.c tests/sim/sim.h \
+	tests/sim/volume_file.c tests/sim/volume_file.h
+tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
+tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
+
+EXTRA_PROGRAMS += tests/sim/mutant
+EXTRA_DIST += tests/sim/mutate.py
+CLEANFILES += tests/sim/mutant$(EXEEXT) tests/sim/mutated.c
+tests_sim_mutant_SOURCES = $(tests_sim_sim_SOURCES)
+nodist_tests_sim_mutant_SOURCES = tests/sim/mutated.c
+tests_sim_mutant_LDADD = $(tests_sim_sim_LDADD)
+tests_sim_mutant_LDFLAGS = $(tests_sim_sim_LDFLAGS)
+
+SIM_FAULTS = 20000
+MUTATIONS =
+
+.PHONY: check-sim check-sim-mutations
+check-sim: tests/sim/sim$(EXEEXT)
+	tests/sim/sim --faults $(SIM_FAULTS)
+
+check-sim-mutations: tests/sim/sim$(EXEEXT)
+	MAKE='$(MAKE)' $(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS)

@@ -1,0 +1,19 @@
+/* The tree as it should be, and every state that it has had since the last acknowledged one. */
+#ifndef TESTS_SIM_MODEL_H
+#define TESTS_SIM_MODEL_H
+
+#include "fs/files/files.h"
+#include "tests/sim/sim.h"
+
+/* Make one random change, of up to about `scale` bytes, in both the volume and the model. One that
+ * fails must have changed nothing; its error is returned. */
+int model_change(struct files *files, size_t scale);
+/* Read part of a random file and compare it. After an error, `path` is the file's. */
+int model_read(struct files *files, char path[16]);
+/* The present state is durable. */
+void model_acknowledge(void);
+/* Read the whole tree, which must be in the present state or, with `reopened`, in any from the
+ * acknowledged one on. With `adopt` the model goes on from that state. Returns a read's error. */
+int model_verify(struct files *files, bool reopened, bool adopt);
+
+#endif

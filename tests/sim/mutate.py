@@ -1,0 +1,102 @@
+"""Show that the simulation can fail: break the product in one way at a time, and see it caught.
+
+Run by `make check-sim-mutations`, in the build directory. A mutation is a sync that the simulated
+disks ignore, or a copy of one source file with one passage replaced.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+SOURCE = Path(__file__).resolve().parents[2]
+MUTATED = Path("tests/sim/mutated.c")
+
+SYNCS = [
+    "shard", "shard-directory", "new-subdirectory", "journal-append", "journal-directory",
+    "journal-copy", "root", "label", "node-directory", "mount-point",
+]
+
+# The name, the file, the passage, and what takes its place.
+EDITS = [
+    ("delete-shard-before-commit", "fs/store/segments.c",
+     "err = store_commit(store); /* Invariant 2. */", ""),
+    ("no-wait-for-seals", "fs/store/commit.c",
+     "err = unsealed_wait(store, cut->segments[i].unsealed);", "err = 0;"),
+    ("record-without-seals", "fs/store/commit.c",
+     "record_add_seal(body, &unsealed->sealed);", "(void)0;"),
+    ("record-without-tails", "fs/store/commit.c", "else if (to > from)", "else if (0)"),
+    ("checkpoint-without-sealing", "fs/store/commit.c",
+     "seal[i] = cut->for_checkpoint || tails", "seal[i] = tails"),
+    ("ignore-failed-journal", "fs/store/commit.c",
+     "err = journal_append(store, cut->seq,", "(void)journal_append(store, cut->seq,"),
+    ("empty-record-saved-ahead", "fs/store/commit.c", "(undo && !undo->changes_len)", "0"),
+    ("trust-journal-after-kill", "fs/store/open.c", "journal_rewrite_last(store);", "(void)0;"),
+    ("journal-on-too-few-nodes", "fs/store/shape.c",
+     "return shape_of_volume(store).r + 1;", "return shape_of_volume(store).r;"),
+    ("trim-journal-too-far", "fs/store/journal.c", ".last_seq >= seq)", ".last_seq > seq + 1)"),
+    ("sweep-before-root-is-confirmed", "fs/store/checkpoint.c",
+     "bool confirmed = store->root_confirmed;", "bool confirmed = true;"),
+    ("root-on-one-node", "fs/store/publish.c",
+     "return done && (", "return done || (done && "),
+    ("no-undo-of-volume-file", "fs/store/replay.c",
+     "int err = len ? apply(store, undo, len, true) : 0;", "int err = (int)(len = 0);"),
+    ("replay-void-records", "fs/store/journal_copies.c",
+     "root_covers(&store->root, record->epoch, record->seq)", "true"),
+    ("ignore-failed-shard", "fs/store/segments.c", "if (result && err != -ENOSPC)", "if (0)"),
+    ("no-checksum-on-read", "fs/store/read.c", "if (!rebuilt && !shard_verify(",
+     "if (0 && !shard_verify("),
+    ("no-checksum-on-records", "fs/store/frame.c",
+     "bytes_load(data + CRC_AT, 4) != frame_crc(data, body_len)", "0"),
+    ("ignore-failed-fsync", "fs/node/dir_object.c",
+     "err = sys_sync(file->fd);", "(void)sys_sync(file->fd);"),
+    ("compact-to-wrong-offset", "fs/heal/compact.c",
+     "run->copy_start + (extent->segment_start - run->start)", "run->copy_start"),
+    ("write-to-empty-mount-point", "fs/store/watch.c",
+     "(found->has_root || on_its_disk(entry, found))", "(on_its_disk(entry, found) || true)"),
+]
+
+
+def mutate(path: str, old: str, new: str) -> str:
+    text = (SOURCE / path).read_text()
+    if text.count(old) != 1:
+        sys.exit(f"{path} holds {old!r} {text.count(old)} times, not once: update the mutation")
+    return text.replace(old, new)
+
+
+def caught(name: str, command: list[str], faults: int) -> bool:
+    run = subprocess.run([*command, "--faults", str(faults)], capture_output=True, text=True)
+    verdicts = [line for line in run.stderr.splitlines() if line.startswith("seed ")]
+    if run.returncode and not verdicts:
+        sys.exit(f"{name}: the simulation did not run:\n{run.stderr}")
+    print(f"{name:32}{verdicts[0] if verdicts else 'NOT CAUGHT'}", flush=True)
+    return bool(verdicts)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the mutations to try (all)")
+    parser.add_argument("--faults", type=int, default=20000, help="give up on one after this many")
+    args = parser.parse_args()
+    texts = {name: mutate(path, old, new) for name, path, old, new in EDITS}
+    syncs = {f"no-sync-{kind}": kind for kind in SYNCS}
+    names = args.names or [*syncs, *texts]
+    if unknown := set(names) - {*syncs, *texts}:
+        parser.error(f"no such mutation: {', '.join(sorted(unknown))}")
+
+    count = 0
+    for name in names:
+        if name in syncs:
+            count += caught(name, ["tests/sim/sim", "--drop-sync", syncs[name]], args.faults)
+            continue
+        MUTATED.write_text(texts[name])
+        subprocess.run([os.environ.get("MAKE", "make"), "-s", "tests/sim/mutant",
+                        "WARN_CFLAGS=-w"], check=True, stdout=subprocess.DEVNULL)
+        count += caught(name, ["tests/sim/mutant"], args.faults)
+    print(f"{count} of {len(names)} mutations were caught")
+    return count != len(names)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

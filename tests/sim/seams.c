@@ -1,0 +1,126 @@
+/* Chance, time and work queues, linked in place of fs/base's. There is one thread: a queued seal
+ * runs when the simulation says so, or when somebody waits for it. */
+#include "fs/base/clock.h"
+#include "fs/base/pool.h"
+#include "fs/base/rng.h"
+#include "fs/base/util.h"
+#include "tests/sim/sim.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+struct pool {
+    bool defers;
+};
+
+static struct job {
+    void (*run)(void *arg);
+    void *arg;
+} jobs[1024];
+static size_t job_count;
+static uint64_t state, now_ms = 1000000;
+
+void chance_seed(uint64_t seed)
+{
+    state = seed;
+    state = rng_u64();
+}
+
+/* SplitMix64. */
+uint64_t rng_u64(void)
+{
+    uint64_t z = state += UINT64_C(0x9e3779b97f4a7c15);
+
+    z = (z ^ z >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+    z = (z ^ z >> 27) * UINT64_C(0x94d049bb133111eb);
+    return max_u64(z ^ z >> 31, 1);
+}
+
+uint64_t below(uint64_t limit)
+{
+    return limit ? rng_u64() % limit : 0;
+}
+
+uint64_t up_to(uint64_t limit)
+{
+    return 1 + below(limit >> below(8));
+}
+
+bool one_in(uint64_t odds)
+{
+    return odds && !below(odds);
+}
+
+void fill_randomly(uint8_t *data, size_t len)
+{
+    for (size_t at = 0; at < len; at += 8)
+        memcpy(data + at, &(uint64_t){rng_u64()}, min_u64(8, len - at));
+}
+
+uint64_t clock_ms(void)
+{
+    return now_ms;
+}
+
+struct timespec clock_wall(void)
+{
+    return (struct timespec){(time_t)(now_ms / 1000), (long)(now_ms % 1000) * 1000000};
+}
+
+void clock_sleep_ms(uint64_t ms)
+{
+    now_ms += ms;
+}
+
+bool seams_run_job(void)
+{
+    if (!job_count)
+        return false;
+    size_t chosen = below(job_count);
+    struct job job = jobs[chosen];
+
+    jobs[chosen] = jobs[--job_count];
+    job.run(job.arg);
+    return true;
+}
+
+int pool_open(const char *name, unsigned threads, struct pool **out)
+{
+    if (threads)
+        fail("the pool %s asks for threads", name);
+    *out = mem_zalloc(1, sizeof **out);
+    (*out)->defers = strcmp(name, "seal") == 0;
+    return 0;
+}
+
+void pool_run(struct pool *pool, void (*job)(void *arg), void *arg)
+{
+    if (pool->defers && job_count < COUNT_OF(jobs) && !one_in(3))
+        jobs[job_count++] = (struct job){job, arg};
+    else
+        job(arg);
+}
+
+void pool_drain(struct pool *pool)
+{
+    while (pool->defers && seams_run_job())
+        continue;
+}
+
+void pool_close(struct pool *pool)
+{
+    if (pool)
+        pool_drain(pool);
+    free(pool);
+}
+
+void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
+
+void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex)
+{
+    (void)cond;
+    mutex_unlock(mutex);
+    if (!seams_run_job())
+        fail("deadlock: waiting, with nothing left to run");
+    mutex_lock(mutex);
+}

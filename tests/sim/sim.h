@@ -1,0 +1,81 @@
+/* What every part of the simulation uses: seeded chance, the trace, failure and the tally. */
+#ifndef TESTS_SIM_SIM_H
+#define TESTS_SIM_SIM_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+void chance_seed(uint64_t seed);
+uint64_t below(uint64_t limit); /* 0 if limit is. */
+uint64_t up_to(uint64_t limit); /* From 1, and as often small as large. */
+bool one_in(uint64_t odds);
+void fill_randomly(uint8_t *data, size_t len);
+
+void trace(const char *format, ...) __attribute__((format(printf, 1, 2)));
+_Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+/* What the volume can be doing when it crashes. */
+enum activity {
+    IN_FILE_CALL,
+    IN_COMMIT,
+    IN_SEAL,
+    IN_CHECKPOINT,
+    IN_COMPACTION,
+    IN_BACKGROUND,
+    IN_REPAIR,
+    IN_SCRUB,
+    IN_NODE_ADD,
+    IN_NODE_REMOVE,
+    IN_NODE_REPLACE,
+    IN_RECODE,
+    IN_REBALANCE,
+    IN_OPEN,
+    IN_CLOSE,
+    IN_FSCK,
+    IN_RECOVER,
+    IN_NOTHING,
+    ACTIVITY_COUNT
+};
+
+enum fault {
+    FAULT_EIO,
+    FAULT_FSYNC,
+    FAULT_FULL,
+    FAULT_NOISE,
+    FAULT_FLIP,
+    FAULT_MISPLACE,
+    FAULT_CUT_SHORT,
+    FAULT_SWAP_FILES,
+    FAULT_DELETE_FILES,
+    FAULT_DELETE_NODE,
+    FAULT_BLANK,
+    FAULT_UNPLUG,
+    FAULT_HANG,
+    FAULT_STALE,
+    FAULT_SWAP_DISKS,
+    FAULT_OUTAGE,
+    FAULT_AT_TOLERANCE,
+    FAULT_FILE_BEHIND,
+    FAULT_FILE_OLD,
+    FAULT_FILE_GONE,
+    FAULT_FILE_DAMAGED,
+    FAULT_COUNT
+};
+
+/* Over all runs. A fault that makes calls fail counts once, and only if one did. */
+struct tally {
+    uint64_t crashes[ACTIVITY_COUNT], faults[FAULT_COUNT];
+    uint64_t power_cuts, calls, changes, acknowledgements, trees, mendings;
+};
+
+extern struct tally *tally;
+extern const char *const activity_names[ACTIVITY_COUNT], *const fault_names[FAULT_COUNT];
+
+/* seams.c. Run one of the seals that the store has queued; false if there is none. */
+bool seams_run_job(void);
+
+/* run.c. Make a volume in `scratch`, a real directory, and put it through its faults. */
+void run_volume(const char *scratch);
+
+#endif
