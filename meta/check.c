@@ -282,6 +282,10 @@ static const struct rule rules[] = {
      " FROM inode WHERE ino = 1 OR " HAS_NAME ") WHERE nlink != due",
      "it has %lld links, not %lld",
      "UPDATE inode SET nlink = ?2 WHERE ino = ?1", .fix_args = 2},
+    {"SELECT 1, due, counted FROM (SELECT (SELECT count(*) FROM inode) AS due,"
+     " (SELECT value FROM counter WHERE id = 2) AS counted) WHERE counted IS NOT due",
+     "its tree has %lld inodes, not %lld",
+     "INSERT INTO counter VALUES (2, ?2) ON CONFLICT DO UPDATE SET value = ?2", .fix_args = 2},
 };
 // clang-format on
 

@@ -44,11 +44,18 @@ int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out)
                      inode_take_row, out);
 }
 
+static int add_to_count(struct meta *meta, int inodes)
+{
+    return sql_run(meta, "UPDATE counter SET value = value + ? WHERE id = 2",
+                   SQL_ARGS(SQL_INT(inodes)));
+}
+
 int meta_inode_insert(struct meta *meta, const struct meta_inode *inode)
 {
-    return sql_run(meta,
-                   "INSERT INTO inode VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                   INODE_ARGS(inode));
+    int err = sql_run(
+        meta, "INSERT INTO inode VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        INODE_ARGS(inode));
+    return err ? err : add_to_count(meta, 1);
 }
 
 int meta_inode_update(struct meta *meta, const struct meta_inode *inode)
@@ -65,6 +72,8 @@ int meta_inode_delete(struct meta *meta, const struct meta_inode *inode)
 {
     int err = sql_run(meta, "DELETE FROM inode WHERE ino = ?", SQL_ARGS(SQL_INT(inode->ino)));
 
+    if (!err)
+        err = add_to_count(meta, -1);
     if (!err && S_ISLNK(inode->mode))
         err = sql_run(meta, "DELETE FROM symlink WHERE ino = ?", SQL_ARGS(SQL_INT(inode->ino)));
     if (!err)
@@ -74,7 +83,8 @@ int meta_inode_delete(struct meta *meta, const struct meta_inode *inode)
 
 int meta_inode_count(struct meta *meta, uint64_t *count)
 {
-    return sql_number(meta, "SELECT count(*) FROM inode", SQL_NO_ARGS, count);
+    return sql_number(meta, "SELECT coalesce((SELECT value FROM counter WHERE id = 2), 0)",
+                      SQL_NO_ARGS, count);
 }
 
 int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first)

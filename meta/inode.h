@@ -20,7 +20,7 @@ int meta_inode_update(struct meta *meta, const struct meta_inode *inode);
 /* With its target, extended attributes and cleanup row. It must have no names or extents. */
 int meta_inode_delete(struct meta *meta, const struct meta_inode *inode);
 
-int meta_inode_count(struct meta *meta, uint64_t *count); /* Reads the whole table. */
+int meta_inode_count(struct meta *meta, uint64_t *count);
 
 /* Take `count` inode numbers, from *first on, that nothing has had before. */
 int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first);

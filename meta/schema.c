@@ -18,7 +18,7 @@ static const char schema[] =
     "PRAGMA application_id = " TEXT(APPLICATION_ID) ";"
     "PRAGMA user_version = " TEXT(META_FORMAT_VERSION) ";"
 
-    /* Counter 1 is the next inode number. */
+    /* Counter 1 is above every inode number, and counter 2 is how many inodes there are. */
     "CREATE TABLE counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);"
 
     /* `allocated` is the sum of the extents' lengths. The last two serve directories only. */
@@ -89,8 +89,8 @@ int schema_verify(struct meta *meta)
 
 int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now)
 {
-    int err =
-        sql_run(meta, "INSERT INTO counter VALUES (1, ?)", SQL_ARGS(SQL_INT(META_ROOT_INO + 1)));
+    int err = sql_run(meta, "INSERT INTO counter VALUES (1, ?), (2, 1)",
+                      SQL_ARGS(SQL_INT(META_ROOT_INO + 1)));
     if (err)
         return err;
     return sql_run(meta,

@@ -49,11 +49,10 @@ int files_sync(struct files *files)
 int files_statfs(struct files *files, struct statvfs *out)
 {
     struct store_space space;
+    uint64_t inodes = 0;
 
     struct meta *meta = store_lock(files->store);
-    int err = files->inode_count ? 0 : meta_inode_count(meta, &files->inode_count);
-    uint64_t inodes = files->inode_count;
-    err = change_end(files, meta, err);
+    int err = change_end(files, meta, meta_inode_count(meta, &inodes));
     if (!err)
         err = store_space(files->store, &space);
     if (err)

@@ -188,7 +188,6 @@ static int make(struct files *files, struct meta *meta, struct place *place,
     if (err)
         return err;
     holds_note_xattrs(files, inode.ino, xattr_flags);
-    files->inode_count += files->inode_count > 0;
     return 0;
 }
 

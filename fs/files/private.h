@@ -29,7 +29,6 @@ struct files {
 
     /* Under the store's lock. */
     uint64_t next_ino, ino_limit; /* Reserved, and not yet given out. */
-    uint64_t inode_count;         /* 0 until statfs has counted them. */
     struct map trimming;          /* Files with extents past their size. */
     bool failure_logged;
     struct stream streams[AHEAD_STREAMS];

@@ -59,7 +59,6 @@ static int reap_some(struct files *files, struct meta *meta, uint64_t ino, bool 
 
     *gone = true;
     map_set(&files->trimming, ino, 0);
-    files->inode_count -= files->inode_count > 0;
     return meta_inode_delete(meta, &inode);
 }
 

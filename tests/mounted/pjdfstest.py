@@ -17,7 +17,8 @@ class Pjdfstest(harness.Case):
         harness.need_tools("prove", "openssl")
         volume = self.volume(6)
         root = volume.mount("allow_other", "suid", "dev")
-        done = harness.run("prove", "-r", SUITE / "tests", cwd=root, timeout=self.timeout)
+        # Several at a time, since they spend much of it asleep.
+        done = harness.run("prove", "-j4", "-r", SUITE / "tests", cwd=root, timeout=self.timeout)
         print(done.stdout[done.stdout.rindex("All tests successful"):])
         volume.unmount()
         volume.run("fsck", "-n")

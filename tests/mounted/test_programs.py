@@ -56,6 +56,8 @@ def add_oddities(tree):
 
 
 class Programs(harness.Case):
+    timeout = 3600  # A build on a busy machine.
+
     def setUp(self):
         super().setUp()
         self.vol = self.volume(6)
@@ -91,9 +93,9 @@ class Programs(harness.Case):
 
         def build(place):
             copy_sources(place)
-            run("autoreconf", "-i", cwd=place, env=env)
-            run("./configure", *sized(["CFLAGS=-O0", "--disable-shared"], []), cwd=place, env=env)
-            run(*make, cwd=place, env=env, timeout=self.timeout)
+            configure = ("./configure", *sized(["CFLAGS=-O0", "--disable-shared"], []))
+            for command in (("autoreconf", "-i"), configure, make):
+                run(*command, cwd=place, env=env, timeout=self.timeout)
 
         place = self.losing_a_node(build)
         self.assertNotIn("CC", run(*make, cwd=place, env=env).stdout)
