@@ -20,3 +20,4 @@ include tests/bench/peers.mk
 include tests/unit/files.mk
 include tests/mounted/posix.mk
 include tests/sim/local.mk
+include tests/unit/store.mk

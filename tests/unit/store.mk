@@ -1,0 +1,18 @@
+STORE_TESTS = tests/unit/base_test tests/unit/store_format_test tests/unit/store_test \
+	tests/unit/heal_test
+check_PROGRAMS += $(STORE_TESTS)
+TESTS += $(STORE_TESTS)
+
+STORE_FIXTURE = tests/unit/store_fixture.c tests/unit/store_fixture.h $(NODE_FIXTURE)
+
+tests_unit_base_test_SOURCES = tests/unit/base_test.c
+tests_unit_base_test_LDADD = $(BASE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_store_format_test_SOURCES = tests/unit/store_format_test.c
+tests_unit_store_format_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_store_test_SOURCES = tests/unit/store_test.c $(STORE_FIXTURE)
+tests_unit_store_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_heal_test_SOURCES = tests/unit/heal_test.c $(STORE_FIXTURE)
+tests_unit_heal_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
