@@ -127,8 +127,6 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
     context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
     context->reaper = open_worker("reap");
     context->seeker = open_worker("seek");
-    if (context->ready)
-        context->ready(context->ready_arg);
 }
 
 static void op_destroy(void *userdata)

@@ -21,11 +21,6 @@ struct ops_context {
     struct fuse_session *session; /* Set it before the loop runs. */
     bool atime;                   /* Keep access times, by the rule of relatime. */
 
-    /* May be NULL. Called from `init`, just before that is answered, so it must not wait for
-     * anything that uses the mount. */
-    void (*ready)(void *arg);
-    void *ready_arg;
-
     /* The operations' own. Their threads run from `init` to `destroy`, so call
      * fuse_session_destroy before files_close. */
     struct pool *reaper, *seeker;

@@ -224,6 +224,15 @@ int open_from_root(struct store *store, uint64_t may_lose)
     return err || !writes ? err : tidy_up(store, &replay);
 }
 
+static void tell_who_is_away(struct store *store)
+{
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, root_members(&store->root) & ~store->up)
+        log_warn("node %s is away (%s): see piggyfs status", store->root.members[id].location,
+                 store->members[id].why);
+    mutex_unlock(&store->state);
+}
+
 int store_open(const char *path, const struct store_options *options, struct store **out)
 {
     struct store *store;
@@ -233,6 +242,8 @@ int store_open(const char *path, const struct store_options *options, struct sto
         err = open_volume_file(store);
     if (!err)
         err = open_from_root(store, 0);
+    if (!err && options->mount_point)
+        tell_who_is_away(store);
     if (err)
         store_abandon(store);
     else

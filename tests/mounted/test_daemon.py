@@ -105,6 +105,7 @@ class Life(harness.Case):
         volume.delete_node(0)
         before = [harness.checksums(node) for node in volume.nodes[1:]]
         self.assertEqual(harness.checksums(volume.mount("ro")), sums)
+        self.assertIn(f"node {volume.nodes[0]} is away", volume.log())
         with self.assertRaisesRegex(OSError, "Read-only"):
             (volume.dir / "new").touch()
         self.assertIn("read-only", volume.run("repair", code=1).stderr)
