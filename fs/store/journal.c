@@ -189,11 +189,32 @@ int journal_append(struct store *store, uint64_t seq, struct writer *body, bool 
     return !err || err == -ENOSPC ? err : -EIO;
 }
 
+/* A record whose append failed on one holder was written again in a new file, but may have stayed
+ * on the others. It is no part of the old file, whose other copies are whole without it. */
+static void drop_repeat(struct store *store, const struct journal_listing *listed, uint64_t at)
+{
+    struct journal_file file = {.number = listed->number};
+
+    if (at) {
+        struct slice merged =
+            journal_merge(store, listed->members, at, &file, &(uint64_t){0}, &(uint64_t){0});
+        buf_unref(merged.buf);
+    }
+    mutex_lock(&store->journal.lock);
+    mutex_lock(&store->state);
+    store->journal.count -= !at;
+    mutex_unlock(&store->state);
+    if (!at || file.bytes == at)
+        keep_file(store, file, false);
+    mutex_unlock(&store->journal.lock);
+}
+
 int journal_load(struct store *store, int (*visit)(void *arg, const struct record *record),
                  void *arg, uint64_t *unreadable)
 {
     struct journal_listing *listed;
-    size_t count;
+    struct record last = {0};
+    size_t count, last_in = 0;
     int err = 0;
 
     *unreadable = journal_list(store, members_sets(store).up, &listed, &count);
@@ -205,7 +226,13 @@ int journal_load(struct store *store, int (*visit)(void *arg, const struct recor
         for (size_t at = 0; at < merged.len && !err;) {
             bool found = !record_decode(merged.buf->data + at, merged.len - at, &record);
             at += found ? record.padded_len : BLOCK_BYTES;
-            err = found ? visit(arg, &record) : 0;
+            if (!found)
+                continue;
+            if (record.seq == last.seq && last_in != i)
+                drop_repeat(store, &listed[last_in], last.offset);
+            last = record;
+            last_in = i;
+            err = visit(arg, &record);
         }
         buf_unref(merged.buf);
         mutex_lock(&store->journal.lock);
