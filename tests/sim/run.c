@@ -305,9 +305,12 @@ static void lose_all_that_may_go(void)
     for (unsigned i = 0; i < status.node_count; i++)
         missing += status.nodes[i].state == HEAL_NODE_STATE_MISSING;
     heal_status_free(&status);
+    /* A record that is not durable yet may be on too few nodes, and is owed to nobody. */
+    bool comparable = !silent && !missing && !life.store->cut && volume_file_exists();
+
     life_crash(true);
     /* This sees a lack on any node, where the losses below see only one on those that they pick. */
-    if (losses && !silent && !missing && volume_file_exists() && life_tolerance_at_rest() < losses)
+    if (losses && comparable && life_tolerance_at_rest() < losses)
         fail("a power cut has lowered the tolerance: status counted what was not durable");
     tally->faults[FAULT_AT_TOLERANCE] += losses > 0;
     for (; losses && left; losses--) {
