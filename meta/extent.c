@@ -21,7 +21,8 @@ int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
 {
     *count = 0;
     return sql_each(meta,
-                    "SELECT * FROM extent WHERE ino = ?1 AND start < ?3 AND start + length > ?2"
+                    "SELECT ino, start, length, segment, segment_start FROM extent"
+                    " WHERE ino = ?1 AND start < ?3 AND start + length > ?2"
                     " AND start >= coalesce((SELECT start FROM extent WHERE ino = ?1"
                     " AND start <= ?2 ORDER BY start DESC LIMIT 1), 0) ORDER BY start",
                     SQL_ARGS(SQL_INT(ino), SQL_INT(from), SQL_INT(to)), take_extent,
@@ -47,7 +48,7 @@ static uint64_t end_of(const struct meta_extent *extent)
 
 static int insert(struct meta *meta, const struct meta_extent *extent)
 {
-    return sql_run(meta, "INSERT INTO extent VALUES (?, ?, ?, ?, ?)",
+    return sql_run(meta, "INSERT INTO extent VALUES (?1, ?2, " EXTENT_SPREAD("?2") ", ?3, ?4, ?5)",
                    SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start), SQL_INT(extent->length),
                             SQL_INT(extent->segment), SQL_INT(extent->segment_start)));
 }
@@ -55,10 +56,10 @@ static int insert(struct meta *meta, const struct meta_extent *extent)
 static int resize(struct meta *meta, const struct meta_extent *extent, uint64_t length)
 {
     if (!length)
-        return sql_run(meta, "DELETE FROM extent WHERE ino = ? AND start = ?",
+        return sql_run(meta, "DELETE FROM extent WHERE " EXTENT_KEY,
                        SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start)));
-    return sql_run(meta, "UPDATE extent SET length = ? WHERE ino = ? AND start = ?",
-                   SQL_ARGS(SQL_INT(length), SQL_INT(extent->ino), SQL_INT(extent->start)));
+    return sql_run(meta, "UPDATE extent SET length = ?3 WHERE " EXTENT_KEY,
+                   SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start), SQL_INT(length)));
 }
 
 /* Take [from, to) out of extents that overlap it. */

@@ -39,9 +39,13 @@ static const char schema[] =
     "CREATE TABLE xattr (ino INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,"
     " PRIMARY KEY (ino, name)) WITHOUT ROWID;"
 
-    "CREATE TABLE extent (ino INTEGER NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,"
-    " segment INTEGER NOT NULL, segment_start INTEGER NOT NULL,"
-    " PRIMARY KEY (ino, start)) WITHOUT ROWID;"
+    /* The recorder hashes a key by its low bits, which are zero in the start of a block. Without
+     * `spread`, all of a file's changed extents would share one chain. A key's columns come first,
+     * or SQLite 3.40's integrity check reports NULLs that are not there. */
+    "CREATE TABLE extent (ino INTEGER NOT NULL, start INTEGER NOT NULL,"
+    " spread INTEGER NOT NULL CHECK (spread = " EXTENT_SPREAD("start") "),"
+    " length INTEGER NOT NULL, segment INTEGER NOT NULL, segment_start INTEGER NOT NULL,"
+    " PRIMARY KEY (ino, start, spread)) WITHOUT ROWID;"
     "CREATE INDEX extent_by_segment ON extent (segment);"
 
     /* Inodes with work left: unlinked ones to delete, others to trim to their size. */

@@ -31,6 +31,10 @@ struct meta {
 /* The tables that the journal records and a checkpoint holds. The order is format. */
 extern const char *const schema_tables[];
 extern const unsigned schema_table_count;
+/* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
+#define EXTENT_SPREAD(start) start " % 65521"
+#define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")
+
 int schema_create(struct meta *meta);
 int schema_verify(struct meta *meta);
 

@@ -1,6 +1,5 @@
 #include "tests/unit/store_fixture.h"
 
-#include "fs/base/log.h"
 #include "meta/dirent.h"
 #include "meta/extent.h"
 
@@ -11,12 +10,6 @@
 
 const char *const node_names[] = {"n0", "n1", "n2", "n3", "n4", "n5", "n6", "n7"};
 const struct store_options writing = {.mode = STORE_WRITE, .inline_work = true};
-
-int store_enter(void **state)
-{
-    log_set_sink(getenv("VERBOSE_LOG") ? LOG_TO_STDERR : LOG_TO_NOWHERE);
-    return scratch_enter(state);
-}
 
 void make_volume(unsigned nodes, unsigned k, unsigned r)
 {

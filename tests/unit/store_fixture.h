@@ -8,12 +8,11 @@
 
 #define assert_ok(result) assert_int_equal(result, 0)
 #define SHARD (128 * KIB)
-#define STORE_TEST(test) cmocka_unit_test_setup_teardown(test, store_enter, scratch_leave)
+#define STORE_TEST(test) cmocka_unit_test_setup_teardown(test, scratch_enter, scratch_leave)
 
 extern const char *const node_names[];
 extern const struct store_options writing;
 
-int store_enter(void **state);
 void make_volume(unsigned nodes, unsigned k, unsigned r);
 struct store *open_volume(void);
 void delete_volume_file(void);
