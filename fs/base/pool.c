@@ -89,7 +89,7 @@ void pool_run(struct pool *pool, void (*job)(void *arg), void *arg)
     mutex_lock(&pool->lock);
     STAILQ_INSERT_TAIL(&pool->queue, queued, link);
     pool->unfinished++;
-    cond_wake(&pool->work);
+    cond_wake_one(&pool->work);
     mutex_unlock(&pool->lock);
 }
 

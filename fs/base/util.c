@@ -82,6 +82,11 @@ void cond_wake(pthread_cond_t *cond)
     must(pthread_cond_broadcast(cond), "pthread_cond_broadcast failed");
 }
 
+void cond_wake_one(pthread_cond_t *cond)
+{
+    must(pthread_cond_signal(cond), "pthread_cond_signal failed");
+}
+
 void cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex)
 {
     must(pthread_cond_wait(cond, mutex), "pthread_cond_wait failed");

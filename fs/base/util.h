@@ -66,6 +66,7 @@ void mutex_lock(pthread_mutex_t *mutex);
 void mutex_unlock(pthread_mutex_t *mutex);
 void cond_init(pthread_cond_t *cond);
 void cond_wake(pthread_cond_t *cond); /* Wakes every waiter. */
+void cond_wake_one(pthread_cond_t *cond);
 void cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
 void cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms);
 

@@ -6,6 +6,7 @@ fs_fuse_libdaemon_la_SOURCES = \
 	fs/fuse/control.c fs/fuse/control.h \
 	fs/fuse/daemon.c fs/fuse/daemon.h \
 	fs/fuse/hook.c fs/fuse/hook.h \
+	fs/fuse/loop.c fs/fuse/loop.h \
 	fs/fuse/message.c fs/fuse/message.h \
 	fs/fuse/mounts.c fs/fuse/mounts.h \
 	fs/fuse/request.c fs/fuse/request.h \

@@ -64,7 +64,7 @@ static void reap(void *arg)
     (void)files_reap(context->files); /* It is logged, and tried again with the next. */
 }
 
-/* libfuse starts no other thread while one handles a forget, so the deleting is done elsewhere. */
+/* Deleting can take long, so it is done elsewhere. */
 static void forget(struct ops_context *context, uint64_t ino, uint64_t holds)
 {
     if (files_forget(context->files, ino, holds) && !atomic_exchange(&context->reap_queued, true))
@@ -498,7 +498,7 @@ static void answer_seek(void *arg)
         if (from == to || (clean_from <= from && from < clean_to &&
                            (to <= clean_to || seek->whence == SEEK_HOLE)))
             break;
-        if (round == SEEK_ROUNDS ||
+        if (round == SEEK_ROUNDS || context_of(seek->req)->winding_down ||
             fuse_lowlevel_notify_inval_inode(session, seek->ino, (off_t)from, (off_t)(to - from))) {
             from = size;
             to = seek->offset;
@@ -525,6 +525,13 @@ static void op_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
     struct seek *seek = mem_zalloc(1, sizeof *seek);
     *seek = (struct seek){req, ino, (uint64_t)offset, whence};
     pool_run(context_of(req)->seeker, answer_seek, seek);
+}
+
+void ops_wind_down(struct ops_context *context)
+{
+    context->winding_down = true;
+    if (context->seeker)
+        pool_drain(context->seeker);
 }
 
 const struct fuse_lowlevel_ops *ops_table(void)

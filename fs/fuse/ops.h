@@ -24,10 +24,13 @@ struct ops_context {
     /* The operations' own. Their threads run from `init` to `destroy`, so call
      * fuse_session_destroy before files_close. */
     struct pool *reaper, *seeker;
-    _Atomic bool reap_queued;
+    _Atomic bool reap_queued, winding_down;
     bool skip_open, skip_opendir, acls;
 };
 
 const struct fuse_lowlevel_ops *ops_table(void);
+
+/* Call while requests are still served, before they cease to be: a seek may be waiting for one. */
+void ops_wind_down(struct ops_context *context);
 
 #endif

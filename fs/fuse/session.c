@@ -4,13 +4,13 @@
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/fuse/child.h"
+#include "fs/fuse/loop.h"
 #include "fs/fuse/mounts.h"
 #include "fs/fuse/ops.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
-#include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,10 +23,6 @@
 #define FUSE_CONF "/etc/fuse.conf"
 
 enum {
-    /* Every blocked writer holds a thread, so there must be more than there can be writers. They
-     * are started only when all are busy, and the idle ones over a few go again. */
-    MAX_THREADS = 4096,
-    IDLE_THREADS = 32,
     TICK_MS = 10,
     LINGER_MS = 1000, /* For the requests that are under way when files are still open. */
 };
@@ -136,26 +132,11 @@ static int make_session(struct session *session)
     return session->ops.session ? 0 : log_fail(-EINVAL, "libfuse refuses these mount options");
 }
 
-static void interrupt(int number)
-{
-    (void)number;
-}
-
 static void *run_loop(void *arg)
 {
     struct session *session = arg;
-    struct fuse_loop_config *config = fuse_loop_cfg_create();
-    sigset_t wake;
 
-    sigemptyset(&wake);
-    sigaddset(&wake, SIGUSR2);
-    if (!config || sigaction(SIGUSR2, &(struct sigaction){.sa_handler = interrupt}, NULL) ||
-        pthread_sigmask(SIG_UNBLOCK, &wake, NULL))
-        die("cannot set up the FUSE loop");
-    fuse_loop_cfg_set_max_threads(config, MAX_THREADS);
-    fuse_loop_cfg_set_idle_threads(config, IDLE_THREADS);
-    session->loop_result = fuse_session_loop_mt(session->ops.session, config);
-    fuse_loop_cfg_destroy(config);
+    session->loop_result = loop_run(session->ops.session);
     session->ended = true;
     session->options.ended(session->options.arg);
     return NULL;
@@ -274,11 +255,11 @@ static int leave_mount(struct session *session)
 
 static int end_loop(struct session *session)
 {
-    for (uint64_t began = clock_ms(); !session->ended; clock_sleep_ms(TICK_MS)) {
-        if (clock_ms() - began < LINGER_MS)
-            continue;
+    for (uint64_t began = clock_ms(); !session->ended && clock_ms() - began < LINGER_MS;)
+        clock_sleep_ms(TICK_MS);
+    if (!session->ended) {
+        ops_wind_down(&session->ops);
         fuse_session_exit(session->ops.session);
-        (void)pthread_kill(session->loop, SIGUSR2);
     }
     thread_join(session->loop);
     if (session->loop_result < 0)

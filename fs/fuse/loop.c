@@ -1,0 +1,241 @@
+/* libfuse's loop has every idle thread asleep on the device, so each request wakes one, and waking
+ * a thread costs more than most requests do. Here one thread at a time has the turn to listen. It
+ * serves short requests itself, and looks for the next one for a moment before it sleeps.
+ *
+ * 1. The listener passes the turn on before a request that moves much data, and before one that
+ * waits for a disk while others want service too.
+ * 2. Any request may block. The turn is taken from a listener that has served one for a whole tick,
+ *    so no request waits behind another for longer than two. */
+#include "fs/fuse/loop.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/util.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <poll.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#define THREADS_MAX 4096 /* Every blocked writer holds one, so this must exceed their number. */
+#define IDLE_THREADS_MAX 16
+#define TICK_MS 2
+#define QUIET_TICKS 25 /* After these, ticks stop until the next request. */
+#define EXIT_POLL_MS 200
+#define CROWDED_MS 20 /* How long every request gets a thread, after one has blocked. */
+#define LOOK_NS 50000
+#define MISSES_MAX 6
+#define LARGE_BYTES (64 * KIB)
+
+struct loop {
+    struct fuse_session *session;
+    int stop_fd;
+
+    pthread_mutex_t lock;
+    pthread_cond_t turn, keeper;
+    bool turn_free, ended;
+    unsigned threads, idle;
+    int err;
+
+    _Atomic uint64_t taken;   /* How many requests have been. */
+    _Atomic uint64_t serving; /* The number of the one that the listener serves, or 0. */
+    _Atomic uint64_t crowded_until_ms;
+    atomic_bool dozing; /* The keeper has stopped ticking. */
+
+    /* The listener's. */
+    uint32_t last_caller;
+    unsigned misses, skips; /* Looks that found nothing, in a row; and looks to leave out. */
+};
+
+static void *serve(void *arg);
+
+/* With the lock. If no thread can be had, the next to finish its request listens. */
+static void free_turn_locked(struct loop *loop)
+{
+    pthread_t thread;
+
+    loop->turn_free = true;
+    if (!loop->idle && !loop->ended && loop->threads < THREADS_MAX &&
+        !thread_start(&thread, "fuse", serve, loop)) {
+        (void)pthread_detach(thread); /* It cannot fail for a thread that we have just made. */
+        loop->threads++;
+        loop->idle++;
+    }
+}
+
+static void pass_turn(struct loop *loop)
+{
+    mutex_lock(&loop->lock);
+    free_turn_locked(loop);
+    mutex_unlock(&loop->lock);
+    cond_wake_one(&loop->turn);
+}
+
+/* False if this thread is no longer needed. A new thread is counted as idle already. */
+static bool take_turn(struct loop *loop, bool fresh)
+{
+    mutex_lock(&loop->lock);
+    loop->idle += !fresh;
+    while (!loop->turn_free && !loop->ended && loop->idle <= IDLE_THREADS_MAX)
+        cond_wait(&loop->turn, &loop->lock);
+    loop->idle--;
+    bool listens = loop->turn_free && !loop->ended;
+    loop->turn_free &= !listens;
+    mutex_unlock(&loop->lock);
+    return listens;
+}
+
+static void end_locked(struct loop *loop, int err)
+{
+    loop->ended = true;
+    loop->err = loop->err ? loop->err : err;
+    if (eventfd_write(loop->stop_fd, 1))
+        die("cannot stop the FUSE loop");
+    cond_wake(&loop->turn);
+    cond_wake(&loop->keeper);
+}
+
+static uint64_t now_ns(void)
+{
+    struct timespec now = clock_wall();
+    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
+
+/* Looking is given up, for ever longer, while it finds nothing: the machine may be busy. */
+static int look(struct loop *loop, struct fuse_buf *request)
+{
+    int got = fuse_session_receive_buf(loop->session, request);
+
+    if (got != -EAGAIN || (loop->skips && loop->skips--))
+        return got;
+    for (uint64_t began = now_ns(); got == -EAGAIN && now_ns() - began < LOOK_NS;)
+        got = fuse_session_receive_buf(loop->session, request);
+    loop->misses = got == -EAGAIN ? (unsigned)min_u64(loop->misses + 1, MISSES_MAX) : 0;
+    loop->skips = (1U << loop->misses) / 4;
+    return got;
+}
+
+/* A request's length, 0 at the end, or an errno. */
+static int receive(struct loop *loop, struct fuse_buf *request)
+{
+    struct pollfd watch[] = {{fuse_session_fd(loop->session), POLLIN, 0},
+                             {loop->stop_fd, POLLIN, 0}};
+    int got = look(loop, request);
+
+    while (got == -EAGAIN || got == -EINTR) {
+        if (poll(watch, COUNT_OF(watch), -1) < 0 && errno != EINTR)
+            return -errno;
+        if (watch[1].revents)
+            return 0;
+        got = fuse_session_receive_buf(loop->session, request);
+    }
+    return got;
+}
+
+static bool needs_own_thread(struct loop *loop, const struct fuse_buf *request)
+{
+    const struct fuse_in_header *head = request->mem;
+    struct pollfd more = {fuse_session_fd(loop->session), POLLIN, 0};
+
+    if ((request->flags & FUSE_BUF_IS_FD) || request->size > LARGE_BYTES ||
+        clock_ms() < loop->crowded_until_ms)
+        return true;
+    bool same_caller = head->pid == loop->last_caller;
+    loop->last_caller = head->pid;
+    if (head->opcode == FUSE_READ && ((const struct fuse_read_in *)(head + 1))->size > LARGE_BYTES)
+        return true;
+    if (head->opcode != FUSE_READ && head->opcode != FUSE_FSYNC && head->opcode != FUSE_FSYNCDIR)
+        return false;
+    return !same_caller || poll(&more, 1, 0) != 0;
+}
+
+/* Returns whether this thread still has the turn. */
+static bool process(struct loop *loop, const struct fuse_buf *request)
+{
+    uint64_t number = ++loop->taken;
+
+    if (needs_own_thread(loop, request)) {
+        pass_turn(loop);
+        fuse_session_process_buf(loop->session, request);
+        return false;
+    }
+    loop->serving = number;
+    if (atomic_exchange(&loop->dozing, false)) {
+        mutex_lock(&loop->lock);
+        cond_wake(&loop->keeper);
+        mutex_unlock(&loop->lock);
+    }
+    fuse_session_process_buf(loop->session, request);
+    return atomic_compare_exchange_strong(&loop->serving, &number, 0);
+}
+
+static void *serve(void *arg)
+{
+    struct loop *loop = arg;
+    struct fuse_buf request = {0};
+    int got = 1;
+
+    for (bool fresh = true; got > 0 && take_turn(loop, fresh); fresh = false)
+        while ((got = receive(loop, &request)) > 0 && process(loop, &request))
+            continue;
+    free(request.mem);
+
+    mutex_lock(&loop->lock);
+    if (got <= 0)
+        end_locked(loop, got);
+    loop->threads--;
+    cond_wake(&loop->keeper);
+    mutex_unlock(&loop->lock);
+    return NULL;
+}
+
+/* With the lock. Keeps invariant 2. */
+static void keep(struct loop *loop)
+{
+    uint64_t seen = 0, taken = 0;
+
+    for (unsigned quiet = 0; !loop->ended && !fuse_session_exited(loop->session);) {
+        uint64_t serving = loop->serving;
+        if (serving && serving == seen &&
+            atomic_compare_exchange_strong(&loop->serving, &seen, 0)) {
+            loop->crowded_until_ms = clock_ms() + CROWDED_MS;
+            free_turn_locked(loop);
+            cond_wake_one(&loop->turn);
+        }
+        seen = serving;
+        quiet = taken == loop->taken ? quiet + (quiet < QUIET_TICKS) : 0;
+        taken = loop->taken;
+
+        /* Either the listener sees that we doze, or we see that it serves. */
+        loop->dozing = quiet == QUIET_TICKS;
+        cond_wait_ms(&loop->keeper, &loop->lock,
+                     loop->dozing && !loop->serving ? EXIT_POLL_MS : TICK_MS);
+    }
+}
+
+int loop_run(struct fuse_session *session)
+{
+    struct loop loop = {.session = session};
+    int fd = fuse_session_fd(session), flags = fcntl(fd, F_GETFL);
+
+    if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK) ||
+        (loop.stop_fd = eventfd(0, EFD_CLOEXEC)) < 0)
+        return -errno;
+    mutex_init(&loop.lock);
+    cond_init(&loop.turn);
+    cond_init(&loop.keeper);
+
+    mutex_lock(&loop.lock);
+    free_turn_locked(&loop);
+    if (loop.threads)
+        keep(&loop);
+    end_locked(&loop, loop.threads || loop.ended ? 0 : -EAGAIN);
+    while (loop.threads)
+        cond_wait(&loop.keeper, &loop.lock);
+    mutex_unlock(&loop.lock);
+    close(loop.stop_fd);
+    return loop.err;
+}

@@ -1,0 +1,11 @@
+/* Serving a FUSE session's requests. */
+#ifndef FS_FUSE_LOOP_H
+#define FS_FUSE_LOOP_H
+
+#include <fuse_lowlevel.h>
+
+/* Returns once the mount has gone, or soon after fuse_session_exit, when every request that was
+ * taken has been answered. 0, or why requests could not be read. */
+int loop_run(struct fuse_session *session);
+
+#endif
