@@ -19,7 +19,7 @@ static struct buf *remove_spare(size_t i)
 {
     struct buf *buf = spares[i];
 
-    spare_bytes -= buf->capacity;
+    spare_bytes -= buf->capacity; // NOLINT(clang-analyzer-unix.Malloc): no two slots are equal.
     for (spare_count--; i < spare_count; i++)
         spares[i] = spares[i + 1];
     return buf;

@@ -131,7 +131,6 @@ static void make_ready(struct cached *entry)
     mutex_lock(&cache->lock);
     entry->ready = true;
     cond_wake(&cache->readied);
-    unref_locked(entry);
     mutex_unlock(&cache->lock);
 }
 
@@ -153,7 +152,7 @@ enum addition {
     ADD_REBUILT,
 };
 
-/* With *fresh set, the caller must start the entry, which uses up a second hold on it. */
+/* The entry is held. With *fresh set, the caller must start it. */
 static struct cached *find_or_add(struct cache *cache, const struct segment *segment,
                                   unsigned index, enum cached_kind kind, enum addition add,
                                   bool *fresh)
@@ -171,7 +170,7 @@ static struct cached *find_or_add(struct cache *cache, const struct segment *seg
         trim_locked(cache, kind, less_u64(limit_bytes[kind], len));
         entry = mem_zalloc(1, sizeof *entry);
         *entry = (struct cached){
-            cache, *segment, index, kind, len, .rebuilt = add == ADD_REBUILT, .refs = 2};
+            cache, *segment, index, kind, len, .rebuilt = add == ADD_REBUILT, .refs = 1};
         entry->sibling = first_of(cache, segment->id);
         map_set(&cache->by_segment, segment->id, (uintptr_t)entry);
         cache->bytes[kind] += len;
@@ -228,10 +227,11 @@ static void rebuild(void *arg)
         if (bit_count(chosen) == segment->shape.k)
             break;
         helpers[i] = find_or_add(entry->cache, segment, i, CACHED_FILE, ADD_READ, &fresh);
+        /* Waiting for another rebuild could leave every decoder waiting. */
+        bool rebuilt = helpers[i]->rebuilt;
         if (fresh)
             start_read(helpers[i]);
-        /* Waiting for another rebuild could leave every decoder waiting. */
-        if (helpers[i]->rebuilt)
+        if (rebuilt)
             cache_put(entry->cache, helpers[i]);
         else
             chosen |= BIT(i);
@@ -240,6 +240,7 @@ static void rebuild(void *arg)
     FOR_EACH_BIT (i, chosen)
         cache_put(entry->cache, helpers[i]);
     make_ready(entry);
+    cache_put(entry->cache, entry);
 }
 
 struct cached *cache_get(struct cache *cache, const struct segment *segment, unsigned index,
@@ -253,10 +254,14 @@ struct cached *cache_get(struct cache *cache, const struct segment *segment, uns
                                               : ADD_READ,
                                        &fresh);
 
-    if (fresh && lost)
+    if (fresh && lost) {
+        mutex_lock(&cache->lock);
+        entry->refs++; /* For the job. */
+        mutex_unlock(&cache->lock);
         pool_run(cache->decoders, rebuild, entry);
-    else if (fresh)
+    } else if (fresh) {
         start_read(entry);
+    }
     return entry;
 }
 

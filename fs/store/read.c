@@ -74,6 +74,8 @@ static int take_bytes(struct store *store, struct piece *piece)
         return err;
     if (piece->file) {
         blocks = head + shard_head_bytes(&piece->segment) + first_block_at(piece);
+    } else if (!piece->blocks.buf) {
+        return -ENODEV;
     } else {
         err = member_wait(store, piece->ref, piece->io, MEMBER_READ);
         if (err || node_io_len(piece->io) < piece->blocks.len)

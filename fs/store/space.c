@@ -183,7 +183,7 @@ void space_refresh(struct store *store)
 
 void space_refresh_for(struct store *store, size_t bytes)
 {
-    uint64_t claimed = store->claimed_bytes += bytes;
+    uint64_t claimed = atomic_fetch_add(&store->claimed_bytes, bytes) + bytes;
 
     if (store->probed_ms + PROBE_AGE_MS < clock_ms() ||
         (claimed > PROBE_CLAIM_BYTES && store->room < TIGHT_BYTES))

@@ -18,7 +18,7 @@
 
 /* Visit each member, or shard, of a set. The set is evaluated once. */
 #define FOR_EACH_BIT(i, set)                                                                       \
-    for (uint64_t i##_left = (set), i = 0;                                                         \
+    for (uint64_t i##_left = (set), (i) = 0;                                                       \
          i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
 
 struct member {
