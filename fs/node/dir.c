@@ -201,7 +201,7 @@ static void let_go(struct dir *dir)
     if (dir->root >= 0)
         sys_close(dir->root);
     dir->root = -1;
-    dir->swept = false;
+    dir->swept = dir->names_synced = false;
 }
 
 static int open_root(struct dir *dir)

@@ -7,6 +7,8 @@
  *    and the name still lead to the file, and that the label is still there.
  * 4. Attaching, probing, listing and reading change nothing: the directory may be someone else's.
  * 5. No symbolic link inside the node is followed.
+ * 6. A shard that is listed counts as stored. A put that failed or was killed may have left one
+ *    whose name is not durable, so a writer's next listing syncs the directories.
  */
 #ifndef FS_NODE_DIR_H
 #define FS_NODE_DIR_H
@@ -31,6 +33,7 @@ struct dir {
 
     pthread_mutex_t tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
     atomic_bool swept;
+    atomic_bool names_synced; /* (6) No put has failed since the shards were last listed. */
 
     /* By a hash of the name: held from rename to check, so that a put that another of ours has
      * replaced is not taken for lost. */

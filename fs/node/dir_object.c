@@ -165,7 +165,9 @@ int dir_put(void *state, struct request *request)
         dir_spend_reserve(dir);
         err = try_put(dir, request);
     }
-    if (!err)
+    if (err)
+        dir->names_synced = false;
+    else
         dir->meter->written_bytes += request->bytes;
     return err;
 }

@@ -123,6 +123,7 @@ struct walk {
     struct request *request;
     int fd;
     const char *prefix;
+    atomic_bool *synced; /* If set, sync our directories, and clear it if that fails. */
 };
 
 static int list_name(void *arg, const char *name);
@@ -136,9 +137,13 @@ static int list_directory(const struct walk *outer, const char *name, const char
     int err = 0;
 
     if (strlen(prefix) < NODE_NAME_BYTES) {
-        struct walk walk = {request, sys_open(outer->fd, name, SUBDIRECTORY), prefix};
+        struct walk walk = {request, sys_open(outer->fd, name, SUBDIRECTORY), prefix,
+                            outer->synced};
 
         err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
+        /* A disk that cannot be written must still be read. */
+        if (!err && walk.synced && dir_is_ours(path) && dir_sync_entries(walk.fd))
+            *walk.synced = false;
         if (walk.fd >= 0)
             sys_close(walk.fd);
     }
@@ -185,9 +190,14 @@ int dir_list(void *state, struct request *request)
         return dir_check_attached(dir, request);
     dir->meter->requests++;
 
-    struct walk walk = {request, dir_open_parent(dir, request->name, false, &leaf), request->name};
+    bool syncs = dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "shards/") &&
+                 !atomic_exchange(&dir->names_synced, true); /* (6) */
+    struct walk walk = {request, dir_open_parent(dir, request->name, false, &leaf), request->name,
+                        syncs ? &dir->names_synced : NULL};
     int err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
     dir_close_parent(dir, walk.fd);
+    if (err && syncs)
+        dir->names_synced = false;
     if (err && err != -ENOENT)
         return dir_fail(dir, request, err, "list the directory");
     return dir_check_attached(dir, request);
