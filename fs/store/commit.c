@@ -166,14 +166,15 @@ static int make_cut(struct store *store, struct meta_image **image)
 /* Step 2, locked, but for the waits. */
 static int make_data_durable(struct store *store, struct cut *cut)
 {
-    size_t tails = 0;
+    /* Small disks keep little room for the journal, and one record must not use it up. */
+    size_t tails = 0, limit = min_u64(TAIL_BYTES_MAX, store->journal_limit / 4);
     int err = 0;
 
     /* Newest first, so that the open segment is the one that stays open. */
     bool *seal = mem_zalloc(cut->count, sizeof *seal);
     for (size_t i = cut->count; i-- > 0;) {
         size_t tail = cut->segments[i].len - cut->segments[i].unsealed->journaled;
-        seal[i] = cut->for_checkpoint || tails + tail > TAIL_BYTES_MAX;
+        seal[i] = cut->for_checkpoint || tails + tail > limit;
         if (seal[i])
             unsealed_seal(store, cut->segments[i].unsealed);
         else
