@@ -15,13 +15,7 @@ tests_sim_sim_SOURCES = \
 tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
 tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
 
-EXTRA_PROGRAMS += tests/sim/mutant
 EXTRA_DIST += tests/sim/mutate.py
-CLEANFILES += tests/sim/mutant$(EXEEXT) tests/sim/mutated.c
-tests_sim_mutant_SOURCES = $(tests_sim_sim_SOURCES)
-nodist_tests_sim_mutant_SOURCES = tests/sim/mutated.c
-tests_sim_mutant_LDADD = $(tests_sim_sim_LDADD)
-tests_sim_mutant_LDFLAGS = $(tests_sim_sim_LDFLAGS)
 
 SIM_FAULTS = 20000
 MUTATIONS =
@@ -31,4 +25,6 @@ check-sim: tests/sim/sim$(EXEEXT)
 	tests/sim/sim --faults $(SIM_FAULTS)
 
 check-sim-mutations: tests/sim/sim$(EXEEXT)
-	MAKE='$(MAKE)' $(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS)
+	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS) -- \
+		$(COMPILE) -w $(tests_sim_sim_LDFLAGS) $(LDFLAGS) {} $(tests_sim_sim_OBJECTS) \
+		$(tests_sim_sim_LDADD) $(S3_LIBS) $(LIBS)

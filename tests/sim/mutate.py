@@ -1,17 +1,18 @@
 """Show that the simulation can fail: break the product in one way at a time, and see it caught.
 
 Run by `make check-sim-mutations`, in the build directory. A mutation is a sync that the simulated
-disks ignore, or a copy of one source file with one passage replaced.
+disks ignore, or a copy of one source file with one passage replaced. After `--` comes the
+command that builds the simulation with such a copy, `{}`.
 """
 
 import argparse
-import os
+import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parents[2]
-MUTATED = Path("tests/sim/mutated.c")
 
 SYNCS = [
     "shard", "shard-directory", "new-subdirectory", "journal-append", "journal-directory",
@@ -33,6 +34,9 @@ EDITS = [
      "err = journal_append(store, cut->seq,", "(void)journal_append(store, cut->seq,"),
     ("empty-record-saved-ahead", "fs/store/commit.c", "(undo && !undo->changes_len)", "0"),
     ("trust-journal-after-kill", "fs/store/open.c", "journal_rewrite_last(store);", "(void)0;"),
+    ("trust-listed-shards", "fs/node/dir_tree.c", "syncs ? &dir->names_synced : NULL", "NULL"),
+    ("count-repeated-record", "fs/store/journal.c",
+     "drop_repeat(store, &listed[last_in], last.offset);", "(void)0;"),
     ("journal-on-too-few-nodes", "fs/store/shape.c",
      "return shape_of_volume(store).r + 1;", "return shape_of_volume(store).r;"),
     ("trim-journal-too-far", "fs/store/journal.c", ".last_seq >= seq)", ".last_seq > seq + 1)"),
@@ -74,11 +78,21 @@ def caught(name: str, command: list[str], faults: int) -> bool:
     return bool(verdicts)
 
 
+def build(command: list[str], text: str, directory: Path) -> str:
+    source, program = directory / "mutated.c", str(directory / "mutant")
+    source.write_text(text)
+    words = [str(source) if word == "{}" else re.sub(r"(lib\w+)\.la$", r".libs/\1.a", word)
+             for word in command]
+    subprocess.run([*words, "-O0", "-g0", "-o", program], check=True)
+    return program
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the mutations to try (all)")
     parser.add_argument("--faults", type=int, default=20000, help="give up on one after this many")
-    args = parser.parse_args()
+    split = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
+    args = parser.parse_args(sys.argv[1:split])
     texts = {name: mutate(path, old, new) for name, path, old, new in EDITS}
     syncs = {f"no-sync-{kind}": kind for kind in SYNCS}
     names = args.names or [*syncs, *texts]
@@ -90,10 +104,9 @@ def main() -> int:
         if name in syncs:
             count += caught(name, ["tests/sim/sim", "--drop-sync", syncs[name]], args.faults)
             continue
-        MUTATED.write_text(texts[name])
-        subprocess.run([os.environ.get("MAKE", "make"), "-s", "tests/sim/mutant",
-                        "WARN_CFLAGS=-w"], check=True, stdout=subprocess.DEVNULL)
-        count += caught(name, ["tests/sim/mutant"], args.faults)
+        with tempfile.TemporaryDirectory() as directory:
+            program = build(sys.argv[split + 1:], texts[name], Path(directory))
+            count += caught(name, [program], args.faults)
     print(f"{count} of {len(names)} mutations were caught")
     return count != len(names)
 
