@@ -30,6 +30,12 @@ int history_adopt(struct store *store, struct root *root)
     for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
         struct root_member *was = &store->root.members[id], *now = &root->members[id];
         if (was->uuid == now->uuid && (up & BIT(id))) {
+            /* Whoever the root has in that place gets the one that this member has left. */
+            int displaced = root_find_location(root, was->location);
+            if (displaced >= 0) {
+                swap_text(&root->members[displaced].location, &now->location);
+                swap_text(&root->members[displaced].mount_point, &now->mount_point);
+            }
             swap_text(&was->location, &now->location);
             swap_text(&was->mount_point, &now->mount_point);
         } else if (was->uuid || now->uuid) {
