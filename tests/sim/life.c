@@ -149,6 +149,8 @@ void life_note_members(void)
     life.parity = root->shape.r;
     FOR_EACH_BIT (id, root_members(root))
         life.members |= BIT(strtoul(root->members[id].location + strlen("/disk"), NULL, 10));
+    if (bit_count(life.members) != bit_count(root_members(root)))
+        fail("two members have the same location");
 }
 
 unsigned life_harmed_disks(void)

@@ -37,6 +37,7 @@ EDITS = [
     ("trust-listed-shards", "fs/node/dir_tree.c", "syncs ? &dir->names_synced : NULL", "NULL"),
     ("count-repeated-record", "fs/store/journal.c",
      "drop_repeat(store, &listed[last_in], last.offset);", "(void)0;"),
+    ("two-members-in-one-place", "fs/store/history.c", "if (displaced >= 0)", "if (0)"),
     ("journal-on-too-few-nodes", "fs/store/shape.c",
      "return shape_of_volume(store).r + 1;", "return shape_of_volume(store).r;"),
     ("trim-journal-too-far", "fs/store/journal.c", ".last_seq >= seq)", ".last_seq > seq + 1)"),
