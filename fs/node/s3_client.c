@@ -18,8 +18,9 @@
 #define DETOURS 6
 #define FIRST_PAUSE_MS 25
 #define LONGEST_PAUSE_MS 1000
-#define FAIL_FAST_MS 1000 /* Long enough to fail all that was queued behind a call that gave up.   \
-                           */
+#define FAIL_FAST_MS                                                                               \
+    1000 /* Long enough to fail all that was queued behind a call that gave up.                    \
+          */
 #define SKEW_SECONDS 60
 
 /* Beside an errno, a try may end in one of these. */
@@ -315,6 +316,17 @@ static void pause_for(struct attempt *attempt, uint64_t ms)
         clock_sleep_ms(min_u64(ms, FIRST_PAUSE_MS));
 }
 
+/* How long a try may sit still. Sending again what a busy server is working on only makes it
+ * busier, so the limit grows with each stall, with the body, and with the server's recent delays.
+ */
+static uint64_t patience_ms(const struct attempt *attempt, unsigned stalls)
+{
+    const struct s3_client *client = attempt->client;
+    unsigned doublings = stalls + (attempt->call->http.body_bytes > MIB);
+
+    return max_u64((uint64_t)client->deadline_ms / 4 << doublings, 3 * client->slow_ms);
+}
+
 static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t budget_ms)
 {
     struct s3_client *client = attempt->client;
@@ -325,7 +337,7 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         int result = go_on(attempt) ? prepare(attempt) : called_off(attempt);
         if (result)
             return result;
-        exchange(attempt, min_u64((uint64_t)client->deadline_ms / 4 << stalls, left_ms));
+        exchange(attempt, min_u64(patience_ms(attempt, stalls), left_ms));
         result = judge(attempt);
         if (result == DETOUR && ++detours > DETOURS)
             return -ENODEV;
@@ -370,6 +382,7 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
                               down ? client->deadline_ms / 3 : client->deadline_ms / 10 * 9);
     if (!err || err == -ENOENT) {
         client->answers++;
+        client->slow_ms = max_u64(client->slow_ms / 8 * 7, call->reply.longest_idle_ms);
         set_down(client, 0, "");
     }
     explicit_bzero(&attempt.config.keys, sizeof attempt.config.keys);

@@ -11,7 +11,8 @@ struct s3_client {
     const char *invalid; /* What is wrong with the location, or NULL. */
     unsigned deadline_ms;
     struct http_pool pool;
-    atomic_uint answers; /* Moves while the server is alive. */
+    atomic_uint answers;          /* Moves while the server is alive. */
+    atomic_uint_fast64_t slow_ms; /* How long the server has lately kept a good answer waiting. */
 
     pthread_mutex_t lock;
     bool configured;

@@ -302,6 +302,7 @@ static CURLcode drive(struct connection *connection, struct transfer *transfer)
         uint64_t now = clock_ms(), total = transfer->received + transfer->header_bytes;
         if (transfer->sent)
             total += less_u64(transfer->sent, unacknowledged(connection));
+        reply->longest_idle_ms = max_u64(reply->longest_idle_ms, now - moved_ms);
         if (total != moved)
             moved_ms = now;
         moved = total;

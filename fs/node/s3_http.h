@@ -47,6 +47,7 @@ struct http_reply {
     enum http_outcome outcome;
     char error[256];  /* Unless it was answered. */
     uint64_t idle_ms; /* From the last byte that moved to the end. */
+    uint64_t longest_idle_ms;
 
     long status;
     char etag[128], region[64], location[2048];

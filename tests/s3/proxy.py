@@ -70,7 +70,7 @@ class Exchange(socketserver.StreamRequestHandler):
     def handle(self) -> None:
         with self.server.lock:
             self.server.connections += 1
-        with contextlib.ExitStack() as self.cleanup, contextlib.suppress(OSError, EOFError):
+        with contextlib.suppress(OSError, EOFError), contextlib.ExitStack() as self.cleanup:
             self.upstream: io.BufferedIOBase | None = None
             while True:
                 self.asked = Message(self.rfile)

@@ -181,16 +181,19 @@ class Faults(Case):
         self.fails(errno.ENOSPC, "no more room", node.put, "root", b"x")
 
     def test_a_dead_server_is_given_up_once_and_found_again(self):
-        node = self.held(deadline_ms=1000)
+        good = proxy.answer(200, body="label", etag="1")  # In time, however busy the machine is.
+        node = self.node(deadline_ms=1500)
+        self.wire.faults = lambda _: good
+        node.ask("attach", LOOK)
         for fault, code in (proxy.stall, errno.ETIMEDOUT), (proxy.answer(503), errno.ENODEV):
             self.wire.reset()
             self.wire.faults = lambda _, fault=fault: fault
             self.fails(code, "127.0.0.1", node.read, "label")
             tries = len(self.wire.requests)
-            self.assertIn(tries, range(2, 9))
+            self.assertIn(tries, range(1, 10))
             self.fails(code, "127.0.0.1", node.read, "label")
             self.assertEqual(len(self.wire.requests), tries)
-            self.wire.faults = proxy.in_turn()
+            self.wire.faults = lambda _: good
             time.sleep(1.05)
             self.assertEqual(node.read("label"), b"label")
 
