@@ -150,8 +150,8 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
         err = -ENOSPC;
 
     mutex_lock(&store->state);
-    if (member->attached != ref.attached) {
-        err = -ENODEV; /* It may have gone to another disk. */
+    if (member->attached != ref.attached || !(store->up & BIT(ref.id))) {
+        err = -ENODEV; /* It may have gone to another disk, or met the node being examined. */
     } else if (!err) {
         member->failed_writes = 0;
     } else if (err == -ENOSPC) {
