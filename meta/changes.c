@@ -1,5 +1,6 @@
 #include "meta/changes.h"
 
+#include "meta/changeset.h"
 #include "meta/sql.h"
 
 #include <errno.h>
@@ -139,6 +140,8 @@ static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool inv
 
 int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert)
 {
+    if (!changeset_well_formed(changes, len))
+        return sql_refuse(meta, -EBADMSG, "a journal record is malformed");
     int err = meta->failed ? -EIO : apply(meta, changes, len, invert);
     return err ? err : keep_unsaved(meta, changes, len, invert);
 }

@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += meta/libmeta.la
 meta_libmeta_la_SOURCES = \
 	meta/changes.c meta/changes.h \
+	meta/changeset.c meta/changeset.h \
 	meta/check.c meta/check.h \
 	meta/dirent.c meta/dirent.h \
 	meta/extent.c meta/extent.h \
