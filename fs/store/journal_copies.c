@@ -1,5 +1,6 @@
 #include "fs/store/journal_copies.h"
 
+#include "fs/store/frame.h"
 #include "fs/store/members.h"
 #include "fs/store/record.h"
 
@@ -126,7 +127,8 @@ struct slice journal_merge(struct store *store, uint64_t members, uint64_t bytes
             const uint8_t *data = copies[id].buf->data + at;
             if (at < copies[id].len && !record_decode(data, copies[id].len - at, &candidate) &&
                 candidate.padded_len <= copies[id].len - at &&
-                belongs(store, &candidate, file->number, at) && is_kept(store, &candidate)) {
+                belongs(store, &candidate, file->number, at) && is_kept(store, &candidate) &&
+                (!source || memcmp(data, source, FRAME_HEAD_BYTES) == 0)) {
                 record = candidate;
                 source = data;
                 having |= BIT(id);
