@@ -10,6 +10,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/syscall.h>
@@ -34,6 +35,15 @@ static void stop_daemon(const char *volume)
     client_close(&client);
 }
 
+/* A thread that waits for a hung node can keep the process from going, long after it has exited. */
+static bool has_exited(pid_t pid)
+{
+    char path[64], target;
+
+    snprintf(path, sizeof path, "/proc/%d/exe", (int)pid);
+    return readlink(path, &target, 1) < 0 && errno == ENOENT;
+}
+
 /* The volume is closed by now, so this is only for scripts that look for the process. */
 static void await_exit(pid_t pid)
 {
@@ -42,7 +52,11 @@ static void await_exit(pid_t pid)
 
     if (fd < 0)
         return;
-    (void)channel_ready(fd, POLLIN, EXIT_MS);
+    for (uint64_t began = clock_ms(); clock_ms() - began < EXIT_MS;) {
+        bool exited = has_exited(pid);
+        if (channel_ready(fd, POLLIN, REAP_MS) || exited)
+            break;
+    }
     close(fd);
     for (uint64_t began = clock_ms(); detached && !kill(pid, 0) && clock_ms() - began < REAP_MS;)
         clock_sleep_ms(2);
