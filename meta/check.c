@@ -207,6 +207,10 @@ static const struct rule rules[] = {
      " WHERE segment_start < 0 OR (s.kind = 0 AND segment_start + e.length > s.length)",
      "its bytes from %lld on, %lld of them, are lost: they lie outside their segment",
      DELETE_EXTENT, .fix_args = 2},
+    {"SELECT ino, start FROM (SELECT ino, start, length, max(start + length) OVER (PARTITION BY ino"
+     " ORDER BY start ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reach FROM extent)"
+     " WHERE start + length < reach",
+     "its extent at %lld lies inside another", DELETE_EXTENT, .fix_args = 2},
     {"SELECT ino, start, next FROM (SELECT ino, start, length,"
      " lead(start) OVER (PARTITION BY ino ORDER BY start) AS next FROM extent)"
      " WHERE start + length > next",

@@ -16,8 +16,9 @@ struct check {
     const struct heal_progress *progress;
     struct store *store;
     struct heal *heal;
-    bool quiet;
-    uint64_t faults;
+    bool quiet, from_nodes;
+    uint64_t faults, row_faults;
+    uint64_t seq; /* The last record that the volume file leads to. */
 };
 
 static int open_volume(struct check *check, enum store_mode mode)
@@ -25,6 +26,7 @@ static int open_volume(struct check *check, enum store_mode mode)
     struct store_options options = check->options->store;
 
     options.mode = mode;
+    options.from_nodes = check->from_nodes;
     options.salvage |= mode == STORE_READ;
     int err = store_open(check->path, &options, &check->store);
     return err ? err : heal_open(check->store, &(struct heal_options){0}, &check->heal);
@@ -80,6 +82,7 @@ static int count_faults(struct check *check, struct heal_paths *lost, uint64_t *
 
     check->faults = 0;
     int err = check_rows(check, false);
+    check->row_faults = check->faults;
     if (!err)
         err = audit_count(check->heal, !store->crashed || store->writable, check->quiet, &on_nodes,
                           lost);
@@ -114,8 +117,10 @@ static int look(struct check *check, struct heal_findings *out)
     uint64_t faults = 0, ignored = 0;
 
     int err = open_volume(check, STORE_READ);
-    if (!err)
+    if (!err) {
+        check->seq = check->store->durable_seq;
         err = check_database(check);
+    }
     if (!err)
         err = count_faults(check, &out->lost_files, &faults);
     if (!err && check->options->deep && !check->options->mend) {
@@ -128,11 +133,27 @@ static int look(struct check *check, struct heal_findings *out)
     return close_volume(check, err);
 }
 
+/* Rows that went bad in the volume file are still right on the nodes, and mending them by guesswork
+ * could cost names or bytes. That is tried on a temporary copy first. */
+static bool nodes_have_better_rows(struct check *check)
+{
+    struct check trial = {check->path, check->options, .quiet = true, .from_nodes = true};
+
+    int err = open_volume(&trial, STORE_READ);
+    struct store *store = trial.store;
+    bool whole = !err && !store->journal_broken && !store->salvaged &&
+                 store->durable_seq == check->seq && !check_rows(&trial, false);
+    return !close_volume(&trial, err) && whole && trial.faults < check->row_faults;
+}
+
 static int mend(struct check *check, struct heal_findings *out)
 {
     uint64_t left = 0, unfixed = 0, before = out->errors_found;
 
     check->quiet = true;
+    check->from_nodes = check->row_faults && nodes_have_better_rows(check);
+    if (check->from_nodes)
+        log_info("making %s again from the nodes, where its rows are right", check->path);
     int err = open_volume(check, STORE_WRITE);
     if (!err)
         err = engine_need_writable(check->heal);
@@ -143,6 +164,9 @@ static int mend(struct check *check, struct heal_findings *out)
     }
     if (!err)
         err = check_rows(check, true);
+    /* A record that mends rows may not fit the nodes' own copy of them, so that is replaced. */
+    if (!err && check->row_faults)
+        check->store->checkpoint_wanted = true;
     if (!err)
         err = audit_mend(check->heal, check->progress);
     if (!err && check->options->deep)

@@ -48,7 +48,8 @@ static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint6
 
 static int rebuild_volume_file(struct store *store, struct meta_position *position)
 {
-    bool in_place = store->options.mode == STORE_WRITE, replaces_own = store->meta != NULL;
+    bool in_place = store->options.mode == STORE_WRITE,
+         replaces_own = store->meta && !store->options.from_nodes;
     char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
@@ -86,7 +87,7 @@ static int find_start(struct store *store, struct meta_position *position)
     uint8_t *undo = NULL;
     size_t len = 0;
 
-    if (!store->meta)
+    if (!store->meta || store->options.from_nodes)
         return rebuild_volume_file(store, position);
     if (meta_position(store->meta, position) || meta_note(store->meta, META_NOTE_UNDO, &undo, &len))
         return damaged(store);

@@ -32,6 +32,7 @@ struct store_options {
     unsigned wait_ms;     /* For another user of the volume to finish closing it. */
     bool inline_work;     /* No threads and no commit timer: everything runs in the caller. */
     bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
+    bool from_nodes;      /* Do not trust the volume file's rows: make them again. */
 
     /* May be NULL. Opening fails, before it writes anything, if store_check_mount_point would. */
     const char *mount_point;
