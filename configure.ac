@@ -59,6 +59,16 @@ AC_SUBST([WARN_CFLAGS])
 AC_CHECK_HEADER([simde/simde-arch.h], [],
     [AC_MSG_WARN([SIMDe is missing, so make check will fail: install the Debian package libsimde-dev])])
 
+AC_ARG_VAR([CLANG], [clang with libFuzzer, for the fuzz targets])
+AC_PATH_PROG([CLANG], [clang], [clang])
+AC_MSG_CHECKING([for libFuzzer])
+echo 'int LLVMFuzzerTestOneInput(void) { return 0; }' >conftest.c
+AS_IF([$CLANG -fsanitize=fuzzer,address conftest.c -o conftest >&AS_MESSAGE_LOG_FD 2>&1],
+      [have_fuzzer=yes], [have_fuzzer=no])
+rm -f conftest conftest.c
+AC_MSG_RESULT([$have_fuzzer])
+AM_CONDITIONAL([HAVE_FUZZER], [test "$have_fuzzer" = yes])
+
 # mount(8) looks for its helpers only in /sbin, so an install for the whole system puts them there.
 AC_ARG_WITH([helper-dir],
     AS_HELP_STRING([--with-helper-dir=DIR], [where mount.piggyfs and its like go

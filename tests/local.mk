@@ -21,3 +21,5 @@ include tests/unit/files.mk
 include tests/mounted/posix.mk
 include tests/sim/local.mk
 include tests/unit/store.mk
+include tests/fuzz/local.mk
+include tests/mounted/reliability.mk

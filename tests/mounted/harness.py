@@ -47,6 +47,10 @@ FULL = os.environ.get("PIGGYFS_FULL", "0") not in ("", "0")
 
 # Every process that a case starts inherits this variable, which is how the sweep knows its own.
 _MARK = "PIGGYFS_TEST_SCRATCH"
+# Beside GCC's ASan, UBSan ignores log_path. So it aborts, and ASan reports where.
+_SANITIZERS = {name: f"{ours}:{os.environ.get(name, '')}" for name, ours in (
+    ("ASAN_OPTIONS", "handle_abort=1"), ("UBSAN_OPTIONS", "abort_on_error=1"),
+    ("TSAN_OPTIONS", ""))}
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
 
@@ -361,6 +365,11 @@ class Case(unittest.TestCase):
         janitor = subprocess.Popen([sys.executable, "-B", __file__, self.scratch],
                                    stdin=subprocess.PIPE, start_new_session=True)
         os.environ[_MARK] = str(self.scratch)
+        # A daemon in the background has no standard error, and one that is killed no exit code.
+        self._reports = self.directory("sanitizers")
+        self._reports.chmod(0o1777)
+        for name, given in _SANITIZERS.items():
+            os.environ[name] = f"{given}:log_path={self._reports}/report"
         watchdog = threading.Timer(self.timeout, self._time_out)
         watchdog.daemon = True
         watchdog.start()
@@ -378,12 +387,15 @@ class Case(unittest.TestCase):
         crashed = [daemon.returncode for daemon in daemons if daemon.poll()]
         self.logs = "".join(f"--- {volume.log_path}\n{volume.log()[-8000:]}"
                             for volume in self._volumes if volume.log())
+        reports = "".join(path.read_text(errors="replace") for path in self._reports.iterdir())
         del os.environ[_MARK]
         janitor.communicate()
         for child in daemons + self._children:
             child.kill()
             with child:
                 pass
+        if reports:
+            self.fail(f"a sanitizer reported:\n{reports}")
         self.assertFalse(timed_out, "the test timed out")
         self.assertEqual(crashed, [], "a daemon died by itself")
         self.assertEqual(janitor.returncode, 0, f"could not clean up {self.scratch}")

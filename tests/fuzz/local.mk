@@ -1,0 +1,35 @@
+# libFuzzer needs clang, whatever builds the rest, so the parsers are compiled again here. The linker
+# drops what the targets do not reach.
+FUZZ_OWN = tests/fuzz/fuzz.c tests/fuzz/control.c tests/fuzz/journal.c tests/fuzz/meta.c \
+	tests/fuzz/store.c
+FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libmeta_la_SOURCES)) \
+	fs/store/frame.c fs/store/journal_copies.c fs/store/layout.c fs/store/record.c \
+	fs/store/root.c fs/fuse/message.c fs/fuse/request.c fs/heal/status.c fs/heal/survey.c
+if HAVE_S3
+FUZZ_FILES += tests/fuzz/s3.c fs/node/s3_holder.c fs/node/s3_xml.c
+endif
+FUZZ_OBJS = $(FUZZ_FILES:%.c=tests/fuzz/obj/%.o)
+FUZZ_FLAGS = -g -O1 -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
+FUZZ_SECONDS = 600
+
+TESTS += tests/fuzz/test_fuzz.py
+EXTRA_DIST += $(FUZZ_OWN) tests/fuzz/s3.c tests/fuzz/fuzz.h tests/fuzz/test_fuzz.py
+CLEANFILES += tests/fuzz/fuzz $(FUZZ_OBJS) tests/fuzz/short/*/* tests/fuzz/short/*.log
+
+if HAVE_FUZZER
+FUZZ_PROGRAM = tests/fuzz/fuzz
+endif
+tests/fuzz/test_fuzz.log: $(FUZZ_PROGRAM)
+
+tests/fuzz/obj/%.o: %.c config.h $(wildcard $(addprefix $(srcdir)/,fs/*/*.h meta/*.h tests/fuzz/*.h))
+	$(AM_V_CC)$(MKDIR_P) $(@D) && $(CLANG) -std=c11 -include config.h $(AM_CPPFLAGS) $(CPPFLAGS) \
+		$(FUZZ_FLAGS) -ffunction-sections -fdata-sections -c $< -o $@
+
+tests/fuzz/fuzz: $(FUZZ_OBJS)
+	$(AM_V_CCLD)$(CLANG) $(FUZZ_FLAGS) -Wl,--gc-sections,-z,start-stop-gc $(FUZZ_OBJS) $(LDFLAGS) \
+		$(ISAL_LIBS) $(SQLITE_LIBS) $(S3_LIBS) -o $@
+
+.PHONY: fuzz
+fuzz: $(FUZZ_PROGRAM)
+	$(AM_TESTS_ENVIRONMENT) PIGGYFS_FUZZ_SECONDS=$(FUZZ_SECONDS) \
+		$(PYTHON) $(srcdir)/tests/fuzz/test_fuzz.py $(FUZZ_TARGETS)

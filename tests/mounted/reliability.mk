@@ -1,0 +1,11 @@
+MOUNTED_TESTS += tests/mounted/test_access.py tests/mounted/test_crash.py \
+	tests/mounted/test_damage.py tests/mounted/test_fsck.py tests/mounted/test_history.py \
+	tests/mounted/test_hung.py
+EXTRA_DIST += tests/mounted/faults.py
+
+# 200 kills, 50 power cuts, and a hung node at the default deadline.
+.PHONY: check-crash
+check-crash: tools/piggyfs$(EXEEXT)
+	$(AM_TESTS_ENVIRONMENT) export PIGGYFS_FULL=1; \
+		$(PYTHON) $(srcdir)/tests/mounted/test_crash.py && \
+		$(PYTHON) $(srcdir)/tests/mounted/test_hung.py
