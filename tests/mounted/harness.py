@@ -274,7 +274,7 @@ class Volume:
         if self.daemon.poll() is not None:
             raise AssertionError(f"mount exited {self.daemon.returncode}:\n{self.log()}")
         try:
-            return is_mounted(self.dir) and os.statvfs(self.dir)
+            return os.statvfs(self.dir) and is_mounted(self.dir)  # A dead mount fails the first.
         except OSError:
             return False
 
