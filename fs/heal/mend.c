@@ -99,7 +99,7 @@ int mend_rewrite(struct heal *heal, const struct segment *segment, bool may_use_
     int err = fetch_bytes(store, segment, 0, segment->length, data->data);
     if (!err)
         err = segments_write(store, segment->id, data, segment->length,
-                             may_use_reserve ? PLACE_RESERVE : PLACE_ROOMY, &written);
+                             may_use_reserve ? PLACE_SPARING : PLACE_ROOMY, &written);
     buf_unref(data);
     if (err)
         return err;

@@ -287,6 +287,19 @@ static void assign_roles(struct store *store, uint64_t chosen, uint64_t absent_m
     }
 }
 
+/* Without their ballast, and with a few blocks to spare. */
+static bool all_have_free(struct store *store, uint64_t members, uint64_t bytes)
+{
+    bool all = true;
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, members)
+        all &= free_locked(store, id) >=
+               (int64_t)(store->members[id].writing_bytes + bytes + 8 * BLOCK_BYTES);
+    mutex_unlock(&store->state);
+    return all;
+}
+
 int space_place(struct store *store, enum placement how, uint64_t avoid, struct segment *segment,
                 uint64_t *absent)
 {
@@ -300,7 +313,7 @@ int space_place(struct store *store, enum placement how, uint64_t avoid, struct 
         candidates = sets.up & ~sets.faulty & ~avoid;
     unsigned count = rank_for_segment(store, candidates, ranked);
     unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
-    if ((how == PLACE_ROOMY && !fits) || (how == PLACE_RESERVE && count <= full.r))
+    if ((how == PLACE_ROOMY && !fits) || (how != PLACE_ANYHOW && count <= full.r))
         return -ENOSPC;
     for (unsigned i = 0; i < count && i < k + full.r; i++)
         chosen |= BIT(ranked[i].id);
@@ -315,6 +328,8 @@ int space_place(struct store *store, enum placement how, uint64_t avoid, struct 
 
     segment->shape = shape_narrowed(store, &full, k);
     segment->sub_bytes = layout_sub_bytes(&segment->shape, segment->length);
+    if (how == PLACE_SPARING && !all_have_free(store, chosen, shard_file_bytes(segment)))
+        return -ENOSPC;
     assign_roles(store, chosen, lost, segment, absent);
     return 0;
 }

@@ -30,6 +30,7 @@ enum placement {
     PLACE_ANYHOW,  /* The bytes have to go somewhere: into the reserve, or short of shards. */
     PLACE_ROOMY,   /* Only on members that are up, and outside their reserves. */
     PLACE_RESERVE, /* Only on members that are up. */
+    PLACE_SPARING, /* The same, but never to the last block: the next commit must still fit. */
 };
 
 /* Choose the shape and the members for segment->length bytes, leaving out `avoid`. *absent gets the
