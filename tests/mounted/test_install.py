@@ -36,6 +36,7 @@ class Install(harness.Case):
 
     def leftovers(self, box):
         return box.run("find", "/usr/", "/sbin/", "/lib/systemd/", "-xdev", "-path", "*piggy*",
+                       "!", "-name", "ec_piggyback_example.c",  # ISA-L's own.
                        "!", "-type", "d").stdout
 
     def install_from(self, tree):
