@@ -12,6 +12,7 @@ from pathlib import Path
 import harness
 from harness import MIB, piggyfs
 from sandbox import NOBODY, Sandbox
+from workload import read_screen
 
 
 class Life(harness.Case):
@@ -129,17 +130,16 @@ class Commands(harness.Case):
         return volume, repair, screen
 
     def read_until(self, screen, text):
-        seen = b""
-        while text not in seen:
-            seen += os.read(screen, 4096)
-        return seen.decode()
+        seen = read_screen(screen, text)
+        self.assertIn(text, seen)
+        return seen
 
     def test_repair_shows_its_progress_lets_status_through_and_can_be_interrupted(self):
         volume, repair, screen = self.slow_repair()
-        self.assertRegex(self.read_until(screen, b" left"), r"\[#*-+\] \d+%, \d+ (s|min).* left")
+        self.assertRegex(self.read_until(screen, " left"), r"\[#*-+\] \d+%, \d+ (s|min).* left")
         self.assertEqual(volume.status()["state"], "repairing")
         repair.send_signal(signal.SIGINT)
-        self.read_until(screen, b"again to resume")
+        self.read_until(screen, "again to resume")
         self.assertEqual(repair.wait(), 1)
         volume.unmount()
         self.assertGreater(volume.json("repair")["rebuilt_bytes"], 0)
@@ -147,9 +147,9 @@ class Commands(harness.Case):
 
     def test_unmount_ends_a_command_that_is_running(self):
         volume, repair, screen = self.slow_repair()
-        self.read_until(screen, b"%")
+        self.read_until(screen, "%")
         volume.unmount()
-        self.read_until(screen, b"again to resume")
+        self.read_until(screen, "again to resume")
         self.assertEqual(repair.wait(), 1)
 
     def test_the_daemon_s_reason_reaches_the_command(self):

@@ -2,13 +2,13 @@
 
 import itertools
 import os
+import pty
 import random
-import subprocess
 import time
 
 import harness
 from harness import MIB, sized
-from workload import Busy, verify
+from workload import Busy, read_screen, verify
 
 
 def paths(volume):
@@ -21,23 +21,26 @@ class Reshape(harness.Case):
         return volume, harness.fill(volume.mount(), 8, sized(2 * MIB, 32 * MIB))
 
     def under_fire(self, volume, sums, rng, command, *args):
-        """Run a step under a writer, killing the daemon at random points, and then to its end.
-        Returns how many kills interrupted it."""
+        """Mount, and run a step under a writer, killing the daemon at random points and once
+        it is done. Returns how many kills interrupted it."""
         kills = sized(2, 10)
         for attempt in itertools.count():
+            verify(volume.mount(), sums)
+            self.assertGreaterEqual(volume.status()["tolerance"], 2)
             with Busy(volume.dir, sums, seed=rng.random()) as busy:
+                screen, terminal = pty.openpty()
+                self.addCleanup(os.close, screen)
                 step = self.spawn(harness.PIGGYFS, *command.split(), volume.dir, *args,
-                                  stderr=subprocess.PIPE, text=True)
-                if attempt < kills:
-                    time.sleep(rng.uniform(0.01, sized(0.15, 1)))
-                    busy.expect_errors()
-                    volume.kill(detach=False)
-                errors = step.communicate()[1]
-            if attempt < kills:
-                self.assertGreaterEqual(volume.status()["tolerance"], 2)
-                verify(volume.mount(), sums)
+                                  stderr=terminal)
+                os.close(terminal)
+                # The progress bar shows that the data has begun to move.
+                errors = read_screen(screen, "%" if attempt < kills else None)
+                time.sleep(rng.uniform(0, sized(0.05, 1)))
+                busy.expect_errors()
+                volume.kill(detach=False)
+                errors += read_screen(screen)
             # The daemon resumes by itself, and may finish before the command is repeated.
-            if step.returncode == 0 or (attempt and "has left it already" in errors):
+            if step.wait() == 0 or (attempt and "has left it already" in errors):
                 return attempt
             self.assertLess(attempt, kills, errors)
             self.assertIn("again to resume", errors)
@@ -48,6 +51,7 @@ class Reshape(harness.Case):
         rng = random.Random(seed)
         volume, sums = self.filled()
         old, new = volume.nodes, [volume.path.parent / f"new{i}" for i in range(5)]
+        volume.unmount()
 
         kills = [
             self.under_fire(volume, sums, rng, "node add", *new[:4]),
@@ -58,6 +62,7 @@ class Reshape(harness.Case):
         print(f"kills that interrupted each step: {kills}", flush=True)
         self.assertGreater(sum(kills), 0)
         volume.nodes = old[2:] + new
+        volume.mount()
         status = volume.wait_for("healthy")
         self.assertCountEqual(paths(volume), map(str, volume.nodes))
         self.assertEqual((status["code"]["k"], status["code"]["r"], status["tolerance"]), (6, 3, 3))

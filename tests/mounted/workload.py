@@ -1,5 +1,6 @@
-"""A writer and a reader that keep a mount busy, and check every byte."""
+"""A writer and a reader that keep a mount busy, and check every byte; and a terminal's reader."""
 
+import contextlib
 import os
 import random
 import threading
@@ -80,3 +81,12 @@ def verify(root, sums):
     wrong = sorted(name for name in sums if found.get(name) != sums[name])
     if wrong or not sums:
         raise AssertionError(f"{len(wrong)} of {len(sums)} files are missing or wrong: {wrong[:5]}")
+
+
+def read_screen(screen, until=None):
+    """What a command writes to a terminal, up to that text or else to its end."""
+    seen = ""
+    with contextlib.suppress(OSError):  # A closed terminal gives EIO.
+        while not (until and until in seen) and (more := os.read(screen, 4096)):
+            seen += more.decode(errors="replace")
+    return seen
