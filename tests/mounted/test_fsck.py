@@ -1,6 +1,7 @@
 """fsck on damaged labels, roots, journals, volume files and trees."""
 
 import contextlib
+import hashlib
 import os
 import sqlite3
 
@@ -39,8 +40,10 @@ class Records(faults.Case):
     def crashed_with_three_records(self):
         """Returns the volume, its files, and where each copy of the middle record is."""
         volume = self.volume()
+        (volume.mount() / "notes").touch()
         for name in ("first", "middle", "last"):
-            (volume.dir if volume.pid else volume.mount()).joinpath(name).write_text(f"<{name}>")
+            with open(volume.dir / "notes", "a") as notes:  # One write, which no commit can split.
+                notes.write(f"<{name}>")
             harness.fsync(volume.dir)
         sums = harness.checksums(volume.dir)
         volume.kill()
@@ -56,7 +59,7 @@ class Records(faults.Case):
         self.assert_whole(volume, sums)
 
     def test_a_record_lost_on_every_node_is_given_up_only_when_asked(self):
-        volume, sums, copies = self.crashed_with_three_records()
+        volume, _, copies = self.crashed_with_three_records()
         for path in copies:
             faults.flip(path, path.read_bytes().index(b"<middle>"))
         self.assertIn("lost on every node", volume.run("recover", *volume.nodes, code=1).stderr)
@@ -64,7 +67,7 @@ class Records(faults.Case):
         self.look(volume)
         self.fsck(volume, "-p", code=4)
         self.fsck(volume, "-y", code=1)
-        self.assert_whole(volume, {"first": sums["first"]})
+        self.assert_whole(volume, {"notes": hashlib.sha1(b"<first>").hexdigest()})
 
 
 class VolumeFile(faults.Case):
