@@ -158,6 +158,7 @@ static int mend(struct check *check, struct heal_findings *out)
     if (!err)
         err = engine_need_writable(check->heal);
     if (!err) {
+        volume_stop_threads(check->store); /* A checkpoint of theirs would leave strays to count. */
         store_lock(check->store);
         err = unsealed_flush(check->store, true); /* The counts must not change under the check. */
         store_unlock(check->store);
