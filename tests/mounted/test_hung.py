@@ -16,7 +16,10 @@ class Hung(faults.Case):
         self.under = self.volume(2)
         nodes = [self.under.mount() / "node", *(self.directory("node") for _ in range(5))]
         self.over, self.sums = self.filled(nodes)
-        self.over.remount(*OPTIONS)
+        self.over.unmount()
+        # The leak check at exit stops every thread, and so would wait for the hung one.
+        self.over.mount(*OPTIONS,
+                        env={"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"})
         self.over.wait_for("healthy")
         self.sums["unsynced"] = harness.write_random(self.over.dir / "unsynced", 100_000)
         os.kill(self.under.pid, signal.SIGSTOP)
