@@ -7,7 +7,7 @@
  *    and the name still lead to the file, and that the label is still there.
  * 4. Attaching, probing, listing and reading change nothing: the directory may be someone else's.
  * 5. No symbolic link inside the node is followed.
- * 6. A shard that is listed counts as stored. A put that failed or was killed may have left one
+ * 6. An object that is listed counts as stored. A put that failed or was killed may have left one
  *    whose name is not durable, so a writer's next listing syncs the directories.
  */
 #ifndef FS_NODE_DIR_H

@@ -195,6 +195,9 @@ int dir_list(void *state, struct request *request)
     struct walk walk = {request, dir_open_parent(dir, request->name, false, &leaf), request->name,
                         syncs ? &dir->names_synced : NULL};
     int err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
+    /* (6) The journal is listed seldom, and a disk that cannot be written must still be read. */
+    if (!err && dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "journal/"))
+        (void)dir_sync_entries(walk.fd);
     dir_close_parent(dir, walk.fd);
     if (err && syncs)
         dir->names_synced = false;
