@@ -423,14 +423,28 @@ static void scrub(void)
                  findings.errors_found);
 }
 
+/* A lone damaged file could be anybody's, so the volume leaves it for the operator to delete. */
+static void clear_lone_file(struct disk *disk)
+{
+    struct file_list list = disk_files(disk);
+
+    if (disk->silent && list.count == 1)
+        inode_erase(disk->root, "node");
+    free(list.files);
+}
+
 void life_mend(void)
 {
     bool silent = false, offline = one_in(2);
 
     life_stop_faults();
     life_open(false);
-    for (unsigned slot = 0; slot < SLOTS; slot++)
-        silent |= mounts[slot] && mounts[slot]->silent;
+    for (unsigned slot = 0; slot < SLOTS; slot++) {
+        if (!mounts[slot])
+            continue;
+        silent |= mounts[slot]->silent;
+        clear_lone_file(mounts[slot]);
+    }
     if (!offline || one_in(2)) {
         repair_in_background();
         if (!silent)
