@@ -68,6 +68,7 @@ static void put(struct tree *tree, unsigned place, struct file *file)
     tree->files[place] = file;
     if (file)
         file->links++;
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): each name holds a link of its own. */
     if (old && !--old->links) {
         free(old->data);
         free(old);
