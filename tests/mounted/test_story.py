@@ -135,13 +135,14 @@ class Story(harness.Case):
 
     def test_the_demo_ends_with_the_measured_reads_and_leaves_nothing(self):
         harness.need_fuse()
+        home = self.directory("demo")
         began = time.monotonic()
-        story = harness.piggyfs("demo", self.scratch / "new").stdout
+        story = harness.piggyfs("demo", home / "new").stdout
         print(f"the demo took {time.monotonic() - began:.1f} s", flush=True)
         ending = re.search(r"\n  Reed-Solomon +#+ .* 100%\n  piggyfs +#+ .* (\d+)%\n$", story)
         self.assertTrue(ending, story)
         self.assertIn(int(ending[1]), range(55, 70))
-        self.assertEqual(list(self.scratch.iterdir()), [])
+        self.assertEqual(list(home.iterdir()), [])
 
 
 if __name__ == "__main__":
