@@ -8,9 +8,12 @@
 
 #include <errno.h>
 #include <linux/futex.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+
+#define LINGER_US 600
 
 /* A one-shot event. */
 enum {
@@ -44,6 +47,8 @@ struct queue {
     unsigned running;
     uint64_t sequence;
     bool hung, closing;
+
+    atomic_uint linger_misses, linger_skips; /* Hints, so a lost update does no harm. */
 };
 
 static void event_set(atomic_uint *event)
@@ -309,8 +314,35 @@ bool job_done(const struct job *job)
     return job->state == SET;
 }
 
+static uint64_t now_us(void)
+{
+    struct timespec now = clock_wall();
+    return (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
+}
+
+/* On a fast disk, being woken takes a good part of a journal append. So its waiter stays awake for
+ * a moment, except for a while after that has not paid: the disk is slow, or the machine busy. */
+static void linger(struct job *job)
+{
+    struct queue *queue = job->queue;
+    unsigned skips = queue->linger_skips;
+    uint64_t began = now_us(), spent = 0;
+
+    if (skips) {
+        queue->linger_skips = skips - 1;
+        return;
+    }
+    for (; job->state != SET && spent < LINGER_US; spent = now_us() - began)
+        sched_yield();
+    unsigned misses = spent < LINGER_US ? 0 : (unsigned)min_u64(queue->linger_misses + 1, 10);
+    queue->linger_misses = misses;
+    queue->linger_skips = (1U << misses) / 4;
+}
+
 int job_wait(struct job *job)
 {
+    if (job->state != SET && job->request.op == OP_APPEND)
+        linger(job);
     while (job->state != SET) {
         mutex_lock(&job->queue->lock);
         uint64_t ms = enforce_deadline(job->queue);
