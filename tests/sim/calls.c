@@ -18,7 +18,7 @@ static struct descriptor {
     uint64_t device;
 } descriptors[1024];
 
-static void begin_call(bool writes, bool syncs)
+static void begin_call(bool writes, enum sync_kind sync)
 {
     if (calls.dead)
         return;
@@ -26,7 +26,7 @@ static void begin_call(bool writes, bool syncs)
     calls.writes += writes;
     tally->calls++;
     if (calls.before)
-        calls.before(syncs);
+        calls.before(sync);
 }
 
 static bool strikes(struct disk *disk, enum fault fault, uint64_t odds)
@@ -49,11 +49,16 @@ static int reach(struct disk *disk)
     return strikes(disk, FAULT_EIO, 8 * disk->eio_odds) ? -EIO : 0;
 }
 
-static int from_descriptor(int fd, struct inode **out)
+static struct inode *inode_of(int fd)
 {
     if (fd < 0 || (size_t)fd >= COUNT_OF(descriptors) || !descriptors[fd].inode)
         fail("descriptor %d is not open", fd);
-    *out = descriptors[fd].inode;
+    return descriptors[fd].inode;
+}
+
+static int from_descriptor(int fd, struct inode **out)
+{
+    *out = inode_of(fd);
     return descriptors[fd].device == (*out)->disk->device ? reach((*out)->disk) : -EIO;
 }
 
@@ -90,9 +95,9 @@ static uint64_t free_bytes_of(const struct disk *disk)
 }
 
 /* The start of any call that changes something. */
-static int begin_change(int fd, bool syncs, struct inode **out)
+static int begin_change(int fd, enum sync_kind sync, struct inode **out)
 {
-    begin_call(true, syncs);
+    begin_call(true, sync);
     int err = from_descriptor(fd, out);
 
     if (!err && (*out)->disk == &system_disk)
@@ -103,7 +108,7 @@ static int begin_change(int fd, bool syncs, struct inode **out)
 static int create(int dir, const char *name, bool is_dir, struct inode **out)
 {
     struct inode *parent;
-    int err = begin_change(dir, false, &parent);
+    int err = begin_change(dir, SYNC_NONE, &parent);
 
     if (err || !parent->links)
         return err ? err : -ENOENT;
@@ -186,7 +191,7 @@ int sys_list(int dir, int (*visit)(void *arg, const char *name), void *arg)
 {
     struct inode *inode;
 
-    begin_call(false, false);
+    begin_call(false, SYNC_NONE);
     int err = from_descriptor(dir, &inode);
 
     for (size_t i = 0; !err && i < inode->entry_count; i++) {
@@ -206,7 +211,7 @@ int sys_mkdir(int dir, const char *name)
 static int remove_name(int dir, const char *name, bool is_dir)
 {
     struct inode *parent;
-    int err = begin_change(dir, false, &parent);
+    int err = begin_change(dir, SYNC_NONE, &parent);
     const struct inode *inode = err ? NULL : inode_find(parent, name);
 
     if (!inode)
@@ -233,7 +238,7 @@ int sys_unlink(int dir, const char *name)
 int sys_rename(int from_dir, const char *from, int to_dir, const char *to)
 {
     struct inode *source, *target;
-    int err = begin_change(from_dir, false, &source);
+    int err = begin_change(from_dir, SYNC_NONE, &source);
 
     if (!err)
         err = from_descriptor(to_dir, &target);
@@ -260,7 +265,7 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
 {
     struct inode *file;
 
-    begin_call(false, false);
+    begin_call(false, SYNC_NONE);
     int err = from_descriptor(fd, &file);
 
     if (err || strikes(file->disk, FAULT_EIO, file->disk->eio_odds))
@@ -275,7 +280,7 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
 ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
 {
     struct inode *file;
-    int err = begin_change(fd, false, &file);
+    int err = begin_change(fd, SYNC_NONE, &file);
     size_t done = 0;
 
     if (err)
@@ -294,6 +299,7 @@ ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t of
         inode_write(file, offset + done, parts[i].iov_base, len);
         done += len;
     }
+    file->disk->written_at = calls.count;
     add_noise(file->disk, file->now.data + offset, done);
     return (ssize_t)done;
 }
@@ -301,7 +307,7 @@ ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t of
 int sys_allocate(int fd, uint64_t bytes)
 {
     struct inode *file;
-    int err = begin_change(fd, false, &file);
+    int err = begin_change(fd, SYNC_NONE, &file);
 
     if (err || bytes > free_bytes_of(file->disk))
         return err ? err : -ENOSPC;
@@ -311,51 +317,52 @@ int sys_allocate(int fd, uint64_t bytes)
 }
 
 /* A file is synced before it has its name, so it is told by its first bytes. */
-static const char *sync_kind(const struct inode *inode)
+static enum sync_kind kind_of_sync(const struct inode *inode)
 {
-    static const char *const files[][2] = {{"PIGGYSHD", "shard"},
-                                           {"PIGGYROT", "root"},
-                                           {"PIGGYLBL", "label"},
-                                           {"PIGGYREC", "journal-copy"}};
-    static const char *const directories[][2] = {{"/", "mount-point"},
-                                                 {"node", "node-directory"},
-                                                 {"shards", "new-subdirectory"},
-                                                 {"journal", "journal-directory"}};
+    static const char *const magics[SYNC_KIND_COUNT] = {[SYNC_SHARD] = "PIGGYSHD",
+                                                        [SYNC_ROOT] = "PIGGYROT",
+                                                        [SYNC_LABEL] = "PIGGYLBL",
+                                                        [SYNC_JOURNAL_COPY] = "PIGGYREC"};
+    static const char *const directories[SYNC_KIND_COUNT] = {[SYNC_MOUNT_POINT] = "/",
+                                                             [SYNC_NODE_DIRECTORY] = "node",
+                                                             [SYNC_NEW_SUBDIRECTORY] = "shards",
+                                                             [SYNC_JOURNAL_DIRECTORY] = "journal"};
 
-    for (size_t i = 0; inode->is_dir && i < COUNT_OF(directories); i++)
-        if (strcmp(inode->name, directories[i][0]) == 0)
-            return directories[i][1];
-    for (size_t i = 0; inode->now.len >= 8 && i < COUNT_OF(files); i++)
-        if (memcmp(inode->now.data, files[i][0], 8) == 0)
-            return files[i][1];
-    return inode->is_dir ? "shard-directory" : "other";
+    for (enum sync_kind kind = 0; kind < SYNC_KIND_COUNT; kind++) {
+        if (inode->is_dir && directories[kind] && strcmp(inode->name, directories[kind]) == 0)
+            return kind;
+        if (inode->now.len >= 8 && magics[kind] && memcmp(inode->now.data, magics[kind], 8) == 0)
+            return kind;
+    }
+    return inode->is_dir ? SYNC_SHARD_DIRECTORY : SYNC_OTHER;
 }
 
 /* As on Linux, what a failed sync did not write is forgotten, and the next sync succeeds. */
-static int sync_as(int fd, const char *kind)
+static int sync_as(int fd, enum sync_kind kind)
 {
     struct inode *inode;
-    int err = begin_change(fd, true, &inode);
+    int err = begin_change(fd, kind, &inode);
 
     if (err)
         return err;
-    if (strikes(inode->disk, FAULT_FSYNC, inode->disk->fsync_odds)) {
+    if (strikes(inode->disk, FAULT_REFUSED_SYNC, inode->disk->refused_sync == kind) ||
+        strikes(inode->disk, FAULT_FSYNC, inode->disk->fsync_odds)) {
         inode_tear(inode);
         return -EIO;
     }
-    if (!calls.dropped_sync || strcmp(calls.dropped_sync, kind ? kind : sync_kind(inode)) != 0)
+    if (kind != calls.dropped_sync)
         inode_sync(inode);
     return 0;
 }
 
 int sys_sync(int fd)
 {
-    return sync_as(fd, NULL);
+    return sync_as(fd, kind_of_sync(inode_of(fd)));
 }
 
 int sys_datasync(int fd)
 {
-    return sync_as(fd, "journal-append");
+    return sync_as(fd, SYNC_JOURNAL_APPEND);
 }
 
 int sys_direct(int fd, bool direct)

@@ -222,6 +222,19 @@ void disk_cut_power(struct disk *disk)
     cut_power(disk->root, one_in(2) ? 1 : below(4));
 }
 
+static void sync_tree(struct inode *inode)
+{
+    inode_sync(inode);
+    for (size_t i = 0; i < inode->entry_count; i++)
+        if (inode->entries[i].now)
+            sync_tree(inode->entries[i].now);
+}
+
+void disk_sync_all(struct disk *disk)
+{
+    sync_tree(disk->root);
+}
+
 static void sync_deletions(struct inode *dir)
 {
     for (struct entry *entry = dir->entries; entry < dir->entries + dir->entry_count; entry++) {

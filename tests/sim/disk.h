@@ -8,6 +8,24 @@
 #define SLOTS 20 /* The mount points, /disk0 and on. A node is the directory "node" in one. */
 #define NAME_BYTES 48
 
+enum sync_kind {
+    SYNC_NONE,
+    SYNC_SHARD,
+    SYNC_SHARD_DIRECTORY,
+    SYNC_NEW_SUBDIRECTORY,
+    SYNC_JOURNAL_APPEND,
+    SYNC_JOURNAL_DIRECTORY,
+    SYNC_JOURNAL_COPY,
+    SYNC_ROOT,
+    SYNC_LABEL,
+    SYNC_NODE_DIRECTORY,
+    SYNC_MOUNT_POINT,
+    SYNC_OTHER,
+    SYNC_KIND_COUNT
+};
+
+extern const char *const sync_names[SYNC_KIND_COUNT];
+
 struct bytes {
     uint8_t *data;
     size_t len;
@@ -48,6 +66,8 @@ struct disk {
     uint64_t held; /* Also by files that a power cut may bring back. */
     bool unplugged, hung, full;
     unsigned eio_odds, fsync_odds, noise_odds; /* One call in so many goes wrong; 0 for none. */
+    enum sync_kind refused_sync;               /* These all fail. */
+    uint64_t written_at;                       /* The last call that wrote to it. */
     uint32_t uncounted;                        /* Faults that no call has met yet. */
     bool harmed;                               /* Since the volume was last mended. */
     bool silent; /* And in a way that the volume need not have noticed. */
@@ -60,7 +80,8 @@ extern struct disk *mounts[SLOTS]; /* NULL where there is no disk. */
 void disk_format(struct disk *disk, uint64_t size); /* Empty, plugged in and sound. */
 void disk_unplug(struct disk *disk);                /* It loses power too. */
 void disk_cut_power(struct disk *disk);             /* Drop, tear or keep all that is not synced. */
-struct file_list disk_files(struct disk *disk);     /* The caller frees `files`. */
+void disk_sync_all(struct disk *disk);
+struct file_list disk_files(struct disk *disk); /* The caller frees `files`. */
 /* Blocks are used again only once the deletion that freed them is durable. */
 void disk_make_room(struct disk *disk, uint64_t bytes);
 void disk_describe_all(void);
@@ -84,8 +105,8 @@ struct calls {
     uint64_t writes; /* Of those that change a disk. */
     bool dead;       /* Every call fails and changes nothing. */
     unsigned open_files;
-    void (*before)(bool syncs); /* Runs at the start of each counted call. */
-    const char *dropped_sync;   /* A kind of sync that does nothing, or NULL. */
+    void (*before)(enum sync_kind sync); /* Runs at the start of each counted call. */
+    enum sync_kind dropped_sync;         /* These do nothing. */
 };
 
 extern struct calls calls;

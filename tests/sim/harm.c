@@ -121,4 +121,5 @@ void harm_stop(struct disk *disk)
 {
     disk->unplugged = disk->hung = disk->full = false;
     disk->eio_odds = disk->fsync_odds = disk->noise_odds = 0;
+    disk->refused_sync = SYNC_NONE;
 }

@@ -19,7 +19,7 @@ struct life life;
 static const struct store_options writing = {.mode = STORE_WRITE, .inline_work = true};
 static enum activity activity = IN_NOTHING;
 static uint64_t began, crash_at, strike_at, lengths[ACTIVITY_COUNT];
-static bool crash_at_sync;
+static uint64_t crash_syncs; /* The kinds of sync that may crash, or 0 for any call. */
 static void (*scheduled)(void);
 
 static const struct {
@@ -41,7 +41,7 @@ static void die_now(void)
     volume_file_copy(COPY_AT_CRASH);
 }
 
-static void before_call(bool syncs)
+static void before_call(enum sync_kind sync)
 {
     void (*strike)(void) = scheduled;
 
@@ -49,7 +49,7 @@ static void before_call(bool syncs)
         scheduled = NULL;
         strike();
     }
-    if (crash_at && calls.count >= crash_at && (syncs || !crash_at_sync))
+    if (crash_at && calls.count >= crash_at && (!crash_syncs || (crash_syncs & BIT(sync))))
         die_now();
 }
 
@@ -71,13 +71,20 @@ void life_begin(enum activity next, bool crash)
     if (!crash)
         return;
     crash_at = calls.count + 1 + below(lengths[next] ? lengths[next] : up_to(typical_calls));
-    crash_at_sync = one_in(2);
+    crash_syncs = one_in(2) ? ~BIT(SYNC_NONE) : 0;
+}
+
+void life_aim_crash(enum sync_kind kind)
+{
+    crash_at = calls.count + up_to(lengths[activity]);
+    crash_syncs = BIT(kind);
 }
 
 static bool calls_may_fail(void)
 {
     for (const struct disk *disk = disks; disk < disks + SLOTS; disk++)
-        if (disk->eio_odds || disk->fsync_odds || disk->noise_odds || disk->full)
+        if (disk->eio_odds || disk->fsync_odds || disk->noise_odds || disk->full ||
+            disk->refused_sync)
             return true;
     return life.outage;
 }
@@ -153,13 +160,27 @@ void life_note_members(void)
         fail("two members have the same location");
 }
 
-unsigned life_harmed_disks(void)
+uint64_t life_filled_slots(void)
 {
-    unsigned count = 0;
+    uint64_t slots = 0;
 
     for (unsigned slot = 0; slot < SLOTS; slot++)
-        count += mounts[slot] && mounts[slot]->harmed;
-    return count;
+        slots |= mounts[slot] ? BIT(slot) : 0;
+    return slots;
+}
+
+uint64_t life_harmed_slots(void)
+{
+    uint64_t slots = 0;
+
+    FOR_EACH_BIT (slot, life_filled_slots())
+        slots |= mounts[slot]->harmed ? BIT(slot) : 0;
+    return slots;
+}
+
+unsigned life_harmed_disks(void)
+{
+    return bit_count(life_harmed_slots());
 }
 
 void life_stop_faults(void)
@@ -410,8 +431,10 @@ static void expect_healthy(const char *when)
     heal_status_free(&status);
 }
 
-static void scrub(void)
+/* A write that failed was said to fail, so only hidden damage can leave a bad shard in use. */
+static void scrub(bool hidden_damage)
 {
+    uint64_t finds = life.store->damage_finds;
     struct heal_findings findings;
 
     trace("scrub");
@@ -421,6 +444,8 @@ static void scrub(void)
             findings.errors_fixed != findings.errors_found)
             fail("scrub fixed %" PRIu64 " of %" PRIu64 " faults", findings.errors_fixed,
                  findings.errors_found);
+    if (life.store->damage_finds != finds && !hidden_damage)
+        fail("scrub finds a damaged shard, though no disk has done damage without saying so");
 }
 
 /* A lone damaged file could be anybody's, so the volume leaves it for the operator to delete. */
@@ -451,7 +476,7 @@ void life_mend(void)
             expect_healthy("after repair");
     }
     if (!offline)
-        scrub();
+        scrub(silent);
     life_close(false);
     if (offline)
         life_fsck(true, false);

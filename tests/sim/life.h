@@ -35,11 +35,15 @@ extern struct life life;
 void life_create(const char *scratch);
 void life_add_disk(unsigned slot);
 void life_note_members(void);
+uint64_t life_filled_slots(void);
+uint64_t life_harmed_slots(void);
 unsigned life_harmed_disks(void);
 void life_stop_faults(void);
 
 /* Call around anything that may crash. With `crash` it probably will, at a random call. */
 void life_begin(enum activity activity, bool crash);
+/* Instead, crash at about the next sync of that kind. */
+void life_aim_crash(enum sync_kind kind);
 /* Fails the run unless err is 0 or the faults of the moment explain it. True if it worked. */
 bool life_end(int err);
 /* Have something happen in the middle of whatever comes next. */

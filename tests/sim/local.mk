@@ -9,9 +9,11 @@ tests_sim_sim_SOURCES = \
 	tests/sim/life.c tests/sim/life.h \
 	tests/sim/main.c \
 	tests/sim/model.c tests/sim/model.h \
+	tests/sim/plot.c tests/sim/plot.h \
 	tests/sim/run.c \
 	tests/sim/seams.c tests/sim/sim.h \
-	tests/sim/volume_file.c tests/sim/volume_file.h
+	tests/sim/volume_file.c tests/sim/volume_file.h \
+	tests/sim/work.c tests/sim/work.h
 tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
 tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
 

@@ -52,10 +52,27 @@ const char *const fault_names[FAULT_COUNT] = {
     "mount points swapped",
     "outage of many disks",
     "loss of all that status allows",
+    "one kind of sync failing on many disks",
+    "the last disks written away for a while",
     "volume file behind",
     "volume file old",
     "volume file gone",
     "volume file damaged",
+};
+
+const char *const sync_names[SYNC_KIND_COUNT] = {
+    "",
+    "shard",
+    "shard-directory",
+    "new-subdirectory",
+    "journal-append",
+    "journal-directory",
+    "journal-copy",
+    "root",
+    "label",
+    "node-directory",
+    "mount-point",
+    "other",
 };
 
 struct tally *tally;
@@ -105,8 +122,7 @@ static bool run_seed(const char *program, const char *scratch)
         fprintf(stderr, "seed %" PRIu64 ": %s\n", seed, strsignal(WTERMSIG(status)));
     if (status && !verbose)
         fprintf(stderr, "  replay it with: %s --seed %" PRIu64 "%s%s\n", program, seed,
-                calls.dropped_sync ? " --drop-sync " : "",
-                calls.dropped_sync ? calls.dropped_sync : "");
+                calls.dropped_sync ? " --drop-sync " : "", sync_names[calls.dropped_sync]);
     return !status;
 }
 
@@ -166,6 +182,14 @@ static bool parse_number(const char *text, uint64_t *out)
     return end != text && !*end;
 }
 
+static bool parse_sync(const char *text, enum sync_kind *out)
+{
+    for (*out = SYNC_SHARD; *out < SYNC_KIND_COUNT; ++*out)
+        if (strcmp(text, sync_names[*out]) == 0)
+            return true;
+    return false;
+}
+
 int main(int argc, char **argv)
 {
     static const struct option options[] = {
@@ -180,7 +204,7 @@ int main(int argc, char **argv)
         verbose |= option == 's';
         keep_going |= option == 'k';
         if (option == 'd')
-            calls.dropped_sync = optarg;
+            understood &= parse_sync(optarg, &calls.dropped_sync);
         else if (option != 'k')
             understood &= option != '?' && parse_number(optarg, option == 'n' ? &wanted : &seed);
     }

@@ -51,6 +51,13 @@ bool one_in(uint64_t odds)
     return odds && !below(odds);
 }
 
+unsigned any_of(uint64_t set)
+{
+    for (uint64_t skip = below(bit_count(set)); skip; skip--)
+        set &= set - 1;
+    return (unsigned)__builtin_ctzll(set);
+}
+
 void fill_randomly(uint8_t *data, size_t len)
 {
     for (size_t at = 0; at < len; at += 8)

@@ -10,6 +10,7 @@ void chance_seed(uint64_t seed);
 uint64_t below(uint64_t limit); /* 0 if limit is. */
 uint64_t up_to(uint64_t limit); /* From 1, and as often small as large. */
 bool one_in(uint64_t odds);
+unsigned any_of(uint64_t set);
 void fill_randomly(uint8_t *data, size_t len);
 
 void trace(const char *format, ...) __attribute__((format(printf, 1, 2)));
@@ -56,6 +57,8 @@ enum fault {
     FAULT_SWAP_DISKS,
     FAULT_OUTAGE,
     FAULT_AT_TOLERANCE,
+    FAULT_REFUSED_SYNC,
+    FAULT_LAST_WRITTEN_AWAY,
     FAULT_FILE_BEHIND,
     FAULT_FILE_OLD,
     FAULT_FILE_GONE,

@@ -1,0 +1,163 @@
+#include "tests/sim/work.h"
+
+#include "codec/piggyback.h"
+#include "fs/base/clock.h"
+#include "fs/heal/compact.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/commit.h"
+#include "tests/sim/life.h"
+#include "tests/sim/model.h"
+#include "tests/sim/volume_file.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+static void read_something(void)
+{
+    char path[16];
+    int err = model_read(life.files, path);
+
+    if (err && !calls.dead && !(life.outage && err == -EIO))
+        fail("cannot read %s: %s", path, strerror(-err));
+}
+
+void work_commit(bool by_timer, bool crash)
+{
+    life_begin(IN_COMMIT, crash);
+    if (life_end(by_timer ? commit_tick(life.store) : files_sync(life.files)))
+        model_acknowledge();
+}
+
+void work_checkpoint(bool crash)
+{
+    life_begin(IN_CHECKPOINT, crash);
+    life_end(checkpoint_take(life.store));
+}
+
+/* Compaction and healing report what they had to put off, and try again later. */
+void work_step(bool crash)
+{
+    uint64_t choice = below(crash ? 40 : 100);
+
+    clock_sleep_ms(one_in(30) ? below(30000) : below(300));
+    if (choice < 12) {
+        work_commit(choice < 4, crash);
+    } else if (choice < 14 || (choice < 20 && crash)) {
+        work_checkpoint(crash);
+    } else if (choice < 21 || (choice < 26 && crash)) {
+        life_begin(IN_BACKGROUND, crash);
+        (void)heal_step(life.heal);
+        life_end(0);
+    } else if (choice < 23 || (choice < 32 && crash)) {
+        life_begin(IN_COMPACTION, crash);
+        (void)(one_in(2) ? compact_background(life.heal) : compact_reclaim(life.heal));
+        life_end(0);
+    } else if (choice < 35) {
+        life_begin(IN_SEAL, crash);
+        seams_run_job();
+        life_end(0);
+    } else if (choice < 88) {
+        life_begin(IN_FILE_CALL, crash);
+        life_end(model_change(life.files, life.scale));
+    } else {
+        read_something();
+    }
+    if (!calls.dead && checkpoint_due(life.store) && !one_in(3))
+        work_checkpoint(false);
+    if (!calls.dead && one_in(25))
+        volume_file_copy(one_in(10) ? COPY_OLD : COPY_RECENT);
+}
+
+void work_steps(uint64_t steps)
+{
+    for (; steps && !calls.dead; steps--)
+        work_step(false);
+}
+
+/* A user goes on working while a command runs, and now and then stops it. */
+static bool meanwhile(void *arg, const char *phase, uint64_t done, uint64_t total)
+{
+    (void)arg, (void)phase, (void)done, (void)total;
+    for (uint64_t left = below(3); left && !calls.dead; left--) {
+        int err = one_in(3) ? 1 : model_change(life.files, life.scale);
+
+        if (err > 0 && !files_sync(life.files) && !calls.dead)
+            model_acknowledge();
+        read_something();
+    }
+    return !calls.dead && !one_in(60);
+}
+
+static int recode(const struct heal_progress *progress)
+{
+    static const char *const codes[] = {"", "", "rs", "pb1", "pb-all"};
+    struct store_shape shape = {.r = 1 + (unsigned)below(3)};
+
+    shape.r = (unsigned)max_u64(shape.r, life_harmed_disks());
+    shape.k = 1 + (unsigned)below(less_u64(bit_count(life.members), shape.r));
+    snprintf(shape.code, sizeof shape.code, "%s", codes[below(COUNT_OF(codes))]);
+    if (!shape.code[0] || !pb_code_fits(shape.code, shape.k, shape.r, 0))
+        snprintf(shape.code, sizeof shape.code, "%s", pb_default_name(shape.k, shape.r));
+    trace("  to %s %u+%u", shape.code, shape.k, shape.r);
+    life.tolerance = (unsigned)min_u64(life.tolerance, shape.r);
+    life.parity = (unsigned)min_u64(life.parity, shape.r);
+    int err = heal_recode(life.heal, &shape, progress);
+
+    return err == -EINVAL && shape.k + shape.r > bit_count(life.members) ? 0 : err;
+}
+
+static int run_command(enum activity command)
+{
+    const struct heal_progress progress = {meanwhile, NULL};
+    uint64_t harmed = life_harmed_slots() & life.members;
+    const char *old = life.locations[any_of(harmed && one_in(2) ? harmed : life.members)];
+    unsigned slot = any_of(low_bits(SLOTS) & ~life_filled_slots());
+    const char *added = life.locations[slot];
+    struct heal_findings findings;
+    int err;
+
+    if (command == IN_NODE_ADD || command == IN_NODE_REPLACE)
+        life_add_disk(slot);
+    if (command == IN_NODE_REMOVE || command == IN_NODE_REPLACE)
+        trace("  %s leaves", old);
+    switch (command) {
+    case IN_NODE_ADD:
+        return heal_node_add(life.heal, &added, 1, &progress);
+    case IN_NODE_REMOVE:
+        err = heal_node_remove(life.heal, old, &progress);
+        return err == -EINVAL && bit_count(life.members) <= life.parity + 1 ? 0 : err;
+    case IN_NODE_REPLACE:
+        return heal_node_replace(life.heal, old, added, &progress);
+    case IN_RECODE:
+        return recode(&progress);
+    case IN_REBALANCE:
+        return heal_rebalance(life.heal, &progress);
+    case IN_REPAIR:
+        return heal_repair(life.heal, &progress, &(struct heal_repair_counts){0});
+    default:
+        err = heal_scrub(life.heal, &progress, &findings);
+        if (findings.lost_files.count && !calls.dead)
+            fail("scrub says that %s is lost", findings.lost_files.paths[0]);
+        heal_paths_free(&findings.lost_files);
+        return err;
+    }
+}
+
+void work_command(bool crash)
+{
+    enum activity chosen = (enum activity)(IN_REPAIR + below(IN_REBALANCE - IN_REPAIR + 1));
+    bool undisturbed = !life.disturbed;
+
+    if (bit_count(life_filled_slots()) > SLOTS - 2)
+        return;
+    life_note_members();
+    life_begin(chosen, crash);
+    int err = run_command(chosen);
+
+    trace("%s ends: %s", activity_names[chosen], strerror(-err));
+    life_end(undisturbed && !life.disturbed && !life.tight && err != -ECANCELED ? err : 0);
+    life.disturbed |= chosen > IN_SCRUB;
+    if (!calls.dead)
+        life_note_members();
+}

@@ -1,0 +1,13 @@
+/* What users and the daemon's threads do to the open volume. With `crash` it probably crashes. */
+#ifndef TESTS_SIM_WORK_H
+#define TESTS_SIM_WORK_H
+
+#include "tests/sim/sim.h"
+
+void work_commit(bool by_timer, bool crash);
+void work_checkpoint(bool crash);
+void work_step(bool crash);      /* One file call, or one piece of background work. */
+void work_steps(uint64_t steps); /* Fewer if it crashes. */
+void work_command(bool crash);   /* On a volume that is whole and has room, it must succeed. */
+
+#endif
