@@ -43,7 +43,8 @@ static int find_hole(struct meta *meta, const struct meta_inode *inode, uint64_t
     return err;
 }
 
-/* As if the file ended at `limit`, if it is longer. */
+/* As if the file ended at `limit`, if it is longer. With -ENXIO, *out is that end, or `offset` if
+ * the end lies before it. */
 static int seek(struct files *files, uint64_t ino, uint64_t offset, uint64_t limit, int whence,
                 uint64_t *out)
 {
@@ -70,7 +71,7 @@ static int seek(struct files *files, uint64_t ino, uint64_t offset, uint64_t lim
         else
             err = find_hole(meta, &inode, &at, &more);
         err = change_end(files, meta, err);
-        *out = max_u64(at, offset);
+        *out = max_u64(err == -ENXIO ? inode.size : at, offset);
         if (err || !more)
             return err;
     }
@@ -157,8 +158,8 @@ static int copy_step(struct copy *copy, uint64_t *step)
     size_t got = 0, put = 0;
 
     int err = seek(copy->files, copy->from, at, end, SEEK_DATA, &edge);
-    if (err == -ENXIO || (!err && edge > at)) {
-        *step = (err ? end : edge) - at;
+    if ((!err || err == -ENXIO) && edge > at) {
+        *step = edge - at;
         uint64_t to_end = copy->to_offset + *step;
         return reshape(copy->files, copy->to, copy->to_offset, to_end, to_end);
     }

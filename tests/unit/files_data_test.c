@@ -15,6 +15,8 @@ static void (*on_pause)(void); /* Called once. */
 static uint64_t subject, room_after_deleting, prefetched_bytes;
 static jmp_buf crash_point;
 
+static void (*on_grow)(void); /* Runs once, before the next write. */
+
 void __wrap_clock_sleep_ms(uint64_t ms);
 void __wrap_store_prefetch(struct store *from, const struct store_run *runs, size_t count);
 int __wrap_store_begin(struct store *in, enum store_intent intent, size_t bytes,
@@ -41,8 +43,13 @@ void __wrap_store_prefetch(struct store *from, const struct store_run *runs, siz
 
 int __wrap_store_begin(struct store *in, enum store_intent intent, size_t bytes, struct meta **meta)
 {
+    void (*act)(void) = intent == STORE_GROW ? on_grow : NULL;
     struct stat st;
 
+    if (act) {
+        on_grow = NULL;
+        act();
+    }
     if (intent == STORE_GROW && room_after_deleting &&
         files_getattr(files, room_after_deleting, &st) == 0)
         return -ENOSPC;
@@ -193,6 +200,28 @@ static void test_holes_are_whole_blocks_and_survive_a_copy(void **state)
     }
 }
 
+static uint64_t shrinking;
+
+static void shrink(void)
+{
+    assert_ok(set_size(shrinking, 1));
+}
+
+static void test_a_copy_ends_where_its_source_was_cut_meanwhile(void **state)
+{
+    uint64_t copy = make(ROOT, "copy", S_IFREG), done;
+
+    (void)state;
+    shrinking = make(ROOT, "file", S_IFREG);
+    write_at(shrinking, 0, "a", 1);
+    write_at(shrinking, 9 * BLOCK, "b", 1);
+    write_at(copy, 9 * BLOCK, "old", 3);
+    on_grow = shrink;
+    assert_ok(files_copy(files, shrinking, 0, copy, 0, UINT64_MAX, &done));
+    assert_int_equal(done, BLOCK);
+    assert_reads_as(copy, 9 * BLOCK, 3, "old", 3);
+}
+
 static void test_sizes_stop_at_the_limit(void **state)
 {
     uint64_t file = make(ROOT, "file", S_IFREG);
@@ -337,6 +366,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         files_test(test_random_changes_match_an_array),
         files_test(test_holes_are_whole_blocks_and_survive_a_copy),
+        files_test(test_a_copy_ends_where_its_source_was_cut_meanwhile),
         files_test(test_sizes_stop_at_the_limit),
         files_test(test_appends_make_one_extent),
         files_test(test_a_truncate_in_batches_is_atomic_across_a_crash),
