@@ -22,6 +22,14 @@ static inline uint64_t max_u64(uint64_t a, uint64_t b)
     return a > b ? a : b;
 }
 
+/* One to one, and every bit of the result depends on every bit of z. */
+static inline uint64_t mix_u64(uint64_t z)
+{
+    z = (z ^ z >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+    z = (z ^ z >> 27) * UINT64_C(0x94d049bb133111eb);
+    return z ^ z >> 31;
+}
+
 /* a - b, or 0 if b is larger. */
 static inline uint64_t less_u64(uint64_t a, uint64_t b)
 {

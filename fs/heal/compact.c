@@ -10,6 +10,7 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/fetch.h"
 #include "fs/store/segments.h"
+#include "fs/store/shape.h"
 #include "fs/store/unsealed.h"
 
 #include <errno.h>
@@ -36,9 +37,21 @@ struct compaction {
     unsigned dead_percent; /* A source has at least this much to give... */
     uint64_t least_gain;   /* ...and all of them together this much. */
     uint64_t capacity, limit, live, dead;
+    uint64_t usable;
+    struct store_shape shape;
     struct source sources[SOURCES_MAX];
     size_t count;
 };
+
+/* With members away the copy is narrower than its source, and each of its bytes takes more room. */
+static bool frees_room(const struct compaction *work, const struct meta_segment *row,
+                       const struct segment *source)
+{
+    uint64_t k = min_u64(work->shape.k, less_u64(bit_count(work->usable), work->shape.r));
+    uint64_t shards_freed = bit_count(segment_nodes(source) & work->usable);
+
+    return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;
+}
 
 static int choose_source(void *arg, const struct meta_segment *row)
 {
@@ -49,8 +62,8 @@ static int choose_source(void *arg, const struct meta_segment *row)
     if ((row->length - row->live) * 100 < row->length * work->dead_percent)
         return (row->length - row->live + row->length / 64) * 100 <
                row->length * work->dead_percent;
-    if (!row->live || engine_is_stuck(work->heal, row->id) ||
-        segment_from_row(row, &source->segment))
+    if (!row->live || delay_is_running(work->heal, CHORE_COMPACT, row->id) ||
+        segment_from_row(row, &source->segment) || !frees_room(work, row, &source->segment))
         return 0;
     if (work->live + row->live > (work->count ? work->capacity : work->limit))
         return 1;
@@ -103,7 +116,8 @@ static int copy_runs(struct store *store, struct source *source, uint8_t *data, 
 {
     const struct segment *segment = &source->segment;
     struct buf *whole = source->count > FEW_RUNS ? buf_new(segment->length) : NULL;
-    bool have_whole = whole && !fetch_bytes(store, segment, 0, segment->length, whole->data);
+    bool have_whole =
+        whole && !fetch_bytes_to_encode(store, segment, 0, segment->length, whole->data);
     int err = 0;
 
     for (struct run *run = source->runs; run < source->runs + source->count && !err; run++) {
@@ -111,7 +125,7 @@ static int copy_runs(struct store *store, struct source *source, uint8_t *data, 
         if (have_whole)
             memcpy(data + at, whole->data + run->start, run->len);
         else
-            err = fetch_bytes(store, segment, run->start, run->len, data + at);
+            err = fetch_bytes_to_encode(store, segment, run->start, run->len, data + at);
         at += run->len;
     }
     buf_unref(whole);
@@ -128,7 +142,7 @@ static uint64_t gather(struct compaction *work, uint8_t *data)
         uint64_t len = merge_runs(source);
         if (err || !len || len > work->live - filled ||
             copy_runs(work->heal->store, source, data, filled)) {
-            engine_set_stuck(work->heal, source->segment.id);
+            delay_start(work->heal, CHORE_COMPACT, source->segment.id);
             source->count = 0;
         } else {
             filled += len;
@@ -213,6 +227,8 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     struct compaction *work = mem_zalloc(1, sizeof *work);
 
     *work = (struct compaction){heal, dead_percent, least_gain, .limit = space_last_resort(store)};
+    work->usable = members_sets(store).usable;
+    work->shape = shape_of_volume(store);
     work->capacity = min_u64(store->full_segment_bytes, work->limit);
     int err =
         volume_meta_result(store, meta_sparse_segments(store_lock(store), choose_source, work));
@@ -226,7 +242,7 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     }
     for (size_t i = 0; i < work->count; i++) {
         if (err)
-            engine_set_stuck(heal, work->sources[i].segment.id);
+            delay_start(heal, CHORE_COMPACT, work->sources[i].segment.id);
         free(work->sources[i].runs);
     }
     free(work);

@@ -9,8 +9,6 @@
 #include <stdlib.h>
 
 #define ROWS_AT_ONCE 256
-#define STUCK_MS_MIN 10000
-#define STUCK_MS_MAX (UINT64_C(24) * 3600 * 1000)
 
 void engine_take_mover(struct heal *heal)
 {
@@ -53,40 +51,6 @@ void engine_event(struct heal *heal, enum heal_event event, const char *node)
 {
     if (heal->options.on_event)
         heal->options.on_event(heal->options.event_arg, event, node);
-}
-
-bool engine_is_stuck(struct heal *heal, uint64_t segment)
-{
-    mutex_lock(&heal->lock);
-    bool stuck = map_get(&heal->stuck, segment);
-    mutex_unlock(&heal->lock);
-    return stuck;
-}
-
-void engine_set_stuck(struct heal *heal, uint64_t segment)
-{
-    mutex_lock(&heal->lock);
-    if (!heal->stuck.count)
-        heal->stuck_since_ms = clock_ms();
-    map_set(&heal->stuck, segment, 1);
-    mutex_unlock(&heal->lock);
-}
-
-bool engine_unstick(struct heal *heal, bool now)
-{
-    uint64_t attaches = members_sets(heal->store).attaches;
-
-    mutex_lock(&heal->lock);
-    now |= attaches != heal->stuck_attaches;
-    bool due =
-        heal->stuck.count && (now || clock_ms() >= heal->stuck_since_ms + heal->stuck_for_ms);
-    if (due)
-        map_clear(&heal->stuck);
-    if (due || now)
-        heal->stuck_for_ms = now ? STUCK_MS_MIN : min_u64(2 * heal->stuck_for_ms, STUCK_MS_MAX);
-    heal->stuck_attaches = attaches;
-    mutex_unlock(&heal->lock);
-    return due;
 }
 
 int engine_need_writable(struct heal *heal)

@@ -5,6 +5,7 @@
 #ifndef FS_HEAL_ENGINE_H
 #define FS_HEAL_ENGINE_H
 
+#include "fs/heal/delay.h"
 #include "fs/heal/heal.h"
 #include "fs/store/members.h"
 
@@ -22,8 +23,7 @@ struct heal {
     pthread_cond_t changed;
     uint64_t mover_next, mover_serving; /* Tickets, so that a writer gets its turn. */
     uint64_t working_bytes;             /* Of memory, in running tasks. */
-    struct map stuck;                   /* Segments that failed, and are left alone for a while. */
-    uint64_t stuck_since_ms, stuck_for_ms, stuck_attaches;
+    struct delays delays;
     uint64_t lost_segments; /* As last announced. */
 
     _Atomic uint64_t being_scanned; /* Members. */
@@ -52,12 +52,6 @@ int engine_report(struct heal *heal, const struct heal_progress *progress, const
                   uint64_t done, uint64_t total);
 
 void engine_event(struct heal *heal, enum heal_event event, const char *node);
-
-bool engine_is_stuck(struct heal *heal, uint64_t segment);
-void engine_set_stuck(struct heal *heal, uint64_t segment);
-
-/* Give stuck segments another chance: now, or if a member has come up or their time has passed. */
-bool engine_unstick(struct heal *heal, bool now);
 
 /* -EROFS, with a message, unless the volume can be written. */
 int engine_need_writable(struct heal *heal);

@@ -84,7 +84,7 @@ static int repair_if_needed(struct heal *heal)
 {
     struct store *store = heal->store;
     uint64_t changes = store->changes, overdue = plan_overdue(heal);
-    bool news = engine_unstick(heal, false) || changes != heal->settled_changes ||
+    bool news = delay_review(heal, false) || changes != heal->settled_changes ||
                 overdue != heal->settled_evacuating || clock_ms() >= heal->next_review_ms;
 
     if (!news || heal->commands)
@@ -115,7 +115,7 @@ static int work(struct heal *heal)
 
     int repaired = heal->options.norepair ? 0 : repair_if_needed(heal);
     if (heal->options.norepair)
-        engine_unstick(heal, false);
+        delay_review(heal, false);
     int freed = heal->cancelled ? 0 : compact_background(heal);
     if (did > 0 || repaired > 0 || freed > 0)
         return 1;
@@ -195,6 +195,6 @@ void heal_close(struct heal *heal)
         thread_join(heal->threads[--heal->thread_count]);
     heal->store->reclaim = NULL;
     pool_close(heal->workers);
-    map_clear(&heal->stuck);
+    delay_review(heal, true); /* That frees them. */
     free(heal);
 }

@@ -3,6 +3,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/audit.c fs/heal/audit.h \
 	fs/heal/check.c \
 	fs/heal/compact.c fs/heal/compact.h \
+	fs/heal/delay.c fs/heal/delay.h \
 	fs/heal/engine.c fs/heal/engine.h \
 	fs/heal/heal.c fs/heal/heal.h \
 	fs/heal/mend.c fs/heal/mend.h \

@@ -75,6 +75,7 @@ int mend_shards(struct heal *heal, const struct segment *segment, const struct s
     copies &= ~fetch_whole(store, segment, copies, &copied);
     uint64_t lacking = (moving & ~copies) | damage.missing | damage.damaged;
     int err = lacking ? fetch_rebuild(store, segment, lacking, &rebuilt) : 0;
+    err = err == -EDOM ? -EIO : err;
     heal->read_bytes += rebuilt.read_bytes;
 
     uint64_t done = err ? 0 : put_shards(store, target, lacking, &rebuilt, &err);
@@ -83,7 +84,7 @@ int mend_shards(struct heal *heal, const struct segment *segment, const struct s
     shards_release(&copied);
     shards_release(&rebuilt);
 
-    damage_clear(store, segment->id, done & ~moving);
+    damage_clear(store, target, done);
     FOR_EACH_BIT (i, done & moving)
         written.segment.node[i] = target->node[i];
     int installed = done & moving ? install_moves(store, segment, &written, done & moving) : 0;
@@ -96,7 +97,7 @@ int mend_rewrite(struct heal *heal, const struct segment *segment, bool may_use_
     struct buf *data = buf_new(segment->length);
     struct written written;
 
-    int err = fetch_bytes(store, segment, 0, segment->length, data->data);
+    int err = fetch_bytes_to_encode(store, segment, 0, segment->length, data->data);
     if (!err)
         err = segments_write(store, segment->id, data, segment->length,
                              may_use_reserve ? PLACE_SPARING : PLACE_ROOMY, &written);

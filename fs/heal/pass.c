@@ -39,6 +39,13 @@ struct task {
     int err;
 };
 
+static enum chore chore_for(struct store *store, const struct segment *segment)
+{
+    struct damage damage = damage_of(store, segment);
+
+    return damage.missing || damage.damaged ? CHORE_REPAIR : CHORE_MOVE;
+}
+
 static int add_item(void *arg, const struct meta_segment *row, const struct segment *segment)
 {
     struct agenda *agenda = arg;
@@ -47,8 +54,9 @@ static int add_item(void *arg, const struct meta_segment *row, const struct segm
 
     if (!segment || !row->live)
         return 0;
-    if (!agenda->pass->verify && (engine_is_stuck(agenda->heal, row->id) ||
-                                  !plan_segment(&agenda->outlook, row, segment, &target)))
+    if (!agenda->pass->verify &&
+        (delay_is_running(agenda->heal, chore_for(store, segment), row->id) ||
+         !plan_segment(&agenda->outlook, row, segment, &target)))
         return 0;
     int margin =
         agenda->pass->verify ? 0 : survey_margin(store, segment, damage_of(store, segment));
@@ -131,7 +139,7 @@ static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
     if (!agenda->pass->verify)
         task->action = plan_segment(&agenda->outlook, &row, &task->segment, &task->target);
     if (task->action == ACTION_RESHAPE && agenda->cramped) {
-        engine_set_stuck(agenda->heal, id);
+        delay_start(agenda->heal, CHORE_MOVE, id);
         return false;
     }
     return agenda->pass->verify || task->action;
@@ -147,7 +155,7 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
         *checkpoint = true;
     if (task->err)
-        engine_set_stuck(agenda->heal, task->segment.id);
+        delay_start(agenda->heal, chore_for(agenda->heal->store, &task->segment), task->segment.id);
     else
         pass->mended += task->action && task->action != ACTION_CHECKPOINT;
 }

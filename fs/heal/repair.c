@@ -98,7 +98,7 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
         struct pass pass = {.goals = goals, .phase = phase, .progress = progress};
         uint64_t rebuilt = heal->rebuilt_bytes, changes = heal->store->changes;
 
-        engine_unstick(heal, false);
+        delay_review(heal, false);
         err = patient ? repair_remake_all(heal) : 0;
         did |= repair_journal(heal) > 0; /* A failure is logged, and must not hold up the shards. */
         if (!err)
@@ -127,7 +127,7 @@ int repair_everything(struct heal *heal, unsigned goals, const char *phase,
 {
     heal->commands++;
     engine_look(heal);
-    engine_unstick(heal, true);
+    delay_review(heal, true);
     int err = scan_members(heal, UINT64_MAX, NULL);
     if (!err)
         err = repair_towards(heal, goals, true, phase, progress);

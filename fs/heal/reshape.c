@@ -293,7 +293,7 @@ int heal_node_clear(struct heal *heal, const char *location)
     mutex_unlock(&store->state);
     err = publish(store);
     mutex_unlock(&store->admin);
-    engine_unstick(heal, true);
+    delay_review(heal, true);
     store->changes++;
     return err;
 }

@@ -86,7 +86,7 @@ static void note_absences(struct scan *scan)
         bool named =
             !segments_get(store, e->shard.segment, &segment) && segment_holds(&segment, e->shard);
         if (named && e->whole)
-            damage_found_again(store, segment.id, e->shard.index);
+            damage_found_again(store, e->shard);
         else if (named)
             damage_note(store, &segment, e->shard.index, e->found ? -EBADMSG : -ENOENT);
         store_unlock(store);

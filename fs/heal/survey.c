@@ -113,7 +113,8 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
     int margin = survey_margin(store, segment, damage);
     survey->away += bit_count(damage.away);
     survey->bad += bit_count(bad);
-    survey->mendable += bad && !engine_is_stuck(walk->heal, row->id) ? bit_count(bad) : 0;
+    survey->mendable +=
+        bad && !delay_is_running(walk->heal, CHORE_REPAIR, row->id) ? bit_count(bad) : 0;
     FOR_EACH_BIT (i, bad)
         survey->bad_members |= BIT(segment->node[i]);
     survey->margin = (unsigned)min_u64(survey->margin, margin < 0 ? 0 : (unsigned)margin);

@@ -174,7 +174,9 @@ static void find_moved_shards(struct store *store, struct segment *segment)
     char name[NODE_NAME_BYTES];
     struct slice block;
 
-    FOR_EACH_BIT (index, damage_all(damage_of(store, segment))) {
+    uint64_t lacking = damage_all(damage_of(store, segment));
+    damage_clear(store, segment, UINT64_MAX);
+    FOR_EACH_BIT (index, lacking) {
         shard_name(shard_id_of(segment, index), name);
         FOR_EACH_BIT (id, members_sets(store).up & ~BIT(segment->node[index])) {
             struct node *node = member_get(store, id).node;
@@ -184,7 +186,6 @@ static void find_moved_shards(struct store *store, struct segment *segment)
             segment->node[index] = (uint8_t)id;
         }
     }
-    damage_clear(store, segment->id, UINT64_MAX);
 }
 
 struct image_in {
@@ -204,14 +205,14 @@ static int read_next_segment(struct image_in *in)
     struct segment segment = store->root.checkpoint[in->next++];
     buf_unref(in->buf);
     in->buf = buf_new(segment.length);
-    int err = fetch_bytes(store, &segment, 0, segment.length, in->buf->data);
+    int err = fetch_bytes_to_encode(store, &segment, 0, segment.length, in->buf->data);
     if (err) {
         (void)fetch_whole(store, &segment, low_bits(segment_width(&segment)), &in->shards);
         shards_release(&in->shards); /* That was only to learn which are not where they were. */
         find_moved_shards(store, &segment);
-        err = fetch_bytes(store, &segment, 0, segment.length, in->buf->data);
+        err = fetch_bytes_to_encode(store, &segment, 0, segment.length, in->buf->data);
     }
-    damage_clear(store, segment.id, UINT64_MAX); /* Its row may name other members. */
+    damage_clear(store, &segment, UINT64_MAX); /* Its row may name other members. */
     in->left = (struct reader){in->buf->data, err ? 0 : segment.length, false};
     return err;
 }

@@ -23,8 +23,10 @@ static inline uint64_t damage_all(struct damage damage)
 void damage_note(struct store *store, const struct segment *segment, unsigned index, int err);
 
 /* It is no longer missing, but if it was damaged it still is. */
-void damage_found_again(struct store *store, uint64_t segment, unsigned index);
+void damage_found_again(struct store *store, struct shard_id shard);
 
-void damage_clear(struct store *store, uint64_t segment, uint64_t shards);
+/* For one shard, or for a set of the segment's. */
+void damage_forget(struct store *store, struct shard_id shard);
+void damage_clear(struct store *store, const struct segment *segment, uint64_t shards);
 
 #endif

@@ -144,7 +144,7 @@ static int finish_image(struct store *store, const struct segment *segment, unsi
     memset(image + end, 0, shard_file_bytes(segment) - end);
     if (shard_make_head(store->volume, segment, index, image + head, image) == segment->sum[index])
         return 0;
-    return log_fail(-EIO, "shard %u of segment %" PRIx64 " does not match its sum once rebuilt",
+    return log_fail(-EDOM, "shard %u of segment %" PRIx64 " does not match its sum once rebuilt",
                     index, segment->id);
 }
 
@@ -291,11 +291,12 @@ static int salvage(struct store *store, const struct segment *segment, uint64_t 
     return err;
 }
 
-int fetch_rebuild(struct store *store, const struct segment *segment, uint64_t wanted,
-                  struct shards *into)
+/* -ENODATA if too few of the others are whole, and -EDOM if the result does not match its sum. */
+static int rebuild_without(struct store *store, const struct segment *segment, uint64_t wanted,
+                           uint64_t left_out, struct shards *into)
 {
-    uint64_t available =
-        low_bits(segment_width(segment)) & ~(damage_all(damage_of(store, segment)) | wanted);
+    uint64_t available = low_bits(segment_width(segment)) &
+                         ~(damage_all(damage_of(store, segment)) | wanted | left_out);
     pb_code *code;
     pb_plan *plan;
     size_t count;
@@ -312,7 +313,20 @@ int fetch_rebuild(struct store *store, const struct segment *segment, uint64_t w
             return err;
         available &= ~failed;
     }
-    return err == -ENODATA ? salvage(store, segment, wanted, into) : err;
+    return err;
+}
+
+int fetch_rebuild(struct store *store, const struct segment *segment, uint64_t wanted,
+                  struct shards *into)
+{
+    int err = rebuild_without(store, segment, wanted, 0, into);
+
+    if (err == -ENODATA)
+        return salvage(store, segment, wanted, into);
+    /* A parity that was wrong before it got its checksums shows only here. */
+    for (unsigned i = segment->shape.k; err == -EDOM && i < segment_width(segment); i++)
+        err = rebuild_without(store, segment, wanted, BIT(i), into) ? err : 0;
+    return err;
 }
 
 struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len)
@@ -322,8 +336,8 @@ struct pb_range fetch_first_range(const struct segment *segment, uint64_t start,
     return (struct pb_range){(unsigned)(start / payload), offset, min_u64(len, payload - offset)};
 }
 
-int fetch_bytes(struct store *store, const struct segment *segment, uint64_t start, uint64_t len,
-                uint8_t *out)
+static int fetch(struct store *store, const struct segment *segment, uint64_t start, uint64_t len,
+                 uint8_t *out, bool whole_shards)
 {
     struct damage damage = damage_of(store, segment);
     struct pb_range ranges[PB_MAX_SHARDS], direct[PB_MAX_SHARDS] = {{0}};
@@ -345,8 +359,10 @@ int fetch_bytes(struct store *store, const struct segment *segment, uint64_t sta
 
     /* A rebuild may drop a helper's image, so it gets a set of its own. */
     struct shards rebuilt = {0};
-    bool whole =
-        bad && len >= shard_payload_bytes(segment) && !fetch_rebuild(store, segment, bad, &rebuilt);
+    int rebuilding = bad && whole_shards ? fetch_rebuild(store, segment, bad, &rebuilt) : -ENODATA;
+    bool whole = !rebuilding;
+    if (rebuilding == -EDOM)
+        err = -EIO; /* Decoding it in pieces would give the same wrong bytes, unchecked. */
     for (size_t i = 0; i < count && !err; out += ranges[i++].length) {
         bool lacking = bad & BIT(ranges[i].shard);
         const struct buf *file = (lacking ? &rebuilt : &shards)->files[ranges[i].shard];
@@ -359,4 +375,16 @@ int fetch_bytes(struct store *store, const struct segment *segment, uint64_t sta
     shards_release(&rebuilt);
     shards_release(&shards);
     return err;
+}
+
+int fetch_bytes(struct store *store, const struct segment *segment, uint64_t start, uint64_t len,
+                uint8_t *out)
+{
+    return fetch(store, segment, start, len, out, len >= shard_payload_bytes(segment));
+}
+
+int fetch_bytes_to_encode(struct store *store, const struct segment *segment, uint64_t start,
+                          uint64_t len, uint8_t *out)
+{
+    return fetch(store, segment, start, len, out, true);
 }

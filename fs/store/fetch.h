@@ -26,7 +26,8 @@ uint64_t fetch_whole(struct store *store, const struct segment *segment, uint64_
 int fetch_decode(struct store *store, const struct segment *segment, const pb_plan *plan,
                  uint64_t wanted, struct shards *shards);
 
-/* Rebuild whole shard files from the others, with the fewest reads. -EIO if that cannot be done. */
+/* Rebuild whole shard files from the others, with the fewest reads. -EIO if too much is lost,
+ * and -EDOM if no choice of helpers gives shards that match their sums. */
 int fetch_rebuild(struct store *store, const struct segment *segment, uint64_t wanted,
                   struct shards *into);
 
@@ -37,6 +38,11 @@ int fetch_around(struct store *store, const struct segment *segment, struct pb_r
 /* Bytes of the segment, from wherever they can be had. -EIO if any is lost. */
 int fetch_bytes(struct store *store, const struct segment *segment, uint64_t start, uint64_t len,
                 uint8_t *out);
+
+/* The same, for bytes that will get fresh checksums: a shard is rebuilt whole wherever it can be,
+ * however little of it is wanted, so that its sum vouches for the result. */
+int fetch_bytes_to_encode(struct store *store, const struct segment *segment, uint64_t start,
+                          uint64_t len, uint8_t *out);
 
 /* The first part of a run of the segment's bytes that lies in one shard. */
 struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len);

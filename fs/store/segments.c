@@ -197,7 +197,7 @@ static int account(struct store *store, const struct segment *segment, const str
             meta_node_add_used(store->meta, shard.node, sign * (int64_t)shard_file_bytes(segment));
         if (sign < 0) {
             segments_bury(store, shard);
-            damage_clear(store, segment->id, BIT(i));
+            damage_forget(store, shard);
         }
     }
     return err;
@@ -353,6 +353,7 @@ static void remove_shards(struct store *store, const struct shard_id *shards, si
     char name[NODE_NAME_BYTES];
 
     for (size_t i = 0; i < count; i++) {
+        damage_forget(store, shards[i]); /* A reader of the old layout may have noted it again. */
         shard_name(shards[i], name);
         refs[i] = member_get(store, shards[i].node);
         ios[i] = refs[i].node ? node_remove(refs[i].node, name) : NULL;

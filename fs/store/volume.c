@@ -127,8 +127,7 @@ void store_abandon(struct store *store)
     shape_close_codes(store);
     root_free(&store->root);
     map_clear(&store->writing);
-    map_clear(&store->missing);
-    map_clear(&store->damaged);
+    map_clear(&store->damage);
     free(store->journal.files);
     free(store->retired);
     free(store->graves);

@@ -133,7 +133,7 @@ struct store {
     uint64_t attaches;
     struct node **retired;
     size_t retired_count;
-    struct map missing, damaged; /* Sets of shards, by segment. */
+    struct map damage; /* See damage.c. */
     uint64_t rotation, database_bytes;
     struct code_entry *codes;
 

@@ -29,11 +29,7 @@ void chance_seed(uint64_t seed)
 /* SplitMix64. */
 uint64_t rng_u64(void)
 {
-    uint64_t z = state += UINT64_C(0x9e3779b97f4a7c15);
-
-    z = (z ^ z >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
-    z = (z ^ z >> 27) * UINT64_C(0x94d049bb133111eb);
-    return max_u64(z ^ z >> 31, 1);
+    return max_u64(mix_u64(state += UINT64_C(0x9e3779b97f4a7c15)), 1);
 }
 
 uint64_t below(uint64_t limit)

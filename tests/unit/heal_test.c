@@ -1,7 +1,13 @@
-#include "fs/heal/heal.h"
+#include "fs/heal/compact.h"
+#include "fs/heal/engine.h"
+#include "fs/store/damage.h"
+#include "fs/store/fetch.h"
+#include "fs/store/segments.h"
+#include "meta/extent.h"
 #include "tests/unit/store_fixture.h"
 
 #include <sys/stat.h>
+#include <unistd.h>
 
 #define FILE_BYTES (24 * SHARD)
 
@@ -112,6 +118,138 @@ static void test_compaction_frees_shards_and_keeps_what_is_live(void **state)
     finish();
 }
 
+static struct segment first_segment(void)
+{
+    struct meta_extent extent;
+    struct segment segment;
+    size_t count;
+
+    assert_ok(meta_extents(store_lock(store), 2, 0, 1, &extent, 1, &count));
+    assert_int_equal(count, 1);
+    assert_ok(segments_get(store, extent.segment, &segment));
+    store_unlock(store);
+    return segment;
+}
+
+static void path_of(const struct segment *segment, unsigned index, char path[PATH_MAX])
+{
+    char name[NODE_NAME_BYTES];
+
+    shard_name(shard_id_of(segment, index), name);
+    snprintf(path, PATH_MAX, "%s/%s", node_names[segment->node[index]], name);
+}
+
+static void delete_shard(const struct segment *segment, unsigned index)
+{
+    char path[PATH_MAX];
+
+    path_of(segment, index, path);
+    assert_ok(unlink(path));
+}
+
+/* As a fault in memory during encoding would: the checksums agree with the wrong bytes. */
+static void spoil_parity(const struct segment *segment, unsigned index)
+{
+    struct shards shards = {0};
+    char path[PATH_MAX];
+
+    assert_ok(fetch_whole(store, segment, BIT(index), &shards));
+    uint8_t *image = shards.files[index]->data, *payload = image + shard_head_bytes(segment);
+    for (uint64_t at = 0; at < shard_payload_bytes(segment); at += segment->sub_bytes)
+        payload[at] ^= 1;
+    shard_make_head(store->volume, segment, index, payload, image);
+    path_of(segment, index, path);
+    FILE *file = fopen(path, "r+");
+    assert_non_null(file);
+    assert_int_equal(fwrite(image, shard_file_bytes(segment), 1, file), 1);
+    assert_ok(fclose(file));
+    shards_release(&shards);
+}
+
+static void test_compaction_goes_around_a_wrong_parity(void **state)
+{
+    (void)state;
+    start(6);
+    struct segment segment = first_segment();
+    spoil_parity(&segment, 4);
+    delete_shard(&segment, 0);
+    put_bytes(store, 2, 1000, FILE_BYTES, 0);
+    assert_int_equal(compact_reclaim(heal), 1);
+    assert_int_equal(compact_reclaim(heal), 1);
+    assert_int_not_equal(first_segment().id, segment.id);
+    assert_ok(check_bytes(store, 2, 0, 1000, 1));
+    finish();
+}
+
+static void test_wrong_parities_never_get_fresh_checksums(void **state)
+{
+    (void)state;
+    start(6);
+    struct segment segment = first_segment();
+    spoil_parity(&segment, 4);
+    spoil_parity(&segment, 5);
+    delete_shard(&segment, 0);
+    assert_int_equal(check_bytes(store, 2, 0, SHARD, 1), -EIO);
+    put_bytes(store, 2, 1000, FILE_BYTES, 0);
+    while (compact_reclaim(heal) > 0)
+        continue;
+    assert_int_equal(first_segment().id, segment.id);
+    finish();
+}
+
+static void test_compaction_is_left_undone_where_it_would_cost_room(void **state)
+{
+    (void)state;
+    start(6);
+    struct segment segment = first_segment();
+    assert_ok(rename("n5", "away"));
+    engine_look(heal);
+    put_bytes(store, 2, 1000, SHARD * 9 / 10, 0);
+    assert_ok(compact_reclaim(heal));
+    assert_int_equal(first_segment().id, segment.id);
+
+    /* From a quarter on, what is left takes less room as 3+2 than the whole does as 4+2. */
+    put_bytes(store, 2, 1000, SHARD * 11 / 10, 0);
+    assert_int_equal(compact_reclaim(heal), 1);
+    assert_int_equal(first_segment().shape.k, 3);
+    finish();
+}
+
+static void test_other_work_that_fails_does_not_hold_up_a_repair(void **state)
+{
+    (void)state;
+    start(6);
+    struct segment segment = first_segment();
+    settle();
+    for (unsigned i = 0; i < 20; i++) {
+        delay_start(heal, CHORE_COMPACT, segment.id);
+        delay_start(heal, CHORE_MOVE, segment.id);
+        delay_start(heal, CHORE_REPAIR, segment.id + 1);
+    }
+    delete_shard(&segment, 0);
+    assert_ok(check_bytes(store, 2, 0, 1000, 1));
+    assert_int_equal(damage_of(store, &segment).missing, BIT(0));
+    settle();
+    assert_int_equal(damage_of(store, &segment).missing, 0);
+    assert_true(delay_is_running(heal, CHORE_COMPACT, segment.id));
+    assert_true(delay_review(heal, true));
+    assert_false(delay_is_running(heal, CHORE_COMPACT, segment.id));
+    finish();
+}
+
+static void test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new(void **state)
+{
+    uint8_t byte;
+
+    (void)state;
+    start(6);
+    struct segment old = first_segment();
+    assert_ok(heal_recode(heal, &(struct store_shape){.k = 5, .r = 1}, NULL));
+    assert_int_equal(fetch_bytes(store, &old, 0, 1, &byte), -EIO);
+    assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
+    finish();
+}
+
 static void test_scrub_finds_and_mends_each_damaged_shard(void **state)
 {
     struct heal_findings found;
@@ -152,6 +290,11 @@ int main(void)
         STORE_TEST(test_a_directory_of_someone_elses_is_left_alone),
         STORE_TEST(test_files_come_back_with_their_nodes_on_a_live_volume),
         STORE_TEST(test_compaction_frees_shards_and_keeps_what_is_live),
+        STORE_TEST(test_compaction_goes_around_a_wrong_parity),
+        STORE_TEST(test_wrong_parities_never_get_fresh_checksums),
+        STORE_TEST(test_compaction_is_left_undone_where_it_would_cost_room),
+        STORE_TEST(test_other_work_that_fails_does_not_hold_up_a_repair),
+        STORE_TEST(test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new),
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
         STORE_TEST(test_members_and_code_change_under_the_data),
     };

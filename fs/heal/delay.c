@@ -1,0 +1,81 @@
+#include "fs/heal/delay.h"
+
+#include "fs/base/clock.h"
+#include "fs/heal/engine.h"
+
+/* A map's value is when the delay ends, above how often it has doubled. */
+#define DOUBLING_BITS 4
+#define DOUBLINGS_MAX 13 /* To at most 23 hours. */
+#define FIRST_MS UINT64_C(5000)
+#define FORGOTTEN_MS (UINT64_C(3600) * 1000) /* After its end, unless the work has failed again.   \
+                                              */
+
+static uint64_t end_of(uint64_t value)
+{
+    return value >> DOUBLING_BITS;
+}
+
+static void note_end(struct delays *delays, uint64_t end_ms)
+{
+    delays->next_end_ms = delays->next_end_ms ? min_u64(delays->next_end_ms, end_ms) : end_ms;
+}
+
+void delay_start(struct heal *heal, enum chore chore, uint64_t segment)
+{
+    struct map *map = &heal->delays.segments[chore];
+    uint64_t now = clock_ms();
+
+    mutex_lock(&heal->lock);
+    uint64_t last = map_get(map, segment), doublings = 0;
+    if (last && now < end_of(last) + FORGOTTEN_MS)
+        doublings = min_u64((last & low_bits(DOUBLING_BITS)) + 1, DOUBLINGS_MAX);
+    /* Every end costs a walk of all segments, so delays of one length end together. */
+    uint64_t end_ms = round_up(now + (FIRST_MS << doublings), FIRST_MS << doublings);
+    map_set(map, segment, end_ms << DOUBLING_BITS | doublings);
+    note_end(&heal->delays, end_ms);
+    mutex_unlock(&heal->lock);
+}
+
+bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment)
+{
+    mutex_lock(&heal->lock);
+    uint64_t value = map_get(&heal->delays.segments[chore], segment);
+    mutex_unlock(&heal->lock);
+    return clock_ms() < end_of(value);
+}
+
+static void sift(struct delays *delays, struct map *map, uint64_t now)
+{
+    struct map kept = {0};
+    struct map_entry entry;
+
+    for (size_t cursor = 0; map_next(map, &cursor, &entry);) {
+        if (now < end_of(entry.value) + FORGOTTEN_MS)
+            map_set(&kept, entry.key, entry.value);
+        if (now < end_of(entry.value))
+            note_end(delays, end_of(entry.value));
+    }
+    map_clear(map);
+    *map = kept;
+}
+
+bool delay_review(struct heal *heal, bool all)
+{
+    uint64_t attaches = members_sets(heal->store).attaches, now = clock_ms();
+    struct delays *delays = &heal->delays;
+
+    mutex_lock(&heal->lock);
+    all |= attaches != delays->attaches;
+    delays->attaches = attaches;
+    bool ended = delays->next_end_ms && (all || now >= delays->next_end_ms);
+    if (ended)
+        delays->next_end_ms = 0;
+    for (enum chore chore = 0; chore < CHORE_COUNT; chore++) {
+        if (all)
+            map_clear(&delays->segments[chore]);
+        else if (ended)
+            sift(delays, &delays->segments[chore], now);
+    }
+    mutex_unlock(&heal->lock);
+    return ended;
+}

@@ -1,0 +1,30 @@
+/* Segments on which some work has failed, and which that work leaves alone for a while: longer each
+ * time, and until a member comes up at the latest. All take the engine's `lock`. */
+#ifndef FS_HEAL_DELAY_H
+#define FS_HEAL_DELAY_H
+
+#include "fs/base/map.h"
+
+struct heal;
+
+/* One failing never holds up another. */
+enum chore {
+    CHORE_REPAIR,
+    CHORE_MOVE, /* Of a segment that lacks nothing. */
+    CHORE_COMPACT,
+    CHORE_COUNT
+};
+
+struct delays {
+    struct map segments[CHORE_COUNT];
+    uint64_t next_end_ms; /* 0 if no delay is running. */
+    uint64_t attaches;
+};
+
+void delay_start(struct heal *heal, enum chore chore, uint64_t segment);
+bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
+
+/* Returns whether a delay has ended since the last call. With `all`, every one ends now. */
+bool delay_review(struct heal *heal, bool all);
+
+#endif
