@@ -12,10 +12,15 @@ static struct timespec read_clock(clockid_t id)
     return now;
 }
 
-uint64_t clock_ms(void)
+uint64_t clock_us(void)
 {
     struct timespec now = read_clock(CLOCK_MONOTONIC);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+    return (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
+}
+
+uint64_t clock_ms(void)
+{
+    return clock_us() / 1000;
 }
 
 struct timespec clock_wall(void)

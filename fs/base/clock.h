@@ -5,7 +5,10 @@
 #include <stdint.h>
 #include <time.h>
 
-uint64_t clock_ms(void); /* Monotonic. */
+/* These two are monotonic. */
+uint64_t clock_ms(void);
+uint64_t clock_us(void);
+
 struct timespec clock_wall(void);
 void clock_sleep_ms(uint64_t ms);
 

@@ -9,6 +9,7 @@
 #include "fs/fuse/loop.h"
 
 #include "fs/base/clock.h"
+#include "fs/base/spin.h"
 #include "fs/base/util.h"
 
 #include <errno.h>
@@ -26,7 +27,7 @@
 #define QUIET_TICKS 25 /* After these, ticks stop until the next request. */
 #define EXIT_POLL_MS 200
 #define CROWDED_MS 20 /* How long every request gets a thread, after one has blocked. */
-#define LOOK_NS 50000
+#define LOOK_US 50
 #define MISSES_MAX 6
 #define LARGE_BYTES (64 * KIB)
 
@@ -47,7 +48,7 @@ struct loop {
 
     /* The listener's. */
     uint32_t last_caller;
-    unsigned misses, skips; /* Looks that found nothing, in a row; and looks to leave out. */
+    struct spin spin;
 };
 
 static void *serve(void *arg);
@@ -98,24 +99,27 @@ static void end_locked(struct loop *loop, int err)
     cond_wake(&loop->keeper);
 }
 
-static uint64_t now_ns(void)
+struct look {
+    struct fuse_session *session;
+    struct fuse_buf *request;
+    int got;
+};
+
+static bool look_once(void *arg)
 {
-    struct timespec now = clock_wall();
-    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+    struct look *look = arg;
+
+    look->got = fuse_session_receive_buf(look->session, look->request);
+    return look->got != -EAGAIN;
 }
 
-/* Looking is given up, for ever longer, while it finds nothing: the machine may be busy. */
 static int look(struct loop *loop, struct fuse_buf *request)
 {
-    int got = fuse_session_receive_buf(loop->session, request);
+    struct look look = {loop->session, request, 0};
 
-    if (got != -EAGAIN || (loop->skips && loop->skips--))
-        return got;
-    for (uint64_t began = now_ns(); got == -EAGAIN && now_ns() - began < LOOK_NS;)
-        got = fuse_session_receive_buf(loop->session, request);
-    loop->misses = got == -EAGAIN ? (unsigned)min_u64(loop->misses + 1, MISSES_MAX) : 0;
-    loop->skips = (1U << loop->misses) / 4;
-    return got;
+    if (!look_once(&look))
+        spin_until(&loop->spin, LOOK_US, MISSES_MAX, look_once, &look);
+    return look.got;
 }
 
 /* A request's length, 0 at the end, or an errno. */

@@ -106,7 +106,9 @@ static int scan_member(struct heal *heal, struct scan *scan, struct scan_counts 
         return err;
 
     struct node_io *io = node_list(ref.node, SHARD_PREFIX);
-    if (member_wait(store, ref, io, MEMBER_READ)) {
+    if (node_wait_unless(io, &heal->cancelled) == -ECANCELED) {
+        err = -ECANCELED; /* A large disk takes minutes to list, and unmounting must not. */
+    } else if (member_wait(store, ref, io, MEMBER_READ)) {
         member_mark_down(store, ref, node_io_why(io)); /* It is scanned when it comes up again. */
     } else {
         const struct node_entry *entries = node_io_entries(io, &count);
@@ -115,7 +117,7 @@ static int scan_member(struct heal *heal, struct scan *scan, struct scan_counts 
         note_absences(scan);
     }
     node_io_free(io);
-    return 0;
+    return err;
 }
 
 /* A misplaced shard of a segment that lacks some may yet be of use to a person. */

@@ -47,6 +47,7 @@ struct request {
 
     atomic_uint_fast64_t progress_ms; /* The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
+    atomic_bool unwanted;             /* A listing should end, with -ECANCELED. */
 };
 
 /* Record why the request failed, in place of any earlier cause, and return `err`. request_errno

@@ -164,6 +164,8 @@ static int list_name(void *arg, const char *name)
 
     if (walk->request->abandoned)
         return -ETIMEDOUT;
+    if (walk->request->unwanted)
+        return -ECANCELED;
     request_progress(walk->request);
     snprintf(path, sizeof path, "%s%s", walk->prefix, name);
     if (!strncmp(path, HOUSEKEEPING, strlen(HOUSEKEEPING)))

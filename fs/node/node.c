@@ -249,7 +249,12 @@ struct node_io *node_reserve(struct node *node, uint64_t bytes)
 
 int node_wait(struct node_io *io)
 {
-    return job_wait(&io->job);
+    return job_wait(&io->job, NULL);
+}
+
+int node_wait_unless(struct node_io *io, const atomic_bool *unwanted)
+{
+    return job_wait(&io->job, unwanted);
 }
 
 bool node_io_done(const struct node_io *io)

@@ -18,6 +18,7 @@
 #include "fs/base/buf.h"
 
 #include <limits.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 
 #define NODE_NAME_BYTES 96
@@ -123,6 +124,9 @@ struct node_io *node_reserve(struct node *node, uint64_t bytes);
 
 /* May be called any number of times, from many threads. */
 int node_wait(struct node_io *io);
+
+/* The same, but a listing ends early, with -ECANCELED, once *unwanted is set. */
+int node_wait_unless(struct node_io *io, const atomic_bool *unwanted);
 
 /* Whether node_wait would return at once. */
 bool node_io_done(const struct node_io *io);

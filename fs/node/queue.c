@@ -4,6 +4,7 @@
 #include "fs/node/queue.h"
 
 #include "fs/base/clock.h"
+#include "fs/base/spin.h"
 #include "fs/base/util.h"
 
 #include <errno.h>
@@ -14,6 +15,8 @@
 #include <unistd.h>
 
 #define LINGER_US 600
+#define LINGER_MISSES_MAX 10
+#define UNWANTED_POLL_MS 100
 
 /* A one-shot event. */
 enum {
@@ -48,7 +51,7 @@ struct queue {
     uint64_t sequence;
     bool hung, closing;
 
-    atomic_uint linger_misses, linger_skips; /* Hints, so a lost update does no harm. */
+    struct spin spin;
 };
 
 static void event_set(atomic_uint *event)
@@ -314,39 +317,25 @@ bool job_done(const struct job *job)
     return job->state == SET;
 }
 
-static uint64_t now_us(void)
+static bool done_after_yielding(void *job)
 {
-    struct timespec now = clock_wall();
-    return (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
+    sched_yield();
+    return job_done(job);
 }
 
-/* On a fast disk, being woken takes a good part of a journal append. So its waiter stays awake for
- * a moment, except for a while after that has not paid: the disk is slow, or the machine busy. */
-static void linger(struct job *job)
+int job_wait(struct job *job, const atomic_bool *unwanted)
 {
-    struct queue *queue = job->queue;
-    unsigned skips = queue->linger_skips;
-    uint64_t began = now_us(), spent = 0;
-
-    if (skips) {
-        queue->linger_skips = skips - 1;
-        return;
-    }
-    for (; job->state != SET && spent < LINGER_US; spent = now_us() - began)
-        sched_yield();
-    unsigned misses = spent < LINGER_US ? 0 : (unsigned)min_u64(queue->linger_misses + 1, 10);
-    queue->linger_misses = misses;
-    queue->linger_skips = (1U << misses) / 4;
-}
-
-int job_wait(struct job *job)
-{
-    if (job->state != SET && job->request.op == OP_APPEND)
-        linger(job);
-    while (job->state != SET) {
+    /* On a fast disk, being woken takes a good part of a journal append. */
+    if (!job_done(job) && job->request.op == OP_APPEND)
+        spin_until(&job->queue->spin, LINGER_US, LINGER_MISSES_MAX, done_after_yielding, job);
+    while (!job_done(job)) {
         mutex_lock(&job->queue->lock);
         uint64_t ms = enforce_deadline(job->queue);
         mutex_unlock(&job->queue->lock);
+        if (unwanted) {
+            job->request.unwanted = *unwanted;
+            ms = min_u64(ms, UNWANTED_POLL_MS);
+        }
         event_wait(&job->state,
                    &(struct timespec){(time_t)(ms / 1000), (long)(ms % 1000) * 1000000});
     }

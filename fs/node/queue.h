@@ -36,8 +36,9 @@ void queue_submit(struct queue *queue, struct job *job);
 /* End a job that is not queued or running, and release it. */
 void job_finish(struct job *job, int err);
 
-/* If the request is then `abandoned`, it may still be running, and its results must not be read. */
-int job_wait(struct job *job);
+/* If the request is then `abandoned`, it may still be running, and its results must not be read.
+ * `unwanted`, which may be NULL, is passed on to the request meanwhile. */
+int job_wait(struct job *job, const atomic_bool *unwanted);
 bool job_done(const struct job *job);
 
 #endif

@@ -225,7 +225,8 @@ static int s3_list(void *state, struct request *request)
     char *prefix = mem_printf("%s%s", s3->client.bucket.prefix, request->name);
     char *token = mem_zalloc(1, 1);
     do
-        err = list_page(s3, request, prefix, &token);
+        err = request->unwanted ? request_errno(request, -ECANCELED, "list")
+                                : list_page(s3, request, prefix, &token);
     while (!err && *token);
     free(token);
     free(prefix);

@@ -65,6 +65,11 @@ uint64_t clock_ms(void)
     return now_ms;
 }
 
+uint64_t clock_us(void)
+{
+    return now_ms * 1000;
+}
+
 struct timespec clock_wall(void)
 {
     return (struct timespec){(time_t)(now_ms / 1000), (long)(now_ms % 1000) * 1000000};

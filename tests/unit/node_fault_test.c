@@ -127,6 +127,38 @@ static void test_syncs_come_in_order(void **state)
     node_close(node);
 }
 
+static void *unblock_soon(void *arg)
+{
+    clock_sleep_ms(500);
+    blocked_call = 0;
+    return arg;
+}
+
+static void test_a_listing_that_is_not_wanted_ends_early(void **state)
+{
+    struct node *node = open_labelled("n", threaded);
+    pthread_t thread;
+
+    (void)state;
+    assert_io(start_put(node, "shards/3e/x", 4096, 0), 0);
+    assert_io(start_put(node, "shards/3f/x", 4096, 0), 0);
+    assert_io(node_attach(node, NODE_HOLD_EXCLUSIVE, false), 0);
+    assert_trace(NULL);
+
+    /* The first listing after attaching syncs each directory that it has been through. */
+    blocked_call = 'D';
+    struct node_io *io = node_list(node, "shards/");
+    await_waiting(1);
+    assert_int_equal(thread_start(&thread, "unblock", unblock_soon, NULL), 0);
+    assert_int_equal(node_wait_unless(io, &(atomic_bool){true}), -ECANCELED);
+    thread_join(thread);
+    node_io_free(io);
+    assert_order("D");
+    assert_io(node_list(node, "shards/"), 0);
+    assert_order("DD");
+    node_close(node);
+}
+
 static void test_no_put_passes_an_unsynced_directory(void **state)
 {
     struct node *node = open_labelled("n", threaded);
@@ -281,6 +313,7 @@ int main(void)
 #define TEST(name) cmocka_unit_test_setup_teardown(name, setup, scratch_leave)
     const struct CMUnitTest tests[] = {
         TEST(test_syncs_come_in_order),
+        TEST(test_a_listing_that_is_not_wanted_ends_early),
         TEST(test_no_put_passes_an_unsynced_directory),
         TEST(test_a_failed_put_keeps_the_old_object),
         TEST(test_a_put_into_a_node_that_goes_meanwhile_fails),
