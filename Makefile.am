@@ -22,7 +22,7 @@ EXTRA_DIST = README.md docs .ci .clang-format .clang-tidy .flake8
 # What a program links to use a layer: that layer and all below it.
 BASE_LAYER = fs/base/libbase.la $(ISAL_LIBS)
 NODE_LAYER = fs/node/libnode.la $(BASE_LAYER)
-META_LAYER = meta/libmeta.la $(SQLITE_LIBS)
+META_LAYER = meta/libmeta.la $(SQLITE_LIBS) $(ISAL_LIBS)
 STORE_LAYER = fs/store/libstore.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
 HEAL_LAYER = fs/heal/libheal.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)

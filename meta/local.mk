@@ -8,6 +8,7 @@ meta_libmeta_la_SOURCES = \
 	meta/image.c meta/image.h \
 	meta/inode.c meta/inode.h meta/inode_row.h \
 	meta/meta.c meta/meta.h \
+	meta/pages.c meta/pages.h \
 	meta/schema.c \
 	meta/segment.c meta/segment.h \
 	meta/sql.c meta/sql.h \

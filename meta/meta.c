@@ -1,3 +1,4 @@
+#include "meta/pages.h"
 #include "meta/sql.h"
 
 #include <errno.h>
@@ -13,8 +14,12 @@
     "PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 2000;"                                \
     "PRAGMA journal_size_limit = 33554432;"
 
-static int connect(struct meta *meta, const char *path, int flags, const char *vfs, sqlite3 **db)
+static int connect(struct meta *meta, const char *path, int flags, bool locking, sqlite3 **db)
 {
+    const char *vfs = pages_vfs(locking);
+
+    if (!vfs)
+        return sql_refuse(meta, -EIO, "SQLite has no VFS to add checksums to");
     int result = sqlite3_open_v2(path, db, flags | SQLITE_OPEN_NOMUTEX, vfs);
     int cause = *db ? sqlite3_system_errno(*db) : 0;
 
@@ -44,8 +49,7 @@ static int connect_untouched(struct meta *meta, const char *path)
         sqlite3_str_appendf(uri, "%%%02x", (unsigned char)*c);
     sqlite3_str_appendall(uri, log ? "" : "?immutable=1");
     char *text = sqlite3_str_finish(uri);
-    int err = text ? connect(meta, text, SQLITE_OPEN_READONLY | SQLITE_OPEN_URI,
-                             log ? "unix-none" : NULL, &meta->db)
+    int err = text ? connect(meta, text, SQLITE_OPEN_READONLY | SQLITE_OPEN_URI, !log, &meta->db)
                    : sql_result(meta, SQLITE_NOMEM);
     sqlite3_free(text);
     if (!err)
@@ -61,11 +65,11 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
     int flags = SQLITE_OPEN_READWRITE | (create ? SQLITE_OPEN_CREATE : 0);
     uint64_t ignored;
 
-    int err = connect(meta, path, flags, NULL, &meta->db);
+    int err = connect(meta, path, flags, true, &meta->db);
     if (!err && create && path[0] && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
-    if (!err && !create)
-        err = schema_verify(meta);
+    if (!err)
+        err = create ? schema_format(meta) : schema_verify(meta);
     if (!err && sqlite3_db_readonly(meta->db, "main"))
         err = sql_refuse(meta, -EACCES, "it cannot be written");
     if (!err)
@@ -83,7 +87,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
 
     /* Opened and used now, so that it goes on working if the file is deleted. */
     if (!err && path[0])
-        err = connect(meta, path, SQLITE_OPEN_READONLY, NULL, &meta->reader);
+        err = connect(meta, path, SQLITE_OPEN_READONLY, true, &meta->reader);
     if (!err && path[0])
         err = sql_result(meta, sqlite3_exec(meta->reader, "SELECT seq FROM local", 0, 0, 0));
     return err ? err : changes_start(meta);
@@ -142,7 +146,7 @@ int meta_make_private(struct meta *meta)
 
     if (!sqlite3_db_readonly(meta->db, "main"))
         return 0;
-    int err = connect(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, NULL, &temporary);
+    int err = connect(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, true, &temporary);
     if (!err)
         err = sql_result(meta, copy(meta->db, temporary));
     if (err) {
@@ -167,7 +171,7 @@ int meta_copy_to(struct meta *meta, const char *path)
 {
     sqlite3 *target = NULL;
 
-    int err = connect(meta, path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, NULL, &target);
+    int err = connect(meta, path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, true, &target);
     if (!err && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
     if (!err)

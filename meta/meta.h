@@ -50,7 +50,7 @@ int meta_copy_to(struct meta *meta, const char *path);
 /* Roughly the bytes that the rows and their indexes take. */
 int meta_size(struct meta *meta, uint64_t *bytes);
 
-/* SQLite's own check of its pages and indexes: -EUCLEAN if it fails. */
+/* Check every page in use, and SQLite's trees and indexes: -EUCLEAN if any is damaged. */
 int meta_check_integrity(struct meta *meta);
 
 #endif

@@ -1,5 +1,6 @@
 /* The schema. The journal replays row changes, so every recorded table has a declared primary key,
  * and there are no triggers, cascades, generated columns, AUTOINCREMENT or unique indexes. */
+#include "meta/pages.h"
 #include "meta/sql.h"
 
 #include <errno.h>
@@ -7,17 +8,18 @@
 
 #define TEXT_OF(number) #number
 #define TEXT(number) TEXT_OF(number)
-#define APPLICATION_ID 1346848583 /* "PGGG" */
 
 const char *const schema_tables[] = {"counter", "inode",   "dirent",  "symlink", "xattr",
                                      "extent",  "cleanup", "segment", "node"};
 const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
 
 // clang-format off
-static const char schema[] =
-    "PRAGMA application_id = " TEXT(APPLICATION_ID) ";"
-    "PRAGMA user_version = " TEXT(META_FORMAT_VERSION) ";"
+static const char header[] =
+    "PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF;" /* There is nothing to lose yet. */
+    "PRAGMA application_id = " TEXT(SCHEMA_APPLICATION_ID) ";"
+    "PRAGMA user_version = " TEXT(META_FORMAT_VERSION) ";";
 
+static const char schema[] =
     /* Counter 1 is above every inode number, and counter 2 is how many inodes there are. */
     "CREATE TABLE counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);"
 
@@ -65,6 +67,22 @@ static const char schema[] =
     "CREATE TABLE note (id INTEGER PRIMARY KEY, value BLOB NOT NULL);";
 // clang-format on
 
+/* Sets how many bytes SQLite leaves at the end of a page, unless *bytes is negative, and gets it.
+ */
+static int reserve(struct meta *meta, int *bytes)
+{
+    return sql_result(meta,
+                      sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_RESERVE_BYTES, bytes));
+}
+
+int schema_format(struct meta *meta)
+{
+    int err = sql_script(meta, "PRAGMA page_size = " TEXT(PAGE_BYTES));
+    if (!err)
+        err = reserve(meta, &(int){PAGE_SUM_BYTES});
+    return err ? err : sql_script(meta, header);
+}
+
 int schema_create(struct meta *meta)
 {
     return sql_script(meta, schema);
@@ -73,16 +91,21 @@ int schema_create(struct meta *meta)
 int schema_verify(struct meta *meta)
 {
     uint64_t id = 0, version = 0, tables = 0;
+    int reserved = -1;
 
     int err = sql_number(meta, "PRAGMA application_id", SQL_NO_ARGS, &id);
     if (!err)
         err = sql_number(meta, "PRAGMA user_version", SQL_NO_ARGS, &version);
+    if (!err)
+        err = reserve(meta, &reserved);
     if (err)
         return err;
-    if (id != APPLICATION_ID)
+    if (id != SCHEMA_APPLICATION_ID)
         return sql_refuse(meta, -EMEDIUMTYPE, "it was not made by piggyfs");
     if (version > META_FORMAT_VERSION)
         return sql_refuse(meta, -EPROTONOSUPPORT, "its format is newer than this piggyfs");
+    if (version != META_FORMAT_VERSION || reserved != PAGE_SUM_BYTES)
+        return sql_refuse(meta, -EUCLEAN, "its pages have no checksums");
 
     /* Replay would skip a missing table without a word. */
     for (unsigned i = 0; i < schema_table_count; i++)

@@ -10,6 +10,7 @@
 #include <sqlite3.h>
 
 #define SQL_CACHE_SLOTS 256
+#define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG" */
 
 struct unsaved;
 
@@ -35,6 +36,7 @@ extern const unsigned schema_table_count;
 #define EXTENT_SPREAD(start) start " % 65521"
 #define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")
 
+int schema_format(struct meta *meta); /* The header of an empty file, before it has a log. */
 int schema_create(struct meta *meta);
 int schema_verify(struct meta *meta);
 

@@ -58,8 +58,8 @@ def swap(paths):
         path.write_bytes(data)
 
 
-def _crc32c(data):
-    crc = 0xffffffff
+def _crc32c(data, start=0):
+    crc = start ^ 0xffffffff
     for byte in data:
         crc ^= byte
         for _ in range(8):
@@ -74,6 +74,14 @@ def set_format_version(path, version):
     end = 32 + struct.unpack_from("<Q", frame, 24)[0]
     struct.pack_into("<I", frame, 8, _crc32c(frame[12:end]))
     path.write_bytes(frame)
+
+
+def sum_pages(path):
+    """Give each page of a volume file the checksum of what it now holds."""
+    data = path.read_bytes()
+    for index, end in enumerate(range(BLOCK - 4, len(data), BLOCK)):
+        crc = _crc32c(data[index * BLOCK:end], index) ^ 0xffffffff
+        overwrite(path, end, struct.pack(">I", crc or 1))
 
 
 def snapshot(volume):

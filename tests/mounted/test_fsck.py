@@ -10,9 +10,12 @@ import harness
 from faults import BLOCK, CLEAN
 
 
-def edit(volume, script):
+def edit(volume, script, sound_pages=True):
+    """Change rows as a fault in the daemon would, or else as one of the disk."""
     with contextlib.closing(sqlite3.connect(volume.path)) as database:
         database.executescript(script)
+    if sound_pages:
+        faults.sum_pages(volume.path)
 
 
 class Records(faults.Case):
@@ -79,6 +82,7 @@ class VolumeFile(faults.Case):
             "a table": lambda: faults.overwrite(volume.path, 2 * BLOCK, b"junk" * 1024),
             "cut short": lambda: os.truncate(volume.path, 3 * BLOCK),
             "empty": lambda: os.truncate(volume.path, 0),
+            "one bit": lambda: faults.flip(volume.path, volume.path.read_bytes().index(b"file3")),
             "no table": lambda: edit(volume, "DROP TABLE extent"),
             "no root": lambda: edit(volume, "DELETE FROM note"),
             "layouts": lambda: edit(volume, "UPDATE segment SET layout = x'00'"),
@@ -89,6 +93,20 @@ class VolumeFile(faults.Case):
                 self.look(volume)
                 self.assert_mended(self.fsck(volume, "-y", code=1))
                 self.assert_holds(volume, sums)
+        self.assert_whole(volume, sums)
+
+    def test_a_changed_row_never_leads_to_other_bytes(self):
+        volume, sums = self.filled()
+        volume.unmount()
+        edit(volume, "UPDATE extent SET segment_start = 1 WHERE segment_start = 0 AND "
+             "length < (SELECT length FROM segment WHERE id = segment)", sound_pages=False)
+        volume.mount("ro")
+        self.assertEqual(faults.unreadable(volume.dir, sums), set(sums))
+        self.assertIn("fsck -y", volume.log())
+        volume.unmount()
+        self.look(volume)
+        self.assert_mended(self.fsck(volume, "-p", code=1))
+        self.assert_holds(volume, sums)
         self.assert_whole(volume, sums)
 
 

@@ -79,6 +79,7 @@ class History(faults.Case):
                 return faults.set_format_version(path, version)
             with contextlib.closing(sqlite3.connect(path)) as database:
                 database.execute(f"PRAGMA user_version = {version}")
+            faults.sum_pages(path)
 
         for path in (volume.nodes[3] / "label", volume.nodes[3] / "root", volume.path):
             set_version(path, 2)

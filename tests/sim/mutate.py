@@ -52,6 +52,7 @@ EDITS = [
     ("ignore-failed-shard", "fs/store/segments.c", "if (result && err != -ENOSPC)", "if (0)"),
     ("no-checksum-on-read", "fs/store/read.c", "if (!rebuilt && !shard_verify(",
      "if (0 && !shard_verify("),
+    ("no-checksum-on-pages", "meta/pages.c", "if (!is_sound(page, offset))", "if (0)"),
     ("no-checksum-on-records", "fs/store/frame.c",
      "bytes_load(data + CRC_AT, 4) != frame_crc(data, body_len)", "0"),
     ("ignore-failed-fsync", "fs/node/dir_object.c",

@@ -1,5 +1,6 @@
 #include "tests/sim/volume_file.h"
 
+#include "fs/base/bytes.h"
 #include "fs/base/util.h"
 #include "fs/store/sidecar.h"
 #include "tests/sim/disk.h"
@@ -10,6 +11,9 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#define HEADER_BYTES 100
+#define FREE_PAGES_AT 36
 
 enum {
     DATABASE,
@@ -116,12 +120,14 @@ void volume_file_delete(bool lock_too)
         store(part, (struct bytes){0});
 }
 
-/* SQLite has no checksums, so this is damage that it can see. */
 void volume_file_damage(void)
 {
     struct bytes bytes = load(DATABASE);
 
-    if (one_in(2))
+    /* A flip in a free page may go unseen, and one in the header pass for another format. */
+    if (bytes.len > HEADER_BYTES && !bytes_load(bytes.data + FREE_PAGES_AT, 4) && one_in(2))
+        bytes.data[HEADER_BYTES + below(bytes.len - HEADER_BYTES)] ^= BIT(below(8));
+    else if (one_in(2))
         bytes.len = below(bytes.len / 2);
     else
         fill_randomly(bytes.data, min_u64(bytes.len, 8 * KIB));

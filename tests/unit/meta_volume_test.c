@@ -3,9 +3,11 @@
 #include "meta/dirent.h"
 #include "meta/extent.h"
 #include "meta/image.h"
+#include "meta/pages.h"
 #include "meta/xattr.h"
 #include "tests/unit/meta_fixture.h"
 
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -71,6 +73,82 @@ static void test_what_is_no_usable_volume_is_refused(void **state)
     assert_refused("text", -EMEDIUMTYPE);
     assert_refused(".", -EMEDIUMTYPE);
     assert_refused("absent", -ENOENT);
+}
+
+static void swap_page(const char *path, size_t index, uint8_t page[PAGE_BYTES])
+{
+    uint8_t old[PAGE_BYTES];
+    int fd = open(path, O_RDWR);
+
+    assert_int_equal(pread(fd, old, PAGE_BYTES, index * PAGE_BYTES), PAGE_BYTES);
+    assert_int_equal(pwrite(fd, page, PAGE_BYTES, index * PAGE_BYTES), PAGE_BYTES);
+    assert_ok(close(fd));
+    memcpy(page, old, PAGE_BYTES);
+}
+
+static int check_file(const char *path)
+{
+    struct meta *meta;
+
+    int err = meta_open(path, META_READ, &meta);
+    if (!err)
+        err = meta_check_integrity(meta);
+    meta_close(meta);
+    return err;
+}
+
+static void test_any_change_to_a_page_is_noticed(void **state)
+{
+    static uint8_t file[64][PAGE_BYTES];
+    uint8_t page[PAGE_BYTES];
+
+    (void)state;
+    meta_close(sample_volume("a.db"));
+    int fd = open("a.db", O_RDONLY);
+    size_t pages = (size_t)read(fd, file, sizeof file) / PAGE_BYTES;
+    assert_ok(close(fd));
+    assert_in_range(pages, schema_table_count, COUNT_OF(file) - 1);
+
+    /* A bit of a row, a bit of no row, a sector of zeros, and the page before in its place. */
+    for (size_t index = 0; index < pages; index++) {
+        for (unsigned kind = 0; kind < (index ? 4 : 3); kind++) {
+            memcpy(page, file[index - (kind == 3)], PAGE_BYTES);
+            if (kind < 2)
+                page[kind ? 200 : PAGE_BYTES - PAGE_SUM_BYTES - 1] ^= 1;
+            if (kind == 2)
+                memset(page + PAGE_BYTES - 512, 0, 512);
+            swap_page("a.db", index, page);
+            assert_int_equal(check_file("a.db"), -EUCLEAN);
+            swap_page("a.db", index, page);
+        }
+    }
+    assert_ok(check_file("a.db"));
+}
+
+static void test_another_program_may_fold_the_log_into_the_file(void **state)
+{
+    struct meta *meta = sample_volume("a.db");
+    sqlite3 *other;
+
+    (void)state;
+    meta_close(meta);
+    assert_ok(meta_open("a.db", META_WRITE, &meta));
+    assert_ok(meta_xattr_set(meta, 4, "user.late", "x", 1));
+    save(meta, 2, NULL, NULL);
+    char *rows = all_rows(meta);
+    assert_ok(sqlite3_db_config(meta->db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL));
+    meta_close(meta);
+    assert_ok(access("a.db-wal", F_OK));
+
+    assert_ok(sqlite3_open("a.db", &other));
+    assert_ok(sqlite3_exec(other, "SELECT * FROM inode", NULL, NULL, NULL));
+    assert_ok(sqlite3_close(other));
+    assert_int_equal(access("a.db-wal", F_OK), -1);
+    assert_ok(meta_open("a.db", META_READ, &meta));
+    assert_ok(meta_check_integrity(meta));
+    assert_rows(meta, rows);
+    free(rows);
+    meta_close(meta);
 }
 
 /* Touches every recorded table, and swaps two names as `mv a t; mv b a; mv t b` does. */
@@ -273,6 +351,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_the_schema_has_nothing_that_replay_mishandles),
         cmocka_unit_test(test_what_is_no_usable_volume_is_refused),
+        cmocka_unit_test(test_any_change_to_a_page_is_noticed),
+        cmocka_unit_test(test_another_program_may_fold_the_log_into_the_file),
         cmocka_unit_test(test_a_cut_replays_elsewhere_and_inverts),
         cmocka_unit_test(test_a_malformed_changeset_is_refused),
         cmocka_unit_test(test_only_what_was_saved_survives),
