@@ -56,6 +56,9 @@ class TwoNodes(faults.Case):
     def test_scrub_mends_scrambled_files(self):
         self.check_scrub(faults.scramble)
 
+    def test_scrub_mends_flipped_bits(self):
+        self.check_scrub(faults.flip_each_block)
+
     def test_scrub_mends_files_cut_short(self):
         self.check_scrub(faults.cut_short)
 
