@@ -8,7 +8,18 @@ TEST_EXTENSIONS = .py .sh
 PY_LOG_COMPILER = $(PYTHON)
 SH_LOG_COMPILER = bash
 AM_TESTS_ENVIRONMENT = export PIGGYFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRITEBYTECODE=1 \
-	PYTHONPATH='$(abs_top_srcdir)/tests/mounted';
+	PYTHONPATH='$(abs_top_srcdir)/tests/mounted' $(if $(SANITIZE_FLAGS),PIGGYFS_PATIENCE=5);
+
+# All tests again, in a build of its own for each set of sanitizers that can be combined.
+SANITIZER_SETS = address,undefined thread
+
+.PHONY: check-sanitizers
+check-sanitizers:
+	for set in $(SANITIZER_SETS); do \
+		dir=sanitized/$${set%%,*} && $(MKDIR_P) $$dir && \
+		(cd $$dir && '$(abs_top_srcdir)/configure' -q --enable-sanitizers=$$set CFLAGS='-g -O1') && \
+		$(MAKE) -C $$dir check || exit 1; \
+	done
 
 include tests/mounted/tools.mk
 include tests/unit/tools.mk

@@ -41,4 +41,4 @@ deb: dist
 	$(srcdir)/tools/make-deb $(distdir).tar.gz $(VERSION)
 
 distclean-local:
-	rm -rf deb .mypy_cache .configured lint.log lint.trs
+	rm -rf deb sanitized .mypy_cache .configured lint.log lint.trs

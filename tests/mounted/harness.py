@@ -44,6 +44,8 @@ SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("PIGGYFS_BUILD", ".")).resolve()
 PIGGYFS = Path(os.environ.get("PIGGYFS", BUILD / "tools" / "piggyfs")).absolute()
 FULL = os.environ.get("PIGGYFS_FULL", "0") not in ("", "0")
+# Every time limit is this many times as long. `make check` raises it for a build with sanitizers.
+PATIENCE = int(os.environ.get("PIGGYFS_PATIENCE", "1"))
 
 # Every process that a case starts inherits this variable, which is how the sweep knows its own.
 _MARK = "PIGGYFS_TEST_SCRATCH"
@@ -63,7 +65,8 @@ def run(*args, code=0, timeout=None, **popen):
     """Run a command, capturing text. `code` is the exit code wanted, a tuple of them, or None."""
     popen.setdefault("stdin", None if "input" in popen else subprocess.DEVNULL)
     done = subprocess.run([str(arg) for arg in args], capture_output=True, text=True, check=False,
-                          errors="surrogateescape", timeout=timeout or sized(120, 1800), **popen)
+                          errors="surrogateescape", timeout=PATIENCE * (timeout or sized(120, 1800)),
+                          **popen)
     if code is not None and done.returncode not in (code if isinstance(code, tuple) else (code,)):
         raise AssertionError(f"{done.args} exited {done.returncode}, not {code}:\n"
                              f"{done.stdout}{done.stderr}")
@@ -76,6 +79,7 @@ def piggyfs(*args, **options):
 
 def wait_until(condition, what, timeout=60):
     """Poll until condition() is true, and return its value. `what` may be a function."""
+    timeout *= PATIENCE
     deadline = time.monotonic() + timeout
     pause = 0.01
     while not (value := condition()):
@@ -370,13 +374,13 @@ class Case(unittest.TestCase):
         self._reports.chmod(0o1777)
         for name, given in _SANITIZERS.items():
             os.environ[name] = f"{given}:log_path={self._reports}/report"
-        watchdog = threading.Timer(self.timeout, self._time_out)
+        watchdog = threading.Timer(PATIENCE * self.timeout, self._time_out)
         watchdog.daemon = True
         watchdog.start()
         self.addCleanup(self._clean_up, janitor, watchdog)
 
     def _time_out(self):
-        print(f"{self.id()} has run for {self.timeout} s", file=sys.stderr, flush=True)
+        print(f"{self.id()} has run for {PATIENCE * self.timeout} s", file=sys.stderr, flush=True)
         faulthandler.dump_traceback()
         _kill_marked(self.scratch)
 
