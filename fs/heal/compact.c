@@ -9,8 +9,10 @@
 #include "fs/base/clock.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/fetch.h"
+#include "fs/store/place.h"
 #include "fs/store/segments.h"
 #include "fs/store/shape.h"
+#include "fs/store/space.h"
 #include "fs/store/unsealed.h"
 
 #include <errno.h>

@@ -3,8 +3,10 @@
 #include "fs/base/log.h"
 #include "fs/store/damage.h"
 #include "fs/store/fetch.h"
+#include "fs/store/place.h"
 #include "fs/store/segments.h"
 #include "fs/store/shape.h"
+#include "fs/store/space.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -2,6 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/heal/survey.h"
+#include "fs/store/place.h"
 #include "fs/store/shape.h"
 #include "fs/store/space.h"
 
@@ -129,7 +130,7 @@ static bool needs_reshaping(const struct outlook *outlook, const struct segment 
 {
     if (shape_equal(&segment->shape, &outlook->shape))
         return false;
-    unsigned widest = space_widest(outlook->store, segment->length);
+    unsigned widest = place_widest(outlook->store, segment->length);
     return widest >
            (plan_has_code(outlook->store, &outlook->shape, segment) ? segment->shape.k : 0);
 }

@@ -3,6 +3,7 @@
 #include "fs/store/fetch.h"
 #include "fs/store/segments.h"
 #include "fs/store/shape.h"
+#include "fs/store/space.h"
 #include "fs/store/unsealed.h"
 #include "meta/check.h"
 

@@ -5,6 +5,7 @@
 #include "fs/store/damage.h"
 #include "fs/store/fetch.h"
 #include "fs/store/journal.h"
+#include "fs/store/place.h"
 #include "fs/store/publish.h"
 #include "fs/store/segments.h"
 

@@ -2,8 +2,8 @@
 
 #include "fs/base/log.h"
 #include "fs/store/journal_copies.h"
+#include "fs/store/place.h"
 #include "fs/store/shape.h"
-#include "fs/store/space.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -117,7 +117,7 @@ static int start_file(struct store *store, uint64_t avoid, struct journal_file *
         return -EIO;
     *file = (struct journal_file){
         .number = (uint64_t)store->epoch.counter << 32 | ++journal->serial,
-        .holders = space_pick_journal(store, candidates & ~avoid, needed),
+        .holders = place_journal(store, candidates & ~avoid, needed),
         .checked_at = attaches,
     };
     journal->appending = true;
@@ -282,7 +282,7 @@ static int restore_file(struct store *store, struct journal_file *file, bool ver
         /* They are needed: either the fault passes, or it makes them faulty. */
         if (!(candidates & ~failed) && err != -ENOSPC && retries++ < RESTORE_RETRIES)
             failed = 0;
-        uint64_t targets = space_pick_journal(store, candidates & ~failed, needed);
+        uint64_t targets = place_journal(store, candidates & ~failed, needed);
         if (!merged.len || !targets) {
             store->checkpoint_wanted |= !merged.len; /* Only a checkpoint can replace it. */
             wrote = err == -ENOSPC ? err : -EIO;

@@ -16,6 +16,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/layout.c fs/store/layout.h \
 	fs/store/members.c fs/store/members.h \
 	fs/store/open.c fs/store/open.h \
+	fs/store/place.c fs/store/place.h \
 	fs/store/publish.c fs/store/publish.h \
 	fs/store/read.c \
 	fs/store/record.c fs/store/record.h \

@@ -1,5 +1,6 @@
 /* Opening and closing a volume. */
 #include "fs/store/open.h"
+#include "fs/store/space.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"

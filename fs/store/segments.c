@@ -5,7 +5,9 @@
 #include "fs/base/rng.h"
 #include "fs/store/cache.h"
 #include "fs/store/damage.h"
+#include "fs/store/place.h"
 #include "fs/store/shape.h"
+#include "fs/store/space.h"
 #include "fs/store/unsealed.h"
 
 #include <errno.h>
@@ -162,7 +164,7 @@ int segments_write(struct store *store, uint64_t id, struct buf *data, uint64_t 
         *out = (struct written){.segment = {.id = id, .length = length}};
         out->segment.salt = (uint32_t)rng_u64();
         out->attaches = members_sets(store).attaches;
-        int placed = space_place(store, how, avoid, &out->segment, &out->absent);
+        int placed = place_segment(store, how, avoid, &out->segment, &out->absent);
         if (placed && avoid && err != -ENOSPC) {
             avoid = 0; /* They are needed, and the fault may pass. */
             continue;

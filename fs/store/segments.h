@@ -6,7 +6,7 @@
 #ifndef FS_STORE_SEGMENTS_H
 #define FS_STORE_SEGMENTS_H
 
-#include "fs/store/space.h"
+#include "fs/store/place.h"
 
 /* Shards that are durable, and that no row names yet. */
 struct written {

@@ -1,4 +1,4 @@
-/* How much fits, and where a new segment goes. */
+/* How much fits on the members. */
 #ifndef FS_STORE_SPACE_H
 #define FS_STORE_SPACE_H
 
@@ -11,6 +11,9 @@ uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsign
 
 /* Work out store->room and its like again. With `state` held. */
 void space_update_locked(struct store *store);
+
+/* A member's part of what is free on its disk. With `state` held. */
+int64_t space_free_locked(const struct store *store, unsigned id);
 
 /* Take in a probe of a member. Takes `state`. */
 void space_note_probe(struct store *store, unsigned id, const struct node_probe *probe);
@@ -26,27 +29,9 @@ void space_spare(struct store *store, int64_t spare[STORE_MAX_NODES]);
 /* The longest segment that the disks take now, with their reserves used up. */
 uint64_t space_last_resort(struct store *store);
 
-enum placement {
-    PLACE_ANYHOW,  /* The bytes have to go somewhere: into the reserve, or short of shards. */
-    PLACE_ROOMY,   /* Only on members that are up, and outside their reserves. */
-    PLACE_RESERVE, /* Only on members that are up. */
-    PLACE_SPARING, /* The same, but never to the last block: the next commit must still fit. */
-};
-
-/* Choose the shape and the members for segment->length bytes, leaving out `avoid`. *absent gets the
- * shards that cannot be written now. -ENOSPC, or -EIO if no member works. */
-int space_place(struct store *store, enum placement how, uint64_t avoid, struct segment *segment,
-                uint64_t *absent);
-
-/* The k that PLACE_ROOMY would give a segment now; 0 if it would fail. */
-unsigned space_widest(struct store *store, uint64_t length);
-
 /* Account for `bytes` on each of `members`: before they are written, and after. */
 void space_begin_write(struct store *store, uint64_t members, uint64_t bytes);
 void space_end_write(struct store *store, uint64_t members, uint64_t written, uint64_t bytes);
-
-/* Up to `count` of the candidates, to hold journal files: local ones first, then the emptiest. */
-uint64_t space_pick_journal(struct store *store, uint64_t candidates, unsigned count);
 
 /* Have each member whose disk is getting full set some of it aside. */
 void space_keep_ballast(struct store *store, bool again);

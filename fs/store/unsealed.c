@@ -1,6 +1,7 @@
 #include "fs/store/unsealed.h"
 
 #include "fs/base/log.h"
+#include "fs/store/place.h"
 #include "fs/store/segments.h"
 
 #include <errno.h>
