@@ -208,7 +208,7 @@ int meta_sync(struct meta *meta)
     int result = sync_log(meta);
     if (result == SQLITE_OK) {
         /* If the file cannot grow, the synced log still holds everything. */
-        int folded = sqlite3_wal_checkpoint_v2(meta->db, "main", SQLITE_CHECKPOINT_PASSIVE, 0, 0);
+        int folded = fold_log(meta);
         result = folded == SQLITE_BUSY || folded == SQLITE_FULL ? SQLITE_OK : folded;
     }
     if (disk_refused(result))

@@ -5,6 +5,7 @@ meta_libmeta_la_SOURCES = \
 	meta/check.c meta/check.h \
 	meta/dirent.c meta/dirent.h \
 	meta/extent.c meta/extent.h \
+	meta/fold.c \
 	meta/image.c meta/image.h \
 	meta/inode.c meta/inode.h meta/inode_row.h \
 	meta/meta.c meta/meta.h \

@@ -7,12 +7,12 @@
 #include <string.h>
 #include <sys/stat.h>
 
-/* Dirty pages never spill, so that a full disk shows in meta_save, which can try again. */
+/* Dirty pages never spill, so that a full disk shows in meta_save, which can try again. Nor is
+ * a frame of the log ever written twice, which pages.c relies on. */
 #define TUNING "PRAGMA secure_delete = OFF; PRAGMA cache_size = -49152;"
 #define WRITER_TUNING                                                                              \
     "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_spill = OFF;"            \
-    "PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 2000;"                                \
-    "PRAGMA journal_size_limit = 33554432;"
+    "PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 33554432;"
 
 static int connect(struct meta *meta, const char *path, int flags, bool locking, sqlite3 **db)
 {
@@ -76,6 +76,8 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
         err = sql_result(meta, sqlite3_busy_timeout(meta->db, 2000));
     if (!err)
         err = sql_script(meta, TUNING WRITER_TUNING "BEGIN IMMEDIATE");
+    if (!err)
+        fold_when_due(meta);
     if (!err && create)
         err = schema_create(meta);
     if (!err && create)
@@ -114,6 +116,7 @@ void meta_close(struct meta *meta)
         return;
     changes_free(meta);
     sql_clear_cache(meta);
+    fold_prepare_close(meta);
     /* The writer goes last, to fold the log into the file. If that fails, the log stays valid. */
     (void)sqlite3_close_v2(meta->reader);
     (void)sqlite3_close_v2(meta->db);

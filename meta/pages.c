@@ -2,8 +2,9 @@
  * bytes, with sound checksums of their own. So a page gets a CRC on its way into the file, and one
  * that comes back without it is corrupt.
  *
- * In memory and in the log the sum's place holds zeros. The log has checksums of its own, which are
- * taken before a page is written, so a page cannot be changed on its way there. */
+ * In memory and in the log the sum's place holds zeros: the log's own checksums are taken before a
+ * page is written, so it cannot be changed on its way there. SQLite looks at those only after a
+ * crash, and we do on every read. */
 #include "meta/pages.h"
 
 #include "meta/sql.h"
@@ -15,9 +16,14 @@
 
 #define SUM_AT (PAGE_BYTES - PAGE_SUM_BYTES)
 #define SECTOR_BYTES 512
-#define HEADER_BYTES 100
 
-/* The system's VFS does all the work, but for three methods of a database file. */
+/* The file's header, and fields of it. */
+#define HEADER_BYTES 100
+#define RESERVED_AT 20
+#define VERSION_AT 60
+#define APPLICATION_AT 68
+
+/* The system's VFS does all the work, but for a few methods of a database file and its log. */
 static struct shim {
     sqlite3_vfs vfs, *real;
 } shims[2];
@@ -38,6 +44,12 @@ static uint32_t load_big_endian(const uint8_t *at)
     return (uint32_t)at[0] << 24 | (uint32_t)at[1] << 16 | (uint32_t)at[2] << 8 | at[3];
 }
 
+static void store_big_endian(uint8_t *at, uint32_t value)
+{
+    for (unsigned i = 0; i < 4; i++)
+        at[i] = (uint8_t)(value >> (24 - 8 * i));
+}
+
 /* Never 0. It depends on the page's number, so a page in the wrong place fails too. */
 static uint32_t sum_of(const uint8_t *page, sqlite3_int64 offset)
 {
@@ -51,14 +63,21 @@ static bool is_zero(const uint8_t *data, size_t len)
     return !data[0] && memcmp(data, data + 1, len - 1) == 0;
 }
 
+/* Whether it is a page of a b-tree, with rows. Those are laid out from its end. */
+static bool has_cells(const uint8_t *page, sqlite3_int64 offset)
+{
+    page += offset ? 0 : HEADER_BYTES;
+    return (page[0] == 2 || page[0] == 5 || page[0] == 10 || page[0] == 13) && (page[3] || page[4]);
+}
+
 /* Another program that opens the volume file after a crash folds the log into it, without sums.
  * Such pages pass, unless they look like the work of a disk that returns zeros. */
 static bool is_sound(const uint8_t *page, sqlite3_int64 offset)
 {
     uint32_t sum = load_big_endian(page + SUM_AT);
+    size_t filled = has_cells(page, offset) ? SECTOR_BYTES : PAGE_BYTES;
 
-    return sum ? sum == sum_of(page, offset)
-               : !is_zero(page + PAGE_BYTES - SECTOR_BYTES, SECTOR_BYTES);
+    return sum ? sum == sum_of(page, offset) : !is_zero(page + PAGE_BYTES - filled, filled);
 }
 
 static int read_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
@@ -82,11 +101,55 @@ static int write_page(sqlite3_file *file, const void *data, int len, sqlite3_int
 
     if (len != PAGE_BYTES)
         return real_methods(file)->xWrite(file, data, len, offset);
-    uint32_t sum = sum_of(data, offset);
     memcpy(page, data, SUM_AT);
-    for (unsigned i = 0; i < PAGE_SUM_BYTES; i++)
-        page[SUM_AT + i] = (uint8_t)(sum >> (24 - 8 * i));
+    store_big_endian(page + SUM_AT, sum_of(data, offset));
     return real_methods(file)->xWrite(file, page, len, offset);
+}
+
+/* The log's checksum, which runs on from frame to frame. */
+static void add_to_log_sum(uint32_t sum[2], const uint8_t *data, size_t len, bool swapped)
+{
+    for (size_t at = 0; at < len; at += 8) {
+        uint32_t words[2];
+
+        memcpy(words, data + at, sizeof words);
+        sum[0] += (swapped ? __builtin_bswap32(words[0]) : words[0]) + sum[1];
+        sum[1] += (swapped ? __builtin_bswap32(words[1]) : words[1]) + sum[0];
+    }
+}
+
+static bool frame_is_sound(const uint8_t *sum_before, const uint8_t *header, const uint8_t *page,
+                           bool swapped)
+{
+    uint32_t sum[2] = {load_big_endian(sum_before), load_big_endian(sum_before + 4)};
+
+    add_to_log_sum(sum, header, 8, swapped);
+    add_to_log_sum(sum, page, PAGE_BYTES, swapped);
+    return load_big_endian(header) && sum[0] == load_big_endian(header + 16) &&
+           sum[1] == load_big_endian(header + 20);
+}
+
+static int read_log_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
+{
+    const sqlite3_io_methods *real = real_methods(file);
+    uint8_t header[LOG_FRAME_HEADER_BYTES], sum_before[8];
+    sqlite3_int64 header_at = offset - LOG_FRAME_HEADER_BYTES;
+    sqlite3_int64 before_at = header_at - 8 - (offset == LOG_PAGE_AT(0) ? 0 : PAGE_BYTES);
+
+    int result = real->xRead(file, data, len, offset);
+    if (len != PAGE_BYTES)
+        return result;
+    if (result == SQLITE_OK)
+        result = real->xRead(file, header, sizeof header, header_at);
+    if (result == SQLITE_OK)
+        result = real->xRead(file, sum_before, sizeof sum_before, before_at);
+    if (result != SQLITE_OK)
+        return result == SQLITE_IOERR_SHORT_READ ? SQLITE_CORRUPT : result;
+    /* The log may come from a machine of the other byte order. */
+    return frame_is_sound(sum_before, header, data, false) ||
+                   frame_is_sound(sum_before, header, data, true)
+               ? SQLITE_OK
+               : SQLITE_CORRUPT;
 }
 
 static int device_traits(sqlite3_file *file)
@@ -99,20 +162,28 @@ static int device_traits(sqlite3_file *file)
     return traits;
 }
 
-/* Somebody else's database, or a newer format, is left as it is, to be refused for what it is. */
+/* Somebody else's database, or a newer format, is left as it is, to be refused for what it is. If
+ * only damage makes it look so, its sum still fits the header that it had. */
 static bool has_sums(sqlite3_file *file)
 {
-    uint8_t header[HEADER_BYTES];
+    uint8_t page[PAGE_BYTES], ours[PAGE_BYTES];
     sqlite3_int64 size;
 
     if (file->pMethods->xFileSize(file, &size) || !size)
         return true;
-    if (size < HEADER_BYTES)
-        return false;
-    if (file->pMethods->xRead(file, header, sizeof header, 0))
+    int result = file->pMethods->xRead(file, page, PAGE_BYTES, 0);
+    if (result != SQLITE_OK && result != SQLITE_IOERR_SHORT_READ)
         return true;
-    return header[20] == PAGE_SUM_BYTES && load_big_endian(header + 60) == META_FORMAT_VERSION &&
-           load_big_endian(header + 68) == SCHEMA_APPLICATION_ID;
+    memcpy(ours, page, PAGE_BYTES);
+    ours[RESERVED_AT] = PAGE_SUM_BYTES;
+    store_big_endian(ours + VERSION_AT, META_FORMAT_VERSION);
+    store_big_endian(ours + APPLICATION_AT, SCHEMA_APPLICATION_ID);
+    return !memcmp(ours, page, PAGE_BYTES) || load_big_endian(page + SUM_AT) == sum_of(ours, 0);
+}
+
+static bool is_ours(const sqlite3_file *file)
+{
+    return file->pMethods && file->pMethods->xRead == read_page;
 }
 
 static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int flags,
@@ -122,14 +193,18 @@ static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int
     struct file *ours = (struct file *)((char *)file + vfs->szOsFile) - 1;
 
     int result = real->xOpen(real, name, file, flags, out_flags);
-    if (result || !(flags & SQLITE_OPEN_MAIN_DB) || !has_sums(file))
+    if (result)
         return result;
     *ours = (struct file){*file->pMethods, file->pMethods};
-    ours->methods.xRead = read_page;
-    ours->methods.xWrite = write_page;
-    ours->methods.xDeviceCharacteristics = device_traits;
-    if (ours->methods.iVersion > 2)
-        ours->methods.iVersion = 2; /* Version 3 would let SQLite map the file. */
+    if ((flags & SQLITE_OPEN_WAL) && is_ours(sqlite3_database_file_object(name))) {
+        ours->methods.xRead = read_log_page;
+    } else if ((flags & SQLITE_OPEN_MAIN_DB) && has_sums(file)) {
+        ours->methods.xRead = read_page;
+        ours->methods.xWrite = write_page;
+        ours->methods.xDeviceCharacteristics = device_traits;
+        if (ours->methods.iVersion > 2)
+            ours->methods.iVersion = 2; /* Version 3 would let SQLite map the file. */
+    }
     file->pMethods = &ours->methods;
     return SQLITE_OK;
 }

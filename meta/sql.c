@@ -64,8 +64,11 @@ static int prepare(struct meta *meta, const char *text, sqlite3_stmt **out)
 static int start(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
                  sqlite3_stmt **out)
 {
-    int err = prepare(meta, text, out);
+    /* A failure leaves a writer's rows half changed, or rolled back: none of them is true now. */
+    if (meta->failed && !sqlite3_db_readonly(meta->db, "main"))
+        return -EIO;
 
+    int err = prepare(meta, text, out);
     for (size_t i = 0; i < count && !err; i++) {
         const struct sql_value *arg = &args[i];
         int at = (int)i + 1;

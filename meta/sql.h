@@ -21,6 +21,7 @@ struct meta {
     int64_t changes_at_cut;
     struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save. */
     size_t unsaved_bytes;
+    int log_frames, checked_frames; /* Since the log was last folded whole. */
     bool failed;
     char error[256];
     struct {
@@ -35,6 +36,10 @@ extern const unsigned schema_table_count;
 /* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
 #define EXTENT_SPREAD(start) start " % 65521"
 #define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")
+
+void fold_when_due(struct meta *meta);
+int fold_log(struct meta *meta); /* As far as readers allow. Returns SQLite's result. */
+void fold_prepare_close(struct meta *meta);
 
 int schema_format(struct meta *meta); /* The header of an empty file, before it has a log. */
 int schema_create(struct meta *meta);

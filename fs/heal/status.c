@@ -124,7 +124,9 @@ int heal_status(struct heal *heal, struct heal_status *out)
     *out = (struct heal_status){.writable = store->writable};
     engine_look(heal);
     uint64_t attaches = members_sets(store).attaches;
-    int err = scan_unless_busy(heal, cheap_to_scan(heal));
+    int err = volume_check_meta(store);
+    if (!err)
+        err = scan_unless_busy(heal, cheap_to_scan(heal));
     if (!err)
         err = survey_take(heal, &survey, &out->lost_files);
     if (!err)

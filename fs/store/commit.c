@@ -10,6 +10,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/frame.h"
 #include "fs/store/journal.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/space.h"
@@ -83,7 +84,7 @@ static int save(struct store *store, const struct cut *undo, bool clean)
     mutex_unlock(&store->state);
     bytes_store(cursor, store->scrub_cursor, sizeof cursor);
     struct meta_note_value notes[] = {
-        {META_NOTE_ROOT, slice_data(root), root.len},
+        {META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
         {META_NOTE_UNDO, undo ? undo->changes : NULL, undo ? undo->changes_len : 0},
         {META_NOTE_SCRUB, cursor, sizeof cursor},
     };

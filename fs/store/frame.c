@@ -33,6 +33,11 @@ struct slice frame_wrap(const char *magic, uint64_t volume, const struct writer 
     return (struct slice){buf, 0, padded};
 }
 
+size_t frame_unpadded_len(struct slice frame)
+{
+    return FRAME_HEAD_BYTES + bytes_load(slice_data(frame) + LENGTH_AT, 8);
+}
+
 int frame_open(const char *magic, const uint8_t *data, size_t len, struct frame *out)
 {
     if (len < FRAME_HEAD_BYTES || memcmp(data, magic, CRC_AT) != 0)

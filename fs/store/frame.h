@@ -19,6 +19,7 @@ struct frame {
 
 /* Wrap `body`, and pad it with zeros to whole blocks. The caller unrefs the result. */
 struct slice frame_wrap(const char *magic, uint64_t volume, const struct writer *body);
+size_t frame_unpadded_len(struct slice frame); /* Of what frame_wrap gave. */
 
 /* -EBADMSG unless `data` starts with a whole, sound frame; -EPROTONOSUPPORT for a sound one of a
  * newer format, whose `volume` is still set. */

@@ -1,4 +1,5 @@
 #include "fs/store/replay.h"
+#include "fs/store/frame.h"
 
 #include "fs/base/log.h"
 #include "fs/store/checkpoint.h"
@@ -38,7 +39,7 @@ static int apply(struct store *store, const uint8_t *changes, size_t len, bool i
 static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint64_t seq)
 {
     struct slice root = root_encode(&store->root);
-    struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), root.len},
+    struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
                                       {META_NOTE_UNDO, NULL, 0}};
 
     int err = meta_save(meta, (struct meta_position){epoch, seq, false}, notes, COUNT_OF(notes));

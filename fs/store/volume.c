@@ -135,16 +135,31 @@ void store_abandon(struct store *store)
     free(store);
 }
 
+static void log_meta_failure(struct store *store)
+{
+    log_error("the volume file %s has failed (%s). What was synced is safe on the nodes: "
+              "unmount, and run piggyfs fsck -y",
+              store->path, meta_error(store->meta));
+    store->meta_failure_logged = true;
+}
+
 int volume_meta_result(struct store *store, int err)
 {
     if (!err || err == -ENOENT || !meta_failed(store->meta))
         return err;
     if (!store->meta_failure_logged)
-        log_error("the volume file %s has failed (%s). What was synced is safe on the nodes: "
-                  "unmount, and run piggyfs fsck -y",
-                  store->path, meta_error(store->meta));
-    store->meta_failure_logged = true;
+        log_meta_failure(store);
     return err == -EUCLEAN ? err : -EIO;
+}
+
+int volume_check_meta(struct store *store)
+{
+    int err = meta_failed(store_lock(store)) ? -EIO : 0;
+
+    if (err)
+        log_meta_failure(store);
+    store_unlock(store);
+    return err;
 }
 
 const char *store_path(const struct store *store)

@@ -173,4 +173,7 @@ void volume_stop_threads(struct store *store);
  * -ENOENT. */
 int volume_meta_result(struct store *store, int err);
 
+/* -EIO if the volume file has failed, which is then logged again, for whoever is asking. */
+int volume_check_meta(struct store *store);
+
 #endif

@@ -95,6 +95,17 @@ class VolumeFile(faults.Case):
                 self.assert_holds(volume, sums)
         self.assert_whole(volume, sums)
 
+    def test_another_program_may_read_it_after_a_crash(self):
+        volume, sums = self.filled()
+        os.setxattr(volume.dir / "file3", "user.long", b"x" * 6000)
+        harness.fsync(volume.dir)
+        with contextlib.closing(sqlite3.connect(volume.path)) as database:
+            harness.wait_until(lambda: database.execute("SELECT * FROM xattr").fetchall(), "a save")
+            volume.kill()
+        self.assertFalse(os.path.exists(f"{volume.path}-wal"))
+        self.assert_holds(volume, sums)
+        self.assert_whole(volume, sums)
+
     def test_a_changed_row_never_leads_to_other_bytes(self):
         volume, sums = self.filled()
         volume.unmount()
@@ -103,6 +114,7 @@ class VolumeFile(faults.Case):
         volume.mount("ro")
         self.assertEqual(faults.unreadable(volume.dir, sums), set(sums))
         self.assertIn("fsck -y", volume.log())
+        self.assertIn("fsck -y", volume.run("status", code=None).stderr)
         volume.unmount()
         self.look(volume)
         self.assert_mended(self.fsck(volume, "-p", code=1))

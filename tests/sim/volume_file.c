@@ -124,9 +124,9 @@ void volume_file_damage(void)
 {
     struct bytes bytes = load(DATABASE);
 
-    /* A flip in a free page may go unseen, and one in the header pass for another format. */
+    /* A flip in a free page may go unseen. */
     if (bytes.len > HEADER_BYTES && !bytes_load(bytes.data + FREE_PAGES_AT, 4) && one_in(2))
-        bytes.data[HEADER_BYTES + below(bytes.len - HEADER_BYTES)] ^= BIT(below(8));
+        bytes.data[below(one_in(4) ? HEADER_BYTES : bytes.len)] ^= BIT(below(8));
     else if (one_in(2))
         bytes.len = below(bytes.len / 2);
     else

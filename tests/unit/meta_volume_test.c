@@ -115,14 +115,78 @@ static void test_any_change_to_a_page_is_noticed(void **state)
             memcpy(page, file[index - (kind == 3)], PAGE_BYTES);
             if (kind < 2)
                 page[kind ? 200 : PAGE_BYTES - PAGE_SUM_BYTES - 1] ^= 1;
+            size_t zeros = page[index ? 4 : 104] ? 512 : PAGE_BYTES; /* It has rows, or none. */
             if (kind == 2)
-                memset(page + PAGE_BYTES - 512, 0, 512);
+                memset(page + PAGE_BYTES - zeros, 0, zeros);
             swap_page("a.db", index, page);
             assert_int_equal(check_file("a.db"), -EUCLEAN);
             swap_page("a.db", index, page);
         }
     }
     assert_ok(check_file("a.db"));
+}
+
+static void flip_bit(const char *path, off_t at)
+{
+    int fd = open(path, O_RDWR);
+    uint8_t byte;
+
+    assert_int_equal(pread(fd, &byte, 1, at), 1);
+    byte ^= 1;
+    assert_int_equal(pwrite(fd, &byte, 1, at), 1);
+    assert_ok(close(fd));
+}
+
+static void test_a_damaged_header_is_not_taken_for_another_format(void **state)
+{
+    static const off_t fields[] = {20, 62, 63, 70};
+
+    (void)state;
+    meta_close(sample_volume("a.db"));
+    for (size_t i = 0; i < COUNT_OF(fields); i++) {
+        flip_bit("a.db", fields[i]);
+        assert_refused("a.db", -EUCLEAN);
+        flip_bit("a.db", fields[i]);
+    }
+}
+
+/* Whether the damage is met by a read, by a fold or by closing, no row is changed by it. */
+static void test_a_damaged_log_is_never_believed(void **state)
+{
+    (void)state;
+    for (unsigned met = 0; met < 3; met++) {
+        struct meta *meta = sample_volume("a.db");
+        char *rows = all_rows(meta);
+
+        assert_ok(meta_sync(meta));
+        assert_ok(meta_xattr_set(meta, 4, "user.late", "x", 1));
+        save(meta, 2, NULL, NULL);
+        assert_true(meta->log_frames > 1);
+        flip_bit("a.db-wal", LOG_PAGE_AT(meta->log_frames - 1) + 2000);
+        assert_ok(sqlite3_db_release_memory(meta->db));
+        if (met == 0)
+            assert_int_equal(meta_check_integrity(meta), -EUCLEAN);
+        if (met == 1)
+            assert_int_equal(meta_sync(meta), -EUCLEAN);
+        meta_close(meta);
+
+        assert_ok(meta_open("a.db", META_WRITE, &meta));
+        assert_rows(meta, rows);
+        free(rows);
+        meta_close(meta);
+    }
+}
+
+static void test_no_row_is_read_after_a_failure(void **state)
+{
+    struct meta *meta = sample_volume("a.db");
+    struct meta_position position;
+
+    (void)state;
+    assert_ok(meta_position(meta, &position));
+    assert_int_equal(sql_script(meta, "DELETE FROM extent; SELECT * FROM nothing_here"), -EIO);
+    assert_int_equal(meta_position(meta, &position), -EIO);
+    meta_close(meta);
 }
 
 static void test_another_program_may_fold_the_log_into_the_file(void **state)
@@ -352,6 +416,9 @@ int main(void)
         cmocka_unit_test(test_the_schema_has_nothing_that_replay_mishandles),
         cmocka_unit_test(test_what_is_no_usable_volume_is_refused),
         cmocka_unit_test(test_any_change_to_a_page_is_noticed),
+        cmocka_unit_test(test_a_damaged_header_is_not_taken_for_another_format),
+        cmocka_unit_test(test_a_damaged_log_is_never_believed),
+        cmocka_unit_test(test_no_row_is_read_after_a_failure),
         cmocka_unit_test(test_another_program_may_fold_the_log_into_the_file),
         cmocka_unit_test(test_a_cut_replays_elsewhere_and_inverts),
         cmocka_unit_test(test_a_malformed_changeset_is_refused),
