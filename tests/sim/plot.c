@@ -15,6 +15,9 @@ void plot_strike(void)
                          ? life_filled_slots()
                          : life_harmed_slots();
 
+    /* What was acknowledged in an outage may be on one disk alone, as status says meanwhile. */
+    if (fault != FAULT_FULL && life_harmed_disks() > life.tolerance)
+        return;
     life.disturbed = true;
     for (uint64_t left = fault == FAULT_FULL ? up_to(SLOTS) : 1; left && slots; left--)
         harm_disk(mounts[any_of(slots)], fault);
