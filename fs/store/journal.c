@@ -57,7 +57,7 @@ static void keep_file(struct store *store, struct journal_file file, bool add)
 /* A draining member is about to go, so its copies do not count while others can take them. */
 static uint64_t working(struct member_sets sets, unsigned copies)
 {
-    return bit_count(sets.usable) >= copies ? sets.usable : sets.up & ~sets.faulty;
+    return bit_count(sets.usable) >= copies ? sets.usable : sets.working;
 }
 
 static uint64_t holders_now(struct store *store, const struct journal_file *file)

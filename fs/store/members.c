@@ -34,7 +34,8 @@ struct member_sets members_sets_locked(const struct store *store)
         .attaches = store->attaches,
     };
 
-    sets.usable = sets.up & ~sets.faulty & ~sets.draining;
+    sets.working = sets.up & ~sets.faulty ? sets.up & ~sets.faulty : sets.up;
+    sets.usable = sets.working & ~sets.draining;
     return sets;
 }
 

@@ -45,7 +45,8 @@ void member_mark_up(struct store *store, unsigned id);
 
 struct member_sets {
     uint64_t all, up, faulty, draining, unscanned;
-    uint64_t usable; /* Up, and may be given new data. */
+    uint64_t working; /* Up and not faulty; but if only faulty ones are up, those. */
+    uint64_t usable;  /* Working and not draining: they may be given new data. */
     uint64_t attaches;
 };
 

@@ -126,7 +126,7 @@ int place_segment(struct store *store, enum placement how, uint64_t avoid, struc
     bool fits;
 
     if (how == PLACE_ANYHOW && bit_count(candidates) <= full.r)
-        candidates = sets.up & ~sets.faulty & ~avoid;
+        candidates = sets.working & ~avoid;
     unsigned count = rank_for_segment(store, candidates, ranked);
     unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
     if ((how == PLACE_ROOMY && !fits) || (how != PLACE_ANYHOW && count <= full.r))
@@ -135,7 +135,7 @@ int place_segment(struct store *store, enum placement how, uint64_t avoid, struc
         chosen |= BIT(ranked[i].id);
 
     /* Too few members work. The shards that are owed to the others are missing until repair. */
-    uint64_t lost = sets.all & (~sets.up | sets.faulty);
+    uint64_t lost = sets.all & ~sets.working;
     FOR_EACH_BIT (id, lost)
         if (bit_count(chosen) < k + full.r)
             chosen |= BIT(id);

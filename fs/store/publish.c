@@ -24,7 +24,7 @@ static bool is_enough(struct store *store, uint64_t done)
     struct member_sets sets = members_sets(store);
 
     done &= sets.up;
-    return done && (bit_count(done) > store->root.shape.r || !(sets.up & ~sets.faulty & ~done));
+    return done && (bit_count(done) > store->root.shape.r || !(sets.working & ~done));
 }
 
 int publish(struct store *store)
@@ -65,7 +65,7 @@ void publish_if_behind(struct store *store)
     struct member_sets sets = members_sets(store);
     bool stale = !store->root_confirmed;
 
-    FOR_EACH_BIT (id, sets.up & ~sets.faulty)
+    FOR_EACH_BIT (id, sets.working)
         stale |= store->members[id].root_stale;
     if (store->root_changed || sets.faulty != root_members_with(&store->root, MEMBER_FAULTY) ||
         (stale && sets.up && clock_ms() >= store->root_retry_ms))

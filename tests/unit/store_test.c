@@ -1,5 +1,6 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
+#include "fs/store/publish.h"
 #include "tests/unit/store_fixture.h"
 
 #include <unistd.h>
@@ -159,9 +160,35 @@ static void test_a_second_writer_is_refused(void **state)
     assert_ok(store_close(store));
 }
 
+static void test_a_faulty_node_is_used_when_it_is_the_last(void **state)
+{
+    (void)state;
+    make_volume(2, 1, 1);
+    struct store *store = open_volume();
+    put_bytes(store, 2, 0, 1000, 1);
+    mutex_lock(&store->admin);
+    store->faulty = BIT(0);
+    assert_ok(publish(store));
+    mutex_unlock(&store->admin);
+    assert_ok(store_close(store));
+
+    assert_ok(rename("n1", "gone"));
+    delete_volume_file();
+    assert_ok(store_recover("v", node_names, 1, true, &writing));
+    store = open_volume();
+    assert_int_equal(store->faulty, BIT(0));
+    put_bytes(store, 3, 0, 3 * SHARD, 1);
+    assert_ok(store_close(store));
+    store = open_volume();
+    assert_ok(check_bytes(store, 2, 0, 1000, 1));
+    assert_ok(check_bytes(store, 3, 0, 3 * SHARD, 1));
+    assert_ok(store_close(store));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        STORE_TEST(test_a_faulty_node_is_used_when_it_is_the_last),
         STORE_TEST(test_bytes_read_back_from_memory_the_journal_and_shards),
         STORE_TEST(test_recover_needs_neither_the_volume_file_nor_two_nodes),
         STORE_TEST(test_damage_in_different_places_of_every_shard_is_read_around),
