@@ -166,6 +166,7 @@ static void test_a_faulty_node_is_used_when_it_is_the_last(void **state)
     make_volume(2, 1, 1);
     struct store *store = open_volume();
     put_bytes(store, 2, 0, 1000, 1);
+    assert_ok(checkpoint_take(store));
     mutex_lock(&store->admin);
     store->faulty = BIT(0);
     assert_ok(publish(store));
