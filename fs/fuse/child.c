@@ -2,16 +2,68 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/base/pool.h"
 #include "fs/base/util.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
 #include <signal.h>
 #include <spawn.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-int child_start(const char *const *argv, pid_t *out)
+/* A child gets a copy of each of our descriptors, and closing one may wait for its filesystem,
+ * which may hang. So the daemon's children come from a thread that has a table of its own. */
+static struct pool *nursery;
+
+struct birth {
+    const char *const *argv;
+    int (*run)(const void *arg);
+    const void *arg;
+    pid_t pid;
+    int err;
+};
+
+static void leave_files(void *keep_streams)
 {
+    if (unshare(CLONE_FILES))
+        return; /* A sandbox may forbid it, and only a hung node will notice. */
+    closefrom(STDERR_FILENO + 1);
+    int null = *(bool *)keep_streams ? -1 : open("/dev/null", O_RDWR);
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO && !*(bool *)keep_streams; fd++)
+        if (dup2(null, fd) < 0)
+            close(fd);
+}
+
+static void in_nursery(void (*job)(void *arg), void *arg)
+{
+    if (!nursery) {
+        job(arg);
+        return;
+    }
+    pool_run(nursery, job, arg);
+    pool_drain(nursery);
+}
+
+int child_isolate(bool keep_streams)
+{
+    int err = pool_open("nursery", 1, &nursery);
+
+    if (!err)
+        in_nursery(leave_files, &keep_streams);
+    return err;
+}
+
+void child_end_isolation(void)
+{
+    pool_close(nursery);
+    nursery = NULL;
+}
+
+static void spawn(void *arg)
+{
+    struct birth *birth = arg;
     posix_spawn_file_actions_t files;
     posix_spawnattr_t settings;
     sigset_t none, all;
@@ -25,10 +77,40 @@ int child_start(const char *const *argv, pid_t *out)
         posix_spawnattr_setflags(&settings, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF))
         die("out of memory");
 
-    int err = -posix_spawnp(out, argv[0], &files, &settings, (char *const *)argv, environ);
+    birth->err = -posix_spawnp(&birth->pid, birth->argv[0], &files, &settings,
+                               (char *const *)birth->argv, environ);
     (void)posix_spawn_file_actions_destroy(&files);
     (void)posix_spawnattr_destroy(&settings);
-    return err ? log_errno(err, "cannot run %s", argv[0]) : 0;
+}
+
+int child_start(const char *const *argv, pid_t *out)
+{
+    struct birth birth = {.argv = argv};
+
+    in_nursery(spawn, &birth);
+    *out = birth.pid;
+    return birth.err ? log_errno(birth.err, "cannot run %s", argv[0]) : 0;
+}
+
+static void split(void *arg)
+{
+    struct birth *birth = arg;
+
+    birth->pid = fork();
+    birth->err = birth->pid < 0 ? -errno : 0;
+    if (!birth->pid) {
+        closefrom(0);
+        _exit(birth->run(birth->arg));
+    }
+}
+
+int child_fork(int (*run)(const void *arg), const void *arg, pid_t *out)
+{
+    struct birth birth = {.run = run, .arg = arg};
+
+    in_nursery(split, &birth);
+    *out = birth.pid;
+    return birth.err ? log_errno(birth.err, "cannot start a process") : 0;
 }
 
 int child_wait(pid_t pid, int ms)

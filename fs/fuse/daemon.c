@@ -57,7 +57,9 @@ static int start(struct daemon *daemon)
         .mount_point = session.dir,
     };
 
-    int err = store_open(session.volume, &store, &daemon->store);
+    int err = child_isolate(daemon->options->foreground);
+    if (!err)
+        err = store_open(session.volume, &store, &daemon->store);
     if (!err)
         err = open_heal(daemon);
     if (!err)
@@ -83,6 +85,7 @@ static int finish(struct daemon *daemon)
     if (daemon->heal)
         heal_close(daemon->heal);
     hook_close(daemon->hook);
+    child_end_isolation();
     int store_err = daemon->store ? store_close(daemon->store) : 0;
 
     return store_err ? store_err : session_err ? session_err : files_err;

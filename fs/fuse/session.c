@@ -142,23 +142,29 @@ static void *run_loop(void *arg)
     return NULL;
 }
 
-/* Have the mount answer a statfs, or sync it. That takes a process of its own: if we were killed
- * while one of our threads waited on our own mount, neither could ever end. */
-static int call_mount(struct session *session, const char *dir, bool sync)
+static int ask_statfs(const void *dir)
 {
-    pid_t pid = fork();
-    int code;
+    struct statfs ignored;
 
-    if (pid < 0)
-        return -errno;
-    if (!pid) {
-        struct statfs ignored;
-        closefrom(0);
-        if (!sync)
-            _exit(statfs(dir, &ignored) ? errno : 0);
-        int fd = open(dir, O_RDONLY | O_DIRECTORY);
-        _exit(fd < 0 || syncfs(fd) ? errno : 0);
-    }
+    return statfs(dir, &ignored) ? errno : 0;
+}
+
+static int ask_syncfs(const void *dir)
+{
+    int fd = open(dir, O_RDONLY | O_DIRECTORY);
+
+    return fd < 0 || syncfs(fd) ? errno : 0;
+}
+
+/* A call to our own mount takes a process of its own: if we were killed while one of our threads
+ * waited on it, neither could ever end. */
+static int call_mount(struct session *session, const char *dir, int (*ask)(const void *dir))
+{
+    pid_t pid;
+
+    int code = child_fork(ask, dir, &pid);
+    if (code)
+        return code;
     while ((code = child_wait(pid, TICK_MS)) == -ETIMEDOUT && !session->ended)
         continue;
     return code > 0 ? -code : code;
@@ -194,7 +200,7 @@ static int start_serving(struct session *session)
         return err;
     session->looping = true;
 
-    err = call_mount(session, dir, false);
+    err = call_mount(session, dir, ask_statfs);
     if (err)
         return log_errno(err, "the mount on %s does not answer", dir);
     raise_read_ahead(session->device);
@@ -242,7 +248,7 @@ static int leave_mount(struct session *session)
     int err = 0;
 
     if (session->looping && !session->ended && find_mount(session, &mount)) {
-        err = call_mount(session, mount.dir, true);
+        err = call_mount(session, mount.dir, ask_syncfs);
         if (err && find_mount(session, &mount))
             log_errno(err, "%s: cannot take the pages of shared maps from the kernel", mount.dir);
         else
