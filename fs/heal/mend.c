@@ -87,6 +87,7 @@ int mend_shards(struct heal *heal, const struct segment *segment, const struct s
     shards_release(&rebuilt);
 
     damage_clear(store, target, done);
+    segments_note_unwritten(store, &written);
     FOR_EACH_BIT (i, done & moving)
         written.segment.node[i] = target->node[i];
     int installed = done & moving ? install_moves(store, segment, &written, done & moving) : 0;

@@ -206,7 +206,7 @@ static int account(struct store *store, const struct segment *segment, const str
 }
 
 /* A member that was made again after its shard was written may have been scanned already. */
-static void note_unwritten(struct store *store, const struct written *written)
+void segments_note_unwritten(struct store *store, const struct written *written)
 {
     const struct segment *segment = &written->segment;
 
@@ -243,7 +243,7 @@ int segments_install(struct store *store, const struct written *written,
         err = account(store, &old, segment, -1);
     if (!err)
         err = account(store, segment, replaces ? &old : NULL, 1);
-    note_unwritten(store, written);
+    segments_note_unwritten(store, written);
     return volume_meta_result(store, err);
 }
 

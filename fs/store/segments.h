@@ -30,6 +30,9 @@ struct node_io *segments_put_shard(const struct segment *segment, unsigned index
                                    struct member_ref ref, const struct slice *parts,
                                    unsigned count);
 
+/* Take note of the shards that may be absent all the same. segments_install calls it. */
+void segments_note_unwritten(struct store *store, const struct written *written);
+
 /* Locked. Make the row name this layout, adding the row as `kind` if there is none, and bury the
  * shards of an earlier layout. */
 int segments_install(struct store *store, const struct written *written,
