@@ -67,6 +67,18 @@ void mutex_lock(pthread_mutex_t *mutex)
     must(pthread_mutex_lock(mutex), "pthread_mutex_lock failed");
 }
 
+bool mutex_lock_within(pthread_mutex_t *mutex, uint64_t ms)
+{
+    struct timespec until;
+
+    must(clock_gettime(CLOCK_REALTIME, &until), "clock_gettime failed");
+    uint64_t ns = (uint64_t)until.tv_nsec + ms * 1000000;
+    until = (struct timespec){until.tv_sec + (time_t)(ns / 1000000000), (long)(ns % 1000000000)};
+    int err = pthread_mutex_timedlock(mutex, &until);
+    must(err == ETIMEDOUT ? 0 : err, "pthread_mutex_timedlock failed");
+    return !err;
+}
+
 void mutex_unlock(pthread_mutex_t *mutex)
 {
     must(pthread_mutex_unlock(mutex), "pthread_mutex_unlock failed");

@@ -71,6 +71,7 @@ void *mem_grow(void *array, size_t count, size_t size) __attribute__((returns_no
 /* pthread calls that can fail only through our own mistake. */
 void mutex_init(pthread_mutex_t *mutex);
 void mutex_lock(pthread_mutex_t *mutex);
+bool mutex_lock_within(pthread_mutex_t *mutex, uint64_t ms);
 void mutex_unlock(pthread_mutex_t *mutex);
 void cond_init(pthread_cond_t *cond);
 void cond_wake(pthread_cond_t *cond); /* Wakes every waiter. */

@@ -7,8 +7,8 @@
 #define DOUBLING_BITS 4
 #define DOUBLINGS_MAX 13 /* To at most 23 hours. */
 #define FIRST_MS UINT64_C(5000)
-#define FORGOTTEN_MS (UINT64_C(3600) * 1000) /* After its end, unless the work has failed again.   \
-                                              */
+/* After its end, unless the work has failed again. */
+#define FORGOTTEN_MS (UINT64_C(3600) * 1000)
 
 static uint64_t end_of(uint64_t value)
 {
@@ -59,7 +59,7 @@ static void sift(struct delays *delays, struct map *map, uint64_t now)
     *map = kept;
 }
 
-bool delay_review(struct heal *heal, bool all)
+void delay_review(struct heal *heal, bool all)
 {
     uint64_t attaches = members_sets(heal->store).attaches, now = clock_ms();
     struct delays *delays = &heal->delays;
@@ -77,5 +77,5 @@ bool delay_review(struct heal *heal, bool all)
             sift(delays, &delays->segments[chore], now);
     }
     mutex_unlock(&heal->lock);
-    return ended;
+    heal->store->changes += ended;
 }

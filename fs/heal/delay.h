@@ -24,7 +24,7 @@ struct delays {
 void delay_start(struct heal *heal, enum chore chore, uint64_t segment);
 bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
 
-/* Returns whether a delay has ended since the last call. With `all`, every one ends now. */
-bool delay_review(struct heal *heal, bool all);
+/* A delay that has ended counts in store->changes from here on. With `all`, every one ends now. */
+void delay_review(struct heal *heal, bool all);
 
 #endif

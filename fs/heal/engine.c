@@ -63,8 +63,19 @@ int engine_need_writable(struct heal *heal)
 void engine_look(struct heal *heal)
 {
     mutex_lock(&heal->store->admin);
-    (void)watch_members(heal->store, true); /* A member that is refused stays down, and says why. */
+    (void)watch_members(heal->store, WATCH_ALL); /* One that is refused stays down, and says why. */
     mutex_unlock(&heal->store->admin);
+}
+
+void engine_glance(struct heal *heal)
+{
+    struct store *store = heal->store;
+
+    while (!mutex_lock_within(&store->admin, WATCH_BRIEF_MS))
+        if (store->examining)
+            return;
+    (void)watch_members(store, heal->options.background ? WATCH_BRIEFLY : WATCH_ALL);
+    mutex_unlock(&store->admin);
 }
 
 uint64_t engine_blank_members(struct heal *heal)

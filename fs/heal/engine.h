@@ -59,6 +59,9 @@ int engine_need_writable(struct heal *heal);
 /* Probe every member now. */
 void engine_look(struct heal *heal);
 
+/* The same, but a slow look at a member that is down is left to the background. */
+void engine_glance(struct heal *heal);
+
 /* The members that are down and can be made again in place. */
 uint64_t engine_blank_members(struct heal *heal);
 

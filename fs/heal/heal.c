@@ -55,13 +55,13 @@ static void tell_news(struct heal *heal)
 }
 
 /* Returns whether a blank member is waiting to be made again. */
-static bool watch(struct heal *heal, bool now)
+static bool watch(struct heal *heal, enum watch_scope scope)
 {
     struct store *store = heal->store;
     bool waiting = false;
 
     mutex_lock(&store->admin);
-    (void)watch_members(store, now); /* A member that is refused stays down, and says why. */
+    (void)watch_members(store, scope); /* A member that is refused stays down, and says why. */
     mutex_unlock(&store->admin);
     tell_news(heal);
     if (!store->writable)
@@ -84,8 +84,8 @@ static int repair_if_needed(struct heal *heal)
 {
     struct store *store = heal->store;
     uint64_t changes = store->changes, overdue = plan_overdue(heal);
-    bool news = delay_review(heal, false) || changes != heal->settled_changes ||
-                overdue != heal->settled_evacuating || clock_ms() >= heal->next_review_ms;
+    bool news = changes != heal->settled_changes || overdue != heal->settled_evacuating ||
+                clock_ms() >= heal->next_review_ms;
 
     if (!news || heal->commands)
         return 0;
@@ -113,9 +113,8 @@ static int work(struct heal *heal)
     if (err || !store->writable)
         return err;
 
+    delay_review(heal, false);
     int repaired = heal->options.norepair ? 0 : repair_if_needed(heal);
-    if (heal->options.norepair)
-        delay_review(heal, false);
     int freed = heal->cancelled ? 0 : compact_background(heal);
     if (did > 0 || repaired > 0 || freed > 0)
         return 1;
@@ -124,7 +123,7 @@ static int work(struct heal *heal)
 
 int heal_step(struct heal *heal)
 {
-    bool waiting = watch(heal, true);
+    bool waiting = watch(heal, WATCH_ALL);
     int did = work(heal);
 
     if (did >= 0 && heal->store->options.inline_work && checkpoint_due(heal->store)) {
@@ -139,7 +138,7 @@ int heal_step(struct heal *heal)
 static void *run_watch(void *arg)
 {
     do
-        watch(arg, false);
+        watch(arg, WATCH_DUE);
     while (!engine_rest(arg, WATCH_MS));
     return NULL;
 }
@@ -163,6 +162,7 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     mutex_init(&heal->scanning);
     mutex_init(&heal->lock);
     cond_init(&heal->changed);
+    store->stopping = false;
     store->reclaim = compact_reclaim;
     store->reclaim_arg = heal;
 
@@ -181,7 +181,7 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
 void heal_cancel(struct heal *heal)
 {
     mutex_lock(&heal->lock);
-    heal->cancelled = true;
+    heal->cancelled = heal->store->stopping = true;
     cond_wake(&heal->changed);
     mutex_unlock(&heal->lock);
 }

@@ -50,7 +50,7 @@ static int find_member(struct store *store, const char *location, int *id)
     *id = member_at(store, location); /* A dead disk may not let its path be resolved. */
     if (*id >= 0)
         return 0;
-    int err = node_canonical(location, &canonical);
+    int err = node_canonical_in_time(location, &store->node_options, &canonical);
     if (err)
         return err;
     *id = member_at(store, canonical);

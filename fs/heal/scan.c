@@ -106,7 +106,7 @@ static int scan_member(struct heal *heal, struct scan *scan, struct scan_counts 
         return err;
 
     struct node_io *io = node_list(ref.node, SHARD_PREFIX);
-    if (node_wait_unless(io, &heal->cancelled) == -ECANCELED) {
+    if (node_wait_unless(io, &heal->cancelled, UINT64_MAX) == -ECANCELED) {
         err = -ECANCELED; /* A large disk takes minutes to list, and unmounting must not. */
     } else if (member_wait(store, ref, io, MEMBER_READ)) {
         member_mark_down(store, ref, node_io_why(io)); /* It is scanned when it comes up again. */

@@ -122,7 +122,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     pb_code *code;
 
     *out = (struct heal_status){.writable = store->writable};
-    engine_look(heal);
+    engine_glance(heal);
     uint64_t attaches = members_sets(store).attaches;
     int err = volume_check_meta(store);
     if (!err)

@@ -1,4 +1,5 @@
 /* The one spelling of each location. */
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/node/bucket.h"
@@ -13,7 +14,7 @@
 
 /* Walk *rest from `path`, in which "" is the root. Unlike realpath(3) this goes on through parts
  * that are missing or unreadable: a dead node must keep its name. */
-static int resolve(char path[PATH_MAX], char **rest)
+static int resolve(char path[PATH_MAX], char **rest, bool follow_links)
 {
     char target[PATH_MAX];
     unsigned links = 0;
@@ -33,7 +34,7 @@ static int resolve(char path[PATH_MAX], char **rest)
         path[used] = '/';
         *(char *)mempcpy(path + used + 1, part, len) = '\0';
         part = after;
-        if (sys_readlink(path, target, sizeof target))
+        if (!follow_links || sys_readlink(path, target, sizeof target))
             continue;
         if (++links > MAX_LINKS)
             return -ELOOP;
@@ -46,7 +47,62 @@ static int resolve(char path[PATH_MAX], char **rest)
     return 0;
 }
 
-static int canonical_path(const char *location, char **out)
+/* A walk in a thread of its own, which is left behind if it hangs. */
+struct walk {
+    atomic_uint owners;
+    atomic_bool done;
+    char path[PATH_MAX], *rest;
+    int err;
+};
+
+static void disown(struct walk *walk)
+{
+    if (--walk->owners)
+        return;
+    free(walk->rest);
+    free(walk);
+}
+
+static void *run_walk(void *arg)
+{
+    struct walk *walk = arg;
+
+    walk->err = resolve(walk->path, &walk->rest, true);
+    walk->done = true;
+    disown(walk);
+    return NULL;
+}
+
+static int resolve_in_time(char path[PATH_MAX], char **rest, uint64_t deadline_ms)
+{
+    struct walk *walk = mem_zalloc(1, sizeof *walk);
+    uint64_t until = clock_ms() + deadline_ms;
+    pthread_t thread;
+
+    memcpy(walk->path, path, PATH_MAX);
+    walk->rest = mem_printf("%s", *rest);
+    walk->owners = 2;
+    int err = thread_start(&thread, "resolve", run_walk, walk);
+    if (err) {
+        free(walk->rest);
+        free(walk);
+        return err;
+    }
+    if (pthread_detach(thread))
+        die("pthread_detach failed");
+    while (!walk->done && clock_ms() < until)
+        clock_sleep_ms(1);
+    if (walk->done) {
+        memcpy(path, walk->path, PATH_MAX);
+        err = walk->err;
+    } else {
+        err = resolve(path, rest, false);
+    }
+    disown(walk);
+    return err;
+}
+
+static int canonical_path(const char *location, uint64_t deadline_ms, char **out)
 {
     char path[PATH_MAX] = "";
 
@@ -57,7 +113,7 @@ static int canonical_path(const char *location, char **out)
         path[0] = '\0';
 
     char *rest = mem_printf("%s", location);
-    err = resolve(path, &rest);
+    err = deadline_ms ? resolve_in_time(path, &rest, deadline_ms) : resolve(path, &rest, true);
     free(rest);
     if (err)
         return log_errno(err, "%s: cannot follow the path", location);
@@ -66,6 +122,11 @@ static int canonical_path(const char *location, char **out)
 }
 
 int node_canonical(const char *location, char **out)
+{
+    return node_canonical_in_time(location, &(struct node_options){0}, out);
+}
+
+int node_canonical_in_time(const char *location, const struct node_options *options, char **out)
 {
     if (bucket_named(location)) {
         struct bucket bucket;
@@ -84,7 +145,7 @@ int node_canonical(const char *location, char **out)
                         (int)scheme, location);
     if (!location[0])
         return log_fail(-EINVAL, "a path is empty: give a directory or s3://BUCKET/PREFIX");
-    return canonical_path(location, out);
+    return canonical_path(location, options->inline_io ? 0 : options->deadline_ms, out);
 }
 
 static bool bucket_contains(const char *outer, const char *inner)

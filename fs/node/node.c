@@ -102,6 +102,11 @@ struct node_counts node_counts(struct node *node)
                                 node->meter.written_bytes};
 }
 
+bool node_take_hang(struct node *node)
+{
+    return queue_take_hang(node->queue);
+}
+
 void node_io_free(struct node_io *io)
 {
     if (!io || --io->refs)
@@ -249,12 +254,12 @@ struct node_io *node_reserve(struct node *node, uint64_t bytes)
 
 int node_wait(struct node_io *io)
 {
-    return job_wait(&io->job, NULL);
+    return job_wait(&io->job, NULL, 0);
 }
 
-int node_wait_unless(struct node_io *io, const atomic_bool *unwanted)
+int node_wait_unless(struct node_io *io, const atomic_bool *unwanted, uint64_t until_ms)
 {
-    return job_wait(&io->job, unwanted);
+    return job_wait(&io->job, unwanted, until_ms);
 }
 
 bool node_io_done(const struct node_io *io)

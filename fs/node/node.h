@@ -67,6 +67,9 @@ enum node_hold {
  * even if its last parts do not exist. The caller frees it. Logs why a location is refused. */
 int node_canonical(const char *location, char **out);
 
+/* The same, for a disk that may hang: once the deadline has passed, it follows no links. */
+int node_canonical_in_time(const char *location, const struct node_options *options, char **out);
+
 /* Whether canonical location `inner` is `outer` or lies inside it. */
 bool node_contains(const char *outer, const char *inner);
 
@@ -80,6 +83,9 @@ void node_close(struct node *node);
 const char *node_location(const struct node *node);
 struct node_traits node_traits(const struct node *node);
 struct node_counts node_counts(struct node *node);
+
+/* Whether a request has missed the deadline since this was last called. */
+bool node_take_hang(struct node *node);
 
 /* Writes nothing. Fails, with the cause in node_io_why, if it cannot tell what is there. */
 struct node_io *node_probe(struct node *node);
@@ -125,8 +131,9 @@ struct node_io *node_reserve(struct node *node, uint64_t bytes);
 /* May be called any number of times, from many threads. */
 int node_wait(struct node_io *io);
 
-/* The same, but a listing ends early, with -ECANCELED, once *unwanted is set. */
-int node_wait_unless(struct node_io *io, const atomic_bool *unwanted);
+/* The same, but a listing ends early, with -ECANCELED, once *unwanted is set or clock_ms() has
+ * passed until_ms. */
+int node_wait_unless(struct node_io *io, const atomic_bool *unwanted, uint64_t until_ms);
 
 /* Whether node_wait would return at once. */
 bool node_io_done(const struct node_io *io);

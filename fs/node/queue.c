@@ -49,7 +49,7 @@ struct queue {
     struct worker *workers, *idle;
     unsigned running;
     uint64_t sequence;
-    bool hung, closing;
+    bool hung, hang_untold, closing;
 
     struct spin spin;
 };
@@ -171,7 +171,7 @@ static uint64_t enforce_deadline(struct queue *queue)
     if (now - oldest < queue->deadline_ms)
         return queue->deadline_ms - (now - oldest);
 
-    queue->hung = true;
+    queue->hung = queue->hang_untold = true;
     for (struct worker *worker = queue->workers; worker; worker = worker->next)
         if (worker->job)
             abandon(worker->job);
@@ -312,6 +312,15 @@ void queue_submit(struct queue *queue, struct job *job)
     dispatch_and_unlock(queue);
 }
 
+bool queue_take_hang(struct queue *queue)
+{
+    mutex_lock(&queue->lock);
+    bool untold = queue->hang_untold;
+    queue->hang_untold = false;
+    mutex_unlock(&queue->lock);
+    return untold;
+}
+
 bool job_done(const struct job *job)
 {
     return job->state == SET;
@@ -323,7 +332,7 @@ static bool done_after_yielding(void *job)
     return job_done(job);
 }
 
-int job_wait(struct job *job, const atomic_bool *unwanted)
+int job_wait(struct job *job, const atomic_bool *unwanted, uint64_t until_ms)
 {
     /* On a fast disk, being woken takes a good part of a journal append. */
     if (!job_done(job) && job->request.op == OP_APPEND)
@@ -333,7 +342,7 @@ int job_wait(struct job *job, const atomic_bool *unwanted)
         uint64_t ms = enforce_deadline(job->queue);
         mutex_unlock(&job->queue->lock);
         if (unwanted) {
-            job->request.unwanted = *unwanted;
+            job->request.unwanted = *unwanted || clock_ms() > until_ms;
             ms = min_u64(ms, UNWANTED_POLL_MS);
         }
         event_wait(&job->state,

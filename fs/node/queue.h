@@ -31,14 +31,16 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
 /* Nothing may be queued. Does not wait for requests that have timed out. */
 void queue_close(struct queue *queue);
 
+bool queue_take_hang(struct queue *queue);
+
 void queue_submit(struct queue *queue, struct job *job);
 
 /* End a job that is not queued or running, and release it. */
 void job_finish(struct job *job, int err);
 
 /* If the request is then `abandoned`, it may still be running, and its results must not be read.
- * `unwanted`, which may be NULL, is passed on to the request meanwhile. */
-int job_wait(struct job *job, const atomic_bool *unwanted);
+ * If `unwanted` is not NULL, the request is told once that is set, or until_ms has passed. */
+int job_wait(struct job *job, const atomic_bool *unwanted, uint64_t until_ms);
 bool job_done(const struct job *job);
 
 #endif

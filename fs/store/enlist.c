@@ -27,7 +27,7 @@ int enlist_examine(struct store *store, const char *const *locations, unsigned c
     int err = 0;
 
     for (unsigned i = 0; i < count && !err; i++) {
-        err = node_canonical(locations[i], &recruits[i].location);
+        err = node_canonical_in_time(locations[i], &store->node_options, &recruits[i].location);
         for (unsigned j = 0; j < i && !err; j++)
             err = check_apart(recruits[j].location, recruits[i].location);
         if (!err && node_contains(recruits[i].location, store->path))
@@ -40,7 +40,7 @@ int enlist_examine(struct store *store, const char *const *locations, unsigned c
         err = node_open(recruits[i].location, &store->node_options, &node);
         if (err)
             return log_errno(err, "cannot open node %s", recruits[i].location);
-        examine(node, node_probe(node), store->volume, &recruits[i].found);
+        examine(store, node, node_probe(node), UINT64_MAX, &recruits[i].found);
         node_close(node);
     }
     return err;

@@ -104,7 +104,8 @@ static bool succeeded(struct node_io *io, struct finding *out)
     return false;
 }
 
-static void examine_contents(struct node *node, uint64_t volume, struct finding *out)
+static void examine_contents(struct store *store, struct node *node, uint64_t until_ms,
+                             struct finding *out)
 {
     int err = out->probe.labelled ? examine_label(node, &out->label) : -ENOENT;
     size_t count;
@@ -116,9 +117,10 @@ static void examine_contents(struct node *node, uint64_t volume, struct finding 
         snprintf(out->why, sizeof out->why, "its format is newer than this piggyfs: upgrade");
     } else if (err == -ENOENT || err == -EBADMSG) {
         struct node_io *list = node_list(node, "");
+        out->cut_short = node_wait_unless(list, &store->stopping, until_ms) == -ECANCELED;
         if (succeeded(list, out)) {
             const struct node_entry *entries = node_io_entries(list, &count);
-            judge_entries(node, entries, count, volume, out);
+            judge_entries(node, entries, count, store->volume, out);
         }
         node_io_free(list);
     } else {
@@ -126,7 +128,8 @@ static void examine_contents(struct node *node, uint64_t volume, struct finding 
     }
 }
 
-void examine(struct node *node, struct node_io *probe, uint64_t volume, struct finding *out)
+void examine(struct store *store, struct node *node, struct node_io *probe, uint64_t until_ms,
+             struct finding *out)
 {
     *out = (struct finding){.kind = FOUND_NOTHING};
     bool probed = succeeded(probe, out);
@@ -140,6 +143,6 @@ void examine(struct node *node, struct node_io *probe, uint64_t volume, struct f
 
     struct node_io *attach = node_attach(node, NODE_HOLD_NONE, false);
     if (succeeded(attach, out))
-        examine_contents(node, volume, out);
+        examine_contents(store, node, until_ms, out);
     node_io_free(attach);
 }

@@ -2,7 +2,7 @@
 #ifndef FS_STORE_EXAMINE_H
 #define FS_STORE_EXAMINE_H
 
-#include "fs/store/root.h"
+#include "fs/store/volume.h"
 
 struct finding {
     enum {
@@ -16,13 +16,15 @@ struct finding {
     struct label label;
     uint64_t entries; /* How many remains. */
     bool has_root;    /* A sound root of this volume is among them. */
+    bool cut_short;   /* Nothing was found, because its listing was given up. */
     struct node_probe probe;
     char why[256];
 };
 
 /* `probe` is a request from node_probe, and is freed. The node may be left attached, with no hold.
- */
-void examine(struct node *node, struct node_io *probe, uint64_t volume, struct finding *out);
+ * One with no label is listed, until until_ms or until the store is stopping. */
+void examine(struct store *store, struct node *node, struct node_io *probe, uint64_t until_ms,
+             struct finding *out);
 
 int examine_label(struct node *node, struct label *out);
 int examine_root(struct node *node, struct root *out);

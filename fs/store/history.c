@@ -60,7 +60,7 @@ static int bring_members_up(struct store *store)
     uint64_t deadline = clock_ms() + store->options.wait_ms;
     int err;
 
-    while ((err = watch_members(store, true)) == -EBUSY && clock_ms() < deadline)
+    while ((err = watch_members(store, WATCH_ALL)) == -EBUSY && clock_ms() < deadline)
         clock_sleep_ms(BUSY_POLL_MS);
     if (!err && members_sets(store).up)
         return 0;

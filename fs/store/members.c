@@ -114,7 +114,7 @@ void member_note_hang(struct store *store, struct member_ref ref)
     struct member *member = &store->members[ref.id];
 
     mutex_lock(&store->state);
-    if ((store->up & BIT(ref.id)) && member->attached == ref.attached && !member->slow) {
+    if (member->attached == ref.attached && !member->slow) {
         member->hangs = clock_ms() > member->hung_ms + HANGS_FORGOTTEN_MS ? 1 : member->hangs + 1;
         member->hung_ms = clock_ms();
         member->io_errors++;

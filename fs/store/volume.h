@@ -146,6 +146,8 @@ struct store {
     _Atomic uint64_t probed_ms, claimed_bytes; /* The last look at free space, and writes since. */
     _Atomic uint64_t foreground_ms;            /* When a user last read or wrote. */
     _Atomic bool save_wanted, checkpoint_wanted;
+    _Atomic bool examining; /* `admin` is held to look at members that are down. */
+    _Atomic bool stopping;  /* Such a look should end. */
 
     struct journal journal;
     struct cache *cache;

@@ -141,6 +141,13 @@ static int bring_up(struct store *store, unsigned id, const struct node_probe *p
     return 0;
 }
 
+static void set_unlabelled(struct store *store, unsigned id, bool unlabelled)
+{
+    mutex_lock(&store->state);
+    store->members[id].unlabelled = unlabelled;
+    mutex_unlock(&store->state);
+}
+
 /* The location may have come to lead elsewhere between looking at it and taking hold of it. */
 static int admit(struct store *store, unsigned id, const struct finding *found)
 {
@@ -150,7 +157,7 @@ static int admit(struct store *store, unsigned id, const struct finding *found)
     int err = take_hold(store, id, false);
     if (err)
         return err;
-    member->unlabelled = found->kind != FOUND_LABEL;
+    set_unlabelled(store, id, found->kind != FOUND_LABEL);
     if (!member->unlabelled &&
         (examine_label(member->node, &label) || label.uuid != store->root.members[id].uuid)) {
         stay_down(store, id, "its label changed while it was being read", false, 0);
@@ -165,10 +172,10 @@ static int admit(struct store *store, unsigned id, const struct finding *found)
 static void swap_places(struct store *store, unsigned a, unsigned b)
 {
     struct root_member *x = &store->root.members[a], *y = &store->root.members[b];
-    struct root_member entry = *x;
-    struct member member = store->members[a];
 
     mutex_lock(&store->state);
+    struct root_member entry = *x;
+    struct member member = store->members[a];
     x->location = y->location;
     x->mount_point = y->mount_point;
     y->location = entry.location;
@@ -187,6 +194,10 @@ static int act_on(struct store *store, unsigned id, const struct finding *found)
     bool labelled = found->kind == FOUND_LABEL, ours = found->label.volume == store->volume;
     const char *why = found->why;
 
+    if (found->cut_short) {
+        let_go(&store->members[id]);
+        return -ECANCELED;
+    }
     /* Whoever opens the volume reads all that is left of a node, and may give it a label later. */
     if ((labelled && ours && found->label.uuid == entry->uuid) ||
         (found->kind == FOUND_REMAINS && found->has_root && store->opening))
@@ -230,12 +241,29 @@ static void follow_labels(struct store *store, uint64_t examined, struct finding
     }
 }
 
-static int look_for(struct store *store, uint64_t down)
+static void begin_examining(struct store *store, uint64_t members)
+{
+    store->examining = true;
+    FOR_EACH_BIT (id, members)
+        node_take_hang(store->members[id].node);
+}
+
+/* A disk may answer probes from its cache, and hang on any of the requests that follow. */
+static void end_examining(struct store *store, uint64_t members)
+{
+    FOR_EACH_BIT (id, members)
+        if (node_take_hang(store->members[id].node))
+            member_note_hang(store, member_get(store, id));
+    store->examining = false;
+}
+
+static int look_for(struct store *store, uint64_t down, uint64_t until_ms)
 {
     struct finding *found = mem_zalloc(STORE_MAX_NODES, sizeof *found);
     struct node_io *probes[STORE_MAX_NODES];
     int worst = 0;
 
+    begin_examining(store, down);
     FOR_EACH_BIT (id, down)
         probes[id] = node_probe(store->members[id].node);
     FOR_EACH_BIT (id, down) {
@@ -243,11 +271,12 @@ static int look_for(struct store *store, uint64_t down)
         uint64_t began = clock_ms();
         if (node_wait(probes[id]) == -ETIMEDOUT)
             member_note_hang(store, member_get(store, id));
-        examine(member->node, probes[id], store->volume, &found[id]);
+        examine(store, member->node, probes[id], until_ms, &found[id]);
         member->held |= found[id].probe.exists;
         /* Listing a large directory twice a second would keep its disk busy. */
         uint64_t cost = found[id].kind == FOUND_NOTHING ? 0 : clock_ms() - began;
-        member->examine_after_ms = clock_ms() + min_u64(10 * cost, 60000);
+        if (!found[id].cut_short)
+            member->examine_after_ms = clock_ms() + min_u64(10 * cost, 60000);
     }
     follow_labels(store, down, found);
     FOR_EACH_BIT (id, down) {
@@ -255,6 +284,7 @@ static int look_for(struct store *store, uint64_t down)
         if (err == -EBUSY || err == -EPROTONOSUPPORT)
             worst = err;
     }
+    end_examining(store, down);
     free(found);
     return worst;
 }
@@ -286,13 +316,16 @@ static void check_up(struct store *store, uint64_t members)
 }
 
 /* Whether a member that is down can be examined without keeping anyone waiting. */
-static bool answers(struct store *store, unsigned id)
+static bool answers(struct store *store, unsigned id, enum watch_scope scope)
 {
     struct member *member = &store->members[id];
 
     mutex_lock(&store->state);
     bool slow = member->slow, shunned = member_is_shunned_locked(store, id);
+    bool has_hung = member->hangs;
     mutex_unlock(&store->state);
+    if (scope == WATCH_BRIEFLY && has_hung)
+        return false;
     if (!slow || shunned)
         return !slow;
 
@@ -329,25 +362,27 @@ static uint64_t due_for_probe(struct store *store, uint64_t members, bool now)
         if (now || (time >= member->probed_ms + poll_ms && time >= member->examine_after_ms))
             due |= BIT(id);
     }
-    FOR_EACH_BIT (id, due)
-        store->members[id].probed_ms = time;
     return due;
 }
 
-int watch_members(struct store *store, bool now)
+int watch_members(struct store *store, enum watch_scope scope)
 {
     struct member_sets sets = members_sets(store);
-    uint64_t due = due_for_probe(store, sets.all, now);
+    uint64_t due = due_for_probe(store, sets.all, scope != WATCH_DUE);
 
+    /* A brief look may pass over one that is down, so it must not put off the full one. */
+    FOR_EACH_BIT (id, scope == WATCH_BRIEFLY ? due & sets.up : due)
+        store->members[id].probed_ms = clock_ms();
     check_up(store, due & sets.up);
 
     /* All that are down are looked at together, since their disks may have changed places. */
     uint64_t down = sets.all & ~members_sets(store).up;
     FOR_EACH_BIT (id, down & due ? down : 0)
         if ((!(due & BIT(id)) && node_traits(store->members[id].node).remote) ||
-            !answers(store, id))
+            !answers(store, id, scope))
             down &= ~BIT(id);
-    int err = down & due ? look_for(store, down) : 0;
+    uint64_t until_ms = scope == WATCH_BRIEFLY ? clock_ms() + WATCH_BRIEF_MS : UINT64_MAX;
+    int err = down & due ? look_for(store, down, until_ms) : 0;
     if (store->writable)
         publish_if_behind(store);
     return err;
@@ -363,7 +398,8 @@ static int put_label(struct store *store, unsigned id)
         log_error("cannot label node %s: %s", store->root.members[id].location, node_io_why(io));
     node_io_free(io);
     buf_unref(label.buf);
-    store->members[id].unlabelled &= err != 0;
+    if (!err)
+        set_unlabelled(store, id, false);
     return err;
 }
 
@@ -394,16 +430,12 @@ static int label_afresh(struct store *store, unsigned id)
     return err;
 }
 
-int watch_remake(struct store *store, unsigned id, uint64_t quiet_ms)
+static int remake(struct store *store, unsigned id, uint64_t quiet_ms)
 {
     struct member *member = &store->members[id];
     struct finding found;
 
-    if (!member->node || (members_sets(store).up & BIT(id)))
-        return 0;
-    if (clock_ms() < member->blank_since_ms + quiet_ms)
-        return -EAGAIN;
-    examine(member->node, node_probe(member->node), store->volume, &found);
+    examine(store, member->node, node_probe(member->node), UINT64_MAX, &found);
     member->held |= found.probe.exists;
     int err = act_on(store, id, &found);
     if (err || (members_sets(store).up & BIT(id)))
@@ -421,4 +453,18 @@ int watch_remake(struct store *store, unsigned id, uint64_t quiet_ms)
         mutex_unlock(&store->state);
     }
     return label_afresh(store, id);
+}
+
+int watch_remake(struct store *store, unsigned id, uint64_t quiet_ms)
+{
+    const struct member *member = &store->members[id];
+
+    if (!member->node || (members_sets(store).up & BIT(id)))
+        return 0;
+    if (clock_ms() < member->blank_since_ms + quiet_ms)
+        return -EAGAIN;
+    begin_examining(store, BIT(id));
+    int err = remake(store, id, quiet_ms);
+    end_examining(store, BIT(id));
+    return err;
 }

@@ -9,9 +9,17 @@
 
 #include "fs/store/volume.h"
 
-/* Probe the members, all of them if `now` and else those that are due. -EBUSY if another process
- * holds one, and -EPROTONOSUPPORT if one is of a newer format; those stay down. */
-int watch_members(struct store *store, bool now);
+#define WATCH_BRIEF_MS 500
+
+enum watch_scope {
+    WATCH_DUE,
+    WATCH_ALL,
+    WATCH_BRIEFLY, /* All, but for those that are down and have hung, or take long to list. */
+};
+
+/* Probe the members. -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer
+ * format; those stay down. */
+int watch_members(struct store *store, enum watch_scope scope);
 
 /* Label a blank member and bring it up, empty. -EAGAIN if what it holds has changed, or has not
  * been still for quiet_ms: someone may still be deleting it. */

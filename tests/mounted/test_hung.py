@@ -1,5 +1,6 @@
-"""A node that hangs: it lies on a second piggyfs, whose daemon is stopped."""
+"""A node that hangs: it lies on a second piggyfs, whose daemon is stopped, or on moody_disk."""
 
+import contextlib
 import os
 import signal
 import time
@@ -11,16 +12,20 @@ import harness
 OPTIONS, LIMIT_S = harness.sized((["deadline=3"], 5.9), ([], 10))
 
 
+def mount(volume, *options):
+    # The leak check at exit stops every thread, and so would wait for the hung one.
+    volume.mount(*OPTIONS, *options,
+                 env={"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"})
+    volume.wait_for("healthy")
+
+
 class Hung(faults.Case):
     def hang(self):
         self.under = self.volume(2)
         nodes = [self.under.mount() / "node", *(self.directory("node") for _ in range(5))]
         self.over, self.sums = self.filled(nodes)
         self.over.unmount()
-        # The leak check at exit stops every thread, and so would wait for the hung one.
-        self.over.mount(*OPTIONS,
-                        env={"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"})
-        self.over.wait_for("healthy")
+        mount(self.over)
         self.sums["unsynced"] = harness.write_random(self.over.dir / "unsynced", 100_000)
         os.kill(self.under.pid, signal.SIGSTOP)
 
@@ -79,6 +84,70 @@ class Hung(faults.Case):
         self.over.unmount()
         self.assert_whole(self.over, self.sums)
         self.under.unmount()
+
+
+class Moody(faults.Case):
+    """Each mood lasts until the calls have returned, so one that waits for it never does."""
+
+    def setUp(self):
+        super().setUp()
+        harness.need_fuse()
+        self.store, point = self.directory("store"), self.directory("moody")
+        self.spawn(harness.BUILD / "tests/mounted/moody_disk", point, cwd=self.store)
+        harness.wait_until(lambda: harness.is_mounted(point), "the disk")
+        self.node = point / "node"
+        self.over, self.sums = self.filled([self.node, *(self.directory("node") for _ in range(5))])
+        self.over.unmount()
+
+    @contextlib.contextmanager
+    def mood(self, name):
+        (self.scratch / name).touch()
+        try:
+            yield
+        finally:
+            (self.scratch / name).unlink()
+        self.over.wait_exit()
+
+    def state(self):
+        return self.over.status()["nodes"][0]["state"]
+
+    def test_hooks_run_and_a_signal_unmounts_though_close_hangs(self):
+        hook = self.scratch / "hook"
+        hook.write_text('#!/bin/sh\ntouch "$0.$1"\n')
+        hook.chmod(0o755)
+        mount(self.over, f"on_event={hook}")
+        self.assertEqual(faults.unreadable(self.over.dir, self.sums), set())
+        with self.mood("hung"):
+            harness.wait_until(hook.with_suffix(".node_lost").exists, "the hook")
+            os.kill(self.over.pid, signal.SIGTERM)
+            harness.wait_until(lambda: "is unmounted" in self.over.log().splitlines()[-1], "the end")
+
+    def test_a_node_is_removed_by_another_spelling(self):
+        mount(self.over)
+        with self.mood("hung"):
+            self.over.run("node remove", f"{self.node.parent}/./node/")
+            self.assertEqual(len(self.over.status()["nodes"]), 5)
+            harness.piggyfs("unmount", self.over.dir)
+
+    def test_a_disk_that_hangs_only_on_reads_has_each_hang_counted(self):
+        mount(self.over)
+        with self.mood("hung-reads"):
+            self.assertEqual(faults.unreadable(self.over.dir, self.sums), set())
+            self.assertEqual(self.state(), "missing")
+            self.over.wait_for(lambda status: status["nodes"][0]["io_errors"] > 1)
+            harness.piggyfs("unmount", self.over.dir)
+
+    def test_status_and_unmount_do_not_wait_for_a_long_listing(self):
+        mount(self.over)
+        crowd = self.store / "node/shards/ff"
+        crowd.mkdir(exist_ok=True)
+        for number in range(15000 * harness.PATIENCE):  # Longer than any command is given.
+            (crowd / str(number)).touch()
+        with self.mood("slow"):
+            (self.store / "node/label").unlink()
+            for _ in range(3):
+                self.assertEqual(self.state(), "missing")
+            harness.piggyfs("unmount", self.over.dir)
 
 
 if __name__ == "__main__":

@@ -232,7 +232,9 @@ static void test_other_work_that_fails_does_not_hold_up_a_repair(void **state)
     settle();
     assert_int_equal(damage_of(store, &segment).missing, 0);
     assert_true(delay_is_running(heal, CHORE_COMPACT, segment.id));
-    assert_true(delay_review(heal, true));
+    uint64_t changes = heal->store->changes;
+    delay_review(heal, true);
+    assert_true(heal->store->changes > changes);
     assert_false(delay_is_running(heal, CHORE_COMPACT, segment.id));
     finish();
 }
