@@ -23,6 +23,18 @@ struct member_ref member_get(struct store *store, unsigned id)
     return ref;
 }
 
+static uint64_t working_locked(const struct store *store)
+{
+    uint64_t writing = 0;
+
+    if (store->up & ~store->faulty)
+        return store->up & ~store->faulty;
+    FOR_EACH_BIT (id, store->up)
+        if (store->members[id].failed_writes < FAULTY_WRITES)
+            writing |= BIT(id);
+    return writing ? writing : store->up;
+}
+
 struct member_sets members_sets_locked(const struct store *store)
 {
     struct member_sets sets = {
@@ -31,10 +43,10 @@ struct member_sets members_sets_locked(const struct store *store)
         .faulty = store->faulty,
         .draining = root_members_with(&store->root, MEMBER_DRAINING),
         .unscanned = store->unscanned & store->up,
+        .working = working_locked(store),
         .attaches = store->attaches,
     };
 
-    sets.working = sets.up & ~sets.faulty ? sets.up & ~sets.faulty : sets.up;
     sets.usable = sets.working & ~sets.draining;
     return sets;
 }
@@ -104,9 +116,14 @@ static bool count_error_locked(struct store *store, unsigned id, enum member_op 
         !(store->up & ~store->faulty & ~BIT(id)))
         return false;
     store->faulty |= BIT(id);
-    space_update_locked(store);
-    store->changes++;
     return true;
+}
+
+bool member_hung_lately_locked(const struct store *store, unsigned id)
+{
+    const struct member *member = &store->members[id];
+
+    return member->hangs && clock_ms() <= member->hung_ms + HANGS_FORGOTTEN_MS;
 }
 
 void member_note_hang(struct store *store, struct member_ref ref)
@@ -115,7 +132,7 @@ void member_note_hang(struct store *store, struct member_ref ref)
 
     mutex_lock(&store->state);
     if (member->attached == ref.attached && !member->slow) {
-        member->hangs = clock_ms() > member->hung_ms + HANGS_FORGOTTEN_MS ? 1 : member->hangs + 1;
+        member->hangs = member_hung_lately_locked(store, ref.id) ? member->hangs + 1 : 1;
         member->hung_ms = clock_ms();
         member->io_errors++;
     }
@@ -151,6 +168,7 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
         err = -ENOSPC;
 
     mutex_lock(&store->state);
+    uint64_t working = working_locked(store);
     if (member->attached != ref.attached || !(store->up & BIT(ref.id))) {
         err = -ENODEV; /* It may have gone to another disk, or met the node being examined. */
     } else if (!err) {
@@ -160,6 +178,10 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
         space_update_locked(store);
     } else {
         faulty = count_error_locked(store, ref.id, op);
+    }
+    if (working_locked(store) != working) {
+        space_update_locked(store);
+        store->changes++;
     }
     mutex_unlock(&store->state);
 

@@ -38,6 +38,8 @@ void member_mark_down(struct store *store, struct member_ref ref, const char *wh
 /* Take note of a missed deadline. Call it before member_mark_down. */
 void member_note_hang(struct store *store, struct member_ref ref);
 
+bool member_hung_lately_locked(const struct store *store, unsigned id); /* With `state` held. */
+
 /* Whether a member that keeps hanging has to stay away a while longer. With `state` held. */
 bool member_is_shunned_locked(const struct store *store, unsigned id);
 
@@ -45,7 +47,7 @@ void member_mark_up(struct store *store, unsigned id);
 
 struct member_sets {
     uint64_t all, up, faulty, draining, unscanned;
-    uint64_t working; /* Up and not faulty; but if only faulty ones are up, those. */
+    uint64_t working; /* Up and not faulty; failing that, up and taking writes; or just up. */
     uint64_t usable;  /* Working and not draining: they may be given new data. */
     uint64_t attaches;
 };

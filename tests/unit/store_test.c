@@ -1,8 +1,10 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
+#include "fs/store/members.h"
 #include "fs/store/publish.h"
 #include "tests/unit/store_fixture.h"
 
+#include <sys/stat.h>
 #include <unistd.h>
 
 static void test_bytes_read_back_from_memory_the_journal_and_shards(void **state)
@@ -186,10 +188,34 @@ static void test_a_faulty_node_is_used_when_it_is_the_last(void **state)
     assert_ok(store_close(store));
 }
 
+static void test_a_faulty_node_that_still_fails_does_not_stop_one_that_works(void **state)
+{
+    (void)state;
+    make_volume(3, 1, 2);
+    struct store *store = open_volume();
+    mutex_lock(&store->admin);
+    store->faulty = BIT(0) | BIT(1);
+    assert_ok(publish(store));
+    mutex_unlock(&store->admin);
+    assert_ok(store_close(store));
+
+    remove_tree("n2");
+    assert_ok(unlink("n0/root"));
+    assert_ok(mkdir("n0/root", 0700)); /* No root can be put there now. */
+    store = open_volume();
+    assert_int_equal(members_sets(store).up, BIT(0) | BIT(1));
+    put_bytes(store, 2, 0, 3 * SHARD, 1);
+    assert_ok(store_close(store));
+    store = open_volume();
+    assert_ok(check_bytes(store, 2, 0, 3 * SHARD, 1));
+    assert_ok(store_close(store));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         STORE_TEST(test_a_faulty_node_is_used_when_it_is_the_last),
+        STORE_TEST(test_a_faulty_node_that_still_fails_does_not_stop_one_that_works),
         STORE_TEST(test_bytes_read_back_from_memory_the_journal_and_shards),
         STORE_TEST(test_recover_needs_neither_the_volume_file_nor_two_nodes),
         STORE_TEST(test_damage_in_different_places_of_every_shard_is_read_around),
