@@ -51,10 +51,14 @@ static int find_member(struct store *store, const char *location, int *id)
     if (*id >= 0)
         return 0;
     int err = node_canonical_in_time(location, &store->node_options, &canonical);
-    if (err)
+    if (err && err != -ETIMEDOUT)
         return err;
     *id = member_at(store, canonical);
     free(canonical);
+    if (err && *id < 0)
+        return log_fail(
+            err, "%s: a disk on this path does not answer: name the node as piggyfs status does",
+            location);
     return 0;
 }
 

@@ -96,7 +96,7 @@ static int resolve_in_time(char path[PATH_MAX], char **rest, uint64_t deadline_m
         memcpy(path, walk->path, PATH_MAX);
         err = walk->err;
     } else {
-        err = resolve(path, rest, false);
+        err = resolve(path, rest, false) ? -ENAMETOOLONG : -ETIMEDOUT;
     }
     disown(walk);
     return err;
@@ -115,10 +115,10 @@ static int canonical_path(const char *location, uint64_t deadline_ms, char **out
     char *rest = mem_printf("%s", location);
     err = deadline_ms ? resolve_in_time(path, &rest, deadline_ms) : resolve(path, &rest, true);
     free(rest);
-    if (err)
+    if (err && err != -ETIMEDOUT)
         return log_errno(err, "%s: cannot follow the path", location);
     *out = mem_printf("%s", path[0] ? path : "/");
-    return 0;
+    return err;
 }
 
 int node_canonical(const char *location, char **out)

@@ -67,7 +67,8 @@ enum node_hold {
  * even if its last parts do not exist. The caller frees it. Logs why a location is refused. */
 int node_canonical(const char *location, char **out);
 
-/* The same, for a disk that may hang: once the deadline has passed, it follows no links. */
+/* The same, for a disk that may hang. Past the deadline it gives -ETIMEDOUT, which is not logged,
+ * and *out is only a guess that follows no links. */
 int node_canonical_in_time(const char *location, const struct node_options *options, char **out);
 
 /* Whether canonical location `inner` is `outer` or lies inside it. */

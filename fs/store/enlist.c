@@ -28,6 +28,8 @@ int enlist_examine(struct store *store, const char *const *locations, unsigned c
 
     for (unsigned i = 0; i < count && !err; i++) {
         err = node_canonical_in_time(locations[i], &store->node_options, &recruits[i].location);
+        if (err == -ETIMEDOUT)
+            log_error("%s: a disk on this path does not answer", locations[i]);
         for (unsigned j = 0; j < i && !err; j++)
             err = check_apart(recruits[j].location, recruits[i].location);
         if (!err && node_contains(recruits[i].location, store->path))
