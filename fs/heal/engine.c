@@ -72,8 +72,10 @@ void engine_glance(struct heal *heal)
     struct store *store = heal->store;
 
     while (!mutex_lock_within(&store->admin, WATCH_BRIEF_MS))
-        if (store->examining)
+        if (store->examining) {
+            watch_those_up(store);
             return;
+        }
     (void)watch_members(store, heal->options.background ? WATCH_BRIEFLY : WATCH_ALL);
     mutex_unlock(&store->admin);
 }

@@ -289,30 +289,47 @@ static int look_for(struct store *store, uint64_t down, uint64_t until_ms)
     return worst;
 }
 
-static void check_up(struct store *store, uint64_t members)
+static const char *why_down(struct store *store, unsigned id, struct node_io *io)
+{
+    if (node_wait(io))
+        return node_io_why(io);
+
+    const struct node_probe *probe = node_io_probe(io);
+    if (!probe->attached)
+        return probe->exists ? "its location leads somewhere else now" : "its directory is gone";
+    mutex_lock(&store->state);
+    bool unlabelled = store->members[id].unlabelled;
+    mutex_unlock(&store->state);
+    return probe->labelled || unlabelled ? NULL : "its label is gone";
+}
+
+/* Without `admin` a member may be replaced meanwhile, so its free space is not taken note of. */
+static void check_up(struct store *store, uint64_t members, bool has_admin)
 {
     struct member_ref refs[STORE_MAX_NODES];
     struct node_io *ios[STORE_MAX_NODES];
 
     FOR_EACH_BIT (id, members) {
         refs[id] = member_get(store, id);
-        ios[id] = node_probe(store->members[id].node);
+        ios[id] = refs[id].node ? node_probe(refs[id].node) : NULL;
     }
     FOR_EACH_BIT (id, members) {
-        const char *why = node_wait(ios[id]) ? node_io_why(ios[id]) : NULL;
+        if (!ios[id])
+            continue;
+        const char *why = why_down(store, id, ios[id]);
         if (node_wait(ios[id]) == -ETIMEDOUT)
             member_note_hang(store, refs[id]);
-        const struct node_probe *probe = why ? NULL : node_io_probe(ios[id]);
-        if (probe && !probe->attached)
-            why = probe->exists ? "its location leads somewhere else now" : "its directory is gone";
-        else if (probe && !probe->labelled && !store->members[id].unlabelled)
-            why = "its label is gone";
-        if (!why)
-            space_note_probe(store, id, probe);
-        else if (refs[id].node)
+        if (why)
             member_mark_down(store, refs[id], why);
+        else if (has_admin)
+            space_note_probe(store, id, node_io_probe(ios[id]));
         node_io_free(ios[id]);
     }
+}
+
+void watch_those_up(struct store *store)
+{
+    check_up(store, members_sets(store).up, false);
 }
 
 /* Whether a member that is down can be examined without keeping anyone waiting. */
@@ -322,7 +339,7 @@ static bool answers(struct store *store, unsigned id, enum watch_scope scope)
 
     mutex_lock(&store->state);
     bool slow = member->slow, shunned = member_is_shunned_locked(store, id);
-    bool has_hung = member->hangs;
+    bool has_hung = member_hung_lately_locked(store, id);
     mutex_unlock(&store->state);
     if (scope == WATCH_BRIEFLY && has_hung)
         return false;
@@ -373,7 +390,7 @@ int watch_members(struct store *store, enum watch_scope scope)
     /* A brief look may pass over one that is down, so it must not put off the full one. */
     FOR_EACH_BIT (id, scope == WATCH_BRIEFLY ? due & sets.up : due)
         store->members[id].probed_ms = clock_ms();
-    check_up(store, due & sets.up);
+    check_up(store, due & sets.up, true);
 
     /* All that are down are looked at together, since their disks may have changed places. */
     uint64_t down = sets.all & ~members_sets(store).up;

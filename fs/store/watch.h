@@ -1,4 +1,4 @@
-/* Finding out which members are there, and bringing them up. These are called with `admin` held.
+/* Finding out which members are there, and bringing them up. Callers hold `admin`.
  *
  * 1. A member is known by its label, not by its location.
  * 2. A location is written to only if it has this volume's label, holds only this volume's files,
@@ -20,6 +20,9 @@ enum watch_scope {
 /* Probe the members. -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer
  * format; those stay down. */
 int watch_members(struct store *store, enum watch_scope scope);
+
+/* Probe only the members that are up. This one does not need `admin`. */
+void watch_those_up(struct store *store);
 
 /* Label a blank member and bring it up, empty. -EAGAIN if what it holds has changed, or has not
  * been still for quiet_ms: someone may still be deleting it. */

@@ -125,6 +125,11 @@ class Moody(faults.Case):
     def test_a_node_is_removed_by_another_spelling(self):
         mount(self.over)
         with self.mood("hung"):
+            link = self.scratch / "link"
+            link.symlink_to(self.node)
+            refusal = self.over.run("node remove", link, code=None)
+            self.assertNotEqual(refusal.returncode, 0)
+            self.assertIn("does not answer", refusal.stderr)
             self.over.run("node remove", f"{self.node.parent}/./node/")
             self.assertEqual(len(self.over.status()["nodes"]), 5)
             harness.piggyfs("unmount", self.over.dir)
@@ -147,6 +152,9 @@ class Moody(faults.Case):
             (self.store / "node/label").unlink()
             for _ in range(3):
                 self.assertEqual(self.state(), "missing")
+            for node in self.over.nodes[1:3]:
+                (node / "label").unlink()
+            self.assertEqual(self.over.status()["state"], "failed")
             harness.piggyfs("unmount", self.over.dir)
 
 
