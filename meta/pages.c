@@ -218,7 +218,8 @@ static void add_shim(struct shim *shim, const char *name, const char *real_name)
         return;
     shim->vfs = *shim->real;
     shim->vfs.zName = name;
-    shim->vfs.szOsFile = (shim->vfs.szOsFile + align - 1) / align * align + sizeof(struct file);
+    shim->vfs.szOsFile =
+        (shim->vfs.szOsFile + align - 1) / align * align + (int)sizeof(struct file);
     shim->vfs.xOpen = open_file;
     if (sqlite3_vfs_register(&shim->vfs, 0))
         shim->real = NULL;

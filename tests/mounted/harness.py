@@ -65,8 +65,8 @@ def run(*args, code=0, timeout=None, **popen):
     """Run a command, capturing text. `code` is the exit code wanted, a tuple of them, or None."""
     popen.setdefault("stdin", None if "input" in popen else subprocess.DEVNULL)
     done = subprocess.run([str(arg) for arg in args], capture_output=True, text=True, check=False,
-                          errors="surrogateescape", timeout=PATIENCE * (timeout or sized(120, 1800)),
-                          **popen)
+                          timeout=PATIENCE * (timeout or sized(120, 1800)),
+                          errors="surrogateescape", **popen)
     if code is not None and done.returncode not in (code if isinstance(code, tuple) else (code,)):
         raise AssertionError(f"{done.args} exited {done.returncode}, not {code}:\n"
                              f"{done.stdout}{done.stderr}")

@@ -120,7 +120,7 @@ class Moody(faults.Case):
         with self.mood("hung"):
             harness.wait_until(hook.with_suffix(".node_lost").exists, "the hook")
             os.kill(self.over.pid, signal.SIGTERM)
-            harness.wait_until(lambda: "is unmounted" in self.over.log().splitlines()[-1], "the end")
+            harness.wait_until(lambda: self.over.log().endswith("is unmounted\n"), "the end")
 
     def test_a_node_is_removed_by_another_spelling(self):
         mount(self.over)

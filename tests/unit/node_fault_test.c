@@ -150,7 +150,8 @@ static void test_a_listing_that_is_not_wanted_ends_early(void **state)
     struct node_io *io = node_list(node, "shards/");
     await_waiting(1);
     assert_int_equal(thread_start(&thread, "unblock", unblock_soon, NULL), 0);
-    assert_int_equal(node_wait_unless(io, &(atomic_bool){true}, UINT64_MAX), -ECANCELED);
+    atomic_bool unwanted = true;
+    assert_int_equal(node_wait_unless(io, &unwanted, UINT64_MAX), -ECANCELED);
     thread_join(thread);
     node_io_free(io);
     assert_order("D");
