@@ -5,11 +5,11 @@
 #include "fs/heal/repair.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
+#include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/examine.h"
 #include "fs/store/journal.h"
 #include "fs/store/publish.h"
-#include "fs/store/watch.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -102,7 +102,7 @@ static void mend_members(struct store *store)
     mutex_lock(&store->admin);
     FOR_EACH_BIT (id, members_sets(store).up) {
         if (label_is_bad(store, id))
-            (void)watch_relabel(store, id);
+            (void)attach_relabel(store, id);
         publishing |= root_is_bad(store, id, true);
     }
     if (publishing && !publish(store))

@@ -5,10 +5,10 @@
 #include "fs/heal/retire.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
+#include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/journal.h"
 #include "fs/store/publish.h"
-#include "fs/store/watch.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -24,7 +24,7 @@ int repair_remake(struct heal *heal, unsigned id)
 
     mutex_lock(&store->admin);
     bool was_down = !(members_sets(store).up & BIT(id));
-    int err = watch_remake(store, id, QUIET_MS);
+    int err = attach_remake(store, id, QUIET_MS);
     if (!err && was_down && store->members[id].node) {
         heal->repair_began = true;
         log_info("rebuilding node %s", node_location(store->members[id].node));

@@ -4,12 +4,12 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/survey.h"
+#include "fs/store/attach.h"
 #include "fs/store/enlist.h"
 #include "fs/store/publish.h"
 #include "fs/store/shape.h"
 #include "fs/store/space.h"
 #include "fs/store/unsealed.h"
-#include "fs/store/watch.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -118,7 +118,7 @@ static int enter(struct store *store, const struct recruit *recruits, unsigned c
             store->root.members[id].flags = MEMBER_JOINING;
             mutex_unlock(&store->state);
             entered |= BIT(id);
-            err = watch_reset(store, (unsigned)id);
+            err = attach_reset(store, (unsigned)id);
         }
         if (replaced >= 0)
             start_draining(store, (unsigned)replaced, store->root.members[id].uuid);
@@ -128,7 +128,7 @@ static int enter(struct store *store, const struct recruit *recruits, unsigned c
     if (!err)
         err = publish(store);
     FOR_EACH_BIT (id, entered)
-        if (!err && (err = watch_remake(store, id, 0)))
+        if (!err && (err = attach_remake(store, id, 0)))
             log_error("cannot make node %s: mend that, or run piggyfs node remove",
                       store->root.members[id].location);
     mutex_unlock(&store->admin);

@@ -4,6 +4,7 @@
 
 #include "fs/base/log.h"
 #include "fs/heal/survey.h"
+#include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/enlist.h"
 #include "fs/store/journal.h"
@@ -11,7 +12,6 @@
 #include "fs/store/segments.h"
 #include "fs/store/shape.h"
 #include "fs/store/unsealed.h"
-#include "fs/store/watch.h"
 
 #include <stdlib.h>
 
@@ -39,7 +39,7 @@ static int take_out(struct store *store, unsigned id)
     int err = publish(store);
     if (!err && node && enlist_erase(node))
         log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
-    int reset = watch_reset(store, id);
+    int reset = attach_reset(store, id);
     mutex_unlock(&store->admin);
     if (!err)
         log_info("node %s has left the volume", entry.location);

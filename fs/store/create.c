@@ -1,11 +1,11 @@
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
+#include "fs/store/attach.h"
 #include "fs/store/enlist.h"
 #include "fs/store/history.h"
 #include "fs/store/members.h"
 #include "fs/store/open.h"
 #include "fs/store/sidecar.h"
-#include "fs/store/watch.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -36,7 +36,7 @@ static int make_nodes(struct store *store, struct root *root)
     mutex_lock(&store->admin);
     int err = history_adopt(store, root);
     FOR_EACH_BIT (id, root_members(&store->root)) {
-        if (!err && (err = watch_remake(store, id, 0)) == -ENODEV)
+        if (!err && (err = attach_remake(store, id, 0)) == -ENODEV)
             log_error("cannot make node %s: %s", store->root.members[id].location,
                       store->members[id].why);
     }

@@ -3,6 +3,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
+#include "fs/store/attach.h"
 #include "fs/store/examine.h"
 #include "fs/store/members.h"
 #include "fs/store/publish.h"
@@ -51,7 +52,7 @@ int history_adopt(struct store *store, struct root *root)
     *root = (struct root){0};
     FOR_EACH_BIT (id, changed)
         if (!err)
-            err = watch_reset(store, id);
+            err = attach_reset(store, id);
     return err;
 }
 

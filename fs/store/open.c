@@ -4,6 +4,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
 #include "fs/store/history.h"
@@ -12,7 +13,6 @@
 #include "fs/store/segments.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/unsealed.h"
-#include "fs/store/watch.h"
 #include "meta/changes.h"
 
 #include <errno.h>
@@ -126,7 +126,7 @@ static int start_writing(struct store *store, const struct replay *replay, uint3
     FOR_EACH_BIT (id, members_sets(store).up) {
         if (!store->members[id].unlabelled)
             continue;
-        if (watch_relabel(store, id))
+        if (attach_relabel(store, id))
             member_mark_down(store, member_get(store, id), "its label cannot be written");
         else
             store->mended_at_open++;

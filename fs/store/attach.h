@@ -1,0 +1,26 @@
+/* Bringing up members that are down. Callers hold `admin`.
+ *
+ * 1. A member is known by its label, not by its location.
+ * 2. A location is written to only if it has this volume's label, holds only this volume's files,
+ * or is empty and lies on the mount point that its member was labelled on.
+ * 3. A member is given the root before anything else is written to it. */
+#ifndef FS_STORE_ATTACH_H
+#define FS_STORE_ATTACH_H
+
+#include "fs/store/volume.h"
+
+/* Examine these members, and bring up those that are found. No listing goes on past until_ms.
+ * -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer format. */
+int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms);
+
+/* Label a blank member and bring it up, empty. -EAGAIN if what it holds has changed, or has not
+ * been still for quiet_ms: someone may still be deleting it. */
+int attach_remake(struct store *store, unsigned id, uint64_t quiet_ms);
+
+/* Write a member's label again. */
+int attach_relabel(struct store *store, unsigned id);
+
+/* Give slot `id` a node for its location in the root, or none if it is unused. It starts down. */
+int attach_reset(struct store *store, unsigned id);
+
+#endif
