@@ -71,6 +71,7 @@ struct attempt {
     struct slice parts[PB_MAX_SHARDS][2]; /* The head, then the payload. */
     struct member_ref refs[PB_MAX_SHARDS];
     struct node_io *ios[PB_MAX_SHARDS];
+    bool may_exist[PB_MAX_SHARDS];
 };
 
 static void start_shards(struct store *store, struct written *out, struct attempt *attempt,
@@ -90,15 +91,15 @@ static void start_shards(struct store *store, struct written *out, struct attemp
     }
 }
 
-/* Shards of a failed attempt were never named by a row. One that stays is found later as a stray.
- */
+/* Shards of a failed attempt were never named by a row. A put that failed may have left its shard
+ * too, and attempts go on for as long as the fault does. One that stays is found as a stray. */
 static void take_back(struct store *store, const struct segment *segment,
-                      const struct attempt *attempt, uint64_t done)
+                      const struct attempt *attempt)
 {
     char name[NODE_NAME_BYTES];
 
     FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
-        if (!(done & BIT(segment->node[i])))
+        if (!attempt->may_exist[i])
             continue;
         shard_name(shard_id_of(segment, i), name);
         (void)member_finish(store, attempt->refs[i], node_remove(attempt->refs[i].node, name),
@@ -132,11 +133,12 @@ static int write_once(struct store *store, struct buf *data, struct written *out
     FOR_EACH_BIT (i, all & ~out->absent) {
         int result = member_finish(store, attempt->refs[i], attempt->ios[i], MEMBER_WRITE);
         *(result ? failed : &done) |= BIT(segment->node[i]);
+        attempt->may_exist[i] = result != -ENODEV;
         if (result && err != -ENOSPC)
             err = result;
     }
     if (err)
-        take_back(store, segment, attempt, done);
+        take_back(store, segment, attempt);
     space_end_write(store, segment_nodes(segment), err ? 0 : done, shard_file_bytes(segment));
     FOR_EACH_BIT (i, all) {
         buf_unref(attempt->parts[i][0].buf);

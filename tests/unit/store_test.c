@@ -7,6 +7,19 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+static atomic_bool failing_directories;
+
+int __real_sys_sync(int fd);
+int __wrap_sys_sync(int fd);
+
+int __wrap_sys_sync(int fd)
+{
+    struct stat st;
+
+    return failing_directories && !fstat(fd, &st) && S_ISDIR(st.st_mode) ? -EIO
+                                                                         : __real_sys_sync(fd);
+}
+
 static void test_bytes_read_back_from_memory_the_journal_and_shards(void **state)
 {
     (void)state;
@@ -211,11 +224,30 @@ static void test_a_faulty_node_that_still_fails_does_not_stop_one_that_works(voi
     assert_ok(store_close(store));
 }
 
+static void test_writes_that_fail_at_their_last_step_leave_no_shards(void **state)
+{
+    (void)state;
+    make_volume(3, 2, 1);
+    struct store *store = open_volume();
+    put_bytes(store, 2, 0, 1000, 1);
+    assert_ok(checkpoint_take(store));
+    unsigned shards = count_files("n*/shards/*/*");
+
+    failing_directories = true;
+    put_bytes(store, 3, 0, 1000, 1);
+    assert_int_equal(checkpoint_take(store), -EIO);
+    failing_directories = false;
+    assert_int_equal(count_files("n*/shards/*/*"), shards);
+    assert_ok(check_bytes(store, 3, 0, 1000, 1));
+    store_abandon(store);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         STORE_TEST(test_a_faulty_node_is_used_when_it_is_the_last),
         STORE_TEST(test_a_faulty_node_that_still_fails_does_not_stop_one_that_works),
+        STORE_TEST(test_writes_that_fail_at_their_last_step_leave_no_shards),
         STORE_TEST(test_bytes_read_back_from_memory_the_journal_and_shards),
         STORE_TEST(test_recover_needs_neither_the_volume_file_nor_two_nodes),
         STORE_TEST(test_damage_in_different_places_of_every_shard_is_read_around),
