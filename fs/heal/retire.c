@@ -37,7 +37,7 @@ static int take_out(struct store *store, unsigned id)
     mutex_unlock(&store->state);
 
     int err = publish(store);
-    if (!err && node && enlist_erase(node))
+    if (!err && node && enlist_dismiss(store, node))
         log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
     int reset = attach_reset(store, id);
     mutex_unlock(&store->admin);

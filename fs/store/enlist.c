@@ -2,6 +2,7 @@
 
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
+#include "fs/store/publish.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -136,4 +137,17 @@ int enlist_erase(struct node *node)
     if (!err)
         err = node_finish(node_remove(node, NODE_LABEL));
     return err ? err : node_finish(node_reserve(node, 0));
+}
+
+/* A power cut may undo any of the deletions, and an old volume file would take what is left for a
+ * member. So the root first names the others, and the label nobody. A dying disk may take neither.
+ */
+int enlist_dismiss(struct store *store, struct node *node)
+{
+    struct slice label = label_encode((struct label){store->volume, rng_u64() | 1});
+
+    (void)publish_to(store, node);
+    (void)node_finish(node_put(node, NODE_LABEL, &label, 1));
+    buf_unref(label.buf);
+    return enlist_erase(node);
 }

@@ -15,6 +15,16 @@ static struct store *store;
 static struct heal *heal;
 static struct heal_status status;
 
+static atomic_bool undoing_deletions; /* As a power cut may. */
+
+int __real_sys_unlink(int dir, const char *name);
+int __wrap_sys_unlink(int dir, const char *name);
+
+int __wrap_sys_unlink(int dir, const char *name)
+{
+    return undoing_deletions ? 0 : __real_sys_unlink(dir, name);
+}
+
 static void start(unsigned nodes)
 {
     make_volume(nodes, 4, 2);
@@ -285,6 +295,30 @@ static void test_members_and_code_change_under_the_data(void **state)
     finish();
 }
 
+static void test_an_old_volume_file_does_not_take_back_a_node_that_has_left(void **state)
+{
+    (void)state;
+    make_volume(2, 1, 1);
+    assert_ok(rename("v", "old"));
+    assert_ok(store_recover("v", node_names, 2, false, &writing));
+    store = open_volume();
+    assert_ok(heal_open(store, &(struct heal_options){0}, &heal));
+    undoing_deletions = true;
+    assert_ok(heal_node_replace(heal, "n1", "n2", NULL));
+    undoing_deletions = false;
+    put_bytes(store, 2, 0, SHARD, 1);
+    finish();
+    remove_tree("n0");
+    delete_volume_file();
+    assert_ok(rename("old", "v"));
+
+    assert_int_equal(store_open("v", &writing, &store), -ENODEV);
+    assert_ok(unlink("n1/label"));
+    store = open_volume();
+    assert_ok(check_bytes(store, 2, 0, SHARD, 1));
+    assert_ok(store_close(store));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -298,6 +332,7 @@ int main(void)
         STORE_TEST(test_other_work_that_fails_does_not_hold_up_a_repair),
         STORE_TEST(test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new),
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
+        STORE_TEST(test_an_old_volume_file_does_not_take_back_a_node_that_has_left),
         STORE_TEST(test_members_and_code_change_under_the_data),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
