@@ -148,6 +148,11 @@ void life_create(const char *scratch)
     model_acknowledge();
 }
 
+static unsigned slot_of(const char *location)
+{
+    return (unsigned)strtoul(location + strlen("/disk"), NULL, 10);
+}
+
 void life_note_members(void)
 {
     const struct root *root = &life.store->root;
@@ -155,7 +160,7 @@ void life_note_members(void)
     life.members = 0;
     life.parity = root->shape.r;
     FOR_EACH_BIT (id, root_members(root))
-        life.members |= BIT(strtoul(root->members[id].location + strlen("/disk"), NULL, 10));
+        life.members |= BIT(slot_of(root->members[id].location));
     if (bit_count(life.members) != bit_count(root_members(root)))
         fail("two members have the same location");
 }
@@ -458,6 +463,20 @@ static void clear_lone_file(struct disk *disk)
     free(list.files);
 }
 
+/* If one of two swapped disks was blank while the other was away, the wrong member was made again.
+ * The volume says so, and leaves it to the operator to empty the disk that is now a copy. */
+static void clear_copies(void)
+{
+    struct heal_status status;
+
+    if (heal_status(life.heal, &status))
+        fail("there is no status");
+    for (unsigned i = 0; i < status.node_count; i++)
+        if (strstr(status.nodes[i].why, "a copy of another node"))
+            inode_erase(mounts[slot_of(status.nodes[i].path)]->root, "node");
+    heal_status_free(&status);
+}
+
 void life_mend(void)
 {
     bool silent = false, offline = one_in(2);
@@ -470,6 +489,8 @@ void life_mend(void)
         silent |= mounts[slot]->silent;
         clear_lone_file(mounts[slot]);
     }
+    if (life.swapped && life_harmed_disks() > 1)
+        clear_copies();
     if (!offline || one_in(2)) {
         repair_in_background();
         if (!silent)
@@ -491,6 +512,6 @@ void life_mend(void)
         if (!(life.members & BIT(slot)))
             mounts[slot] = NULL;
     }
-    life.disturbed = false;
+    life.disturbed = life.swapped = false;
     tally->mendings++;
 }

@@ -27,6 +27,7 @@ struct life {
     unsigned tolerance; /* (1) */
     bool outage;        /* (2) */
     bool disturbed;     /* More than crashes have happened since the last mending. */
+    bool swapped;       /* Two disks have changed places since then. */
     bool file_damaged;
 };
 

@@ -53,6 +53,7 @@ static void swap_disks(void)
     trace("fault: %s and %s change places", life.locations[a], life.locations[b]);
     mounts[a] = mounts[b];
     mounts[b] = disk;
+    life.swapped = true;
     tally->faults[FAULT_SWAP_DISKS]++;
 }
 
