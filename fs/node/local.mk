@@ -16,6 +16,7 @@ if HAVE_S3
 fs_node_libnode_la_SOURCES += \
 	fs/node/s3.c \
 	fs/node/s3_client.c fs/node/s3_client.h \
+	fs/node/s3_condition.c fs/node/s3_condition.h \
 	fs/node/s3_config.c fs/node/s3_config.h \
 	fs/node/s3_holder.c fs/node/s3_holder.h \
 	fs/node/s3_http.c fs/node/s3_http.h \

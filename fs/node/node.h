@@ -100,6 +100,7 @@ struct node_io *node_detach(struct node *node);
 
 /* Store the concatenated parts under `name`, in place of any such object. On success the object and
  * its name are durable; otherwise, and after a crash, it is the old object or the whole new one.
+ * Only a name with no slash may be put again with other contents.
  * Any name but NODE_LABEL fails with -ENODEV once the label is gone (from a remote node: for two
  * seconds, or as a probe has shown). The request holds the buffers,
  * which must not change. Parts that are multiples of BUF_ALIGN bypass the page cache. */

@@ -1,5 +1,6 @@
 /* The S3 back end. An object's key is the node's prefix and then its name. */
 #include "fs/base/clock.h"
+#include "fs/node/s3_condition.h"
 #include "fs/node/s3_lease.h"
 #include "fs/node/s3_sign.h"
 
@@ -25,7 +26,8 @@ struct s3 {
 /* With no text to keep, and only the errors of node.h. */
 static int perform(struct s3 *s3, struct request *request, struct s3_call *call)
 {
-    int err = s3_perform(&s3->client, request, call);
+    bool replaces = !strcmp(call->http.method, "PUT") && !strchr(call->name, '/');
+    int err = (replaces ? s3_replace : s3_perform)(&s3->client, request, call);
 
     free(call->reply.text.data);
     call->reply.text = (struct writer){0};
@@ -164,6 +166,7 @@ static int s3_read(void *state, struct request *request)
     struct s3_call call = {
         .http = {.method = "GET", .into = request->parts[0], .offset = request->offset},
         .name = request->name,
+        .witness = strcmp(request->name, NODE_LABEL) != 0 ? NODE_LABEL : NULL,
     };
     err = perform(s3, request, &call);
     request->len = call.reply.len;

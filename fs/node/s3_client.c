@@ -18,9 +18,7 @@
 #define DETOURS 6
 #define FIRST_PAUSE_MS 25
 #define LONGEST_PAUSE_MS 1000
-#define FAIL_FAST_MS                                                                               \
-    1000 /* Long enough to fail all that was queued behind a call that gave up.                    \
-          */
+#define FAIL_FAST_MS 1000 /* Long enough to fail all that queued behind a call that gave up. */
 #define SKEW_SECONDS 60
 
 /* Beside an errno, a try may end in one of these. */
@@ -37,6 +35,7 @@ struct attempt {
     time_t skew;
     char *url; /* With no query. */
     bool redirected;
+    bool gave_up; /* On the server, and not just on this call. */
     struct s3_error error;
 };
 
@@ -256,7 +255,7 @@ static int judge_refusal(struct attempt *attempt)
     if (status == 507 || strstr(attempt->error.code, "QuotaExceeded"))
         return explain(attempt, -ENOSPC, "has no more room for the bucket");
     if (attempt->call->condition &&
-        (status == 412 || status == 409 || status == 501 || code_is(attempt, "NotImplemented")))
+        (status == 412 || status == 501 || code_is(attempt, "NotImplemented")))
         return explain(attempt, -ESTALE, "refuses a conditional write");
     if ((status >= 500 && status != 501) || status == 408 || status == 409 || status == 429 ||
         code_is(attempt, "RequestTimeout") || code_is(attempt, "IncompleteBody") ||
@@ -355,14 +354,41 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         if (!left_ms || ++tries == max_tries || stalls == STALLS) {
             if (answers_now != answers)
                 return -EIO;
-            result = stalls ? -ETIMEDOUT : -ENODEV;
-            if (!left_ms || !attempt->call->brief)
-                set_down(client, result, attempt->request->why);
-            return result;
+            attempt->gave_up = !left_ms || !attempt->call->brief;
+            return stalls ? -ETIMEDOUT : -ENODEV;
         }
         answers = answers_now;
         pause_for(attempt, pause);
     }
+}
+
+static void finish(struct attempt *attempt)
+{
+    explicit_bzero(&attempt->config.keys, sizeof attempt->config.keys);
+    free(attempt->url);
+}
+
+/* It takes the tenth of the deadline that the call has left over. */
+static bool witness_answers(const struct attempt *failed)
+{
+    struct s3_call call = {.http = {.method = "GET", .into = {buf_new(1), 0, 1}},
+                           .name = failed->call->witness};
+    struct attempt attempt = {.client = failed->client, .request = failed->request, .call = &call};
+
+    int err = try_until_spent(&attempt, 1, failed->client->deadline_ms / 10);
+    finish(&attempt);
+    free(call.reply.text.data);
+    buf_unref(call.http.into.buf);
+    return !err;
+}
+
+/* The server works, but it may only just have come back. */
+static int try_last_time(struct attempt *attempt)
+{
+    int err = try_until_spent(attempt, 1, attempt->client->deadline_ms / 4);
+
+    attempt->gave_up = false;
+    return err == -ENODEV || err == -ETIMEDOUT ? -EIO : err;
 }
 
 int s3_perform(struct s3_client *client, struct request *request, struct s3_call *call)
@@ -378,14 +404,18 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
     if (fail_fast)
         return down;
 
-    int err = try_until_spent(&attempt, call->brief || down ? BRIEF_TRIES : TRIES,
+    unsigned tries = call->brief || down ? BRIEF_TRIES : TRIES;
+    int err = try_until_spent(&attempt, call->once ? 1 : tries,
                               down ? client->deadline_ms / 3 : client->deadline_ms / 10 * 9);
+    if (err == -ENODEV && call->witness && witness_answers(&attempt))
+        err = try_last_time(&attempt);
+    if (attempt.gave_up)
+        set_down(client, err, request->why);
     if (!err || err == -ENOENT) {
         client->answers++;
         client->slow_ms = max_u64(client->slow_ms / 8 * 7, call->reply.longest_idle_ms);
         set_down(client, 0, "");
     }
-    explicit_bzero(&attempt.config.keys, sizeof attempt.config.keys);
-    free(attempt.url);
+    finish(&attempt);
     return err;
 }

@@ -6,6 +6,13 @@
 #include "fs/node/s3_http.h"
 #include "fs/node/s3_xml.h"
 
+/* How the server wants a condition put. */
+enum conditions {
+    CONDITIONS_QUOTED,
+    CONDITIONS_BARE,
+    CONDITIONS_NONE
+};
+
 struct s3_client {
     struct bucket bucket;
     const char *invalid; /* What is wrong with the location, or NULL. */
@@ -13,6 +20,7 @@ struct s3_client {
     struct http_pool pool;
     atomic_uint answers;          /* Moves while the server is alive. */
     atomic_uint_fast64_t slow_ms; /* How long the server has lately kept a good answer waiting. */
+    _Atomic enum conditions conditions;
 
     pthread_mutex_t lock;
     bool configured;
@@ -31,7 +39,9 @@ struct s3_call {
     const char *query;     /* Escaped and in order, or NULL. */
     const char *condition; /* A header line, or NULL. */
     bool brief;            /* Do not wait for a server that is restarting. */
-    struct s3_page *page;  /* Where to parse a listing, or NULL. */
+    bool once;             /* A second try could do harm. */
+    const char *witness;  /* An object to read if this one is refused, to tell -EIO from -ENODEV. */
+    struct s3_page *page; /* Where to parse a listing, or NULL. */
 
     /* Unless NULL, the call fails with -ENOLCK as soon as this turns false. */
     bool (*allowed)(void *arg);

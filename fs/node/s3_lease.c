@@ -1,6 +1,7 @@
 #include "fs/node/s3_lease.h"
 
 #include "fs/base/clock.h"
+#include "fs/node/s3_condition.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -11,6 +12,7 @@
 #define MIN_SECONDS 4
 #define MAX_SECONDS 86400
 #define ROUNDS 5
+#define RELEASE_ROUNDS 3
 #define SETTLE_MS 1000 /* For a rival's write to land, where the server takes no conditions. */
 
 /* The lease object as it was read. */
@@ -121,24 +123,11 @@ int lease_check_free(struct lease *lease, struct request *request)
     return err ? err : check_free(lease, request, &seen);
 }
 
-/* (4) */
-static char *condition_for(const struct lease *lease, const struct sighting *seen)
-{
-    const char *bare = seen->etag + (seen->etag[0] == '"');
-
-    if (lease->conditions == CONDITIONS_NONE)
-        return NULL;
-    if (!seen->exists)
-        return mem_printf("If-None-Match: *");
-    if (lease->conditions == CONDITIONS_QUOTED)
-        return mem_printf("If-Match: %s", seen->etag);
-    return mem_printf("If-Match: %.*s", (int)strcspn(bare, "\""), bare);
-}
-
 static int write_over(struct lease *lease, struct request *request, const struct sighting *seen,
-                      bool renewal)
+                      enum conditions form, bool renewal)
 {
-    char *text = holder_format(&lease->self), *condition = condition_for(lease, seen);
+    char *text = holder_format(&lease->self);
+    char *condition = s3_condition(form, seen->exists ? seen->etag : NULL); /* (4) */
     struct slice body = {buf_new(strlen(text)), 0, strlen(text)};
     struct s3_call call = {
         .http = {.method = "PUT", .body = &body, .body_count = 1, .body_bytes = body.len},
@@ -162,6 +151,7 @@ static int write_over(struct lease *lease, struct request *request, const struct
 static int claim(struct lease *lease, struct request *request, bool renewal)
 {
     struct sighting seen, refused = {0};
+    enum conditions form = CONDITIONS_QUOTED;
 
     for (unsigned round = 0; round < ROUNDS; round++) {
         int err = look(lease, request, &seen);
@@ -175,14 +165,14 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
         if (err)
             return err;
 
-        /* A true condition was refused. Ceph 16, for one, wants an ETag without its quotes. */
-        if (round && !strcmp(seen.etag, refused.etag) && lease->conditions != CONDITIONS_NONE)
-            lease->conditions++;
+        if (round && !strcmp(seen.etag, refused.etag))
+            s3_condition_refused(lease->client, form);
+        form = lease->client->conditions;
 
         uint64_t began = uptime_ms();
         if (!renewal)
             lease->taken = true;
-        err = write_over(lease, request, &seen, renewal);
+        err = write_over(lease, request, &seen, form, renewal);
         if (!err)
             set_written(lease, began, !renewal);
         if (err != -ESTALE && err != -ENOENT)
@@ -251,7 +241,7 @@ int lease_take(struct lease *lease, struct request *request)
     int err = claim(lease, request, false);
 
     /* Some servers take a condition and ignore it, so see who won. */
-    if (!err && lease->conditions == CONDITIONS_NONE)
+    if (!err && lease->client->conditions == CONDITIONS_NONE)
         clock_sleep_ms(min_u64(SETTLE_MS, lease->client->deadline_ms / 4));
     if (!err)
         err = look(lease, request, &seen);
@@ -269,15 +259,19 @@ int lease_take(struct lease *lease, struct request *request)
 
 void lease_release(struct lease *lease, struct request *request)
 {
-    struct s3_call call = {.http.method = "DELETE", .name = LEASE_NAME, .brief = true};
+    struct s3_call call = {
+        .http.method = "DELETE", .name = LEASE_NAME, .brief = true, .once = true};
     struct sighting seen;
 
     lease_abandon(lease);
 
-    /* One that is about to expire may be someone else's by the time that we delete it. */
-    if (lease->taken && !look(lease, request, &seen) && is_ours(lease, &seen) &&
-        seen.seconds_left * 1000 > lease->term_ms / 4)
-        (void)s3_perform(lease->client, request, &call);
+    /* One that is about to expire may be someone else's by the time that we delete it. So may one
+     * whose deletion went unanswered. */
+    for (unsigned round = 0; lease->taken && round < RELEASE_ROUNDS; round++)
+        if (look(lease, request, &seen) || !is_ours(lease, &seen) ||
+            seen.seconds_left * 1000 <= lease->term_ms / 4 ||
+            !s3_perform(lease->client, request, &call))
+            break;
     free(call.reply.text.data);
     lease->taken = false;
 }

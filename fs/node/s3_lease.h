@@ -14,13 +14,6 @@
 #include "fs/node/s3_client.h"
 #include "fs/node/s3_holder.h"
 
-/* How the server wants a condition put. */
-enum conditions {
-    CONDITIONS_QUOTED,
-    CONDITIONS_BARE,
-    CONDITIONS_NONE
-};
-
 struct lease {
     struct s3_client *client;
     bool inline_io;
@@ -29,7 +22,6 @@ struct lease {
     bool taken; /* The object may be ours. */
 
     pthread_mutex_t writing; /* Held across the calls of one renewal. */
-    enum conditions conditions;
 
     pthread_mutex_t lock;
     pthread_cond_t stop;

@@ -5,6 +5,7 @@ import os
 import random
 import re
 import signal
+import socket
 import ssl
 import subprocess
 import time
@@ -154,7 +155,7 @@ class Objects(Case):
             node = self.held(prefix, AWS_CA_BUNDLE=str(pem))
             node.put("root", DATA)
             self.assertEqual(node.read("root"), DATA)
-            tls.faults = proxy.in_turn(proxy.answer(307, location=self.wire.url + "/plain"))
+            tls.faults = lambda _: proxy.answer(307, location=self.wire.url + "/plain")
             self.fails(errno.ENODEV, "elsewhere", node.read, "root")
             self.assertEqual(self.wire.requests, [])
             node.close()
@@ -179,6 +180,37 @@ class Faults(Case):
         self.wire.faults = proxy.in_turn(proxy.answer(403, "QuotaExceeded"),
                                          when=lambda asked: asked.method == "PUT")
         self.fails(errno.ENOSPC, "no more room", node.put, "root", b"x")
+
+    def test_a_put_that_lands_late_does_not_undo_a_newer_one(self):
+        node, held = self.held(), []
+
+        def hold(exchange):
+            held.append(exchange.asked.encode())
+            return False
+
+        for turn, name in enumerate(["root", "root", "label"]):  # The first is new.
+            self.wire.faults = proxy.in_turn(hold, when=lambda asked, name=name: (
+                asked.method == "PUT" and asked.target.endswith(name)))
+            node.put(name, b"older %d" % turn)
+            node.put(name, b"newer %d" % turn)
+            with socket.create_connection(("127.0.0.1", service.cluster().port)) as link:
+                link.sendall(held.pop())
+                self.assertIn(b" 412 ", link.recv(100))
+            self.assertEqual(node.read(name), b"newer %d" % turn)
+
+    def test_an_object_that_alone_cannot_be_read_is_damaged_and_can_be_replaced(self):
+        node = self.held(deadline_ms=harness.sized(1500, 8000))
+        for fault in proxy.answer(403, "InvalidObjectState"), proxy.answer(500), proxy.cut_reply:
+            self.bucket.put("node/root", b"unreadable")
+            self.wire.faults = lambda asked, fault=fault: (
+                fault if asked.method == "GET" and asked.target.endswith("root") else None)
+            self.fails(errno.EIO, "127.0.0.1", node.read, "root")
+            node.put("root", b"mended")
+            self.assertEqual(self.bucket.get("node/root"), b"mended")
+        self.bucket.put("node/root", b"")
+        self.wire.faults = proxy.in_turn()
+        node.put("root", b"mended")
+        self.assertEqual(node.read("root"), b"mended")
 
     def test_a_dead_server_is_given_up_once_and_found_again(self):
         good = proxy.answer(200, body="label", etag="1")  # In time, however busy the machine is.
@@ -270,6 +302,32 @@ class Lease(Case):
         self.wire.faults = lambda asked: proxy.answer(501, "NotImplemented") if (
             {"if-match", "if-none-match"} & set(asked.headers)) else None
         self.assertEqual(self.held().ask("probe"), "exists labelled attached")
+
+    def test_a_conflict_is_not_taken_for_a_server_without_conditions(self):
+        conflict = proxy.answer(409, "ConditionalRequestConflict")
+        conditions = []
+
+        def note(exchange):
+            conditions.append(exchange.asked.headers.get("if-none-match"))
+            return proxy.pass_through(exchange)
+
+        self.wire.faults = proxy.in_turn(conflict, conflict, note,
+                                         when=lambda asked: asked.method == "PUT")
+        self.node().ask("attach", EXCLUSIVE)
+        self.assertEqual(conditions, ["*"])
+
+    def test_a_release_that_is_tried_again_spares_the_next_holder(self):
+        first, second = self.held(), self.node()
+
+        def overtaken(exchange):
+            exchange.forward()
+            second.ask("attach", EXCLUSIVE)
+            return proxy.answer(500)(exchange)
+
+        self.wire.faults = proxy.in_turn(proxy.answer(500), overtaken,
+                                         when=lambda asked: asked.method == "DELETE")
+        first.ask("detach")
+        self.fails(errno.EBUSY, f"process {second.process.pid} on", first.ask, "attach", EXCLUSIVE)
 
     def test_this_machine_takes_over_after_a_kill(self):
         first = self.held()
