@@ -154,6 +154,15 @@ static void remove_copies(struct store *store, uint64_t number, uint64_t members
     }
 }
 
+static void discard_copies(struct store *store, const struct journal_file *file)
+{
+    char name[NODE_NAME_BYTES];
+
+    journal_name(file->number, name);
+    FOR_EACH_BIT (id, file->holders)
+        member_discard(store, member_get(store, id), name);
+}
+
 int journal_append(struct store *store, uint64_t seq, struct writer *body, bool fresh)
 {
     struct journal *journal = &store->journal;
@@ -180,7 +189,7 @@ int journal_append(struct store *store, uint64_t seq, struct writer *body, bool 
             file.last_seq = seq;
             keep_file(store, file, add);
         } else if (add) {
-            remove_copies(store, file.number, file.holders);
+            discard_copies(store, &file);
         }
         journal->appending &= !err;
     }

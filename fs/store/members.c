@@ -203,6 +203,15 @@ int member_finish(struct store *store, struct member_ref ref, struct node_io *io
     return err;
 }
 
+void member_discard(struct store *store, struct member_ref ref, const char *name)
+{
+    struct node_io *io = ref.node ? node_remove(ref.node, name) : NULL;
+
+    if (io && !node_traits(ref.node).remote)
+        (void)member_wait(store, ref, io, MEMBER_READ);
+    node_io_free(io);
+}
+
 uint64_t members_put(struct store *store, uint64_t targets, const char *name, struct slice data,
                      int *err)
 {

@@ -26,6 +26,10 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
 int member_finish(struct store *store, struct member_ref ref, struct node_io *io,
                   enum member_op op);
 
+/* Remove what a failed write may have left, under a name that is never used again. A remote node is
+ * not waited for, since whatever held up the write would hold this up as long. */
+void member_discard(struct store *store, struct member_ref ref, const char *name);
+
 /* Put one object on each of `targets` at once. Returns those that have it, and sets *err if any
  * has not. */
 uint64_t members_put(struct store *store, uint64_t targets, const char *name, struct slice data,

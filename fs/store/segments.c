@@ -102,8 +102,7 @@ static void take_back(struct store *store, const struct segment *segment,
         if (!attempt->may_exist[i])
             continue;
         shard_name(shard_id_of(segment, i), name);
-        (void)member_finish(store, attempt->refs[i], node_remove(attempt->refs[i].node, name),
-                            MEMBER_READ);
+        member_discard(store, attempt->refs[i], name);
     }
 }
 

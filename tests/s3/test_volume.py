@@ -133,6 +133,28 @@ class Guards(Case):
         self.assert_holds(volume, sums)
         volume.unmount()
 
+    def test_fsync_does_not_wait_for_what_a_failed_put_left_to_be_deleted(self):
+        for kind, size in ("shards", 3 * MIB), ("journal", 100):
+            volume = self.volume(self.buckets(*(f"-{kind}{i}" for i in range(4))), "--data", "2",
+                                 "--parity", "1")
+            volume.mount("deadline=600")
+            synced, waits = threading.Event(), []
+
+            def hold(exchange):
+                waits.append(synced.wait(20))
+                return proxy.pass_through(exchange)
+
+            refuse = proxy.in_turn(proxy.answer(403, "QuotaExceeded"), when=lambda asked: (
+                asked.method == "PUT" and f"/{kind}/" in asked.target))
+            delay = proxy.in_turn(hold, when=lambda asked: asked.method == "DELETE")
+            self.wire.faults = lambda asked: refuse(asked) or delay(asked)
+            sums = {"file": harness.write_random(volume.dir / "file", size, sync=True)}
+            synced.set()
+            harness.wait_until(lambda: waits, "the deletion")
+            self.assertEqual(waits, [True])
+            self.assert_holds(volume, sums)
+            volume.unmount()
+
 
 class Weather(Case):
     """Sorts last: for half a minute after its gateway is killed, Ceph is slow to make a bucket."""
