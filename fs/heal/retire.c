@@ -13,6 +13,7 @@
 #include "fs/store/shape.h"
 #include "fs/store/unsealed.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 static int find_empty(struct heal *heal, uint64_t *empty)
@@ -37,7 +38,10 @@ static int take_out(struct store *store, unsigned id)
     mutex_unlock(&store->state);
 
     int err = publish(store);
-    if (!err && node && enlist_dismiss(store, node))
+    int left = !err && node ? enlist_dismiss(store, node, entry.uuid) : 0;
+    if (left == -EEXIST)
+        log_warn("%s holds another node now, and is left as it is", entry.location);
+    else if (left)
         log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
     int reset = attach_reset(store, id);
     mutex_unlock(&store->admin);

@@ -142,10 +142,14 @@ int enlist_erase(struct node *node)
 /* A power cut may undo any of the deletions, and an old volume file would take what is left for a
  * member. So the root first names the others, and the label nobody. A dying disk may take neither.
  */
-int enlist_dismiss(struct store *store, struct node *node)
+int enlist_dismiss(struct store *store, struct node *node, uint64_t uuid)
 {
-    struct slice label = label_encode((struct label){store->volume, rng_u64() | 1});
+    struct label found;
 
+    if (!examine_label(node, &found) && (found.volume != store->volume || found.uuid != uuid))
+        return -EEXIST;
+
+    struct slice label = label_encode((struct label){store->volume, rng_u64() | 1});
     (void)publish_to(store, node);
     (void)node_finish(node_put(node, NODE_LABEL, &label, 1));
     buf_unref(label.buf);

@@ -32,7 +32,8 @@ unsigned enlist_enter(struct root *root, const struct recruit *recruit);
 /* Delete what the volume keeps on a node that is held, its label last. */
 int enlist_erase(struct node *node);
 
-/* The same for a member that the published root no longer has. With `admin` held. */
-int enlist_dismiss(struct store *store, struct node *node);
+/* The same for a member that the published root no longer has. With `admin` held. -EEXIST, and
+ * nothing is touched, if its label is another node's. */
+int enlist_dismiss(struct store *store, struct node *node, uint64_t uuid);
 
 #endif

@@ -319,6 +319,19 @@ static void test_an_old_volume_file_does_not_take_back_a_node_that_has_left(void
     assert_ok(store_close(store));
 }
 
+static void test_a_node_that_leaves_is_not_emptied_if_it_has_become_another(void **state)
+{
+    (void)state;
+    make_volume(2, 1, 1);
+    store = open_volume();
+    assert_ok(heal_open(store, &(struct heal_options){0}, &heal));
+    assert_ok(unlink("n1/label"));
+    assert_ok(link("n0/label", "n1/label"));
+    assert_ok(heal_node_replace(heal, "n1", "n2", NULL));
+    finish();
+    assert_int_equal(count_files("n1/label") + count_files("n1/root"), 2);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -333,6 +346,7 @@ int main(void)
         STORE_TEST(test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new),
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
         STORE_TEST(test_an_old_volume_file_does_not_take_back_a_node_that_has_left),
+        STORE_TEST(test_a_node_that_leaves_is_not_emptied_if_it_has_become_another),
         STORE_TEST(test_members_and_code_change_under_the_data),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
