@@ -314,6 +314,24 @@ bool life_fsck(bool deep, bool crash)
     return !settle_crash() && worked;
 }
 
+/* With the other nodes faulty, the journal may need a disk that is full. The volume then asks the
+ * operator for room. */
+static bool make_room(void)
+{
+    bool made = false;
+
+    FOR_EACH_BIT (slot, life.tight && life.store->faulty ? life.members : 0) {
+        struct disk *disk = mounts[slot];
+
+        if (disk && disk->size < disk->used + 16 * KIB) {
+            trace("room is made on %s", life.locations[slot]);
+            disk->size += 512 * KIB;
+            made = true;
+        }
+    }
+    return made;
+}
+
 static bool open_once(bool crash)
 {
     struct heal_options options = {.spare_after_s = one_in(2) ? 20 : 0};
@@ -345,7 +363,7 @@ static bool open_once(bool crash)
         fail("the tree cannot be read: %s", strerror(-err));
     if (writable)
         return true;
-    if (count_lost() <= life.parity && !calls_may_fail())
+    if (count_lost() <= life.parity && !calls_may_fail() && !make_room())
         fail("it opened read-only, with only %u nodes lost", count_lost());
     life_close(false);
     if (!calls_may_fail())
