@@ -112,15 +112,26 @@ static void parse_section(FILE *file, const char *kind, const char *name, struct
     free(line);
 }
 
+/* The daemon has left this directory by the time that it reads its settings. */
+static char first_directory[PATH_MAX];
+
+__attribute__((constructor)) static void note_first_directory(void)
+{
+    if (!getcwd(first_directory, sizeof first_directory))
+        snprintf(first_directory, sizeof first_directory, ".");
+}
+
 /* A mount from fstab has no HOME. */
-static char *expand_home(const char *path)
+static char *expand_path(const char *path)
 {
     struct passwd entry, *found = NULL;
     const char *home = env("HOME");
     char space[4096];
 
-    if (strncmp(path, "~/", 2) != 0)
+    if (!*path || *path == '/')
         return mem_printf("%s", path);
+    if (strncmp(path, "~/", 2) != 0)
+        return mem_printf("%s/%s", first_directory, path);
     if (!home && !getpwuid_r(geteuid(), &entry, space, sizeof space, &found) && found)
         home = found->pw_dir;
     return mem_printf("%s%s", either(home, ""), path + 1);
@@ -131,7 +142,7 @@ static int read_section(struct request *request, const char *kind, const char *n
                         struct section *out)
 {
     char *path =
-        expand_home(*kind ? either(env("AWS_CONFIG_FILE"), "~/.aws/config")
+        expand_path(*kind ? either(env("AWS_CONFIG_FILE"), "~/.aws/config")
                           : either(env("AWS_SHARED_CREDENTIALS_FILE"), "~/.aws/credentials"));
     FILE *file = fopen(path, "re");
     int err = 0;
@@ -192,12 +203,16 @@ static bool store_all(const struct bucket *bucket, const struct section *profile
         either(either(setting(services, "s3.endpoint_url"), setting(profile, "s3.endpoint_url")),
                setting(profile, "endpoint_url")));
 
-    return store_keys(keys_are_in_environment(bucket) ? NULL : profile, &out->keys) &&
-           STORE(out->region, either(bucket->region, either(region, DEFAULT_REGION))) &&
-           STORE(out->endpoint, either(bucket->endpoint, endpoint)) &&
-           STORE(out->addressing_style, setting(profile, "s3.addressing_style")) &&
-           STORE(out->ca_bundle,
-                 choose(bucket, env("AWS_CA_BUNDLE"), setting(profile, "ca_bundle")));
+    char *bundle = expand_path(
+        either(choose(bucket, env("AWS_CA_BUNDLE"), setting(profile, "ca_bundle")), ""));
+
+    bool fits = store_keys(keys_are_in_environment(bucket) ? NULL : profile, &out->keys) &&
+                STORE(out->region, either(bucket->region, either(region, DEFAULT_REGION))) &&
+                STORE(out->endpoint, either(bucket->endpoint, endpoint)) &&
+                STORE(out->addressing_style, setting(profile, "s3.addressing_style")) &&
+                STORE(out->ca_bundle, bundle);
+    free(bundle);
+    return fits;
 }
 
 static int check(const struct bucket *bucket, const char *profile, struct request *request,
