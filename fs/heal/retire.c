@@ -40,7 +40,7 @@ static int take_out(struct store *store, unsigned id)
     int err = publish(store);
     int left = !err && node ? enlist_dismiss(store, node, entry.uuid) : 0;
     if (left == -EEXIST)
-        log_warn("%s holds another node now, and is left as it is", entry.location);
+        log_warn("%s has another node's label, so it is not emptied", entry.location);
     else if (left)
         log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
     int reset = attach_reset(store, id);

@@ -146,8 +146,11 @@ int enlist_dismiss(struct store *store, struct node *node, uint64_t uuid)
 {
     struct label found;
 
-    if (!examine_label(node, &found) && (found.volume != store->volume || found.uuid != uuid))
+    int err = examine_label(node, &found);
+    if (!err && (found.volume != store->volume || found.uuid != uuid))
         return -EEXIST;
+    if (err && err != -ENOENT && err != -EBADMSG)
+        return err;
 
     struct slice label = label_encode((struct label){store->volume, rng_u64() | 1});
     (void)publish_to(store, node);
