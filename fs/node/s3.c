@@ -166,7 +166,7 @@ static int s3_read(void *state, struct request *request)
     struct s3_call call = {
         .http = {.method = "GET", .into = request->parts[0], .offset = request->offset},
         .name = request->name,
-        .witness = strcmp(request->name, NODE_LABEL) != 0 ? NODE_LABEL : NULL,
+        .witness = strchr(request->name, '/') ? NODE_LABEL : NULL,
     };
     err = perform(s3, request, &call);
     request->len = call.reply.len;

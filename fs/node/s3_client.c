@@ -302,7 +302,7 @@ static void set_down(struct s3_client *client, int err, const char *why)
 }
 
 /* Half the step is random, so that calls that failed together do not come back together. */
-static uint64_t pause_ms(unsigned tries)
+uint64_t s3_pause_ms(unsigned tries)
 {
     uint64_t step = min_u64((uint64_t)FIRST_PAUSE_MS << min_u64(tries, 16), LONGEST_PAUSE_MS);
 
@@ -347,7 +347,7 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
 
         bool stalled = attempt->call->reply.outcome == HTTP_STALLED;
         unsigned answers_now = client->answers;
-        uint64_t pause = stalled ? 0 : pause_ms(tries);
+        uint64_t pause = stalled ? 0 : s3_pause_ms(tries);
         left_ms = answers_now != answers ? budget_ms
                                          : less_u64(left_ms, attempt->call->reply.idle_ms + pause);
         stalls += stalled;
@@ -405,9 +405,10 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
         return down;
 
     unsigned tries = call->brief || down ? BRIEF_TRIES : TRIES;
-    int err = try_until_spent(&attempt, call->once ? 1 : tries,
+    int err = try_until_spent(&attempt, call->http.once ? 1 : tries,
                               down ? client->deadline_ms / 3 : client->deadline_ms / 10 * 9);
-    if (err == -ENODEV && call->witness && witness_answers(&attempt))
+    bool busy = call->reply.status == 429 || call->reply.status == 503;
+    if (err == -ENODEV && call->witness && !busy && witness_answers(&attempt))
         err = try_last_time(&attempt);
     if (attempt.gave_up)
         set_down(client, err, request->why);

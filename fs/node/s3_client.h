@@ -39,7 +39,6 @@ struct s3_call {
     const char *query;     /* Escaped and in order, or NULL. */
     const char *condition; /* A header line, or NULL. */
     bool brief;            /* Do not wait for a server that is restarting. */
-    bool once;             /* A second try could do harm. */
     const char *witness;  /* An object to read if this one is refused, to tell -EIO from -ENODEV. */
     struct s3_page *page; /* Where to parse a listing, or NULL. */
 
@@ -62,5 +61,8 @@ void s3_client_destroy(struct s3_client *client);
  *   -ENOSPC     over a quota
  *   -EIO        this call keeps failing, though others work */
 int s3_perform(struct s3_client *client, struct request *request, struct s3_call *call);
+
+/* How long to wait after that many tries. */
+uint64_t s3_pause_ms(unsigned tries);
 
 #endif

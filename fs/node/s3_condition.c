@@ -25,15 +25,11 @@ void s3_condition_refused(struct s3_client *client, enum conditions form)
         (void)atomic_compare_exchange_strong(&client->conditions, &form, form + 1);
 }
 
-/* An object that is empty, or that the server cannot read, shows no ETag. It is replaced anyway. */
+/* An object that damage has left empty may show no ETag. It is replaced anyway. */
 static int find_condition(struct s3_client *client, struct request *request, const char *name,
                           enum conditions form, char **out)
 {
-    struct s3_call call = {
-        .http = {.method = "GET", .into = {buf_new(1), 0, 1}},
-        .name = name,
-        .witness = strcmp(name, NODE_LABEL) != 0 ? NODE_LABEL : NULL,
-    };
+    struct s3_call call = {.http = {.method = "GET", .into = {buf_new(1), 0, 1}}, .name = name};
 
     int err = form == CONDITIONS_NONE ? 0 : s3_perform(client, request, &call);
     *out = err == -ENOENT               ? s3_condition(form, NULL)
@@ -41,7 +37,7 @@ static int find_condition(struct s3_client *client, struct request *request, con
                                         : NULL;
     free(call.reply.text.data);
     buf_unref(call.http.into.buf);
-    return err == -ENOENT || err == -EIO ? 0 : err;
+    return err == -ENOENT ? 0 : err;
 }
 
 int s3_replace(struct s3_client *client, struct request *request, struct s3_call *call)

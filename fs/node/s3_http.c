@@ -257,6 +257,7 @@ static CURLcode set_options(struct connection *connection, struct transfer *tran
     SET(HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
     SET(USERAGENT, "piggyfs");
     SET(NOSIGNAL, 1L);
+    SET(FRESH_CONNECT, (long)call->once); /* libcurl sends again if a kept connection breaks. */
     SET(TCP_KEEPALIVE, 1L);
     SET(SUPPRESS_CONNECT_HEADERS, 1L);
     SET(ERRORBUFFER, transfer->reply->error);

@@ -21,6 +21,7 @@ struct http_call {
     const char *method, *url;
     struct curl_slist *headers; /* http_perform frees them. */
     const char *ca_bundle;      /* "" for the system's. */
+    bool once;                  /* Sending it a second time could do harm. */
 
     const struct slice *body;
     unsigned body_count;

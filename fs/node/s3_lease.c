@@ -12,7 +12,7 @@
 #define MIN_SECONDS 4
 #define MAX_SECONDS 86400
 #define ROUNDS 5
-#define RELEASE_ROUNDS 3
+#define RELEASE_ROUNDS 7
 #define SETTLE_MS 1000 /* For a rival's write to land, where the server takes no conditions. */
 
 /* The lease object as it was read. */
@@ -260,18 +260,22 @@ int lease_take(struct lease *lease, struct request *request)
 void lease_release(struct lease *lease, struct request *request)
 {
     struct s3_call call = {
-        .http.method = "DELETE", .name = LEASE_NAME, .brief = true, .once = true};
+        .http = {.method = "DELETE", .once = true}, .name = LEASE_NAME, .brief = true};
+    uint64_t until_ms = clock_ms() + lease->client->deadline_ms / 2;
     struct sighting seen;
 
     lease_abandon(lease);
 
     /* One that is about to expire may be someone else's by the time that we delete it. So may one
      * whose deletion went unanswered. */
-    for (unsigned round = 0; lease->taken && round < RELEASE_ROUNDS; round++)
+    for (unsigned round = 0; lease->taken && round < RELEASE_ROUNDS && clock_ms() < until_ms;
+         round++) {
         if (look(lease, request, &seen) || !is_ours(lease, &seen) ||
             seen.seconds_left * 1000 <= lease->term_ms / 4 ||
             !s3_perform(lease->client, request, &call))
             break;
+        clock_sleep_ms(s3_pause_ms(round));
+    }
     free(call.reply.text.data);
     lease->taken = false;
 }

@@ -70,6 +70,8 @@ static int finish_span(struct store *store, const struct segment *segment, const
     uint64_t head = shard_head_bytes(segment), begin = max_u64(span->offset, head);
 
     int err = member_wait(store, span->ref, span->io, MEMBER_READ);
+    if (err == -EIO && node_traits(span->ref.node).remote)
+        into->refused |= BIT(span->shard);
     if (err)
         return err;
     into->read_bytes += node_io_len(span->io);
@@ -206,8 +208,8 @@ static int decode_columns(struct store *store, const struct segment *segment, st
                           uint8_t *out, struct shards *shards)
 {
     struct damage damage = damage_of(store, segment);
-    uint64_t available =
-        low_bits(segment_width(segment)) & ~(damage.away | damage.missing | BIT(range.shard));
+    uint64_t available = low_bits(segment_width(segment)) &
+                         ~(damage.away | damage.missing | shards->refused | BIT(range.shard));
     uint64_t failed = 0;
     pb_code *code;
     pb_plan *plan;
@@ -233,7 +235,7 @@ static int recover_piece(struct store *store, const struct segment *segment, str
 {
     struct damage damage = damage_of(store, segment);
 
-    if (try_itself && !((damage.away | damage.missing) & BIT(range.shard)) &&
+    if (try_itself && !((damage.away | damage.missing | shards->refused) & BIT(range.shard)) &&
         !fetch_ranges(store, segment, &range, 1, shards)) {
         memcpy(out, shards->files[range.shard]->data + shard_head_bytes(segment) + range.offset,
                range.length);
@@ -247,7 +249,7 @@ static int recover_piece(struct store *store, const struct segment *segment, str
         first = BLOCK_BYTES - range.offset % BLOCK_BYTES;
     if (first >= range.length)
         first = range.length / 2; /* The helpers' blocks may end elsewhere than this shard's. */
-    if (!damage_of(store, segment).damaged || range.length <= 64)
+    if (!(damage_of(store, segment).damaged & ~shards->refused) || range.length <= 64)
         return -EIO;
     struct pb_range front = {range.shard, range.offset, first};
     struct pb_range back = {range.shard, range.offset + first, range.length - first};

@@ -176,7 +176,8 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
     } else if (err == -ENOSPC) {
         member->free_bytes = 0;
         space_update_locked(store);
-    } else {
+    } else if (op == MEMBER_WRITE || !node_traits(ref.node).remote) {
+        /* A bucket that refuses some reads has no disk that is wearing out. */
         faulty = count_error_locked(store, ref.id, op);
     }
     if (working_locked(store) != working) {

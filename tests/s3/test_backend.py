@@ -198,19 +198,24 @@ class Faults(Case):
                 self.assertIn(b" 412 ", link.recv(100))
             self.assertEqual(node.read(name), b"newer %d" % turn)
 
-    def test_an_object_that_alone_cannot_be_read_is_damaged_and_can_be_replaced(self):
+    def test_an_object_that_alone_cannot_be_read_is_damaged_unless_the_server_is_busy(self):
         node = self.held(deadline_ms=harness.sized(1500, 8000))
-        for fault in proxy.answer(403, "InvalidObjectState"), proxy.answer(500), proxy.cut_reply:
-            self.bucket.put("node/root", b"unreadable")
+        node.put("shards/x", b"unreadable")
+        for code, fault in ((errno.EIO, proxy.answer(403, "InvalidObjectState")),
+                            (errno.EIO, proxy.answer(500)), (errno.EIO, proxy.cut_reply),
+                            (errno.ENODEV, proxy.answer(503, "SlowDown"))):
             self.wire.faults = lambda asked, fault=fault: (
-                fault if asked.method == "GET" and asked.target.endswith("root") else None)
-            self.fails(errno.EIO, "127.0.0.1", node.read, "root")
-            node.put("root", b"mended")
-            self.assertEqual(self.bucket.get("node/root"), b"mended")
+                fault if asked.target.endswith("/x") else None)
+            self.fails(code, "127.0.0.1", node.read, "shards/x")
+
+    def test_a_root_is_replaced_if_it_is_empty_but_never_unseen(self):
+        node = self.held()
         self.bucket.put("node/root", b"")
-        self.wire.faults = proxy.in_turn()
         node.put("root", b"mended")
-        self.assertEqual(node.read("root"), b"mended")
+        self.wire.faults = lambda asked: proxy.answer(403) if (
+            asked.method == "GET" and asked.target.endswith("root")) else None
+        self.fails(errno.ENODEV, "refuses", node.put, "root", b"blind")
+        self.assertEqual(self.bucket.get("node/root"), b"mended")
 
     def test_a_dead_server_is_given_up_once_and_found_again(self):
         good = proxy.answer(200, body="label", etag="1")  # In time, however busy the machine is.
@@ -322,9 +327,9 @@ class Lease(Case):
         def overtaken(exchange):
             exchange.forward()
             second.ask("attach", EXCLUSIVE)
-            return proxy.answer(500)(exchange)
+            return False
 
-        self.wire.faults = proxy.in_turn(proxy.answer(500), overtaken,
+        self.wire.faults = proxy.in_turn(*[proxy.answer(503)] * 4, overtaken,
                                          when=lambda asked: asked.method == "DELETE")
         first.ask("detach")
         self.fails(errno.EBUSY, f"process {second.process.pid} on", first.ask, "attach", EXCLUSIVE)

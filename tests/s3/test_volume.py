@@ -133,6 +133,34 @@ class Guards(Case):
         self.assert_holds(volume, sums)
         volume.unmount()
 
+    def test_settings_may_name_files_by_relative_paths(self):
+        volume, cluster = self.volume(self.buckets(0, 1)), service.cluster()
+        keys = self.scratch / "keys"
+        keys.write_text(f"[default]\naws_access_key_id = {cluster.key}\n"
+                        f"aws_secret_access_key = {cluster.secret}\n")
+        self.addCleanup(os.chdir, os.getcwd())
+        os.chdir(self.scratch)
+        volume.mount(env={"AWS_ACCESS_KEY_ID": "", "AWS_SECRET_ACCESS_KEY": "",
+                          "AWS_SHARED_CREDENTIALS_FILE": "keys"})
+        self.assertEqual(volume.status()["state"], "healthy")
+        volume.unmount()
+
+    def test_refused_shards_are_asked_for_sparingly_and_leave_no_node_faulty(self):
+        volume = self.volume(self.buckets(0, 1, 2), "--parity", "1")
+        sums = {"file": harness.write_random(volume.mount() / "file", 3 * MIB)}
+        volume.unmount()
+        volume.mount("norepair")
+        self.wire.reset()
+        self.wire.faults = lambda asked: proxy.answer(403) if "/shards/" in asked.target else None
+        with open(volume.dir / "file", "rb", buffering=0) as file:
+            for _ in range(20):
+                self.assertRaises(OSError, file.read, 4096)
+        self.assertIn(self.wire.spoiled, range(100, 600))
+        self.wire.faults = proxy.in_turn()
+        self.assert_holds(volume, sums)
+        self.assertNotIn("faulty", [node["state"] for node in volume.status()["nodes"]])
+        volume.unmount()
+
     def test_fsync_does_not_wait_for_what_a_failed_put_left_to_be_deleted(self):
         for kind, size in ("shards", 3 * MIB), ("journal", 100):
             volume = self.volume(self.buckets(*(f"-{kind}{i}" for i in range(4))), "--data", "2",
