@@ -29,7 +29,7 @@ static char *settings_for(const char *location, const char *environment)
     return text;
 }
 
-#define FILES "AWS_CONFIG_FILE=~/config AWS_SHARED_CREDENTIALS_FILE=keys "
+#define FILES "AWS_CONFIG_FILE=~/config AWS_SHARED_CREDENTIALS_FILE=~/keys "
 #define KEYS "AWS_ACCESS_KEY_ID=e AWS_SECRET_ACCESS_KEY=es "
 
 static void test_settings_are_found_as_the_aws_tools_find_them(void **state)
@@ -55,7 +55,7 @@ static void test_settings_are_found_as_the_aws_tools_find_them(void **state)
         {"s3://b", KEYS "AWS_REGION=a/b", "the AWS settings are not valid: a region"},
         {"s3://b", KEYS "AWS_ENDPOINT_URL=file:///x",
          "the AWS settings are not valid: an endpoint"},
-        {"s3://b", KEYS "AWS_CONFIG_FILE=.", "cannot read ."},
+        {"s3://b", KEYS "AWS_CONFIG_FILE=/", "cannot read /: Is a directory"},
     };
 
     (void)state;
