@@ -36,6 +36,18 @@ void delay_start(struct heal *heal, enum chore chore, uint64_t segment)
     mutex_unlock(&heal->lock);
 }
 
+void delay_note_helpers(struct heal *heal, uint64_t segment, uint64_t bad)
+{
+    if (!bad)
+        return;
+    mutex_lock(&heal->lock);
+    uint64_t before = map_get(&heal->delays.bad_helpers, segment);
+    map_set(&heal->delays.bad_helpers, segment, before | bad);
+    mutex_unlock(&heal->lock);
+    if (before & bad)
+        delay_start(heal, CHORE_REPAIR, segment);
+}
+
 bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment)
 {
     mutex_lock(&heal->lock);
@@ -70,6 +82,8 @@ void delay_review(struct heal *heal, bool all)
     bool ended = delays->next_end_ms && (all || now >= delays->next_end_ms);
     if (ended)
         delays->next_end_ms = 0;
+    if (all)
+        map_clear(&delays->bad_helpers);
     for (enum chore chore = 0; chore < CHORE_COUNT; chore++) {
         if (all)
             map_clear(&delays->segments[chore]);

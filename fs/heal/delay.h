@@ -17,11 +17,18 @@ enum chore {
 
 struct delays {
     struct map segments[CHORE_COUNT];
-    uint64_t next_end_ms; /* 0 if no delay is running. */
+    struct map bad_helpers; /* For each segment, the shards that have failed one of its repairs. */
+    uint64_t next_end_ms;   /* 0 if no delay is running. */
     uint64_t attaches;
 };
 
 void delay_start(struct heal *heal, enum chore chore, uint64_t segment);
+
+/* A repair has succeeded, and found these other shards bad. Two nodes that take shards and never
+ * give them back would have theirs rebuilt in turn without end, so a shard found again starts a
+ * delay. */
+void delay_note_helpers(struct heal *heal, uint64_t segment, uint64_t bad);
+
 bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
 
 /* A delay that has ended counts in store->changes from here on. With `all`, every one ends now. */

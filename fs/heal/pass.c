@@ -158,6 +158,10 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
         delay_start(agenda->heal, chore_for(agenda->heal->store, &task->segment), task->segment.id);
     else
         pass->mended += task->action && task->action != ACTION_CHECKPOINT;
+    if (!task->err && task->action == ACTION_SHARDS) {
+        struct damage left = damage_of(agenda->heal->store, &task->target);
+        delay_note_helpers(agenda->heal, task->segment.id, left.missing | left.damaged);
+    }
 }
 
 static int run_batch(struct agenda *agenda, const struct item *items, size_t count,

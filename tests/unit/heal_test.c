@@ -7,6 +7,7 @@
 #include "tests/unit/store_fixture.h"
 
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #define FILE_BYTES (24 * SHARD)
@@ -23,6 +24,18 @@ int __wrap_sys_unlink(int dir, const char *name);
 int __wrap_sys_unlink(int dir, const char *name)
 {
     return undoing_deletions ? 0 : __real_sys_unlink(dir, name);
+}
+
+static atomic_bool garbling_shards;
+
+ssize_t __real_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
+ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
+
+ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
+{
+    if (garbling_shards && parts[0].iov_len == BLOCK_BYTES + SHARD)
+        memset((uint8_t *)parts[0].iov_base + BLOCK_BYTES, 0, SHARD);
+    return __real_sys_write(fd, parts, count, offset);
 }
 
 static void start(unsigned nodes)
@@ -249,6 +262,30 @@ static void test_other_work_that_fails_does_not_hold_up_a_repair(void **state)
     finish();
 }
 
+static void test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever(void **state)
+{
+    struct heal_repair_counts counts;
+    struct heal_findings found;
+
+    (void)state;
+    start(6);
+    struct segment segment = first_segment();
+    garbling_shards = true;
+    delete_shard(&segment, 0);
+    assert_ok(heal_repair(heal, NULL, &counts));
+    delete_shard(&segment, 1);
+    int err = heal_repair(heal, NULL, &counts);
+    garbling_shards = false;
+    assert_in_range(counts.rebuilt_bytes / (BLOCK_BYTES + SHARD), 3, 4);
+    assert_int_equal(err, -EIO);
+    assert_ok(heal_scrub(heal, NULL, &found));
+    assert_state(HEAL_HEALTHY, 2);
+    for (unsigned i = 2; i < 4; i++)
+        delete_shard(&segment, i);
+    assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
+    finish();
+}
+
 static void test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new(void **state)
 {
     uint8_t byte;
@@ -343,6 +380,7 @@ int main(void)
         STORE_TEST(test_wrong_parities_never_get_fresh_checksums),
         STORE_TEST(test_compaction_is_left_undone_where_it_would_cost_room),
         STORE_TEST(test_other_work_that_fails_does_not_hold_up_a_repair),
+        STORE_TEST(test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever),
         STORE_TEST(test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new),
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
         STORE_TEST(test_an_old_volume_file_does_not_take_back_a_node_that_has_left),

@@ -17,4 +17,4 @@ tests_unit_store_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_sync
 
 tests_unit_heal_test_SOURCES = tests/unit/heal_test.c $(STORE_FIXTURE)
 tests_unit_heal_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
-tests_unit_heal_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_unlink
+tests_unit_heal_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_unlink,--wrap=sys_write
