@@ -55,6 +55,11 @@ static void swap_disks(void)
     mounts[b] = disk;
     life.swapped = true;
     tally->faults[FAULT_SWAP_DISKS]++;
+    /* Only the one that is there can show where it went. */
+    if (life_harmed_disks() < life.tolerance && one_in(2)) {
+        life.disturbed = true;
+        harm_disk(disk, FAULT_UNPLUG);
+    }
 }
 
 void plot_while_closed(bool crashed)
