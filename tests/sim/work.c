@@ -49,6 +49,8 @@ void work_step(bool crash)
         life_begin(IN_BACKGROUND, crash);
         (void)heal_step(life.heal);
         life_end(0);
+        if (!calls.dead)
+            life_note_members(); /* One that was draining may have left. */
     } else if (choice < 23 || (choice < 32 && crash)) {
         life_begin(IN_COMPACTION, crash);
         (void)(one_in(2) ? compact_background(life.heal) : compact_reclaim(life.heal));
