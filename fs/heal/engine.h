@@ -29,8 +29,9 @@ struct heal {
     _Atomic uint64_t being_scanned; /* Members. */
     _Atomic uint64_t scan_cost_ms;
     _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
-    atomic_uint commands;     /* Running ones that repair. */
-    atomic_bool repair_began; /* And has not been announced as done. */
+    _Atomic uint64_t shards_refused; /* Rebuilds and moves that found no room. */
+    atomic_uint commands;            /* Running ones that repair. */
+    atomic_bool repair_began;        /* And has not been announced as done. */
     atomic_bool scrubbing;
 
     /* Only for whoever watches. */

@@ -151,6 +151,7 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
 
     pass->found += task->found;
     pass->unfixed += task->err == -EDOM;
+    agenda->heal->shards_refused += task->action == ACTION_SHARDS && task->err == -ENOSPC;
     agenda->cramped |= task->action == ACTION_RESHAPE && task->err == -ENOSPC;
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
         *checkpoint = true;

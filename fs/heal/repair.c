@@ -122,10 +122,9 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
     return err ? err : did || retired;
 }
 
-int repair_everything(struct heal *heal, unsigned goals, const char *phase,
-                      const struct heal_progress *progress)
+static int repair_once(struct heal *heal, unsigned goals, const char *phase,
+                       const struct heal_progress *progress)
 {
-    heal->commands++;
     engine_look(heal);
     delay_review(heal, true);
     int err = scan_members(heal, UINT64_MAX, NULL);
@@ -135,8 +134,25 @@ int repair_everything(struct heal *heal, unsigned goals, const char *phase,
         err = store_commit(heal->store);
     if (!err)
         err = engine_reap(heal);
-    heal->commands--;
     return err < 0 ? err : 0;
+}
+
+int repair_everything(struct heal *heal, unsigned goals, const char *phase,
+                      const struct heal_progress *progress)
+{
+    bool again = true;
+    int err = 0;
+
+    heal->commands++;
+    for (unsigned round = 0; round < ROUNDS_MAX && again && !err; round++) {
+        uint64_t refused = heal->shards_refused, reaped = heal->store->reaped_shards;
+
+        err = repair_once(heal, goals, phase, progress);
+        /* A stray goes only once its segment is whole, and others may have lacked its room. */
+        again = heal->shards_refused != refused && heal->store->reaped_shards != reaped;
+    }
+    heal->commands--;
+    return err;
 }
 
 int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_progress *progress)

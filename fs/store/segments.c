@@ -397,6 +397,7 @@ int segments_reap(struct store *store)
     for (size_t done = 0; done < count && !err; done += REAP_BATCH)
         remove_shards(store, graves + done, min_u64(count - done, REAP_BATCH));
     free(graves);
+    store->reaped_shards += err ? 0 : count;
     space_refresh(store);
     return err ? err : 1;
 }

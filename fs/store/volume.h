@@ -139,6 +139,7 @@ struct store {
 
     _Atomic uint64_t changes;            /* Rises when members or damage do, for those who poll. */
     _Atomic uint64_t damage_finds;       /* Shards found damaged since opening. */
+    _Atomic uint64_t reaped_shards;      /* Deleted since opening. */
     _Atomic uint64_t room;               /* User bytes that fit, unsealed ones not counted. */
     _Atomic uint64_t segment_bytes;      /* How long a new segment may grow. */
     _Atomic uint64_t full_segment_bytes; /* The same, with room on every member. */

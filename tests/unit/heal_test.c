@@ -27,13 +27,18 @@ int __wrap_sys_unlink(int dir, const char *name)
 }
 
 static atomic_bool garbling_shards;
+static char hog[PATH_MAX]; /* While this file exists, there is no room for a shard. */
 
 ssize_t __real_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
 ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
 
 ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
 {
-    if (garbling_shards && parts[0].iov_len == BLOCK_BYTES + SHARD)
+    bool is_shard = parts[0].iov_len == BLOCK_BYTES + SHARD;
+
+    if (is_shard && access(hog, F_OK) == 0)
+        return -ENOSPC;
+    if (is_shard && garbling_shards)
         memset((uint8_t *)parts[0].iov_base + BLOCK_BYTES, 0, SHARD);
     return __real_sys_write(fd, parts, count, offset);
 }
@@ -286,6 +291,23 @@ static void test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever(
     finish();
 }
 
+static void test_one_repair_uses_the_room_that_it_frees(void **state)
+{
+    struct heal_repair_counts counts;
+
+    (void)state;
+    start(6);
+    struct segment segment = first_segment(), stray = segment;
+    stray.id += 100;
+    path_of(&stray, 0, hog);
+    write_file(hog, "stray");
+    delete_shard(&segment, 0);
+    assert_ok(heal_repair(heal, NULL, &counts));
+    assert_int_equal(counts.rebuilt_bytes, BLOCK_BYTES + SHARD);
+    assert_state(HEAL_HEALTHY, 2);
+    finish();
+}
+
 static void test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new(void **state)
 {
     uint8_t byte;
@@ -380,6 +402,7 @@ int main(void)
         STORE_TEST(test_wrong_parities_never_get_fresh_checksums),
         STORE_TEST(test_compaction_is_left_undone_where_it_would_cost_room),
         STORE_TEST(test_other_work_that_fails_does_not_hold_up_a_repair),
+        STORE_TEST(test_one_repair_uses_the_room_that_it_frees),
         STORE_TEST(test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever),
         STORE_TEST(test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_new),
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
