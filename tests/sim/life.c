@@ -314,13 +314,13 @@ bool life_fsck(bool deep, bool crash)
     return !settle_crash() && worked;
 }
 
-/* With the other nodes faulty, the journal may need a disk that is full. The volume then asks the
- * operator for room. */
+/* With the other nodes faulty or lost, the journal may need a disk that is full. The volume then
+ * asks the operator for room. */
 static bool make_room(void)
 {
     bool made = false;
 
-    FOR_EACH_BIT (slot, life.tight && life.store->faulty ? life.members : 0) {
+    FOR_EACH_BIT (slot, life.tight && (life.store->faulty || count_lost()) ? life.members : 0) {
         struct disk *disk = mounts[slot];
 
         if (disk && disk->size < disk->used + 16 * KIB) {
