@@ -44,8 +44,9 @@ struct request {
     struct node_entry *entries;
     size_t entry_count;
     char *why;
+    bool disk_failed; /* The cause of its -ENODEV is an error from the disk. */
 
-    atomic_uint_fast64_t progress_ms; /* The deadline counts from here. */
+    atomic_uint_fast64_t progress_ms; /* By clock_running_ms. The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
     atomic_bool unwanted;             /* A listing should end, with -ECANCELED. */
 };
@@ -56,8 +57,19 @@ int request_fail(struct request *request, int err, const char *format, ...)
     __attribute__((format(printf, 3, 4)));
 int request_errno(struct request *request, int err, const char *step);
 
+/* Whether a failed call shows a fault of the disk, and not of the host or of what was asked. */
+bool error_is_from_disk(int err);
+
 void request_progress(struct request *request);
-void request_add_entry(struct request *request, const char *name, uint64_t bytes); /* Any order. */
+
+/* Entries may come in any order. The result is valid until the next one is added. */
+struct node_entry *request_add_entry(struct request *request, const char *name, uint64_t bytes);
+
+/* A clock that stands still while this process does, as under SIGSTOP, in a frozen cgroup or in a
+ * paused virtual machine. It cannot tell such a pause from a time in which nobody read it, so
+ * whoever times something by it must read it at least every RUNNING_CLOCK_TICK_MS. */
+#define RUNNING_CLOCK_TICK_MS 250
+uint64_t clock_running_ms(void);
 
 struct meter {
     atomic_uint_fast64_t requests, read_bytes, written_bytes;
@@ -72,6 +84,7 @@ struct backend {
     /* Does no I/O. The arguments outlive the state that it returns. */
     void *(*open)(const char *location, const struct node_options *options, struct meter *meter);
     void (*close)(void *state);
+    void (*close_idle_files)(void *state); /* When descriptors are short. May be NULL. */
     int (*run[OP_COUNT])(void *state, struct request *request); /* NULL where not supported. */
 };
 

@@ -22,12 +22,14 @@
 
 struct dir {
     const char *location;
+    const struct node_options *options;
     struct meter *meter;
 
     /* These change only in requests that run alone. */
     int root; /* -1 when not attached. */
     struct sys_stat root_stat;
     enum node_hold hold;
+    uint32_t owner_uid, owner_gid; /* Who gets new files. A uid of 0 leaves them as they are. */
 
     struct fdcache readers, appenders;
 
@@ -49,13 +51,21 @@ static inline bool same_file(const struct sys_stat *a, const struct sys_stat *b)
     return a->device == b->device && a->inode == b->inode;
 }
 
-/* dir.c. Each gives -ENODEV, with the cause in the request, unless what it checks holds. */
+/* dir_check.c. Each gives -ENODEV, with the cause in the request, unless what it checks holds. */
 int dir_check_attached(struct dir *dir, struct request *request);
 int dir_check_labelled(struct dir *dir, struct request *request); /* And attached. */
 int dir_check_writable(struct dir *dir, struct request *request); /* Or -EROFS. Makes no call. */
 
-/* Record that `step` failed with `err`. If the node has gone, that is the error instead. */
+/* Record that `step` failed with `err`. If the node has gone or its disk is dead, the error is
+ * -ENODEV instead. */
 int dir_fail(struct dir *dir, struct request *request, int err, const char *step);
+
+/* dir_probe.c */
+int dir_probe(void *state, struct request *request);
+
+/* dir_owner.c. What root makes on a user's node must be that user's, or it would lock them out. */
+void dir_find_owner(struct dir *dir);
+int dir_give_to_owner(const struct dir *dir, int fd);
 
 /* dir_tree.c. Open the directory that holds `name`, and point *leaf at the name's last part. */
 int dir_open_parent(struct dir *dir, const char *name, bool make, const char **leaf);

@@ -126,6 +126,8 @@ static int try_put(struct dir *dir, struct request *request)
     snprintf(temporary, sizeof temporary, DIR_TEMPORARY "%016" PRIx64, rng_u64());
     int parent = dir_open_parent(dir, request->name, true, &leaf);
     int err = parent < 0 ? parent : open_file_new(dir->root, temporary, NEW_FILE, &file);
+    if (!err)
+        err = dir_give_to_owner(dir, file->fd);
     if (!err) {
         step = "write";
         err = write_parts(file, request);
@@ -271,7 +273,9 @@ static int append_first(struct dir *dir, const struct request *request, struct o
     if (parent < 0)
         return parent;
 
-    int err = append_synced(dir, *file, request);
+    int err = dir_give_to_owner(dir, (*file)->fd);
+    if (!err)
+        err = append_synced(dir, *file, request);
     if (!err)
         err = dir_sync_entries(parent); /* (2) */
     if (!err)

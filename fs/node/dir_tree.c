@@ -79,8 +79,10 @@ static int open_durably(struct dir *dir, int parent, const char *path, const cha
             fd = sys_open(parent, part, SUBDIRECTORY);
     }
     if (fd >= 0 && !is_durable(dir, path)) {
-        int err = dir_sync_entries(parent);
+        int err = dir_give_to_owner(dir, fd);
 
+        if (!err)
+            err = dir_sync_entries(parent);
         set_durable(dir, path, !err);
         if (err) {
             sys_close(fd);
@@ -152,6 +154,14 @@ static int list_directory(const struct walk *outer, const char *name, const char
             request_add_entry(request, prefix, 0);
         err = 0;
     }
+    /* A bad block in one directory hides a 256th of the shards, and is no reason to lose the rest.
+     */
+    if (dir_is_ours(path) && (error_is_from_disk(err) || node_error_is_denial(err))) {
+        request_add_entry(request, prefix, 0)->err = err;
+        if (outer->synced)
+            *outer->synced = false;
+        err = 0;
+    }
     free(prefix);
     return err;
 }
@@ -176,6 +186,11 @@ static int list_name(void *arg, const char *name)
         err = list_directory(walk, name, path);
     } else if (!err) {
         request_add_entry(walk->request, path, st.kind == SYS_FILE ? st.bytes : 0);
+    } else if (error_is_from_disk(err) && dir_is_ours(path)) {
+        char *prefix = mem_printf("%s/", path);
+        request_add_entry(walk->request, prefix, 0)->err = err;
+        free(prefix);
+        err = 0;
     } else if (err == -EIO || err == -EUCLEAN || err == -EBADMSG) {
         request_add_entry(walk->request, path, 0); /* One bad inode is one damaged object. */
         err = 0;

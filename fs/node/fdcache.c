@@ -5,13 +5,24 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 
-/* Over all nodes: a process may have as few as 1,024 descriptors. Each cache may keep a few more.
- */
-#define SHARED_BUDGET 384
-#define OWN_BUDGET 2
+#define SHARED_BUDGET_MAX 384
+#define OTHER_DESCRIPTORS                                                                          \
+    128              /* For the volume file, the nodes' directories and running requests. */
+#define OWN_BUDGET 1 /* What each cache may keep even when the shared budget is spent. */
 
 static atomic_uint cached_files;
+
+/* How many files all caches together may keep. The limit can be lowered while we run. */
+static uint64_t shared_budget(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit))
+        return 0;
+    return min_u64(less_u64(limit.rlim_cur, OTHER_DESCRIPTORS) / 2, SHARED_BUDGET_MAX);
+}
 
 int open_file_new(int parent, const char *leaf, int flags, struct open_file **out)
 {
@@ -95,13 +106,14 @@ struct open_file *fdcache_get(struct fdcache *cache, const char *name)
 void fdcache_add(struct fdcache *cache, const char *name, struct open_file *file, unsigned drops)
 {
     struct open_file *evicted = NULL;
+    uint64_t budget = shared_budget();
 
     memcpy(file->name, name, strlen(name) + 1);
     mutex_lock(&cache->lock);
     if (cache->drops == drops) {
         int slot = find(cache, name);
-        bool full = cache->count == cache->limit ||
-                    (cache->count >= OWN_BUDGET && cached_files >= SHARED_BUDGET);
+        bool full =
+            cache->count == cache->limit || (cache->count >= OWN_BUDGET && cached_files >= budget);
 
         if (slot >= 0 || full)
             evicted = take(cache, slot >= 0 ? (unsigned)slot : 0);

@@ -4,7 +4,8 @@ noinst_LTLIBRARIES += fs/node/libnode.la
 NODE_CORE_SOURCES = \
 	fs/node/backend.c fs/node/backend.h \
 	fs/node/bucket.c fs/node/bucket.h \
-	fs/node/dir.c fs/node/dir.h fs/node/dir_object.c fs/node/dir_tidy.c fs/node/dir_tree.c \
+	fs/node/dir.c fs/node/dir.h fs/node/dir_check.c fs/node/dir_object.c fs/node/dir_owner.c \
+	fs/node/dir_probe.c fs/node/dir_tidy.c fs/node/dir_tree.c \
 	fs/node/fdcache.c fs/node/fdcache.h \
 	fs/node/location.c \
 	fs/node/node.c fs/node/node.h \

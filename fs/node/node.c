@@ -1,6 +1,7 @@
 /* Turns the calls of node.h into checked requests for a back end. */
 #include "fs/node/node.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/node/bucket.h"
 #include "fs/node/queue.h"
@@ -11,6 +12,7 @@
 
 #define DEFAULT_DEADLINE_MS 10000
 #define QUICK_BYTES (128 * KIB)
+#define SHORTAGE_RETRIES 8 /* After 2 ms, and twice as long each time. */
 
 struct node {
     char *location;
@@ -38,10 +40,46 @@ static void drop_parts(struct request *request)
         buf_unref(request->parts[--request->part_count].buf);
 }
 
+static void forget_results(struct request *request)
+{
+    free(request->entries);
+    free(request->why);
+    request->entries = NULL;
+    request->why = NULL;
+    request->entry_count = 0;
+    request->len = 0;
+    if (request->probe)
+        memset(request->probe, 0, sizeof *request->probe);
+}
+
+/* An append that lacked memory may have failed in its sync, and must not be repeated. One that
+ * lacked a descriptor has written nothing. */
+static bool may_repeat(const struct request *request, int err)
+{
+    if (request->abandoned || !node_error_is_shortage(err))
+        return false;
+    return request->op != OP_APPEND || err == -EMFILE || err == -ENFILE;
+}
+
+/* When descriptors run out, other requests hold them, and will soon give them back. */
+static int run_through_shortage(struct node *node, struct request *request)
+{
+    int err = node->backend->run[request->op](node->state, request);
+
+    for (unsigned retry = 0; retry < SHORTAGE_RETRIES && may_repeat(request, err); retry++) {
+        if (node->backend->close_idle_files)
+            node->backend->close_idle_files(node->state);
+        clock_sleep_ms(UINT64_C(2) << retry);
+        request_progress(request);
+        forget_results(request);
+        err = node->backend->run[request->op](node->state, request);
+    }
+    return err;
+}
+
 static int run(void *arg, struct request *request)
 {
-    struct node *node = arg;
-    int err = node->backend->run[request->op](node->state, request);
+    int err = run_through_shortage(arg, request);
 
     drop_parts(request);
     if (request->entry_count)
@@ -105,6 +143,11 @@ struct node_counts node_counts(struct node *node)
 bool node_take_hang(struct node *node)
 {
     return queue_take_hang(node->queue);
+}
+
+void node_stretch_deadline(struct node *node, unsigned factor)
+{
+    queue_set_deadline(node->queue, (uint64_t)node->options.deadline_ms * factor);
 }
 
 void node_io_free(struct node_io *io)
@@ -298,4 +341,15 @@ const char *node_io_why(const struct node_io *io)
     if (!io->job.err)
         return "";
     return io->job.request.abandoned ? "it does not answer" : io->job.request.why;
+}
+
+bool node_io_disk_failed(const struct node_io *io)
+{
+    int err = io->job.err;
+
+    if (!err || io->job.request.abandoned)
+        return false;
+    if (err == -ENODEV)
+        return io->job.request.disk_failed;
+    return error_is_from_disk(err);
 }

@@ -8,9 +8,9 @@
  * Requests run side by side, in any order, except that attach, detach and a reserve of 0 run after
  * all earlier ones and before all later ones.
  *
- * Errors common to all: -ENODEV if the node is not attached, is unreachable, or is no longer what
- * its location leads to; -ETIMEDOUT; -ENOSPC; -EROFS for a write without the exclusive hold; else
- * the cause. Nothing here logs: see node_io_why.
+ * Errors common to all: -ENODEV if the node is not attached, is unreachable, fails even to give its
+ * label, or is no longer what its location leads to; -ETIMEDOUT; -ENOSPC; -EROFS for a write
+ * without the exclusive hold; else the cause. Nothing here logs: see node_io_why.
  */
 #ifndef FS_NODE_NODE_H
 #define FS_NODE_NODE_H
@@ -30,6 +30,14 @@ struct node_io;
 struct node_options {
     unsigned deadline_ms;
     bool inline_io; /* No threads: a request runs inside the call that makes it. */
+
+    /* A disk that has had nothing but probes for asleep_after_ms may have spun down. The deadline
+     * of the requests that wake it starts spin_up_ms later. */
+    unsigned asleep_after_ms, spin_up_ms;
+
+    /* Who gets the files that root makes on a node with no label yet. On any other node they go to
+     * the owner of the label. */
+    uint32_t owner_uid, owner_gid;
 };
 
 struct node_traits {
@@ -46,11 +54,17 @@ struct node_probe {
     uint64_t disk; /* Equal for nodes that share their free space. */
     uint64_t free_bytes, total_bytes;
     char mount_point[PATH_MAX]; /* Of the location, or its nearest ancestor; "" for a bucket. */
+
+    /* These are filled in only for a directory that is labelled. */
+    int write_err;           /* What a write would meet: 0, -EROFS, or a denial. */
+    uint8_t label_start[64]; /* Perhaps from the kernel's cache. */
+    size_t label_start_len;
 };
 
 struct node_entry {
     char name[NODE_NAME_BYTES]; /* Cut short if longer: ours never are. */
     uint64_t bytes;
+    int err; /* If not 0, this is one of our directories, "NAME/", and cannot be listed. */
 };
 
 struct node_counts {
@@ -62,6 +76,11 @@ enum node_hold {
     NODE_HOLD_SHARED,    /* Keeps writers out where that can be done without writing. */
     NODE_HOLD_EXCLUSIVE, /* To write. */
 };
+
+/* Errors that say nothing about the disk. A shortage is of this machine's descriptors or memory,
+ * and passes. A denial comes from permissions, and lasts until somebody changes them. */
+bool node_error_is_shortage(int err);
+bool node_error_is_denial(int err);
 
 /* The form of a location that is stored and compared: absolute, with no links, dots or final slash,
  * even if its last parts do not exist. The caller frees it. Logs why a location is refused. */
@@ -88,7 +107,11 @@ struct node_counts node_counts(struct node *node);
 /* Whether a request has missed the deadline since this was last called. */
 bool node_take_hang(struct node *node);
 
-/* Writes nothing. Fails, with the cause in node_io_why, if it cannot tell what is there. */
+/* Give requests, running ones too, this many times the deadline. */
+void node_stretch_deadline(struct node *node, unsigned factor);
+
+/* Writes nothing, and reads only what the kernel keeps in its cache, so a disk may go on sleeping.
+ * Fails, with the cause in node_io_why, if it cannot tell what is there or the disk is dead. */
 struct node_io *node_probe(struct node *node);
 
 /* Bind the node to what its location leads to now, in place of any earlier binding. With `make`, a
@@ -123,7 +146,8 @@ struct node_io *node_remove(struct node *node, const char *name);
 
 /* Every object whose name starts with `prefix`, which is "" or ends in a slash, sorted by name.
  * Whatever else a person left there is listed too, an empty directory as "NAME/". The node's own
- * housekeeping and an empty or unreadable lost+found are not. */
+ * housekeeping and an empty or unreadable lost+found are not. A directory below `prefix` that
+ * cannot be listed does not fail the request: see node_entry.err. */
 struct node_io *node_list(struct node *node, const char *prefix);
 
 /* Keep `bytes` of the disk set aside, if it has twice that free. A put or append that meets a full
@@ -145,6 +169,9 @@ size_t node_io_len(const struct node_io *io);
 const struct node_probe *node_io_probe(const struct node_io *io);
 const struct node_entry *node_io_entries(const struct node_io *io, size_t *count);
 const char *node_io_why(const struct node_io *io); /* The cause of a failure, with no secrets. */
+
+/* Whether it failed because the disk gave an error, also where the result is -ENODEV. */
+bool node_io_disk_failed(const struct node_io *io);
 
 /* The request still runs if it has not finished. Takes NULL. */
 void node_io_free(struct node_io *io);

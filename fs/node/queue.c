@@ -40,7 +40,7 @@ struct line {
 
 struct queue {
     struct queue_owner owner;
-    unsigned deadline_ms;
+    unsigned asleep_after_ms, spin_up_ms;
     bool inline_io;
     atomic_uint refs; /* The owner's, and one for each thread. */
 
@@ -50,6 +50,9 @@ struct queue {
     unsigned running;
     uint64_t sequence;
     bool hung, hang_untold, closing;
+    uint64_t deadline_ms;
+    uint64_t last_work_ms; /* When a request other than a probe last started. */
+    uint64_t spun_up_ms;   /* By the running clock. No deadline counts from before this. */
 
     struct spin spin;
 };
@@ -99,11 +102,22 @@ static struct line *ready_line(struct queue *queue)
     return alone->head && !queue->running ? alone : NULL;
 }
 
+static void allow_for_spin_up(struct queue *queue)
+{
+    uint64_t now = clock_ms();
+
+    if (queue->asleep_after_ms && now >= queue->last_work_ms + queue->asleep_after_ms)
+        queue->spun_up_ms = clock_running_ms() + queue->spin_up_ms;
+    queue->last_work_ms = now;
+}
+
 static void assign(struct queue *queue, struct line *line, struct worker *worker)
 {
     worker->job = pop(line);
     line->running++;
     queue->running++;
+    if (worker->job->request.op != OP_PROBE)
+        allow_for_spin_up(queue);
     request_progress(&worker->job->request);
 }
 
@@ -164,12 +178,13 @@ static uint64_t enforce_deadline(struct queue *queue)
     if (queue->hung || !queue->running)
         return queue->deadline_ms;
 
-    uint64_t now = clock_ms(), oldest = now;
+    uint64_t now = clock_running_ms(), oldest = now;
     for (struct worker *worker = queue->workers; worker; worker = worker->next)
         if (worker->job)
             oldest = min_u64(oldest, worker->job->request.progress_ms);
-    if (now - oldest < queue->deadline_ms)
-        return queue->deadline_ms - (now - oldest);
+    uint64_t due = max_u64(oldest, queue->spun_up_ms) + queue->deadline_ms;
+    if (now < due)
+        return due - now;
 
     queue->hung = queue->hang_untold = true;
     for (struct worker *worker = queue->workers; worker; worker = worker->next)
@@ -210,6 +225,8 @@ static void run_job(struct worker *worker)
 
     mutex_lock(&queue->lock);
     bool abandoned = job->request.abandoned;
+    if (err == -ETIMEDOUT && !abandoned)
+        queue->hang_untold = true; /* The back end, or a filesystem below it, gave up first. */
     worker->job = NULL;
     queue->lines[job->lane].running--;
     if (!--queue->running)
@@ -252,6 +269,9 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
 
     queue->owner = owner;
     queue->deadline_ms = options->deadline_ms;
+    queue->asleep_after_ms = options->asleep_after_ms;
+    queue->spin_up_ms = options->spin_up_ms;
+    queue->last_work_ms = clock_ms();
     queue->inline_io = options->inline_io;
     queue->refs = 1;
     mutex_init(&queue->lock);
@@ -292,6 +312,8 @@ void queue_submit(struct queue *queue, struct job *job)
     if (queue->inline_io) {
         int err = queue->owner.run(queue->owner.arg, &job->request);
 
+        if (err == -ETIMEDOUT)
+            queue->hang_untold = true;
         mutex_unlock(&queue->lock);
         job_finish(job, err);
         return;
@@ -321,6 +343,13 @@ bool queue_take_hang(struct queue *queue)
     return untold;
 }
 
+void queue_set_deadline(struct queue *queue, uint64_t deadline_ms)
+{
+    mutex_lock(&queue->lock);
+    queue->deadline_ms = deadline_ms;
+    mutex_unlock(&queue->lock);
+}
+
 bool job_done(const struct job *job)
 {
     return job->state == SET;
@@ -339,7 +368,7 @@ int job_wait(struct job *job, const atomic_bool *unwanted, uint64_t until_ms)
         spin_until(&job->queue->spin, LINGER_US, LINGER_MISSES_MAX, done_after_yielding, job);
     while (!job_done(job)) {
         mutex_lock(&job->queue->lock);
-        uint64_t ms = enforce_deadline(job->queue);
+        uint64_t ms = min_u64(enforce_deadline(job->queue), RUNNING_CLOCK_TICK_MS);
         mutex_unlock(&job->queue->lock);
         if (unwanted) {
             job->request.unwanted = *unwanted || clock_ms() > until_ms;

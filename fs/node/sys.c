@@ -35,7 +35,8 @@ void sys_close(int fd)
 int sys_stat(int dir, const char *path, struct sys_stat *out)
 {
     /* Asking for a file's times would make the kernel log finer ones at its next write. */
-    const unsigned wanted = STATX_TYPE | STATX_INO | STATX_NLINK | STATX_SIZE | STATX_MNT_ID;
+    const unsigned wanted =
+        STATX_UID | STATX_GID | STATX_TYPE | STATX_INO | STATX_NLINK | STATX_SIZE | STATX_MNT_ID;
     int flags = path[0] == '/' ? 0 : AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW;
     struct statx st;
 
@@ -48,7 +49,19 @@ int sys_stat(int dir, const char *path, struct sys_stat *out)
     out->mount = st.stx_mask & STATX_MNT_ID ? st.stx_mnt_id : out->device;
     out->links = st.stx_nlink;
     out->bytes = st.stx_size;
+    out->uid = st.stx_uid;
+    out->gid = st.stx_gid;
     return 0;
+}
+
+int sys_access(int dir, const char *path, int mode)
+{
+    return (int)CALL(faccessat(dir, path, mode, AT_EACCESS));
+}
+
+int sys_chown(int fd, uint32_t uid, uint32_t gid)
+{
+    return (int)CALL(fchown(fd, uid, gid));
 }
 
 int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)

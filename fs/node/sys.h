@@ -24,6 +24,7 @@ struct sys_stat {
     uint64_t device, inode;
     uint64_t mount; /* Equal for paths under one mount point. */
     uint64_t links, bytes;
+    uint32_t uid, gid;
 };
 
 /* Returns a descriptor. `flags` are O_RDONLY or O_WRONLY, with O_CREAT | O_EXCL (mode 0600),
@@ -34,6 +35,11 @@ void sys_close(int fd);
 /* An empty path means `dir` itself, which may be a file. Only an absolute path follows a last
  * symbolic link. */
 int sys_stat(int dir, const char *path, struct sys_stat *out);
+
+/* Whether this process may use `path` in the ways of `mode`: R_OK, W_OK and X_OK. */
+int sys_access(int dir, const char *path, int mode);
+
+int sys_chown(int fd, uint32_t uid, uint32_t gid);
 
 /* The free bytes are those that this user may use. */
 int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes);

@@ -175,6 +175,18 @@ int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)
     return err;
 }
 
+int sys_access(int dir, const char *path, int mode)
+{
+    (void)mode;
+    return resolve(dir, path, &(struct inode *){NULL});
+}
+
+int sys_chown(int fd, uint32_t uid, uint32_t gid)
+{
+    (void)uid, (void)gid;
+    return from_descriptor(fd, &(struct inode *){NULL});
+}
+
 int sys_readlink(const char *path, char *target, size_t size)
 {
     (void)path, (void)target, (void)size;
