@@ -28,12 +28,28 @@ static const struct action {
      "removed: the node's disk can be taken out"},
     {REQUEST_NODE_REPLACE,
      {"node replace", "VOLUME OLD NEW",
-      "Copy OLD to NEW, or rebuild it there if OLD is gone, and let OLD go.\n" RESUMES, 3, 3, NULL},
+      "Copy OLD to NEW, or rebuild it there if OLD is gone, and let OLD go.\n"
+      "If NEW is OLD itself, moved or copied to another path, it is used as it is.\n" RESUMES,
+      3, 3, NULL},
      "replaced: the old node's disk can be taken out"},
     {REQUEST_NODE_CLEAR,
      {"node clear", "VOLUME NODE",
-      "Forgive a faulty node its errors, so that it gets new shards again.\n", 2, 2, NULL},
+      "Forgive a faulty node its errors, so that it gets new shards again.\n"
+      "The shards that it holds are read first.\n",
+      2, 2, NULL},
      "the node's errors are forgotten"},
+    {REQUEST_NODE_OFFLINE,
+     {"node offline", "VOLUME NODE",
+      "Let go of a node, so that its disk can be unmounted, and leave it alone until\n"
+      "'piggyfs node online'. Meanwhile it counts as lost.\n",
+      2, 2, NULL},
+     "the node is offline, and its disk can be unmounted"},
+    {REQUEST_NODE_ONLINE,
+     {"node online", "VOLUME NODE",
+      "Use a node again that was taken offline. It catches up, or is rebuilt if a blank\n"
+      "disk has taken its place.\n",
+      2, 2, NULL},
+     "the node is online, and 'piggyfs status' says what is left to repair"},
 };
 
 static const char *verb(const struct action *action)
@@ -60,9 +76,16 @@ static int add_location(struct request *request, const char *location)
 static int act(const struct action *action, int argc, char **argv)
 {
     struct request request = {.kind = action->kind};
+    const struct cli_option offline_options[] = {
+        {"force", .flag = &request.force, .help = "even if some files then cannot be read"},
+        {0},
+    };
+    struct cli_command command = action->command;
     struct cli_operands operands;
 
-    int code = cli_parse(&action->command, argc, argv, &operands);
+    if (action->kind == REQUEST_NODE_OFFLINE)
+        command.options = offline_options;
+    int code = cli_parse(&command, argc, argv, &operands);
     for (unsigned i = 1; code == CLI_RUN && i < operands.count; i++)
         if (add_location(&request, operands.at[i]))
             code = CLI_FAILED;
@@ -80,7 +103,8 @@ int cmd_node(int argc, char **argv)
         if (!strcmp(word, verb(&actions[i])))
             return act(&actions[i], argc - 1, argv + 1);
     if (strcmp(word, "--help") != 0 && strcmp(word, "-h") != 0)
-        return cli_usage("node", "node needs one of add, remove, replace and clear");
+        return cli_usage("node",
+                         "node needs one of add, remove, replace, clear, offline and online");
 
     for (size_t i = 0; i < COUNT_OF(actions); i++)
         printf("%s piggyfs %s %s\n", i ? "      " : "Usage:", actions[i].command.name,

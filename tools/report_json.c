@@ -70,6 +70,8 @@ static void put_node(FILE *out, const struct heal_node_status *node)
     put_text(out, "{", "path", node->path);
     put_text(out, ", ", "state", report_node_states[node->state]);
     put_text(out, ", ", "why", node->why && *node->why ? node->why : NULL);
+    put_flag(out, "offline", node->cause == HEAL_CAUSE_OFFLINE);
+    put_flag(out, "verified", node->verified);
     put_number(out, ", ", "used_bytes", node->used_bytes);
     put_number(out, ", ", "free_bytes", node->free_bytes);
     put_number(out, ", ", "io_errors", node->io_errors);
@@ -83,6 +85,7 @@ static void put_node(FILE *out, const struct heal_node_status *node)
 void report_status_json(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
     put_text(out, "{", "state", report_states[status->state]);
+    put_text(out, ", ", "trouble", status->trouble && *status->trouble ? status->trouble : NULL);
     put_text(out, ", ", "volume", volume->path);
     put_flag(out, "mounted", volume->pid);
     put_text(out, ", ", "mount_point", volume->pid ? volume->dir : NULL);
@@ -111,6 +114,8 @@ void report_status_json(FILE *out, const struct volume *volume, const struct hea
     }
     fputs("], \"repair\": ", out);
     report_repair_json(out, &status->repair);
+    put_number(out, ", ", "unverified_shards", status->unverified_shards);
     put_lost_files(out, &status->lost_files);
+    put_flag(out, "lost_files_complete", !status->uncertain_segments);
     fputs("}\n", out);
 }

@@ -76,12 +76,23 @@ static void put_state(FILE *out, const struct heal_status *status)
                 units_plural(status->repair.pending_shards));
         lead = ", ";
     }
+    if (status->unverified_shards) {
+        fprintf(out, "%s%" PRIu64 " shard%s to verify", lead, status->unverified_shards,
+                units_plural(status->unverified_shards));
+        lead = ", ";
+    }
     if (status->segments_to_move)
         fprintf(out, "%s%" PRIu64 " segment%s to move", lead, status->segments_to_move,
                 units_plural(status->segments_to_move));
+    if (status->trouble && *status->trouble) {
+        fputs("\ntrouble: ", out);
+        quote_prose(out, status->trouble);
+    }
 
     if (status->state == HEAL_FAILED)
         fputs("\ndata:    NOT all readable: too many shards are missing or damaged\n", out);
+    else if (status->uncertain_segments)
+        fputs("\ndata:    not yet known to be all readable: too many shards are unverified\n", out);
     else if (!status->tolerance)
         fputs("\ndata:    all readable, but AT RISK: losing one more node can lose files\n", out);
     else
@@ -107,8 +118,23 @@ static void advise(FILE *out, const char *text, const struct volume *volume, con
     fputc('\n', out);
 }
 
+static const char *const cause_advice[HEAL_CAUSE_COUNT] = {
+    [HEAL_CAUSE_OFFLINE] = "# is offline: once its disk or a blank one is mounted there, run\n"
+                           "piggyfs node online @ #",
+    [HEAL_CAUSE_SILENT] = "# does not answer, and is used again when it does. If it is dead, run\n"
+                          "piggyfs node replace @ # NEW",
+    [HEAL_CAUSE_DISK_ERRORS] = "the disk of # has failed: unmount it and mount a blank one there, "
+                               "or run\npiggyfs node replace @ # NEW",
+    [HEAL_CAUSE_READ_ONLY] = "the disk of # is read-only. To check or swap it, run\n"
+                             "piggyfs node offline @ #",
+    [HEAL_CAUSE_DENIED] = "correct the owner and the permissions of # and all below it",
+    [HEAL_CAUSE_UNLISTABLE] = "check the permissions and the filesystem of #",
+};
+
 static const char *node_advice(const struct heal_node_status *node, const struct volume *volume)
 {
+    if (node->state != HEAL_NODE_STATE_DRAINING && cause_advice[node->cause])
+        return cause_advice[node->cause];
     switch (node->state) {
     case HEAL_NODE_STATE_MISSING:
         return node->blank ? NULL
@@ -136,10 +162,13 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
         if (text)
             advise(out, text, volume, node->path);
         advised |= text != NULL;
-        mendable |= !text && node->state != HEAL_NODE_STATE_OK;
+        mendable |= node->state == HEAL_NODE_STATE_REBUILDING || (node->blank && !text);
     }
 
-    if (status->state == HEAL_FAILED)
+    if (status->trouble && *status->trouble && status->state != HEAL_FAILED) {
+        if (!advised)
+            advise(out, "mend the trouble that is named above", volume, "");
+    } else if (status->state == HEAL_FAILED)
         advise(out,
                "lost files come back if a missing node does; otherwise restore them from a backup",
                volume, "");
@@ -207,4 +236,6 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     put_nodes(out, status);
     fputs(status->lost_files.count ? "\n" : "", out);
     put_lost_files(out, &status->lost_files, LOST_FILES_SHOWN);
+    if (status->lost_files.count && status->uncertain_segments)
+        fputs("More may follow, since some shards are still to be verified.\n", out);
 }

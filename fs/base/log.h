@@ -2,6 +2,9 @@
 #ifndef FS_BASE_LOG_H
 #define FS_BASE_LOG_H
 
+#include <stdbool.h>
+#include <stdint.h>
+
 enum log_sink {
     LOG_TO_STDERR, /* The default. */
     LOG_TO_SYSLOG,
@@ -17,6 +20,10 @@ void log_error(const char *format, ...) __attribute__((format(printf, 1, 2)));
 /* Log an error and return err, a negative errno. log_errno adds ": " and what err means. */
 int log_fail(int err, const char *format, ...) __attribute__((format(printf, 2, 3)));
 int log_errno(int err, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* For a message that could come in floods: true at first, and then once in each `interval_ms`.
+ * *logged_ms starts at 0. */
+bool log_is_due(_Atomic uint64_t *logged_ms, uint64_t interval_ms);
 
 /* Also pass this thread's messages to `tap`, until it is called again with NULL. That is how the
  * daemon tells a command why it failed. The tap must not log or block for long. */

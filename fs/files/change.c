@@ -10,10 +10,10 @@
 int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta)
 {
     if (intent == STORE_SHRINK)
-        return store_begin(files->store, intent, bytes, meta);
+        return store_begin_patiently(files->store, intent, bytes, meta);
     for (;;) {
         uint64_t mark = reap_mark(files);
-        int err = store_begin(files->store, intent, bytes, meta);
+        int err = store_begin_patiently(files->store, intent, bytes, meta);
         if (err != -ENOSPC || !reap_made_room(files, mark))
             return err;
     }

@@ -51,8 +51,8 @@ static int find_runs(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to
     return 0;
 }
 
-int files_read(struct files *files, uint64_t ino, uint64_t offset, void *data, size_t len,
-               size_t *done)
+static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *data, size_t len,
+                    size_t *done)
 {
     struct meta *meta = store_lock(files->store);
     struct runs runs = {0}, ahead = {0};
@@ -78,6 +78,18 @@ int files_read(struct files *files, uint64_t ino, uint64_t offset, void *data, s
         *done = len;
     free(runs.list);
     free(ahead.list);
+    return err;
+}
+
+int files_read(struct files *files, uint64_t ino, uint64_t offset, void *data, size_t len,
+               size_t *done)
+{
+    int err;
+
+    /* While the store waited for silent nodes, the file may have changed or its bytes moved. */
+    do
+        err = try_read(files, ino, offset, data, len, done);
+    while (err == -EAGAIN);
     return err;
 }
 

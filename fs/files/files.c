@@ -43,7 +43,7 @@ void files_abandon(struct files *files)
 
 int files_sync(struct files *files)
 {
-    return store_commit(files->store);
+    return store_commit_patiently(files->store);
 }
 
 int files_statfs(struct files *files, struct statvfs *out)

@@ -97,7 +97,9 @@ static void walk_node(struct wire *wire, struct heal_node_status *node)
     walk_text(wire, &node->path);
     walk_text(wire, &node->why);
     node->state = (enum heal_node_state)number(wire, node->state, HEAL_NODE_STATE_FAULTY);
+    node->cause = (enum heal_node_cause)number(wire, node->cause, HEAL_CAUSE_COUNT - 1);
     node->blank = number(wire, node->blank, 1);
+    node->verified = number(wire, node->verified, 1);
     walk_u64(wire, &node->used_bytes);
     walk_u64(wire, &node->free_bytes);
     walk_u64(wire, &node->io_errors);
@@ -111,6 +113,9 @@ static void walk_status(struct wire *wire, struct heal_status *status)
 {
     status->state = (enum heal_state)number(wire, status->state, HEAL_FAILED);
     status->writable = number(wire, status->writable, 1);
+    walk_text(wire, &status->trouble);
+    walk_u64(wire, &status->unverified_shards);
+    walk_u64(wire, &status->uncertain_segments);
     walk_shape(wire, &status->shape);
     walk_unsigned(wire, &status->code_tolerance, UINT_MAX);
     walk_unsigned(wire, &status->tolerance, UINT_MAX);
@@ -148,6 +153,8 @@ static bool request_complete(const struct request *request)
         return request->count == 2;
     case REQUEST_NODE_REMOVE:
     case REQUEST_NODE_CLEAR:
+    case REQUEST_NODE_OFFLINE:
+    case REQUEST_NODE_ONLINE:
         return request->count == 1;
     default:
         return request->count == 0;
@@ -158,6 +165,7 @@ static void walk_request(struct wire *wire, struct request *request)
 {
     request->kind = (enum request_kind)number(wire, request->kind, REQUEST_KINDS - 1);
     walk_shape(wire, &request->shape);
+    request->force = number(wire, request->force, 1);
     walk_unsigned(wire, &request->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < request->count; i++)
         walk_text(wire, &request->locations[i]);

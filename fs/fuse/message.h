@@ -9,7 +9,7 @@
 #include "fs/base/bytes.h"
 #include "fs/fuse/request.h"
 
-#define MESSAGE_VERSION 1
+#define MESSAGE_VERSION 2
 #define MESSAGE_REQUEST_MAX_BYTES (STORE_MAX_NODES * 4200)
 
 enum message_type {

@@ -23,7 +23,11 @@ int request_run(struct heal *heal, const struct request *request,
     case REQUEST_NODE_REPLACE:
         return heal_node_replace(heal, locations[0], locations[1], progress);
     case REQUEST_NODE_CLEAR:
-        return heal_node_clear(heal, locations[0]);
+        return heal_node_clear(heal, locations[0], progress);
+    case REQUEST_NODE_OFFLINE:
+        return heal_node_offline(heal, locations[0], request->force);
+    case REQUEST_NODE_ONLINE:
+        return heal_node_online(heal, locations[0]);
     case REQUEST_RECODE:
         return heal_recode(heal, &request->shape, progress);
     case REQUEST_REBALANCE:

@@ -18,12 +18,15 @@ enum request_kind {
     REQUEST_REBALANCE,
     REQUEST_AWAIT, /* For a daemon only: answer once the volume is closed, with how that went. */
     REQUEST_STOP,  /* For a daemon only: do as on SIGTERM. */
+    REQUEST_NODE_OFFLINE, /* One location. */
+    REQUEST_NODE_ONLINE,  /* One. */
     REQUEST_KINDS,
 };
 
 struct request {
     enum request_kind kind;
     struct store_shape shape; /* Of a recode. */
+    bool force;               /* Of a node offline. */
     unsigned count;
     char *locations[STORE_MAX_NODES];
 };

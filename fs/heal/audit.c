@@ -5,6 +5,7 @@
 #include "fs/heal/repair.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/verify.h"
 #include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/examine.h"
@@ -13,6 +14,8 @@
 
 #include <errno.h>
 #include <inttypes.h>
+
+#define PASSED_OVER_TURNS 2
 
 /* These two are called with `admin` held. */
 static bool label_is_bad(struct store *store, unsigned id)
@@ -131,20 +134,50 @@ int audit_mend(struct heal *heal, const struct heal_progress *progress)
     return err < 0 ? err : 0;
 }
 
+/* A member that was away for a while during a pass has had some of its shards passed over. */
+static int read_those_passed_over(struct heal *heal, struct pass *first)
+{
+    struct store *store = heal->store;
+    int err = 0;
+
+    for (unsigned turn = 0; turn < PASSED_OVER_TURNS && first->unread && !err; turn++) {
+        engine_look(heal);
+        struct pass pass = {.verify = first->unread & members_sets(store).up,
+                            .phase = first->phase,
+                            .progress = first->progress};
+        if (!pass.verify)
+            return 0; /* Whoever counts the faults finds those members missing. */
+        err = pass_run(heal, &pass);
+        first->found += pass.found;
+        first->unread = (first->unread & ~pass.verify) | pass.unread;
+    }
+    if (!err && (first->unread & members_sets(store).up))
+        return log_fail(-EIO, "some shards could not be verified, because their nodes kept going "
+                              "away: see piggyfs status, and run this again");
+    return err;
+}
+
 int audit_deep(struct heal *heal, bool resumable, const struct heal_progress *progress,
                uint64_t *found, uint64_t *unfixed)
 {
     struct store *store = heal->store;
     struct pass pass = {
-        .verify = true, .resumable = resumable, .phase = "verifying", .progress = progress};
+        .verify = UINT64_MAX, .resumable = resumable, .phase = "verifying", .progress = progress};
+    uint64_t failures[STORE_MAX_NODES], finds = store->damage_finds;
 
     store_lock(store);
     pass.after = resumable ? store->scrub_cursor : 0;
     store_unlock(store);
-    if (pass.after)
+    bool from_start = !pass.after;
+    if (!from_start)
         log_info("going on from where the last scrub stopped");
+    verify_note_failures(store, failures);
     int err = pass_run(heal, &pass);
-    *found += pass.found;
+    if (!err)
+        err = read_those_passed_over(heal, &pass);
+    if (!err && from_start)
+        verify_credit(store, ~pass.unread, failures);
+    *found += pass.found + (store->damage_finds - finds);
     *unfixed += pass.unfixed;
     if (!err && resumable) {
         store_lock(store);
@@ -152,6 +185,16 @@ int audit_deep(struct heal *heal, bool resumable, const struct heal_progress *pr
         store_unlock(store);
         store->save_wanted = true;
     }
+    return err;
+}
+
+/* A repair reads other shards as helpers, and mends those that it finds bad on its way. */
+static int mend_and_count(struct heal *heal, const struct heal_progress *progress, uint64_t *found)
+{
+    uint64_t finds = heal->store->damage_finds;
+
+    int err = audit_mend(heal, progress);
+    *found += heal->store->damage_finds - finds;
     return err;
 }
 
@@ -167,12 +210,12 @@ int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct h
     /* What opening mended without a word was still found. */
     out->errors_found += atomic_exchange(&heal->store->mended_at_open, 0);
     if (!err && mends)
-        err = audit_mend(heal, progress);
+        err = mend_and_count(heal, progress, &out->errors_found);
     uint64_t before = out->errors_found;
     if (!err)
         err = audit_deep(heal, mends, progress, &out->errors_found, &unfixed);
     if (!err && mends && out->errors_found > before)
-        err = audit_mend(heal, progress);
+        err = mend_and_count(heal, progress, &out->errors_found);
     if (!err)
         err = audit_count(heal, false, true, &left, &out->lost_files);
     out->errors_found = max_u64(out->errors_found, left + unfixed);

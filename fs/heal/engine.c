@@ -2,6 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/patience.h"
 #include "fs/store/segments.h"
 #include "fs/store/watch.h"
 
@@ -65,6 +66,7 @@ void engine_look(struct heal *heal)
     mutex_lock(&heal->store->admin);
     (void)watch_members(heal->store, WATCH_ALL); /* One that is refused stays down, and says why. */
     mutex_unlock(&heal->store->admin);
+    patience_await_members(heal->store);
 }
 
 void engine_glance(struct heal *heal)
@@ -91,6 +93,19 @@ uint64_t engine_blank_members(struct heal *heal)
         blank |= store->members[id].blank ? BIT(id) : 0;
     mutex_unlock(&store->state);
     return blank;
+}
+
+uint64_t engine_released_members(struct heal *heal)
+{
+    struct store *store = heal->store;
+    uint64_t released = 0;
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, root_members(&store->root) & ~store->up)
+        if (store->members[id].released)
+            released |= BIT(id);
+    mutex_unlock(&store->state);
+    return released;
 }
 
 struct rows {

@@ -9,6 +9,17 @@
 #include "fs/heal/heal.h"
 #include "fs/store/members.h"
 
+/* One reading of all the shards of some members that have failed. See verify.c. */
+struct verification {
+    pthread_mutex_t lock;
+    uint64_t members;                   /* 0 if none is under way. */
+    uint64_t failures[STORE_MAX_NODES]; /* Each member's count when it began. */
+    uint64_t after;                     /* The last segment that has been read. */
+    uint64_t unread;                    /* Members that were away for a part of it. */
+    unsigned recent_rounds;
+    uint64_t ended_ms;
+};
+
 struct heal {
     struct store *store;
     struct heal_options options;
@@ -17,6 +28,7 @@ struct heal {
     unsigned thread_count;
     atomic_bool cancelled;
     pthread_mutex_t command;  /* One change of members or shape at a time. Outermost. */
+    pthread_mutex_t presence; /* One member is taken offline at a time. Outermost too. */
     pthread_mutex_t scanning; /* One scan at a time. Inside `mover`. */
 
     pthread_mutex_t lock; /* For what follows. Innermost. */
@@ -26,9 +38,11 @@ struct heal {
     struct delays delays;
     uint64_t lost_segments; /* As last announced. */
 
-    _Atomic uint64_t being_scanned; /* Members. */
+    struct verification verification; /* Its lock is outside `mover`. */
+
     _Atomic uint64_t scan_cost_ms;
     _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
+    _Atomic uint64_t paced_bytes;    /* Written by rebuilding and moving, for repair_rate. */
     _Atomic uint64_t shards_refused; /* Rebuilds and moves that found no room. */
     atomic_uint commands;            /* Running ones that repair. */
     atomic_bool repair_began;        /* And has not been announced as done. */
@@ -65,6 +79,9 @@ void engine_glance(struct heal *heal);
 
 /* The members that are down and can be made again in place. */
 uint64_t engine_blank_members(struct heal *heal);
+
+/* Those that were emptied for failing, and let go. */
+uint64_t engine_released_members(struct heal *heal);
 
 /* Visit each segment's row after `after`, with no lock held. `segment` is NULL if the row has no
  * layout: it is unsealed, or damaged. A non-zero result ends the walk, and is returned. */

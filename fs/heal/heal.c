@@ -5,6 +5,7 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/scan.h"
+#include "fs/heal/verify.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/space.h"
 #include "fs/store/watch.h"
@@ -41,11 +42,12 @@ static void tell_news(struct heal *heal)
     mutex_lock(&store->state);
     uint64_t joining = root_members_with(&store->root, MEMBER_JOINING);
     mutex_unlock(&store->state);
-    uint64_t down = sets.all & ~sets.up & ~joining;
+    uint64_t failing = sets.failing | sets.distrusted;
+    uint64_t down = sets.all & ~sets.up & ~joining & ~sets.offline & ~engine_released_members(heal);
     tell_about(heal, HEAL_NODE_LOST, down & ~heal->told_down);
-    tell_about(heal, HEAL_NODE_FAULTY, sets.faulty & ~heal->told_faulty);
+    tell_about(heal, HEAL_NODE_FAULTY, failing & ~heal->told_faulty);
     heal->told_down = down;
-    heal->told_faulty = sets.faulty;
+    heal->told_faulty = failing;
     if (finds != heal->told_finds &&
         (!heal->told_finds || clock_ms() >= heal->told_finds_ms + DAMAGE_EVENT_MS)) {
         heal->told_finds = finds;
@@ -110,11 +112,15 @@ static int work(struct heal *heal)
     if (store->writable && clock_ms() >= heal->journal_after_ms && (did = repair_journal(heal)) < 0)
         heal->journal_after_ms = clock_ms() + RETRY_MS;
     int err = scan_members(heal, 0, NULL);
-    if (err || !store->writable)
+    if (err)
         return err;
+    if (!store->writable)
+        return verify_some(heal);
 
     delay_review(heal, false);
     int repaired = heal->options.norepair ? 0 : repair_if_needed(heal);
+    if (repaired <= 0 && !heal->options.norepair && !heal->commands && verify_some(heal) > 0)
+        repaired = 1;
     int freed = heal->cancelled ? 0 : compact_background(heal);
     if (did > 0 || repaired > 0 || freed > 0)
         return 1;
@@ -159,10 +165,13 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     heal->store = store;
     heal->options = *options;
     mutex_init(&heal->command);
+    mutex_init(&heal->presence);
     mutex_init(&heal->scanning);
+    mutex_init(&heal->verification.lock);
     mutex_init(&heal->lock);
     cond_init(&heal->changed);
     store->stopping = false;
+    store->watched = options->background;
     store->reclaim = compact_reclaim;
     store->reclaim_arg = heal;
 
@@ -182,6 +191,7 @@ void heal_cancel(struct heal *heal)
 {
     mutex_lock(&heal->lock);
     heal->cancelled = heal->store->stopping = true;
+    heal->store->watched = false;
     cond_wake(&heal->changed);
     mutex_unlock(&heal->lock);
 }

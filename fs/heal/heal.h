@@ -9,6 +9,7 @@
 #include "fs/store/store.h"
 
 #define HEAL_SPARE_AFTER_S 900
+#define HEAL_HAS_OFFLINE
 
 struct heal;
 
@@ -74,11 +75,25 @@ enum heal_node_state {
     HEAL_NODE_STATE_FAULTY,
 };
 
+/* What the state alone does not tell about a node, but the advice depends on. */
+enum heal_node_cause {
+    HEAL_CAUSE_NONE,
+    HEAL_CAUSE_OFFLINE,
+    HEAL_CAUSE_SILENT,
+    HEAL_CAUSE_DISK_ERRORS, /* Missing for them. */
+    HEAL_CAUSE_READ_ONLY,
+    HEAL_CAUSE_DENIED,
+    HEAL_CAUSE_UNLISTABLE,
+    HEAL_CAUSE_COUNT,
+};
+
 struct heal_node_status {
     char *path;
-    char *why; /* What is wrong with a missing node, or "". */
+    char *why; /* What is wrong with it, or "". */
     enum heal_node_state state;
-    bool blank; /* Missing, but repair can make it again where it was. */
+    enum heal_node_cause cause;
+    bool blank;    /* Missing, but repair can make it again where it was. */
+    bool verified; /* It is up, has been listed, and has not failed since it was last read. */
     uint64_t used_bytes, free_bytes;
     uint64_t io_errors, checksum_errors, requests, read_bytes, written_bytes; /* Since opening. */
 };
@@ -86,9 +101,12 @@ struct heal_node_status {
 struct heal_status {
     enum heal_state state;
     bool writable;
+    char *trouble; /* Why the volume cannot be used as it should, and what to do; or "". */
     struct store_shape shape;
-    unsigned code_tolerance; /* What the code survives: r, or less for one that is not MDS. */
-    unsigned tolerance;      /* How many more nodes can be lost now. */
+    unsigned code_tolerance;     /* What the code survives: r, or less for one that is not MDS. */
+    unsigned tolerance;          /* How many more nodes it is known to survive losing. */
+    uint64_t unverified_shards;  /* They do not count towards that yet. */
+    uint64_t uncertain_segments; /* Lost if those are bad, so that lost_files may still grow. */
     uint64_t shard_bytes, segments;
     uint64_t segments_to_move; /* Left for a drain, a recode or widening. */
     struct store_space space;
@@ -133,8 +151,13 @@ int heal_node_add(struct heal *heal, const char *const *locations, unsigned coun
 int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress);
 int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
                       const struct heal_progress *progress);
-int heal_node_clear(struct heal *heal, const char *location);
+int heal_node_clear(struct heal *heal, const char *location, const struct heal_progress *progress);
 int heal_rebalance(struct heal *heal, const struct heal_progress *progress);
+
+/* Let go of a node's disk, and leave it alone until heal_node_online. Unless `force`, refuses if
+ * some data could then not be read. Neither waits for data to move. */
+int heal_node_offline(struct heal *heal, const char *location, bool force);
+int heal_node_online(struct heal *heal, const char *location);
 
 /* What `shape` leaves out (0 or "") stays as it is, where that still works. */
 int heal_recode(struct heal *heal, const struct store_shape *shape,

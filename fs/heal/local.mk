@@ -9,9 +9,11 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/mend.c fs/heal/mend.h \
 	fs/heal/pass.c fs/heal/pass.h \
 	fs/heal/plan.c fs/heal/plan.h \
+	fs/heal/presence.c fs/heal/presence.h \
 	fs/heal/repair.c fs/heal/repair.h \
 	fs/heal/reshape.c \
 	fs/heal/retire.c fs/heal/retire.h \
 	fs/heal/scan.c fs/heal/scan.h \
 	fs/heal/status.c \
-	fs/heal/survey.c fs/heal/survey.h
+	fs/heal/survey.c fs/heal/survey.h \
+	fs/heal/verify.c fs/heal/verify.h

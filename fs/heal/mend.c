@@ -83,6 +83,7 @@ int mend_shards(struct heal *heal, const struct segment *segment, const struct s
     uint64_t done = err ? 0 : put_shards(store, target, lacking, &rebuilt, &err);
     count_rebuilt(heal, segment, done);
     done |= put_shards(store, target, copies, &copied, &err);
+    heal->paced_bytes += bit_count(done) * shard_file_bytes(segment);
     shards_release(&copied);
     shards_release(&rebuilt);
 
@@ -107,6 +108,7 @@ int mend_rewrite(struct heal *heal, const struct segment *segment, bool may_use_
     buf_unref(data);
     if (err)
         return err;
+    heal->paced_bytes += segment_width(&written.segment) * shard_file_bytes(&written.segment);
     store_lock(store);
     err = segments_install(store, &written, META_SEGMENT_DATA);
     store_unlock(store);
@@ -135,16 +137,28 @@ static int check_parity(struct store *store, const struct segment *segment,
     return err;
 }
 
-int mend_verify(struct heal *heal, const struct segment *segment, uint64_t *found)
+int mend_verify(struct heal *heal, const struct segment *segment, uint64_t members,
+                struct verified *out)
 {
     struct store *store = heal->store;
-    uint64_t known = damage_all(damage_of(store, segment));
-    struct shards shards = {0};
+    uint64_t all = low_bits(segment_width(segment)), wanted = 0;
+    struct damage before = damage_of(store, segment);
+    struct shards shards = {.verifying = true};
 
-    uint64_t failed =
-        fetch_whole(store, segment, low_bits(segment_width(segment)) & ~known, &shards);
-    *found = bit_count(failed);
-    int err = known || failed ? 0 : check_parity(store, segment, &shards);
+    FOR_EACH_BIT (i, all)
+        if (members & BIT(segment->node[i]))
+            wanted |= BIT(i);
+    uint64_t tried = wanted & ~damage_all(before);
+    uint64_t failed = fetch_whole(store, segment, tried, &shards);
+
+    /* A read also fails when its member goes away, or this machine is short of something. */
+    struct damage after = damage_of(store, segment);
+    uint64_t bad = failed & (after.missing | after.damaged);
+    *out = (struct verified){.bad = bit_count(bad), .missing = bit_count(failed & after.missing)};
+    FOR_EACH_BIT (i, (wanted & before.away) | (failed & ~bad))
+        out->unread |= BIT(segment->node[i]);
+
+    int err = tried == all && !failed ? check_parity(store, segment, &shards) : 0;
     shards_release(&shards);
     return err;
 }

@@ -11,8 +11,15 @@ int mend_shards(struct heal *heal, const struct segment *segment, const struct s
 /* Encode its bytes again, in the shape and on the members that a new segment would get. */
 int mend_rewrite(struct heal *heal, const struct segment *segment, bool may_use_reserve);
 
-/* Read every shard, and note those that are bad: *found gets how many were not known to be. -EDOM
- * if all are as they were written, but the parity does not match the data. */
-int mend_verify(struct heal *heal, const struct segment *segment, uint64_t *found);
+struct verified {
+    uint64_t bad;     /* How many shards were newly found to be missing or damaged. */
+    uint64_t missing; /* Of those. */
+    uint64_t unread;  /* The members whose shard could not be tried. */
+};
+
+/* Read the shards on `members`, and note those that are bad. If that is all of them and they are as
+ * they were written, but the parity does not match the data: -EDOM. */
+int mend_verify(struct heal *heal, const struct segment *segment, uint64_t members,
+                struct verified *out);
 
 #endif

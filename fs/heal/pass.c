@@ -4,6 +4,7 @@
 #include "fs/heal/mend.h"
 #include "fs/heal/survey.h"
 #include "fs/store/checkpoint.h"
+#include "fs/store/patience.h"
 #include "fs/store/segments.h"
 
 #include <errno.h>
@@ -35,7 +36,8 @@ struct task {
     enum action action;
     bool is_checkpoint;
     struct segment segment, target;
-    uint64_t found;
+    struct verified verified;
+    bool wrong_parity;
     int err;
 };
 
@@ -54,6 +56,12 @@ static int add_item(void *arg, const struct meta_segment *row, const struct segm
 
     if (!segment || !row->live)
         return 0;
+    if (agenda->pass->verify && !(agenda->pass->verify & segment_nodes(segment)))
+        return 0;
+    if (agenda->pass->limit && agenda->count == agenda->pass->limit) {
+        agenda->pass->reached_limit = true;
+        return 1;
+    }
     if (!agenda->pass->verify &&
         (delay_is_running(agenda->heal, chore_for(store, segment), row->id) ||
          !plan_segment(&agenda->outlook, row, segment, &target)))
@@ -93,16 +101,16 @@ static void verify_and_mend(struct task *task)
 {
     struct heal *heal = task->heal;
 
-    task->err = mend_verify(heal, &task->segment, &task->found);
-    task->found += task->err == -EDOM;
-    if (!heal->store->writable)
+    task->err = mend_verify(heal, &task->segment, task->pass->verify, &task->verified);
+    task->wrong_parity = task->err == -EDOM;
+    if (!heal->store->writable || task->pass->only_read)
         return;
     if (task->err == -EDOM && task->is_checkpoint) {
         task->action = ACTION_CHECKPOINT;
         task->err = 0;
     } else if (task->err == -EDOM && !mend_rewrite(heal, &task->segment, true)) {
         task->err = 0;
-    } else if (!task->err && task->found) {
+    } else if (!task->err && task->verified.bad) {
         task->err = mend_shards(heal, &task->segment, &task->segment);
     }
 }
@@ -149,7 +157,10 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
 {
     struct pass *pass = agenda->pass;
 
-    pass->found += task->found;
+    pass->found += task->verified.missing;
+    if (task->wrong_parity)
+        pass->found++;
+    pass->unread |= task->verified.unread;
     pass->unfixed += task->err == -EDOM;
     agenda->heal->shards_refused += task->action == ACTION_SHARDS && task->err == -ENOSPC;
     agenda->cramped |= task->action == ACTION_RESHAPE && task->err == -ENOSPC;
@@ -185,7 +196,7 @@ static int run_batch(struct agenda *agenda, const struct item *items, size_t cou
     for (size_t i = 0; i < started; i++)
         settle_task(agenda, &tasks[i], checkpoint);
     /* What has moved frees room for what is still to move. Without room, repair goes on anyway. */
-    if (heal->store->writable)
+    if (heal->store->writable && !agenda->pass->only_read)
         (void)segments_reap(heal->store);
     engine_give_mover(heal);
     return err;
@@ -215,14 +226,18 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
     int err = engine_report(heal, pass->progress, pass->phase, 0, agenda->bytes);
 
     for (size_t at = 0, count; at < agenda->count && !err && !pass->interrupted; at += count) {
-        uint64_t began = clock_ms(), rebuilt = heal->rebuilt_bytes;
+        if (pass->verify && !pass->only_read)
+            patience_await_members(store);
+        uint64_t began = clock_ms(), paced = heal->paced_bytes;
         count = min_u64(batch_size(heal), agenda->count - at);
         err = run_batch(agenda, agenda->items + at, count, checkpoint);
         for (size_t i = 0; i < count; i++)
             done += agenda->items[at + i].bytes;
+        if (pass->verify && !err)
+            pass->after = agenda->items[at + count - 1].id;
         if (pass->resumable && !err) {
             store_lock(store);
-            store->scrub_cursor = agenda->items[at + count - 1].id;
+            store->scrub_cursor = pass->after;
             store_unlock(store);
             store->save_wanted = true;
         }
@@ -230,7 +245,7 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
         /* A slow batch may be made up for, but not with more than a second at full speed. */
         uint64_t now = clock_ms();
         due_ms = max_u64(due_ms, less_u64(began, 1000));
-        due_ms += rate ? (heal->rebuilt_bytes - rebuilt) * 1000 / rate : 0;
+        due_ms += rate ? (heal->paced_bytes - paced) * 1000 / rate : 0;
         uint64_t yield_ms = users_are_busy(store) ? min_u64(3 * (now - began) / 2, 1000) : 0;
         if (!err)
             err = engine_report(heal, pass->progress, pass->phase, done, agenda->bytes);
@@ -239,7 +254,7 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
         struct member_sets sets = members_sets(store);
         pass->interrupted =
             !pass->verify && (sets.up != before.up || sets.attaches != before.attaches ||
-                              sets.draining != before.draining);
+                              sets.failing != before.failing || sets.draining != before.draining);
     }
     return err;
 }
@@ -248,13 +263,15 @@ int pass_run(struct heal *heal, struct pass *pass)
 {
     struct agenda agenda = {.heal = heal, .pass = pass};
     bool checkpoint = false;
-    uint64_t leaving;
+    uint64_t leaving = 0;
 
-    int err = plan_leaving(heal, &leaving);
+    int err = pass->verify ? 0 : plan_leaving(heal, &leaving);
     if (!err)
         err = plan_outlook(heal, pass->goals, leaving, &agenda.outlook);
     if (!err)
         err = engine_walk(heal, pass->after, add_item, &agenda);
+    if (pass->reached_limit)
+        err = 0;
     if (!err && agenda.count) {
         qsort(agenda.items, agenda.count, sizeof *agenda.items, by_urgency);
         err = work_through(&agenda, &checkpoint);

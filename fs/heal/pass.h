@@ -7,14 +7,18 @@
 
 struct pass {
     unsigned goals;
-    bool verify;    /* Read and check every segment first, in order of id... */
-    uint64_t after; /* ...from the first above this. */
-    bool resumable; /* Keep the volume's scrub cursor up to date. */
+    uint64_t verify; /* Instead, read the shards on these members, in order of segment... */
+    uint64_t after;  /* ...from the first above this, which moves on with the work. */
+    size_t limit;    /* If not 0, read only this many segments. */
+    bool only_read;  /* Leave what is found to a later repair. */
+    bool resumable;  /* Keep the volume's scrub cursor up to date. */
     const char *phase;
     const struct heal_progress *progress;
 
-    uint64_t mended;  /* Segments. */
-    uint64_t found;   /* Faults that verifying found and that were not known. */
+    uint64_t mended; /* Segments. */
+    uint64_t found;  /* Missing shards and wrong parity. Damage counts in store->damage_finds. */
+    uint64_t unread; /* Members whose shards could not all be tried. */
+    bool reached_limit;
     uint64_t unfixed; /* Segments whose parity is still wrong. */
     bool checkpointed;
     bool interrupted; /* The members changed, so the work has to be planned again. */

@@ -23,7 +23,7 @@ int plan_leaving(struct heal *heal, uint64_t *leaving)
 {
     struct member_sets sets = members_sets(heal->store);
     struct store_shape shape = shape_of_volume(heal->store);
-    uint64_t overdue = plan_overdue(heal);
+    uint64_t overdue = plan_overdue(heal) | (sets.failing & ~sets.usable);
     bool fits = false;
 
     int err = overdue ? survey_fits(heal, sets.usable, &shape, 0, &fits) : 0;
@@ -69,6 +69,7 @@ static int emptiest(const struct outlook *outlook, uint64_t candidates,
     int64_t bytes = (int64_t)shard_file_bytes(target);
     int best = -1;
 
+    candidates &= ~members_unlistable(outlook->store, target->id);
     FOR_EACH_BIT (id, candidates & outlook->sets.usable & ~segment_nodes(target))
         if (outlook->spare[id] >= bytes &&
             (best < 0 || fill(outlook, id, bytes) < fill(outlook, (unsigned)best, bytes)))
@@ -92,13 +93,14 @@ static enum action plan_repair(struct outlook *outlook, const struct segment *se
 {
     struct damage damage = damage_of(outlook->store, segment);
     uint64_t bad = damage.missing | damage.damaged;
+    uint64_t unlistable = members_unlistable(outlook->store, segment->id);
     bool moves = false, stranded = false;
 
     FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
         unsigned id = segment->node[i];
-        bool leaves = (outlook->leaving | ~outlook->sets.all) & BIT(id);
+        bool leaves = (outlook->leaving | unlistable | ~outlook->sets.all) & BIT(id);
         bool cramped = outlook->spare[id] < 0 && (damage.missing & BIT(i));
-        if (!leaves && !((bad & BIT(i)) && ((outlook->sets.faulty & BIT(id)) || cramped)))
+        if (!leaves && !((bad & BIT(i)) && (!(outlook->sets.working & BIT(id)) || cramped)))
             continue;
         /* Never onto a member that another shard is leaving: that move may fail. */
         uint64_t outside = ~segment_nodes(segment);
@@ -111,8 +113,10 @@ static enum action plan_repair(struct outlook *outlook, const struct segment *se
             move(outlook, target, i, to);
         moves |= to >= 0;
         stranded |= to < 0 && leaves;
+        if (to < 0 && ((unlistable | outlook->sets.unwritable) & BIT(id)))
+            bad &= ~BIT(i); /* It cannot be rebuilt where it is either. */
     }
-    if (stranded && bit_count(outlook->sets.usable) > outlook->shape.r)
+    if (stranded && bit_count(outlook->sets.usable & ~unlistable) > outlook->shape.r)
         return ACTION_NARROW;
     return moves || bad ? ACTION_SHARDS : ACTION_NONE;
 }
@@ -130,7 +134,7 @@ static bool needs_reshaping(const struct outlook *outlook, const struct segment 
 {
     if (shape_equal(&segment->shape, &outlook->shape))
         return false;
-    unsigned widest = place_widest(outlook->store, segment->length);
+    unsigned widest = place_widest(outlook->store, segment);
     return widest >
            (plan_has_code(outlook->store, &outlook->shape, segment) ? segment->shape.k : 0);
 }

@@ -32,7 +32,7 @@ enum action {
 /* The members that have been absent for so long that the others take over. */
 uint64_t plan_overdue(struct heal *heal);
 
-/* Those that are draining, and the overdue ones if the others can hold all the data. */
+/* Those that are draining, and the overdue and failing ones if the others can hold all the data. */
 int plan_leaving(struct heal *heal, uint64_t *leaving);
 
 int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct outlook *out);

@@ -2,9 +2,11 @@
 
 #include "fs/base/log.h"
 #include "fs/heal/pass.h"
+#include "fs/heal/presence.h"
 #include "fs/heal/retire.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/verify.h"
 #include "fs/store/attach.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/journal.h"
@@ -17,6 +19,7 @@
 #define QUIET_TRIES 300
 #define ROUNDS_MAX 32 /* Members that keep coming and going must not keep a repair from ending. */
 #define CHECKPOINTS_MAX 2
+#define VERIFICATIONS_MAX 3
 
 int repair_remake(struct heal *heal, unsigned id)
 {
@@ -66,7 +69,16 @@ static int announce(struct heal *heal)
     int err = survey_take(heal, &survey, NULL);
     if (err)
         return err;
-    uint64_t lost = survey.doubtful + survey.unreadable_rows;
+
+    /* Known damage is not stored, so a member stays suspect on the nodes until that is mended. */
+    mutex_lock(&heal->store->state);
+    heal->store->suspect &=
+        heal->store->unverified | sets.unverified | survey.bad_members | ~sets.up;
+    mutex_unlock(&heal->store->state);
+    presence_release_emptied(heal, &survey);
+
+    /* What lies on silent members is not lost, only slow to come. */
+    uint64_t lost = survey.unreadable_rows + (sets.silent ? 0 : survey.doubtful);
     mutex_lock(&heal->lock);
     bool more_lost = lost > heal->lost_segments;
     heal->lost_segments = lost;
@@ -78,7 +90,7 @@ static int announce(struct heal *heal)
                   lost);
         engine_event(heal, HEAL_DATA_LOST, "");
     }
-    if (!survey.bad && !survey.away && !sets.unscanned &&
+    if (!survey.bad && !survey.away && !survey.unverified && !survey.on_faulty && !sets.unscanned &&
         atomic_exchange(&heal->repair_began, false)) {
         log_info("repair is done: all data has its full redundancy again");
         engine_event(heal, HEAL_REPAIR_DONE, "");
@@ -130,6 +142,14 @@ static int repair_once(struct heal *heal, unsigned goals, const char *phase,
     int err = scan_members(heal, UINT64_MAX, NULL);
     if (!err)
         err = repair_towards(heal, goals, true, phase, progress);
+    for (unsigned i = 0; i < VERIFICATIONS_MAX && err >= 0; i++) {
+        struct member_sets sets = members_sets(heal->store);
+        if (!(sets.unverified & sets.up))
+            break;
+        err = verify_all(heal, progress);
+        if (!err)
+            err = repair_towards(heal, goals, true, phase, progress);
+    }
     if (err >= 0)
         err = store_commit(heal->store);
     if (!err)
@@ -186,10 +206,11 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
     unsigned fewest;
 
     mutex_lock(&store->state);
-    uint64_t down = root_members(&store->root) & ~store->up;
-    FOR_EACH_BIT (id, down)
-        log_error("node %s cannot be rebuilt in place: %s", store->root.members[id].location,
-                  store->members[id].why);
+    struct member_sets sets = members_sets_locked(store);
+    FOR_EACH_BIT (id, sets.all & ~sets.up)
+        if (!store->members[id].released)
+            log_error("node %s cannot be rebuilt in place: %s", store->root.members[id].location,
+                      store->members[id].why);
     mutex_unlock(&store->state);
 
     if (survey->doubtful || survey->unreadable_rows)
@@ -200,7 +221,11 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
                         "lost: make room on the nodes, or replace the one that fails");
     if (survey->away)
         return log_fail(-ENODEV, "no data is lost: mount that disk, or run piggyfs node replace");
-    return 0;
+    if (survey->on_faulty || survey->unverified || (sets.unverified & sets.up))
+        return log_fail(-EIO, "a node keeps failing, and the others have no room for its shards, "
+                              "though no data is lost: see piggyfs status, and replace it");
+    /* Until there is one, the nodes alone could not make the volume file again. */
+    return store->checkpoint_wanted ? checkpoint_take(store) : 0;
 }
 
 int heal_repair(struct heal *heal, const struct heal_progress *progress,

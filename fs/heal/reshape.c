@@ -2,8 +2,10 @@
  * works towards that like a repair; so the daemon takes an interrupted one up by itself. */
 #include "fs/base/log.h"
 #include "fs/heal/plan.h"
+#include "fs/heal/presence.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/verify.h"
 #include "fs/store/attach.h"
 #include "fs/store/enlist.h"
 #include "fs/store/publish.h"
@@ -40,34 +42,6 @@ static int member_at(struct store *store, const char *canonical)
     int id = root_find_location(&store->root, canonical);
     mutex_unlock(&store->state);
     return id;
-}
-
-/* *id is -1 if it is no member. */
-static int find_member(struct store *store, const char *location, int *id)
-{
-    char *canonical;
-
-    *id = member_at(store, location); /* A dead disk may not let its path be resolved. */
-    if (*id >= 0)
-        return 0;
-    int err = node_canonical_in_time(location, &store->node_options, &canonical);
-    if (err && err != -ETIMEDOUT)
-        return err;
-    *id = member_at(store, canonical);
-    free(canonical);
-    if (err && *id < 0)
-        return log_fail(
-            err, "%s: a disk on this path does not answer: name the node as piggyfs status does",
-            location);
-    return 0;
-}
-
-static int not_a_member(const char *location)
-{
-    return log_fail(
-        -ENOENT,
-        "%s is not a node of this volume, or has left it already: piggyfs status lists them",
-        location);
 }
 
 /* With `admin` held. */
@@ -222,12 +196,14 @@ static int remove_member(struct heal *heal, int id, const struct heal_progress *
 
 int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress)
 {
-    int id, err = begin(heal);
+    unsigned id;
+
+    int err = begin(heal);
     if (err)
         return err;
-    err = find_member(heal->store, location, &id);
+    err = presence_need_member(heal->store, location, &id);
     if (!err)
-        err = id < 0 ? not_a_member(location) : remove_member(heal, id, progress);
+        err = remove_member(heal, (int)id, progress);
     return end(heal, err);
 }
 
@@ -240,8 +216,15 @@ static int replace_member(struct heal *heal, int old, const struct recruit *recr
     uint64_t uuid = uuid_of(store, old);
     int known = member_at(store, recruit->location);
 
-    if (known == old)
-        return heal_repair(heal, progress, &counts); /* A new disk in the old one's place. */
+    if (known == old) { /* A new disk in the old one's place. */
+        int err = heal_node_online(heal, recruit->location);
+        return err ? err : heal_repair(heal, progress, &counts);
+    }
+    if (known < 0 && recruit->found.kind == FOUND_LABEL &&
+        recruit->found.label.volume == store->volume && recruit->found.label.uuid == uuid) {
+        int err = presence_move(heal, (unsigned)old, recruit->location);
+        return err ? err : repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+    }
     if (known >= 0 && !(members_sets(store).draining & BIT(old)))
         return log_fail(-EEXIST,
                         "%s is a node of this volume already: give a new directory, or run "
@@ -264,41 +247,51 @@ int heal_node_replace(struct heal *heal, const char *old_location, const char *n
                       const struct heal_progress *progress)
 {
     struct recruit *recruit = NULL;
+    unsigned old;
 
-    int old, err = begin(heal);
+    int err = begin(heal);
     if (err)
         return err;
-    err = find_member(heal->store, old_location, &old);
-    if (!err && old < 0)
-        err = not_a_member(old_location);
+    err = presence_need_member(heal->store, old_location, &old);
     if (!err)
         err = enlist_examine(heal->store, &new_location, 1, &recruit);
     if (!err)
-        err = replace_member(heal, old, recruit, progress);
+        err = replace_member(heal, (int)old, recruit, progress);
     enlist_free(recruit, 1);
     return end(heal, err);
 }
 
-int heal_node_clear(struct heal *heal, const char *location)
+int heal_node_clear(struct heal *heal, const char *location, const struct heal_progress *progress)
 {
     struct store *store = heal->store;
+    unsigned id;
 
-    int id, err = engine_need_writable(heal);
+    int err = engine_need_writable(heal);
     if (!err)
-        err = find_member(store, location, &id);
-    if (err || id < 0)
-        return err ? err : not_a_member(location);
+        err = presence_need_member(store, location, &id);
+    if (err)
+        return err;
     mutex_lock(&store->admin);
     mutex_lock(&store->state);
-    store->faulty &= ~BIT(id);
-    store->members[id].io_errors = store->members[id].checksum_errors = 0;
-    store->members[id].failed_writes = 0;
+    /* The owner vouches for the disk from now on, and not for what became of its shards. */
+    if (members_sets_locked(store).distrusted & BIT(id))
+        member_suspect_locked(store, id);
+    member_forgive_locked(store, id);
+    store->members[id].checksum_errors = 0;
     space_update_locked(store);
     mutex_unlock(&store->state);
     err = publish(store);
     mutex_unlock(&store->admin);
     delay_review(heal, true);
     store->changes++;
+    if (err)
+        return err;
+
+    engine_look(heal);
+    err = verify_all(heal, progress);
+    struct member_sets sets = members_sets(store);
+    if (!err && (sets.up & (sets.failing | sets.distrusted | sets.unwritable) & BIT(id)))
+        return log_fail(-EIO, "node %s still fails: see piggyfs status", location);
     return err;
 }
 

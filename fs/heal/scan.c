@@ -1,10 +1,13 @@
 #include "fs/heal/scan.h"
 
 #include "fs/base/clock.h"
+#include "fs/base/log.h"
 #include "fs/store/damage.h"
 #include "fs/store/segments.h"
+#include "fs/store/watch.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -23,6 +26,9 @@ struct scan {
     size_t count;
     struct shard_id *strays;
     size_t stray_count;
+
+    uint64_t unlistable[SHARD_DIRECTORIES / 64];
+    char unlistable_why[256]; /* Of the first. */
 };
 
 static int expect(void *arg, const struct meta_segment *row, const struct segment *segment)
@@ -34,6 +40,8 @@ static int expect(void *arg, const struct meta_segment *row, const struct segmen
         if (segment->node[i] != scan->id)
             continue;
         struct damage damage = damage_of(scan->store, segment);
+        if (members_unlistable(scan->store, segment->id) & BIT(scan->id))
+            damage.damaged = 0; /* Its directory may be listed this time. */
         scan->shards = mem_grow(scan->shards, scan->count, sizeof *scan->shards);
         scan->shards[scan->count++] = (struct expected){
             .shard = shard_id_of(segment, i),
@@ -51,10 +59,88 @@ static int by_segment(const void *key, const void *element)
     return (a > b) - (a < b);
 }
 
+static void note_unlistable(struct scan *scan, const struct node_entry *entry)
+{
+    int directory = shard_parse_directory(entry->name);
+
+    if (directory < 0)
+        return;
+    scan->unlistable[directory / 64] |= BIT(directory % 64);
+    if (!scan->unlistable_why[0])
+        snprintf(scan->unlistable_why, sizeof scan->unlistable_why, "cannot list %s: %s",
+                 entry->name, strerror(-entry->err));
+}
+
+/* The shards in such a directory count as damaged, and go to other members. */
+static void keep_unlistable(const struct scan *scan, struct member_ref ref)
+{
+    struct store *store = scan->store;
+    struct member *member = &store->members[scan->id];
+
+    mutex_lock(&store->state);
+    bool news = member->attached == ref.attached &&
+                memcmp(member->unlistable, scan->unlistable, sizeof scan->unlistable) != 0;
+    if (news) {
+        memcpy(member->unlistable, scan->unlistable, sizeof scan->unlistable);
+        snprintf(member->unlistable_why, sizeof member->unlistable_why, "%s", scan->unlistable_why);
+        store->changes++;
+    }
+    mutex_unlock(&store->state);
+    if (news && scan->unlistable_why[0])
+        log_warn("node %s: %s. What belongs there is kept on the other nodes",
+                 node_location(ref.node), scan->unlistable_why);
+}
+
+static bool is_unlisted(const struct scan *scan, uint64_t segment)
+{
+    unsigned directory = shard_directory(segment);
+
+    return scan->unlistable[directory / 64] & BIT(directory % 64);
+}
+
+/* The volume that a shard's file names, or 0 if it names none. */
+static int read_volume_of(struct store *store, struct shard_id shard, uint64_t *volume)
+{
+    struct member_ref ref = member_get(store, shard.node);
+    struct slice block = {buf_new(BLOCK_BYTES), 0, BLOCK_BYTES};
+    char name[NODE_NAME_BYTES];
+
+    shard_name(shard, name);
+    struct node_io *io = ref.node ? node_read(ref.node, name, 0, block) : NULL;
+    int err = member_wait(store, ref, io, MEMBER_READ);
+    *volume = err ? 0 : shard_volume(slice_data(block), node_io_len(io));
+    node_io_free(io);
+    buf_unref(block.buf);
+    return err;
+}
+
+/* A listing comes from directories alone. One read shows a disk on which no file can be read. */
+static void try_one_shard(struct scan *scan)
+{
+    struct store *store = scan->store;
+    struct segment segment;
+    uint64_t volume;
+
+    const struct expected *last = scan->count ? &scan->shards[scan->count - 1] : NULL;
+    if (!last || !last->whole || last->known_bad)
+        return;
+    int err = read_volume_of(store, last->shard, &volume);
+    if (!err || err == -ENOENT)
+        return;
+    store_lock(store);
+    if (!segments_get(store, last->shard.segment, &segment) && segment_holds(&segment, last->shard))
+        damage_note(store, &segment, last->shard.index, err);
+    store_unlock(store);
+}
+
 static void match(struct scan *scan, const struct node_entry *entry, struct scan_counts *counts)
 {
     struct shard_id shard = {.node = (uint8_t)scan->id};
 
+    if (entry->err) {
+        note_unlistable(scan, entry);
+        return;
+    }
     if (!shard_parse_name(entry->name, &shard) ||
         shard.segment >> 32 > scan->store->epoch.counter) {
         counts->unknown++;
@@ -80,21 +166,24 @@ static void note_absences(struct scan *scan)
     struct segment segment;
 
     for (const struct expected *e = scan->shards; e < scan->shards + scan->count; e++) {
-        if (e->whole ? !e->known_missing : e->known_bad)
+        if (e->whole ? !e->known_missing : e->known_bad || is_unlisted(scan, e->shard.segment))
             continue;
         store_lock(store);
         bool named =
             !segments_get(store, e->shard.segment, &segment) && segment_holds(&segment, e->shard);
         if (named && e->whole)
             damage_found_again(store, e->shard);
+        else if (named && e->found)
+            damage_note(store, &segment, e->shard.index, -EBADMSG);
         else if (named)
-            damage_note(store, &segment, e->shard.index, e->found ? -EBADMSG : -ENOENT);
+            damage_note_absent(store, &segment, e->shard.index);
         store_unlock(store);
     }
 }
 
 /* The rows are read first: whatever they name was on the member before it was listed. */
-static int scan_member(struct heal *heal, struct scan *scan, struct scan_counts *counts)
+static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
+                       struct scan_counts *counts)
 {
     struct store *store = heal->store;
     size_t count;
@@ -105,16 +194,32 @@ static int scan_member(struct heal *heal, struct scan *scan, struct scan_counts 
     if (err || !ref.node)
         return err;
 
+    memset(scan->unlistable, 0, sizeof scan->unlistable);
+    scan->unlistable_why[0] = '\0';
+
+    /* A large disk takes minutes to list, and unmounting must not. */
     struct node_io *io = node_list(ref.node, SHARD_PREFIX);
-    if (node_wait_unless(io, &heal->cancelled, UINT64_MAX) == -ECANCELED) {
-        err = -ECANCELED; /* A large disk takes minutes to list, and unmounting must not. */
-    } else if (member_wait(store, ref, io, MEMBER_READ)) {
-        member_mark_down(store, ref, node_io_why(io)); /* It is scanned when it comes up again. */
-    } else {
+    err = node_wait_unless(io, &heal->cancelled, UINT64_MAX);
+    if (err && err != -ECANCELED)
+        err = member_wait(store, ref, io, MEMBER_READ);
+
+    if (!err) {
         const struct node_entry *entries = node_io_entries(io, &count);
         for (size_t i = 0; i < count; i++)
             match(scan, &entries[i], counts);
         note_absences(scan);
+        keep_unlistable(scan, ref);
+        if (is_first && !node_traits(ref.node).remote)
+            try_one_shard(scan);
+    } else if (err != -ENODEV && node_io_disk_failed(io) && !node_traits(ref.node).remote) {
+        /* Its label can be read, so it would only come up again if it were marked down. */
+        memset(scan->unlistable, 0xff, sizeof scan->unlistable);
+        snprintf(scan->unlistable_why, sizeof scan->unlistable_why, "%s", node_io_why(io));
+        keep_unlistable(scan, ref);
+        err = 0;
+    } else if (err != -ECANCELED && !node_error_is_shortage(err)) {
+        member_mark_down(store, ref, node_io_why(io)); /* It is scanned when it comes up again. */
+        err = 0;
     }
     node_io_free(io);
     return err;
@@ -131,13 +236,60 @@ static bool is_stray(struct store *store, struct shard_id shard)
     return err || (!segment_holds(&segment, shard) && !damage_all(damage_of(store, &segment)));
 }
 
-static uint64_t take_unscanned(struct heal *heal, uint64_t members)
+/* Somebody may be copying or moving another node's files here. A shard of another volume is not
+ * ours to delete, and one that belongs on another member may be gone from there. */
+static bool may_delete(struct store *store, struct shard_id stray)
+{
+    struct segment segment;
+    uint64_t volume;
+
+    int err = read_volume_of(store, stray, &volume);
+    if (err == -ENODEV || node_error_is_shortage(err) || (volume && volume != store->volume))
+        return false;
+
+    store_lock(store);
+    bool in_use = !segments_get(store, stray.segment, &segment) && segment.salt == stray.salt &&
+                  stray.index < segment_width(&segment);
+    store_unlock(store);
+    return !in_use || (!read_volume_of(store, shard_id_of(&segment, stray.index), &volume) &&
+                       volume == store->volume);
+}
+
+static int deal_with_strays(struct heal *heal, const struct scan *scan, struct scan_counts *counts)
 {
     struct store *store = heal->store;
 
+    if (scan->stray_count)
+        watch_those_up(store); /* A member that has another's label by now goes down. */
+    for (size_t i = 0; i < scan->stray_count; i++) {
+        struct shard_id shard = scan->strays[i];
+
+        if (heal->cancelled)
+            return -ECANCELED;
+        store_lock(store);
+        bool stray = is_stray(store, shard);
+        store_unlock(store);
+        if (!stray)
+            continue;
+        if (!may_delete(store, shard)) {
+            counts->unknown++;
+            continue;
+        }
+        counts->strays++;
+        store_lock(store);
+        if (store->writable && is_stray(store, shard))
+            segments_bury(store, shard);
+        store_unlock(store);
+    }
+    return 0;
+}
+
+/* *first gets those that have not been scanned since they came up, or since a shard was missed. */
+static uint64_t take_unscanned(struct store *store, uint64_t members, uint64_t *first)
+{
     mutex_lock(&store->state);
     members = (members | store->unscanned) & store->up;
-    heal->being_scanned = members & store->unscanned;
+    *first = store->being_scanned = members & store->unscanned;
     store->unscanned &= ~members;
     mutex_unlock(&store->state);
     return members;
@@ -151,25 +303,23 @@ static int scan_and_unlock(struct heal *heal, uint64_t members, struct scan_coun
     struct scan_counts counts = {0};
     int err = 0;
 
-    uint64_t began = clock_ms();
-    members = take_unscanned(heal, members);
+    uint64_t began = clock_ms(), first;
+    bool asked = members != 0;
+    members = take_unscanned(store, members, &first);
     FOR_EACH_BIT (id, members) {
         scan.id = id;
         if (!err)
-            err = scan_member(heal, &scan, &counts);
+            err = scan_member(heal, &scan, first & BIT(id), &counts);
     }
-    for (size_t i = 0; i < scan.stray_count && !err; i++) {
-        store_lock(store);
-        bool stray = is_stray(store, scan.strays[i]);
-        if (stray && store->writable)
-            segments_bury(store, scan.strays[i]);
-        store_unlock(store);
-        counts.strays += stray;
-    }
+    if (asked && node_error_is_shortage(err))
+        log_errno(err, "cannot list the nodes");
     mutex_lock(&store->state);
-    store->unscanned |= err ? heal->being_scanned : 0;
-    heal->being_scanned = 0;
+    if (err)
+        store->unscanned |= first;
+    store->being_scanned = 0;
     mutex_unlock(&store->state);
+    if (!err)
+        err = deal_with_strays(heal, &scan, &counts);
     if (members)
         heal->scan_cost_ms = (clock_ms() - began) / bit_count(members);
     mutex_unlock(&heal->scanning);

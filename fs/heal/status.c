@@ -1,12 +1,18 @@
+#include "fs/base/clock.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/verify.h"
 #include "fs/store/journal.h"
 #include "fs/store/shape.h"
 
+#include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define CHEAP_SCAN_MS 50
+#define VERIFY_MS 3000
+#define SURVEYS_MAX 8
 
 /* The members whose listing is cheap enough to repeat for every status. */
 static uint64_t cheap_to_scan(struct heal *heal)
@@ -35,15 +41,51 @@ static int count_to_move(void *arg, const struct meta_segment *row, const struct
     return 0;
 }
 
-static enum heal_node_state node_state(struct member_sets sets, uint64_t rebuilding, unsigned id)
+static enum heal_node_state node_state(struct member_sets sets, const struct member *member,
+                                       uint64_t rebuilding, unsigned id)
 {
     if (!(sets.up & BIT(id)))
-        return HEAL_NODE_STATE_MISSING;
+        return member->released && !member->blank && !(sets.offline & BIT(id))
+                   ? HEAL_NODE_STATE_FAULTY
+                   : HEAL_NODE_STATE_MISSING;
     if (sets.draining & BIT(id))
         return HEAL_NODE_STATE_DRAINING;
-    if (sets.faulty & BIT(id))
+    if ((sets.failing | sets.distrusted) & BIT(id))
         return HEAL_NODE_STATE_FAULTY;
     return rebuilding & BIT(id) ? HEAL_NODE_STATE_REBUILDING : HEAL_NODE_STATE_OK;
+}
+
+static enum heal_node_cause node_cause(struct member_sets sets, const struct member *member,
+                                       unsigned id)
+{
+    bool up = sets.up & BIT(id);
+
+    if (sets.offline & BIT(id))
+        return HEAL_CAUSE_OFFLINE;
+    if (sets.silent & BIT(id))
+        return HEAL_CAUSE_SILENT;
+    if (!up && !member->released)
+        return member->disk_failed ? HEAL_CAUSE_DISK_ERRORS : HEAL_CAUSE_NONE;
+    if (member->write_err == -EROFS)
+        return HEAL_CAUSE_READ_ONLY;
+    if (up && (member->write_err || member->write_denied))
+        return HEAL_CAUSE_DENIED;
+    return up && member->unlistable_why[0] ? HEAL_CAUSE_UNLISTABLE : HEAL_CAUSE_NONE;
+}
+
+static char *node_why(struct member_sets sets, const struct member *member, unsigned id)
+{
+    if (!(sets.up & BIT(id)))
+        return mem_printf("%s", member->why);
+    if (member->write_err)
+        return mem_printf("it cannot be written: %s", strerror(-member->write_err));
+    if (member->write_denied || (sets.distrusted & BIT(id)))
+        return mem_printf("%s", member->last_error);
+    if (member->unlistable_why[0])
+        return mem_printf("%s", member->unlistable_why);
+    if (sets.unverified & BIT(id))
+        return mem_printf("it has failed, so its shards count only once they have all been read");
+    return mem_printf("%s", "");
 }
 
 static struct member_sets describe_nodes(struct heal *heal, const struct survey *survey,
@@ -53,17 +95,20 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
 
     mutex_lock(&store->state);
     struct member_sets sets = members_sets_locked(store);
-    sets.unscanned |= heal->being_scanned;
     FOR_EACH_BIT (id, sets.all) {
         const struct member *member = &store->members[id];
         struct node_counts counts =
             member->node ? node_counts(member->node) : (struct node_counts){0};
+        uint64_t unsure = sets.unscanned | sets.unverified;
+
         sets.unscanned |= member->unlabelled ? BIT(id) & sets.up : 0;
         out->nodes[out->node_count++] = (struct heal_node_status){
             .path = mem_printf("%s", store->root.members[id].location),
-            .why = mem_printf("%s", member->why),
-            .state = node_state(sets, survey->bad_members | sets.unscanned, id),
+            .why = node_why(sets, member, id),
+            .state = node_state(sets, member, survey->bad_members | sets.unscanned | unsure, id),
+            .cause = node_cause(sets, member, id),
             .blank = member->blank,
+            .verified = sets.up & ~unsure & BIT(id),
             .used_bytes = survey->used_bytes[id],
             .free_bytes = sets.up & BIT(id) ? member->free_bytes : 0,
             .io_errors = member->io_errors,
@@ -88,6 +133,10 @@ static unsigned count_tolerance(struct heal *heal, const struct survey *survey,
     journal_short_files(heal->store, &journal_copies);
     FOR_EACH_BIT (id, sets.all & ~sets.up)
         down += survey->used_bytes[id] || !(leaving & BIT(id));
+    /* One may have failed after the survey had passed its shards. */
+    FOR_EACH_BIT (id, sets.up & (sets.unverified | sets.distrusted))
+        if (survey->used_bytes[id])
+            down++;
     return (unsigned)min_u64(min_u64(survey->margin, less_u64(journal_copies, 1)),
                              less_u64(of_code, down));
 }
@@ -100,17 +149,51 @@ static enum heal_state judge(struct heal *heal, const struct survey *survey,
     uint64_t down = sets.all & ~sets.up;
     unsigned fewest;
 
-    unsettled |= sets.unscanned || journal_short_files(store, &fewest) || store->checkpoint_wanted;
+    unsettled |= sets.unscanned || (sets.unverified & sets.up) || survey->unverified ||
+                 journal_short_files(store, &fewest) || store->checkpoint_wanted;
     if (status->lost_files.count)
         return HEAL_FAILED;
-    if (!down && !sets.faulty && !survey->bad && !unsettled)
+    if (status->trouble[0])
+        return HEAL_DEGRADED;
+    bool all_sound = !down && !sets.failing && !sets.distrusted && !sets.unwritable;
+    for (unsigned i = 0; i < status->node_count; i++)
+        all_sound &= status->nodes[i].cause != HEAL_CAUSE_DENIED;
+    if (all_sound && !survey->bad && !unsettled)
         return HEAL_HEALTHY;
 
     bool working =
         heal->commands || (heal->options.background && !heal->options.norepair && store->writable);
     bool has_work = unsettled || survey->mendable || engine_blank_members(heal) ||
                     ((down & leaving) && survey->away);
+    FOR_EACH_BIT (id, sets.failing & leaving)
+        has_work |= survey->used_bytes[id] > 0;
     return working && has_work ? HEAL_REPAIRING : HEAL_DEGRADED;
+}
+
+/* With too many members in doubt, only reading their shards tells which files are lost. */
+static int survey_with_lost_files(struct heal *heal, struct survey *survey, struct heal_paths *lost)
+{
+    struct store *store = heal->store;
+    uint64_t until_ms = clock_ms() + VERIFY_MS;
+
+    for (unsigned turn = 0;; turn++) {
+        uint64_t finds = store->damage_finds;
+
+        int err = survey_take(heal, survey, lost);
+        struct member_sets sets = members_sets(store);
+        bool in_doubt = survey->uncertain && (sets.unverified & sets.up);
+        /* Trying to read a file can show that another member fails, which the survey had trusted.
+         */
+        if (err || (!in_doubt && store->damage_finds == finds))
+            return err;
+        if (clock_ms() >= until_ms || turn == SURVEYS_MAX) {
+            survey->uncertain = max_u64(survey->uncertain, survey->doubtful ? 1 : 0);
+            return 0;
+        }
+        err = verify_briefly(heal, until_ms - min_u64(clock_ms(), until_ms));
+        if (err)
+            return err;
+    }
 }
 
 int heal_status(struct heal *heal, struct heal_status *out)
@@ -128,7 +211,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     if (!err)
         err = scan_unless_busy(heal, cheap_to_scan(heal));
     if (!err)
-        err = survey_take(heal, &survey, &out->lost_files);
+        err = survey_with_lost_files(heal, &survey, &out->lost_files);
     if (!err)
         err = plan_leaving(heal, &leaving);
     if (!err)
@@ -147,6 +230,9 @@ int heal_status(struct heal *heal, struct heal_status *out)
     struct member_sets sets = describe_nodes(heal, &survey, out);
     out->code_tolerance = pb_code_tolerance(code);
     out->tolerance = count_tolerance(heal, &survey, sets, leaving, out->code_tolerance);
+    out->unverified_shards = survey.unverified;
+    out->uncertain_segments = survey.uncertain;
+    out->trouble = store_trouble(store);
     out->segments = survey.segments;
     out->segments_to_move = moves.count;
     out->repair = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes,
@@ -163,5 +249,7 @@ void heal_status_free(struct heal_status *status)
         free(status->nodes[i].why);
     }
     status->node_count = 0;
+    free(status->trouble);
+    status->trouble = NULL;
     heal_paths_free(&status->lost_files);
 }

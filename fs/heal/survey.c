@@ -71,7 +71,8 @@ static int find_lost_inodes(struct walk *walk, uint64_t id)
     unsigned pin = segments_pin(store);
     store_unlock(store);
     walk->segment = err ? NULL : &segment;
-    walk->bad_shards = err ? 0 : damage_all(damage_of(store, &segment));
+    struct damage damage = err ? (struct damage){0} : damage_of(store, &segment);
+    walk->bad_shards = damage_all(damage) | damage.unverified;
     err = engine_walk_extents(walk->heal, id, check_extent, walk);
     walk->segment = NULL;
     segments_unpin(store, pin);
@@ -118,7 +119,14 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
         bad && !delay_is_running(walk->heal, CHORE_REPAIR, row->id) ? bit_count(bad) : 0;
     FOR_EACH_BIT (i, bad)
         survey->bad_members |= BIT(segment->node[i]);
-    survey->margin = (unsigned)min_u64(survey->margin, margin < 0 ? 0 : (unsigned)margin);
+    survey->unverified += bit_count(damage.unverified);
+    survey->on_faulty += bit_count(damage.on_faulty);
+    int verified_margin = margin - (int)bit_count(damage.unverified);
+    int known_margin = verified_margin - (int)bit_count(damage.on_faulty);
+    if (margin >= 0 && verified_margin < 0)
+        survey->uncertain++;
+    if (known_margin < (int)survey->margin)
+        survey->margin = known_margin < 0 ? 0 : (unsigned)known_margin;
     if (margin >= 0 || row->kind == META_SEGMENT_CHECKPOINT)
         return 0;
     survey->doubtful++;

@@ -12,8 +12,11 @@ struct survey {
     uint64_t bad_members;
     uint64_t unreadable_rows; /* In use, with no layout and no bytes. */
     uint64_t bad_layouts;
-    uint64_t doubtful; /* Segments in use that lack more shards than their code survives. */
-    unsigned margin;   /* The fewest further losses that any segment survives. */
+    uint64_t doubtful;   /* Segments in use that lack more shards than their code survives. */
+    uint64_t unverified; /* Shards on members that are still to be listed or read. */
+    uint64_t uncertain;  /* Segments that are doubtful too, if those shards are bad. */
+    uint64_t on_faulty;  /* Shards. */
+    unsigned margin;     /* The fewest further losses that any segment is known to survive. */
     uint64_t used_bytes[STORE_MAX_NODES];
 };
 

@@ -11,11 +11,32 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Each look at a dead disk fills the kernel's log, and keeps it from being unmounted for a moment.
+ */
+#define FAILED_DISK_PAUSE_MS 3000
+
 static void let_go(struct member *member)
 {
     /* A hung node keeps its descriptors until the next attach replaces them. */
     if (member->held)
         member->held = node_finish(node_detach(member->node)) != 0;
+}
+
+void attach_put_down(struct store *store, unsigned id, const char *why)
+{
+    struct member *member = &store->members[id];
+
+    mutex_lock(&store->state);
+    if (store->up & BIT(id))
+        member->down_since_ms = clock_ms();
+    store->up &= ~BIT(id);
+    store->silent &= ~BIT(id);
+    member->blank = false;
+    snprintf(member->why, sizeof member->why, "%s", why);
+    space_update_locked(store);
+    store->changes++;
+    mutex_unlock(&store->state);
+    let_go(member);
 }
 
 int attach_reset(struct store *store, unsigned id)
@@ -34,11 +55,18 @@ int attach_reset(struct store *store, unsigned id)
         store->retired[store->retired_count++] = member->node;
     }
     mutex_lock(&store->state);
-    *member = (struct member){
-        .node = node, .down_since_ms = clock_ms(), .writing_bytes = member->writing_bytes};
+    *member = (struct member){.node = node,
+                              .down_since_ms = clock_ms(),
+                              .writing_bytes = member->writing_bytes,
+                              .failures = member->failures + 1};
+    if (entry->flags & MEMBER_OFFLINE)
+        snprintf(member->why, sizeof member->why, "%s", ATTACH_OFFLINE);
     store->up &= ~BIT(id);
-    store->faulty &= ~BIT(id);
-    store->faulty |= entry->uuid && (entry->flags & MEMBER_FAULTY) ? BIT(id) : 0;
+    store->silent &= ~BIT(id);
+    store->unwritable &= ~BIT(id);
+    store->suspect &= ~BIT(id);
+    store->unverified &= ~BIT(id);
+    members_load_flags_locked(store, BIT(id));
     space_update_locked(store);
     mutex_unlock(&store->state);
     store->changes++;
@@ -95,6 +123,7 @@ static int check_history(struct store *store, unsigned id, bool *stale)
 {
     struct root theirs;
     const char *why = NULL;
+    char unreadable[128];
 
     int err = examine_root(store->members[id].node, &theirs);
     enum root_order order =
@@ -102,10 +131,11 @@ static int check_history(struct store *store, unsigned id, bool *stale)
     /* Of a proposal that was never settled nothing is lost. */
     bool unknown = !err && order == ROOT_NEWER && theirs.settled > store->root.settled;
     root_free(&theirs);
+    snprintf(unreadable, sizeof unreadable, "its root cannot be read: %s", strerror(-err));
     if (err == -EPROTONOSUPPORT)
         why = "its format is newer than this piggyfs: upgrade";
     else if (err && err != -ENOENT && err != -EBADMSG)
-        why = "its root cannot be read";
+        why = unreadable;
     else if (order == ROOT_DIVERGED || unknown)
         why = "it holds a history that this volume does not have: unmount, and run piggyfs recover "
               "with the nodes of the side to keep";
@@ -134,6 +164,8 @@ static int bring_up(struct store *store, unsigned id, const struct node_probe *p
         mutex_unlock(&store->state);
     }
     space_note_probe(store, id, probe);
+    member_note_write_err(store, (struct member_ref){id, member->attached, member->node},
+                          probe->write_err);
     member_mark_up(store, id);
     return 0;
 }
@@ -145,18 +177,40 @@ static void set_unlabelled(struct store *store, unsigned id, bool unlabelled)
     mutex_unlock(&store->state);
 }
 
+/* A member that was let go is needed again once the others can no longer take every write. */
+static bool stays_released(struct store *store, unsigned id, const struct node_probe *probe)
+{
+    mutex_lock(&store->state);
+    struct member_sets sets = members_sets_locked(store);
+    bool stays = store->members[id].released && bit_count(sets.usable) > store->root.shape.r &&
+                 ((sets.faulty & BIT(id)) || probe->write_err == -EROFS);
+    mutex_unlock(&store->state);
+    return stays;
+}
+
 /* The location may have come to lead elsewhere between looking at it and taking hold of it. */
 static int admit(struct store *store, unsigned id, const struct finding *found)
 {
     struct member *member = &store->members[id];
     struct label label;
 
+    if (stays_released(store, id, &found->probe)) {
+        stay_down(store, id, ATTACH_RELEASED, false, 0);
+        member->examine_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
+        return 0;
+    }
     int err = take_hold(store, id, false);
     if (err)
         return err;
     set_unlabelled(store, id, found->kind != FOUND_LABEL);
-    if (!member->unlabelled &&
-        (examine_label(member->node, &label) || label.uuid != store->root.members[id].uuid)) {
+    err = member->unlabelled ? 0 : examine_label(member->node, &label);
+    if (err) {
+        char *why = mem_printf("its label cannot be read: %s", strerror(-err));
+        stay_down(store, id, why, false, 0);
+        free(why);
+        return -EAGAIN;
+    }
+    if (!member->unlabelled && label.uuid != store->root.members[id].uuid) {
         stay_down(store, id, "its label changed while it was being read", false, 0);
         return -EAGAIN;
     }
@@ -248,9 +302,16 @@ static void begin_examining(struct store *store, uint64_t members)
 /* A disk may answer probes from its cache, and hang on any of the requests that follow. */
 static void end_examining(struct store *store, uint64_t members)
 {
-    FOR_EACH_BIT (id, members)
-        if (node_take_hang(store->members[id].node))
+    FOR_EACH_BIT (id, members) {
+        if (node_take_hang(store->members[id].node)) {
             member_note_hang(store, member_get(store, id));
+        } else {
+            mutex_lock(&store->state);
+            if (!store->members[id].slow)
+                store->silent &= ~BIT(id); /* It has answered, so waiting for it is no use. */
+            mutex_unlock(&store->state);
+        }
+    }
     store->examining = false;
 }
 
@@ -272,7 +333,12 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
         member->held |= found[id].probe.exists;
         /* Listing a large directory twice a second would keep its disk busy. */
         uint64_t cost = found[id].kind == FOUND_NOTHING ? 0 : clock_ms() - began;
-        if (!found[id].cut_short)
+        mutex_lock(&store->state);
+        member->disk_failed = found[id].disk_failed;
+        mutex_unlock(&store->state);
+        if (found[id].disk_failed)
+            member->examine_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
+        else if (!found[id].cut_short)
             member->examine_after_ms = clock_ms() + min_u64(10 * cost, 60000);
     }
     follow_labels(store, down, found);
@@ -346,8 +412,9 @@ static int remake(struct store *store, unsigned id, uint64_t quiet_ms)
     /* A new disk starts with a clean record. */
     if (found.kind == FOUND_EMPTY) {
         mutex_lock(&store->state);
-        store->faulty &= ~BIT(id);
-        member->io_errors = member->failed_writes = 0;
+        member_forgive_locked(store, id);
+        store->suspect &= ~BIT(id);
+        store->unverified &= ~BIT(id);
         mutex_unlock(&store->state);
     }
     return label_afresh(store, id);

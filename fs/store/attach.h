@@ -9,6 +9,13 @@
 
 #include "fs/store/volume.h"
 
+/* Why a member is down. */
+#define ATTACH_OFFLINE "it was taken offline"
+#define ATTACH_RELEASED "it failed and was emptied, so its disk can be unmounted"
+
+/* Take a member down on purpose, and let go of its disk unless that hangs. */
+void attach_put_down(struct store *store, unsigned id, const char *why);
+
 /* Examine these members, and bring up those that are found. No listing goes on past until_ms.
  * -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer format. */
 int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms);

@@ -5,11 +5,16 @@
 
 #include "fs/store/volume.h"
 
-/* Sets of shards, which do not overlap. */
+/* Sets of shards, which do not overlap. The first three are known to be bad. The others may be
+ * read, but nothing may be promised on them. */
 struct damage {
     uint64_t away;    /* On a member that is not up. */
     uint64_t missing; /* Not on their member. */
     uint64_t damaged; /* There, with some blocks bad; the others may still serve. */
+
+    uint64_t
+        unverified;     /* On a member that has not been listed, or has failed and not been read. */
+    uint64_t on_faulty; /* They were sound when last read, but their member keeps failing. */
 };
 
 struct damage damage_of(struct store *store, const struct segment *segment);
@@ -21,6 +26,14 @@ static inline uint64_t damage_all(struct damage damage)
 
 /* Take note of a read of a shard that failed with err: -EBADMSG for wrong or too few bytes. */
 void damage_note(struct store *store, const struct segment *segment, unsigned index, int err);
+
+/* The same for a read that a verification made. Wrong bytes that it finds lay there before it
+ * began, and are no reason to begin again. */
+void damage_note_verified(struct store *store, const struct segment *segment, unsigned index,
+                          int err);
+
+/* Take note of a shard that a listing lacks, or that was never written. */
+void damage_note_absent(struct store *store, const struct segment *segment, unsigned index);
 
 /* It is no longer missing, but if it was damaged it still is. */
 void damage_found_again(struct store *store, struct shard_id shard);

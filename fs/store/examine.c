@@ -82,7 +82,11 @@ static void judge_entries(struct node *node, const struct node_entry *entries, s
         const char *name = entries[i].name;
         bool root = strcmp(name, ROOT_NAME) == 0;
         data_files += is_data_name(name);
-        if (!examine_name_is_ours(name)) {
+        if (entries[i].err) {
+            out->kind = FOUND_NOTHING;
+            snprintf(out->why, sizeof out->why, "it has no label, and %s cannot be listed: %s",
+                     name, strerror(-entries[i].err));
+        } else if (!examine_name_is_ours(name)) {
             stranger(out, "files that are not this volume's", name);
         } else if (root || i % div_up(count, SAMPLES) == 0) {
             uint64_t owner = owner_of(node, name);
@@ -101,6 +105,7 @@ static bool succeeded(struct node_io *io, struct finding *out)
     if (!node_wait(io))
         return true;
     snprintf(out->why, sizeof out->why, "%s", node_io_why(io));
+    out->disk_failed = node_io_disk_failed(io);
     return false;
 }
 
@@ -125,6 +130,7 @@ static void examine_contents(struct store *store, struct node *node, uint64_t un
         node_io_free(list);
     } else {
         snprintf(out->why, sizeof out->why, "its label cannot be read: %s", strerror(-err));
+        out->disk_failed = err == -EIO;
     }
 }
 

@@ -16,6 +16,7 @@ struct finding {
     struct label label;
     uint64_t entries; /* How many remains. */
     bool has_root;    /* A sound root of this volume is among them. */
+    bool disk_failed; /* Nothing was found, because its disk gives errors. */
     bool cut_short;   /* Nothing was found, because its listing was given up. */
     struct node_probe probe;
     char why[256];

@@ -82,6 +82,15 @@ static int finish_span(struct store *store, const struct segment *segment, const
     return 0;
 }
 
+static void note_failure(struct store *store, const struct segment *segment, unsigned index,
+                         int err, const struct shards *shards)
+{
+    if (shards->verifying)
+        damage_note_verified(store, segment, index, err);
+    else
+        damage_note(store, segment, index, err);
+}
+
 uint64_t fetch_ranges(struct store *store, const struct segment *segment,
                       const struct pb_range *ranges, size_t count, struct shards *into)
 {
@@ -101,7 +110,7 @@ uint64_t fetch_ranges(struct store *store, const struct segment *segment,
     for (struct span *span = spans; span < spans + span_count; span++) {
         int err = failed & BIT(span->shard) ? 0 : finish_span(store, segment, span, into);
         if (err) {
-            damage_note(store, segment, span->shard, err);
+            note_failure(store, segment, span->shard, err, into);
             failed |= BIT(span->shard);
         }
         node_io_free(span->io);
@@ -122,7 +131,7 @@ uint64_t fetch_whole(struct store *store, const struct segment *segment, uint64_
     uint64_t failed = fetch_ranges(store, segment, ranges, count, into);
     FOR_EACH_BIT (index, wanted & ~failed) {
         if (!shard_head_sound(store->volume, segment, index, into->files[index]->data)) {
-            damage_note(store, segment, index, -EBADMSG);
+            note_failure(store, segment, index, -EBADMSG, into);
             failed |= BIT(index);
         }
     }

@@ -10,6 +10,7 @@ struct shards {
     struct buf *files[PB_MAX_SHARDS];
     uint64_t read_bytes; /* All that was read from members. */
     uint64_t refused;    /* Shards that a remote node would not give: it gives no part of them. */
+    bool verifying;      /* Set by the caller: see damage_note_verified. */
 };
 
 void shards_release(struct shards *shards);

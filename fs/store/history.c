@@ -47,7 +47,7 @@ int history_adopt(struct store *store, struct root *root)
     root_free(&store->root);
     store->root = *root;
     store->volume = root->volume;
-    store->faulty = root_members_with(root, MEMBER_FAULTY);
+    members_load_flags_locked(store, UINT64_MAX);
     mutex_unlock(&store->state);
     *root = (struct root){0};
     FOR_EACH_BIT (id, changed)

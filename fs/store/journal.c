@@ -171,6 +171,10 @@ int journal_append(struct store *store, uint64_t seq, struct writer *body, bool 
 
     mutex_lock(&journal->lock);
     for (unsigned attempt = 0; err && attempt < APPEND_ATTEMPTS; attempt++) {
+        if (members_too_many_silent(store)) {
+            err = -EIO;
+            break;
+        }
         struct journal_file file;
         bool add = fresh || !can_continue(store);
         if (!add) {
@@ -383,12 +387,13 @@ unsigned journal_short_files(struct store *store, unsigned *fewest)
 
     *fewest = STORE_MAX_NODES;
     mutex_lock(&store->state);
-    uint64_t members = working(members_sets_locked(store), copies);
+    struct member_sets sets = members_sets_locked(store);
+    uint64_t members = working(sets, copies), trusted = ~(sets.unverified | sets.distrusted);
     for (size_t i = 0; i < store->journal.count; i++) {
         const struct journal_file *file = &store->journal.files[i];
         uint64_t holders = file->holders & members_steady_locked(store, file->checked_at);
         short_files += bit_count(holders & members) < min_u64(copies, bit_count(members));
-        *fewest = (unsigned)min_u64(*fewest, bit_count(holders));
+        *fewest = (unsigned)min_u64(*fewest, bit_count(holders & trusted));
     }
     mutex_unlock(&store->state);
     return short_files;

@@ -29,7 +29,8 @@ void journal_rewrite_last(struct store *store);
 /* Read every copy, and count only the sound ones as holders. */
 void journal_verify(struct store *store);
 
-/* How many files have too few holders, and the fewest that any has; STORE_MAX_NODES for no file. */
+/* How many files have too few holders, and the fewest that any has on members which have not
+ * failed; STORE_MAX_NODES for no file. */
 unsigned journal_short_files(struct store *store, unsigned *fewest);
 
 /* Forget the files that end before `seq`, and delete from the members whatever is not kept. */

@@ -1,5 +1,6 @@
 #include "fs/store/layout.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -137,12 +138,26 @@ struct shard_id shard_id_of(const struct segment *segment, unsigned index)
 }
 
 /* 256 segments in a row share a directory, which keeps a small volume's nodes small. */
+unsigned shard_directory(uint64_t segment)
+{
+    return (unsigned)((segment >> 32) + (segment >> 8)) % SHARD_DIRECTORIES;
+}
+
+int shard_parse_directory(const char *name)
+{
+    if (strncmp(name, SHARD_PREFIX, strlen(SHARD_PREFIX)) != 0)
+        return -1;
+    const char *digits = name + strlen(SHARD_PREFIX);
+    if (!isxdigit((unsigned char)digits[0]) || !isxdigit((unsigned char)digits[1]) ||
+        strcmp(digits + 2, "/") != 0)
+        return -1;
+    return (int)strtoul(digits, NULL, 16);
+}
+
 void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES])
 {
-    unsigned directory = (unsigned)((shard.segment >> 32) + (shard.segment >> 8)) & 0xff;
-
     snprintf(name, NODE_NAME_BYTES, SHARD_PREFIX "%02x/%016" PRIx64 "-%08" PRIx32 ".%02u",
-             directory, shard.segment, shard.salt, shard.index);
+             shard_directory(shard.segment), shard.segment, shard.salt, shard.index);
 }
 
 bool shard_parse_name(const char *name, struct shard_id *out)

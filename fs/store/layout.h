@@ -12,6 +12,7 @@
 #define BLOCK_BYTES UINT64_C(4096)
 #define SEGMENT_BYTES_MAX (128 * MIB)
 #define SHARD_PREFIX "shards/"
+#define SHARD_DIRECTORIES 256
 
 struct segment {
     uint64_t id, length;
@@ -57,6 +58,10 @@ void segment_read_from(struct reader *in, struct segment *segment);
 
 void segment_to_row(const struct segment *segment, struct meta_segment *row);
 int segment_from_row(const struct meta_segment *row, struct segment *segment); /* Or -EUCLEAN. */
+
+/* Which directory of a node a segment's shard lies in, and which one "shards/XX/" names, or -1. */
+unsigned shard_directory(uint64_t segment);
+int shard_parse_directory(const char *name);
 
 struct shard_id shard_id_of(const struct segment *segment, unsigned index);
 void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES]);

@@ -17,6 +17,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/layout.c fs/store/layout.h \
 	fs/store/members.c fs/store/members.h \
 	fs/store/open.c fs/store/open.h \
+	fs/store/patience.c fs/store/patience.h \
 	fs/store/place.c fs/store/place.h \
 	fs/store/publish.c fs/store/publish.h \
 	fs/store/read.c \
@@ -29,6 +30,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/sidecar.c fs/store/sidecar.h \
 	fs/store/space.c fs/store/space.h \
 	fs/store/store.h \
+	fs/store/trouble.c \
 	fs/store/unsealed.c fs/store/unsealed.h \
 	fs/store/volume.c fs/store/volume.h \
 	fs/store/watch.c fs/store/watch.h

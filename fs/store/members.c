@@ -6,10 +6,12 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 
 /* A member becomes faulty after this many failed writes in a row, or failed requests in all. */
 #define FAULTY_WRITES 3
 #define FAULTY_ERRORS 32
+#define LOG_AGAIN_MS (UINT64_C(10) * 60 * 1000)
 #define SHUN_MS UINT64_C(10000)
 #define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
 
@@ -25,14 +27,14 @@ struct member_ref member_get(struct store *store, unsigned id)
 
 static uint64_t working_locked(const struct store *store)
 {
-    uint64_t writing = 0;
+    uint64_t writable = store->up & ~store->unwritable, writing = 0;
 
-    if (store->up & ~store->faulty)
-        return store->up & ~store->faulty;
-    FOR_EACH_BIT (id, store->up)
+    if (writable & ~store->faulty)
+        return writable & ~store->faulty;
+    FOR_EACH_BIT (id, writable)
         if (store->members[id].failed_writes < FAULTY_WRITES)
             writing |= BIT(id);
-    return writing ? writing : store->up;
+    return writing ? writing : writable;
 }
 
 struct member_sets members_sets_locked(const struct store *store)
@@ -40,15 +42,97 @@ struct member_sets members_sets_locked(const struct store *store)
     struct member_sets sets = {
         .all = root_members(&store->root),
         .up = store->up,
-        .faulty = store->faulty,
         .draining = root_members_with(&store->root, MEMBER_DRAINING),
-        .unscanned = store->unscanned & store->up,
+        .offline = store->offline,
+        .silent = store->silent & ~store->up,
+        .faulty = store->faulty,
+        .unwritable = store->unwritable,
+        .failing = store->faulty,
+        .unscanned = (store->unscanned | store->being_scanned) & store->up,
+        .unverified = store->unverified,
         .working = working_locked(store),
         .attaches = store->attaches,
     };
 
+    FOR_EACH_BIT (id, store->unwritable)
+        if (store->members[id].write_err == -EROFS)
+            sets.failing |= BIT(id);
+    sets.distrusted = store->faulty;
+    FOR_EACH_BIT (id, store->up)
+        if (member_keeps_failing(&store->members[id]))
+            sets.distrusted |= BIT(id);
     sets.usable = sets.working & ~sets.draining;
     return sets;
+}
+
+bool members_too_many_silent(struct store *store)
+{
+    mutex_lock(&store->state);
+    struct member_sets sets = members_sets_locked(store);
+    unsigned r = store->root.shape.r;
+    mutex_unlock(&store->state);
+    return sets.silent && bit_count(sets.working) <= r && bit_count(sets.all & ~sets.working) > r;
+}
+
+void members_load_flags_locked(struct store *store, uint64_t members)
+{
+    const struct root *root = &store->root;
+
+    store->faulty = (store->faulty & ~members) | (root_members_with(root, MEMBER_FAULTY) & members);
+    store->offline =
+        (store->offline & ~members) | (root_members_with(root, MEMBER_OFFLINE) & members);
+    store->offline &= ~store->up;
+
+    /* Errors that were met before this root was read still count. */
+    store->suspect |= root_members_with(root, MEMBER_SUSPECT) & members;
+    store->unverified |= store->suspect & members;
+}
+
+void members_save_flags_locked(struct store *store)
+{
+    FOR_EACH_BIT (id, root_members(&store->root)) {
+        unsigned *flags = &store->root.members[id].flags;
+
+        *flags &= ~(unsigned)(MEMBER_FAULTY | MEMBER_SUSPECT | MEMBER_OFFLINE);
+        if (store->faulty & BIT(id))
+            *flags |= MEMBER_FAULTY;
+        if (store->suspect & BIT(id))
+            *flags |= MEMBER_SUSPECT;
+        if (store->offline & BIT(id))
+            *flags |= MEMBER_OFFLINE;
+    }
+}
+
+bool members_flags_changed(struct store *store)
+{
+    const struct root *root = &store->root;
+
+    mutex_lock(&store->state);
+    uint64_t all = root_members(root);
+    bool changed = (store->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
+                   (store->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
+                   (store->offline & all) != root_members_with(root, MEMBER_OFFLINE);
+    mutex_unlock(&store->state);
+    return changed;
+}
+
+bool member_is_unlistable_locked(const struct store *store, unsigned id, uint64_t segment)
+{
+    unsigned directory = shard_directory(segment);
+
+    return store->members[id].unlistable[directory / 64] & BIT(directory % 64);
+}
+
+uint64_t members_unlistable(struct store *store, uint64_t segment)
+{
+    uint64_t unlistable = 0;
+
+    mutex_lock(&store->state);
+    FOR_EACH_BIT (id, store->up)
+        if (member_is_unlistable_locked(store, id, segment))
+            unlistable |= BIT(id);
+    mutex_unlock(&store->state);
+    return unlistable;
 }
 
 struct member_sets members_sets(struct store *store)
@@ -94,8 +178,10 @@ void member_mark_up(struct store *store, unsigned id)
     mutex_lock(&store->state);
     store->up |= BIT(id);
     store->unscanned |= BIT(id);
+    store->silent &= ~BIT(id);
+    store->offline &= ~BIT(id);
     member->attached = ++store->attaches;
-    member->blank = false;
+    member->blank = member->released = member->disk_failed = false;
     member->why[0] = '\0';
     member->ballast_bytes = 0;
     space_update_locked(store);
@@ -103,17 +189,95 @@ void member_mark_up(struct store *store, unsigned id)
     mutex_unlock(&store->state);
 }
 
-/* With more than r faulty members the cause is unlikely to be the disks, and setting them all aside
- * would only cost redundancy. */
-static bool count_error_locked(struct store *store, unsigned id, enum member_op op)
+void member_suspect_locked(struct store *store, unsigned id)
+{
+    store->members[id].failures++;
+    store->suspect |= BIT(id);
+    store->unverified |= BIT(id);
+    store->changes++;
+}
+
+void member_forgive_locked(struct store *store, unsigned id)
+{
+    struct member *member = &store->members[id];
+
+    store->faulty &= ~BIT(id);
+    member->io_errors = member->disk_errors = member->failed_writes = 0;
+    member->write_denied = member->released = false;
+    member->last_error[0] = '\0';
+    member->error_logged_ms = 0;
+}
+
+void member_lose(struct store *store, struct member_ref ref, struct node_io *io)
+{
+    if (node_wait(io) == -ETIMEDOUT)
+        member_note_hang(store, ref);
+
+    mutex_lock(&store->state);
+    struct member *member = &store->members[ref.id];
+    if (node_io_disk_failed(io) && member->attached == ref.attached && (store->up & BIT(ref.id))) {
+        member->io_errors++;
+        member->disk_failed = true;
+        member_suspect_locked(store, ref.id);
+    }
+    mutex_unlock(&store->state);
+    member_mark_down(store, ref, node_io_why(io));
+}
+
+void member_note_write_err(struct store *store, struct member_ref ref, int write_err)
+{
+    struct member *member = &store->members[ref.id];
+
+    mutex_lock(&store->state);
+    bool news = member->attached == ref.attached && member->write_err != write_err;
+    if (news) {
+        member->write_err = write_err;
+        if (write_err) {
+            store->unwritable |= BIT(ref.id);
+        } else {
+            store->unwritable &= ~BIT(ref.id);
+            store->unscanned |= BIT(ref.id); /* What we could not delete is still there. */
+        }
+        /* The kernel makes a filesystem read-only when its disk gives errors. */
+        if (write_err == -EROFS && store->writable && (store->up & BIT(ref.id)))
+            member_suspect_locked(store, ref.id);
+        space_update_locked(store);
+        store->changes++;
+    }
+    mutex_unlock(&store->state);
+
+    if (!news || store->options.mode != STORE_WRITE)
+        return;
+    if (write_err)
+        log_warn("node %s cannot be written, and gets no new shards: %s", node_location(ref.node),
+                 strerror(-write_err));
+    else
+        log_info("node %s can be written again", node_location(ref.node));
+}
+
+bool member_keeps_failing(const struct member *member)
+{
+    return member->failed_writes >= FAULTY_WRITES || member->disk_errors >= FAULTY_ERRORS;
+}
+
+/* Returns whether that has made it faulty. With more than r faulty members the cause is unlikely to
+ * be the disks, and setting them all aside would only cost redundancy. */
+static bool count_disk_error_locked(struct store *store, unsigned id, enum member_op op)
 {
     struct member *member = &store->members[id];
 
     member->io_errors++;
-    member->failed_writes += op == MEMBER_WRITE;
-    if ((member->failed_writes < FAULTY_WRITES && member->io_errors < FAULTY_ERRORS) ||
-        (store->faulty & BIT(id)) || bit_count(store->faulty) >= store->root.shape.r ||
-        !(store->up & ~store->faulty & ~BIT(id)))
+    member->disk_errors++;
+    if (op == MEMBER_WRITE)
+        member->failed_writes++;
+
+    /* A bad sector fails every time that it is read, which is no news to a verification that has
+     * already begun. damage_note knows a new one from an old one. */
+    if (op == MEMBER_WRITE || !(store->suspect & BIT(id)))
+        member_suspect_locked(store, id);
+
+    if (!member_keeps_failing(member) || (store->faulty & BIT(id)) ||
+        bit_count(store->faulty) >= store->root.shape.r || !(store->up & ~store->faulty & ~BIT(id)))
         return false;
     store->faulty |= BIT(id);
     return true;
@@ -136,7 +300,10 @@ void member_note_hang(struct store *store, struct member_ref ref)
         member->hung_ms = clock_ms();
         member->io_errors++;
     }
-    member->slow |= member->attached == ref.attached;
+    if (member->attached == ref.attached) {
+        member->slow = true;
+        store->silent |= BIT(ref.id);
+    }
     mutex_unlock(&store->state);
 }
 
@@ -150,22 +317,30 @@ bool member_is_shunned_locked(const struct store *store, unsigned id)
            clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
 }
 
-int member_wait(struct store *store, struct member_ref ref, struct node_io *io, enum member_op op)
+static void note_shortage(struct store *store, struct member_ref ref, struct node_io *io)
+{
+    store->shortages++;
+    if (log_is_due(&store->shortage_logged_ms, LOG_AGAIN_MS))
+        log_warn("this machine is short of open files or memory, which is no fault of node %s: %s",
+                 node_location(ref.node), node_io_why(io));
+}
+
+/* A disk that fails does so on many requests, and only the first in a while is logged. */
+static bool remember_error_locked(struct member *member, const char *why)
+{
+    snprintf(member->last_error, sizeof member->last_error, "%s", why);
+    if (member->error_logged_ms && clock_ms() < member->error_logged_ms + LOG_AGAIN_MS)
+        return false;
+    member->error_logged_ms = clock_ms();
+    return true;
+}
+
+/* Count a request that reached its member. -ENODEV if that is no longer the one that is up. */
+static int count_result(struct store *store, struct member_ref ref, struct node_io *io,
+                        enum member_op op, int err)
 {
     struct member *member = &store->members[ref.id];
-    int err = io ? node_wait(io) : -ENODEV;
-    bool faulty = false;
-
-    if (!io || (op == MEMBER_READ && (!err || err == -ENOENT)))
-        return err;
-    if (err == -ETIMEDOUT)
-        member_note_hang(store, ref);
-    if (err == -ENODEV || err == -ETIMEDOUT) {
-        member_mark_down(store, ref, node_io_why(io));
-        return -ENODEV;
-    }
-    if (err == -EDQUOT)
-        err = -ENOSPC;
+    bool became_faulty = false;
 
     mutex_lock(&store->state);
     uint64_t working = working_locked(store);
@@ -173,27 +348,57 @@ int member_wait(struct store *store, struct member_ref ref, struct node_io *io, 
         err = -ENODEV; /* It may have gone to another disk, or met the node being examined. */
     } else if (!err) {
         member->failed_writes = 0;
+        member->write_denied = false;
     } else if (err == -ENOSPC) {
         member->free_bytes = 0;
         space_update_locked(store);
+    } else if (node_error_is_denial(err)) {
+        member->write_denied |= op == MEMBER_WRITE;
     } else if (op == MEMBER_WRITE || !node_traits(ref.node).remote) {
         /* A bucket that refuses some reads has no disk that is wearing out. */
-        faulty = count_error_locked(store, ref.id, op);
+        became_faulty = count_disk_error_locked(store, ref.id, op);
     }
+    bool tell = err && err != -ENODEV && remember_error_locked(member, node_io_why(io));
     if (working_locked(store) != working) {
         space_update_locked(store);
         store->changes++;
     }
     mutex_unlock(&store->state);
 
-    if (err && err != -ENODEV)
+    if (tell)
         log_warn("cannot %s node %s: %s", op == MEMBER_READ ? "read from" : "write to",
                  node_location(ref.node), node_io_why(io));
-    if (faulty)
-        log_warn("node %s keeps failing and gets no new shards: replace it, or run piggyfs node "
-                 "clear once it is mended",
+    if (became_faulty)
+        log_warn("node %s keeps failing, and is emptied where the others have room: replace it, or "
+                 "run piggyfs node clear once it is mended",
                  node_location(ref.node));
     return err;
+}
+
+int member_wait(struct store *store, struct member_ref ref, struct node_io *io, enum member_op op)
+{
+    if (!io)
+        return -ENODEV;
+
+    int err = node_wait(io);
+    if (op == MEMBER_READ && (!err || err == -ENOENT))
+        return err;
+    if (err == -ENODEV || err == -ETIMEDOUT) {
+        member_lose(store, ref, io);
+        return -ENODEV;
+    }
+    if (node_error_is_shortage(err)) {
+        note_shortage(store, ref, io);
+        return err;
+    }
+    if (err == -EROFS && !node_traits(ref.node).remote) {
+        bool was_known = members_sets(store).unwritable & BIT(ref.id);
+        member_note_write_err(store, ref, err);
+        /* The first is counted, so that a disk whose probes deny it becomes faulty in the end. */
+        if (was_known || op == MEMBER_READ)
+            return err;
+    }
+    return count_result(store, ref, io, op, err == -EDQUOT ? -ENOSPC : err);
 }
 
 int member_finish(struct store *store, struct member_ref ref, struct node_io *io, enum member_op op)
@@ -242,6 +447,8 @@ int object_load(struct node *node, const char *name, size_t limit, struct slice 
         int err = node_wait(io);
         size_t len = err ? 0 : node_io_len(io);
 
+        if (err == -ENODEV && node_io_disk_failed(io))
+            err = -EIO;
         node_io_free(io);
         if (!err && (len < size || size == limit)) {
             *out = (struct slice){into.buf, 0, len};

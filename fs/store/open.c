@@ -9,6 +9,7 @@
 #include "fs/store/commit.h"
 #include "fs/store/history.h"
 #include "fs/store/journal.h"
+#include "fs/store/publish.h"
 #include "fs/store/replay.h"
 #include "fs/store/segments.h"
 #include "fs/store/sidecar.h"
@@ -285,7 +286,12 @@ static int finish_writing(struct store *store)
     store_lock(store);
     (void)unsealed_flush(store, true);
     store_unlock(store);
-    int err = store_commit(store);
+    int err = store_commit_patiently(store);
+
+    /* The next opening must know which members have failed. */
+    mutex_lock(&store->admin);
+    publish_if_behind(store);
+    mutex_unlock(&store->admin);
     if (err)
         return err;
 

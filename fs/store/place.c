@@ -74,14 +74,15 @@ static unsigned rank_for_segment(struct store *store, uint64_t candidates, struc
     return count;
 }
 
-unsigned place_widest(struct store *store, uint64_t length)
+unsigned place_widest(struct store *store, const struct segment *segment)
 {
     struct store_shape full = shape_of_volume(store);
     struct ranked ranked[STORE_MAX_NODES];
-    unsigned count = rank_for_segment(store, members_sets(store).usable, ranked);
+    uint64_t candidates = members_sets(store).usable & ~members_unlistable(store, segment->id);
+    unsigned count = rank_for_segment(store, candidates, ranked);
     bool fits;
 
-    unsigned k = choose_k(&full, length, ranked, count, &fits);
+    unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
     return fits ? k : 0;
 }
 
@@ -122,9 +123,12 @@ int place_segment(struct store *store, enum placement how, uint64_t avoid, struc
     struct member_sets sets = members_sets(store);
     struct store_shape full = shape_of_volume(store);
     struct ranked ranked[STORE_MAX_NODES];
-    uint64_t chosen = 0, candidates = sets.usable & ~avoid;
+    uint64_t chosen = 0, unlistable = members_unlistable(store, segment->id);
     bool fits;
 
+    sets.usable &= ~unlistable;
+    sets.working &= ~unlistable;
+    uint64_t candidates = sets.usable & ~avoid;
     if (how == PLACE_ANYHOW && bit_count(candidates) <= full.r)
         candidates = sets.working & ~avoid;
     unsigned count = rank_for_segment(store, candidates, ranked);

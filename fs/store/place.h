@@ -16,8 +16,8 @@ enum placement {
 int place_segment(struct store *store, enum placement how, uint64_t avoid, struct segment *segment,
                   uint64_t *absent);
 
-/* The k that PLACE_ROOMY would give a segment now; 0 if it would fail. */
-unsigned place_widest(struct store *store, uint64_t length);
+/* The k that PLACE_ROOMY would give the segment now; 0 if it would fail. */
+unsigned place_widest(struct store *store, const struct segment *segment);
 
 /* Up to `count` of the candidates, to hold journal files: local ones first, then the emptiest. */
 uint64_t place_journal(struct store *store, uint64_t candidates, unsigned count);

@@ -34,10 +34,7 @@ int publish(struct store *store)
     int err = -EIO;
 
     mutex_lock(&store->state);
-    FOR_EACH_BIT (id, root_members(root)) {
-        root->members[id].flags &= ~(unsigned)MEMBER_FAULTY;
-        root->members[id].flags |= store->faulty & BIT(id) ? MEMBER_FAULTY : 0;
-    }
+    members_save_flags_locked(store);
     root->generation++;
     store->root_changed = store->root_confirmed = false;
     mutex_unlock(&store->state);
@@ -67,7 +64,7 @@ void publish_if_behind(struct store *store)
 
     FOR_EACH_BIT (id, sets.working)
         stale |= store->members[id].root_stale;
-    if (store->root_changed || sets.faulty != root_members_with(&store->root, MEMBER_FAULTY) ||
+    if (store->root_changed || members_flags_changed(store) ||
         (stale && sets.up && clock_ms() >= store->root_retry_ms))
         (void)publish(store); /* It has logged the cause, and is tried again. */
 }

@@ -5,6 +5,7 @@
 #include "fs/store/cache.h"
 #include "fs/store/damage.h"
 #include "fs/store/fetch.h"
+#include "fs/store/patience.h"
 #include "fs/store/segments.h"
 #include "fs/store/unsealed.h"
 
@@ -14,6 +15,7 @@
 #include <string.h>
 
 #define PIECES_AT_ONCE 64
+#define LOSS_LOG_MS 60000
 #define PREFETCH_RUN_BYTES (256 * KIB) /* A shorter run does not pay for its whole shard. */
 
 /* The part of a read that lies in one shard. */
@@ -98,23 +100,20 @@ static int take_bytes_afresh(struct store *store, struct piece *piece)
     if (piece->file || !((damage.away | damage.missing) & BIT(piece->range.shard)))
         cache_forget(store->cache, segment->id);
     uint64_t start = piece->range.shard * shard_payload_bytes(segment) + piece->range.offset;
-    if (!fetch_bytes(store, segment, start, piece->range.length, piece->out))
-        return 0;
-    return log_fail(-EIO,
-                    "too many shards of segment %" PRIx64
-                    " are lost to read it: piggyfs status names the files",
-                    segment->id);
+    return fetch_bytes(store, segment, start, piece->range.length, piece->out) ? -EIO : 0;
 }
 
-static int read_pieces(struct store *store, struct piece *pieces, size_t count)
+/* *failed gets the segment that could not be read. */
+static int read_pieces(struct store *store, struct piece *pieces, size_t count,
+                       const struct segment **failed)
 {
     int err = 0;
 
     for (size_t i = 0; i < count; i++)
         start_piece(store, &pieces[i]);
     for (struct piece *piece = pieces; piece < pieces + count; piece++) {
-        if (!err && take_bytes(store, piece))
-            err = take_bytes_afresh(store, piece);
+        if (!err && take_bytes(store, piece) && (err = take_bytes_afresh(store, piece)))
+            *failed = &piece->segment;
         cache_put(store->cache, piece->file);
         cache_put(store->cache, piece->head);
         node_io_free(piece->io);
@@ -156,8 +155,22 @@ static int resolve(struct store *store, const struct store_run *run, uint8_t *ou
     return 0;
 }
 
+/* The caller holds no pin, which would keep repair waiting too. */
+static int wait_or_give_up(struct store *store, struct patience *patience,
+                           const struct segment *failed)
+{
+    int err = patience_wait(store, patience, segment_nodes(failed), -EIO);
+
+    if (err == -EIO && log_is_due(&store->loss_logged_ms, LOSS_LOG_MS))
+        log_error("too many shards of segment %" PRIx64
+                  " are lost to read it: piggyfs status names the files",
+                  failed->id);
+    return err ? err : -EAGAIN;
+}
+
 int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out)
 {
+    const struct segment *failed = NULL;
     struct piece *pieces = NULL;
     size_t piece_count = 0;
     uint8_t *at = out;
@@ -168,10 +181,14 @@ int store_read_unlock(struct store *store, const struct store_run *runs, size_t 
     unsigned pin = segments_pin(store);
     store_unlock(store);
 
+    struct patience patience = patience_begin(store);
     store->foreground_ms = clock_ms();
     for (size_t done = 0; done < piece_count && !err; done += PIECES_AT_ONCE)
-        err = read_pieces(store, pieces + done, min_u64(piece_count - done, PIECES_AT_ONCE));
+        err =
+            read_pieces(store, pieces + done, min_u64(piece_count - done, PIECES_AT_ONCE), &failed);
     segments_unpin(store, pin);
+    if (failed)
+        err = wait_or_give_up(store, &patience, failed);
     free(pieces);
     return err;
 }

@@ -24,7 +24,9 @@ struct epoch {
 enum {
     MEMBER_DRAINING = 1,
     MEMBER_FAULTY = 2,
-    MEMBER_JOINING = 4, /* It has not had its share of the data yet. */
+    MEMBER_JOINING = 4,  /* It has not had its share of the data yet. */
+    MEMBER_SUSPECT = 8,  /* It has failed, and not all of its shards are known to be sound since. */
+    MEMBER_OFFLINE = 16, /* Its owner wants it left alone. */
 };
 
 struct root_member {

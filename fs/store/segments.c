@@ -162,6 +162,10 @@ int segments_write(struct store *store, uint64_t id, struct buf *data, uint64_t 
 
     mark_writing(store, id, true);
     for (unsigned attempt = 0; attempt < WRITE_ATTEMPTS; attempt++) {
+        if (members_too_many_silent(store)) {
+            err = -EIO;
+            break;
+        }
         *out = (struct written){.segment = {.id = id, .length = length}};
         out->segment.salt = (uint32_t)rng_u64();
         out->attaches = members_sets(store).attaches;
@@ -217,7 +221,7 @@ void segments_note_unwritten(struct store *store, const struct written *written)
     mutex_unlock(&store->state);
     store->changes += (fresh & segment_nodes(segment)) != 0;
     FOR_EACH_BIT (i, written->absent)
-        damage_note(store, segment, i, -ENOENT);
+        damage_note_absent(store, segment, i);
 }
 
 int segments_install(struct store *store, const struct written *written,

@@ -64,6 +64,10 @@ void store_abandon(struct store *store);
 const char *store_path(const struct store *store); /* Canonical. */
 bool store_writable(const struct store *store);
 
+/* Why the volume does not take changes although it should, and what to do about it; "" if it does.
+ * The caller frees it. */
+char *store_trouble(struct store *store);
+
 /* Rises with every opening for writing, so it makes a generation for new inodes. */
 uint64_t store_epoch(const struct store *store);
 
@@ -95,7 +99,9 @@ struct store_run {
 int store_append(struct store *store, const void *data, size_t len, struct store_run *out);
 
 /* Called locked, and unlocks, so that the runs cannot be reclaimed between their look-up and their
- * reading. Reads them one after another into `out`, verified. -EIO if any cannot be rebuilt. */
+ * reading. Reads them one after another into `out`, verified. -EIO if any cannot be rebuilt.
+ * If that is only because nodes are silent, it waits a while, and then gives -EAGAIN: look the runs
+ * up again and retry. -EINTR if that wait is interrupted. */
 int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out);
 
 /* Start fetching runs that a sequential reader is about to want. Cheap for those already fetched.
@@ -105,6 +111,12 @@ void store_prefetch(struct store *store, const struct store_run *runs, size_t co
 
 /* Returns once every change made before the call is durable. Callers share one commit. */
 int store_commit(struct store *store);
+
+/* The same two for a program's calls, which wait for silent nodes rather than fail. They give
+ * -EINTR if interrupt_requested. */
+int store_begin_patiently(struct store *store, enum store_intent intent, size_t bytes,
+                          struct meta **meta);
+int store_commit_patiently(struct store *store);
 
 /* In bytes of user data. */
 struct store_space {

@@ -9,9 +9,12 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define SEALERS 3
+#define ASLEEP_AFTER_MS (4 * 60 * 1000) /* Disks are seldom set to spin down sooner. */
+#define SPIN_UP_MS 30000
 #define COMMIT_INTERVAL_MS 2000
 #define CHECKPOINT_RETRY_MS 5000
 
@@ -31,7 +34,11 @@ int volume_new(const char *path, const struct store_options *options, struct sto
 
     store->options = *options;
     store->node_options = (struct node_options){
-        options->deadline_ms ? options->deadline_ms : STORE_DEADLINE_MS, options->inline_work};
+        .deadline_ms = options->deadline_ms ? options->deadline_ms : STORE_DEADLINE_MS,
+        .inline_io = options->inline_work,
+        .asleep_after_ms = ASLEEP_AFTER_MS,
+        .spin_up_ms = SPIN_UP_MS,
+    };
     store->lock_fd = -1;
     store->opening = true;
     mutex_init(&store->checkpoint_lock);
@@ -44,6 +51,11 @@ int volume_new(const char *path, const struct store_options *options, struct sto
     TAILQ_INIT(&store->unsealed);
 
     int err = volume_canonical_path(path, &store->path);
+    struct stat volume_file;
+    if (!err && stat(store->path, &volume_file) == 0) {
+        store->node_options.owner_uid = volume_file.st_uid;
+        store->node_options.owner_gid = volume_file.st_gid;
+    }
     if (!err)
         err = cache_open(store, &store->cache);
     return err ? err : pool_open("seal", options->inline_work ? 0 : SEALERS, &store->sealers);

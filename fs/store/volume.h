@@ -45,7 +45,19 @@ struct member {
     uint64_t journal_bytes;
 
     uint64_t io_errors, checksum_errors;
+    unsigned disk_errors;   /* Of io_errors, those that were no missed deadlines. */
     unsigned failed_writes; /* In a row. */
+    bool write_denied;      /* Its last write failed for want of permission. */
+    int write_err;          /* Why it is unwritable, if it is. */
+    char last_error[256];
+    uint64_t error_logged_ms;
+    uint64_t failures;   /* Rises with each one that a verification under way may have missed. */
+    uint64_t bad_shards; /* Found since it was last verified. */
+    bool disk_failed;    /* It is down because its disk gives errors. */
+    bool released;       /* It was emptied for failing, and stays down for as long as it does. */
+    unsigned deadline_factor;
+    uint64_t unlistable[SHARD_DIRECTORIES / 64]; /* As of its last listing. */
+    char unlistable_why[256];
 };
 
 struct journal_file {
@@ -129,16 +141,22 @@ struct store {
     uint64_t root_retry_ms;
     bool root_confirmed; /* Enough nodes have it that an older one is never needed again. */
     struct member members[STORE_MAX_NODES];
-    uint64_t up, faulty, unscanned; /* Sets of members. */
-    uint64_t attaches;
+    /* Sets of members: see struct member_sets. `suspect` is the root's flag. */
+    uint64_t up, faulty, unscanned, being_scanned, unverified, suspect, offline, silent, unwritable;
+    _Atomic uint64_t attaches; /* May be read without the lock. */
     struct node **retired;
     size_t retired_count;
     struct map damage; /* See damage.c. */
     uint64_t rotation, database_bytes;
+    uint64_t shortage_began_ms, shortage_met_ms;
     struct code_entry *codes;
 
-    _Atomic uint64_t changes;            /* Rises when members or damage do, for those who poll. */
-    _Atomic uint64_t damage_finds;       /* Shards found damaged since opening. */
+    _Atomic uint64_t changes;      /* Rises when members or damage do, for those who poll. */
+    _Atomic uint64_t damage_finds; /* Shards found damaged since opening. */
+    _Atomic uint64_t shortages;    /* Requests that lacked descriptors or memory. */
+    _Atomic uint64_t shortage_logged_ms, loss_logged_ms;
+    _Atomic uint64_t waited_ms;          /* When somebody last waited for silent members. */
+    _Atomic bool watched;                /* A thread calls watch_members. */
     _Atomic uint64_t reaped_shards;      /* Deleted since opening. */
     _Atomic uint64_t room;               /* User bytes that fit, unsealed ones not counted. */
     _Atomic uint64_t segment_bytes;      /* How long a new segment may grow. */

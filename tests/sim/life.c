@@ -424,7 +424,7 @@ static void repair_in_background(void)
 {
     trace("background work, until it ends");
     FOR_EACH_BIT (slot, life.members)
-        if (life.store->faulty && heal_node_clear(life.heal, life.locations[slot]))
+        if (life.store->faulty && heal_node_clear(life.heal, life.locations[slot], NULL))
             trace("cannot clear %s", life.locations[slot]);
     for (unsigned steps = 0, idle = 0; idle < 2; steps++) {
         if (steps == REPAIR_STEPS_MAX)

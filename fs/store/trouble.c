@@ -1,0 +1,46 @@
+/* Telling the owner why a volume does not take changes. */
+#include "fs/store/members.h"
+
+#include <errno.h>
+#include <string.h>
+
+/* Locked. The error of a commit or a seal that is still to be made good, or 0. */
+static int pending_error(const struct store *store)
+{
+    const struct unsealed *unsealed;
+
+    if (store->commit_err)
+        return store->commit_err;
+    TAILQ_FOREACH (unsealed, &store->unsealed, link)
+        if (unsealed->err)
+            return unsealed->err;
+    return 0;
+}
+
+char *store_trouble(struct store *store)
+{
+    store_lock(store);
+    int err = pending_error(store);
+    bool volume_disk_full = store->volume_disk_full;
+    store_unlock(store);
+
+    if (store->options.mode != STORE_WRITE)
+        return mem_printf("%s", "");
+    if (!store->writable)
+        return mem_printf("it could only be mounted read-only");
+    if (members_too_many_silent(store))
+        return mem_printf("too many nodes do not answer, so programs that use it wait for them");
+    if (!members_sets(store).working)
+        return mem_printf("no node can be written, so nothing can be changed: mend their disks");
+    if (err == -ENOSPC)
+        return mem_printf("the last changes cannot be made durable (%s): delete files, or make "
+                          "room on the nodes' disks",
+                          strerror(-err));
+    if (err)
+        return mem_printf("the last changes cannot be made durable (%s): mend the nodes that fail",
+                          strerror(-err));
+    if (volume_disk_full)
+        return mem_printf("the volume file's disk is full or failing, so only deleting works: make "
+                          "room there, or unmount and run piggyfs recover onto another disk");
+    return mem_printf("%s", "");
+}
