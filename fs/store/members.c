@@ -191,10 +191,11 @@ void member_mark_up(struct store *store, unsigned id)
 
 void member_suspect_locked(struct store *store, unsigned id)
 {
+    if (!(store->unverified & BIT(id)))
+        store->changes++;
     store->members[id].failures++;
     store->suspect |= BIT(id);
     store->unverified |= BIT(id);
-    store->changes++;
 }
 
 void member_forgive_locked(struct store *store, unsigned id)

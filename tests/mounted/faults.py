@@ -1,6 +1,8 @@
 """Ways to damage a volume, and to tell that it is whole, for the reliability tests."""
 
+import contextlib
 import errno
+import fcntl
 import os
 import random
 import struct
@@ -104,6 +106,56 @@ def unreadable(root, sums):
     return lost
 
 
+def states(status):
+    return [node["state"] for node in status["nodes"]]
+
+
+def shut_down(disk):
+    """Do to a LoopDisk what the kernel does when a disk drops off the bus."""
+    fd = os.open(disk.dir, os.O_RDONLY)
+    try:
+        fcntl.ioctl(fd, 0x8004587d, struct.pack("I", 1))  # FS_IOC_SHUTDOWN, flushing the log.
+    finally:
+        os.close(fd)
+
+
+def device_name(disk):
+    return Path(harness.run("findmnt", "-no", "SOURCE", disk.dir).stdout.strip()).name
+
+
+def turn_read_only(disk):
+    """Do to a LoopDisk what the kernel does when it meets an error in the filesystem."""
+    harness.run("mount", "-o", "remount,errors=remount-ro", disk.dir)
+    Path("/sys/fs/ext4", device_name(disk), "trigger_fs_error").write_text("test\n")
+
+
+class MoodyDisk:
+    """A disk at `dir` that misbehaves on demand: see moody_disk.c. Its files lie in `store`."""
+
+    def __init__(self, case):
+        harness.need_fuse()
+        self._home = case.directory("moody")
+        self.store, self.dir = self._home / "store", self._home / "disk"
+        self.store.mkdir()
+        self.dir.mkdir()
+        case.spawn(harness.BUILD / "tests/mounted/moody_disk", self.dir, cwd=self.store)
+        harness.wait_until(lambda: harness.is_mounted(self.dir), "the disk")
+
+    def begin(self, mood):
+        (self._home / mood).touch()
+
+    def end(self, mood):
+        (self._home / mood).unlink()
+
+    @contextlib.contextmanager
+    def mood(self, mood):
+        self.begin(mood)
+        try:
+            yield
+        finally:
+            self.end(mood)
+
+
 class Case(harness.Case):
     def filled(self, nodes=6, files=8, size=300_000):
         """A mounted 4+2 volume of several segments, and its files' checksums."""
@@ -136,3 +188,16 @@ class Case(harness.Case):
         volume.delete_node(*without)
         volume.run("recover", *(node for node in volume.nodes if node.exists()))
         self.assert_holds(volume, sums, "ro")
+
+    def assert_survives(self, volume, sums, *lost):
+        """With the volume unmounted, it loses nothing to the loss of these nodes."""
+        with volume.nodes_away(*lost):
+            self.assert_holds(volume, sums, "ro")
+
+    def hook(self):
+        """A mount option, and a function that gives the events so far."""
+        program = self.directory("hook") / "hook"
+        program.write_text('#!/bin/sh\necho "$1" >>"$0.events"\n')
+        program.chmod(0o755)
+        events = program.with_suffix(".events")
+        return f"on_event={program}", lambda: events.read_text().split() if events.exists() else []

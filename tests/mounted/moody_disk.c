@@ -2,18 +2,29 @@
  *
  *   ../hung        every call waits, close(2) too, as on sshfs or NFS
  *   ../hung-reads  only reads wait, 10 s each, as on a dying disk whose inodes are cached
- *   ../slow        looking at a name takes 10 ms */
+ *   ../slow        looking at a name takes 10 ms
+ *   ../slow-shards reading a shard takes 1.5 s
+ *   ../bad-reads   every read gives EIO, though files can be listed and opened
+ *   ../bad-shards  only reads of shards do
+ *   ../bad-writes  every write does */
 #include <dirent.h>
 #include <errno.h>
 #include <fuse.h>
 #include <limits.h>
 #include <stdio.h>
 #include <unistd.h>
+#include <stdbool.h>
+#include <string.h>
 
 static void wait_while(const char *mood, unsigned ms)
 {
     for (; ms >= 20 && access(mood, F_OK) == 0; ms -= 20)
         usleep(20000);
+}
+
+static bool has_mood(const char *mood)
+{
+    return access(mood, F_OK) == 0;
 }
 
 static const char *below(const char *path)
@@ -91,8 +102,13 @@ static int on_open(const char *path, struct fuse_file_info *file)
 
 static int on_read(const char *path, char *data, size_t len, off_t at, struct fuse_file_info *file)
 {
-    (void)path;
+    bool is_shard = path && strstr(path, "/shards/");
+
     wait_while("../hung-reads", 10000);
+    if (is_shard)
+        wait_while("../slow-shards", 1500);
+    if (has_mood("../bad-reads") || (is_shard && has_mood("../bad-shards")))
+        return -EIO;
     return result(pread(descriptor(file), data, len, at));
 }
 
@@ -100,6 +116,8 @@ static int on_write(const char *path, const char *data, size_t len, off_t at,
                     struct fuse_file_info *file)
 {
     (void)path;
+    if (has_mood("../bad-writes"))
+        return -EIO;
     return result(pwrite(descriptor(file), data, len, at));
 }
 
