@@ -104,6 +104,32 @@ int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
     return err;
 }
 
+int meta_cut_more(struct meta *meta, uint8_t **changes, size_t *len)
+{
+    uint8_t *later = NULL, *both = NULL;
+    size_t later_len = 0;
+    void *raw = NULL;
+    int size = 0;
+
+    int err = meta_cut(meta, &later, &later_len);
+    if (!err)
+        err = sql_result(
+            meta, sqlite3changeset_concat((int)*len, *changes, (int)later_len, later, &size, &raw));
+    /* Replay would refuse such a record, and with it all that follow. */
+    if (!err && !changeset_well_formed(raw, (size_t)size))
+        err = sql_result(meta, SQLITE_INTERNAL);
+    if (!err)
+        err = duplicate(meta, raw, (size_t)size, &both);
+    if (!err) {
+        free(*changes);
+        *changes = both;
+        *len = (size_t)size;
+    }
+    sqlite3_free(raw);
+    free(later);
+    return err;
+}
+
 static int on_conflict(void *arg, int conflict, sqlite3_changeset_iter *change)
 {
     (void)arg;

@@ -24,6 +24,10 @@ uint64_t meta_dirty_rows(struct meta *meta);
 /* Take those changes as a changeset, which the caller frees. */
 int meta_cut(struct meta *meta, uint8_t **changes, size_t *len);
 
+/* The same, but add them to *changes, which the last cut gave. After a failure that is as it was.
+ */
+int meta_cut_more(struct meta *meta, uint8_t **changes, size_t *len);
+
 /* Apply a changeset, or its inverse, without recording it. Nothing may be dirty. -EBADMSG if it is
  * malformed or does not fit the rows. */
 int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert);

@@ -5,7 +5,12 @@
  *    whose row is sealed, in a tail of this or an earlier record, or in a segment whose seal this
  *    record carries.
  * 3. The volume file is saved only between records. If it is saved ahead of the journal, it holds
- *    that one record's changes too, so that they can be undone. */
+ *    that one record's changes too, so that they can be undone.
+ * 4. A record that has been built may be on a node, and never changes. Until then its cut may take
+ * in later changes, under the same number. So a cut whose data found no room does not hold up the
+ *    deletion of that data.
+ * 5. The volume file may have been saved before a cut grew. Its undo note then undoes just the part
+ *    that it holds, which leads to the same rows: those of the record before. */
 #include "fs/store/commit.h"
 
 #include "fs/base/clock.h"
@@ -17,6 +22,7 @@
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -34,6 +40,7 @@ struct cut {
     uint8_t *changes;
     size_t changes_len;
     bool for_checkpoint;
+    bool lacks_data; /* Its last try failed in step 2. */
     struct cut_segment *segments;
     size_t count;
     struct writer body; /* Of the record, once the data is durable. */
@@ -112,16 +119,37 @@ int commit_save_synced(struct store *store, bool clean)
     return err == -EAGAIN ? err : volume_meta_result(store, err);
 }
 
+static void release_segments(struct cut *cut)
+{
+    for (size_t i = 0; i < cut->count; i++)
+        unsealed_unref(cut->segments[i].unsealed);
+    free(cut->segments);
+    cut->segments = NULL;
+    cut->count = 0;
+}
+
+/* Locked, in the same hold as the changes were taken: these are the bytes that their rows may name.
+ */
+static void list_segments(struct store *store, struct cut *cut)
+{
+    struct unsealed *unsealed;
+
+    release_segments(cut);
+    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+        unsealed->refs++;
+        cut->segments = mem_grow(cut->segments, cut->count, sizeof *cut->segments);
+        cut->segments[cut->count++] = (struct cut_segment){unsealed, unsealed->len};
+    }
+}
+
 void commit_discard(struct store *store)
 {
     struct cut *cut = store->cut;
 
     if (!cut)
         return;
-    for (size_t i = 0; i < cut->count; i++)
-        unsealed_unref(cut->segments[i].unsealed);
+    release_segments(cut);
     free(cut->body.data);
-    free(cut->segments);
     free(cut->changes);
     free(cut);
     store->cut = NULL;
@@ -140,7 +168,6 @@ static bool save_is_due(const struct store *store)
 static int make_cut(struct store *store, struct meta_image **image)
 {
     struct cut *cut = mem_zalloc(1, sizeof *cut);
-    struct unsealed *unsealed;
 
     int err = volume_meta_result(store, meta_cut(store->meta, &cut->changes, &cut->changes_len));
     if (err) {
@@ -149,11 +176,7 @@ static int make_cut(struct store *store, struct meta_image **image)
     }
     store->cut = cut;
     cut->seq = ++store->cut_seq;
-    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
-        unsealed->refs++;
-        cut->segments = mem_grow(cut->segments, cut->count, sizeof *cut->segments);
-        cut->segments[cut->count++] = (struct cut_segment){unsealed, unsealed->len};
-    }
+    list_segments(store, cut);
 
     /* The journal is the truth, so the record goes on its way even if the file cannot be saved. */
     int saved = image || save_is_due(store) ? save(store, cut, false) : 0;
@@ -162,6 +185,25 @@ static int make_cut(struct store *store, struct meta_image **image)
     err = saved ? saved : meta_image_open(store->meta, image);
     cut->for_checkpoint = !err;
     return err == -EAGAIN ? -ENOSPC : err;
+}
+
+/* Step 1 again, for a cut whose data step failed (4). Locked throughout. Returns 1 if the cut now
+ * needs fewer bytes to be written. A segment that was sealed meanwhile needs no place in the list,
+ * since the changes now have its row. */
+static int extend_cut(struct store *store, struct cut *cut)
+{
+    assert(store->committing && !cut->body.len && !cut->for_checkpoint);
+
+    int shed = unsealed_shed(store);
+    if (shed < 0)
+        return shed;
+    int err = unsealed_backdate(store, cut->seq);
+    if (!err && meta_dirty_rows(store->meta))
+        err = meta_cut_more(store->meta, &cut->changes, &cut->changes_len);
+    if (err)
+        return volume_meta_result(store, err);
+    list_segments(store, cut);
+    return shed;
 }
 
 /* Step 2, locked, but for the waits. */
@@ -181,9 +223,14 @@ static int make_data_durable(struct store *store, struct cut *cut)
         else
             tails += tail;
     }
-    for (size_t i = 0; i < cut->count && !err; i++)
-        if (seal[i])
-            err = unsealed_wait(store, cut->segments[i].unsealed);
+    /* All are waited for even after a failure, since one that is being written cannot be shed. */
+    for (size_t i = 0; i < cut->count; i++) {
+        if (!seal[i])
+            continue;
+        int result = unsealed_wait(store, cut->segments[i].unsealed);
+        if (!err)
+            err = result;
+    }
     free(seal);
     return err;
 }
@@ -208,6 +255,7 @@ static int finish_cut(struct store *store)
     struct cut *cut = store->cut;
 
     int err = cut->body.len ? 0 : make_data_durable(store, cut);
+    cut->lacks_data = err != 0;
     if (err) {
         cut->for_checkpoint = false; /* That checkpoint is off, and a tail may yet do. */
         return err;
@@ -227,6 +275,27 @@ static int finish_cut(struct store *store)
     if (store->journal.bytes > store->journal_limit)
         cond_wake(&store->tick);
     return 0;
+}
+
+/* finish_cut, for a cut that may have failed before. What does not fit may have been deleted,
+ * before the cut or since, and then the cut goes on without it. */
+static int push_cut(struct store *store)
+{
+    struct cut *cut = store->cut;
+
+    int shed = cut->lacks_data ? extend_cut(store, cut) : 0;
+    while (shed >= 0) {
+        bool for_checkpoint = cut->for_checkpoint;
+        int err = finish_cut(store);
+
+        /* A checkpoint's image is of the cut as it was, so that must hear of the failure. */
+        if (!err || !cut->lacks_data || for_checkpoint)
+            return err;
+        shed = extend_cut(store, cut);
+        if (!shed)
+            return err;
+    }
+    return shed;
 }
 
 static void end_turn(struct store *store, int err)
@@ -256,7 +325,7 @@ int store_commit(struct store *store)
         store->committing = true;
         err = store->cut ? 0 : make_cut(store, NULL);
         if (!err)
-            err = finish_cut(store);
+            err = push_cut(store);
         end_turn(store, err);
     }
     store_unlock(store);
@@ -270,7 +339,7 @@ int commit_for_checkpoint(struct store *store, uint64_t *seq, struct meta_image 
     while (store->committing)
         cond_wait(&store->changed, &store->lock);
     store->committing = true;
-    int err = store->cut ? finish_cut(store) : 0;
+    int err = store->cut ? push_cut(store) : 0;
     int refused = err ? 0 : make_cut(store, image);
     *seq = store->cut_seq;
     if (!err)

@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define EXTENTS_AT_ONCE 256
+
 struct unsealed *unsealed_find(struct store *store, uint64_t id)
 {
     struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed);
@@ -136,6 +138,87 @@ int unsealed_flush(struct store *store, bool open_too)
     }
     free(held);
     return err;
+}
+
+/* Where the last byte that an extent points to ends; 0 if none does. */
+static int find_live_end(struct store *store, uint64_t id, uint64_t *end)
+{
+    struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
+    size_t count = EXTENTS_AT_ONCE;
+
+    *end = 0;
+    while (count == EXTENTS_AT_ONCE) {
+        int err = meta_segment_extents(store->meta, id, &after, extents, EXTENTS_AT_ONCE, &count);
+        if (err)
+            return volume_meta_result(store, err);
+        for (size_t i = 0; i < count; i++) {
+            *end = max_u64(*end, extents[i].segment_start + extents[i].length);
+            after = extents[i];
+        }
+    }
+    return 0;
+}
+
+/* Returns 1 if it got shorter, or is gone. */
+static int shed_one(struct store *store, struct unsealed *unsealed)
+{
+    uint64_t end;
+
+    int err = find_live_end(store, unsealed->id, &end);
+    if (err)
+        return err;
+    if (end == 0) {
+        err = segments_delete(store, unsealed->id);
+        if (err)
+            return err;
+        unsealed_remove(store, unsealed);
+        return 1;
+    }
+
+    /* Replay brings back all that the journal has, so the segment is never shorter than that. */
+    end = max_u64(end, unsealed->journaled);
+    if (end >= unsealed->len)
+        return 0;
+    store->unsealed_bytes -= unsealed->len - end;
+    unsealed->len = end;
+    return 1;
+}
+
+int unsealed_shed(struct store *store)
+{
+    struct unsealed *next;
+    int any = 0;
+
+    for (struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed); unsealed; unsealed = next) {
+        next = TAILQ_NEXT(unsealed, link);
+        if (unsealed->state != UNSEALED_FAILED)
+            continue;
+        int shed = shed_one(store, unsealed);
+        if (shed < 0)
+            return shed;
+        if (shed)
+            any = 1;
+    }
+    return any;
+}
+
+int unsealed_backdate(struct store *store, uint64_t seq)
+{
+    struct unsealed *unsealed;
+    struct meta_segment row;
+
+    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+        int err = meta_segment_get(store->meta, unsealed->id, &row);
+        if (!err && row.born > seq) {
+            row.born = seq;
+            err = meta_segment_delete(store->meta, row.id);
+            if (!err)
+                err = meta_segment_insert(store->meta, &row);
+        }
+        if (err)
+            return volume_meta_result(store, err);
+    }
+    return 0;
 }
 
 static int open_segment(struct store *store)

@@ -22,4 +22,12 @@ int unsealed_wait(struct store *store, struct unsealed *unsealed);
 /* Seal them all, the open one only if `open_too`, and wait. */
 int unsealed_flush(struct store *store, bool open_too);
 
+/* Give up what has been deleted from the segments that could not be written: their ends, or all of
+ * them with their rows. Returns 1 if there was any. A cut that lists them must list them anew
+ * before it goes on, and so must not have built its record. */
+int unsealed_shed(struct store *store);
+
+/* Record `seq` is going to hold bytes of segments that were opened after it was cut. */
+int unsealed_backdate(struct store *store, uint64_t seq);
+
 #endif

@@ -24,7 +24,7 @@ EDITS = [
     ("delete-shard-before-commit", "fs/store/segments.c",
      "err = store_commit(store); /* Invariant 2. */", ""),
     ("no-wait-for-seals", "fs/store/commit.c",
-     "err = unsealed_wait(store, cut->segments[i].unsealed);", "err = 0;"),
+     "result = unsealed_wait(store, cut->segments[i].unsealed);", "result = 0;"),
     ("record-without-seals", "fs/store/commit.c",
      "record_add_seal(body, &unsealed->sealed);", "(void)0;"),
     ("record-without-tails", "fs/store/commit.c", "else if (to > from)", "else if (0)"),
