@@ -7,6 +7,7 @@
 #include "fs/heal/compact.h"
 
 #include "fs/base/clock.h"
+#include "fs/store/ballast.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/fetch.h"
 #include "fs/store/place.h"
@@ -23,6 +24,7 @@
 #define EXTENTS_AT_ONCE 256
 #define IDLE_MS 1500
 #define FEW_RUNS 8
+#define SHORT_JOURNAL_FILES 4
 
 struct run {
     uint64_t start, len, copy_start;
@@ -36,8 +38,7 @@ struct source {
 
 struct compaction {
     struct heal *heal;
-    unsigned dead_percent; /* A source has at least this much to give... */
-    uint64_t least_gain;   /* ...and all of them together this much. */
+    unsigned dead_percent; /* A source has at least this much to give. */
     uint64_t capacity, limit, live, dead;
     uint64_t usable;
     struct store_shape shape;
@@ -222,35 +223,117 @@ static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
     return err;
 }
 
-/* With `mover` held. Returns 1 if it is worth another round. */
+/* Copy the sources that were chosen. On -ENOSPC with several of them, fewer may fit, so they
+ * are not put off. */
+static int copy_sources(struct compaction *work)
+{
+    struct buf *data = buf_new(work->live);
+    uint64_t len = gather(work, data->data);
+
+    int err = len ? write_copy(work, data, len) : 0;
+    buf_unref(data);
+    for (size_t i = 0; i < work->count; i++) {
+        if (err && (err != -ENOSPC || work->count == 1))
+            delay_start(work->heal, CHORE_COMPACT, work->sources[i].segment.id);
+        free(work->sources[i].runs);
+    }
+    return err;
+}
+
+static void start_work(struct compaction *work, struct heal *heal, uint64_t limit)
+{
+    struct store *store = heal->store;
+
+    *work = (struct compaction){.heal = heal, .limit = limit};
+    work->usable = members_sets(store).usable;
+    work->shape = shape_of_volume(store);
+    work->capacity = min_u64(store->full_segment_bytes, limit);
+}
+
+/* With `mover` held. The sources must give `least_gain` bytes in all. Returns 1 if it is worth
+ * another round. */
 static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
 {
     struct store *store = heal->store;
     struct compaction *work = mem_zalloc(1, sizeof *work);
+    uint64_t limit = space_last_resort(store);
+    bool worth;
+    int err;
 
-    *work = (struct compaction){heal, dead_percent, least_gain, .limit = space_last_resort(store)};
-    work->usable = members_sets(store).usable;
-    work->shape = shape_of_volume(store);
-    work->capacity = min_u64(store->full_segment_bytes, work->limit);
-    int err =
-        volume_meta_result(store, meta_sparse_segments(store_lock(store), choose_source, work));
-    store_unlock(store);
-    bool worth = !err && work->count && work->dead >= work->least_gain;
-    if (worth) {
-        struct buf *data = buf_new(work->live);
-        uint64_t len = gather(work, data->data);
-        err = len ? write_copy(work, data, len) : 0;
-        buf_unref(data);
-    }
-    for (size_t i = 0; i < work->count; i++) {
-        if (err)
-            delay_start(heal, CHORE_COMPACT, work->sources[i].segment.id);
-        free(work->sources[i].runs);
-    }
+    /* Under a quota the limit is a guess, and only trying shows how much fits. */
+    do {
+        start_work(work, heal, limit);
+        work->dead_percent = dead_percent;
+        err = meta_sparse_segments(store_lock(store), choose_source, work);
+        err = volume_meta_result(store, err);
+        store_unlock(store);
+        worth = !err && work->count && work->dead >= least_gain;
+        if (worth)
+            err = copy_sources(work);
+        limit = work->live / 2;
+    } while (err == -ENOSPC && work->count > 1);
     free(work);
     if (!err && worth)
         err = segments_reap(store);
     return err < 0 ? err : worth;
+}
+
+static int choose_short_source(void *arg, const struct meta_segment *row,
+                               const struct segment *segment)
+{
+    struct compaction *work = arg;
+
+    if (!segment || row->kind != META_SEGMENT_DATA || !row->live ||
+        row->live > work->capacity / 2 || work->live + row->live > work->capacity ||
+        delay_is_running(work->heal, CHORE_COMPACT, row->id))
+        return 0;
+    work->sources[work->count++].segment = *segment;
+    work->live += row->live;
+    return work->count == SOURCES_MAX ? 1 : 0;
+}
+
+/* With `mover` held. A short segment takes as many inodes as a long one, so joining several frees
+ * some. Returns 1 if it did. */
+static int join_short_segments(struct heal *heal)
+{
+    struct compaction *work = mem_zalloc(1, sizeof *work);
+
+    start_work(work, heal, space_last_resort(heal->store));
+    /* With members away the copy would be narrower, and take more bytes than its sources. */
+    bool whole = bit_count(work->usable) >= work->shape.k + work->shape.r;
+    int err = whole ? engine_walk(heal, 0, choose_short_source, work) : 0;
+    bool worth = err >= 0 && work->count > 1;
+    if (worth)
+        err = copy_sources(work);
+    free(work);
+    if (worth && !err)
+        err = segments_reap(heal->store);
+    return err < 0 ? err : worth;
+}
+
+/* The journal's limit follows the size that the disks claim. Where that has proved wrong, or inodes
+ * run out first, it may hold much of the room that deleting was meant to free. */
+static bool journal_is_in_the_way(struct store *store)
+{
+    if (store->journal.bytes > store->journal_limit)
+        return true;
+    if (!ballast_any_full(store) && !space_short_of_inodes(store))
+        return false;
+
+    mutex_lock(&store->state);
+    uint64_t worth_bytes = ballast_short_journal_locked(store);
+    mutex_unlock(&store->state);
+    return store->journal.bytes > worth_bytes || store->journal.file_count > SHORT_JOURNAL_FILES;
+}
+
+/* Returns 1 if that freed anything. */
+static int shorten_journal(struct store *store)
+{
+    uint64_t bytes = store->journal.bytes;
+
+    if (checkpoint_take(store) || store->journal.bytes >= bytes)
+        return 0;
+    return 1;
 }
 
 int compact_background(struct heal *heal)
@@ -267,7 +350,7 @@ int compact_background(struct heal *heal)
     }
     engine_give_mover(heal);
     if (freed > 0)
-        space_keep_ballast(store, true);
+        ballast_keep(store, BALLAST_ROUTINE);
     return freed;
 }
 
@@ -297,8 +380,10 @@ int compact_reclaim(void *arg)
         freed = compact(heal, 1, 1);
     if (!freed)
         freed = seal_if_sparse(store);
-    if (!freed && store->journal.bytes > store->journal_limit)
-        freed = checkpoint_take(store) ? 0 : 1;
+    if (!freed && space_short_of_inodes(store))
+        freed = join_short_segments(heal);
+    if ((!freed || freed == -ENOSPC) && journal_is_in_the_way(store))
+        freed = shorten_journal(store);
     engine_give_mover(heal);
     return freed;
 }

@@ -6,8 +6,9 @@
 #include "fs/heal/repair.h"
 #include "fs/heal/scan.h"
 #include "fs/heal/verify.h"
+#include "fs/store/ballast.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/space.h"
+#include "fs/store/members.h"
 #include "fs/store/watch.h"
 
 #include <errno.h>
@@ -77,7 +78,7 @@ static bool watch(struct heal *heal, enum watch_scope scope)
         if (err && err != -EAGAIN)
             heal->remake_after_ms[id] = clock_ms() + RETRY_MS;
     }
-    space_keep_ballast(store, false);
+    ballast_keep(store, BALLAST_ROUTINE);
     return waiting;
 }
 

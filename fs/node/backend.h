@@ -44,7 +44,8 @@ struct request {
     struct node_entry *entries;
     size_t entry_count;
     char *why;
-    bool disk_failed; /* The cause of its -ENODEV is an error from the disk. */
+    bool disk_failed;       /* The cause of its -ENODEV is an error from the disk. */
+    unsigned reserve_tries; /* For dir_spend_reserve. */
 
     atomic_uint_fast64_t progress_ms; /* By clock_running_ms. The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
@@ -73,6 +74,7 @@ uint64_t clock_running_ms(void);
 
 struct meter {
     atomic_uint_fast64_t requests, read_bytes, written_bytes;
+    atomic_uint_fast64_t refusals; /* Of a put or append, for room. Each gives up the reserve. */
 };
 
 /* Attach, detach and a reserve of 0 run alone. Anything else may run on many threads at once.

@@ -34,6 +34,7 @@ struct dir {
     struct fdcache readers, appenders;
 
     pthread_mutex_t tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
+    unsigned reserve_tries;    /* Under it. */
     atomic_bool swept;
     atomic_bool names_synced; /* (6) No put has failed since the shards were last listed. */
 
@@ -76,8 +77,15 @@ int dir_list(void *state, struct request *request);
 
 /* dir_tidy.c */
 int dir_sweep_once(struct dir *dir);
-void dir_spend_reserve(struct dir *dir);
 int dir_reserve(void *state, struct request *request);
+
+/* dir_reserve.c */
+int dir_probe_limits(const char *path, struct node_probe *probe);
+int dir_keep_reserve(struct dir *dir, struct request *request); /* With tidy_lock. */
+
+/* Make room for a write that was refused, and has been tried again `retries` times. Returns whether
+ * to try it once more. */
+bool dir_spend_reserve(struct dir *dir, struct request *request, unsigned retries);
 
 /* dir_object.c */
 int dir_put(void *state, struct request *request);

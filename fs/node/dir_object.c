@@ -163,10 +163,8 @@ int dir_put(void *state, struct request *request)
         return dir_fail(dir, request, err, "clear old temporaries to write");
 
     err = try_put(dir, request);
-    if (is_full(err)) {
-        dir_spend_reserve(dir);
+    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
         err = try_put(dir, request);
-    }
     if (err)
         dir->names_synced = false;
     else
@@ -223,7 +221,7 @@ static int write_tail(const struct dir *dir, struct open_file *file, const struc
     return write_all(file, &data, 1, request->offset);
 }
 
-static int append_synced(struct dir *dir, struct open_file *file, const struct request *request)
+static int append_synced(struct dir *dir, struct open_file *file, struct request *request)
 {
     struct sys_stat now;
 
@@ -234,10 +232,8 @@ static int append_synced(struct dir *dir, struct open_file *file, const struct r
         return -ESTALE; /* Someone cut it short. */
 
     err = write_tail(dir, file, request, now.bytes);
-    if (is_full(err)) {
-        dir_spend_reserve(dir);
+    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
         err = write_tail(dir, file, request, UINT64_MAX);
-    }
     if (!err)
         err = sys_datasync(file->fd);
     if (!err && !file->direct)
@@ -263,13 +259,11 @@ static int create_object(struct dir *dir, const char *name, struct open_file **o
     return err ? err : parent;
 }
 
-static int append_first(struct dir *dir, const struct request *request, struct open_file **file)
+static int append_first(struct dir *dir, struct request *request, struct open_file **file)
 {
     int parent = create_object(dir, request->name, file);
-    if (is_full(parent)) {
-        dir_spend_reserve(dir);
+    for (unsigned i = 0; is_full(parent) && dir_spend_reserve(dir, request, i); i++)
         parent = create_object(dir, request->name, file);
-    }
     if (parent < 0)
         return parent;
 
@@ -284,7 +278,7 @@ static int append_first(struct dir *dir, const struct request *request, struct o
     return err;
 }
 
-static int append_next(struct dir *dir, const struct request *request, struct open_file **file)
+static int append_next(struct dir *dir, struct request *request, struct open_file **file)
 {
     *file = fdcache_get(&dir->appenders, request->name);
 

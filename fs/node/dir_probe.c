@@ -137,6 +137,8 @@ static int look(struct dir *dir, struct node_probe *probe)
     err = probe->exists ? probe_directory(dir, probe) : 0;
     if (!err)
         err = sys_space(path, &probe->free_bytes, &probe->total_bytes);
+    if (!err)
+        err = dir_probe_limits(path, probe);
     return err ? err : find_mount_point(path, st.mount);
 }
 

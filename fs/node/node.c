@@ -137,7 +137,7 @@ struct node_traits node_traits(const struct node *node)
 struct node_counts node_counts(struct node *node)
 {
     return (struct node_counts){node->meter.requests, node->meter.read_bytes,
-                                node->meter.written_bytes};
+                                node->meter.written_bytes, node->meter.refusals};
 }
 
 bool node_take_hang(struct node *node)

@@ -53,6 +53,9 @@ struct node_probe {
     bool attached; /* It is the one that node_attach opened, and our hold on it still stands. */
     uint64_t disk; /* Equal for nodes that share their free space. */
     uint64_t free_bytes, total_bytes;
+    bool limits_inodes;   /* Each object takes one of a fixed number of inodes... */
+    uint64_t free_inodes; /* ...of which this many are left. */
+    bool may_refuse;      /* It may be full although these figures show room, as under a quota. */
     char mount_point[PATH_MAX]; /* Of the location, or its nearest ancestor; "" for a bucket. */
 
     /* These are filled in only for a directory that is labelled. */
@@ -69,6 +72,7 @@ struct node_entry {
 
 struct node_counts {
     uint64_t requests, read_bytes, written_bytes;
+    uint64_t refusals; /* Times that a write found no room, even if the reserve then made some. */
 };
 
 enum node_hold {
@@ -150,8 +154,9 @@ struct node_io *node_remove(struct node *node, const char *name);
  * cannot be listed does not fail the request: see node_entry.err. */
 struct node_io *node_list(struct node *node, const char *prefix);
 
-/* Keep `bytes` of the disk set aside, if it has twice that free. A put or append that meets a full
- * disk gives them up and tries again. 0 removes the reserve and all other housekeeping. */
+/* Keep `bytes` of the disk and a few inodes set aside, if it has twice that free. node_io_len is
+ * then `bytes`, or 0 if there was no room. A put or append that meets a full disk gives them up,
+ * counts a refusal and tries again. 0 removes the reserve and all other housekeeping. */
 struct node_io *node_reserve(struct node *node, uint64_t bytes);
 
 /* May be called any number of times, from many threads. */

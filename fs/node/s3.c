@@ -239,6 +239,7 @@ static int s3_list(void *state, struct request *request)
 /* There is no disk to set aside, and the lease goes with the hold. */
 static int s3_reserve(void *state, struct request *request)
 {
+    request->len = request->bytes;
     return check_writable(state, request, false);
 }
 

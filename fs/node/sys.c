@@ -152,20 +152,6 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
     return CALL(pread(fd, data, len, (off_t)offset));
 }
 
-ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
-{
-    return CALL(pwritev(fd, parts, (int)(count < UIO_MAXIOV ? count : UIO_MAXIOV), (off_t)offset));
-}
-
-int sys_allocate(int fd, uint64_t bytes)
-{
-    int err;
-
-    while ((err = posix_fallocate(fd, 0, (off_t)bytes)) == EINTR)
-        continue;
-    return -err;
-}
-
 int sys_sync(int fd)
 {
     return (int)CALL(fsync(fd));

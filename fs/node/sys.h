@@ -44,6 +44,14 @@ int sys_chown(int fd, uint32_t uid, uint32_t gid);
 /* The free bytes are those that this user may use. */
 int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes);
 
+struct sys_limits {
+    bool limits_inodes;
+    uint64_t free_inodes; /* If it does. */
+    bool may_refuse;      /* A write may fail for room although sys_space and these show some. */
+};
+
+int sys_limits(const char *path, struct sys_limits *out);
+
 /* Both give a string with its NUL. sys_readlink fails if `path` is no symbolic link. */
 int sys_readlink(const char *path, char *target, size_t size);
 int sys_getcwd(char *path, size_t size);
@@ -60,12 +68,13 @@ int sys_rename(int from_dir, const char *from, int to_dir, const char *to);
 /* LOCK_SH, LOCK_EX or LOCK_UN. Does not wait: -EWOULDBLOCK. */
 int sys_flock(int fd, int operation);
 
-/* Either may be short. */
+/* Either may be short. After -EINVAL with direct I/O, try again without it. */
 ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset);
 ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
 
-int sys_allocate(int fd,
-                 uint64_t bytes); /* Grow an empty file to that many zeros, on real blocks. */
+/* Grow an empty file to that many zeros, on real blocks. -EOPNOTSUPP if only writing can do that.
+ */
+int sys_allocate(int fd, uint64_t bytes);
 
 int sys_sync(int fd);     /* A file's bytes and length, or a directory's entries. */
 int sys_datasync(int fd); /* A file's bytes and length, without its times. */

@@ -1,5 +1,6 @@
 /* Letting a change in: memory stays bounded, and no write is accepted that cannot be stored. */
 #include "fs/base/clock.h"
+#include "fs/store/ballast.h"
 #include "fs/store/commit.h"
 #include "fs/store/space.h"
 #include "fs/store/unsealed.h"
@@ -8,8 +9,6 @@
 #include <errno.h>
 
 #define DIRTY_ROWS_MAX 30000
-#define SEALING_BYTES_MAX (48 * MIB)
-#define SEALING_SEGMENTS_MAX 32
 #define ROW_BYTES (4 * KIB) /* What a change is taken to need beside its data. */
 
 /* Locked. The segment that a writer should wait for, if too many wait to be written. */
@@ -21,6 +20,7 @@ static struct unsealed *backlog(struct store *store)
     uint64_t limit = min_u64(SEALING_BYTES_MAX, segments * store->segment_bytes);
     struct unsealed *unsealed;
 
+    limit = min_u64(limit, store->sealing_limit);
     TAILQ_FOREACH (unsealed, &store->unsealed, link)
         if (unsealed != store->open && (unsealed->state == UNSEALED_FAILED || sealing > limit))
             return unsealed;
@@ -32,30 +32,64 @@ static bool has_room(const struct store *store, size_t bytes)
     return store->room >= store->unsealed_bytes + bytes + ROW_BYTES;
 }
 
+/* Ask the disks again, and have those that were full take their ballast if they now can. */
+static bool finds_room(struct store *store, size_t bytes)
+{
+    space_refresh(store);
+    ballast_keep(store, BALLAST_WRITER_REFUSED);
+
+    store_lock(store);
+    bool enough = has_room(store, bytes);
+    store_unlock(store);
+    return enough;
+}
+
 /* Locked, and unlocks. Returns 0 if it is worth looking again. */
 static int make_room(struct store *store, size_t bytes)
 {
     /* While a segment is being written, it counts both as unsealed and as used. */
     int err = unsealed_flush(store, false);
+    bool stuck = store->commit_err != 0;
     store_unlock(store);
     if (err && err != -ENOSPC)
         return err;
-    space_refresh(store);
 
-    store_lock(store);
-    bool enough = has_room(store, bytes);
-    store_unlock(store);
-    if (enough)
+    /* Files may have been deleted since it failed. If it fails again, there is no room below. */
+    if (stuck)
+        (void)store_commit(store);
+    if (finds_room(store, bytes))
         return 0;
     int freed = store->reclaim ? store->reclaim(store->reclaim_arg) : 0;
     if (freed > 0)
         return 0;
 
     /* The background work may have freed it just before. */
-    store_lock(store);
-    enough = has_room(store, bytes);
+    if (finds_room(store, bytes))
+        return 0;
+    return members_sets(store).usable ? -ENOSPC : -EIO;
+}
+
+/* Locked, and unlocks. Returns 0 if it is worth looking again. */
+static int commit_first(struct store *store, enum store_intent intent)
+{
     store_unlock(store);
-    return enough ? 0 : members_sets(store).usable ? -ENOSPC : -EIO;
+    int err = store_commit(store);
+    if (err != -ENOSPC || intent == STORE_GROW)
+        return err;
+
+    /* Only deleting can end this, so it goes on if the waiting record has taken in the rows. */
+    if (meta_dirty_rows(store_lock(store)) <= DIRTY_ROWS_MAX)
+        err = 0;
+    store_unlock(store);
+    return err;
+}
+
+/* Locked. The open segment may be from before the ballasts got smaller, or the members fewer. */
+static void close_if_uncovered(struct store *store)
+{
+    if (store->open && store->sealing_limit != UINT64_MAX &&
+        store->open->len >= store->segment_bytes)
+        unsealed_seal(store, store->open);
 }
 
 /* Locked. Returns 1 to admit the change; otherwise unlocks, and 0 means look again. */
@@ -65,6 +99,11 @@ static int admit(struct store *store, enum store_intent intent, size_t bytes)
     struct unsealed *slow;
     int err = 0;
 
+    if (grows && store->writable) {
+        close_if_uncovered(store);
+        if (!store->cut)
+            (void)unsealed_shed(store); /* A failure sticks, and is met below. */
+    }
     if (!store->writable) {
         err = -EROFS;
     } else if (meta_failed(store->meta)) {
@@ -74,8 +113,7 @@ static int admit(struct store *store, enum store_intent intent, size_t bytes)
     } else if (grows && !has_room(store, bytes)) {
         return make_room(store, bytes);
     } else if (meta_dirty_rows(store->meta) > DIRTY_ROWS_MAX || (grows && store->commit_err)) {
-        store_unlock(store);
-        return store_commit(store);
+        return commit_first(store, intent);
     } else if (bytes && (slow = backlog(store))) {
         slow->refs++;
         unsealed_seal(store, slow);

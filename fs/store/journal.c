@@ -1,6 +1,7 @@
 #include "fs/store/journal.h"
 
 #include "fs/base/log.h"
+#include "fs/store/ballast.h"
 #include "fs/store/journal_copies.h"
 #include "fs/store/place.h"
 #include "fs/store/shape.h"
@@ -138,6 +139,7 @@ static bool can_continue(struct store *store)
     const struct journal_file *last = &journal->files[journal->count - 1];
     return last->bytes < min_u64(FILE_BYTES, store->journal_limit / 4) &&
            holders_now(store, last) == last->holders &&
+           !ballast_journal_should_move(store, last->holders) &&
            !shortfall(store, last->holders, &candidates);
 }
 

@@ -2,6 +2,7 @@ noinst_LTLIBRARIES += fs/store/libstore.la
 fs_store_libstore_la_SOURCES = \
 	fs/store/admit.c \
 	fs/store/attach.c fs/store/attach.h \
+	fs/store/ballast.c fs/store/ballast.h \
 	fs/store/cache.c fs/store/cache.h \
 	fs/store/checkpoint.c fs/store/checkpoint.h \
 	fs/store/commit.c fs/store/commit.h \

@@ -2,6 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/ballast.h"
 #include "fs/store/space.h"
 
 #include <errno.h>
@@ -183,7 +184,7 @@ void member_mark_up(struct store *store, unsigned id)
     member->attached = ++store->attaches;
     member->blank = member->released = member->disk_failed = false;
     member->why[0] = '\0';
-    member->ballast_bytes = 0;
+    ballast_forget_locked(store, id);
     space_update_locked(store);
     store->changes++;
     mutex_unlock(&store->state);
@@ -351,6 +352,7 @@ static int count_result(struct store *store, struct member_ref ref, struct node_
         member->failed_writes = 0;
         member->write_denied = false;
     } else if (err == -ENOSPC) {
+        ballast_note_exhausted_locked(store, ref.id);
         member->free_bytes = 0;
         space_update_locked(store);
     } else if (node_error_is_denial(err)) {

@@ -1,14 +1,15 @@
 /* Opening and closing a volume. */
 #include "fs/store/open.h"
-#include "fs/store/space.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/store/attach.h"
+#include "fs/store/ballast.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
 #include "fs/store/history.h"
 #include "fs/store/journal.h"
+#include "fs/store/members.h"
 #include "fs/store/publish.h"
 #include "fs/store/replay.h"
 #include "fs/store/segments.h"
@@ -171,7 +172,7 @@ static int tidy_up(struct store *store, const struct replay *replay)
     store->checkpoint_wanted |= replay->journal_broken || replay->loses;
     if (store->checkpoint_wanted)
         (void)checkpoint_take(store);
-    space_keep_ballast(store, false);
+    ballast_keep(store, BALLAST_ROUTINE);
     return volume_start_threads(store);
 }
 
@@ -299,7 +300,7 @@ static int finish_writing(struct store *store)
     if (journal_is_long(store))
         (void)checkpoint_take(store);
     (void)segments_reap(store);
-    space_shrink_ballast(store);
+    ballast_shrink(store);
     pool_drain(store->sealers);
     if (store_commit(store))
         return 0;

@@ -2,12 +2,16 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/ballast.h"
 #include "fs/store/shape.h"
 
 #define CODEWORD_BYTES_MAX (96 * MIB) /* Bounds memory when shards are long or many. */
 #define PROBE_AGE_MS 50
 #define PROBE_CLAIM_BYTES (4 * MIB)
-#define RESTING_BALLAST_BYTES (1 * MIB)
+
+/* Kept free on each member: for journal files, a new root, a directory of shards, a checkpoint,
+ * compaction, and the segments that are still in memory. */
+#define RESERVED_INODES 12
 
 /* The most bytes of shard that fit side by side, `width` at a time, on different nodes. */
 static uint64_t stripe_depth(const uint64_t room[STORE_MAX_NODES], unsigned width)
@@ -62,7 +66,7 @@ static uint64_t smallest_disk_locked(const struct store *store)
     return smallest;
 }
 
-static uint64_t shard_bytes_locked(const struct store *store)
+uint64_t space_shard_bytes_locked(const struct store *store)
 {
     const struct store_shape *shape = &store->root.shape;
     uint64_t bytes = min_u64(store->root.shard_bytes, CODEWORD_BYTES_MAX / (shape->k + shape->r));
@@ -70,22 +74,78 @@ static uint64_t shard_bytes_locked(const struct store *store)
     return min_u64(bytes, max_u64(smallest_disk_locked(store) / 48, SHARD_BYTES_MIN));
 }
 
-int64_t space_free_locked(const struct store *store, unsigned id)
+/* The bytes of shard that a member has inodes for, beyond `reserved` of them. */
+static int64_t inode_room_locked(const struct store *store, unsigned id, uint64_t reserved,
+                                 uint64_t shard_bytes)
+{
+    const struct member *member = &store->members[id];
+
+    if (!member->limits_inodes)
+        return INT64_MAX;
+    uint64_t inodes = min_u64(share_locked(store, id, member->free_inodes), UINT32_MAX);
+    return ((int64_t)inodes - (int64_t)reserved) * (int64_t)shard_bytes;
+}
+
+static int64_t least(int64_t a, int64_t b)
+{
+    return a < b ? a : b;
+}
+
+static int64_t free_bytes_locked(const struct store *store, unsigned id)
 {
     return (int64_t)share_locked(store, id, store->members[id].free_bytes);
+}
+
+int64_t space_free_locked(const struct store *store, unsigned id)
+{
+    const struct ballast *ballast = &store->members[id].ballast;
+    uint64_t shard = space_shard_bytes_locked(store);
+    int64_t bytes = least(free_bytes_locked(store, id), inode_room_locked(store, id, 0, shard));
+
+    /* Nobody knows what such a member has left. Compaction is let try for what was kept for it. */
+    if (ballast->full && ballast->may_refuse)
+        bytes = least(bytes, (int64_t)(ballast->left_bytes + shard / 2 * 3));
+    return bytes;
+}
+
+static uint64_t reserved_inodes_locked(const struct store *store, uint64_t shard_bytes)
+{
+    return RESERVED_INODES + store->database_bytes / store->root.shape.k / shard_bytes;
 }
 
 /* The reserve is for the journal, a second checkpoint, and two shards for compaction. */
 static void spare_locked(const struct store *store, int64_t spare[STORE_MAX_NODES])
 {
-    uint64_t fixed = store->database_bytes / store->root.shape.k + 2 * shard_bytes_locked(store);
+    uint64_t shard = space_shard_bytes_locked(store);
+    uint64_t fixed = store->database_bytes / store->root.shape.k + 2 * shard;
+    uint64_t inodes = reserved_inodes_locked(store, shard);
 
     for (unsigned id = 0; id < STORE_MAX_NODES; id++)
         spare[id] = 0;
     FOR_EACH_BIT (id, store->up) {
-        uint64_t journal = less_u64(store->journal_limit, store->members[id].journal_bytes);
-        spare[id] = space_free_locked(store, id) - (int64_t)(fixed + journal);
+        const struct member *member = &store->members[id];
+        uint64_t journal = less_u64(store->journal_limit, member->journal_bytes);
+
+        spare[id] = free_bytes_locked(store, id) - (int64_t)(fixed + journal);
+        spare[id] = least(spare[id], inode_room_locked(store, id, inodes, shard));
+        if (member->ballast.full)
+            spare[id] = least(spare[id], (int64_t)member->ballast.left_bytes);
     }
+}
+
+bool space_short_of_inodes(struct store *store)
+{
+    bool any = false;
+
+    mutex_lock(&store->state);
+    uint64_t shard = space_shard_bytes_locked(store);
+    uint64_t inodes = reserved_inodes_locked(store, shard);
+    FOR_EACH_BIT (id, members_sets_locked(store).usable)
+        if (inode_room_locked(store, id, inodes, shard) <= 0 &&
+            free_bytes_locked(store, id) > (int64_t)(2 * shard))
+            any = true;
+    mutex_unlock(&store->state);
+    return any;
 }
 
 /* With r members or fewer, each gets a whole copy. */
@@ -103,24 +163,35 @@ static uint64_t capacity_locked(const struct store *store, const int64_t bytes[S
     return space_capacity(room, store->root.shape.k, parity_now(store, usable));
 }
 
+static uint64_t whole_units(uint64_t bytes, uint64_t unit)
+{
+    return bytes >= unit ? bytes / unit * unit : bytes;
+}
+
 void space_update_locked(struct store *store)
 {
     const struct store_shape *shape = &store->root.shape;
     uint64_t floor = min_u64(max_u64(smallest_disk_locked(store) / 32, 256 * KIB), 64 * MIB);
-    uint64_t shard = shard_bytes_locked(store), unit = shape->alpha * BLOCK_BYTES;
+    uint64_t shard = space_shard_bytes_locked(store), unit = shape->alpha * BLOCK_BYTES;
     int64_t spare[STORE_MAX_NODES];
     unsigned roomy = 0;
 
     store->journal_limit = max_u64(floor, store->database_bytes / 2);
+    ballast_notice_refusals_locked(store);
     spare_locked(store, spare);
+    /* What a full member has left is for the writes that were admitted before. */
+    FOR_EACH_BIT (id, store->up)
+        if (store->members[id].ballast.full)
+            spare[id] = 0;
     store->room = capacity_locked(store, spare);
 
     FOR_EACH_BIT (id, members_sets_locked(store).usable)
         roomy += spare[id] > 0;
     uint64_t k = min_u64(shape->k, max_u64(less_u64(roomy, shape->r), 1));
-    shard = shard >= unit ? shard / unit * unit : shard;
-    store->segment_bytes = k * shard;
-    store->full_segment_bytes = shape->k * shard;
+    struct ballast_cover cover = ballast_cover_locked(store, shard);
+    store->segment_bytes = k * whole_units(cover.shard_bytes, unit);
+    store->full_segment_bytes = shape->k * whole_units(shard, unit);
+    store->sealing_limit = cover.sealing_bytes == UINT64_MAX ? UINT64_MAX : k * cover.sealing_bytes;
 }
 
 void space_note_probe(struct store *store, unsigned id, const struct node_probe *probe)
@@ -131,6 +202,10 @@ void space_note_probe(struct store *store, unsigned id, const struct node_probe 
     member->disk = probe->disk;
     member->free_bytes = probe->free_bytes;
     member->total_bytes = probe->total_bytes;
+    member->limits_inodes = probe->limits_inodes;
+    member->free_inodes = probe->free_inodes;
+    if (probe->may_refuse || node_traits(member->node).remote)
+        member->ballast.may_refuse = true;
     space_update_locked(store);
     mutex_unlock(&store->state);
 }
@@ -198,56 +273,32 @@ void space_begin_write(struct store *store, uint64_t members, uint64_t bytes)
     mutex_unlock(&store->state);
 }
 
+/* Until the next probe, we keep count ourselves. */
+static void count_shard_locked(struct store *store, unsigned id, uint64_t bytes)
+{
+    struct ballast *ballast = &store->members[id].ballast;
+
+    ballast->left_bytes = less_u64(ballast->left_bytes, bytes);
+    FOR_EACH_BIT (other, store->up) {
+        struct member *sharer = &store->members[other];
+
+        if (sharer->disk == store->members[id].disk) {
+            sharer->free_bytes = less_u64(sharer->free_bytes, bytes);
+            sharer->free_inodes = less_u64(sharer->free_inodes, 1);
+        }
+    }
+}
+
 void space_end_write(struct store *store, uint64_t members, uint64_t written, uint64_t bytes)
 {
     mutex_lock(&store->state);
     FOR_EACH_BIT (id, members)
         store->members[id].writing_bytes -= bytes;
+    ballast_notice_refusals_locked(store);
     FOR_EACH_BIT (id, written)
-        FOR_EACH_BIT (other, store->up)
-            if (store->members[other].disk == store->members[id].disk)
-                store->members[other].free_bytes =
-                    less_u64(store->members[other].free_bytes, bytes);
+        count_shard_locked(store, id, bytes);
     space_update_locked(store);
     mutex_unlock(&store->state);
-}
-
-static void set_ballast(struct store *store, unsigned id, uint64_t bytes)
-{
-    struct member_ref ref = member_get(store, id);
-
-    /* Without it we only cope worse with a full disk, so a failure is counted and no more. */
-    if (ref.node)
-        (void)member_finish(store, ref, node_reserve(ref.node, bytes), MEMBER_READ);
-}
-
-void space_keep_ballast(struct store *store, bool again)
-{
-    uint64_t due = 0;
-
-    mutex_lock(&store->state);
-    uint64_t bytes = shard_bytes_locked(store) / 2 * 5 + 64 * KIB; /* See backlog in admit.c. */
-    FOR_EACH_BIT (id, store->up & ~store->faulty) {
-        struct member *member = &store->members[id];
-        if (member->free_bytes < TIGHT_BYTES && (again || !member->ballast_bytes)) {
-            member->ballast_bytes = bytes;
-            due |= BIT(id);
-        }
-    }
-    mutex_unlock(&store->state);
-    FOR_EACH_BIT (id, due)
-        set_ballast(store, id, bytes);
-}
-
-void space_shrink_ballast(struct store *store)
-{
-    FOR_EACH_BIT (id, members_sets(store).up) {
-        mutex_lock(&store->state);
-        uint64_t bytes = store->members[id].ballast_bytes;
-        mutex_unlock(&store->state);
-        if (bytes > RESTING_BALLAST_BYTES)
-            set_ballast(store, id, RESTING_BALLAST_BYTES);
-    }
 }
 
 static int count_space(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)

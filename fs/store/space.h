@@ -6,13 +6,24 @@
 
 #define TIGHT_BYTES (4096 * MIB) /* Another program could fill this much unnoticed. */
 
+/* The most that may wait in memory to be written, beside the open segment. */
+#define SEALING_BYTES_MAX (48 * MIB)
+#define SEALING_SEGMENTS_MAX 32
+
 /* The user bytes that nodes with this much room hold, when each segment is as wide as it can be. */
 uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsigned r);
 
 /* Work out store->room and its like again. With `state` held. */
 void space_update_locked(struct store *store);
 
-/* A member's part of what is free on its disk. With `state` held. */
+/* How long shards are, unless a small ballast makes them shorter. With `state` held. */
+uint64_t space_shard_bytes_locked(const struct store *store);
+
+/* Whether a member has no inodes to spare, although it has bytes. Takes `state`. */
+bool space_short_of_inodes(struct store *store);
+
+/* A member's part of what is free on its disk, as far as its inodes and its refusals let us count
+ * on that. With `state` held. */
 int64_t space_free_locked(const struct store *store, unsigned id);
 
 /* Take in a probe of a member. Takes `state`. */
@@ -32,9 +43,5 @@ uint64_t space_last_resort(struct store *store);
 /* Account for `bytes` on each of `members`: before they are written, and after. */
 void space_begin_write(struct store *store, uint64_t members, uint64_t bytes);
 void space_end_write(struct store *store, uint64_t members, uint64_t written, uint64_t bytes);
-
-/* Have each member whose disk is getting full set some of it aside. */
-void space_keep_ballast(struct store *store, bool again);
-void space_shrink_ballast(struct store *store);
 
 #endif

@@ -21,6 +21,26 @@
     for (uint64_t i##_left = (set), (i) = 0;                                                       \
          i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
 
+/* See ballast.h. */
+struct ballast_size {
+    uint64_t bytes;
+    /* What it covers, on a member that may refuse writes unforetold; otherwise 0. */
+    uint64_t shard_bytes, sealing_bytes;
+};
+
+struct ballast {
+    bool may_refuse; /* The member may be full although it shows room. */
+    bool full;       /* It has refused a write, and has not held its ballast since. */
+    bool told;       /* That has been logged. */
+    struct ballast_size held;
+    uint64_t left_bytes; /* While it is full: what shards may still take of the ballast's room. */
+    uint64_t refusals;   /* The node's count, when we last looked. */
+
+    /* The last try at taking it, and how long after that the next is due. */
+    uint64_t tried_ms, tried_bytes, tried_free_bytes, tried_journal_bytes, tried_reaped_shards;
+    uint64_t retry_ms;
+};
+
 struct member {
     struct node *node; /* Stays valid until the store closes, even if the member leaves. */
     uint64_t attached; /* The value of store->attaches when it last came up. */
@@ -37,9 +57,11 @@ struct member {
     unsigned hangs; /* Recent ones. */
     uint64_t hung_ms;
     bool root_stale;
-    uint64_t ballast_bytes;
+    struct ballast ballast;
 
     uint64_t disk, free_bytes, total_bytes;
+    bool limits_inodes;
+    uint64_t free_inodes;
     uint64_t writing_bytes; /* Placed, but not yet written. */
     uint64_t placed_bytes;  /* Since opening. */
     uint64_t journal_bytes;
@@ -161,6 +183,7 @@ struct store {
     _Atomic uint64_t room;               /* User bytes that fit, unsealed ones not counted. */
     _Atomic uint64_t segment_bytes;      /* How long a new segment may grow. */
     _Atomic uint64_t full_segment_bytes; /* The same, with room on every member. */
+    _Atomic uint64_t sealing_limit;      /* The most that ballasts let wait to be written. */
     _Atomic uint64_t journal_limit;
     _Atomic uint64_t probed_ms, claimed_bytes; /* The last look at free space, and writes since. */
     _Atomic uint64_t foreground_ms;            /* When a user last read or wrote. */

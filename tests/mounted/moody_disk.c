@@ -6,15 +6,16 @@
  *   ../slow-shards reading a shard takes 1.5 s
  *   ../bad-reads   every read gives EIO, though files can be listed and opened
  *   ../bad-shards  only reads of shards do
- *   ../bad-writes  every write does */
+ *   ../bad-writes  every write does
+ *   ../boastful    statfs claims a free terabyte and no limit on inodes, as under a quota */
 #include <dirent.h>
 #include <errno.h>
 #include <fuse.h>
 #include <limits.h>
-#include <stdio.h>
-#include <unistd.h>
 #include <stdbool.h>
+#include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 static void wait_while(const char *mood, unsigned ms)
 {
@@ -123,7 +124,13 @@ static int on_write(const char *path, const char *data, size_t len, off_t at,
 
 static int on_statfs(const char *path, struct statvfs *st)
 {
-    return result(statvfs(below(path), st));
+    int err = result(statvfs(below(path), st));
+
+    if (!err && access("../boastful", F_OK) == 0) {
+        st->f_blocks = st->f_bfree = st->f_bavail = (1ULL << 40) / st->f_frsize;
+        st->f_files = st->f_ffree = st->f_favail = 0;
+    }
+    return err;
 }
 
 static int on_flush(const char *path, struct fuse_file_info *file)

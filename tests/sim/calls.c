@@ -187,6 +187,13 @@ int sys_chown(int fd, uint32_t uid, uint32_t gid)
     return from_descriptor(fd, &(struct inode *){NULL});
 }
 
+int sys_limits(const char *path, struct sys_limits *out)
+{
+    (void)path;
+    *out = (struct sys_limits){0};
+    return 0;
+}
+
 int sys_readlink(const char *path, char *target, size_t size)
 {
     (void)path, (void)target, (void)size;

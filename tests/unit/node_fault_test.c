@@ -231,8 +231,18 @@ static void test_a_full_disk_spends_the_reserve(void **state)
     fail_calls('W', -ENOSPC, 1);
     assert_io(start_put(node, "root", 4096, 0), 0);
     assert_int_equal(access("n/.piggyfs-reserve", F_OK), -1);
+
+    /* The last parts are kept from shards, and go to other writes one at a time. */
     fail_calls('W', -EDQUOT, 2);
+    assert_io(start_put(node, "shards/3f/x", 4096, 0), -ENOSPC);
+    assert_int_equal(access("n/.piggyfs-reserve-last0", F_OK), 0);
+    fail_calls('W', -EDQUOT, 2);
+    assert_io(start_put(node, "root", 4096, 0), 0);
+    assert_int_equal(access("n/.piggyfs-reserve-last0", F_OK), -1);
+    assert_int_equal(access("n/.piggyfs-reserve-last1", F_OK), 0);
+    fail_calls('W', -EDQUOT, 5);
     assert_io(start_put(node, "root", 4096, 0), -ENOSPC);
+    assert_int_equal(node_counts(node).refusals, 11);
     node_close(node);
 }
 
