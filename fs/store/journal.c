@@ -360,6 +360,24 @@ int journal_restore(struct store *store, uint64_t *read_bytes)
     return go_through(store, false, read_bytes);
 }
 
+int journal_restore_last(struct store *store)
+{
+    struct journal *journal = &store->journal;
+    struct journal_file file;
+
+    mutex_lock(&journal->lock);
+    uint64_t last = journal->count ? journal->files[journal->count - 1].number : 0;
+    mutex_unlock(&journal->lock);
+    if (!last || !next_to_restore(store, last - 1, last, false, &file))
+        return 0;
+
+    int wrote = restore_file(store, &file, false, &(uint64_t){0});
+    mutex_lock(&journal->lock);
+    keep_file(store, file, false);
+    mutex_unlock(&journal->lock);
+    return wrote < 0 ? wrote : 0;
+}
+
 void journal_rewrite_last(struct store *store)
 {
     struct journal *journal = &store->journal;

@@ -22,6 +22,9 @@ int journal_load(struct store *store, int (*visit)(void *arg, const struct recor
 /* Copy files until each has enough holders. Returns 1 if it wrote anything. */
 int journal_restore(struct store *store, uint64_t *read_bytes);
 
+/* The same for the last file only, while opening. Returns 0 if it has enough holders. */
+int journal_restore_last(struct store *store);
+
 /* After a kill, a record can be read back that was never synced. Write the last file again, and
  * count only the members that took it as holders. */
 void journal_rewrite_last(struct store *store);

@@ -120,10 +120,31 @@ static int choose_history(struct store *store, uint64_t may_lose, uint32_t *last
     }
 }
 
-static int start_writing(struct store *store, const struct replay *replay, uint32_t counter)
+static int copy_journal(struct store *store, const struct replay *replay)
 {
     uint64_t ignored = 0;
+    int last = 0;
 
+    /* Later records will depend on the last one, which may be on one member only. */
+    if (!replay->known_end) {
+        journal_rewrite_last(store);
+        last = journal_restore_last(store);
+    }
+    int err = journal_restore(store, &ignored);
+
+    /* The earlier ones had all their copies once, and lack only those on members that are lost.
+     * That does not stop a mounted volume either, and only deleting can make room for them. */
+    if (err == -ENOSPC && !last) {
+        log_warn("the nodes of %s are too full for all copies of its journal: delete some files",
+                 store->path);
+        store->checkpoint_wanted = true;
+        return 0;
+    }
+    return err;
+}
+
+static int start_writing(struct store *store, const struct replay *replay, uint32_t counter)
+{
     mutex_lock(&store->admin);
     FOR_EACH_BIT (id, members_sets(store).up) {
         if (!store->members[id].unlabelled)
@@ -135,10 +156,7 @@ static int start_writing(struct store *store, const struct replay *replay, uint3
     }
     mutex_unlock(&store->admin);
 
-    /* Later records will depend on the last one, which may be on one member only. */
-    if (!replay->known_end)
-        journal_rewrite_last(store);
-    int err = journal_restore(store, &ignored);
+    int err = copy_journal(store, replay);
     if (err < 0 && !replay->journal_broken)
         return log_errno(err, "cannot copy the journal to enough nodes");
     err = history_start_epoch(store, counter, replay->seq);

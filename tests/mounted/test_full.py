@@ -160,7 +160,7 @@ class Quota(Case):
 
     def test_deleting_many_small_files_makes_room_after_a_crash(self):
         self.start()
-        self.fill_up("first", 20 * KIB)
+        self.fill_up("first", 30 * KIB)
         self.crash()
         freed = self.delete(list(self.files)[::2])
         self.assertGreater(self.fill_up("second", MIB), freed / 2)
@@ -168,7 +168,7 @@ class Quota(Case):
 
     def test_room_comes_back_from_a_journal_of_synced_files(self):
         self.start()
-        self.fill_up("first", 100 * KIB, sync_each=True)
+        self.fill_up("first", 120 * KIB, sync_each=True)
         self.vol.remount()
         self.delete(list(self.files))
         self.assertGreater(self.fill_up("second", MIB), QUOTA_BYTES)
@@ -232,15 +232,18 @@ class Quota(Case):
         self.assert_holds_all()
 
     def test_a_crash_with_a_node_lost_and_the_others_full_leaves_it_writable(self):
-        self.start()
-        self.fill_up("first", 100 * KIB, sync_each=True)
+        self.start(sizes=(32 * MIB,) * 4, shard="256K")
+        for number in range(24):  # The journal holds these, and gets longer than a ballast.
+            self.store(f"file{number}", 500 * KIB)
         self.vol.kill()
         holder = max(self.vol.nodes, key=lambda node: len(list(node.glob("journal/*"))))
         holder.rename(holder.with_name("away"))
         for disk in self.disks:
             hog(disk)
         self.vol.mount("norepair")
-        self.delete(list(self.files)[::2])
+        self.delete(list(self.files)[1:])
+        harness.wait_until(lambda: write(self.vol.dir / "new", b"x"), "a write to be accepted")
+        self.assertTrue((self.vol.dir / "file0").read_bytes() == self.files["file0"])
 
 
 if __name__ == "__main__":
