@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 /* Dirty pages never spill, so that a full disk shows in meta_save, which can try again. Nor is
  * a frame of the log ever written twice, which pages.c relies on. */
@@ -14,13 +15,33 @@
     "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_spill = OFF;"            \
     "PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 33554432;"
 
+#define IN_MEMORY ":memory:"
+
+/* The places that SQLite tries, but for the current directory, which may be inside a node. */
+static bool has_temporary_directory(void)
+{
+    const char *places[] = {getenv("SQLITE_TMPDIR"), getenv("TMPDIR"), "/var/tmp", "/usr/tmp",
+                            "/tmp"};
+
+    for (size_t i = 0; i < sizeof places / sizeof places[0]; i++)
+        if (places[i] && access(places[i], W_OK | X_OK) == 0)
+            return true;
+    return false;
+}
+
+/* With path "", the database is a temporary one. */
 static int connect(struct meta *meta, const char *path, int flags, bool locking, sqlite3 **db)
 {
     const char *vfs = pages_vfs(locking);
 
     if (!vfs)
         return sql_refuse(meta, -EIO, "SQLite has no VFS to add checksums to");
+    bool has_room = has_temporary_directory();
+    if (!path[0] && !has_room)
+        path = IN_MEMORY;
     int result = sqlite3_open_v2(path, db, flags | SQLITE_OPEN_NOMUTEX, vfs);
+    if (result == SQLITE_OK && !has_room)
+        result = sqlite3_exec(*db, "PRAGMA temp_store = MEMORY", NULL, NULL, NULL);
     int cause = *db ? sqlite3_system_errno(*db) : 0;
 
     if (result == SQLITE_CANTOPEN && cause)
@@ -60,6 +81,24 @@ static int connect_untouched(struct meta *meta, const char *path)
     return err ? err : schema_verify(meta);
 }
 
+/* SQLite falls back to reading, and does not say why. */
+static int refuse_unwritable(struct meta *meta, const char *path)
+{
+    int cause = access(path, W_OK) ? errno : EACCES;
+
+    return sql_refuse(meta, -cause, strerror(cause));
+}
+
+static int use_reader(struct meta *meta)
+{
+    int result = sqlite3_exec(meta->reader, "SELECT seq FROM local", NULL, NULL, NULL);
+    int cause = result == SQLITE_OK ? 0 : sqlite3_system_errno(meta->reader);
+
+    if (sql_is_host_error(-cause))
+        return sql_refuse(meta, -cause, strerror(cause));
+    return sql_result(meta, result);
+}
+
 static int connect_writer(struct meta *meta, const char *path, bool create)
 {
     int flags = SQLITE_OPEN_READWRITE | (create ? SQLITE_OPEN_CREATE : 0);
@@ -71,7 +110,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
     if (!err)
         err = create ? schema_format(meta) : schema_verify(meta);
     if (!err && sqlite3_db_readonly(meta->db, "main"))
-        err = sql_refuse(meta, -EACCES, "it cannot be written");
+        err = refuse_unwritable(meta, path);
     if (!err)
         err = sql_result(meta, sqlite3_busy_timeout(meta->db, 2000));
     if (!err)
@@ -91,7 +130,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
     if (!err && path[0])
         err = connect(meta, path, SQLITE_OPEN_READONLY, true, &meta->reader);
     if (!err && path[0])
-        err = sql_result(meta, sqlite3_exec(meta->reader, "SELECT seq FROM local", 0, 0, 0));
+        err = use_reader(meta);
     return err ? err : changes_start(meta);
 }
 
@@ -133,6 +172,13 @@ bool meta_failed(const struct meta *meta)
     return meta->failed;
 }
 
+int meta_host_error(const struct meta *meta)
+{
+    if (!meta)
+        return -ENOMEM;
+    return sql_is_host_error(meta->cause) ? meta->cause : 0;
+}
+
 static int copy(sqlite3 *from, sqlite3 *to)
 {
     sqlite3_backup *backup = sqlite3_backup_init(to, "main", from, "main");
@@ -150,8 +196,16 @@ int meta_make_private(struct meta *meta)
     if (!sqlite3_db_readonly(meta->db, "main"))
         return 0;
     int err = connect(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, true, &temporary);
+    int result = err ? SQLITE_OK : copy(meta->db, temporary);
+    /* The temporary directory may be full, or there may be no descriptor left for a file in it. */
+    if (result == SQLITE_FULL || result == SQLITE_CANTOPEN || result == SQLITE_IOERR) {
+        (void)sqlite3_close_v2(temporary);
+        temporary = NULL;
+        err = connect(meta, IN_MEMORY, SQLITE_OPEN_READWRITE, true, &temporary);
+        result = err ? SQLITE_OK : copy(meta->db, temporary);
+    }
     if (!err)
-        err = sql_result(meta, copy(meta->db, temporary));
+        err = sql_result(meta, result);
     if (err) {
         (void)sqlite3_close_v2(temporary);
         return err;

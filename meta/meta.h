@@ -35,7 +35,12 @@ void meta_close(struct meta *meta);
 const char *meta_error(const struct meta *meta);
 bool meta_failed(const struct meta *meta);
 
-/* Turn a META_READ volume into a temporary copy that can be changed. */
+/* If it failed for want of permission, descriptors, memory or room, that negative errno: the file
+ * itself may well be sound. Otherwise 0. Takes NULL. */
+int meta_host_error(const struct meta *meta);
+
+/* Turn a META_READ volume into a temporary copy that can be changed. With no temporary directory to
+ * write in, the copy is held in memory. */
 int meta_make_private(struct meta *meta);
 
 /* Make the root directory of a new volume. */

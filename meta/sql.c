@@ -2,18 +2,27 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 
 int sql_refuse(struct meta *meta, int err, const char *why)
 {
-    if (!meta->failed)
+    if (!meta->failed) {
         snprintf(meta->error, sizeof meta->error, "%s", why);
+        meta->cause = err;
+    }
     meta->failed = true;
     return err;
 }
 
+bool sql_is_host_error(int err)
+{
+    return err == -EACCES || err == -EPERM || err == -EROFS || err == -EMFILE || err == -ENFILE ||
+           err == -ENOMEM || err == -ENOSPC || err == -EDQUOT || err == -ENOLCK || err == -EBUSY;
+}
+
 int sql_result(struct meta *meta, int result)
 {
-    int err = -EIO;
+    int err = -EIO, cause;
 
     switch (result & 0xff) {
     case SQLITE_OK:
@@ -31,6 +40,18 @@ int sql_result(struct meta *meta, int result)
         break;
     case SQLITE_NOMEM:
         err = -ENOMEM;
+        break;
+    case SQLITE_READONLY:
+    case SQLITE_PERM:
+        return sql_refuse(meta, -EACCES, strerror(EACCES));
+    case SQLITE_BUSY:
+        err = -EBUSY;
+        break;
+    case SQLITE_CANTOPEN:
+    case SQLITE_IOERR:
+        cause = meta->db ? sqlite3_system_errno(meta->db) : 0;
+        if (sql_is_host_error(-cause))
+            return sql_refuse(meta, -cause, strerror(cause));
         break;
     default:
         break;

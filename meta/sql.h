@@ -23,6 +23,7 @@ struct meta {
     size_t unsaved_bytes;
     int log_frames, checked_frames; /* Since the log was last folded whole. */
     bool failed;
+    int cause; /* Of that failure, as a negative errno. */
     char error[256];
     struct {
         const char *text;
@@ -36,6 +37,8 @@ extern const unsigned schema_table_count;
 /* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
 #define EXTENT_SPREAD(start) start " % 65521"
 #define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")
+
+bool sql_is_host_error(int err); /* It says nothing about what the file holds. */
 
 void fold_when_due(struct meta *meta);
 int fold_log(struct meta *meta); /* As far as readers allow. Returns SQLite's result. */

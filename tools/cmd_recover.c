@@ -7,14 +7,16 @@ int cmd_recover(int argc, char **argv)
 {
     bool force = false;
     const struct cli_option options[] = {
-        {"force", .flag = &force, .help = "go on with half of the nodes or fewer; replace VOLUME"},
+        {"force", .flag = &force, .help = "go on with few current nodes; replace VOLUME"},
         {0},
     };
     const struct cli_command command = {
         "recover",
         "VOLUME NODE...",
         "Make the volume file again from the nodes, given in any order and at any new paths.\n"
-        "As many may be left out as the code survives: they are repaired like any lost node.\n",
+        "As many may be left out as the code survives: they are repaired like any lost node.\n"
+        "Only the given nodes are written, and read-only ones will do. A volume that is recovered\n"
+        "from copies never uses the nodes of the original.\n",
         2,
         CLI_ANY,
         options};

@@ -88,6 +88,8 @@ static int count_faults(struct check *check, struct heal_paths *lost, uint64_t *
                           lost);
     if (store->salvaged && !store->writable)
         report(check, "changes after a lost journal record cannot be had back", false);
+    if (store->file_is_ahead && !store->writable)
+        report(check, "the volume file holds changes that the nodes lack", false);
     *faults = check->faults + on_nodes;
     return err;
 }
@@ -101,7 +103,10 @@ static int check_database(struct check *check)
     if (err)
         return err;
     struct meta *meta = store_lock(store);
-    if (meta_check_integrity(meta))
+    err = meta_check_integrity(meta);
+    if (err && meta_host_error(meta))
+        err = log_fail(meta_host_error(meta), "cannot check %s: %s", store->path, meta_error(meta));
+    else if (err)
         err = log_fail(-EUCLEAN, "%s is damaged: %s", store->path, meta_error(meta));
     store_unlock(store);
     if (!err)
@@ -200,7 +205,8 @@ int heal_check(const char *path, const struct heal_check_options *options,
         return err;
     err = mend(&check, out);
     /* It has said why it may not go on without -y. The faults are counted, and stay. */
-    if ((err == -EROFS || err == -EUCLEAN) && out->errors_found && !options->store.salvage)
+    if ((err == -EROFS || err == -EUCLEAN || err == -ESTALE) && out->errors_found &&
+        !options->store.salvage)
         return 0;
     return err;
 }

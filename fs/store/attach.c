@@ -3,6 +3,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/store/examine.h"
+#include "fs/store/left_out.h"
 #include "fs/store/publish.h"
 #include "fs/store/space.h"
 
@@ -156,8 +157,9 @@ static int bring_up(struct store *store, unsigned id, const struct node_probe *p
     if (err)
         return err;
     member->root_stale = stale && store->writable && publish_to(store, member->node);
-    if (strcmp(entry->mount_point, probe->mount_point) != 0) {
+    if (strcmp(entry->mount_point, probe->mount_point) != 0 || (entry->flags & MEMBER_LEFT_OUT)) {
         mutex_lock(&store->state);
+        entry->flags &= ~(unsigned)MEMBER_LEFT_OUT;
         free(entry->mount_point);
         entry->mount_point = mem_printf("%s", probe->mount_point);
         store->root_changed = true;
@@ -321,6 +323,7 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
     struct node_io *probes[STORE_MAX_NODES];
     int worst = 0;
 
+    down &= ~store->recovery.out_of_reach;
     begin_examining(store, down);
     FOR_EACH_BIT (id, down)
         probes[id] = node_probe(store->members[id].node);
@@ -330,6 +333,7 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
         if (node_wait(probes[id]) == -ETIMEDOUT)
             member_note_hang(store, member_get(store, id));
         examine(store, member->node, probes[id], until_ms, &found[id]);
+        left_out_vet(store, id, &found[id]);
         member->held |= found[id].probe.exists;
         /* Listing a large directory twice a second would keep its disk busy. */
         uint64_t cost = found[id].kind == FOUND_NOTHING ? 0 : clock_ms() - began;
@@ -400,6 +404,7 @@ static int remake(struct store *store, unsigned id, uint64_t quiet_ms)
     struct finding found;
 
     examine(store, member->node, node_probe(member->node), UINT64_MAX, &found);
+    left_out_vet(store, id, &found);
     member->held |= found.probe.exists;
     int err = act_on(store, id, &found);
     if (err || (members_sets(store).up & BIT(id)))

@@ -5,8 +5,10 @@
 #include "fs/base/rng.h"
 #include "fs/store/attach.h"
 #include "fs/store/examine.h"
+#include "fs/store/left_out.h"
 #include "fs/store/members.h"
 #include "fs/store/publish.h"
+#include "fs/store/sidecar.h"
 #include "fs/store/watch.h"
 
 #include <errno.h>
@@ -39,7 +41,12 @@ int history_adopt(struct store *store, struct root *root)
             }
             swap_text(&was->location, &now->location);
             swap_text(&was->mount_point, &now->mount_point);
+            now->flags &= ~(unsigned)MEMBER_LEFT_OUT;
         } else if (was->uuid || now->uuid) {
+            /* A recovery that wrote nothing to the nodes left this in the volume file alone. */
+            if (was->uuid == now->uuid && left_out_is_ceded(was) &&
+                strcmp(was->location, now->location) == 0)
+                left_out_cede(now);
             changed |= BIT(id);
         }
     }
@@ -65,7 +72,8 @@ static int bring_members_up(struct store *store)
         clock_sleep_ms(BUSY_POLL_MS);
     if (!err && members_sets(store).up)
         return 0;
-    FOR_EACH_BIT (id, root_members(&store->root) & ~members_sets(store).up)
+    uint64_t looked_for = root_members(&store->root) & ~store->recovery.out_of_reach;
+    FOR_EACH_BIT (id, looked_for & ~members_sets(store).up)
         log_error("node %s: %s", store->root.members[id].location, store->members[id].why);
     if (err == -EBUSY)
         return log_fail(err, "the nodes of %s are in use: unmount the other mount first",
@@ -80,6 +88,8 @@ static int refuse_divergence(struct store *store, const struct root *roots, uint
     FOR_EACH_BIT (id, readable)
         log_error("side %s: node %s", root_compare(&roots[id], newest) == ROOT_DIVERGED ? "B" : "A",
                   store->root.members[id].location);
+    if (store->meta)
+        log_error("side A: the volume file");
     return log_fail(-ESTALE, "run piggyfs recover --force with the nodes of the side to keep");
 }
 
@@ -115,6 +125,11 @@ static int compare_roots(struct store *store, uint64_t may_lose, uint32_t *last_
         log_warn("giving up the history on node %s", store->root.members[id].location);
         root_abandon(newest, &roots[id]);
     }
+    store->level_at_open = 0;
+    FOR_EACH_BIT (id, readable)
+        if (root_is_level_with(&roots[id], newest))
+            store->level_at_open |= BIT(id);
+    store->stale_at_open = readable & ~store->level_at_open;
     if (!result && newest != &store->root) {
         result = history_adopt(store, newest);
         result = result ? result : 1;
@@ -125,11 +140,55 @@ static int compare_roots(struct store *store, uint64_t may_lose, uint32_t *last_
     return result;
 }
 
+static bool is_labelled_for(struct store *store, const char *location)
+{
+    struct root root;
+
+    bool ours = !left_out_load_root(store, location, &root) && root.volume == store->volume;
+    root_free(&root);
+    return ours;
+}
+
+/* A node that was down when it was removed still looks like a member, and an old volume file agrees
+ * with it. Any other member would have a newer root. With none of those there, only the lock file
+ * knows better, since it lists the nodes of the last root that was written. */
+static int refuse_removed_nodes(struct store *store)
+{
+    char *listed[STORE_MAX_NODES];
+    unsigned count = sidecar_load_locations(store->path, listed);
+    uint64_t up = members_sets(store).up;
+    bool any_is_up = false, same_volume = false;
+    int err = 0;
+
+    for (unsigned i = 0; i < count; i++) {
+        int id = root_find_location(&store->root, listed[i]);
+        any_is_up |= id >= 0 && (up & BIT(id));
+        same_volume |= id >= 0;
+    }
+    /* The lock file may also be left from another volume that once had this name. */
+    for (unsigned i = 0; i < count && !same_volume; i++)
+        same_volume = is_labelled_for(store, listed[i]);
+    if (same_volume && !any_is_up) {
+        FOR_EACH_BIT (id, up)
+            log_error("node %s has been removed from the volume", store->root.members[id].location);
+        for (unsigned i = 0; i < count; i++)
+            log_error("the volume was last written with node %s", listed[i]);
+        err = log_fail(-ENODEV,
+                       "%s is an old volume file, and none of the nodes that it finds is current: "
+                       "run piggyfs recover --force with the current ones",
+                       store->path);
+    }
+    for (unsigned i = 0; i < count; i++)
+        free(listed[i]);
+    return err;
+}
+
 int history_choose(struct store *store, uint64_t may_lose, uint32_t *last_counter)
 {
     int result;
 
-    *last_counter = root_tip(&store->root)->counter;
+    *last_counter =
+        (uint32_t)max_u64(root_tip(&store->root)->counter, store->recovery.last_counter);
     mutex_lock(&store->admin);
     for (unsigned round = 0; !(result = bring_members_up(store)); round++) {
         result = compare_roots(store, may_lose, last_counter);
@@ -141,6 +200,8 @@ int history_choose(struct store *store, uint64_t may_lose, uint32_t *last_counte
             break;
         }
     }
+    if (!result && store->meta)
+        result = refuse_removed_nodes(store);
     mutex_unlock(&store->admin);
     return result;
 }

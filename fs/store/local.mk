@@ -16,6 +16,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/journal.c fs/store/journal.h \
 	fs/store/journal_copies.c fs/store/journal_copies.h \
 	fs/store/layout.c fs/store/layout.h \
+	fs/store/left_out.c fs/store/left_out.h \
 	fs/store/members.c fs/store/members.h \
 	fs/store/open.c fs/store/open.h \
 	fs/store/patience.c fs/store/patience.h \
@@ -33,5 +34,6 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/store.h \
 	fs/store/trouble.c \
 	fs/store/unsealed.c fs/store/unsealed.h \
+	fs/store/verdict.c fs/store/verdict.h \
 	fs/store/volume.c fs/store/volume.h \
 	fs/store/watch.c fs/store/watch.h

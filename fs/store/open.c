@@ -15,6 +15,7 @@
 #include "fs/store/segments.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/unsealed.h"
+#include "fs/store/verdict.h"
 #include "meta/changes.h"
 
 #include <errno.h>
@@ -39,6 +40,8 @@ static int explain(const struct store *store, const struct meta *meta, int err)
                         store->path);
     if (err == -EPROTONOSUPPORT)
         return log_fail(err, "%s is of a newer format than this piggyfs: upgrade", store->path);
+    if (meta_host_error(meta))
+        return log_fail(meta_host_error(meta), "cannot open %s: %s", store->path, meta_error(meta));
     if (err == -EUCLEAN || (known && (err == -EMEDIUMTYPE || err == -EIO)))
         return log_fail(-EUCLEAN,
                         "%s is damaged (%s): piggyfs fsck -y makes it again from the nodes",
@@ -73,6 +76,7 @@ static int open_volume_file(struct store *store)
     size_t len = 0;
     struct root root;
 
+    verdict_check_volume_disk(store);
     int err = check_is_volume(store);
     if (!err)
         err = sidecar_lock(store->path, options->mode, options->wait_ms, &store->lock_fd);
@@ -114,7 +118,8 @@ static int choose_history(struct store *store, uint64_t may_lose, uint32_t *last
         int err = history_choose(store, may_lose, last_counter);
         struct member_sets sets = members_sets(store);
         if (err || position.clean || store->options.mode != STORE_WRITE ||
-            !too_many(store, sets.all & ~sets.up) || clock_ms() >= deadline)
+            !too_many(store, sets.all & ~sets.up & ~store->recovery.out_of_reach) ||
+            clock_ms() >= deadline)
             return err;
         clock_sleep_ms(250);
     }
@@ -194,34 +199,11 @@ static int tidy_up(struct store *store, const struct replay *replay)
     return volume_start_threads(store);
 }
 
-/* Returns 1 if an epoch may be started. */
-static int judge(struct store *store, const struct replay *replay)
-{
-    /* A journal that ends before the rows do was last written on the members that are away. */
-    bool blind = !replay->known_end &&
-                 (too_many(store, replay->blind) || (replay->blind && replay->journal_short));
-
-    store->journal_broken = replay->journal_broken && !too_many(store, replay->blind);
-    store->salvaged = replay->loses;
-    store->crashed = !replay->known_end;
-    if (store->options.salvage || (!blind && !replay->loses))
-        return store->options.mode == STORE_WRITE;
-    if (!blind)
-        return log_fail(-EUCLEAN,
-                        "a journal record of %s is lost on every node, and later changes depend on "
-                        "it. Bring back any missing node, or run piggyfs fsck -y to give them up",
-                        store->path);
-    if (store->options.mode == STORE_WRITE)
-        log_warn("%s was not closed, and its last changes may be on the %u nodes that are away, so "
-                 "it is read-only. Bring them back, or run piggyfs fsck -y to go on without them",
-                 store->path, bit_count(replay->blind));
-    return 0;
-}
-
 int open_from_root(struct store *store, uint64_t may_lose)
 {
     struct replay replay = {0};
     uint32_t last_counter = 0;
+    bool writes = false;
 
     int err = choose_history(store, may_lose, &last_counter);
     store->epoch = *root_tip(&store->root);
@@ -230,13 +212,19 @@ int open_from_root(struct store *store, uint64_t may_lose)
     if (!err)
         err = replay_run(store, &replay);
     store->cut_seq = store->durable_seq = replay.seq;
-    int writes = err ? err : judge(store, &replay);
-    err = writes > 0 ? start_writing(store, &replay, last_counter + 1) : writes;
-    if (err == -ENOSPC && replay.seq) {
-        log_warn("the nodes of %s are too full to start writing, so it is read-only: make room on "
-                 "their disks, and mount it again",
-                 store->path);
-        err = writes = 0;
+    if (!err)
+        err = verdict_reach(store, &replay, &writes);
+    if (!err && writes)
+        err = start_writing(store, &replay, last_counter + 1);
+    if (writes && replay.seq && (err == -ENOSPC || err == -EROFS)) {
+        if (err == -ENOSPC)
+            verdict_read_only(store, "its nodes are too full to start writing. Make room on their "
+                                     "disks, and mount it again");
+        else
+            verdict_read_only(store, "its nodes are on a read-only file system. Make them "
+                                     "writable, and mount it again");
+        writes = false;
+        err = 0;
     }
     store->opening = false;
     if (!err)
@@ -294,6 +282,8 @@ static int write_volume_file_again(struct store *store)
     free(copy);
     meta_close(store->meta);
     store->meta = NULL;
+    if (!err)
+        sidecar_pass_on_owner(store->path, store->lock_fd);
     return err ? err : sidecar_swap_in(store->path, false);
 }
 

@@ -49,7 +49,8 @@ int publish(struct store *store)
     store->save_wanted = true;
     sidecar_save_locations(store->lock_fd, root);
     if (!is_enough(store, done))
-        return log_errno(err == -ENOSPC ? err : -EIO, "too few nodes took the volume's new root");
+        return log_errno(err == -ENOSPC || err == -EROFS ? err : -EIO,
+                         "too few nodes took the volume's new root");
 
     mutex_lock(&store->state);
     store->root_confirmed = true;

@@ -1,28 +1,33 @@
+/* 1. A recovery writes only to the nodes that it was given. The locations of the others are looked
+ *    at, to tell what they are: see left_out.h.
+ * 2. What it decides about those is in the root before the volume file or any node is written, so
+ *    no crash leaves a volume that would take them. */
 #include "fs/store/recover.h"
 
 #include "fs/base/log.h"
 #include "fs/store/enlist.h"
 #include "fs/store/history.h"
+#include "fs/store/left_out.h"
 #include "fs/store/open.h"
 #include "fs/store/sidecar.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
-static int load_root(struct store *store, const char *location, struct root *out)
-{
-    struct node *node = NULL;
-
-    int err = node_open(location, &store->node_options, &node);
-    if (!err)
-        err = node_finish(node_attach(node, NODE_HOLD_NONE, false));
-    if (!err)
-        err = examine_root(node, out);
-    node_close(node);
-    return err;
-}
+/* The members, by what was given for them. */
+struct roll {
+    uint64_t given;    /* Its location is among the operands, whatever that holds. */
+    uint64_t found;    /* An operand has its label. */
+    uint64_t stale;    /* Found, but it has missed the last epoch. */
+    uint64_t moved;    /* Found at a new path. */
+    uint64_t copied;   /* Moved, and still at its former path too. */
+    uint64_t present;  /* Not given, but at its location, with a root of this volume. */
+    uint64_t newer;    /* Present, and further along the same history. */
+    uint64_t diverged; /* Present, and on another history. */
+};
 
 /* Any root will do where they have diverged: opening the volume refuses that by name. */
 static int find_newest_root(struct store *store, const struct recruit *given, unsigned count,
@@ -40,7 +45,7 @@ static int find_newest_root(struct store *store, const struct recruit *given, un
         if (recruit->found.label.volume != first->found.label.volume)
             return log_fail(-EINVAL, "%s and %s are nodes of different volumes: give only one's",
                             first->location, recruit->location);
-        int err = load_root(store, recruit->location, &root);
+        int err = left_out_load_root(store, recruit->location, &root);
         if (err == -EPROTONOSUPPORT)
             return log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
                             recruit->location);
@@ -79,36 +84,217 @@ static void move_member(struct root *root, unsigned id, const struct recruit *re
     }
 }
 
-/* Returns the members that were given. */
-static uint64_t place_members(struct root *root, const struct recruit *given, unsigned count)
+/* Before any member is moved, while the root has their former paths. */
+static void find_moves(struct store *store, const struct root *root, const struct recruit *given,
+                       unsigned count, struct roll *roll)
 {
-    uint64_t found = 0;
+    uint64_t seen = 0;
 
     for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
         int id = recruit->found.kind == FOUND_LABEL
                      ? root_find_uuid(root, recruit->found.label.uuid)
                      : -1;
-        if (id >= 0 && !(found & BIT(id))) {
+        if (id < 0 || (seen & BIT(id)))
+            continue;
+        seen |= BIT(id);
+        const char *former = root->members[id].location;
+        if (strcmp(former, recruit->location) == 0)
+            continue;
+        roll->moved |= BIT(id);
+        if (left_out_has_label(store, former, recruit->found.label))
+            roll->copied |= BIT(id);
+    }
+}
+
+static bool is_stale(struct store *store, const struct root *newest, const char *location)
+{
+    struct root own;
+
+    bool stale = !left_out_load_root(store, location, &own) && !root_is_level_with(&own, newest) &&
+                 root_compare(&own, newest) == ROOT_OLDER;
+    root_free(&own);
+    return stale;
+}
+
+static void place_members(struct store *store, struct root *root, const struct recruit *given,
+                          unsigned count, struct roll *roll)
+{
+    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
+        int id = recruit->found.kind == FOUND_LABEL
+                     ? root_find_uuid(root, recruit->found.label.uuid)
+                     : -1;
+        if (id >= 0 && !(roll->found & BIT(id))) {
             move_member(root, (unsigned)id, recruit);
-            found |= BIT(id);
+            roll->found |= BIT(id);
+            if (is_stale(store, root, recruit->location))
+                roll->stale |= BIT(id);
         } else if (root_find_location(root, recruit->location) < 0) {
             log_warn("leaving out %s, which is %s", recruit->location,
                      id >= 0 ? "a copy of another node" : "no node of this volume");
         }
     }
-    return found;
+    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
+        int id = root_find_location(root, recruit->location);
+        if (id < 0)
+            continue;
+        /* Naming a path that an earlier recovery left to the original takes it back. */
+        struct root_member *member = &root->members[id];
+        if (left_out_is_ceded(member) && recruit->found.probe.exists) {
+            free(member->mount_point);
+            member->mount_point = mem_printf("%s", recruit->found.probe.mount_point);
+        }
+        if (!left_out_is_ceded(member))
+            member->flags &= ~(unsigned)MEMBER_LEFT_OUT;
+        roll->given |= BIT(id);
+    }
 }
 
-static int check_enough(const struct root *root, uint64_t found)
+/* `theirs` gets the root of each member that is present. */
+static void look_at_the_rest(struct store *store, const struct root *root, struct root *theirs,
+                             struct roll *roll)
 {
-    unsigned have = bit_count(found), all = bit_count(root_members(root));
+    FOR_EACH_BIT (id, root_members(root) & ~roll->given) {
+        const struct root_member *member = &root->members[id];
+        if (left_out_is_ceded(member) || left_out_load_root(store, member->location, &theirs[id]) ||
+            theirs[id].volume != root->volume)
+            continue;
+        roll->present |= BIT(id);
+        if (root_compare(&theirs[id], root) == ROOT_DIVERGED)
+            roll->diverged |= BIT(id);
+        else if (!root_is_level_with(root, &theirs[id]) &&
+                 root_compare(&theirs[id], root) == ROOT_NEWER)
+            roll->newer |= BIT(id);
+    }
+}
 
-    if (2 * have > all && all - have <= root->shape.r)
+static int check_enough(const struct root *root, const struct roll *roll, bool force)
+{
+    unsigned all = bit_count(root_members(root)), found = bit_count(roll->found);
+    unsigned current = bit_count(roll->found & ~roll->stale);
+
+    FOR_EACH_BIT (id, roll->stale)
+        log_warn("node %s is stale: the volume has been written without it",
+                 root->members[id].location);
+    /* With every node there, no other can hold a newer history. */
+    if (all - current <= root->shape.r && (2 * current > all || found == all))
         return 0;
+    if (force) {
+        log_warn("going on from %u current nodes of %u: any changes that only the others hold are "
+                 "given up",
+                 current, all);
+        return 0;
+    }
+    if (roll->stale)
+        return log_fail(-ENODEV,
+                        "only %u of the volume's %u nodes are there and current, so its last "
+                        "changes may be on none of them: give more current nodes, or use --force "
+                        "to give up what these lack",
+                        current, all);
     return log_fail(-ENODEV,
                     "only %u of the volume's %u nodes were found, and the others may hold a newer "
                     "history: give more of them, or use --force to go on from these",
-                    have, all);
+                    found, all);
+}
+
+static int refuse_to_give_up(const struct root *root, uint64_t ahead)
+{
+    FOR_EACH_BIT (id, ahead)
+        log_error("node %s was not given, and holds changes that the given nodes lack",
+                  root->members[id].location);
+    return log_fail(-ESTALE, "give those nodes too, or use --force to go on from the given ones");
+}
+
+static void leave_to_the_original(struct root *root, uint64_t members)
+{
+    FOR_EACH_BIT (id, members) {
+        log_warn("%s is left to the volume that these nodes were copied from, and is never used: "
+                 "piggyfs node replace gives this one a node in its place",
+                 root->members[id].location);
+        left_out_cede(&root->members[id]);
+    }
+}
+
+/* Flag the members that were not given, and set how far the store may reach. */
+static int settle_the_rest(struct store *store, struct root *root, const struct root *theirs,
+                           const struct roll *roll, bool force)
+{
+    uint64_t rest = root_members(root) & ~roll->given, ahead = roll->newer | roll->diverged;
+    unsigned in_place = bit_count(roll->found & ~roll->moved);
+
+    store->recovery.out_of_reach = rest;
+    /* One disk that was copied to a new one, among others that stay, makes no second volume. */
+    if (roll->copied && bit_count(roll->copied) >= in_place) {
+        leave_to_the_original(root, rest);
+        return 0;
+    }
+    if (ahead && !force)
+        return refuse_to_give_up(root, ahead);
+
+    /* They may have been moved, or be copies of nodes that are not mounted just now. */
+    if (!in_place) {
+        FOR_EACH_BIT (id, rest)
+            root->members[id].flags |= MEMBER_LEFT_OUT;
+        /* Taking the others back later would then void what only they hold. */
+        if (ahead || (roll->present && bit_count(rest) > root->shape.r))
+            leave_to_the_original(root, rest);
+        return 0;
+    }
+
+    /* The rest are this volume's own. A new epoch would void any record that only they have, so
+     * they are read too, and the epoch is left to the next mount. */
+    if (roll->present & ~roll->diverged) {
+        FOR_EACH_BIT (id, roll->newer)
+            log_warn("node %s holds newer changes of the same history, which are kept",
+                     root->members[id].location);
+        store->options.mode = STORE_READ;
+        store->recovery.out_of_reach = 0;
+        return 0;
+    }
+    FOR_EACH_BIT (id, roll->diverged) {
+        log_warn("giving up the history on node %s: the next mount deletes its changes",
+                 root->members[id].location);
+        root_abandon(root, &theirs[id]);
+        store->recovery.last_counter =
+            (uint32_t)max_u64(store->recovery.last_counter, root_tip(&theirs[id])->counter);
+    }
+    return 0;
+}
+
+/* Turn the newest root of the given nodes into that of the recovered volume. */
+static int plan(struct store *store, struct root *root, const struct recruit *given, unsigned count,
+                bool force, struct roll *roll)
+{
+    struct root *theirs = mem_zalloc(STORE_MAX_NODES, sizeof *theirs);
+
+    find_moves(store, root, given, count, roll);
+    place_members(store, root, given, count, roll);
+    int err = check_enough(root, roll, force);
+    if (!err) {
+        look_at_the_rest(store, root, theirs, roll);
+        err = settle_the_rest(store, root, theirs, roll, force);
+    }
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        root_free(&theirs[id]);
+    free(theirs);
+    return err;
+}
+
+/* A node's directory may be a mount point of root's, in which only the files are the user's. */
+static void give_to_the_nodes_owner(struct store *store, const struct root *root, uint64_t found)
+{
+    FOR_EACH_BIT (id, found) {
+        const char *location = root->members[id].location;
+        char *label = mem_printf("%s/" NODE_LABEL, location);
+        struct stat st;
+
+        bool known = location[0] == '/' && stat(location, &st) == 0 &&
+                     (st.st_uid != 0 || stat(label, &st) == 0);
+        free(label);
+        if (known && st.st_uid != 0) {
+            sidecar_give_lock(store->path, st.st_uid, st.st_gid);
+            return;
+        }
+    }
 }
 
 static int recover(const char *path, const char *const *locations, unsigned count, bool replace,
@@ -117,27 +303,31 @@ static int recover(const char *path, const char *const *locations, unsigned coun
     struct store_options writing = *options;
     struct recruit *given = NULL;
     struct root root = {0};
+    struct roll roll = {0};
     struct store *store;
 
     writing.mode = STORE_WRITE;
     writing.salvage |= force;
     int err = volume_new(path, &writing, &store);
-    if (!err && !replace && access(store->path, F_OK) == 0)
+    store->recovery.running = true;
+    bool exists = !err && access(store->path, F_OK) == 0;
+    if (exists && !replace)
         err = log_fail(-EEXIST, "%s already exists: move it away, or use --force to replace it",
                        store->path);
     if (!err)
         err = enlist_examine(store, locations, count, &given);
     if (!err)
         err = find_newest_root(store, given, count, &root);
-    uint64_t found = err ? 0 : place_members(&root, given, count);
-    if (!err && !force)
-        err = check_enough(&root, found);
+    if (!err)
+        err = plan(store, &root, given, count, force, &roll);
     if (!err)
         err = sidecar_lock(store->path, STORE_WRITE, options->wait_ms, &store->lock_fd);
+    if (!err && !exists && geteuid() == 0)
+        give_to_the_nodes_owner(store, &root, roll.found);
     if (!err)
         err = history_adopt(store, &root);
     if (!err)
-        err = open_from_root(store, ~found);
+        err = open_from_root(store, ~roll.found);
     enlist_free(given, count);
     root_free(&root);
     if (!err)

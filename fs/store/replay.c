@@ -25,6 +25,9 @@ struct progress {
 
 static int damaged(struct store *store)
 {
+    if (meta_host_error(store->meta))
+        return log_fail(meta_host_error(store->meta), "cannot bring %s up to date: %s", store->path,
+                        meta_error(store->meta));
     return log_fail(-EUCLEAN, "cannot bring %s up to date (%s): run piggyfs fsck -y", store->path,
                     meta_error(store->meta));
 }
@@ -47,10 +50,10 @@ static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint6
     return err;
 }
 
-static int rebuild_volume_file(struct store *store, struct meta_position *position)
+/* With `keep`, the file that is replaced stays beside the new one. */
+static int rebuild_volume_file(struct store *store, bool keep, struct meta_position *position)
 {
-    bool in_place = store->options.mode == STORE_WRITE,
-         replaces_own = store->meta && !store->options.from_nodes;
+    bool in_place = store->options.mode == STORE_WRITE || store->recovery.running;
     char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
@@ -59,6 +62,8 @@ static int rebuild_volume_file(struct store *store, struct meta_position *positi
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err && (err = meta_open(path, META_CREATE, &meta)))
         log_error("cannot make %s: %s", path, meta_error(meta));
+    if (!err && in_place)
+        sidecar_pass_on_owner(store->path, store->lock_fd);
     if (!err)
         err = checkpoint_load(store, meta);
     if (!err && (save_at(store, meta, position->epoch, position->seq) || meta_sync(meta)))
@@ -76,10 +81,57 @@ static int rebuild_volume_file(struct store *store, struct meta_position *positi
     if (!in_place)
         return 0;
     meta_close(meta);
-    err = sidecar_swap_in(store->path, !replaces_own);
+    /* The list in the lock file must not lead fsck from this file to the former one's nodes. */
+    sidecar_save_locations(store->lock_fd, &store->root);
+    err = sidecar_swap_in(store->path, keep);
     if (!err && meta_open(store->path, META_WRITE, &store->meta))
         err = damaged(store);
     return err;
+}
+
+/* Whether the rows, which end with record `seq`, hold any record that is no part of the chosen
+ * history. The file's own root tells which epoch wrote that record. The epoch in its position does
+ * not, since it may have had no records, or have been only proposed. */
+static int find_if_ahead(struct store *store, uint64_t seq, bool *ahead)
+{
+    uint8_t *note = NULL;
+    struct root own;
+    size_t len = 0;
+
+    if (meta_note(store->meta, META_NOTE_ROOT, &note, &len))
+        return damaged(store);
+    int err = root_decode(note, len, &own);
+    free(note);
+    if (err)
+        return log_fail(-EUCLEAN, "the list of nodes in %s is damaged: run piggyfs fsck -y",
+                        store->path);
+
+    const struct epoch *writer = NULL;
+    for (size_t i = 0; i < own.epoch_count; i++)
+        if (own.epochs[i].first_seq <= seq)
+            writer = &own.epochs[i];
+    /* An epoch that the nodes have forgotten lies a thousand openings back. */
+    *ahead = writer && writer->counter >= store->root.epochs[0].counter &&
+             !root_covers(&store->root, writer->id, seq);
+    root_free(&own);
+    return 0;
+}
+
+static int replace_file_that_is_ahead(struct store *store, struct meta_position *position)
+{
+    bool writing = store->options.mode == STORE_WRITE;
+
+    if (writing && !store->options.salvage)
+        return log_fail(
+            -ESTALE,
+            "%s holds changes that its nodes lack: they have been written since, from "
+            "an older state or on another side of a split. Bring its own nodes back, or "
+            "run piggyfs recover --force with these to give those changes up",
+            store->path);
+    log_warn("%s holds changes that its nodes lack, and they are %s", store->path,
+             writing ? "being given up" : "not shown");
+    store->file_is_ahead = true;
+    return rebuild_volume_file(store, true, position);
 }
 
 /* The last record is always undone: if the journal has it, it is applied again like any other. */
@@ -87,19 +139,33 @@ static int find_start(struct store *store, struct meta_position *position)
 {
     uint8_t *undo = NULL;
     size_t len = 0;
+    bool ahead = false;
 
-    if (!store->meta || store->options.from_nodes)
-        return rebuild_volume_file(store, position);
+    if (!store->meta)
+        return rebuild_volume_file(store, true, position);
     if (meta_position(store->meta, position) || meta_note(store->meta, META_NOTE_UNDO, &undo, &len))
         return damaged(store);
-    int err = len ? apply(store, undo, len, true) : 0;
-    free(undo);
-    position->seq -= len > 0;
-    if (err || (root_covers(&store->root, position->epoch, position->seq) &&
-                position->seq + 1 >= store->root.checkpoint_seq))
+    if (len)
+        position->seq--;
+    bool covered = root_covers(&store->root, position->epoch, position->seq);
+    int err = covered ? 0 : find_if_ahead(store, position->seq, &ahead);
+    if (err) {
+        free(undo);
         return err;
-    log_info("%s is out of date, and is being made again from the nodes", store->path);
-    return rebuild_volume_file(store, position);
+    }
+    if (ahead) {
+        err = replace_file_that_is_ahead(store, position);
+    } else if (store->options.from_nodes) {
+        err = rebuild_volume_file(store, true, position);
+    } else if (!covered || position->seq + 1 < store->root.checkpoint_seq) {
+        log_info("%s is out of date, and is being made again from the nodes", store->path);
+        /* The nodes have all that it holds, which may not be so of a file that was kept before. */
+        err = rebuild_volume_file(store, !sidecar_has_old(store->path), position);
+    } else if (len) {
+        err = apply(store, undo, len, true);
+    }
+    free(undo);
+    return err;
 }
 
 static bool row_is_unsealed(struct store *store, uint64_t id)

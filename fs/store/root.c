@@ -246,6 +246,11 @@ static bool descends_from(const struct root *root, const struct epoch *epoch)
     return epoch->counter < root->epochs[0].counter;
 }
 
+bool root_is_level_with(const struct root *root, const struct root *other)
+{
+    return descends_from(root, settled_tip(other));
+}
+
 void root_abandon(struct root *root, const struct root *loser)
 {
     for (size_t i = 0; i < loser->epoch_count; i++) {

@@ -27,6 +27,7 @@ enum {
     MEMBER_JOINING = 4,  /* It has not had its share of the data yet. */
     MEMBER_SUSPECT = 8,  /* It has failed, and not all of its shards are known to be sound since. */
     MEMBER_OFFLINE = 16, /* Its owner wants it left alone. */
+    MEMBER_LEFT_OUT = 32, /* Its location may belong to another copy of the volume: left_out.h. */
 };
 
 struct root_member {
@@ -75,6 +76,9 @@ void root_abandon(struct root *root, const struct root *loser);
 
 /* Whether record `seq` of that epoch is part of this root's history. */
 bool root_covers(const struct root *root, uint64_t epoch_id, uint64_t seq);
+
+/* Whether the root has heard of the last epoch in which `other` may have records. */
+bool root_is_level_with(const struct root *root, const struct root *other);
 
 enum root_order {
     ROOT_OLDER,

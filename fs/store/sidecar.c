@@ -30,6 +30,73 @@ static int open_beside(const char *path, const char *suffix, int flags)
     return fd;
 }
 
+/* Only root can give a file away, and some file systems have no owners. The file is of use either
+ * way, so a failure is only told. It goes by name: closing a descriptor of a database would drop
+ * SQLite's locks on it. */
+static void give_to(const char *name, const struct stat *owner, mode_t mode)
+{
+    struct stat st;
+
+    if (lstat(name, &st) || !S_ISREG(st.st_mode) || st.st_nlink != 1)
+        return;
+    if ((st.st_uid != owner->st_uid || st.st_gid != owner->st_gid) &&
+        lchown(name, owner->st_uid, owner->st_gid)) {
+        if (geteuid() == 0)
+            log_warn("cannot give %s to user %u: %s", name, owner->st_uid, strerror(errno));
+        mode &= ~(mode_t)S_IRWXG; /* Those rights were meant for another group. */
+    }
+    if ((st.st_mode & ACCESSPERMS) != mode && fchmodat(AT_FDCWD, name, mode, AT_SYMLINK_NOFOLLOW))
+        log_warn("cannot set the mode of %s: %s", name, strerror(errno));
+}
+
+static void give_beside(const char *path, const char *suffix, const struct stat *owner)
+{
+    char *name = mem_printf("%s%s", path, suffix);
+
+    give_to(name, owner, (owner->st_mode & DEFFILEMODE) | S_IRUSR | S_IWUSR);
+    free(name);
+}
+
+/* Open for writing. A file that this makes is owned as the volume file is. */
+static int make_beside(const char *path, const char *suffix)
+{
+    int fd = open_beside(path, suffix, O_RDWR | O_CREAT | O_EXCL);
+    struct stat owner;
+
+    if (fd == -EEXIST)
+        return open_beside(path, suffix, O_RDWR | O_CREAT);
+    if (fd >= 0 && stat(path, &owner) == 0)
+        give_beside(path, suffix, &owner);
+    return fd;
+}
+
+void sidecar_give_lock(const char *path, uid_t uid, gid_t gid)
+{
+    give_beside(path, ".lock", &(struct stat){.st_uid = uid, .st_gid = gid});
+}
+
+void sidecar_pass_on_owner(const char *path, int lock_fd)
+{
+    struct stat owner;
+
+    if (stat(path, &owner) && fstat(lock_fd, &owner))
+        return;
+    for (size_t i = 0; i < COUNT_OF(database_parts); i++) {
+        char *name = mem_printf("%s" SIDECAR_NEW "%s", path, database_parts[i]);
+        give_to(name, &owner, (owner.st_mode & ACCESSPERMS) | S_IRUSR | S_IWUSR);
+        free(name);
+    }
+}
+
+bool sidecar_has_old(const char *path)
+{
+    char *name = mem_printf("%s" SIDECAR_OLD, path);
+    bool found = access(name, F_OK) == 0;
+
+    free(name);
+    return found;
+}
+
 static int remove_beside(const char *path, const char *suffix, const char *part)
 {
     char *name = mem_printf("%s%s%s", path, suffix, part);
@@ -42,7 +109,8 @@ static int remove_beside(const char *path, const char *suffix, const char *part)
 int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *fd)
 {
     uint64_t deadline = clock_ms() + wait_ms;
-    int opened = open_beside(path, ".lock", mode == STORE_WRITE ? O_RDWR | O_CREAT : O_RDONLY);
+    int opened =
+        mode == STORE_WRITE ? make_beside(path, ".lock") : open_beside(path, ".lock", O_RDONLY);
     int err = 0;
 
     *fd = -1;
@@ -71,7 +139,7 @@ void sidecar_save_locations(int fd, const struct root *root)
     struct writer list = {0};
 
     for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        if (root->members[id].uuid)
+        if (root->members[id].uuid && !(root->members[id].flags & MEMBER_LEFT_OUT))
             write_bytes(&list, root->members[id].location, strlen(root->members[id].location) + 1);
     if (pwrite(fd, list.data, list.len, 0) != (ssize_t)list.len || ftruncate(fd, (off_t)list.len))
         log_warn("cannot list the nodes in the lock file: %s", strerror(errno));
@@ -98,7 +166,7 @@ unsigned sidecar_load_locations(const char *path, char *locations[STORE_MAX_NODE
 
 bool sidecar_take_ballast(const char *path)
 {
-    int fd = open_beside(path, ".ballast", O_RDWR | O_CREAT);
+    int fd = make_beside(path, ".ballast");
     struct statvfs disk;
     struct stat st;
 

@@ -1,9 +1,12 @@
 /* The files beside the volume file. VOLUME.lock is locked by whoever has the volume open, and lists
- * the nodes in case the volume file is damaged. VOLUME.ballast holds room on its disk. */
+ * the nodes in case the volume file is damaged. VOLUME.ballast holds room on its disk.
+ * Each is made with the owner, group and mode of the volume file, whoever makes it. */
 #ifndef FS_STORE_SIDECAR_H
 #define FS_STORE_SIDECAR_H
 
 #include "fs/store/root.h"
+
+#include <sys/types.h>
 
 /* These get deleted unasked, so they are not names that a person would give a backup. */
 #define SIDECAR_NEW ".piggyfs-new"
@@ -12,6 +15,15 @@
 /* *fd is -1 where nothing has to be kept locked. -EBUSY if it stays in use for wait_ms. */
 int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *fd);
 
+/* Where there is no volume file, the lock file's owner stands for its owner. Failure is logged. */
+void sidecar_give_lock(const char *path, uid_t uid, gid_t gid);
+
+/* Give VOLUME + SIDECAR_NEW the owner, group and mode of the volume file. Failure is logged. */
+void sidecar_pass_on_owner(const char *path, int lock_fd);
+
+bool sidecar_has_old(const char *path);
+
+/* fsck hands this list to a recovery, so it omits the members that an earlier one left out. */
 void sidecar_save_locations(int fd, const struct root *root);
 
 /* The caller frees each location. Returns how many there are: none if the list is unreadable. */

@@ -68,6 +68,11 @@ bool store_writable(const struct store *store);
  * The caller frees it. */
 char *store_trouble(struct store *store);
 
+/* Why it was opened read-only against the caller's wish, and what to do, in words that can follow
+ * "because". Opened only to be read, and not for a mount, it tells why a mount could not write.
+ * Otherwise NULL. The text lasts as long as the store. */
+const char *store_read_only_reason(struct store *store);
+
 /* Rises with every opening for writing, so it makes a generation for new inodes. */
 uint64_t store_epoch(const struct store *store);
 

@@ -197,6 +197,19 @@ struct store {
     pthread_t threads[2];
     unsigned thread_count;
 
+    /* Set only by a recovery. */
+    struct {
+        bool running;
+        uint64_t out_of_reach; /* Members that are not even looked for. */
+        uint32_t last_counter; /* The highest of their epochs. */
+    } recovery;
+
+    /* What opening found. */
+    uint64_t level_at_open, stale_at_open; /* Members whose root has the last epoch, or lacks it. */
+    bool volume_disk_read_only;
+    bool file_is_ahead; /* The volume file holds changes that the nodes lack. */
+    char read_only_reason[512];
+
     /* What opening found and went past, for fsck. */
     bool crashed, salvaged;
     _Atomic bool journal_broken;

@@ -1,0 +1,29 @@
+/* The members that a recovery was not given.
+ *
+ * A copy of a node has the label of its original, so a volume that is recovered from copies would
+ * take the original's other nodes for its own. Where the given nodes lie at new paths, the others
+ * are therefore flagged MEMBER_LEFT_OUT.
+ *
+ * 1. The location of a flagged member is looked at, with no hold, before it is used.
+ * 2. If a given node is also found at its former path, it was copied and not moved. The flagged
+ *    members' locations are then the original's, and are never used, whatever they come to hold.
+ * 3. Until that is seen, a flagged member comes back or is made again like any other, and so loses
+ *    its flag. */
+#ifndef FS_STORE_LEFT_OUT_H
+#define FS_STORE_LEFT_OUT_H
+
+#include "fs/store/examine.h"
+
+/* These read a location that need not be a member's, and take no hold of it. */
+bool left_out_has_label(struct store *store, const char *location, struct label label);
+int left_out_load_root(struct store *store, const char *location, struct root *out);
+
+/* Flag a member, and record that its location is the original's. */
+void left_out_cede(struct root_member *member);
+bool left_out_is_ceded(const struct root_member *member);
+
+/* With `admin` held. Turn what was found at a member's location into FOUND_STRANGER if it is the
+ * original's. That may cede every flagged member. */
+void left_out_vet(struct store *store, unsigned id, struct finding *found);
+
+#endif

@@ -1,0 +1,140 @@
+#include "fs/store/verdict.h"
+
+#include "fs/base/log.h"
+#include "fs/store/members.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <sys/statvfs.h>
+
+const char *store_read_only_reason(struct store *store)
+{
+    return !store->writable && store->read_only_reason[0] ? store->read_only_reason : NULL;
+}
+
+void verdict_read_only(struct store *store, const char *format, ...)
+{
+    bool mounted_read_only = store->options.mode != STORE_WRITE && store->options.mount_point;
+    va_list args;
+
+    assert(store->opening);
+    if (mounted_read_only || store->read_only_reason[0])
+        return;
+    va_start(args, format);
+    vsnprintf(store->read_only_reason, sizeof store->read_only_reason, format, args);
+    va_end(args);
+    if (store->options.mode == STORE_WRITE)
+        log_warn("%s is read-only, because %s", store->path, store->read_only_reason);
+}
+
+static bool is_on_read_only_disk(const char *path)
+{
+    struct statvfs disk;
+
+    return path[0] == '/' && statvfs(path, &disk) == 0 && (disk.f_flag & ST_RDONLY);
+}
+
+void verdict_check_volume_disk(struct store *store)
+{
+    if (!is_on_read_only_disk(store->path))
+        return;
+    verdict_read_only(store, "the volume file is on a read-only file system. Make that writable, "
+                             "or run piggyfs recover with a path on another disk");
+    store->volume_disk_read_only = true;
+    if (store->options.mode == STORE_WRITE)
+        store->options.mode = STORE_READ;
+}
+
+static bool too_many(const struct store *store, uint64_t members)
+{
+    return bit_count(members) > store->root.shape.r;
+}
+
+/* Up to r read-only nodes are failing nodes like any others, and the volume is written around them.
+ * The members that are up have just answered this same question, in their probes. */
+static bool check_node_disks(struct store *store)
+{
+    uint64_t up = members_sets(store).up, read_only = 0;
+
+    FOR_EACH_BIT (id, up)
+        if (is_on_read_only_disk(store->root.members[id].location))
+            read_only |= BIT(id);
+    if (!read_only || (read_only != up && !too_many(store, read_only)))
+        return true;
+    verdict_read_only(store,
+                      "%u of its nodes, such as %s, are on a read-only file system. Make them "
+                      "writable, and mount it again",
+                      bit_count(read_only),
+                      store->root.members[__builtin_ctzll(read_only)].location);
+    return false;
+}
+
+/* With more than r nodes behind the volume file and none level with it, they did not just miss some
+ * writes. Going on would delete what only the older tree has, and lose what only the newer has. */
+static bool nodes_went_back(struct store *store, const struct replay *replay)
+{
+    return replay->journal_short && !store->level_at_open && too_many(store, store->stale_at_open);
+}
+
+/* A node that is being removed may have left since, and only the others would know. */
+static bool only_leavers_are_up(struct store *store)
+{
+    struct member_sets sets = members_sets(store);
+
+    return !(sets.up & ~sets.draining) && too_many(store, sets.all & ~sets.up);
+}
+
+int verdict_reach(struct store *store, const struct replay *replay, bool *writes)
+{
+    bool writing = store->options.mode == STORE_WRITE, salvage = store->options.salvage;
+    /* A journal that ends before the rows do was last written on the members that are away. */
+    bool blind = !replay->known_end &&
+                 (too_many(store, replay->blind) || (replay->blind && replay->journal_short));
+    bool disks_writable = check_node_disks(store) && !store->volume_disk_read_only;
+
+    store->journal_broken = replay->journal_broken && !too_many(store, replay->blind);
+    store->salvaged = replay->loses;
+    store->crashed = !replay->known_end;
+    store->file_is_ahead |= !blind && nodes_went_back(store, replay);
+    *writes = writing && disks_writable;
+    if (salvage && writing)
+        return 0;
+
+    if (blind) {
+        verdict_read_only(store,
+                          "it was not closed, and its last changes may be on the %u nodes that are "
+                          "away. Bring them back, or run piggyfs fsck -y to go on without them",
+                          bit_count(replay->blind));
+        *writes = false;
+    } else if (store->file_is_ahead && *writes) {
+        return log_fail(
+            -ESTALE,
+            "%s holds newer changes than its nodes, which may be old copies. Bring the "
+            "current nodes back, or look with mount -o ro. piggyfs recover --force goes "
+            "back to what these nodes hold; piggyfs fsck -y keeps the newer tree, and "
+            "names the files that have lost their bytes",
+            store->path);
+    } else if (store->file_is_ahead) {
+        verdict_read_only(store, "the volume file holds changes that its nodes lack. Bring the "
+                                 "current nodes back, or run piggyfs recover --force with these");
+    } else if (replay->loses && !salvage) {
+        if (disks_writable)
+            return log_fail(
+                -EUCLEAN,
+                "a journal record of %s is lost on every node, and later changes depend "
+                "on it. Bring back any missing node, or run piggyfs fsck -y to give "
+                "them up",
+                store->path);
+        /* fsck cannot mend read-only disks, and reading them gives nothing up. */
+        log_warn("a journal record of %s is lost on every node, so later changes are not shown",
+                 store->path);
+    } else if (only_leavers_are_up(store)) {
+        verdict_read_only(store, "the only nodes that are there were being removed, and may have "
+                                 "left. Bring the others back, or run piggyfs fsck -y to go on "
+                                 "without them");
+        *writes = false;
+    }
+    return 0;
+}
