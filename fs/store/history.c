@@ -127,7 +127,7 @@ static int compare_roots(struct store *store, uint64_t may_lose, uint32_t *last_
     }
     store->level_at_open = 0;
     FOR_EACH_BIT (id, readable)
-        if (root_is_level_with(&roots[id], newest))
+        if (root_compare(&roots[id], newest) != ROOT_OLDER)
             store->level_at_open |= BIT(id);
     store->stale_at_open = readable & ~store->level_at_open;
     if (!result && newest != &store->root) {
@@ -140,13 +140,30 @@ static int compare_roots(struct store *store, uint64_t may_lose, uint32_t *last_
     return result;
 }
 
-static bool is_labelled_for(struct store *store, const char *location)
+/* Whether the nodes in the lock file's list are a later form of this volume, which has none of the
+ * members that are up. They may also be copies of those, or of another volume that once had this
+ * name. */
+static bool list_disowns_those_up(struct store *store, char *const *listed, unsigned count)
 {
-    struct root root;
+    uint64_t up = members_sets(store).up;
+    bool same_volume = false, still_member = false;
 
-    bool ours = !left_out_load_root(store, location, &root) && root.volume == store->volume;
-    root_free(&root);
-    return ours;
+    for (unsigned i = 0; i < count; i++) {
+        int id = root_find_location(&store->root, listed[i]);
+        if (id >= 0 && (up & BIT(id)))
+            return false;
+        same_volume |= id >= 0;
+    }
+    for (unsigned i = 0; i < count; i++) {
+        struct root theirs;
+        if (!left_out_load_root(store, listed[i], &theirs) && theirs.volume == store->volume) {
+            same_volume = true;
+            FOR_EACH_BIT (id, up)
+                still_member |= root_find_uuid(&theirs, store->root.members[id].uuid) >= 0;
+        }
+        root_free(&theirs);
+    }
+    return same_volume && !still_member;
 }
 
 /* A node that was down when it was removed still looks like a member, and an old volume file agrees
@@ -156,20 +173,10 @@ static int refuse_removed_nodes(struct store *store)
 {
     char *listed[STORE_MAX_NODES];
     unsigned count = sidecar_load_locations(store->path, listed);
-    uint64_t up = members_sets(store).up;
-    bool any_is_up = false, same_volume = false;
     int err = 0;
 
-    for (unsigned i = 0; i < count; i++) {
-        int id = root_find_location(&store->root, listed[i]);
-        any_is_up |= id >= 0 && (up & BIT(id));
-        same_volume |= id >= 0;
-    }
-    /* The lock file may also be left from another volume that once had this name. */
-    for (unsigned i = 0; i < count && !same_volume; i++)
-        same_volume = is_labelled_for(store, listed[i]);
-    if (same_volume && !any_is_up) {
-        FOR_EACH_BIT (id, up)
+    if (list_disowns_those_up(store, listed, count)) {
+        FOR_EACH_BIT (id, members_sets(store).up)
             log_error("node %s has been removed from the volume", store->root.members[id].location);
         for (unsigned i = 0; i < count; i++)
             log_error("the volume was last written with node %s", listed[i]);

@@ -6,7 +6,8 @@
  *
  * 1. The location of a flagged member is looked at, with no hold, before it is used.
  * 2. If a given node is also found at its former path, it was copied and not moved. The flagged
- *    members' locations are then the original's, and are never used, whatever they come to hold.
+ *    members' locations are then ceded to the original, and never used, whatever they come to hold.
+ *    The same is done if the recovery finds a sound node at one of them.
  * 3. Until that is seen, a flagged member comes back or is made again like any other, and so loses
  *    its flag. */
 #ifndef FS_STORE_LEFT_OUT_H

@@ -249,6 +249,14 @@ int store_open(const char *path, const struct store_options *options, struct sto
     int err = volume_new(path, options, &store);
     if (!err)
         err = open_volume_file(store);
+    /* A file system that has stopped writing after an error may not tell so until it is tried. */
+    if (err == -EROFS && store->options.mode == STORE_WRITE) {
+        store_abandon(store);
+        err = volume_new(path, options, &store);
+        store->volume_disk_read_only = true;
+        if (!err)
+            err = open_volume_file(store);
+    }
     if (!err)
         err = open_from_root(store, 0);
     if (!err && options->mount_point)

@@ -207,8 +207,9 @@ static int refuse_to_give_up(const struct root *root, uint64_t ahead)
 static void leave_to_the_original(struct root *root, uint64_t members)
 {
     FOR_EACH_BIT (id, members) {
-        log_warn("%s is left to the volume that these nodes were copied from, and is never used: "
-                 "piggyfs node replace gives this one a node in its place",
+        log_warn("%s was not given, and is left to the volume that these nodes seem to be copies "
+                 "of. Put a new node in its place with piggyfs node replace; or, if that volume is "
+                 "gone, name it too to piggyfs recover --force",
                  root->members[id].location);
         left_out_cede(&root->members[id]);
     }
@@ -230,12 +231,12 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     if (ahead && !force)
         return refuse_to_give_up(root, ahead);
 
-    /* They may have been moved, or be copies of nodes that are not mounted just now. */
+    /* They may have been moved, or be copies of nodes that are not mounted just now. A node that is
+     * sound and in its place, and yet was not given, speaks for the latter. */
     if (!in_place) {
         FOR_EACH_BIT (id, rest)
             root->members[id].flags |= MEMBER_LEFT_OUT;
-        /* Taking the others back later would then void what only they hold. */
-        if (ahead || (roll->present && bit_count(rest) > root->shape.r))
+        if (roll->present)
             leave_to_the_original(root, rest);
         return 0;
     }

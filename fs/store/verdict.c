@@ -8,6 +8,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 const char *store_read_only_reason(struct store *store)
 {
@@ -38,7 +39,7 @@ static bool is_on_read_only_disk(const char *path)
 
 void verdict_check_volume_disk(struct store *store)
 {
-    if (!is_on_read_only_disk(store->path))
+    if (!store->volume_disk_read_only && !is_on_read_only_disk(store->path))
         return;
     verdict_read_only(store, "the volume file is on a read-only file system. Make that writable, "
                              "or run piggyfs recover with a path on another disk");
@@ -52,6 +53,15 @@ static bool too_many(const struct store *store, uint64_t members)
     return bit_count(members) > store->root.shape.r;
 }
 
+/* Copies that are kept for a rescue are often protected by their mode instead. */
+static bool node_is_read_only(const struct store *store, const char *location)
+{
+    if (is_on_read_only_disk(location))
+        return true;
+    return store->recovery.running && location[0] == '/' && access(location, W_OK) != 0 &&
+           (errno == EACCES || errno == EPERM);
+}
+
 /* Up to r read-only nodes are failing nodes like any others, and the volume is written around them.
  * The members that are up have just answered this same question, in their probes. */
 static bool check_node_disks(struct store *store)
@@ -59,12 +69,12 @@ static bool check_node_disks(struct store *store)
     uint64_t up = members_sets(store).up, read_only = 0;
 
     FOR_EACH_BIT (id, up)
-        if (is_on_read_only_disk(store->root.members[id].location))
+        if (node_is_read_only(store, store->root.members[id].location))
             read_only |= BIT(id);
     if (!read_only || (read_only != up && !too_many(store, read_only)))
         return true;
     verdict_read_only(store,
-                      "%u of its nodes, such as %s, are on a read-only file system. Make them "
+                      "%u of its nodes, such as %s, are read-only. Make them "
                       "writable, and mount it again",
                       bit_count(read_only),
                       store->root.members[__builtin_ctzll(read_only)].location);

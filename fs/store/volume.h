@@ -205,7 +205,7 @@ struct store {
     } recovery;
 
     /* What opening found. */
-    uint64_t level_at_open, stale_at_open; /* Members whose root has the last epoch, or lacks it. */
+    uint64_t level_at_open, stale_at_open; /* Members with the newest root, and an older one. */
     bool volume_disk_read_only;
     bool file_is_ahead; /* The volume file holds changes that the nodes lack. */
     char read_only_reason[512];

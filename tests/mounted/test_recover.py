@@ -92,6 +92,25 @@ class Copies(Case):
         self.use_every_way(drill, sums)
         self.assertEqual(faults.snapshot(live), before)
 
+    def test_nodes_of_the_original_are_spared_while_the_copied_ones_are_away(self):
+        live, sums = self.closed()
+        copies = self.copies(live, 4)
+        before = harness.checksums(live.nodes[5])
+        with live.nodes_away(0, 1, 2, 3):
+            drill = self.drill(copies)
+            self.assert_holds(drill, sums)
+        self.assertEqual(harness.checksums(live.nodes[5]), before)
+        drill.run("recover", "--force", *copies, *live.nodes[4:])  # Now they are given.
+        self.assertEqual(states(drill), ["ok"] * 6)
+
+    def test_the_former_volume_file_can_be_put_back(self):
+        live, sums = self.closed()
+        live.run("recover", "--force", *self.copies(live))
+        live.path.with_name("volume.db.piggyfs-old").rename(live.path)
+        self.assert_holds(live, sums)
+        self.assertEqual([node["path"] for node in live.status()["nodes"]],
+                         [str(node) for node in live.nodes])
+
     def test_after_a_move_a_dead_node_is_repaired_and_an_absent_one_comes_back(self):
         volume, sums = self.closed()
         moved = self.copies(volume, 4)
@@ -203,7 +222,7 @@ class ReadOnlyDisks(Case):
 
     def crashed(self):
         volume = self.volume([self.directory("disk") for _ in range(6)], "--shard-size", "64K")
-        sums = harness.fill(volume.mount(), 2, 200_000)
+        harness.fill(volume.mount(), 2, 200_000)
         for i in range(700):  # More rows than SQLite keeps in memory of a temporary database.
             (volume.dir / f"link{i}").symlink_to("x" * 3500)
         sums = harness.checksums(volume.dir)
@@ -255,6 +274,16 @@ class ReadOnlyDisks(Case):
         self.assertFalse(volume.nodes[0].exists())
         volume.run("repair")  # Out here the nodes can be written.
         self.assert_whole(volume, sums)
+
+    def test_recover_from_nodes_that_their_mode_protects(self):
+        volume, _ = self.closed()
+        volume.delete_file()
+        box = Sandbox(self)
+        _, program = box.home_for_nobody()
+        harness.run("chown", "-R", f"{NOBODY}:{NOBODY}", volume.path.parent)
+        harness.run("chmod", "-R", "a-w", *volume.nodes)
+        box.run(program, "recover", volume.path, *volume.nodes, user=NOBODY)
+        box.run(program, "fsck", "-n", "--deep", volume.path, user=NOBODY)
 
 
 class Owners(Case):

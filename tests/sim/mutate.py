@@ -46,7 +46,7 @@ EDITS = [
     ("root-on-one-node", "fs/store/publish.c",
      "return done && (", "return done || (done && "),
     ("no-undo-of-volume-file", "fs/store/replay.c",
-     "int err = len ? apply(store, undo, len, true) : 0;", "int err = (int)(len = 0);"),
+     "position->seq--;", "len = 0;"),
     ("replay-void-records", "fs/store/journal_copies.c",
      "root_covers(&store->root, record->epoch, record->seq)", "true"),
     ("ignore-failed-shard", "fs/store/segments.c", "if (result && err != -ENOSPC)", "if (0)"),
