@@ -1,15 +1,14 @@
 /* fs/node/sys.h on the simulated disks. */
-#include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/node/sys.h"
-#include "fs/store/store.h"
-#include "tests/sim/disk.h"
+#include "tests/sim/refuse.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 struct calls calls;
 
@@ -29,26 +28,6 @@ static void begin_call(bool writes, enum sync_kind sync)
         calls.before(sync);
 }
 
-static bool strikes(struct disk *disk, enum fault fault, uint64_t odds)
-{
-    if (!one_in(odds))
-        return false;
-    tally->faults[fault] += (disk->uncounted & BIT(fault)) != 0;
-    if (fault == FAULT_HANG && (disk->uncounted & BIT(fault)))
-        clock_sleep_ms(STORE_DEADLINE_MS);
-    disk->uncounted &= ~BIT(fault);
-    return true;
-}
-
-static int reach(struct disk *disk)
-{
-    if (calls.dead)
-        return -EIO;
-    if (strikes(disk, FAULT_HANG, disk->hung))
-        return -ETIMEDOUT;
-    return strikes(disk, FAULT_EIO, 8 * disk->eio_odds) ? -EIO : 0;
-}
-
 static struct inode *inode_of(int fd)
 {
     if (fd < 0 || (size_t)fd >= COUNT_OF(descriptors) || !descriptors[fd].inode)
@@ -59,17 +38,19 @@ static struct inode *inode_of(int fd)
 static int from_descriptor(int fd, struct inode **out)
 {
     *out = inode_of(fd);
-    return descriptors[fd].device == (*out)->disk->device ? reach((*out)->disk) : -EIO;
+    return descriptors[fd].device == (*out)->disk->device ? refuse_disk((*out)->disk) : -EIO;
 }
 
 static int resolve(int dir, const char *path, struct inode **out)
 {
     char copy[256], *rest = copy;
-    int err = path[0] == '/' ? reach(&system_disk) : from_descriptor(dir, out);
+    int err = path[0] == '/' ? refuse_disk(&system_disk) : from_descriptor(dir, out);
 
     if (path[0] == '/')
         *out = system_disk.root;
-    snprintf(copy, sizeof copy, "%s", path);
+    if (strlen(path) >= sizeof copy)
+        return -ENAMETOOLONG;
+    memcpy(copy, path, strlen(path) + 1);
     for (const char *name; !err && (name = strsep(&rest, "/"));) {
         if (!name[0] || strcmp(name, ".") == 0)
             continue;
@@ -77,59 +58,78 @@ static int resolve(int dir, const char *path, struct inode **out)
 
         if (!(*out)->is_dir)
             return -ENOTDIR;
+        err = refuse_call(*out, CALL_LOOK_UP);
+        if (err)
+            return err;
         if (!(*out = inode_find(*out, name)))
             return -ENOENT;
         struct disk *mounted = at_top ? mounts[strtoul(name + strlen("disk"), NULL, 10)] : NULL;
 
         if (mounted && !mounted->unplugged) {
             *out = mounted->root;
-            err = reach(mounted);
+            err = refuse_disk(mounted);
         }
     }
     return err;
 }
 
-static uint64_t free_bytes_of(const struct disk *disk)
-{
-    return disk->full ? 0 : less_u64(disk->size, disk->used);
-}
-
 /* The start of any call that changes something. */
-static int begin_change(int fd, enum sync_kind sync, struct inode **out)
+static int begin_change(int fd, enum call call, enum sync_kind sync, struct inode **out)
 {
     begin_call(true, sync);
     int err = from_descriptor(fd, out);
 
     if (!err && (*out)->disk == &system_disk)
         fail("the empty mount point /%s was written to", (*out)->name);
-    return err ? err : strikes((*out)->disk, FAULT_EIO, (*out)->disk->eio_odds) ? -EIO : 0;
+    return err ? err : refuse_call(*out, call);
 }
 
 static int create(int dir, const char *name, bool is_dir, struct inode **out)
 {
     struct inode *parent;
-    int err = begin_change(dir, SYNC_NONE, &parent);
+    int err = begin_change(dir, CALL_CHANGE_NAME, SYNC_NONE, &parent);
 
     if (err || !parent->links)
         return err ? err : -ENOENT;
     if (inode_find(parent, name))
         return -EEXIST;
-    if (strikes(parent->disk, FAULT_FULL, parent->disk->full ? 2 : 0))
-        return -ENOSPC;
-    *out = inode_make(parent, name, is_dir);
-    return 0;
+    err = refuse_new_inode(parent->disk);
+    if (!err)
+        *out = inode_make(parent, name, is_dir);
+    return err;
+}
+
+/* The descriptor is taken first, so a file is not made when there is none left. */
+static int open_new(int dir, const char *name, struct inode **out)
+{
+    int err = refuse_call(inode_of(dir), CALL_OPEN);
+
+    return err ? err : create(dir, name, false, out);
+}
+
+static int open_existing(int dir, const char *path, int flags, struct inode **out)
+{
+    int err = resolve(dir, path, out);
+
+    if (err)
+        return err;
+    if ((flags & O_DIRECTORY) && !(*out)->is_dir)
+        return -ENOTDIR;
+    err = refuse_call(*out, CALL_OPEN);
+    if (!err && (flags & O_ACCMODE) != O_RDONLY)
+        err = refuse_call(*out, CALL_MAY_WRITE);
+    return err;
 }
 
 int sys_open(int dir, const char *path, int flags)
 {
     struct inode *inode = NULL;
-    int err = flags & O_CREAT ? create(dir, path, false, &inode) : resolve(dir, path, &inode);
+    int err =
+        flags & O_CREAT ? open_new(dir, path, &inode) : open_existing(dir, path, flags, &inode);
     int fd = 0;
 
     if (err || !inode)
         return err;
-    if ((flags & O_DIRECTORY) && !inode->is_dir)
-        return -ENOTDIR;
     while (descriptors[fd].inode)
         if (++fd == COUNT_OF(descriptors))
             fail("too many files are open");
@@ -169,7 +169,7 @@ int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)
     int err = resolve(AT_FDCWD, path, &inode);
 
     if (!err) {
-        *free_bytes = free_bytes_of(inode->disk);
+        *free_bytes = refuse_shown_room(inode->disk);
         *total_bytes = inode->disk->size;
     }
     return err;
@@ -177,21 +177,14 @@ int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)
 
 int sys_access(int dir, const char *path, int mode)
 {
-    (void)mode;
-    return resolve(dir, path, &(struct inode *){NULL});
-}
+    struct inode *inode;
+    int err = resolve(dir, path, &inode);
 
-int sys_chown(int fd, uint32_t uid, uint32_t gid)
-{
-    (void)uid, (void)gid;
-    return from_descriptor(fd, &(struct inode *){NULL});
-}
-
-int sys_limits(const char *path, struct sys_limits *out)
-{
-    (void)path;
-    *out = (struct sys_limits){0};
-    return 0;
+    if (err)
+        return err;
+    if (mode & W_OK)
+        return refuse_call(inode, CALL_MAY_WRITE);
+    return mode == F_OK ? 0 : refuse_call(inode, CALL_LOOK_UP);
 }
 
 int sys_readlink(const char *path, char *target, size_t size)
@@ -213,6 +206,8 @@ int sys_list(int dir, int (*visit)(void *arg, const char *name), void *arg)
     begin_call(false, SYNC_NONE);
     int err = from_descriptor(dir, &inode);
 
+    if (!err)
+        err = refuse_call(inode, CALL_LIST);
     for (size_t i = 0; !err && i < inode->entry_count; i++) {
         struct entry entry = inode->entries[i];
 
@@ -230,7 +225,7 @@ int sys_mkdir(int dir, const char *name)
 static int remove_name(int dir, const char *name, bool is_dir)
 {
     struct inode *parent;
-    int err = begin_change(dir, SYNC_NONE, &parent);
+    int err = begin_change(dir, CALL_CHANGE_NAME, SYNC_NONE, &parent);
     const struct inode *inode = err ? NULL : inode_find(parent, name);
 
     if (!inode)
@@ -257,10 +252,12 @@ int sys_unlink(int dir, const char *name)
 int sys_rename(int from_dir, const char *from, int to_dir, const char *to)
 {
     struct inode *source, *target;
-    int err = begin_change(from_dir, SYNC_NONE, &source);
+    int err = begin_change(from_dir, CALL_CHANGE_NAME, SYNC_NONE, &source);
 
     if (!err)
         err = from_descriptor(to_dir, &target);
+    if (!err)
+        err = refuse_call(target, CALL_LOOK_UP);
     if (err || !inode_find(source, from) || !target->links)
         return err ? err : -ENOENT;
     inode_link(target, to, inode_find(source, from));
@@ -274,10 +271,12 @@ int sys_flock(int fd, int operation)
     return from_descriptor(fd, &(struct inode *){NULL});
 }
 
-static void add_noise(struct disk *disk, uint8_t *data, size_t len)
+static bool add_noise(struct disk *disk, uint8_t *data, size_t len)
 {
-    if (len && strikes(disk, FAULT_NOISE, disk->noise_odds))
-        data[up_to(len) - 1] ^= BIT(below(8));
+    if (!len || !refuse_strikes(disk, FAULT_NOISE, disk->noise_odds))
+        return false;
+    data[up_to(len) - 1] ^= BIT(below(8));
+    return true;
 }
 
 ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
@@ -287,8 +286,10 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
     begin_call(false, SYNC_NONE);
     int err = from_descriptor(fd, &file);
 
-    if (err || strikes(file->disk, FAULT_EIO, file->disk->eio_odds))
-        return err ? err : -EIO;
+    if (!err)
+        err = refuse_call(file, CALL_READ);
+    if (err)
+        return err;
     len = min_u64(one_in(50) ? min_u64(len, 4096) : len, less_u64(file->now.len, offset));
     if (len)
         memcpy(data, file->now.data + offset, len);
@@ -299,17 +300,15 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
 ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
 {
     struct inode *file;
-    int err = begin_change(fd, SYNC_NONE, &file);
+    int err = begin_change(fd, CALL_WRITE, SYNC_NONE, &file);
     size_t done = 0;
 
     if (err)
         return err;
-    uint64_t limit = less_u64(file->charged + free_bytes_of(file->disk) / 4096 * 4096, offset);
+    uint64_t limit = less_u64(file->charged + refuse_room(file->disk) / 4096 * 4096, offset);
 
-    if (!limit) {
-        strikes(file->disk, FAULT_FULL, 1);
-        return -ENOSPC;
-    }
+    if (!limit)
+        return refuse_for_room(file->disk);
     limit = one_in(50) ? min_u64(limit, 4096) : limit;
     for (unsigned i = 0; i < count; i++) {
         size_t len = min_u64(parts[i].iov_len, limit - done);
@@ -319,17 +318,20 @@ ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t of
         done += len;
     }
     file->disk->written_at = calls.count;
-    add_noise(file->disk, file->now.data + offset, done);
+    if (add_noise(file->disk, file->now.data + offset, done))
+        disk_note_damage_done(file->disk);
     return (ssize_t)done;
 }
 
 int sys_allocate(int fd, uint64_t bytes)
 {
     struct inode *file;
-    int err = begin_change(fd, SYNC_NONE, &file);
+    int err = begin_change(fd, CALL_ALLOCATE, SYNC_NONE, &file);
 
-    if (err || bytes > free_bytes_of(file->disk))
-        return err ? err : -ENOSPC;
+    if (err)
+        return err;
+    if (bytes > refuse_room(file->disk))
+        return refuse_for_room(file->disk);
     disk_make_room(file->disk, bytes);
     inode_write(file, 0, NULL, bytes);
     return 0;
@@ -360,12 +362,12 @@ static enum sync_kind kind_of_sync(const struct inode *inode)
 static int sync_as(int fd, enum sync_kind kind)
 {
     struct inode *inode;
-    int err = begin_change(fd, kind, &inode);
+    int err = begin_change(fd, CALL_SYNC, kind, &inode);
 
     if (err)
         return err;
-    if (strikes(inode->disk, FAULT_REFUSED_SYNC, inode->disk->refused_sync == kind) ||
-        strikes(inode->disk, FAULT_FSYNC, inode->disk->fsync_odds)) {
+    if (refuse_strikes(inode->disk, FAULT_REFUSED_SYNC, inode->disk->refused_sync == kind) ||
+        refuse_strikes(inode->disk, FAULT_FSYNC, inode->disk->fsync_odds)) {
         inode_tear(inode);
         return -EIO;
     }

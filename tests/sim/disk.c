@@ -30,6 +30,14 @@ static void charge(struct inode *inode)
     inode->held = held;
     inode->disk->used += due - inode->charged;
     inode->charged = due;
+
+    bool counts = inode->refs && (inode->links || inode->opens);
+
+    if (counts && !inode->counted)
+        inode->disk->inodes++;
+    else if (!counts && inode->counted)
+        inode->disk->inodes--;
+    inode->counted = counts;
 }
 
 static void set_entry(struct entry *entry, struct inode *now, struct inode *synced);
@@ -139,11 +147,13 @@ void inode_open(struct inode *inode)
 {
     inode->refs++;
     inode->opens++;
+    inode->disk->open_files++;
 }
 
 void inode_close(struct inode *inode)
 {
     inode->opens--;
+    inode->disk->open_files--;
     release(inode);
 }
 
@@ -151,6 +161,7 @@ void inode_write(struct inode *file, uint64_t offset, const void *data, size_t l
 {
     if (!len)
         return;
+    file->known_sound = false;
     file->dirty_from = file->dirty_to ? min_u64(file->dirty_from, offset) : offset;
     file->dirty_to = max_u64(file->dirty_to, offset + len);
     if (offset + len > file->now.len)
@@ -162,6 +173,7 @@ void inode_write(struct inode *file, uint64_t offset, const void *data, size_t l
 
 void inode_truncate(struct inode *file, size_t len)
 {
+    file->known_sound = false;
     inode_sync(file);
     resize(&file->now, len);
     resize(&file->synced, len);
@@ -201,6 +213,31 @@ void inode_tear(struct inode *file)
             fill_randomly(file->now.data + at, part);
     }
     inode_truncate(file, one_in(2) ? len : one_in(2) ? had : had + below(len - had));
+}
+
+void inode_set_flaw(struct inode *inode, struct flaw flaw)
+{
+    if (!inode->disk->flaw_spell)
+        inode->disk->flaw_spell = ++last_number;
+    inode->flaw = flaw;
+    inode->flaw_spell = inode->disk->flaw_spell;
+}
+
+const struct flaw *inode_flaw(const struct inode *inode)
+{
+    return inode->flaw_spell && inode->flaw_spell == inode->disk->flaw_spell ? &inode->flaw : NULL;
+}
+
+void disk_note_damage_done(struct disk *disk)
+{
+    disk->damage = DAMAGE_HIDDEN;
+    disk->checksum_errors = UINT64_MAX; /* The next status tells how many came before. */
+}
+
+void disk_note_damage_met(struct disk *disk)
+{
+    if (disk->damage == DAMAGE_HIDDEN)
+        disk->damage = DAMAGE_MET;
 }
 
 static void cut_power(struct inode *inode, uint64_t lose_odds)
@@ -285,7 +322,9 @@ void disk_format(struct disk *disk, uint64_t size)
                           .device = disk->device,
                           .size = size,
                           .used = disk->used,
-                          .held = disk->held};
+                          .held = disk->held,
+                          .inodes = disk->inodes,
+                          .open_files = disk->open_files};
 }
 
 static void list_files(struct inode *dir, const char *prefix, struct file_list *list)

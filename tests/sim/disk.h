@@ -36,6 +36,14 @@ struct entry {
     struct inode *now, *synced; /* Either may be NULL. */
 };
 
+/* What is wrong with one file or directory. */
+struct flaw {
+    enum fault fault;
+    int err;
+    bool stops_opening; /* For a directory, also looking up and changing its names. */
+    bool stops_reading; /* For a directory, listing. */
+};
+
 struct inode {
     struct disk *disk;
     uint64_t number, charged, held;
@@ -46,6 +54,10 @@ struct inode {
     size_t entry_count;
     struct bytes now, synced;
     size_t dirty_from, dirty_to;
+    bool counted;     /* Among the disk's inodes. */
+    bool known_sound; /* It was verified as a shard, and has not changed since. */
+    struct flaw flaw; /* See inode_flaw. */
+    uint64_t flaw_spell;
 };
 
 struct saved_file {
@@ -59,6 +71,14 @@ struct file_list {
     size_t count;
 };
 
+/* How much the volume can know of a disk's damage. */
+enum damage_state {
+    DAMAGE_NONE,
+    DAMAGE_HIDDEN,   /* No request has failed or given bad bytes since it was done. */
+    DAMAGE_MET,      /* One has, but a crash may still make the volume forget that. */
+    DAMAGE_RECORDED, /* The volume has had the time to write it down. */
+};
+
 struct disk {
     struct inode *root;
     uint64_t device; /* New each time that it is plugged in. */
@@ -68,10 +88,26 @@ struct disk {
     unsigned eio_odds, fsync_odds, noise_odds; /* One call in so many goes wrong; 0 for none. */
     enum sync_kind refused_sync;               /* These all fail. */
     uint64_t written_at;                       /* The last call that wrote to it. */
-    uint32_t uncounted;                        /* Faults that no call has met yet. */
+    uint64_t uncounted;                        /* Faults that no call has met yet. */
     bool harmed;                               /* Since the volume was last mended. */
     bool silent; /* And in a way that the volume need not have noticed. */
     struct file_list backup;
+    unsigned open_files;
+
+    bool dead;            /* It is mounted, and every call gives EIO. */
+    bool dead_but_cached; /* The same, but it can still be looked at, opened and listed. */
+    bool refuses_shards;  /* No new shard can be synced. */
+    bool read_only;
+    uint64_t asleep_until_ms; /* Every call times out until then. */
+    uint64_t flaw_spell;      /* Only flaws with this number are in force; 0 for none. */
+
+    uint64_t inodes;
+    uint64_t inode_limit, quota; /* 0 for none. */
+    bool foretells_inodes;       /* With no inode left, it shows no free bytes either. */
+
+    enum damage_state damage;
+    uint64_t failed_ms;       /* When it last died, hung, went away or lost its node. */
+    uint64_t checksum_errors; /* A count above this in the status is of the present damage. */
 };
 
 extern struct disk disks[SLOTS], system_disk;
@@ -87,6 +123,8 @@ void disk_make_room(struct disk *disk, uint64_t bytes);
 void disk_describe_all(void);
 void disk_back_up(struct disk *disk);
 void disk_restore(struct disk *disk);
+void disk_note_damage_done(struct disk *disk); /* It is hidden, whatever was known before. */
+void disk_note_damage_met(struct disk *disk);
 
 struct inode *inode_make(struct inode *dir, const char *name, bool is_dir);
 struct inode *inode_find(const struct inode *dir, const char *name);
@@ -98,6 +136,8 @@ void inode_write(struct inode *file, uint64_t offset, const void *data, size_t l
 void inode_truncate(struct inode *file, size_t len); /* Durably. */
 void inode_sync(struct inode *inode);
 void inode_tear(struct inode *file); /* As a power cut or a failed sync does. */
+void inode_set_flaw(struct inode *inode, struct flaw flaw);
+const struct flaw *inode_flaw(const struct inode *inode); /* NULL if none is in force. */
 
 /* calls.c: what stands between the product and the disks. */
 struct calls {

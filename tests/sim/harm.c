@@ -1,11 +1,13 @@
 #include "tests/sim/harm.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/util.h"
+#include "fs/store/layout.h"
+#include "tests/sim/life.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-
-#define BLOCK_BYTES 4096
 
 /* Shards would crowd out the few files that matter most. */
 static const struct saved_file *pick(const struct file_list *list)
@@ -74,6 +76,86 @@ static bool damage_files(struct disk *disk, enum fault fault)
     return any;
 }
 
+static void spoil_shards(struct disk *disk)
+{
+    struct flaw flaw = {FAULT_BAD_SHARDS, -EIO, .stops_opening = one_in(3), .stops_reading = true};
+    struct file_list list = disk_files(disk);
+    uint64_t odds = one_in(2) ? 1 : 2 + below(4);
+
+    for (size_t i = 0; i < list.count; i++)
+        if (strstr(list.files[i].path, "/shards/") && one_in(odds))
+            inode_set_flaw(list.files[i].inode, flaw);
+    free(list.files);
+    if (odds == 1 && one_in(2))
+        disk->refuses_shards = true;
+}
+
+static void spoil_shard_directory(struct disk *disk)
+{
+    static const int errors[] = {-EIO, -EUCLEAN, -EACCES};
+    struct flaw flaw = {FAULT_BAD_DIRECTORY, errors[below(COUNT_OF(errors))],
+                        .stops_opening = one_in(2), .stops_reading = true};
+    struct file_list list = disk_files(disk);
+    const struct saved_file *chosen = NULL;
+    uint64_t shards = 0;
+
+    for (size_t i = 0; i < list.count; i++)
+        if (strstr(list.files[i].path, "/shards/") && one_in(++shards))
+            chosen = &list.files[i];
+    if (chosen) {
+        trace("  %s cannot be %s: %s", chosen->parent->name,
+              flaw.stops_opening ? "opened" : "listed", strerror(-flaw.err));
+        inode_set_flaw(chosen->parent, flaw);
+    }
+    free(list.files);
+}
+
+bool harm_deny(struct disk *disk)
+{
+    const struct flaw flaw = {FAULT_DENIED, -EACCES, .stops_opening = true};
+    struct file_list list = disk_files(disk);
+    struct inode *victim = inode_find(disk->root, "node");
+    const char *path = "/node";
+
+    if (one_in(2)) {
+        const struct saved_file *file = pick(&list);
+
+        victim = file->inode;
+        path = file->path;
+    }
+    trace("fault on disk %td: no permission for %s", disk - disks, path);
+    inode_set_flaw(victim, flaw);
+    disk->uncounted |= BIT(FAULT_DENIED);
+    bool vital = !strstr(path, "/shards/") && !strstr(path, "/journal/");
+
+    free(list.files);
+    return vital;
+}
+
+/* The disk stays mounted, and its bytes are as they were once the fault ends. Returns whether the
+ * volume can miss the fault until it reads from the disk. */
+static bool start_failing(struct disk *disk, enum fault fault)
+{
+    disk->uncounted |= BIT(fault);
+    switch (fault) {
+    case FAULT_DEAD:
+        disk->dead = true;
+        return false;
+    case FAULT_READ_ONLY:
+        disk->read_only = true;
+        return false;
+    case FAULT_DEAD_CACHED:
+        disk->dead_but_cached = true;
+        return true;
+    case FAULT_BAD_SHARDS:
+        spoil_shards(disk);
+        return true;
+    default:
+        spoil_shard_directory(disk);
+        return true;
+    }
+}
+
 void harm_disk(struct disk *disk, enum fault fault)
 {
     unsigned odds = (unsigned)up_to(32);
@@ -93,6 +175,14 @@ void harm_disk(struct disk *disk, enum fault fault)
         disk->full |= fault == FAULT_FULL;
         disk->uncounted |= BIT(fault);
         silent = fault == FAULT_NOISE;
+        done = false;
+        break;
+    case FAULT_DEAD:
+    case FAULT_DEAD_CACHED:
+    case FAULT_BAD_SHARDS:
+    case FAULT_READ_ONLY:
+    case FAULT_BAD_DIRECTORY:
+        silent = start_failing(disk, fault);
         done = false;
         break;
     case FAULT_DELETE_NODE:
@@ -115,11 +205,24 @@ void harm_disk(struct disk *disk, enum fault fault)
     tally->faults[fault] += done;
     disk->harmed |= fault != FAULT_FULL;
     disk->silent |= silent;
+    if (silent)
+        disk_note_damage_done(disk);
+    if (fault == FAULT_DEAD || fault == FAULT_HANG || fault == FAULT_UNPLUG ||
+        fault == FAULT_BLANK || fault == FAULT_DELETE_NODE)
+        disk->failed_ms = clock_ms();
+    life.harms++;
+}
+
+void harm_stop_random_errors(struct disk *disk)
+{
+    disk->eio_odds = disk->fsync_odds = disk->noise_odds = 0;
+    disk->refused_sync = SYNC_NONE;
 }
 
 void harm_stop(struct disk *disk)
 {
+    harm_stop_random_errors(disk);
     disk->unplugged = disk->hung = disk->full = false;
-    disk->eio_odds = disk->fsync_odds = disk->noise_odds = 0;
-    disk->refused_sync = SYNC_NONE;
+    disk->dead = disk->dead_but_cached = disk->refuses_shards = disk->read_only = false;
+    disk->asleep_until_ms = disk->flaw_spell = disk->inode_limit = disk->quota = 0;
 }

@@ -1,9 +1,9 @@
 #include "tests/sim/life.h"
 
-#include "fs/base/clock.h"
-#include "fs/store/commit.h"
 #include "tests/sim/harm.h"
 #include "tests/sim/model.h"
+#include "tests/sim/peek.h"
+#include "tests/sim/refuse.h"
 #include "tests/sim/volume_file.h"
 
 #include <errno.h>
@@ -11,8 +11,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-
-#define REPAIR_STEPS_MAX 300
 
 struct life life;
 
@@ -80,7 +78,7 @@ void life_aim_crash(enum sync_kind kind)
     crash_syncs = BIT(kind);
 }
 
-static bool calls_may_fail(void)
+bool life_calls_fail_at_random(void)
 {
     for (const struct disk *disk = disks; disk < disks + SLOTS; disk++)
         if (disk->eio_odds || disk->fsync_odds || disk->noise_odds || disk->full ||
@@ -89,9 +87,19 @@ static bool calls_may_fail(void)
     return life.outage;
 }
 
+static bool calls_may_fail(void)
+{
+    for (const struct disk *disk = disks; disk < disks + SLOTS; disk++)
+        if (disk->dead_but_cached || disk->read_only || disk->flaw_spell || disk->refuses_shards)
+            return true;
+    return life_calls_fail_at_random();
+}
+
 bool life_end(int err)
 {
-    if (err && !calls.dead && !calls_may_fail() && !(err == -ENOSPC && life.tight))
+    bool may_be_full = life.tight || life.limited;
+
+    if (err && !calls.dead && !calls_may_fail() && !(err == -ENOSPC && may_be_full))
         fail("%s failed for no good reason: %s", activity_names[activity], strerror(-err));
     if (!calls.dead && calls.count > began)
         lengths[activity] =
@@ -119,8 +127,9 @@ void life_create(const char *scratch)
     struct store_shape shape = setups[setup].shape;
     unsigned nodes = setups[setup].nodes;
     const char *locations[SLOTS];
-    bool large = one_in(16); /* Long tails, and shards with several blocks to a sub-chunk. */
+    bool large = one_in(16);
 
+    life.large = large;
     life.path = volume_file_init(scratch);
     life.tight = !large && one_in(4);
     life.scale = large ? 1200 * KIB : life.tight ? 60 * KIB * (nodes - shape.r) : 64 * KIB;
@@ -148,19 +157,19 @@ void life_create(const char *scratch)
     model_acknowledge();
 }
 
-static unsigned slot_of(const char *location)
+unsigned life_slot_of(const char *location)
 {
     return (unsigned)strtoul(location + strlen("/disk"), NULL, 10);
 }
 
 void life_note_members(void)
 {
-    const struct root *root = &life.store->root;
+    const struct root *root = peek_root(life.store);
 
     life.members = 0;
     life.parity = root->shape.r;
     FOR_EACH_BIT (id, root_members(root))
-        life.members |= BIT(slot_of(root->members[id].location));
+        life.members |= BIT(life_slot_of(root->members[id].location));
     if (bit_count(life.members) != bit_count(root_members(root)))
         fail("two members have the same location");
 }
@@ -194,10 +203,48 @@ void life_stop_faults(void)
     for (struct disk *disk = disks; disk < disks + SLOTS; disk++)
         harm_stop(disk);
     scheduled = NULL;
-    life.outage = false;
+    host_trouble.odds = 0;
+    life.outage = life.limited = false;
 }
 
-static void abandon(void)
+void life_end_outage(void)
+{
+    life_stop_faults();
+    life.outage = true; /* Until it has looked at the nodes again. */
+    seams_pass_time(3600 * 1000);
+    (void)heal_step(life.heal);
+    life.outage = calls.dead;
+}
+
+uint64_t life_slots_with_damage_met(void)
+{
+    uint64_t slots = 0;
+
+    FOR_EACH_BIT (slot, life_filled_slots())
+        if (mounts[slot]->damage == DAMAGE_MET)
+            slots |= BIT(slot);
+    return slots;
+}
+
+void life_note_damage_recorded(uint64_t slots)
+{
+    /* The root that tells of it may not have been written. */
+    if (calls.dead || life.tight || life.limited || life_calls_fail_at_random())
+        return;
+    FOR_EACH_BIT (slot, slots & life_slots_with_damage_met())
+        mounts[slot]->damage = DAMAGE_RECORDED;
+}
+
+/* What was only in the daemon's memory is gone with it. */
+static void forget_damage_met(void)
+{
+    FOR_EACH_BIT (slot, life_slots_with_damage_met())
+        mounts[slot]->damage = DAMAGE_HIDDEN;
+    FOR_EACH_BIT (slot, life_filled_slots())
+        mounts[slot]->checksum_errors = 0;
+}
+
+void life_abandon(void)
 {
     files_abandon(life.files);
     heal_close(life.heal);
@@ -206,6 +253,7 @@ static void abandon(void)
     life.files = NULL;
     life.heal = NULL;
     life.store = NULL;
+    forget_damage_met();
     if (calls.open_files)
         fail("%u files are still open", calls.open_files);
 }
@@ -214,7 +262,7 @@ void life_crash(bool power_cut)
 {
     if (!calls.dead)
         die_now();
-    abandon();
+    life_abandon();
     volume_file_put_back(COPY_AT_CRASH);
     trace(power_cut ? "it was a power cut" : "it was a kill");
     tally->power_cuts += power_cut;
@@ -237,6 +285,8 @@ static bool settle_crash(void)
 
 void life_close(bool crash)
 {
+    uint64_t damage_met = life_slots_with_damage_met();
+
     life_note_members();
     life_begin(IN_CLOSE, crash);
     int reaped = files_close(life.files);
@@ -248,10 +298,12 @@ void life_close(bool crash)
     life.files = NULL;
     life.heal = NULL;
     life.store = NULL;
-    if (life_end(err ? err : reaped) && writable)
+    if (life_end(err ? err : reaped) && writable) {
         model_acknowledge();
+        life_note_damage_recorded(damage_met);
+    }
     settle_crash();
-    abandon();
+    life_abandon();
 }
 
 /* Members, and disks that may have become members just before a crash. */
@@ -320,7 +372,8 @@ static bool make_room(void)
 {
     bool made = false;
 
-    FOR_EACH_BIT (slot, life.tight && (life.store->faulty || count_lost()) ? life.members : 0) {
+    FOR_EACH_BIT (slot,
+                  life.tight && (peek_any_faulty(life.store) || count_lost()) ? life.members : 0) {
         struct disk *disk = mounts[slot];
 
         if (disk && disk->size < disk->used + 16 * KIB) {
@@ -336,6 +389,8 @@ static bool open_once(bool crash)
 {
     struct heal_options options = {.spare_after_s = one_in(2) ? 20 : 0};
 
+    life.spare_after_s = options.spare_after_s;
+    forget_damage_met(); /* By fsck or recover. */
     life_begin(IN_OPEN, crash);
     int err = store_open(life.path, &writing, &life.store);
 
@@ -352,7 +407,7 @@ static bool open_once(bool crash)
     bool worked = life_end(err);
 
     if (settle_crash() || !worked) {
-        abandon();
+        life_abandon();
         return false;
     }
     life_note_members();
@@ -406,130 +461,12 @@ void life_expect_clean(const char *when)
         fail("fsck -n wrote something");
 }
 
-unsigned life_tolerance_at_rest(void)
+void life_open_at_rest(void)
 {
     struct store_options options = {.mode = STORE_READ, .inline_work = true};
-    struct heal_status status;
 
+    trace("status of the closed volume");
     if (store_open(life.path, &options, &life.store) ||
-        heal_open(life.store, &(struct heal_options){0}, &life.heal) ||
-        heal_status(life.heal, &status))
+        heal_open(life.store, &(struct heal_options){0}, &life.heal))
         fail("there is no status of the closed volume");
-    heal_status_free(&status);
-    abandon();
-    return status.tolerance;
-}
-
-static void repair_in_background(void)
-{
-    trace("background work, until it ends");
-    FOR_EACH_BIT (slot, life.members)
-        if (life.store->faulty && heal_node_clear(life.heal, life.locations[slot], NULL))
-            trace("cannot clear %s", life.locations[slot]);
-    for (unsigned steps = 0, idle = 0; idle < 2; steps++) {
-        if (steps == REPAIR_STEPS_MAX)
-            fail("the background work does not end");
-        /* Long enough for all that was put off to be tried again. */
-        clock_sleep_ms(idle ? 25 * 3600 * 1000 : 1000);
-        idle = heal_step(life.heal) > 0 ? 0 : idle + 1;
-        life_begin(IN_COMMIT, false);
-        if (life_end(commit_tick(life.store)))
-            model_acknowledge();
-    }
-}
-
-static void expect_healthy(const char *when)
-{
-    struct heal_status status;
-
-    if (heal_status(life.heal, &status))
-        fail("there is no status %s", when);
-    if (status.state != HEAL_HEALTHY)
-        fail("the volume is not healthy %s: %" PRIu64 " shards are pending", when,
-             status.repair.pending_shards);
-    /* Segments that a recode has had no room for keep their old tolerance. */
-    if (status.tolerance < status.code_tolerance && !life.tight)
-        fail("the tolerance is only %u %s", status.tolerance, when);
-    life.tolerance = status.tolerance;
-    heal_status_free(&status);
-}
-
-/* A write that failed was said to fail, so only hidden damage can leave a bad shard in use. */
-static void scrub(bool hidden_damage)
-{
-    uint64_t finds = life.store->damage_finds;
-    struct heal_findings findings;
-
-    trace("scrub");
-    /* One that was interrupted goes on from where it was, so it takes two to see everything. */
-    for (unsigned left = life.store->scrub_cursor ? 2 : 1; left; left--)
-        if (heal_scrub(life.heal, NULL, &findings) || findings.lost_files.count ||
-            findings.errors_fixed != findings.errors_found)
-            fail("scrub fixed %" PRIu64 " of %" PRIu64 " faults", findings.errors_fixed,
-                 findings.errors_found);
-    if (life.store->damage_finds != finds && !hidden_damage)
-        fail("scrub finds a damaged shard, though no disk has done damage without saying so");
-}
-
-/* A lone damaged file could be anybody's, so the volume leaves it for the operator to delete. */
-static void clear_lone_file(struct disk *disk)
-{
-    struct file_list list = disk_files(disk);
-
-    if (disk->silent && list.count == 1)
-        inode_erase(disk->root, "node");
-    free(list.files);
-}
-
-/* If one of two swapped disks was blank while the other was away, the wrong member was made again.
- * The volume says so, and leaves it to the operator to empty the disk that is now a copy. */
-static void clear_copies(void)
-{
-    struct heal_status status;
-
-    if (heal_status(life.heal, &status))
-        fail("there is no status");
-    for (unsigned i = 0; i < status.node_count; i++)
-        if (strstr(status.nodes[i].why, "a copy of another node"))
-            inode_erase(mounts[slot_of(status.nodes[i].path)]->root, "node");
-    heal_status_free(&status);
-}
-
-void life_mend(void)
-{
-    bool silent = false, offline = one_in(2);
-
-    life_stop_faults();
-    life_open(false);
-    for (unsigned slot = 0; slot < SLOTS; slot++) {
-        if (!mounts[slot])
-            continue;
-        silent |= mounts[slot]->silent;
-        clear_lone_file(mounts[slot]);
-    }
-    if (life.swapped && life_harmed_disks() > 1)
-        clear_copies();
-    if (!offline || one_in(2)) {
-        repair_in_background();
-        if (!silent)
-            expect_healthy("after repair");
-    }
-    if (!offline)
-        scrub(silent);
-    life_close(false);
-    if (offline)
-        life_fsck(true, false);
-    life_expect_clean("after mending");
-    life_open(false);
-    repair_in_background();
-    expect_healthy("after mending");
-    life_note_members();
-    for (unsigned slot = 0; slot < SLOTS; slot++) {
-        if (mounts[slot])
-            mounts[slot]->harmed = mounts[slot]->silent = false;
-        if (!(life.members & BIT(slot)))
-            mounts[slot] = NULL;
-    }
-    life.disturbed = life.swapped = false;
-    tally->mendings++;
 }

@@ -1,4 +1,4 @@
-/* The life of the simulated volume: opening, crashing, coming back, and being mended.
+/* The life of the simulated volume: opening, crashing and coming back.
  *
  * 1. No more disks are harmed between two mendings than the tolerance that status showed at the
  *    first of them, unless status has since shown that the volume stands it.
@@ -9,6 +9,7 @@
 
 #include "fs/files/files.h"
 #include "fs/heal/heal.h"
+#include "fs/store/volume.h" /* For FOR_EACH_BIT alone. */
 #include "tests/sim/disk.h"
 
 struct life {
@@ -17,18 +18,23 @@ struct life {
     uint64_t disk_bytes;
     size_t scale; /* Of writes. */
     bool tight;   /* The files may not fit. */
+    bool large;   /* Long tails, and shards with several blocks to a sub-chunk. */
 
     struct store *store; /* These three are NULL while it is closed. */
     struct files *files;
     struct heal *heal;
     uint64_t members; /* Slots, and the parity, as last seen. */
     unsigned parity;
+    unsigned spare_after_s; /* Of this opening. */
 
     unsigned tolerance; /* (1) */
     bool outage;        /* (2) */
     bool disturbed;     /* More than crashes have happened since the last mending. */
     bool swapped;       /* Two disks have changed places since then. */
     bool file_damaged;
+    bool limited;       /* The disks have a quota, or few inodes. */
+    bool checks_claims; /* Now and then, hold the status against the truth. */
+    uint64_t harms;     /* How often a disk has been harmed. */
 };
 
 extern struct life life;
@@ -36,10 +42,17 @@ extern struct life life;
 void life_create(const char *scratch);
 void life_add_disk(unsigned slot);
 void life_note_members(void);
+unsigned life_slot_of(const char *location);
 uint64_t life_filled_slots(void);
 uint64_t life_harmed_slots(void);
 unsigned life_harmed_disks(void);
 void life_stop_faults(void);
+void life_end_outage(void); /* Stop the faults, and let the volume look at its nodes again. */
+/* Whether a call that has just worked may fail the next time, with no new fault in between. */
+bool life_calls_fail_at_random(void);
+/* The volume has had the time to write down the damage that it has met on these slots. */
+void life_note_damage_recorded(uint64_t slots);
+uint64_t life_slots_with_damage_met(void);
 
 /* Call around anything that may crash. With `crash` it probably will, at a random call. */
 void life_begin(enum activity activity, bool crash);
@@ -58,7 +71,7 @@ void life_open(bool rough);
 /* Run fsck -y on the closed volume. False if it crashed or failed. */
 bool life_fsck(bool deep, bool crash);
 void life_expect_clean(const char *when); /* fsck -n --deep finds and changes nothing. */
-unsigned life_tolerance_at_rest(void);    /* What status says of the closed volume. */
-void life_mend(void);                     /* End all faults, and see the volume become whole. */
+void life_open_at_rest(void); /* For reading, as status opens a volume that is not mounted. */
+void life_abandon(void);      /* Let go of it, and write nothing. */
 
 #endif

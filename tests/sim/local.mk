@@ -4,14 +4,24 @@ check_PROGRAMS += tests/sim/sim
 TESTS += tests/sim/sim
 tests_sim_sim_SOURCES = \
 	tests/sim/calls.c \
+	tests/sim/claims.c tests/sim/claims.h \
 	tests/sim/disk.c tests/sim/disk.h \
 	tests/sim/harm.c tests/sim/harm.h \
+	tests/sim/kinds.c tests/sim/kinds.h \
 	tests/sim/life.c tests/sim/life.h \
 	tests/sim/main.c \
+	tests/sim/mend.c tests/sim/mend.h \
 	tests/sim/model.c tests/sim/model.h \
+	tests/sim/peek.c tests/sim/peek.h \
 	tests/sim/plot.c tests/sim/plot.h \
+	tests/sim/plot_disks.c tests/sim/plot_disks.h \
+	tests/sim/plot_host.c tests/sim/plot_host.h \
+	tests/sim/plot_room.c tests/sim/plot_room.h \
+	tests/sim/refuse.c tests/sim/refuse.h \
+	tests/sim/report.c tests/sim/report.h \
 	tests/sim/run.c \
 	tests/sim/seams.c tests/sim/sim.h \
+	tests/sim/truth.c tests/sim/truth.h \
 	tests/sim/volume_file.c tests/sim/volume_file.h \
 	tests/sim/work.c tests/sim/work.h
 tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
@@ -20,11 +30,12 @@ tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
 EXTRA_DIST += tests/sim/mutate.py
 
 SIM_FAULTS = 20000
+SIM_JOBS = 1
 MUTATIONS =
 
 .PHONY: check-sim check-sim-mutations
 check-sim: tests/sim/sim$(EXEEXT)
-	tests/sim/sim --faults $(SIM_FAULTS)
+	tests/sim/sim --faults $(SIM_FAULTS) --jobs $(SIM_JOBS)
 
 check-sim-mutations: tests/sim/sim$(EXEEXT)
 	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS) -- \

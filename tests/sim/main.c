@@ -3,6 +3,8 @@
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "tests/sim/disk.h"
+#include "tests/sim/kinds.h"
+#include "tests/sim/report.h"
 
 #include <ftw.h>
 #include <getopt.h>
@@ -18,47 +20,20 @@
 #include <unistd.h>
 
 #define RUN_SECONDS_MAX 120 /* Of processor time. */
-#define EVERY_KIND_FROM 10000
+#define JOBS_MAX 256
 
 static const char usage[] =
     "usage: sim [OPTION]...\n"
     "  --faults N        run until N crashes and faults have been met (300)\n"
     "  --from SEED       start with that seed (1)\n"
+    "  --to SEED         end with that seed at the latest\n"
+    "  --jobs N          share the seeds among N processes (1)\n"
+    "  --kinds A,B,...   bring only these (all): basic, claims, dead, dead-cached,\n"
+    "                    bad-shards, read-only, bad-directory, inodes, quota, host,\n"
+    "                    denied, silence, offline\n"
     "  --seed SEED       replay that one run, telling all that happens\n"
     "  --keep-going      go on after a failure\n"
     "  --drop-sync KIND  make one kind of sync do nothing, which must fail\n";
-
-const char *const activity_names[ACTIVITY_COUNT] = {
-    "a file call", "commit", "seal",     "checkpoint",  "compaction",   "background healing",
-    "repair",      "scrub",  "node add", "node remove", "node replace", "recode",
-    "rebalance",   "replay", "unmount",  "fsck -y",     "recover",      "a pause or a read",
-};
-
-const char *const fault_names[FAULT_COUNT] = {
-    "EIO",
-    "failed fsync",
-    "full disk",
-    "bits flipped in transit",
-    "bits flipped at rest",
-    "misplaced blocks",
-    "files cut short",
-    "files swapped",
-    "files deleted",
-    "node deleted",
-    "blank disk",
-    "unplugged disk",
-    "hung disk",
-    "disk rolled back",
-    "mount points swapped",
-    "outage of many disks",
-    "loss of all that status allows",
-    "one kind of sync failing on many disks",
-    "the last disks written away for a while",
-    "volume file behind",
-    "volume file old",
-    "volume file gone",
-    "volume file damaged",
-};
 
 const char *const sync_names[SYNC_KIND_COUNT] = {
     "",
@@ -75,9 +50,16 @@ const char *const sync_names[SYNC_KIND_COUNT] = {
     "other",
 };
 
+struct settings {
+    const char *program;
+    const char *kinds; /* As typed, or NULL. */
+    uint64_t faults, first_seed, last_seed, jobs;
+    bool keep_going;
+};
+
 struct tally *tally;
 static bool verbose;
-static uint64_t seed = 1;
+static uint64_t seed;
 
 void trace(const char *format, ...)
 {
@@ -93,18 +75,19 @@ void trace(const char *format, ...)
 
 void fail(const char *format, ...)
 {
+    char message[512];
     va_list args;
 
     disk_describe_all();
-    fprintf(stderr, "seed %" PRIu64 ": ", seed);
     va_start(args, format);
-    vfprintf(stderr, format, args);
+    vsnprintf(message, sizeof message, format, args);
     va_end(args);
-    fputc('\n', stderr);
+    /* In one piece, since other jobs write there too. */
+    fprintf(stderr, "seed %" PRIu64 ": %s\n", seed, message);
     _exit(1);
 }
 
-static bool run_seed(const char *program, const char *scratch)
+static bool run_seed(const struct settings *settings, const char *scratch)
 {
     pid_t child = fork();
     int status;
@@ -121,51 +104,10 @@ static bool run_seed(const char *program, const char *scratch)
     if (WIFSIGNALED(status))
         fprintf(stderr, "seed %" PRIu64 ": %s\n", seed, strsignal(WTERMSIG(status)));
     if (status && !verbose)
-        fprintf(stderr, "  replay it with: %s --seed %" PRIu64 "%s%s\n", program, seed,
+        fprintf(stderr, "  replay it with: %s --seed %" PRIu64 "%s%s%s%s\n", settings->program,
+                seed, settings->kinds ? " --kinds " : "", settings->kinds ? settings->kinds : "",
                 calls.dropped_sync ? " --drop-sync " : "", sync_names[calls.dropped_sync]);
     return !status;
-}
-
-static uint64_t sum(const uint64_t *counts, size_t len)
-{
-    return len ? counts[0] + sum(counts + 1, len - 1) : 0;
-}
-
-static uint64_t faults_met(void)
-{
-    return sum(tally->crashes, ACTIVITY_COUNT) + sum(tally->faults, FAULT_COUNT);
-}
-
-/* Returns whether every kind was met. */
-static bool print_counts(const char *title, const uint64_t *counts, const char *const *names,
-                         size_t len)
-{
-    bool all = true;
-
-    printf("%" PRIu64 " %s\n", sum(counts, len), title);
-    for (size_t i = 0; i < len; i++) {
-        printf("%8" PRIu64 "  %s\n", counts[i], names[i]);
-        all &= counts[i] > 0;
-    }
-    return all;
-}
-
-static bool report(uint64_t runs, uint64_t failures)
-{
-    bool all = print_counts("crashes, in:", tally->crashes, activity_names, ACTIVITY_COUNT);
-
-    all &= print_counts("other faults:", tally->faults, fault_names, FAULT_COUNT);
-    printf("%" PRIu64 " of the crashes were power cuts. %" PRIu64 " disk calls, %" PRIu64
-           " changes, %" PRIu64 " acknowledgements, %" PRIu64 " trees compared, %" PRIu64
-           " mendings.\n%" PRIu64 " crashes and faults in %" PRIu64 " runs, of which %" PRIu64
-           " failed\n",
-           tally->power_cuts, tally->calls, tally->changes, tally->acknowledgements, tally->trees,
-           tally->mendings, faults_met(), runs, failures);
-    if (!all && faults_met() >= EVERY_KIND_FROM) {
-        puts("some kind of fault was never met");
-        return false;
-    }
-    return !failures;
 }
 
 static int remove_path(const char *path, const struct stat *st, int kind, struct FTW *at)
@@ -190,32 +132,122 @@ static bool parse_sync(const char *text, enum sync_kind *out)
     return false;
 }
 
+static bool parse_option(int option, const char *value, struct settings *settings)
+{
+    switch (option) {
+    case 'n':
+        return parse_number(value, &settings->faults);
+    case 'f':
+        return parse_number(value, &settings->first_seed);
+    case 't':
+        return parse_number(value, &settings->last_seed);
+    case 'j':
+        return parse_number(value, &settings->jobs) && settings->jobs && settings->jobs <= JOBS_MAX;
+    case 's':
+        verbose = true;
+        return parse_number(value, &settings->first_seed);
+    case 'K':
+        settings->kinds = value;
+        return kinds_choose(value);
+    case 'k':
+        settings->keep_going = true;
+        return true;
+    case 'd':
+        return parse_sync(value, &calls.dropped_sync);
+    default:
+        return false;
+    }
+}
+
+static bool parse_arguments(int argc, char **argv, struct settings *settings)
+{
+    static const struct option options[] = {{"faults", required_argument, NULL, 'n'},
+                                            {"from", required_argument, NULL, 'f'},
+                                            {"to", required_argument, NULL, 't'},
+                                            {"jobs", required_argument, NULL, 'j'},
+                                            {"kinds", required_argument, NULL, 'K'},
+                                            {"seed", required_argument, NULL, 's'},
+                                            {"keep-going", no_argument, NULL, 'k'},
+                                            {"drop-sync", required_argument, NULL, 'd'},
+                                            {0}};
+
+    *settings = (struct settings){
+        .program = argv[0], .faults = 300, .first_seed = 1, .last_seed = UINT64_MAX, .jobs = 1};
+    for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;)
+        if (!parse_option(option, optarg, settings))
+            return false;
+    if (verbose) {
+        settings->last_seed = settings->first_seed;
+        settings->jobs = 1;
+    }
+    return optind == argc && settings->first_seed <= settings->last_seed;
+}
+
+static bool is_finished(const struct settings *settings, const struct tally *tallies)
+{
+    struct tally total = report_add_up(tallies, settings->jobs);
+    uint64_t failures_max = settings->keep_going ? settings->faults : 1;
+
+    if (!total.runs)
+        return false;
+    return report_faults_met(&total) >= settings->faults || total.failures >= failures_max;
+}
+
+/* Job j of n takes every nth seed, and writes only to its own tally. Returns an exit status. */
+static int run_job(const struct settings *settings, struct tally *tallies, uint64_t job)
+{
+    char in_memory[] = "/dev/shm/piggyfs-sim-XXXXXX", on_disk[] = "/tmp/piggyfs-sim-XXXXXX";
+    const char *scratch = mkdtemp(in_memory) ? in_memory : mkdtemp(on_disk);
+
+    if (!scratch) {
+        perror("cannot make a directory for the volume file");
+        return 2;
+    }
+    tally = &tallies[job];
+    for (seed = settings->first_seed + job;
+         seed <= settings->last_seed && !is_finished(settings, tallies); seed += settings->jobs) {
+        if (!run_seed(settings, scratch))
+            tally->failures++;
+        tally->runs++;
+    }
+    if (nftw(scratch, remove_path, 4, FTW_DEPTH | FTW_PHYS))
+        perror(scratch);
+    return 0;
+}
+
+/* False if a job could not be started, or did not run to its end. */
+static bool run_jobs(const struct settings *settings, struct tally *tallies)
+{
+    bool all_ran = true;
+
+    for (uint64_t job = 0; job < settings->jobs && all_ran; job++) {
+        pid_t child = fork();
+
+        if (!child)
+            exit(run_job(settings, tallies, job));
+        if (child < 0) {
+            perror("cannot start a job");
+            all_ran = false;
+        }
+    }
+    for (int status; wait(&status) > 0;)
+        if (status)
+            all_ran = false;
+    return all_ran;
+}
+
 int main(int argc, char **argv)
 {
-    static const struct option options[] = {
-        {"faults", required_argument, NULL, 'n'},    {"from", required_argument, NULL, 'f'},
-        {"seed", required_argument, NULL, 's'},      {"keep-going", no_argument, NULL, 'k'},
-        {"drop-sync", required_argument, NULL, 'd'}, {0}};
-    char in_memory[] = "/dev/shm/piggyfs-sim-XXXXXX", on_disk[] = "/tmp/piggyfs-sim-XXXXXX";
-    uint64_t wanted = 300, runs = 0, failures = 0;
-    bool keep_going = false, understood = true;
+    struct settings settings;
 
-    for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
-        verbose |= option == 's';
-        keep_going |= option == 'k';
-        if (option == 'd')
-            understood &= parse_sync(optarg, &calls.dropped_sync);
-        else if (option != 'k')
-            understood &= option != '?' && parse_number(optarg, option == 'n' ? &wanted : &seed);
-    }
-    if (!understood || optind < argc) {
+    if (!parse_arguments(argc, argv, &settings)) {
         fputs(usage, stderr);
         return 2;
     }
-    const char *scratch = mkdtemp(in_memory) ? in_memory : mkdtemp(on_disk);
+    struct tally *tallies = mmap(NULL, settings.jobs * sizeof *tallies, PROT_READ | PROT_WRITE,
+                                 MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 
-    tally = mmap(NULL, sizeof *tally, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    if (!scratch || tally == MAP_FAILED) {
+    if (tallies == MAP_FAILED) {
         perror("cannot set up");
         return 2;
     }
@@ -223,12 +255,10 @@ int main(int argc, char **argv)
     mallopt(M_TRIM_THRESHOLD, 256 << 20);
     mallopt(M_MMAP_THRESHOLD, 32 << 20);
     log_set_sink(verbose ? LOG_TO_STDERR : LOG_TO_NOWHERE);
-    do {
-        failures += !run_seed(argv[0], scratch);
-        runs++;
-        seed++;
-    } while (!verbose && faults_met() < wanted && (!failures || (keep_going && failures < wanted)));
-    if (nftw(scratch, remove_path, 4, FTW_DEPTH | FTW_PHYS))
-        perror(scratch);
-    return report(runs, failures) ? 0 : 1;
+    if (!run_jobs(&settings, tallies))
+        return 2;
+
+    struct tally total = report_add_up(tallies, settings.jobs);
+
+    return report_print(&total) ? 0 : 1;
 }

@@ -15,6 +15,8 @@
 #define PLACES (DIRS * NAMES)
 #define XATTR "user.mark"
 
+_Static_assert(PLACES == MODEL_PLACES, "model.h counts the places");
+
 struct file {
     uint64_t ino, mode, mark, hash;
     unsigned links;
@@ -251,15 +253,11 @@ int model_change(struct files *files, size_t scale)
     return err;
 }
 
-int model_read(struct files *files, char path[16])
+static int read_and_compare(struct files *files, unsigned place, size_t offset, size_t len,
+                            char path[16])
 {
-    unsigned place = (unsigned)below(PLACES);
     const struct file *file = model.files[place];
-
-    if (!file || !file->size)
-        return 0;
-    size_t offset = one_in(2) ? 0 : below(file->size), done;
-    size_t len = one_in(2) ? file->size - offset : up_to(file->size - offset);
+    size_t done;
     uint8_t *data = mem_resize(NULL, len, 1);
     int err = files_read(files, file->ino, offset, data, len, &done);
 
@@ -268,6 +266,26 @@ int model_read(struct files *files, char path[16])
         fail("wrong bytes: %zu at %zu of %s", len, offset, path);
     free(data);
     return err;
+}
+
+int model_read(struct files *files, char path[16])
+{
+    unsigned place = (unsigned)below(PLACES);
+    const struct file *file = model.files[place];
+
+    if (!file || !file->size)
+        return 0;
+    size_t offset = one_in(2) ? 0 : below(file->size);
+    size_t len = one_in(2) ? file->size - offset : up_to(file->size - offset);
+
+    return read_and_compare(files, place, offset, len, path);
+}
+
+int model_read_whole(struct files *files, unsigned place, char path[16])
+{
+    const struct file *file = model.files[place];
+
+    return file && file->size ? read_and_compare(files, place, 0, file->size, path) : 0;
 }
 
 struct listing {

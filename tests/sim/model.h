@@ -5,11 +5,15 @@
 #include "fs/files/files.h"
 #include "tests/sim/sim.h"
 
+#define MODEL_PLACES 15 /* The paths at which there can be a file. */
+
 /* Make one random change, of up to about `scale` bytes, in both the volume and the model. One that
  * fails must have changed nothing; its error is returned. */
 int model_change(struct files *files, size_t scale);
 /* Read part of a random file and compare it. After an error, `path` is the file's. */
 int model_read(struct files *files, char path[16]);
+/* The same for all of the file at one place, if there is one. */
+int model_read_whole(struct files *files, unsigned place, char path[16]);
 /* The present state is durable. */
 void model_acknowledge(void);
 /* Read the whole tree, which must be in the present state or, with `reopened`, in any from the

@@ -1,16 +1,26 @@
 #include "tests/sim/plot.h"
 
-#include "fs/base/clock.h"
 #include "fs/store/checkpoint.h"
 #include "tests/sim/harm.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
+#include "tests/sim/peek.h"
+#include "tests/sim/plot_disks.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
 
+static enum fault pick_disk_fault(void)
+{
+    enum kind kind = kinds_pick(KIND_DEAD, KIND_BAD_DIRECTORY);
+
+    if (kind != KIND_COUNT && one_in(4))
+        return plot_disks_fault(kind);
+    return (enum fault)below(FAULT_STALE + 1);
+}
+
 void plot_strike(void)
 {
-    enum fault fault = (enum fault)below(FAULT_STALE + 1);
+    enum fault fault = pick_disk_fault();
     uint64_t slots = fault == FAULT_FULL || life_harmed_disks() < life.tolerance
                          ? life_filled_slots()
                          : life_harmed_slots();
@@ -23,7 +33,7 @@ void plot_strike(void)
         harm_disk(mounts[any_of(slots)], fault);
 }
 
-static void harm_volume_file(void)
+void plot_harm_volume_file(void)
 {
     enum fault fault = (enum fault)(FAULT_FILE_BEHIND + below(4));
     bool done = volume_file_exists();
@@ -73,7 +83,7 @@ void plot_while_closed(bool crashed)
     for (uint64_t left = one_in(2) ? 0 : 1 + below(4); left; left--)
         plot_strike();
     if (one_in(2))
-        harm_volume_file();
+        plot_harm_volume_file();
     if (volume_file_exists() && !life.file_damaged && one_in(6))
         life_fsck(one_in(2), !one_in(4));
     life_open(true);
@@ -103,13 +113,21 @@ void plot_outage(void)
     }
     work_steps(below(30));
     if (!calls.dead && one_in(2)) {
-        life_stop_faults();
-        life.outage = true; /* Until it has looked at the nodes again. */
-        clock_sleep_ms(3600 * 1000);
-        (void)heal_step(life.heal);
-        life.outage = calls.dead;
+        life_end_outage();
         work_steps(below(10));
     }
+}
+
+static unsigned tolerance_at_rest(void)
+{
+    struct heal_status status;
+
+    life_open_at_rest();
+    if (heal_status(life.heal, &status))
+        fail("there is no status of the closed volume");
+    heal_status_free(&status);
+    life_abandon();
+    return status.tolerance;
 }
 
 void plot_lose_all_that_may_go(void)
@@ -118,8 +136,7 @@ void plot_lose_all_that_may_go(void)
     unsigned silent = 0, missing = 0;
 
     FOR_EACH_BIT (slot, life_filled_slots()) {
-        mounts[slot]->eio_odds = mounts[slot]->fsync_odds = mounts[slot]->noise_odds = 0;
-        mounts[slot]->refused_sync = SYNC_NONE;
+        harm_stop_random_errors(mounts[slot]);
         silent += mounts[slot]->silent;
     }
     life_schedule(NULL);
@@ -134,11 +151,12 @@ void plot_lose_all_that_may_go(void)
         missing += status.nodes[i].state == HEAL_NODE_STATE_MISSING;
     heal_status_free(&status);
     /* A record that is not durable yet may be on too few nodes, and is owed to nobody. */
-    bool comparable = !silent && !missing && !life.store->cut && volume_file_exists();
+    bool comparable =
+        !silent && !missing && !peek_record_pending(life.store) && volume_file_exists();
 
     life_crash(true);
     /* This sees a lack on any node, where the losses below see only one on those that they pick. */
-    if (losses && comparable && life_tolerance_at_rest() < losses)
+    if (losses && comparable && tolerance_at_rest() < losses)
         fail("a power cut has lowered the tolerance: status counted what was not durable");
     tally->faults[FAULT_AT_TOLERANCE] += losses > 0;
     for (; losses && left; losses--) {
@@ -150,7 +168,7 @@ void plot_lose_all_that_may_go(void)
     life.disturbed = true;
     life.tolerance = 0;
     if (!one_in(4))
-        harm_volume_file();
+        plot_harm_volume_file();
     life_open(true);
 }
 
@@ -220,8 +238,7 @@ void plot_hide_last_record(void)
     uint64_t here = life.members;
 
     life_schedule(NULL);
-    life_begin(IN_FILE_CALL, false);
-    life_end(model_change(life.files, life.scale));
+    work_change(false);
     life_begin(IN_COMMIT, false);
     life_aim_crash(SYNC_JOURNAL_APPEND);
     if (life_end(files_sync(life.files)))
@@ -243,7 +260,7 @@ void plot_hide_last_record(void)
     work_commit(false, false);
     life_crash(true);
     life_stop_faults();
-    harm_volume_file();
+    plot_harm_volume_file();
     life_open(false);
 }
 

@@ -1,5 +1,5 @@
-/* Faults, alone and in sequences that chance would seldom put together. All but the first two take
- * an open volume and, but for an outage, leave one. */
+/* Faults, alone and in sequences that chance would seldom put together. All but the first three
+ * take an open volume and, but for an outage, leave one. */
 #ifndef TESTS_SIM_PLOT_H
 #define TESTS_SIM_PLOT_H
 
@@ -9,6 +9,9 @@
 void plot_strike(void);
 /* What may happen between a crash or an unmount and the next mount. */
 void plot_while_closed(bool crashed);
+
+/* With the volume closed: the volume file is put back to an earlier state, deleted or damaged. */
+void plot_harm_volume_file(void);
 
 void plot_crash_soon(void);
 /* Take status at its word: cut the power, and lose the volume file and that many more nodes. */

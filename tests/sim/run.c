@@ -1,6 +1,12 @@
 /* One run: rounds of work, commands and faults, each followed by its checks. */
+#include "tests/sim/claims.h"
+#include "tests/sim/kinds.h"
 #include "tests/sim/life.h"
+#include "tests/sim/mend.h"
 #include "tests/sim/plot.h"
+#include "tests/sim/plot_disks.h"
+#include "tests/sim/plot_host.h"
+#include "tests/sim/plot_room.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
 
@@ -22,7 +28,52 @@ static void play_on_whole_volume(void)
     else if (volume_file_exists())
         plot_crash_in_checkpoint();
     if (life.disturbed)
-        life_mend();
+        mend_volume();
+}
+
+static void play_kind(enum kind kind)
+{
+    switch (kind) {
+    case KIND_INODES:
+        plot_hidden_limit(FAULT_NO_INODES);
+        break;
+    case KIND_QUOTA:
+        plot_hidden_limit(FAULT_QUOTA);
+        break;
+    case KIND_HOST:
+        plot_host_runs_short();
+        break;
+    case KIND_DENIED:
+        plot_permission_denied();
+        break;
+    case KIND_SILENCE:
+        plot_silence();
+        break;
+    case KIND_OFFLINE:
+        plot_offline();
+        break;
+    default:
+        if (kind != KIND_READ_ONLY && one_in(4))
+            plot_too_many_failing_disks(plot_disks_fault(kind));
+        else
+            plot_failing_disks(plot_disks_fault(kind));
+    }
+}
+
+/* The kinds beyond the basic ones have plots of their own, which also need a whole volume. */
+static void play_other_kind(void)
+{
+    enum kind kind = kinds_pick(KIND_DEAD, KIND_OFFLINE);
+
+    if (kind == KIND_COUNT)
+        return;
+    life_schedule(NULL);
+    work_steps(below(30));
+    life.checks_claims = true;
+    play_kind(kind);
+    life.checks_claims = kind_is_chosen(KIND_CLAIMS);
+    if (life.disturbed)
+        mend_volume();
 }
 
 static void play_round(void)
@@ -53,36 +104,47 @@ static void play_round(void)
     } else if (choice < 17) {
         if (one_in(2))
             plot_kill_then_cut_power();
+        else if (life.checks_claims && one_in(2))
+            plot_lose_the_worst();
         else
             plot_lose_all_that_may_go();
-        life_mend();
+        mend_volume();
     } else if (choice < 18 && !life_harmed_disks()) {
         plot_outage();
         if (life.outage)
             plot_crash_soon();
         else
             plot_lose_all_that_may_go();
-        life_mend();
+        mend_volume();
     } else if (one_in(2)) {
         life_stop_faults();
     }
+    if (life.checks_claims && life.disturbed && one_in(8))
+        claims_check_repair();
     if (one_in(8))
-        life_mend();
+        mend_volume();
 }
 
 void run_volume(const char *scratch)
 {
+    life.checks_claims = kind_is_chosen(KIND_CLAIMS);
     life_create(scratch);
     if (one_in(2))
         life_crash(true);
     life_expect_clean("in a new volume");
-    life_mend();
+    mend_volume();
     for (unsigned round = 0; round < ROUNDS; round++) {
         trace("round %u", round);
+        if (!kind_is_chosen(KIND_BASIC)) {
+            play_other_kind();
+            continue;
+        }
+        if (!life.disturbed && one_in(3))
+            play_other_kind();
         if (!life.disturbed && one_in(2))
             play_on_whole_volume();
         play_round();
     }
-    life_mend();
+    mend_volume();
     life_close(false);
 }

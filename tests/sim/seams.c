@@ -4,10 +4,13 @@
 #include "fs/base/pool.h"
 #include "fs/base/rng.h"
 #include "fs/base/util.h"
-#include "tests/sim/sim.h"
+#include "tests/sim/disk.h"
 
 #include <stdlib.h>
 #include <string.h>
+
+#define HANG_ENDS_AFTER_MS 60000
+#define WAIT_MS_MAX (UINT64_C(2) * 3600 * 1000)
 
 struct pool {
     bool defers;
@@ -19,6 +22,7 @@ static struct job {
 } jobs[1024];
 static size_t job_count;
 static uint64_t state, now_ms = 1000000;
+static uint64_t waited_ms; /* By the volume, since the simulation last moved the clock. */
 
 void chance_seed(uint64_t seed)
 {
@@ -75,9 +79,23 @@ struct timespec clock_wall(void)
     return (struct timespec){(time_t)(now_ms / 1000), (long)(now_ms % 1000) * 1000000};
 }
 
+/* A volume that has no way around a hung disk waits for it, and no plot can mend the disk in the
+ * meantime. So the disk answers again by itself. */
 void clock_sleep_ms(uint64_t ms)
 {
     now_ms += ms;
+    waited_ms += ms;
+    if (waited_ms > HANG_ENDS_AFTER_MS)
+        for (struct disk *disk = disks; disk < disks + SLOTS; disk++)
+            disk->hung = false;
+    if (waited_ms > WAIT_MS_MAX)
+        fail("the volume has waited for two hours, though no disk is silent");
+}
+
+void seams_pass_time(uint64_t ms)
+{
+    now_ms += ms;
+    waited_ms = 0;
 }
 
 bool seams_run_job(void)

@@ -63,13 +63,28 @@ enum fault {
     FAULT_FILE_OLD,
     FAULT_FILE_GONE,
     FAULT_FILE_DAMAGED,
+    FAULT_DEAD,
+    FAULT_DEAD_CACHED,
+    FAULT_BAD_SHARDS,
+    FAULT_READ_ONLY,
+    FAULT_BAD_DIRECTORY,
+    FAULT_NO_INODES,
+    FAULT_QUOTA,
+    FAULT_NO_DESCRIPTORS,
+    FAULT_NO_MEMORY,
+    FAULT_DENIED,
+    FAULT_SILENCE,
+    FAULT_WORST_LOST,
+    FAULT_OFFLINE,
     FAULT_COUNT
 };
 
-/* Over all runs. A fault that makes calls fail counts once, and only if one did. */
+/* Over all runs of one job. A fault that makes calls fail counts once, and only if one did. */
 struct tally {
     uint64_t crashes[ACTIVITY_COUNT], faults[FAULT_COUNT];
     uint64_t power_cuts, calls, changes, acknowledgements, trees, mendings;
+    uint64_t claims, lost_lists, repairs; /* That were held against the truth. */
+    uint64_t runs, failures;
 };
 
 extern struct tally *tally;
@@ -77,6 +92,9 @@ extern const char *const activity_names[ACTIVITY_COUNT], *const fault_names[FAUL
 
 /* seams.c. Run one of the seals that the store has queued; false if there is none. */
 bool seams_run_job(void);
+
+/* Move the clock on. Unlike clock_sleep_ms, this does not count as the volume waiting. */
+void seams_pass_time(uint64_t ms);
 
 /* run.c. Make a volume in `scratch`, a real directory, and put it through its faults. */
 void run_volume(const char *scratch);

@@ -5,6 +5,7 @@
 #include "fs/heal/compact.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
+#include "tests/sim/claims.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
 #include "tests/sim/volume_file.h"
@@ -13,12 +14,20 @@
 #include <stdio.h>
 #include <string.h>
 
-static void read_something(void)
+#define IDLE_STEP_MS 3000
+
+static bool outage_explains(int err)
+{
+    return life.outage &&
+           (err == -EIO || err == -EMFILE || err == -ENFILE || err == -ENOMEM || err == -EACCES);
+}
+
+void work_read(void)
 {
     char path[16];
     int err = model_read(life.files, path);
 
-    if (err && !calls.dead && !(life.outage && err == -EIO))
+    if (err && !calls.dead && !outage_explains(err))
         fail("cannot read %s: %s", path, strerror(-err));
 }
 
@@ -35,22 +44,49 @@ void work_checkpoint(bool crash)
     life_end(checkpoint_take(life.store));
 }
 
+void work_change(bool crash)
+{
+    life_begin(IN_FILE_CALL, crash);
+    life_end(model_change(life.files, life.scale));
+}
+
+static void heal_in_background(bool crash)
+{
+    uint64_t damage_met = life_slots_with_damage_met();
+
+    life_begin(IN_BACKGROUND, crash);
+    (void)heal_step(life.heal);
+    life_end(0);
+    if (calls.dead)
+        return;
+    life_note_members(); /* One that was draining may have left. */
+    life_note_damage_recorded(damage_met);
+}
+
+/* The daemon's timers come more often than this, so what holds here holds there. Nobody waits for
+ * the timer's commit, so it may fail. */
+void work_idle(uint64_t ms)
+{
+    for (uint64_t until_ms = clock_ms() + ms; clock_ms() < until_ms && !calls.dead;) {
+        seams_pass_time(min_u64(IDLE_STEP_MS, until_ms - clock_ms()));
+        heal_in_background(false);
+        (void)files_reap(life.files);
+        (void)commit_tick(life.store);
+    }
+}
+
 /* Compaction and healing report what they had to put off, and try again later. */
 void work_step(bool crash)
 {
     uint64_t choice = below(crash ? 40 : 100);
 
-    clock_sleep_ms(one_in(30) ? below(30000) : below(300));
+    seams_pass_time(one_in(30) ? below(30000) : below(300));
     if (choice < 12) {
         work_commit(choice < 4, crash);
     } else if (choice < 14 || (choice < 20 && crash)) {
         work_checkpoint(crash);
     } else if (choice < 21 || (choice < 26 && crash)) {
-        life_begin(IN_BACKGROUND, crash);
-        (void)heal_step(life.heal);
-        life_end(0);
-        if (!calls.dead)
-            life_note_members(); /* One that was draining may have left. */
+        heal_in_background(crash);
     } else if (choice < 23 || (choice < 32 && crash)) {
         life_begin(IN_COMPACTION, crash);
         (void)(one_in(2) ? compact_background(life.heal) : compact_reclaim(life.heal));
@@ -60,15 +96,16 @@ void work_step(bool crash)
         seams_run_job();
         life_end(0);
     } else if (choice < 88) {
-        life_begin(IN_FILE_CALL, crash);
-        life_end(model_change(life.files, life.scale));
+        work_change(crash);
     } else {
-        read_something();
+        work_read();
     }
     if (!calls.dead && checkpoint_due(life.store) && !one_in(3))
         work_checkpoint(false);
     if (!calls.dead && one_in(25))
         volume_file_copy(one_in(10) ? COPY_OLD : COPY_RECENT);
+    if (!calls.dead && life.checks_claims && life.disturbed && one_in(12))
+        claims_check_tolerance();
 }
 
 void work_steps(uint64_t steps)
@@ -86,8 +123,10 @@ static bool meanwhile(void *arg, const char *phase, uint64_t done, uint64_t tota
 
         if (err > 0 && !files_sync(life.files) && !calls.dead)
             model_acknowledge();
-        read_something();
+        work_read();
     }
+    if (!calls.dead && life.checks_claims && one_in(12))
+        claims_check_tolerance();
     return !calls.dead && !one_in(60);
 }
 

@@ -4,6 +4,9 @@
 
 #include "tests/sim/sim.h"
 
+void work_read(void); /* It must succeed, except in an outage. */
+void work_change(bool crash);
+void work_idle(uint64_t ms); /* Only the daemon works, for that long. */
 void work_commit(bool by_timer, bool crash);
 void work_checkpoint(bool crash);
 void work_step(bool crash);      /* One file call, or one piece of background work. */

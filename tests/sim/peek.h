@@ -1,0 +1,16 @@
+/* All that the simulation knows of the open store and that no public header tells. These take no
+ * lock, since there is one thread. */
+#ifndef TESTS_SIM_PEEK_H
+#define TESTS_SIM_PEEK_H
+
+#include "fs/store/root.h"
+
+const struct root *peek_root(const struct store *store);
+bool peek_any_faulty(const struct store *store);
+uint64_t peek_attaches(const struct store *store);     /* How often a member has come up. */
+uint64_t peek_durable_seq(const struct store *store);  /* The last record that is durable. */
+bool peek_record_pending(const struct store *store);   /* One is cut, and not durable yet. */
+uint64_t peek_damage_finds(const struct store *store); /* Shards found damaged since opening. */
+bool peek_scrub_interrupted(const struct store *store);
+
+#endif
