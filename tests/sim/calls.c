@@ -187,6 +187,18 @@ int sys_access(int dir, const char *path, int mode)
     return mode == F_OK ? 0 : refuse_call(inode, CALL_LOOK_UP);
 }
 
+int sys_chown(int fd, uint32_t uid, uint32_t gid);
+
+/* The disks keep no owners. */
+int sys_chown(int fd, uint32_t uid, uint32_t gid)
+{
+    struct inode *inode;
+    int err = from_descriptor(fd, &inode);
+
+    (void)uid, (void)gid;
+    return err ? err : refuse_call(inode, CALL_MAY_WRITE);
+}
+
 int sys_readlink(const char *path, char *target, size_t size)
 {
     (void)path, (void)target, (void)size;

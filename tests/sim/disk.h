@@ -103,7 +103,7 @@ struct disk {
 
     uint64_t inodes;
     uint64_t inode_limit, quota; /* 0 for none. */
-    bool foretells_inodes;       /* With no inode left, it shows no free bytes either. */
+    bool foretells_inodes;       /* statvfs shows the limit. */
 
     enum damage_state damage;
     uint64_t failed_ms;       /* When it last died, hung, went away or lost its node. */

@@ -21,6 +21,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/report.c tests/sim/report.h \
 	tests/sim/run.c \
 	tests/sim/seams.c tests/sim/sim.h \
+	tests/sim/sqlite_setup.c tests/sim/sqlite_setup.h \
 	tests/sim/truth.c tests/sim/truth.h \
 	tests/sim/volume_file.c tests/sim/volume_file.h \
 	tests/sim/work.c tests/sim/work.h

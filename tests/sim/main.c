@@ -5,6 +5,7 @@
 #include "tests/sim/disk.h"
 #include "tests/sim/kinds.h"
 #include "tests/sim/report.h"
+#include "tests/sim/sqlite_setup.h"
 
 #include <ftw.h>
 #include <getopt.h>
@@ -249,6 +250,10 @@ int main(int argc, char **argv)
 
     if (tallies == MAP_FAILED) {
         perror("cannot set up");
+        return 2;
+    }
+    if (!sqlite_setup()) {
+        fputs("cannot configure SQLite\n", stderr);
         return 2;
     }
     /* Giving memory back and faulting it in again would take a third of the time. */

@@ -52,15 +52,19 @@ static void resize(struct file *file, size_t size)
     file->size = size;
 }
 
+/* Each word is mixed with its place alone, so that the processor can work on several at once. */
 static void rehash(struct file *file)
 {
-    file->hash = mix(1, file->size);
+    uint64_t sum = 0, place = 0;
+
     for (size_t at = 0; at < file->size; at += 8) {
         uint64_t word;
 
         memcpy(&word, file->data + at, 8);
-        file->hash = mix(file->hash, word);
+        place += UINT64_C(0xbf58476d1ce4e5b9);
+        sum += mix(place, word);
     }
+    file->hash = mix(sum, file->size);
 }
 
 static void put(struct tree *tree, unsigned place, struct file *file)

@@ -42,9 +42,12 @@ static void harm_some(unsigned count, enum fault fault)
     }
 }
 
-/* Only the daemon's own looking can show these faults, since no user does anything. */
+/* No user reads or writes, so only the daemon's own looking can show the fault. */
 static void expect_noticed_while_idle(enum fault fault, unsigned disk_count)
 {
+    /* Only a listing meets a bad directory, and a status makes one. */
+    if (fault == FAULT_BAD_DIRECTORY)
+        claims_check_tolerance();
     uint64_t attaches = peek_attaches(life.store);
 
     work_idle(NOTICE_MS);

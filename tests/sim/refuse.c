@@ -134,7 +134,7 @@ int refuse_new_inode(struct disk *disk)
     return refuse_strikes(disk, FAULT_FULL, disk->full ? 2 : 0) ? -ENOSPC : 0;
 }
 
-static uint64_t free_bytes_of(const struct disk *disk)
+uint64_t refuse_shown_room(const struct disk *disk)
 {
     return disk->full ? 0 : less_u64(disk->size, disk->used);
 }
@@ -142,20 +142,13 @@ static uint64_t free_bytes_of(const struct disk *disk)
 uint64_t refuse_room(const struct disk *disk)
 {
     if (disk->quota)
-        return min_u64(free_bytes_of(disk), less_u64(disk->quota, disk->used));
-    return free_bytes_of(disk);
+        return min_u64(refuse_shown_room(disk), less_u64(disk->quota, disk->used));
+    return refuse_shown_room(disk);
 }
 
 int refuse_for_room(struct disk *disk)
 {
-    if (refuse_room(disk) < free_bytes_of(disk))
+    if (refuse_room(disk) < refuse_shown_room(disk))
         return meet(disk, FAULT_QUOTA, -EDQUOT);
     return meet(disk, FAULT_FULL, -ENOSPC);
-}
-
-uint64_t refuse_shown_room(const struct disk *disk)
-{
-    if (disk->foretells_inodes && is_out_of_inodes(disk))
-        return 0;
-    return free_bytes_of(disk);
 }

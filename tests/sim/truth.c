@@ -66,7 +66,7 @@ static unsigned home_slot(const struct segment *segment, unsigned index)
     return location ? life_slot_of(location) : SLOTS;
 }
 
-static struct inode *find_shard(const struct segment *segment, unsigned index)
+struct inode *truth_shard_file(const struct segment *segment, unsigned index)
 {
     unsigned slot = home_slot(segment, index);
     char name[NODE_NAME_BYTES];
@@ -75,15 +75,10 @@ static struct inode *find_shard(const struct segment *segment, unsigned index)
     return slot < SLOTS ? find_readable(slot, name) : NULL;
 }
 
-const struct inode *truth_shard_file(const struct segment *segment, unsigned index)
-{
-    return find_shard(segment, index);
-}
-
 static bool shard_is_sound(const struct segment *segment, unsigned index)
 {
     uint64_t volume = peek_root(life.store)->volume, head_bytes = shard_head_bytes(segment);
-    struct inode *file = find_shard(segment, index);
+    struct inode *file = truth_shard_file(segment, index);
 
     if (!file || file->now.len < shard_file_bytes(segment))
         return false;
@@ -156,6 +151,20 @@ struct segment_list truth_live_segments(void)
     return list;
 }
 
+/* The shards of a checkpoint may have moved since the root was written. Loading it looks for them
+ * on every node, and the row says where they are. */
+static struct segment as_placed_now(const struct segment *in_root)
+{
+    struct meta_segment row;
+    struct segment in_row;
+    int err = meta_segment_get(store_lock(life.store), in_root->id, &row);
+
+    store_unlock(life.store);
+    if (err || segment_from_row(&row, &in_row) || in_row.salt != in_root->salt)
+        return *in_root;
+    return in_row;
+}
+
 /* The records that replay needs. holders[i] is for record `first` + i. */
 struct records {
     uint64_t first, count;
@@ -214,8 +223,11 @@ struct weakest truth_find_weakest(uint64_t excused)
     for (size_t i = 0; i < live.count; i++)
         weigh_segment(&live.segments[i], "segment", excused, &weakest);
     free(live.segments);
-    for (size_t i = 0; i < root->checkpoint_count; i++)
-        weigh_segment(&root->checkpoint[i], "checkpoint segment", excused, &weakest);
+    for (size_t i = 0; i < root->checkpoint_count; i++) {
+        struct segment segment = as_placed_now(&root->checkpoint[i]);
+
+        weigh_segment(&segment, "checkpoint segment", excused, &weakest);
+    }
     weigh_journal(excused, &weakest);
     return weakest;
 }

@@ -28,6 +28,6 @@ struct segment_list {
 struct segment_list truth_live_segments(void);
 
 /* The file that stands under the shard's name on its node, sound or not; or NULL. */
-const struct inode *truth_shard_file(const struct segment *segment, unsigned index);
+struct inode *truth_shard_file(const struct segment *segment, unsigned index);
 
 #endif
