@@ -11,11 +11,13 @@
 #include <getopt.h>
 #include <inttypes.h>
 #include <malloc.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -204,6 +206,9 @@ static int run_job(const struct settings *settings, struct tally *tallies, uint6
         perror("cannot make a directory for the volume file");
         return 2;
     }
+    /* Or else a job would go on for hours after the program was ended. */
+    if (prctl(PR_SET_PDEATHSIG, SIGTERM))
+        perror("cannot tie a job to the program");
     tally = &tallies[job];
     for (seed = settings->first_seed + job;
          seed <= settings->last_seed && !is_finished(settings, tallies); seed += settings->jobs) {

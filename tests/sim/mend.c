@@ -11,12 +11,18 @@
 
 #define REPAIR_STEPS_MAX 300
 
-static void repair_in_background(void)
+/* The operator has mended the disks, and says so. */
+static void clear_faulty_nodes(void)
 {
-    trace("background work, until it ends");
     FOR_EACH_BIT (slot, life.members)
         if (peek_any_faulty(life.store) && heal_node_clear(life.heal, life.locations[slot]))
             trace("cannot clear %s", life.locations[slot]);
+}
+
+static void repair_in_background(void)
+{
+    trace("background work, until it ends");
+    clear_faulty_nodes();
     for (unsigned steps = 0, idle = 0; idle < 2; steps++) {
         if (steps == REPAIR_STEPS_MAX)
             fail("the background work does not end");
@@ -35,6 +41,10 @@ static void expect_healthy(const char *when)
 
     if (heal_status(life.heal, &status))
         fail("there is no status %s", when);
+    for (unsigned i = 0; i < status.node_count; i++)
+        if (status.nodes[i].state != HEAL_NODE_STATE_OK)
+            trace("%s is in state %d: %s", status.nodes[i].path, status.nodes[i].state,
+                  status.nodes[i].why);
     if (status.state != HEAL_HEALTHY)
         fail("the volume is not healthy %s: %" PRIu64 " shards are pending", when,
              status.repair.pending_shards);
@@ -107,6 +117,8 @@ void mend_volume(void)
     }
     if (!offline)
         scrub(silent);
+    else
+        clear_faulty_nodes(); /* fsck does not tidy a node that has been given up. */
     life_close(false);
     if (offline)
         life_fsck(true, false);

@@ -4,12 +4,12 @@
 #include "fs/base/pool.h"
 #include "fs/base/rng.h"
 #include "fs/base/util.h"
-#include "tests/sim/disk.h"
+#include "tests/sim/refuse.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#define HANG_ENDS_AFTER_MS 60000
+#define FAULT_PASSES_AFTER_MS 60000
 #define WAIT_MS_MAX (UINT64_C(2) * 3600 * 1000)
 
 struct pool {
@@ -79,15 +79,17 @@ struct timespec clock_wall(void)
     return (struct timespec){(time_t)(now_ms / 1000), (long)(now_ms % 1000) * 1000000};
 }
 
-/* A volume that has no way around a hung disk waits for it, and no plot can mend the disk in the
- * meantime. So the disk answers again by itself. */
+/* A volume that has no way around a hung disk waits for it, as it does for descriptors or
+ * memory. No plot can end the fault in the meantime, so it passes by itself. */
 void clock_sleep_ms(uint64_t ms)
 {
     now_ms += ms;
     waited_ms += ms;
-    if (waited_ms > HANG_ENDS_AFTER_MS)
+    if (waited_ms > FAULT_PASSES_AFTER_MS) {
         for (struct disk *disk = disks; disk < disks + SLOTS; disk++)
             disk->hung = false;
+        host_trouble.odds = 0;
+    }
     if (waited_ms > WAIT_MS_MAX)
         fail("the volume has waited for two hours, though no disk is silent");
 }
