@@ -42,6 +42,7 @@ struct flaw {
     int err;
     bool stops_opening; /* For a directory, also looking up and changing its names. */
     bool stops_reading; /* For a directory, listing. */
+    bool met;           /* It has made a call fail. */
 };
 
 struct inode {

@@ -6,6 +6,7 @@
 #include "tests/sim/model.h"
 #include "tests/sim/peek.h"
 #include "tests/sim/plot_disks.h"
+#include "tests/sim/truth.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
 
@@ -118,16 +119,18 @@ void plot_outage(void)
     }
 }
 
-static unsigned tolerance_at_rest(void)
+/* The status of the closed volume may claim less than is true, so this asks the disks. */
+static void expect_tolerance_at_rest(uint64_t losses)
 {
-    struct heal_status status;
-
     life_open_at_rest();
-    if (heal_status(life.heal, &status))
-        fail("there is no status of the closed volume");
-    heal_status_free(&status);
+    life_note_members();
+    struct weakest weakest = truth_find_weakest(0);
+
+    if (weakest.margin < (int)losses)
+        fail("a power cut has lowered the tolerance of %s to %d: status counted what was not "
+             "durable",
+             weakest.what, weakest.margin);
     life_abandon();
-    return status.tolerance;
 }
 
 void plot_lose_all_that_may_go(void)
@@ -156,8 +159,8 @@ void plot_lose_all_that_may_go(void)
 
     life_crash(true);
     /* This sees a lack on any node, where the losses below see only one on those that they pick. */
-    if (losses && comparable && tolerance_at_rest() < losses)
-        fail("a power cut has lowered the tolerance: status counted what was not durable");
+    if (losses && comparable)
+        expect_tolerance_at_rest(losses);
     tally->faults[FAULT_AT_TOLERANCE] += losses > 0;
     for (; losses && left; losses--) {
         unsigned slot = any_of(left);
