@@ -9,7 +9,6 @@
 #include "fs/store/store.h"
 
 #define HEAL_SPARE_AFTER_S 900
-#define HEAL_HAS_OFFLINE
 
 struct heal;
 

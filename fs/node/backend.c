@@ -19,7 +19,7 @@ bool node_error_is_shortage(int err)
 
 bool node_error_is_denial(int err)
 {
-    return err == -EACCES || err == -EPERM;
+    return err == -EACCES;
 }
 
 bool error_is_from_disk(int err)

@@ -359,6 +359,7 @@ int commit_tick(struct store *store)
         return err;
 
     struct meta *meta = store_lock(store);
+    unsealed_retry(store);
     bool behind = store->save_wanted || store->undo_saved || meta_unsaved_bytes(meta);
     if (behind && !store->committing && !store->cut && !meta_dirty_rows(meta))
         err = save(store, NULL, false);

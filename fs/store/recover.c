@@ -145,6 +145,7 @@ static void place_members(struct store *store, struct root *root, const struct r
         }
         if (!left_out_is_ceded(member))
             member->flags &= ~(unsigned)MEMBER_LEFT_OUT;
+        member->flags &= ~(unsigned)MEMBER_OFFLINE;
         roll->given |= BIT(id);
     }
 }

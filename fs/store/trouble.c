@@ -24,10 +24,12 @@ char *store_trouble(struct store *store)
     bool volume_disk_full = store->volume_disk_full;
     store_unlock(store);
 
-    if (store->options.mode != STORE_WRITE)
-        return mem_printf("%s", "");
+    if (store_read_only_reason(store))
+        return mem_printf("it %s read-only, because %s",
+                          store->options.mount_point ? "is" : "would be mounted",
+                          store_read_only_reason(store));
     if (!store->writable)
-        return mem_printf("it could only be mounted read-only");
+        return mem_printf("%s", "");
     if (members_too_many_silent(store))
         return mem_printf("too many nodes do not answer, so programs that use it wait for them");
     if (!members_sets(store).working)

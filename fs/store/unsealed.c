@@ -1,5 +1,6 @@
 #include "fs/store/unsealed.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/store/place.h"
 #include "fs/store/segments.h"
@@ -9,6 +10,8 @@
 #include <string.h>
 
 #define EXTENTS_AT_ONCE 256
+#define RETRY_MS 10000
+#define LOG_AGAIN_MS 60000
 
 struct unsealed *unsealed_find(struct store *store, uint64_t id)
 {
@@ -58,6 +61,20 @@ void unsealed_seal(struct store *store, struct unsealed *unsealed)
     }
 }
 
+void unsealed_retry(struct store *store)
+{
+    struct unsealed *unsealed;
+
+    if (clock_ms() < store->seal_retry_ms)
+        return;
+    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+        if (unsealed->state == UNSEALED_FAILED) {
+            unsealed_seal(store, unsealed);
+            store->seal_retry_ms = clock_ms() + RETRY_MS;
+        }
+    }
+}
+
 static void write_out(void *arg)
 {
     struct unsealed *unsealed = arg;
@@ -69,7 +86,7 @@ static void write_out(void *arg)
     mutex_lock(&store->lock);
     if (!err)
         err = segments_install(store, &written, META_SEGMENT_DATA);
-    if (err && !unsealed->err)
+    if (err && !unsealed->err && log_is_due(&store->seal_logged_ms, LOG_AGAIN_MS))
         log_errno(err, "cannot write a segment to the nodes, so it stays in memory");
     unsealed->err = err;
     unsealed->state = err ? UNSEALED_FAILED : UNSEALED_DONE;

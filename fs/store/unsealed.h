@@ -16,6 +16,10 @@ void unsealed_unref(struct unsealed *unsealed);
  */
 void unsealed_seal(struct store *store, struct unsealed *unsealed);
 
+/* Have those written again that failed. One whose bytes are all in the journal holds up no commit,
+ * so nothing else would. */
+void unsealed_retry(struct store *store);
+
 /* Wait, with the lock released, until that has ended. */
 int unsealed_wait(struct store *store, struct unsealed *unsealed);
 

@@ -142,6 +142,8 @@ struct store {
     struct unsealed *open;
     uint64_t unsealed_bytes;
     bool seals_waiting;
+    uint64_t seal_retry_ms;
+    _Atomic uint64_t seal_logged_ms;
     struct map writing; /* Segments with shards that no row names yet. */
     struct shard_id *graves;
     size_t grave_count;

@@ -187,7 +187,20 @@ int sys_access(int dir, const char *path, int mode)
     return mode == F_OK ? 0 : refuse_call(inode, CALL_LOOK_UP);
 }
 
-int sys_chown(int fd, uint32_t uid, uint32_t gid);
+int sys_limits(const char *path, struct sys_limits *out)
+{
+    struct inode *inode;
+    int err = resolve(AT_FDCWD, path, &inode);
+
+    if (err)
+        return err;
+    const struct disk *disk = inode->disk;
+
+    *out = (struct sys_limits){.limits_inodes = disk->inode_limit && disk->foretells_inodes,
+                               .free_inodes = less_u64(disk->inode_limit, disk->inodes),
+                               .may_refuse = disk->may_refuse};
+    return 0;
+}
 
 /* The disks keep no owners. */
 int sys_chown(int fd, uint32_t uid, uint32_t gid)

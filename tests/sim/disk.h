@@ -104,6 +104,7 @@ struct disk {
 
     uint64_t inodes;
     uint64_t inode_limit, quota; /* 0 for none. */
+    bool may_refuse;             /* Its kind of filesystem says that it may have such limits. */
     bool foretells_inodes;       /* statvfs shows the limit. */
 
     enum damage_state damage;

@@ -1,17 +1,12 @@
 #include "tests/sim/kinds.h"
 
 #include "fs/base/util.h"
-#include "fs/heal/heal.h"
 #include "tests/sim/sim.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#ifdef HEAL_HAS_OFFLINE
 #define ALL_KINDS (BIT(KIND_COUNT) - 1)
-#else
-#define ALL_KINDS (BIT(KIND_COUNT) - 1 - BIT(KIND_OFFLINE))
-#endif
 
 static const char *const names[KIND_COUNT] = {
     [KIND_BASIC] = "basic",

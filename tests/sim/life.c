@@ -117,6 +117,7 @@ void life_add_disk(unsigned slot)
     struct disk *disk = &disks[__builtin_ctzll(~taken)];
 
     disk_format(disk, life.disk_bytes + (one_in(3) ? below(life.disk_bytes) : 0));
+    disk->may_refuse = life.may_be_limited;
     mounts[slot] = disk;
     trace("disk %td is at %s", disk - disks, life.locations[slot]);
 }
@@ -132,6 +133,7 @@ void life_create(const char *scratch)
     life.large = large;
     life.path = volume_file_init(scratch);
     life.tight = !large && one_in(4);
+    life.may_be_limited = !large && !life.tight && one_in(2);
     life.scale = large ? 1200 * KIB : life.tight ? 60 * KIB * (nodes - shape.r) : 64 * KIB;
     life.disk_bytes = large ? 256 * MIB : life.tight ? MIB + below(MIB / 4) : 12 * MIB;
     disk_format(&system_disk, 1024 * MIB);

@@ -16,9 +16,10 @@ struct life {
     const char *path;
     char locations[SLOTS][24];
     uint64_t disk_bytes;
-    size_t scale; /* Of writes. */
-    bool tight;   /* The files may not fit. */
-    bool large;   /* Long tails, and shards with several blocks to a sub-chunk. */
+    size_t scale;        /* Of writes. */
+    bool tight;          /* The files may not fit. */
+    bool may_be_limited; /* The disks are of a kind that can have quotas. */
+    bool large;          /* Long tails, and shards with several blocks to a sub-chunk. */
 
     struct store *store; /* These three are NULL while it is closed. */
     struct files *files;

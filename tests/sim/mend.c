@@ -15,7 +15,7 @@
 static void clear_faulty_nodes(void)
 {
     FOR_EACH_BIT (slot, life.members)
-        if (peek_any_faulty(life.store) && heal_node_clear(life.heal, life.locations[slot]))
+        if (peek_any_faulty(life.store) && heal_node_clear(life.heal, life.locations[slot], NULL))
             trace("cannot clear %s", life.locations[slot]);
 }
 

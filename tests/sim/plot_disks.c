@@ -156,7 +156,6 @@ void plot_lose_the_worst(void)
     life_open(true);
 }
 
-#ifdef HEAL_HAS_OFFLINE
 void plot_offline(void)
 {
     unsigned slot = any_of(life.members);
@@ -192,9 +191,3 @@ void plot_offline(void)
         fail("a node cannot be brought online again: %s", strerror(-err));
     claims_check_tolerance();
 }
-#else
-void plot_offline(void)
-{
-    fail("this build cannot take a node offline");
-}
-#endif
