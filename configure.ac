@@ -11,6 +11,21 @@ AC_PROG_CC
 AM_PROG_AR
 LT_INIT
 
+# A volume holds 64-bit times and sizes, whatever machine wrote it. A library's time_t may still be
+# the narrow one, so none is passed to a library: see fs/fuse/wire.h.
+AC_SUBST([WIDE_TYPES_CPPFLAGS], ["-D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64"])
+AC_MSG_CHECKING([for a 64-bit time_t and off_t])
+saved_cppflags=$CPPFLAGS
+CPPFLAGS="$WIDE_TYPES_CPPFLAGS $CPPFLAGS"
+AC_COMPILE_IFELSE([AC_LANG_PROGRAM([[#include <sys/types.h>
+    _Static_assert(sizeof(time_t) == 8 && sizeof(off_t) == 8, "too narrow");]])],
+    [AC_MSG_RESULT([yes])],
+    [AC_MSG_RESULT([no])
+     AC_MSG_ERROR([times after 2038 need a 64-bit time_t: use glibc 2.34 or later])])
+CPPFLAGS=$saved_cppflags
+AC_CHECK_FUNC([posix_spawn_file_actions_addclosefrom_np], [],
+    [AC_MSG_ERROR([posix_spawn_file_actions_addclosefrom_np is missing: use glibc 2.34 or later])])
+
 m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg.m4 is missing: install the Debian package pkgconf])])
 PKG_PROG_PKG_CONFIG
 AS_IF([test -z "$PKG_CONFIG"],
@@ -21,7 +36,7 @@ AC_DEFUN([PIGGY_NEED], [PKG_CHECK_MODULES([$1], [$2], [],
     [AC_MSG_ERROR([$2 is missing: install the Debian package $3])])])
 PIGGY_NEED([FUSE], [fuse3 >= 3.12], [libfuse3-dev])
 PIGGY_NEED([ISAL], [libisal], [libisal-dev])
-PIGGY_NEED([SQLITE], [sqlite3 >= 3.35], [libsqlite3-dev])
+PIGGY_NEED([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev])
 AC_CHECK_LIB([sqlite3], [sqlite3session_create], [:],
     [AC_MSG_ERROR([this SQLite lacks the session extension: install the Debian package libsqlite3-dev])],
     [$SQLITE_LIBS])

@@ -4,6 +4,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
+/* A narrower time_t would cut a row's times as it is read, and the next update would store that. */
+_Static_assert(sizeof(time_t) == sizeof(int64_t), "time_t needs 64 bits: define _TIME_BITS as 64");
+
 #define INODE_ARGS(i)                                                                              \
     SQL_ARGS(SQL_INT((i)->ino), SQL_INT((i)->generation), SQL_INT((i)->mode), SQL_INT((i)->uid),   \
              SQL_INT((i)->gid), SQL_INT((i)->nlink), SQL_INT((i)->rdev), SQL_INT((i)->size),       \

@@ -11,6 +11,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/spin.h"
 #include "fs/base/util.h"
+#include "fs/fuse/wire.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -163,7 +164,7 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
 
     if (needs_own_thread(loop, request)) {
         pass_turn(loop);
-        fuse_session_process_buf(loop->session, request);
+        wire_process(loop->session, request);
         return false;
     }
     loop->serving = number;
@@ -172,7 +173,7 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
         cond_wake(&loop->keeper);
         mutex_unlock(&loop->lock);
     }
-    fuse_session_process_buf(loop->session, request);
+    wire_process(loop->session, request);
     return atomic_compare_exchange_strong(&loop->serving, &number, 0);
 }
 

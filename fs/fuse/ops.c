@@ -8,13 +8,13 @@
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/files/acl.h"
+#include "fs/fuse/wire.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-#define CACHE_S (365.0 * 86400)
 #define WRITE_BYTES MIB
 #define BACKGROUND_REQUESTS 64
 #define SEEK_ROUNDS 16
@@ -47,7 +47,7 @@ static void reply_bytes(fuse_req_t req, int err, const void *data, size_t len)
 
 static void reply_attr(fuse_req_t req, int err, const struct stat *st)
 {
-    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_attr(req, st, CACHE_S));
+    (void)(err ? fuse_reply_err(req, -err) : wire_reply_attr(req, st));
 }
 
 static void reply_count(fuse_req_t req, int err, size_t count)
@@ -71,12 +71,6 @@ static void forget(struct ops_context *context, uint64_t ino, uint64_t holds)
         pool_run(context->reaper, reap, context);
 }
 
-static struct fuse_entry_param entry_param(const struct files_entry *entry)
-{
-    return (struct fuse_entry_param){entry->st.st_ino, entry->generation, entry->st, CACHE_S,
-                                     CACHE_S};
-}
-
 static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry)
 {
     struct ops_context *context = context_of(req);
@@ -85,9 +79,8 @@ static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry
         reply_status(req, err);
         return;
     }
-    struct fuse_entry_param param = entry_param(entry);
-    if (fuse_reply_entry(req, &param) && param.ino)
-        forget(context, param.ino, 1);
+    if (wire_reply_entry(req, entry) && entry->st.st_ino)
+        forget(context, entry->st.st_ino, 1);
 }
 
 static void note_access(fuse_req_t req, uint64_t ino)
@@ -168,7 +161,7 @@ static void op_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *fi
     reply_attr(req, files_getattr(files_of(req), ino, &st), &st);
 }
 
-static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *values, int to_set,
+static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *libfuse_values, int to_set,
                        struct fuse_file_info *file)
 {
     static const struct {
@@ -183,16 +176,17 @@ static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *values, int 
         {FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW, FILES_SET_MTIME},
     };
     unsigned fields = 0;
-    struct stat st;
+    struct stat values = wire_setattr_values(), st;
 
+    (void)libfuse_values; /* Its layout may not be ours. */
     (void)file;
     for (size_t i = 0; i < COUNT_OF(names); i++)
         fields |= to_set & names[i].fuse ? names[i].ours : 0;
     if (to_set & FUSE_SET_ATTR_ATIME_NOW)
-        values->st_atim.tv_nsec = UTIME_NOW;
+        values.st_atim.tv_nsec = UTIME_NOW;
     if (to_set & FUSE_SET_ATTR_MTIME_NOW)
-        values->st_mtim.tv_nsec = UTIME_NOW;
-    reply_attr(req, files_setattr(files_of(req), ino, fields, values, &st), &st);
+        values.st_mtim.tv_nsec = UTIME_NOW;
+    reply_attr(req, files_setattr(files_of(req), ino, fields, &values, &st), &st);
 }
 
 static void op_readlink(fuse_req_t req, fuse_ino_t ino)
@@ -306,7 +300,6 @@ static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_
 }
 
 struct listing {
-    fuse_req_t req;
     bool plus;
     char *data;
     size_t size, len;
@@ -317,26 +310,23 @@ struct listing {
 static bool add_entry(void *arg, const char *name, const struct files_entry *entry, uint64_t cookie)
 {
     struct listing *list = arg;
-    struct fuse_entry_param param = entry_param(entry);
     char *at = list->data + list->len;
     size_t room = list->size - list->len;
 
-    size_t len = list->plus
-                     ? fuse_add_direntry_plus(list->req, at, room, name, &param, (off_t)cookie)
-                     : fuse_add_direntry(list->req, at, room, name, &entry->st, (off_t)cookie);
+    size_t len = wire_add_name(at, room, list->plus, name, entry, cookie);
     if (len > room)
         return false;
     list->len += len;
     if (list->plus && strcmp(name, ".") != 0 && strcmp(name, "..") != 0) {
         list->held = mem_grow(list->held, list->held_count, sizeof *list->held);
-        list->held[list->held_count++] = param.ino;
+        list->held[list->held_count++] = entry->st.st_ino;
     }
     return true;
 }
 
 static void list_dir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie, bool plus)
 {
-    struct listing list = {req, plus, mem_resize(NULL, size + 1, 1), size, 0, NULL, 0};
+    struct listing list = {plus, mem_resize(NULL, size + 1, 1), size, 0, NULL, 0};
     struct ops_context *context = context_of(req);
 
     int err = files_readdir(context->files, dir, (uint64_t)cookie, plus, add_entry, &list);

@@ -234,7 +234,7 @@ static struct node_io *submit_range(struct node *node, enum op op, enum lane lan
     struct node_io *io = io_new(op, lane, &slice, 1);
 
     io->job.request.offset = offset;
-    if ((offset | slice.offset | slice.len) % BUF_ALIGN || offset > INT64_MAX - slice.len)
+    if ((offset | slice.offset | slice.len) % BUF_ALIGN || offset > (uint64_t)INT64_MAX - slice.len)
         return refuse(io, -EINVAL, "the range is not made of whole blocks");
     return submit_named(node, io, name);
 }

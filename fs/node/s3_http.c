@@ -187,10 +187,14 @@ static bool take_header(const char *line, const char *name, char *value, size_t 
     return true;
 }
 
+/* Not curl_getdate, whose time_t may have 32 bits where ours has 64. The locale is "C". */
 static time_t parse_date(const char *text)
 {
-    time_t date = curl_getdate(text, NULL);
+    struct tm fields = {0};
 
+    if (!strptime(text, "%a, %d %b %Y %H:%M:%S GMT", &fields))
+        return 0;
+    time_t date = timegm(&fields);
     return date < 0 ? 0 : date;
 }
 

@@ -1,0 +1,112 @@
+#include "fs/fuse/wire.h"
+
+#include <assert.h>
+#include <dirent.h>
+#include <linux/fuse.h>
+#include <string.h>
+
+#define CACHE_S (UINT64_C(365) * 86400)
+
+static _Thread_local const struct fuse_buf *current_request;
+
+void wire_process(struct fuse_session *session, const struct fuse_buf *request)
+{
+    current_request = request;
+    fuse_session_process_buf(session, request);
+    current_request = NULL;
+}
+
+/* The kernel's seconds are declared unsigned, and hold a signed number. */
+static struct timespec time_from_kernel(uint64_t seconds, uint32_t nanoseconds)
+{
+    return (struct timespec){.tv_sec = (int64_t)seconds, .tv_nsec = (long)nanoseconds};
+}
+
+struct stat wire_setattr_values(void)
+{
+    /* libfuse leaves a request in a pipe only if it is longer than a page. */
+    assert(current_request && !(current_request->flags & FUSE_BUF_IS_FD));
+    const struct fuse_in_header *head = current_request->mem;
+    assert(head->opcode == FUSE_SETATTR);
+    const struct fuse_setattr_in *in = (const struct fuse_setattr_in *)(head + 1);
+
+    return (struct stat){
+        .st_mode = in->mode,
+        .st_uid = in->uid,
+        .st_gid = in->gid,
+        .st_size = (off_t)in->size,
+        .st_atim = time_from_kernel(in->atime, in->atimensec),
+        .st_mtim = time_from_kernel(in->mtime, in->mtimensec),
+    };
+}
+
+static struct fuse_attr attr_for_kernel(const struct stat *st)
+{
+    return (struct fuse_attr){
+        .ino = st->st_ino,
+        .size = (uint64_t)st->st_size,
+        .blocks = (uint64_t)st->st_blocks,
+        .atime = (uint64_t)st->st_atim.tv_sec,
+        .mtime = (uint64_t)st->st_mtim.tv_sec,
+        .ctime = (uint64_t)st->st_ctim.tv_sec,
+        .atimensec = (uint32_t)st->st_atim.tv_nsec,
+        .mtimensec = (uint32_t)st->st_mtim.tv_nsec,
+        .ctimensec = (uint32_t)st->st_ctim.tv_nsec,
+        .mode = st->st_mode,
+        .nlink = (uint32_t)st->st_nlink,
+        .uid = st->st_uid,
+        .gid = st->st_gid,
+        .rdev = (uint32_t)st->st_rdev,
+        .blksize = (uint32_t)st->st_blksize,
+    };
+}
+
+static struct fuse_entry_out entry_for_kernel(const struct files_entry *entry)
+{
+    return (struct fuse_entry_out){
+        .nodeid = entry->st.st_ino,
+        .generation = entry->generation,
+        .entry_valid = CACHE_S,
+        .attr_valid = CACHE_S,
+        .attr = attr_for_kernel(&entry->st),
+    };
+}
+
+int wire_reply_attr(fuse_req_t req, const struct stat *st)
+{
+    struct fuse_attr_out out = {.attr_valid = CACHE_S, .attr = attr_for_kernel(st)};
+
+    return fuse_reply_buf(req, (const char *)&out, sizeof out);
+}
+
+int wire_reply_entry(fuse_req_t req, const struct files_entry *entry)
+{
+    struct fuse_entry_out out = entry_for_kernel(entry);
+
+    return fuse_reply_buf(req, (const char *)&out, sizeof out);
+}
+
+size_t wire_add_name(char *out, size_t room, bool plus, const char *name,
+                     const struct files_entry *entry, uint64_t cookie)
+{
+    struct fuse_dirent dirent = {
+        .ino = entry->st.st_ino,
+        .off = cookie,
+        .namelen = (uint32_t)strlen(name),
+        .type = IFTODT(entry->st.st_mode),
+    };
+    size_t dirent_at = plus ? offsetof(struct fuse_direntplus, dirent) : 0;
+    size_t name_at = dirent_at + FUSE_NAME_OFFSET;
+    size_t len = FUSE_DIRENT_ALIGN(name_at + dirent.namelen);
+
+    if (len > room)
+        return len;
+    memset(out, 0, len);
+    if (plus) {
+        struct fuse_entry_out attributes = entry_for_kernel(entry);
+        memcpy(out, &attributes, sizeof attributes);
+    }
+    memcpy(out + dirent_at, &dirent, FUSE_NAME_OFFSET);
+    memcpy(out + name_at, name, dirent.namelen);
+    return len;
+}
