@@ -32,5 +32,7 @@ include tests/unit/files.mk
 include tests/mounted/posix.mk
 include tests/sim/local.mk
 include tests/unit/store.mk
+include tests/unit/races.mk
+include tests/fixtures/local.mk
 include tests/fuzz/local.mk
 include tests/mounted/reliability.mk

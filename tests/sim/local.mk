@@ -38,7 +38,13 @@ MUTATIONS =
 check-sim: tests/sim/sim$(EXEEXT)
 	tests/sim/sim --faults $(SIM_FAULTS) --jobs $(SIM_JOBS)
 
-check-sim-mutations: tests/sim/sim$(EXEEXT)
-	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS) -- \
-		$(COMPILE) -w $(tests_sim_sim_LDFLAGS) $(LDFLAGS) {} $(tests_sim_sim_OBJECTS) \
-		$(tests_sim_sim_LDADD) $(S3_LIBS) $(LIBS)
+# The programs that a mutation can name, and how one is linked with a mutated source file, {}.
+MUTATION_CATCHERS = tests/sim/sim tests/unit/format1_bytes_test tests/unit/format1_volumes_test \
+	tests/unit/races_test
+mutant_link = $(COMPILE) -w $(AM_LDFLAGS) $($(1)_LDFLAGS) $(LDFLAGS) {} $($(1)_OBJECTS) \
+	$($(1)_LDADD) $(S3_LIBS) $(LIBS)
+
+check-sim-mutations: $(MUTATION_CATCHERS:=$(EXEEXT))
+	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS) \
+		$(foreach program,$(MUTATION_CATCHERS), \
+			-- $(program) $(call mutant_link,$(subst /,_,$(program))))

@@ -1,18 +1,31 @@
-"""Show that the simulation can fail: break the product in one way at a time, and see it caught.
+"""Show that the tests can fail: break the product in one way at a time, and see it caught.
 
 Run by `make check-sim-mutations`, in the build directory. A mutation is a sync that the simulated
-disks ignore, or a copy of one source file with one passage replaced. After `--` comes the
-command that builds the simulation with such a copy, `{}`.
+disks ignore, or a copy of one source file with passages replaced. The simulation must catch it,
+unless it names other test programs. After each `--` come a program's name and the command that
+builds it with such a copy, `{}`.
 """
 
 import argparse
+import os
 import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 SOURCE = Path(__file__).resolve().parents[2]
+SIMULATION = "tests/sim/sim"
+FORMAT_TESTS = ["tests/unit/format1_bytes_test", "tests/unit/format1_volumes_test"]
+RACE_TESTS = ["tests/unit/races_test"]
+
+
+class Mutation(NamedTuple):
+    path: str
+    replacements: dict[str, str]  # What takes the place of each passage.
+    programs: list[str]  # Every one of them must catch it.
+
 
 SYNCS = [
     "shard", "shard-directory", "new-subdirectory", "journal-append", "journal-directory",
@@ -63,12 +76,53 @@ EDITS = [
      "(found->has_root || on_its_disk(entry, found))", "(on_its_disk(entry, found) || true)"),
 ]
 
+# What the simulation cannot see: it has one thread, and reads only what the same code wrote.
+BEYOND_SIMULATION = {
+    "swap-root-fields": Mutation("fs/store/root.c", {
+        "write_uint(&out, root->generation, 8);": "write_uint(&out, root->shard_bytes, 8);",
+        "write_uint(&out, root->shard_bytes, 8);": "write_uint(&out, root->generation, 8);",
+        "out->generation = read_uint": "out->shard_bytes = read_uint",
+        "out->shard_bytes = read_uint": "out->generation = read_uint",
+    }, FORMAT_TESTS),
+    "swap-checkpoint-tables": Mutation("meta/schema.c", {
+        '"symlink"': '"xattr"',
+        '"xattr"': '"symlink"',
+    }, FORMAT_TESTS),
+    "swap-inode-columns": Mutation("meta/inode.c", {
+        "SQL_INT((i)->uid)": "SQL_INT((i)->gid)",
+        "SQL_INT((i)->gid)": "SQL_INT((i)->uid)",
+        ".uid = (uint32_t)": ".gid = (uint32_t)",
+        ".gid = (uint32_t)": ".uid = (uint32_t)",
+    }, FORMAT_TESTS),
+    "reap-under-readers": Mutation("fs/store/segments.c", {
+        "while (store->readers[side])": "while (0)",
+    }, RACE_TESTS),
+    "shards-in-flight-not-marked": Mutation("fs/store/segments.c", {
+        "mark_writing(store, id, true);": "",
+    }, RACE_TESTS),
+    "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
+        "x->margin - y->margin": "y->margin - x->margin",
+    }, RACE_TESTS),
+    "no-bound-on-unsealed-memory": Mutation("fs/store/admit.c", {
+        "sealing > limit": "0",
+    }, RACE_TESTS),
+}
 
-def mutate(path: str, old: str, new: str) -> str:
-    text = (SOURCE / path).read_text()
-    if text.count(old) != 1:
-        sys.exit(f"{path} holds {old!r} {text.count(old)} times, not once: update the mutation")
-    return text.replace(old, new)
+
+def mutate(mutation: Mutation) -> str:
+    """All passages are replaced at once, so that two can change places."""
+    text = (SOURCE / mutation.path).read_text()
+    for old in mutation.replacements:
+        if text.count(old) != 1:
+            sys.exit(f"{mutation.path} holds {old!r} {text.count(old)} times, not once: "
+                     "update the mutation")
+    passages = "|".join(map(re.escape, mutation.replacements))
+    return re.sub(passages, lambda match: mutation.replacements[match[0]], text)
+
+
+def report(name: str, verdicts: list[str]) -> bool:
+    print(f"{name:32}{verdicts[0] if verdicts else 'NOT CAUGHT'}", flush=True)
+    return bool(verdicts)
 
 
 def caught(name: str, command: list[str], faults: int) -> bool:
@@ -76,8 +130,16 @@ def caught(name: str, command: list[str], faults: int) -> bool:
     verdicts = [line for line in run.stderr.splitlines() if line.startswith("seed ")]
     if run.returncode and not verdicts:
         sys.exit(f"{name}: the simulation did not run:\n{run.stderr}")
-    print(f"{name:32}{verdicts[0] if verdicts else 'NOT CAUGHT'}", flush=True)
-    return bool(verdicts)
+    return report(name, verdicts)
+
+
+def failed_cases(program: str) -> list[str]:
+    run = subprocess.run([program], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+                         errors="replace", env={**os.environ, "srcdir": str(SOURCE)})
+    cases = re.findall(r"^\[ +FAILED +\] (test_\w+)$", run.stdout, re.MULTILINE)
+    if run.returncode and not cases:
+        sys.exit(f"{program} did not run:\n{run.stdout}")
+    return cases
 
 
 def build(command: list[str], text: str, directory: Path) -> str:
@@ -89,26 +151,52 @@ def build(command: list[str], text: str, directory: Path) -> str:
     return program
 
 
+def caught_by(program: str, name: str, command: list[str], text: str, faults: int) -> bool:
+    with tempfile.TemporaryDirectory() as directory:
+        mutant = build(command, text, Path(directory))
+        if program == SIMULATION:
+            return caught(name, [mutant], faults)
+        return report(name, [f"{Path(program).name}: {case}" for case in failed_cases(mutant)])
+
+
+def split_at_dashes(words: list[str]) -> list[list[str]]:
+    groups: list[list[str]] = [[]]
+    for word in words:
+        if word == "--":
+            groups.append([])
+        else:
+            groups[-1].append(word)
+    return groups
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the mutations to try (all)")
     parser.add_argument("--faults", type=int, default=20000, help="give up on one after this many")
-    split = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
-    args = parser.parse_args(sys.argv[1:split])
-    texts = {name: mutate(path, old, new) for name, path, old, new in EDITS}
+    own, *builds = split_at_dashes(sys.argv[1:])
+    args = parser.parse_args(own)
+    commands = {program: command for program, *command in builds}
+    mutations = {name: Mutation(path, {old: new}, [SIMULATION]) for name, path, old, new in EDITS}
+    mutations.update(BEYOND_SIMULATION)
+    texts = {name: mutate(mutation) for name, mutation in mutations.items()}
     syncs = {f"no-sync-{kind}": kind for kind in SYNCS}
     names = args.names or [*syncs, *texts]
     if unknown := set(names) - {*syncs, *texts}:
         parser.error(f"no such mutation: {', '.join(sorted(unknown))}")
 
+    # A test that fails anyway would seem to catch everything.
+    needed = {program for name in names if name in texts for program in mutations[name].programs}
+    for program in sorted(needed - {SIMULATION}):
+        if cases := failed_cases(program):
+            sys.exit(f"{program} fails without a mutation: {cases[0]}")
+
     count = 0
     for name in names:
         if name in syncs:
-            count += caught(name, ["tests/sim/sim", "--drop-sync", syncs[name]], args.faults)
-            continue
-        with tempfile.TemporaryDirectory() as directory:
-            program = build(sys.argv[split + 1:], texts[name], Path(directory))
-            count += caught(name, [program], args.faults)
+            count += caught(name, [SIMULATION, "--drop-sync", syncs[name]], args.faults)
+        else:
+            count += all(caught_by(program, name, commands[program], texts[name], args.faults)
+                         for program in mutations[name].programs)
     print(f"{count} of {len(names)} mutations were caught")
     return count != len(names)
 

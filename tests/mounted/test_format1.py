@@ -1,0 +1,110 @@
+"""The volumes that 0.1.0 wrote, in tests/fixtures/format1, mounted and recovered as a user would.
+Their roots name nodes under /var/local, so each test has a /var/local of its own."""
+
+import contextlib
+import json
+import os
+import re
+import sqlite3
+import sys
+from pathlib import Path
+
+import harness
+from sandbox import Sandbox
+
+FIXTURES = harness.SOURCE / "tests" / "fixtures" / "format1"
+NAMES = ["closed", "killed", "checkpoint", "members"]
+MADE_IN = Path("/var/local/format1")
+
+sys.path.append(str(FIXTURES))
+from listing import listing  # noqa: E402
+
+
+class Format1(harness.Case):
+    maxDiff = None
+
+    def setUp(self):
+        super().setUp()
+        harness.need_fuse()
+        self.sandbox = Sandbox(self)
+        self.disk = self.directory("disk")
+        self.sandbox.run("mount", "--bind", self.disk, MADE_IN.parent)
+        self.home = self.disk / MADE_IN.name
+
+    def unpack(self, name):
+        """The volume file gets a path of its own, since a daemon is found by that."""
+        harness.run("rm", "-rf", self.home)
+        self.home.mkdir()
+        harness.run("tar", "-C", self.home, "-xzmf", FIXTURES / f"{name}.tgz")
+        self.path, self.point = self.directory(name) / "volume.db", self.directory("mnt")
+        self.manifest = (FIXTURES / f"{name}.manifest").read_text(encoding="utf-8")
+        self.nodes = sorted(MADE_IN / node.name for node in self.home.glob("n?"))
+
+    def take_volume_file(self):
+        for file in self.home.glob("volume.db*"):
+            file.rename(self.path.with_name(file.name))
+
+    def piggyfs(self, *args, **options):
+        return self.sandbox.run(harness.PIGGYFS, *args, **options)
+
+    @contextlib.contextmanager
+    def mounted(self, *options):
+        self.piggyfs("mount", self.path, self.point, *options)
+        yield Path(f"/proc/{self.sandbox.enter[-1]}/root{self.point}")
+        self.piggyfs("unmount", self.point)
+
+    def assert_whole_and_writable(self):
+        with self.mounted() as top:
+            self.assertEqual(listing(top), self.manifest)
+            space, named = os.statvfs(top), set(re.findall(r" ino=\d+", self.manifest))
+            self.assertEqual(space.f_files - space.f_ffree, len(named), "an orphan was kept")
+            harness.write_random(top / "new", 50_000)
+            (top / "first" / "plain").unlink()
+            changed = listing(top)
+            self.piggyfs("repair", self.path)
+        self.piggyfs("fsck", "--deep", self.path)
+        with self.mounted("-o", "ro") as top:
+            self.assertEqual(listing(top), changed)
+
+    def test_each_mounts_from_its_volume_file(self):
+        for name in NAMES:
+            with self.subTest(name):
+                self.unpack(name)
+                self.take_volume_file()
+                self.assert_whole_and_writable()
+
+    def test_each_is_recovered_from_its_nodes(self):
+        for name in NAMES:
+            with self.subTest(name):
+                self.unpack(name)
+                self.piggyfs("recover", self.path, *self.nodes)
+                self.assert_whole_and_writable()
+
+    def test_each_is_recovered_with_two_nodes_lost(self):
+        for name in NAMES:
+            with self.subTest(name):
+                self.unpack(name)
+                harness.run("rm", "-r", self.home / "n0", self.home / "n1")
+                self.piggyfs("recover", self.path, *self.nodes[2:])
+                self.assert_whole_and_writable()
+
+    def test_nodes_keep_their_states(self):
+        self.unpack("members")
+        self.take_volume_file()
+        status = json.loads(self.piggyfs("status", "--json", self.path, code=(0, 1)).stdout)
+        states = {Path(node["path"]).name: node["state"] for node in status["nodes"]}
+        self.assertEqual((states["n0"], states["n1"], states["n3"]), ("ok", "faulty", "draining"))
+
+    def test_a_new_volume_file_has_the_same_tables(self):
+        def columns(path):
+            with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+                return db.execute(
+                    "SELECT t.name, c.cid, c.name, c.type, c.pk FROM sqlite_master t,"
+                    " pragma_table_info(t.name) c WHERE t.type = 'table' ORDER BY 1, 2").fetchall()
+
+        self.unpack("closed")
+        self.assertEqual(columns(self.volume(3).path), columns(self.home / "volume.db"))
+
+
+if __name__ == "__main__":
+    harness.main()
