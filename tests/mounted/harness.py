@@ -454,6 +454,11 @@ class _Result(unittest.TextTestResult):
         super().startTest(test)
         self._before = (time.monotonic(), len(self.errors + self.failures), len(self.skipped))
 
+    def addSkip(self, test, reason):
+        super().addSkip(test, reason)
+        if not isinstance(test, unittest.TestCase):  # A whole class or module, which never starts.
+            self.stream.writeln(f"[  SKIPPED ] {test.id().split()[-1].strip('()')}: {reason}")
+
     def stopTest(self, test):
         super().stopTest(test)
         began, faults, skips = self._before

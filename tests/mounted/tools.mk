@@ -8,6 +8,7 @@ MOUNTED_TESTS += $(SIZED_TESTS) \
 	tests/mounted/test_system.py \
 	tests/mounted/test_daemon.py \
 	tests/mounted/test_cli.py \
+	tests/mounted/test_skips.py \
 	tests/mounted/test_harness.py
 EXTRA_DIST += tests/mounted/sandbox.py tests/mounted/test_install.py tests/mounted/workload.py
 
