@@ -187,15 +187,20 @@ static bool take_header(const char *line, const char *name, char *value, size_t 
     return true;
 }
 
-/* Not curl_getdate, whose time_t may have 32 bits where ours has 64. The locale is "C". */
+/* Any of HTTP's three forms. curl_getdate's time_t may have 32 bits where ours has 64. */
 static time_t parse_date(const char *text)
 {
-    struct tm fields = {0};
+    static const char *const forms[] = {"%a, %d %b %Y %T GMT", "%A, %d-%b-%y %T GMT",
+                                        "%a %b %d %T %Y"};
 
-    if (!strptime(text, "%a, %d %b %Y %H:%M:%S GMT", &fields))
-        return 0;
-    time_t date = timegm(&fields);
-    return date < 0 ? 0 : date;
+    for (size_t i = 0; i < COUNT_OF(forms); i++) {
+        struct tm fields = {0};
+        if (strptime(text, forms[i], &fields)) {
+            time_t date = timegm(&fields);
+            return date < 0 ? 0 : date;
+        }
+    }
+    return 0;
 }
 
 static size_t on_header(char *data, size_t size, size_t count, void *arg)
