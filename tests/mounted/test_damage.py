@@ -117,7 +117,8 @@ class Mending(faults.Case):
         left = sum(path.read_bytes() != data for path, data in zip(shards, sound))
         self.assertGreater(left, 0)
 
-        faults.flip(shards[0], BLOCK)
+        # On another node, since the first is suspect by now, and is read again from its start.
+        faults.flip(min(faults.shards_in(volume.nodes[1]), key=lambda path: path.name), BLOCK)
         volume.mount("norepair")
         self.assertEqual(volume.json("scrub")["errors_fixed"], left)
         self.assertEqual(volume.json("scrub")["errors_fixed"], 1)
