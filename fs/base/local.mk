@@ -8,5 +8,6 @@ fs_base_libbase_la_SOURCES = \
 	fs/base/map.c fs/base/map.h \
 	fs/base/pool.c fs/base/pool.h \
 	fs/base/rng.c fs/base/rng.h \
+	fs/base/size.c fs/base/size.h \
 	fs/base/spin.c fs/base/spin.h \
 	fs/base/util.c fs/base/util.h
