@@ -12,10 +12,15 @@
 #include <errno.h>
 #include <stdlib.h>
 
-static int member_at(struct store *store, const char *canonical)
+/* A bucket may be named without its size, or with another. */
+static int member_at(struct store *store, const char *location)
 {
+    int id = -1;
+
     mutex_lock(&store->state);
-    int id = root_find_location(&store->root, canonical);
+    FOR_EACH_BIT (other, root_members(&store->root))
+        if (node_same_place(store->root.members[other].location, location))
+            id = (int)other;
     mutex_unlock(&store->state);
     return id;
 }
@@ -214,11 +219,11 @@ int presence_move(struct heal *heal, unsigned id, const char *location)
 {
     struct store *store = heal->store;
     struct root_member *entry = &store->root.members[id];
-    bool spare;
+    bool same_place = member_at(store, location) == (int)id, spare = true;
 
     /* What lies there may be an old copy, so it counts for nothing until it has been listed. */
     int err = scan_members(heal, 0, NULL);
-    if (!err)
+    if (!err && !same_place)
         err = can_do_without(heal, id, &spare);
     if (!err && !spare)
         err = log_fail(-EIO,
@@ -229,7 +234,7 @@ int presence_move(struct heal *heal, unsigned id, const char *location)
         return err;
 
     mutex_lock(&store->admin);
-    if (members_sets(store).up & BIT(id))
+    if (!same_place && (members_sets(store).up & BIT(id)))
         log_warn("%s is a second copy of this node now, and is left alone", entry->location);
     mutex_lock(&store->state);
     members_save_flags_locked(store);

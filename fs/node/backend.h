@@ -88,6 +88,7 @@ struct backend {
     void (*close)(void *state);
     void (*close_idle_files)(void *state); /* When descriptors are short. May be NULL. */
     int (*run[OP_COUNT])(void *state, struct request *request); /* NULL where not supported. */
+    bool (*known_free)(void *state, uint64_t *bytes); /* See node_known_free. May be NULL. */
 };
 
 extern const struct backend dir_backend;

@@ -1,11 +1,15 @@
 #include "fs/node/bucket.h"
 
+#include "fs/base/size.h"
 #include "fs/base/util.h"
 
 #include <ctype.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 #define SCHEME "s3://"
+#define SIZE_KEY "size="
 #define WORD "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_"
 
 bool bucket_named(const char *location)
@@ -78,6 +82,19 @@ static const char *parse_prefix(const char *text, const char *end, struct bucket
     return NULL;
 }
 
+static const char *parse_size(const char *text, size_t len, struct bucket *out)
+{
+    char value[32];
+
+    if (out->size_bytes)
+        return "an option is given twice";
+    if (!copy(value, sizeof value, text, len) || !size_parse(value, &out->size_bytes))
+        return "a size is written like size=500G or size=1.5T";
+    if (out->size_bytes < MIB)
+        return "a size must be 1M or more: give its unit, as in size=500G";
+    return NULL;
+}
+
 static const char *parse_option(const char *text, size_t len, struct bucket *out)
 {
     const struct {
@@ -90,6 +107,8 @@ static const char *parse_option(const char *text, size_t len, struct bucket *out
         {"region=", out->region, sizeof out->region},
     };
 
+    if (!strncmp(text, SIZE_KEY, strlen(SIZE_KEY)))
+        return parse_size(text + strlen(SIZE_KEY), len - strlen(SIZE_KEY), out);
     for (size_t i = 0; i < COUNT_OF(options); i++) {
         size_t skip = strlen(options[i].key);
 
@@ -101,8 +120,8 @@ static const char *parse_option(const char *text, size_t len, struct bucket *out
                    ? NULL
                    : "an option's value is empty or too long";
     }
-    return "the only options are endpoint=URL, profile=NAME and region=NAME; keys belong in a "
-           "profile or in the environment";
+    return "the only options are endpoint=URL, profile=NAME, region=NAME and size=SIZE; keys "
+           "belong in a profile or in the environment";
 }
 
 const char *bucket_parse(const char *location, struct bucket *out)
@@ -130,13 +149,30 @@ const char *bucket_parse(const char *location, struct bucket *out)
     return wrong ? wrong : bucket_check_region(out->region);
 }
 
+/* In the largest unit that loses nothing. "" for no size. */
+static void format_size(uint64_t bytes, char *text, size_t size)
+{
+    char unit[2] = "";
+
+    text[0] = '\0';
+    if (!bytes)
+        return;
+    for (const char *prefix = SIZE_PREFIXES; *prefix && bytes % KIB == 0; prefix++) {
+        bytes /= KIB;
+        unit[0] = *prefix;
+    }
+    snprintf(text, size, "%" PRIu64 "%s", bytes, unit);
+}
+
 char *bucket_format(const struct bucket *bucket)
 {
-    const char *keys[] = {"endpoint=", "profile=", "region="};
-    const char *values[] = {bucket->endpoint, bucket->profile, bucket->region};
-    char text[sizeof *bucket + 64];
+    char size[24];
+    const char *keys[] = {"endpoint=", "profile=", "region=", SIZE_KEY};
+    const char *values[] = {bucket->endpoint, bucket->profile, bucket->region, size};
+    char text[sizeof *bucket + 96];
     char separator = '?';
 
+    format_size(bucket->size_bytes, size, sizeof size);
     char *end = stpcpy(stpcpy(stpcpy(stpcpy(text, SCHEME), bucket->name), "/"), bucket->prefix);
     *--end = '\0';
     for (size_t i = 0; i < COUNT_OF(keys); i++)

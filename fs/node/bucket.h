@@ -1,13 +1,16 @@
-/* The location of an S3 node: s3://BUCKET/PREFIX?endpoint=URL&profile=NAME&region=NAME. */
+/* The location of an S3 node: s3://BUCKET/PREFIX?endpoint=URL&profile=NAME&region=NAME, and
+ * &size=SIZE. */
 #ifndef FS_NODE_BUCKET_H
 #define FS_NODE_BUCKET_H
 
 #include <stdbool.h>
+#include <stdint.h>
 
 struct bucket {
     char name[256];
     char prefix[896]; /* "", or ends in a slash. With an object's name it fits in a key. */
     char endpoint[512], profile[128], region[64]; /* "" where not given. */
+    uint64_t size_bytes;                          /* How much the node may hold; 0 for no limit. */
 };
 
 bool bucket_named(const char *location);

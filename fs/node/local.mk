@@ -16,13 +16,19 @@ fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/sys_room
 if HAVE_S3
 fs_node_libnode_la_SOURCES += \
 	fs/node/s3.c \
+	fs/node/s3_ballast.c fs/node/s3_ballast.h \
 	fs/node/s3_client.c fs/node/s3_client.h \
 	fs/node/s3_condition.c fs/node/s3_condition.h \
 	fs/node/s3_config.c fs/node/s3_config.h \
 	fs/node/s3_holder.c fs/node/s3_holder.h \
 	fs/node/s3_http.c fs/node/s3_http.h \
+	fs/node/s3_ini.c fs/node/s3_ini.h \
 	fs/node/s3_lease.c fs/node/s3_lease.h \
+	fs/node/s3_list.c fs/node/s3_list.h \
+	fs/node/s3_profile.c fs/node/s3_profile.h \
+	fs/node/s3_range.c fs/node/s3_range.h \
 	fs/node/s3_sign.c fs/node/s3_sign.h \
+	fs/node/s3_usage.c fs/node/s3_usage.h \
 	fs/node/s3_xml.c fs/node/s3_xml.h
 else
 fs_node_libnode_la_SOURCES += fs/node/s3_absent.c

@@ -169,3 +169,8 @@ bool node_contains(const char *outer, const char *inner)
     size_t len = strcmp(outer, "/") ? strlen(outer) : 0;
     return !strncmp(outer, inner, len) && (!inner[len] || inner[len] == '/');
 }
+
+bool node_same_place(const char *a, const char *b)
+{
+    return node_contains(a, b) && node_contains(b, a);
+}

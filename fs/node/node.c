@@ -140,6 +140,11 @@ struct node_counts node_counts(struct node *node)
                                 node->meter.written_bytes, node->meter.refusals};
 }
 
+bool node_known_free(struct node *node, uint64_t *bytes)
+{
+    return node->backend->known_free && node->backend->known_free(node->state, bytes);
+}
+
 bool node_take_hang(struct node *node)
 {
     return queue_take_hang(node->queue);

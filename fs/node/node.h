@@ -97,6 +97,9 @@ int node_canonical_in_time(const char *location, const struct node_options *opti
 /* Whether canonical location `inner` is `outer` or lies inside it. */
 bool node_contains(const char *outer, const char *inner);
 
+/* Whether two locations are one, but for the size that a bucket is given. */
+bool node_same_place(const char *a, const char *b);
+
 /* Does no I/O, and fails only for want of threads. A location that cannot work fails its probes. */
 int node_open(const char *location, const struct node_options *options, struct node **out);
 
@@ -107,6 +110,9 @@ void node_close(struct node *node);
 const char *node_location(const struct node *node);
 struct node_traits node_traits(const struct node *node);
 struct node_counts node_counts(struct node *node);
+
+/* What a probe would give as free_bytes, if that is known without I/O: for a bucket with a size. */
+bool node_known_free(struct node *node, uint64_t *bytes);
 
 /* Whether a request has missed the deadline since this was last called. */
 bool node_take_hang(struct node *node);

@@ -2,28 +2,36 @@
 #include "fs/base/clock.h"
 #include "fs/node/s3_condition.h"
 #include "fs/node/s3_lease.h"
-#include "fs/node/s3_sign.h"
+#include "fs/node/s3_list.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define BUCKET_BYTES BIT(50) /* A bucket has no size: this stands for one. */
+#define BUCKET_BYTES BIT(50) /* Stands for the size of a bucket that was given none. */
 #define POLL_MS 15000
 
 /* Looking for the label before every put would double the requests. */
 #define LABEL_TRUST_MS 2000
 
+/* A mount looks at a node just before it takes hold of it, and need not list it twice. */
+#define COUNT_TRUST_MS 10000
+
+#define LAPSES 3 /* How often one request is begun again because a pause outlasted the lease. */
+
 struct s3 {
-    const char *location;
+    uint64_t disk; /* See node_probe. */
     struct s3_client client;
     struct lease lease;
+    struct usage usage;
+    struct ballast ballast;
     bool attached; /* These two change only in requests that run alone. */
     enum node_hold hold;
     atomic_uint_fast64_t label_seen_ms; /* 0 if it may be gone. */
+    atomic_bool labelled;               /* When it was last looked for. */
 };
 
-/* With no text to keep, and only the errors of node.h. */
+/* With no text to keep. */
 static int perform(struct s3 *s3, struct request *request, struct s3_call *call)
 {
     bool replaces = !strcmp(call->http.method, "PUT") && !strchr(call->name, '/');
@@ -31,7 +39,7 @@ static int perform(struct s3 *s3, struct request *request, struct s3_call *call)
 
     free(call->reply.text.data);
     call->reply.text = (struct writer){0};
-    return err == -ENOLCK ? -ENODEV : err;
+    return err;
 }
 
 /* A GET, since the answer to a HEAD cannot tell a missing key from a missing bucket. A node that is
@@ -46,6 +54,31 @@ static int find_label(struct s3 *s3, struct request *request)
     int err = perform(s3, request, &call);
     buf_unref(call.http.into.buf);
     s3->label_seen_ms = err ? 0 : began;
+
+    /* A label that has come or gone means that the node was made, or wiped. */
+    bool answered = !err || err == -ENOENT;
+    if (answered && atomic_exchange(&s3->labelled, !err) != !err) {
+        usage_doubt(&s3->usage, 0);
+        ballast_doubt(&s3->ballast, request);
+    }
+    return err;
+}
+
+static int measure(struct s3 *s3, struct request *request, struct node_probe *probe)
+{
+    uint64_t size_bytes = s3->client.bucket.size_bytes;
+    int err = 0;
+
+    if (!size_bytes) {
+        probe->free_bytes = probe->total_bytes = BUCKET_BYTES;
+        return 0;
+    }
+    probe->total_bytes = size_bytes;
+
+    /* Another probe may begin a new count as soon as ours has ended. */
+    do
+        err = usage_count(&s3->usage, request);
+    while (!err && !usage_free_bytes(&s3->usage, &probe->free_bytes));
     return err;
 }
 
@@ -53,18 +86,30 @@ static int s3_probe(void *state, struct request *request)
 {
     struct s3 *s3 = state;
     struct node_probe *probe = request->probe;
-    size_t len = strlen(s3->location);
 
     int err = find_label(s3, request);
     if (err && err != -ENOENT)
         return err;
     probe->exists = true;
     probe->labelled = !err;
-    probe->attached = s3->attached && (s3->hold != NODE_HOLD_EXCLUSIVE || lease_stands(&s3->lease));
-    probe->disk = BIT(63) | (uint64_t)crc32c(0, s3->location, len / 2) << 31;
-    probe->disk ^= crc32c(0, s3->location, len);
-    probe->free_bytes = probe->total_bytes = BUCKET_BYTES;
-    return 0;
+    probe->disk = s3->disk;
+    err = measure(s3, request, probe);
+    if (err)
+        return err;
+
+    probe->attached = s3->attached;
+    if (s3->attached && s3->hold == NODE_HOLD_EXCLUSIVE) {
+        err = lease_revive(&s3->lease, request);
+        probe->attached = lease_stands(&s3->lease);
+    }
+    return is_host_shortage(err) ? err : 0;
+}
+
+static bool s3_known_free(void *state, uint64_t *bytes)
+{
+    struct s3 *s3 = state;
+
+    return usage_free_bytes(&s3->usage, bytes);
 }
 
 static int s3_attach(void *state, struct request *request)
@@ -75,6 +120,8 @@ static int s3_attach(void *state, struct request *request)
     s3->label_seen_ms = 0;
     s3->hold = request->hold;
     if (request->hold == NODE_HOLD_EXCLUSIVE) {
+        usage_doubt(&s3->usage, COUNT_TRUST_MS);
+        ballast_doubt(&s3->ballast, request);
         err = lease_take(&s3->lease, request);
     } else {
         lease_release(&s3->lease, request);
@@ -124,8 +171,29 @@ static int change(struct s3 *s3, struct request *request, const char *method)
     };
 
     int err = perform(s3, request, &call);
+    for (unsigned lapses = 0; err == -ENOLCK && lapses < LAPSES; lapses++) {
+        err = check_writable(s3, request, false);
+        if (!err)
+            err = perform(s3, request, &call);
+    }
     if (!strcmp(request->name, NODE_LABEL))
         s3->label_seen_ms = 0;
+    return err == -ENOLCK ? -ENODEV : err;
+}
+
+static int put_making_room(struct s3 *s3, struct request *request)
+{
+    unsigned given_up = s3->ballast.given_up;
+
+    if (s3->lease.unwritten)
+        return request_fail(request, -ENOSPC,
+                            "the server has no more room for the bucket, even for the lease");
+
+    int err = change(s3, request, "PUT");
+    if (err == -ENOSPC && ballast_make_room(&s3->ballast, request, given_up))
+        err = change(s3, request, "PUT");
+    if (!err)
+        usage_note_put(&s3->usage, request->name, request->bytes);
     return err;
 }
 
@@ -142,17 +210,21 @@ static int s3_put(void *state, struct request *request)
     if (err == -ENOENT)
         return request_fail(request, -ENODEV, "the node's label is gone");
     if (!err)
-        err = change(s3, request, "PUT");
+        err = put_making_room(s3, request);
     return err ? err : check_writable(s3, request, false);
 }
 
 static int s3_remove(void *state, struct request *request)
 {
-    int err = check_writable(state, request, false);
+    struct s3 *s3 = state;
 
+    int err = check_writable(s3, request, false);
     if (!err)
-        err = change(state, request, "DELETE");
-    return err == -ENOENT ? 0 : err;
+        err = change(s3, request, "DELETE");
+    if (err && err != -ENOENT)
+        return err;
+    usage_note_removal(&s3->usage, request->name);
+    return 0;
 }
 
 static int s3_read(void *state, struct request *request)
@@ -175,46 +247,10 @@ static int s3_read(void *state, struct request *request)
     return err;
 }
 
-static int add_page(const struct s3 *s3, struct request *request, const char *prefix,
-                    const struct s3_page *page)
+static void add_entry(void *request, const char *name, uint64_t bytes)
 {
-    for (size_t i = 0; i < page->count; i++) {
-        const struct s3_object *object = &page->objects[i];
-
-        if (strncmp(object->key, prefix, strlen(prefix)) != 0)
-            return request_fail(request, -EIO, "the server lists keys that were not asked for");
-
-        /* Consoles show folders by making an empty key that ends in a slash. */
-        const char *name = object->key + strlen(s3->client.bucket.prefix);
-        bool folder = !object->bytes && (!*name || name[strlen(name) - 1] == '/');
-        if (!folder && strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)) != 0)
-            request_add_entry(request, name, object->bytes);
-    }
-    return 0;
-}
-
-/* *token is that of the page to fetch, and becomes the next one's. "" is the first, and the end. */
-static int list_page(struct s3 *s3, struct request *request, const char *prefix, char **token)
-{
-    char *escaped_prefix = s3_escape(prefix, false), *escaped_token = s3_escape(*token, false);
-    char *query = mem_printf("%s%s%sencoding-type=url&list-type=2&prefix=%s",
-                             **token ? "continuation-token=" : "", escaped_token,
-                             **token ? "&" : "", escaped_prefix);
-    struct s3_page page = {0};
-    struct s3_call call = {.http.method = "GET", .query = query, .page = &page};
-
-    int err = perform(s3, request, &call);
-    if (!err)
-        err = add_page(s3, request, prefix, &page);
-    if (!err && page.next[0] && !strcmp(page.next, *token))
-        err = request_fail(request, -EIO, "the server's listing does not move on");
-    free(*token);
-    *token = mem_printf("%s", page.next);
-    s3_page_free(&page);
-    free(query);
-    free(escaped_token);
-    free(escaped_prefix);
-    return err;
+    if (strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)) != 0)
+        request_add_entry(request, name, bytes);
 }
 
 static int s3_list(void *state, struct request *request)
@@ -222,34 +258,48 @@ static int s3_list(void *state, struct request *request)
     struct s3 *s3 = state;
 
     int err = check_attached(s3, request);
-    if (err)
-        return err;
-
-    char *prefix = mem_printf("%s%s", s3->client.bucket.prefix, request->name);
-    char *token = mem_zalloc(1, 1);
-    do
-        err = request->unwanted ? request_errno(request, -ECANCELED, "list")
-                                : list_page(s3, request, prefix, &token);
-    while (!err && *token);
-    free(token);
-    free(prefix);
-    return err;
+    return err ? err : s3_list_each(&s3->client, request, request->name, add_entry, request);
 }
 
-/* There is no disk to set aside, and the lease goes with the hold. */
+/* Of the other housekeeping, the lease goes with the hold. */
 static int s3_reserve(void *state, struct request *request)
 {
-    request->len = request->bytes;
-    return check_writable(state, request, false);
+    struct s3 *s3 = state;
+
+    int err = check_writable(s3, request, false);
+    if (err)
+        return err;
+    if (!request->bytes)
+        return ballast_remove(&s3->ballast, request);
+
+    err = s3->lease.unwritten ? -ENOSPC : ballast_keep(&s3->ballast, request, request->bytes);
+    request->len = err ? 0 : request->bytes;
+    return err == -ENOSPC ? 0 : err;
+}
+
+/* A node keeps its number when it is given another size. */
+static uint64_t disk_number(struct bucket bucket)
+{
+    bucket.size_bytes = 0;
+
+    char *place = bucket_format(&bucket);
+    size_t len = strlen(place);
+    uint64_t disk = BIT(63) | (uint64_t)crc32c(0, place, len / 2) << 31;
+    disk ^= crc32c(0, place, len);
+    free(place);
+    return disk;
 }
 
 static void *s3_open(const char *location, const struct node_options *options, struct meter *meter)
 {
     struct s3 *s3 = mem_zalloc(1, sizeof *s3);
 
-    s3->location = location;
     s3_client_init(&s3->client, location, options->deadline_ms, meter);
-    lease_init(&s3->lease, &s3->client, options->inline_io);
+    if (!s3->client.invalid)
+        s3->disk = disk_number(s3->client.bucket);
+    usage_init(&s3->usage, &s3->client);
+    ballast_init(&s3->ballast, &s3->client, &s3->usage, meter);
+    lease_init(&s3->lease, &s3->client, &s3->ballast, options->inline_io);
     return s3;
 }
 
@@ -258,6 +308,7 @@ static void s3_close(void *state)
     struct s3 *s3 = state;
 
     lease_abandon(&s3->lease);
+    usage_destroy(&s3->usage);
     s3_client_destroy(&s3->client);
     free(s3);
 }
@@ -267,6 +318,7 @@ const struct backend s3_backend = {
     .threads = {[LANE_QUICK] = 12, [LANE_READS] = 8, [LANE_WRITES] = 4, [LANE_ALONE] = 1},
     .open = s3_open,
     .close = s3_close,
+    .known_free = s3_known_free,
     .run = {[OP_PROBE] = s3_probe,
             [OP_ATTACH] = s3_attach,
             [OP_DETACH] = s3_detach,

@@ -16,6 +16,7 @@
 #define BRIEF_TRIES 7
 #define STALLS 5
 #define DETOURS 6
+#define PAUSES 6
 #define FIRST_PAUSE_MS 25
 #define LONGEST_PAUSE_MS 1000
 #define FAIL_FAST_MS 1000 /* Long enough to fail all that queued behind a call that gave up. */
@@ -35,7 +36,8 @@ struct attempt {
     time_t skew;
     char *url; /* With no query. */
     bool redirected;
-    bool gave_up; /* On the server, and not just on this call. */
+    bool unranged; /* The server's answer to a range was of no use. */
+    bool gave_up;  /* On the server, and not just on this call. */
     struct s3_error error;
 };
 
@@ -112,6 +114,7 @@ static void exchange(struct attempt *attempt, uint64_t stall_ms)
 
     http.url = url;
     http.ca_bundle = attempt->config.ca_bundle;
+    http.unranged = attempt->unranged;
     http.stall_ms = stall_ms;
     http.go_on = go_on;
     http.arg = attempt;
@@ -242,6 +245,32 @@ static int judge_success(struct attempt *attempt)
     return 0;
 }
 
+/* S3 has no error for a full bucket, so each service has made up its own:
+ *   Ceph       403 QuotaExceeded, 507 InsufficientCapacity
+ *   MinIO      400 XMinioAdminBucketQuotaExceeded, 507 XMinioStorageFull
+ *   Garage     403 AccessDenied, "Bucket size quota is reached" or "Object quota is reached"
+ *   Backblaze  403 AccessDenied, "storage cap exceeded"
+ *   Swift      413, "Upload exceeds quota"
+ * Others pass on what their disk said. A quota on the rate of requests is not one on room. */
+static bool is_out_of_room(const struct attempt *attempt)
+{
+    /* A message may quote the bucket's name, so one word of it proves nothing. */
+    static const char *const phrases[] = {"quota is reached", "quota reached", "quota exceeded",
+                                          "exceeds quota",    "over quota",    "storage cap",
+                                          "no space left"};
+    const struct s3_error *error = &attempt->error;
+    long status = attempt->call->reply.status;
+
+    if (strcmp(attempt->call->http.method, "PUT") != 0 || status == 429 ||
+        code_is(attempt, "SlowDown"))
+        return false;
+    for (size_t i = 0; i < COUNT_OF(phrases); i++)
+        if (strcasestr(error->message, phrases[i]))
+            return true;
+    return status == 507 || strstr(error->code, "Quota") || strstr(error->code, "StorageFull") ||
+           code_is(attempt, "InsufficientStorage");
+}
+
 static int judge_refusal(struct attempt *attempt)
 {
     long status = attempt->call->reply.status;
@@ -252,7 +281,7 @@ static int judge_refusal(struct attempt *attempt)
         return explain(attempt, -ENODEV, "has no such bucket: make it, or check its name");
     if (status == 404)
         return explain(attempt, -ENODEV, "does not answer like an S3 server: check the endpoint");
-    if (status == 507 || strstr(attempt->error.code, "QuotaExceeded"))
+    if (is_out_of_room(attempt))
         return explain(attempt, -ENOSPC, "has no more room for the bucket");
     if (attempt->call->condition &&
         (status == 412 || status == 501 || code_is(attempt, "NotImplemented")))
@@ -285,6 +314,15 @@ static int judge(struct attempt *attempt)
         return explain(
             attempt, -ENODEV,
             "has a certificate that does not verify: name its authority in AWS_CA_BUNDLE");
+    if (call->reply.outcome == HTTP_NO_MEANS)
+        return explain(attempt, AGAIN, "cannot be asked, for a shortage on this machine");
+    if (call->reply.outcome == HTTP_BAD_RANGE) {
+        /* Without a range there is no doubt where the answer starts. */
+        int next = attempt->unranged ? AGAIN : DETOUR;
+
+        attempt->unranged = true;
+        return explain(attempt, next, "does not send what is asked for");
+    }
     if (call->reply.outcome)
         return explain(attempt, AGAIN, "cannot be reached");
     if (call->reply.status == 416 && call->http.into.len)
@@ -309,6 +347,12 @@ uint64_t s3_pause_ms(unsigned tries)
     return step / 2 + rng_u64() % (step / 2);
 }
 
+void request_lock(struct request *request, pthread_mutex_t *lock)
+{
+    while (!mutex_lock_within(lock, FIRST_PAUSE_MS))
+        request_progress(request);
+}
+
 static void pause_for(struct attempt *attempt, uint64_t ms)
 {
     for (; ms && go_on(attempt); ms -= min_u64(ms, FIRST_PAUSE_MS))
@@ -329,7 +373,7 @@ static uint64_t patience_ms(const struct attempt *attempt, unsigned stalls)
 static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t budget_ms)
 {
     struct s3_client *client = attempt->client;
-    unsigned tries = 0, stalls = 0, detours = 0, answers = client->answers;
+    unsigned tries = 0, stalls = 0, detours = 0, pauses = 0, answers = client->answers;
     uint64_t left_ms = budget_ms;
 
     for (;;) {
@@ -337,7 +381,17 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         if (result)
             return result;
         exchange(attempt, min_u64(patience_ms(attempt, stalls), left_ms));
+
+        /* After a pause the connection may be dead and the signature too old, through no fault of
+         * the server. */
+        const struct http_reply *reply = &attempt->call->reply;
+        bool succeeded = !reply->outcome && reply->status / 100 == 2;
+        if (reply->paused && !succeeded && !attempt->call->http.once && ++pauses <= PAUSES)
+            continue;
+
         result = judge(attempt);
+        if (reply->outcome == HTTP_NO_MEANS && tries + 1 >= min_u64(max_tries, BRIEF_TRIES))
+            return reply->host_err;
         if (result == DETOUR && ++detours > DETOURS)
             return -ENODEV;
         if (result == DETOUR)
@@ -345,13 +399,14 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         if (result != AGAIN)
             return result;
 
-        bool stalled = attempt->call->reply.outcome == HTTP_STALLED;
+        bool stalled = reply->outcome == HTTP_STALLED;
         unsigned answers_now = client->answers;
         uint64_t pause = stalled ? 0 : s3_pause_ms(tries);
-        left_ms = answers_now != answers ? budget_ms
-                                         : less_u64(left_ms, attempt->call->reply.idle_ms + pause);
+        left_ms = answers_now != answers ? budget_ms : less_u64(left_ms, reply->idle_ms + pause);
         stalls += stalled;
         if (!left_ms || ++tries == max_tries || stalls == STALLS) {
+            if (reply->outcome == HTTP_NO_MEANS)
+                return reply->host_err;
             if (answers_now != answers)
                 return -EIO;
             attempt->gave_up = !left_ms || !attempt->call->brief;
@@ -412,7 +467,7 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
         err = try_last_time(&attempt);
     if (attempt.gave_up)
         set_down(client, err, request->why);
-    if (!err || err == -ENOENT) {
+    if (!err || err == -ENOENT || err == -ENOSPC) {
         client->answers++;
         client->slow_ms = max_u64(client->slow_ms / 8 * 7, call->reply.longest_idle_ms);
         set_down(client, 0, "");

@@ -59,8 +59,13 @@ void s3_client_destroy(struct s3_client *client);
  *   -ENODEV     no server, no bucket, or no access to it
  *   -ETIMEDOUT  nothing moved for the deadline
  *   -ENOSPC     over a quota
- *   -EIO        this call keeps failing, though others work */
+ *   -EIO        this call keeps failing, though others work
+ *   -EMFILE, -ENFILE, -ENOMEM  this machine lacks the means to ask */
 int s3_perform(struct s3_client *client, struct request *request, struct s3_call *call);
+
+/* Take a lock whose holder may be making calls. Those have deadlines of their own, so the wait does
+ * not count against this request's. */
+void request_lock(struct request *request, pthread_mutex_t *lock);
 
 /* How long to wait after that many tries. */
 uint64_t s3_pause_ms(unsigned tries);

@@ -1,6 +1,7 @@
 #include "fs/node/s3_config.h"
 
 #include "fs/base/util.h"
+#include "fs/node/s3_profile.h"
 
 #include <ctype.h>
 #include <errno.h>
@@ -12,13 +13,10 @@
 
 #define DEFAULT_REGION "us-east-1"
 
-/* The settings of one section. One that is indented under "s3 =" has a key like "s3.name". */
-struct section {
-    struct {
-        char *key, *value;
-    } * settings;
-    size_t count;
-    bool found;
+/* A setting's text, which may be NULL, and its line if it comes from a file. */
+struct value {
+    const char *text;
+    const struct ini_setting *source;
 };
 
 static const char *env(const char *name)
@@ -31,85 +29,6 @@ static const char *env(const char *name)
 static const char *either(const char *first, const char *second)
 {
     return first && *first ? first : second;
-}
-
-/* The last one read wins. */
-static const char *setting(const struct section *section, const char *key)
-{
-    for (size_t i = section->count; i-- > 0;)
-        if (!strcasecmp(section->settings[i].key, key))
-            return section->settings[i].value;
-    return NULL;
-}
-
-static void section_free(struct section *section)
-{
-    for (size_t i = 0; i < section->count; i++) {
-        explicit_bzero(section->settings[i].value, strlen(section->settings[i].value));
-        free(section->settings[i].key);
-        free(section->settings[i].value);
-    }
-    free(section->settings);
-}
-
-static char *trim(char *text)
-{
-    text += strspn(text, " \t");
-    for (size_t len = strlen(text); len && isspace((unsigned char)text[len - 1]); len--)
-        text[len - 1] = '\0';
-    return text;
-}
-
-/* Whether the text between the brackets is `name`, after `kind` if there is one. */
-static bool is_heading(char *text, const char *kind, const char *name)
-{
-    size_t len = strlen(kind);
-
-    text[strcspn(text, "]")] = '\0';
-    text = trim(text);
-    if (!strcmp(text, "default") && !strcmp(kind, "profile"))
-        len = 0;
-    if (len && (strncmp(text, kind, len) != 0 || !isblank((unsigned char)text[len])))
-        return false;
-    text = trim(text + len);
-    len = strlen(text);
-    if (len >= 2 && strchr("\"'", text[0]) && text[len - 1] == text[0])
-        (text++)[len - 1] = '\0';
-    return !strcmp(text, name);
-}
-
-static void parse_section(FILE *file, const char *kind, const char *name, struct section *out)
-{
-    char *line = NULL, parent[64] = "";
-    size_t size = 0, parent_indent = 0;
-    bool inside = false;
-
-    while (getline(&line, &size, file) >= 0) {
-        size_t indent = strspn(line, " \t");
-        char *text = trim(line), *value = strchr(text, '=');
-
-        if (*text == '[') {
-            inside = is_heading(text + 1, kind, name);
-            out->found |= inside;
-            parent[0] = '\0';
-        } else if (inside && value && *text != '#' && *text != ';') {
-            *value = '\0';
-            value = trim(value + 1);
-            if (indent <= parent_indent)
-                parent[0] = '\0';
-            if (!*value && !parent[0]) {
-                snprintf(parent, sizeof parent, "%s.", trim(text));
-                parent_indent = indent;
-                continue;
-            }
-            out->settings = mem_grow(out->settings, out->count, sizeof *out->settings);
-            out->settings[out->count].key = mem_printf("%s%s", parent, trim(text));
-            out->settings[out->count++].value = mem_printf("%s", value);
-        }
-    }
-    if (line)
-        explicit_bzero(line, size);
-    free(line);
 }
 
 /* The daemon has left this directory by the time that it reads its settings. */
@@ -137,49 +56,97 @@ static char *expand_path(const char *path)
     return mem_printf("%s%s", either(home, ""), path + 1);
 }
 
-/* Sections of the config file have a kind. Those of the credentials file have none. */
-static int read_section(struct request *request, const char *kind, const char *name,
-                        struct section *out)
+/* The AWS tools put in the values of $NAME and ${NAME}, which systemd, for one, leaves alone. */
+static char *expand_variables(const char *path)
 {
-    char *path =
-        expand_path(*kind ? either(env("AWS_CONFIG_FILE"), "~/.aws/config")
-                          : either(env("AWS_SHARED_CREDENTIALS_FILE"), "~/.aws/credentials"));
-    FILE *file = fopen(path, "re");
-    int err = 0;
+    static const char letters[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_";
+    const char *dollar = strchr(path, '$');
+    char *done = mem_zalloc(1, 1);
 
-    if (file)
-        parse_section(file, kind, name, out);
-    if (file ? ferror(file) : errno != ENOENT && errno != ENOTDIR)
-        err = request_fail(request, -ENODEV, "cannot read %s: %m", path);
-    if (file)
-        fclose(file);
-    free(path);
-    return err;
+    for (; dollar; dollar = strchr(dollar + 1, '$')) {
+        bool braced = dollar[1] == '{';
+        const char *name = dollar + (braced ? 2 : 1), *after = name + strspn(name, letters);
+        char *variable = mem_printf("%.*s", (int)(after - name), name);
+        const char *value = env(variable);
+
+        free(variable);
+        if (!value || (braced && *after != '}'))
+            continue;
+
+        char *longer = mem_printf("%s%.*s%s", done, (int)(dollar - path), path, value);
+        free(done);
+        done = longer;
+        path = braced ? after + 1 : after;
+    }
+
+    char *whole = mem_printf("%s%s", done, path);
+    free(done);
+    return whole;
+}
+
+static char *file_path(const char *variable, const char *usual)
+{
+    char *given = expand_variables(either(env(variable), usual));
+    char *path = expand_path(given);
+
+    free(given);
+    return path;
+}
+
+static struct value in_profile(const struct profile *profile, enum profile_key key)
+{
+    const struct ini_setting *setting = profile->settings[key];
+
+    return (struct value){setting ? setting->value : NULL, setting};
+}
+
+/* The node's own option comes first. A profile that the node itself names comes before the
+ * environment; any other comes after it. */
+static struct value choose(const struct bucket *bucket, const char *in_node, const char *in_env,
+                           struct value of_profile)
+{
+    if (*in_node)
+        return (struct value){.text = in_node};
+    if (of_profile.text && (bucket->profile[0] || !in_env))
+        return of_profile;
+    return (struct value){.text = in_env};
+}
+
+static int reject(struct request *request, struct value value, const char *wrong)
+{
+    if (value.source)
+        return ini_fail(request, value.source->path, value.source->line, wrong);
+    return request_fail(request, -ENODEV, "the AWS settings are not valid: %s", wrong);
 }
 
 /* Most of these go into a header, which a control character would end. */
-static bool store(char *to, size_t size, const char *value)
+static int store(struct request *request, char *to, size_t size, struct value value)
 {
-    value = either(value, "");
-    for (const char *at = value; *at; at++)
-        if (iscntrl((unsigned char)*at))
-            return false;
-    return (size_t)snprintf(to, size, "%s", value) < size;
+    static const char wrong[] = "an AWS setting is too long, or holds a control character";
+    const char *text = either(value.text, "");
+    bool fits = (size_t)snprintf(to, size, "%s", text) < size;
+
+    for (; *text && fits; text++)
+        fits = !iscntrl((unsigned char)*text);
+    if (fits)
+        return 0;
+    return value.source ? reject(request, value, wrong) : request_fail(request, -ENODEV, wrong);
 }
 
-#define STORE(field, value) store(field, sizeof(field), value)
-
-static bool store_keys(const struct section *profile, struct s3_keys *keys)
+/* The AWS tools take quotes, and a comment after a value, for part of the value. */
+static int store_word(struct request *request, char *to, size_t size, struct value value)
 {
-    static const char *const names[][2] = {{"AWS_ACCESS_KEY_ID", "aws_access_key_id"},
-                                           {"AWS_SECRET_ACCESS_KEY", "aws_secret_access_key"},
-                                           {"AWS_SESSION_TOKEN", "aws_session_token"}};
-    const char *values[COUNT_OF(names)];
+    if (value.source) {
+        const char *text = value.text;
+        bool quoted = (text[0] == '"' || text[0] == '\'') && text[strlen(text) - 1] == text[0];
 
-    for (size_t i = 0; i < COUNT_OF(names); i++)
-        values[i] = profile ? setting(profile, names[i][1]) : env(names[i][0]);
-    return STORE(keys->id, values[0]) && STORE(keys->secret, values[1]) &&
-           STORE(keys->token, values[2]);
+        if (quoted)
+            return reject(request, value, "a value must not be in quotes");
+        for (const char *at = text; *at; at++)
+            if (isblank((unsigned char)at[0]) && (at[1] == '#' || at[1] == ';'))
+                return reject(request, value, "a comment must be on a line of its own");
+    }
+    return store(request, to, size, value);
 }
 
 static bool keys_are_in_environment(const struct bucket *bucket)
@@ -187,78 +154,148 @@ static bool keys_are_in_environment(const struct bucket *bucket)
     return !bucket->profile[0] && (env("AWS_ACCESS_KEY_ID") || env("AWS_SECRET_ACCESS_KEY"));
 }
 
-/* A profile that the node itself names comes before the environment; any other comes after it. */
-static const char *choose(const struct bucket *bucket, const char *in_env, const char *in_profile)
+static int store_keys(const struct bucket *bucket, const struct profile *profile,
+                      struct request *request, struct s3_keys *keys)
 {
-    return bucket->profile[0] ? either(in_profile, in_env) : either(in_env, in_profile);
-}
+    const struct {
+        const char *variable;
+        enum profile_key key;
+        char *to;
+        size_t size;
+    } parts[] = {
+        {"AWS_ACCESS_KEY_ID", PROFILE_KEY_ID, keys->id, sizeof keys->id},
+        {"AWS_SECRET_ACCESS_KEY", PROFILE_SECRET, keys->secret, sizeof keys->secret},
+        {"AWS_SESSION_TOKEN", PROFILE_TOKEN, keys->token, sizeof keys->token},
+    };
 
-static bool store_all(const struct bucket *bucket, const struct section *profile,
-                      const struct section *services, struct s3_config *out)
-{
-    const char *region = choose(bucket, either(env("AWS_REGION"), env("AWS_DEFAULT_REGION")),
-                                setting(profile, "region"));
-    const char *endpoint = choose(
-        bucket, either(env("AWS_ENDPOINT_URL_S3"), env("AWS_ENDPOINT_URL")),
-        either(either(setting(services, "s3.endpoint_url"), setting(profile, "s3.endpoint_url")),
-               setting(profile, "endpoint_url")));
+    for (size_t i = 0; i < COUNT_OF(parts); i++) {
+        struct value value = keys_are_in_environment(bucket)
+                                 ? (struct value){.text = env(parts[i].variable)}
+                                 : in_profile(profile, parts[i].key);
 
-    char *bundle = expand_path(
-        either(choose(bucket, env("AWS_CA_BUNDLE"), setting(profile, "ca_bundle")), ""));
-
-    bool fits = store_keys(keys_are_in_environment(bucket) ? NULL : profile, &out->keys) &&
-                STORE(out->region, either(bucket->region, either(region, DEFAULT_REGION))) &&
-                STORE(out->endpoint, either(bucket->endpoint, endpoint)) &&
-                STORE(out->addressing_style, setting(profile, "s3.addressing_style")) &&
-                STORE(out->ca_bundle, bundle);
-    free(bundle);
-    return fits;
-}
-
-static int check(const struct bucket *bucket, const char *profile, struct request *request,
-                 struct s3_config *config)
-{
-    const char *wrong = config->endpoint[0] ? bucket_tidy_endpoint(config->endpoint) : NULL;
-
-    if (!wrong)
-        wrong = bucket_check_region(config->region);
-    if (wrong)
-        return request_fail(request, -ENODEV, "the AWS settings are not valid: %s", wrong);
-    if (config->keys.id[0] && config->keys.secret[0])
+        int err = store_word(request, parts[i].to, parts[i].size, value);
+        if (err)
+            return err;
+    }
+    if (keys->id[0] && keys->secret[0])
         return 0;
     if (keys_are_in_environment(bucket))
         return request_fail(request, -ENODEV,
                             "no credentials: set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
-    return request_fail(
-        request, -ENODEV,
-        "no credentials: %sgive the profile %s an aws_access_key_id and an "
-        "aws_secret_access_key in ~/.aws/credentials",
-        bucket->profile[0] ? "" : "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or ", profile);
+    return request_fail(request, -ENODEV,
+                        "no credentials: %sgive the profile %s an aws_access_key_id and an "
+                        "aws_secret_access_key in ~/.aws/credentials",
+                        bucket->profile[0] ? ""
+                                           : "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or ",
+                        profile->name);
+}
+
+static int store_region(const struct bucket *bucket, const struct profile *profile,
+                        struct request *request, struct s3_config *out)
+{
+    struct value region =
+        choose(bucket, bucket->region, either(env("AWS_REGION"), env("AWS_DEFAULT_REGION")),
+               in_profile(profile, PROFILE_REGION));
+
+    region.text = either(region.text, DEFAULT_REGION);
+    int err = store_word(request, out->region, sizeof out->region, region);
+    const char *wrong = bucket_check_region(out->region);
+    return !err && wrong ? reject(request, region, wrong) : err;
+}
+
+/* The profile's endpoint would count, but it has none. Were it meant to, the keys and the data
+ * would go to another service than their owner believes. */
+static int check_no_endpoint_was_meant(const struct profile *profile, bool goes_to_amazon,
+                                       struct request *request)
+{
+    const struct ini_setting *stray = profile->stray_endpoint;
+
+    if (stray)
+        return request_fail(request, -ENODEV,
+                            "%s, line %u: this does not set the endpoint: write endpoint_url = URL "
+                            "under [profile %s] in the config file",
+                            stray->path, stray->line, profile->name);
+    if (goes_to_amazon && profile->config.missing && env("AWS_CONFIG_FILE"))
+        return request_fail(request, -ENODEV,
+                            "AWS_CONFIG_FILE names %s, which does not exist: correct it, or unset "
+                            "it to use Amazon's endpoint",
+                            profile->config.path);
+    return 0;
+}
+
+static int store_endpoint(const struct bucket *bucket, const struct profile *profile,
+                          struct request *request, struct s3_config *out)
+{
+    struct value of_profile = in_profile(profile, PROFILE_S3_ENDPOINT);
+    if (!of_profile.text)
+        of_profile = in_profile(profile, PROFILE_ENDPOINT);
+
+    const char *in_env = either(env("AWS_ENDPOINT_URL_S3"), env("AWS_ENDPOINT_URL"));
+    struct value endpoint = choose(bucket, bucket->endpoint, in_env, of_profile);
+    bool profile_counts = !bucket->endpoint[0] && (bucket->profile[0] || !in_env);
+
+    int err = store_word(request, out->endpoint, sizeof out->endpoint, endpoint);
+    if (!err && profile_counts && !of_profile.text)
+        err = check_no_endpoint_was_meant(profile, !in_env, request);
+    if (err || !out->endpoint[0])
+        return err;
+
+    const char *wrong = bucket_tidy_endpoint(out->endpoint);
+    return wrong ? reject(request, endpoint, wrong) : 0;
+}
+
+static int store_addressing(const struct profile *profile, struct request *request,
+                            struct s3_config *out)
+{
+    struct value style = in_profile(profile, PROFILE_ADDRESSING);
+
+    if (style.text && strcmp(style.text, "path") != 0 && strcmp(style.text, "virtual") != 0 &&
+        strcmp(style.text, "auto") != 0)
+        return reject(request, style, "addressing_style is path, virtual or auto");
+    return store(request, out->addressing_style, sizeof out->addressing_style, style);
+}
+
+static int store_ca_bundle(const struct bucket *bucket, const struct profile *profile,
+                           struct request *request, struct s3_config *out)
+{
+    struct value bundle =
+        choose(bucket, "", env("AWS_CA_BUNDLE"), in_profile(profile, PROFILE_CA_BUNDLE));
+    char *path = expand_path(either(bundle.text, ""));
+
+    bundle.text = path;
+    int err = store(request, out->ca_bundle, sizeof out->ca_bundle, bundle);
+    free(path);
+    return err;
 }
 
 int s3_config_load(const struct bucket *bucket, struct request *request, struct s3_config *out)
 {
     const char *named =
         either(bucket->profile, either(env("AWS_PROFILE"), env("AWS_DEFAULT_PROFILE")));
-    const char *name = either(named, "default");
-    struct section profile = {0}, services = {0};
+    char *config_path = file_path("AWS_CONFIG_FILE", "~/.aws/config");
+    char *credentials_path = file_path("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials");
+    struct profile profile;
 
-    int err = read_section(request, "profile", name, &profile);
-    if (!err)
-        err = read_section(request, "", name, &profile);
+    int err =
+        profile_load(config_path, credentials_path, either(named, "default"), request, &profile);
     if (!err && named && !profile.found)
         err = request_fail(request, -ENODEV,
-                           "there is no profile %s: add it to ~/.aws/credentials or ~/.aws/config",
-                           name);
-    if (!err && setting(&profile, "services"))
-        err = read_section(request, "services", setting(&profile, "services"), &services);
-    if (!err && !store_all(bucket, &profile, &services, out))
-        err = request_fail(request, -ENODEV,
-                           "an AWS setting is too long, or holds a control character");
+                           "there is no profile %s: add [%s] to ~/.aws/credentials, or [profile "
+                           "%s] to ~/.aws/config",
+                           named, named, named);
     if (!err)
-        err = check(bucket, name, request, out);
-    section_free(&profile);
-    section_free(&services);
+        err = store_keys(bucket, &profile, request, &out->keys);
+    if (!err)
+        err = store_region(bucket, &profile, request, out);
+    if (!err)
+        err = store_endpoint(bucket, &profile, request, out);
+    if (!err)
+        err = store_addressing(&profile, request, out);
+    if (!err)
+        err = store_ca_bundle(bucket, &profile, request, out);
+    profile_free(&profile);
+    free(credentials_path);
+    free(config_path);
     return err;
 }
 

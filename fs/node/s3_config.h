@@ -17,7 +17,8 @@ struct s3_config {
     char ca_bundle[PATH_MAX];
 };
 
-/* Reads the environment and local files only. -ENODEV, with the cause in `request`. */
+/* Reads the environment and local files only. -ENODEV, or the errno of a shortage on this machine,
+ * with the cause in `request`. */
 int s3_config_load(const struct bucket *bucket, struct request *request, struct s3_config *out);
 
 /* The bucket's URL, with no final slash. The caller frees it. */

@@ -1,35 +1,56 @@
 #include "fs/node/s3_http.h"
 
 #include "fs/base/clock.h"
+#include "fs/node/s3_range.h"
 
 #include <ctype.h>
 #include <curl/curl.h>
+#include <errno.h>
 #include <inttypes.h>
 #include <linux/sockios.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/eventfd.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
 #define TEXT_LIMIT (16 * MIB) /* A page of a listing with the longest keys is about 4 MiB. */
 #define CHUNK_BYTES (256L * 1024)
 #define TICK_MS 50
+#define LONGEST_TURN_MS 200 /* What a turn of the loop takes beyond this, we were not running. */
+#define PAUSE_MS 1000
 
 struct connection {
     struct connection *next;
     CURLM *multi; /* It owns the sockets. */
     CURL *easy;
     int sockets[4]; /* -1 where unused. libcurl may try several addresses at once. */
+    int host_err;   /* Why a socket could not be made, if that was a shortage. */
 };
 
 struct transfer {
     const struct http_call *call;
     struct http_reply *reply;
     uint64_t sent, received, header_bytes;
-    char content_range[96];
+    struct content_range range;
+    uint64_t announced_bytes; /* The Content-Length, or RANGE_UNKNOWN. */
     bool framed; /* The body's end is marked, and not just where the connection closed. */
-    bool enough; /* We hung up on a server that ignored the range. */
+    bool enough; /* We hung up on a server that sent more than the range. */
 };
+
+uint64_t uptime_ms(void)
+{
+    struct timespec now;
+
+    if (clock_gettime(CLOCK_BOOTTIME, &now))
+        die("clock_gettime failed");
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+bool is_host_shortage(int err)
+{
+    return err == -EMFILE || err == -ENFILE || err == -ENOMEM;
+}
 
 static void start_curl(void)
 {
@@ -43,6 +64,13 @@ void http_pool_init(struct http_pool *pool, struct meter *meter)
     pool->meter = meter;
 }
 
+static void free_connection(struct connection *connection)
+{
+    curl_easy_cleanup(connection->easy);
+    curl_multi_cleanup(connection->multi);
+    free(connection);
+}
+
 void http_pool_clear(struct http_pool *pool)
 {
     mutex_lock(&pool->lock);
@@ -50,13 +78,15 @@ void http_pool_clear(struct http_pool *pool)
     pool->idle = NULL;
     mutex_unlock(&pool->lock);
 
-    for (struct connection *connection; (connection = next); free(connection)) {
+    while (next) {
+        struct connection *connection = next;
+
         next = connection->next;
-        curl_easy_cleanup(connection->easy);
-        curl_multi_cleanup(connection->multi);
+        free_connection(connection);
     }
 }
 
+/* NULL if libcurl lacks the memory or the descriptors for a new one. */
 static struct connection *take_connection(struct http_pool *pool)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
@@ -74,8 +104,10 @@ static struct connection *take_connection(struct http_pool *pool)
     memset(connection->sockets, -1, sizeof connection->sockets);
     connection->multi = curl_multi_init();
     connection->easy = curl_easy_init();
-    if (!connection->multi || !connection->easy)
-        die("out of memory");
+    if (!connection->multi || !connection->easy) {
+        free_connection(connection);
+        return NULL;
+    }
     return connection;
 }
 
@@ -106,10 +138,14 @@ static void swap_socket(struct connection *connection, int old, int fd)
 
 static curl_socket_t open_socket(void *arg, curlsocktype purpose, struct curl_sockaddr *address)
 {
+    struct connection *connection = arg;
     int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
 
     (void)purpose;
-    swap_socket(arg, -1, fd);
+    int err = errno == ENOBUFS ? -ENOMEM : -errno;
+    if (fd < 0 && is_host_shortage(err))
+        connection->host_err = err;
+    swap_socket(connection, -1, fd);
     return fd;
 }
 
@@ -207,24 +243,33 @@ static size_t on_header(char *data, size_t size, size_t count, void *arg)
 {
     struct transfer *transfer = arg;
     struct http_reply *reply = transfer->reply;
-    char line[sizeof reply->location + 64], value[64];
+    char line[sizeof reply->location + 64], value[96];
 
     snprintf(line, sizeof line, "%.*s", (int)(size * count), data);
     transfer->header_bytes += size * count;
     if (!strncmp(line, "HTTP/", 5)) {
         reply->status = strtol(line + strcspn(line, " "), NULL, 10);
         transfer->framed = false;
+        transfer->range = (struct content_range){.form = RANGE_ABSENT};
+        transfer->announced_bytes = RANGE_UNKNOWN;
     }
     take_header(line, "etag:", reply->etag, sizeof reply->etag);
     take_header(line, "location:", reply->location, sizeof reply->location);
     take_header(line, "x-amz-bucket-region:", reply->region, sizeof reply->region);
-    take_header(line, "content-range:", transfer->content_range, sizeof transfer->content_range);
+    if (take_header(line, "content-range:", value, sizeof value) &&
+        transfer->range.form == RANGE_ABSENT)
+        transfer->range = range_parse(value);
+    else if (!strncasecmp(line, "content-range:", strlen("content-range:")))
+        transfer->range = (struct content_range){.form = RANGE_GARBLED};
     if (take_header(line, "date:", value, sizeof value))
         reply->date = parse_date(value);
     if (take_header(line, "last-modified:", value, sizeof value))
         reply->modified = parse_date(value);
-    if (take_header(line, "content-length:", value, sizeof value) ||
-        take_header(line, "transfer-encoding:", value, sizeof value))
+    if (take_header(line, "content-length:", value, sizeof value)) {
+        transfer->framed = true;
+        transfer->announced_bytes = strtoull(value, NULL, 10);
+    }
+    if (take_header(line, "transfer-encoding:", value, sizeof value))
         transfer->framed = true;
     return size * count;
 }
@@ -244,8 +289,9 @@ static size_t on_receive(char *data, size_t size, size_t count, void *arg)
         return len;
     }
 
-    /* A 200 brings the whole object. */
-    uint64_t skip = min_u64(len, reply->status == 200 ? less_u64(call->offset, start) : 0);
+    /* The body starts where its Content-Range says, or else at the object's start. Whether that can
+     * be believed is judged at the end. */
+    uint64_t skip = min_u64(len, less_u64(call->offset, transfer->range.first + start));
     uint64_t take = min_u64(len - skip, call->into.len - reply->len);
     memcpy(slice_data(call->into) + reply->len, data + skip, take);
     reply->len += take;
@@ -301,22 +347,27 @@ static CURLcode drive(struct connection *connection, struct transfer *transfer)
 {
     const struct http_call *call = transfer->call;
     struct http_reply *reply = transfer->reply;
-    uint64_t moved = 0, moved_ms = clock_ms();
+    uint64_t moved = 0, turned_ms = uptime_ms();
 
     for (;;) {
         int running, left;
 
-        if (curl_multi_perform(connection->multi, &running))
-            return CURLE_FAILED_INIT;
+        CURLMcode failure = curl_multi_perform(connection->multi, &running);
+        if (failure)
+            return failure == CURLM_OUT_OF_MEMORY ? CURLE_OUT_OF_MEMORY : CURLE_FAILED_INIT;
 
-        uint64_t now = clock_ms(), total = transfer->received + transfer->header_bytes;
+        uint64_t now = uptime_ms(), total = transfer->received + transfer->header_bytes;
         if (transfer->sent)
             total += less_u64(transfer->sent, unacknowledged(connection));
-        reply->longest_idle_ms = max_u64(reply->longest_idle_ms, now - moved_ms);
+
+        /* Time in which we were not running is not the server's delay. */
+        reply->paused |= now - turned_ms > PAUSE_MS;
+        reply->idle_ms += min_u64(now - turned_ms, LONGEST_TURN_MS);
+        turned_ms = now;
+        reply->longest_idle_ms = max_u64(reply->longest_idle_ms, reply->idle_ms);
         if (total != moved)
-            moved_ms = now;
+            reply->idle_ms = 0;
         moved = total;
-        reply->idle_ms = now - moved_ms;
 
         if (!running) {
             const CURLMsg *done = curl_multi_info_read(connection->multi, &left);
@@ -331,65 +382,129 @@ static CURLcode drive(struct connection *connection, struct transfer *transfer)
     }
 }
 
-/* Whether a 206 holds what was asked for: the whole range, or all of it that the object has. */
-static bool range_is_right(const struct transfer *transfer)
+/* libcurl also needs descriptors to look a name up and to read certificates, and then reports only
+ * that the step failed. So see whether a few can be had. */
+static int find_shortage(CURLcode code)
+{
+    int fds[4], err = 0;
+    size_t count = 0;
+
+    if (code != CURLE_OUT_OF_MEMORY && code != CURLE_FAILED_INIT &&
+        code != CURLE_COULDNT_RESOLVE_HOST && code != CURLE_COULDNT_RESOLVE_PROXY &&
+        code != CURLE_SSL_CACERT_BADFILE && code != CURLE_PEER_FAILED_VERIFICATION)
+        return 0;
+    while (count < COUNT_OF(fds) && !err) {
+        fds[count] = eventfd(0, EFD_CLOEXEC);
+        if (fds[count] < 0)
+            err = -errno;
+        else
+            count++;
+    }
+    while (count)
+        close(fds[--count]);
+    if (is_host_shortage(err))
+        return err;
+    return code == CURLE_OUT_OF_MEMORY ? -ENOMEM : 0;
+}
+
+static const char *check_range(const struct transfer *transfer)
 {
     const struct http_call *call = transfer->call;
-    uint64_t len = transfer->reply->len, end = call->offset + len;
-    char want[sizeof transfer->content_range];
+    long status = transfer->reply->status;
 
-    int shared =
-        snprintf(want, sizeof want, "bytes %" PRIu64 "-%" PRIu64 "/", call->offset, end - 1);
-    if (!len || transfer->enough || strncmp(transfer->content_range, want, (size_t)shared) != 0)
-        return false;
-    return len == call->into.len || strtoull(transfer->content_range + shared, NULL, 10) == end;
+    if (!call->into.len || (status != 200 && status != 206 && status != 416))
+        return NULL;
+    return range_check(&(struct range_answer){
+        .offset = call->offset,
+        .len = call->into.len,
+        .asked = !call->unranged,
+        .status = status,
+        .range = transfer->range,
+        .body_bytes = transfer->enough ? transfer->announced_bytes : transfer->received,
+        .framed = transfer->framed,
+    });
+}
+
+static void set_outcome(struct http_reply *reply, enum http_outcome outcome, const char *error)
+{
+    reply->outcome = outcome;
+    snprintf(reply->error, sizeof reply->error, "%s", error);
+}
+
+static void judge_failure(struct http_reply *reply, CURLcode code)
+{
+    char text[128];
+
+    if (!reply->host_err)
+        reply->host_err = find_shortage(code);
+    if (reply->host_err) {
+        set_outcome(reply, HTTP_NO_MEANS, strerror_r(-reply->host_err, text, sizeof text));
+        return;
+    }
+
+    bool untrusted = code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE;
+    reply->outcome = untrusted ? HTTP_UNTRUSTED : HTTP_BROKEN;
+    if (!reply->error[0])
+        set_outcome(reply, reply->outcome, curl_easy_strerror(code));
 }
 
 static void judge(const struct transfer *transfer, CURLcode code)
 {
     struct http_reply *reply = transfer->reply;
-    const char *error = NULL;
 
-    if (reply->outcome)
-        error = "the server does not answer";
-    else if (code && !transfer->enough)
-        error = curl_easy_strerror(code);
-    else if (transfer->call->into.len && reply->status == 206 && !range_is_right(transfer))
-        error = "the server sent another range than was asked for";
-    else if (reply->status == 200 && !transfer->framed && reply->len < transfer->call->into.len)
-        error = "the server did not say where its answer ends";
-    if (!error)
-        return;
+    /* A server may refuse an upload, as for a quota, and hang up without reading the rest of it. */
+    bool refused_early = code == CURLE_SEND_ERROR && reply->status >= 400;
 
-    if (reply->outcome || transfer->enough || !reply->error[0])
-        snprintf(reply->error, sizeof reply->error, "%s", error);
-    if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE)
-        reply->outcome = HTTP_UNTRUSTED;
-    else if (!reply->outcome)
-        reply->outcome = HTTP_BROKEN;
+    if (reply->outcome) {
+        set_outcome(reply, reply->outcome, "the server does not answer");
+    } else if (code && !transfer->enough && !refused_early) {
+        judge_failure(reply, code);
+    } else {
+        const char *wrong = check_range(transfer);
+
+        if (wrong)
+            set_outcome(reply, HTTP_BAD_RANGE, wrong);
+    }
+}
+
+static CURLcode run_transfer(struct http_pool *pool, struct transfer *transfer)
+{
+    struct connection *connection = take_connection(pool);
+
+    if (!connection)
+        return CURLE_OUT_OF_MEMORY;
+    connection->host_err = 0;
+
+    CURLcode code = set_options(connection, transfer);
+    if (!code && curl_multi_add_handle(connection->multi, connection->easy))
+        code = CURLE_FAILED_INIT;
+    if (!code) {
+        code = drive(connection, transfer);
+        (void)curl_multi_remove_handle(connection->multi, connection->easy);
+    }
+    curl_easy_reset(connection->easy);
+    transfer->reply->host_err = connection->host_err;
+
+    /* In the pool it would keep descriptors, and be taken before one that has a socket. */
+    if (connection->host_err)
+        free_connection(connection);
+    else
+        give_back(pool, connection);
+    return code;
 }
 
 void http_perform(struct http_pool *pool, struct http_call *call, struct http_reply *reply)
 {
     _Static_assert(sizeof reply->error >= CURL_ERROR_SIZE, "libcurl writes its errors there");
-    struct connection *connection = take_connection(pool);
     struct transfer transfer = {.call = call, .reply = reply};
 
     *reply = (struct http_reply){0};
     http_add_header(call, mem_printf("Expect:")); /* It would cost each put a round trip. */
-    if (call->into.len)
+    if (call->into.len && !call->unranged)
         http_add_header(call, mem_printf("Range: bytes=%" PRIu64 "-%" PRIu64, call->offset,
                                          call->offset + call->into.len - 1));
 
-    CURLcode code = set_options(connection, &transfer);
-    if (!code && curl_multi_add_handle(connection->multi, connection->easy))
-        code = CURLE_FAILED_INIT;
-    if (!code) {
-        code = drive(connection, &transfer);
-        (void)curl_multi_remove_handle(connection->multi, connection->easy);
-    }
-    curl_easy_reset(connection->easy);
-    give_back(pool, connection);
+    CURLcode code = run_transfer(pool, &transfer);
     curl_slist_free_all(call->headers);
     call->headers = NULL;
 

@@ -30,6 +30,7 @@ struct http_call {
     /* With a length, only that range is asked for, and it goes there in place of reply->text. */
     struct slice into;
     uint64_t offset;
+    bool unranged; /* Ask for the whole object instead, and take the range out of it. */
 
     uint64_t stall_ms;        /* How long no byte may move. */
     bool (*go_on)(void *arg); /* Asked several times a second. */
@@ -37,8 +38,10 @@ struct http_call {
 };
 
 enum http_outcome {
-    HTTP_ANSWERED, /* Whole, with any status. */
-    HTTP_BROKEN,   /* No connection, or an answer that was cut short or made no sense. */
+    HTTP_ANSWERED,  /* Whole, with any status. */
+    HTTP_BROKEN,    /* No connection, or an answer that was cut short or made no sense. */
+    HTTP_BAD_RANGE, /* It is not certain that the answer holds the bytes that were asked for. */
+    HTTP_NO_MEANS,  /* This machine is out of descriptors or memory: see host_err. */
     HTTP_STALLED,
     HTTP_UNTRUSTED,  /* The certificate does not verify. */
     HTTP_CALLED_OFF, /* By go_on. */
@@ -49,6 +52,8 @@ struct http_reply {
     char error[256];  /* Unless it was answered. */
     uint64_t idle_ms; /* From the last byte that moved to the end. */
     uint64_t longest_idle_ms;
+    int host_err; /* -EMFILE, -ENFILE or -ENOMEM with HTTP_NO_MEANS. */
+    bool paused;  /* The process was stopped, or the machine slept, during the exchange. */
 
     long status;
     char etag[128], region[64], location[2048];
@@ -59,6 +64,12 @@ struct http_reply {
 
 void http_pool_init(struct http_pool *pool, struct meter *meter);
 void http_pool_clear(struct http_pool *pool); /* Closes the idle connections. */
+
+/* Milliseconds by a clock that runs on while the machine sleeps. */
+uint64_t uptime_ms(void);
+
+/* Whether a negative errno says that this machine is out of descriptors or memory. */
+bool is_host_shortage(int err);
 
 void http_add_header(struct http_call *call, char *line); /* Frees the line. */
 void http_perform(struct http_pool *pool, struct http_call *call, struct http_reply *reply);

@@ -11,6 +11,7 @@
 #define USUAL_SECONDS 300
 #define MIN_SECONDS 4
 #define MAX_SECONDS 86400
+#define AGE_LOST UINT64_MAX
 #define ROUNDS 5
 #define RELEASE_ROUNDS 7
 #define SETTLE_MS 1000 /* For a rival's write to land, where the server takes no conditions. */
@@ -23,15 +24,6 @@ struct sighting {
     uint64_t seconds_left;
 };
 
-static uint64_t uptime_ms(void)
-{
-    struct timespec now;
-
-    if (clock_gettime(CLOCK_BOOTTIME, &now))
-        die("clock_gettime failed");
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
-}
-
 static unsigned term_seconds(const char *text)
 {
     if (!text || !*text || text[strspn(text, "0123456789")])
@@ -39,8 +31,10 @@ static unsigned term_seconds(const char *text)
     return (unsigned)min_u64(max_u64(strtoull(text, NULL, 10), MIN_SECONDS), MAX_SECONDS);
 }
 
-void lease_init(struct lease *lease, struct s3_client *client, bool inline_io)
+void lease_init(struct lease *lease, struct s3_client *client, struct ballast *ballast,
+                bool inline_io)
 {
+    lease->ballast = ballast;
     lease->client = client;
     lease->inline_io = inline_io;
     lease->term_ms = term_seconds(getenv("PIGGYFS_LEASE_SECONDS")) * UINT64_C(1000);
@@ -49,22 +43,27 @@ void lease_init(struct lease *lease, struct s3_client *client, bool inline_io)
     cond_init(&lease->stop);
 }
 
-/* UINT64_MAX once it is lost. */
+/* (2) */
+static bool has_lapsed(const struct lease *lease, uint64_t age)
+{
+    return age >= lease->term_ms / 4 * 3;
+}
+
 static uint64_t age_ms(struct lease *lease)
 {
     mutex_lock(&lease->lock);
     uint64_t age = uptime_ms() - lease->written_ms;
-    if (age >= lease->term_ms / 4 * 3) /* (2), (3) */
+    if (has_lapsed(lease, age) && lease->server_failed) /* (3) */
         lease->written_ms = 0;
     if (!lease->written_ms)
-        age = UINT64_MAX;
+        age = AGE_LOST;
     mutex_unlock(&lease->lock);
     return age;
 }
 
 bool lease_stands(void *lease)
 {
-    return age_ms(lease) != UINT64_MAX;
+    return !has_lapsed(lease, age_ms(lease));
 }
 
 static void set_written(struct lease *lease, uint64_t ms, bool even_if_lost)
@@ -72,6 +71,7 @@ static void set_written(struct lease *lease, uint64_t ms, bool even_if_lost)
     mutex_lock(&lease->lock);
     if (lease->written_ms || even_if_lost)
         lease->written_ms = ms;
+    lease->server_failed = false;
     mutex_unlock(&lease->lock);
 }
 
@@ -80,7 +80,9 @@ static int look(struct lease *lease, struct request *request, struct sighting *o
     struct s3_call call = {.http.method = "GET", .name = LEASE_NAME, .brief = true};
     const struct http_reply *reply = &call.reply;
 
-    if (!lease->self.words[HOLDER_TOKEN][0])
+    /* For want of a descriptor, an earlier try may not have learnt which process we are. */
+    if (!lease->self.words[HOLDER_TOKEN][0] ||
+        (!lease->taken && !lease->self.words[HOLDER_STARTED][0]))
         holder_identify(&lease->self, (unsigned)(lease->term_ms / 1000));
 
     int err = s3_perform(lease->client, request, &call);
@@ -123,8 +125,9 @@ int lease_check_free(struct lease *lease, struct request *request)
     return err ? err : check_free(lease, request, &seen);
 }
 
+/* With `standing`, the write is called off if the lease lapses meanwhile. */
 static int write_over(struct lease *lease, struct request *request, const struct sighting *seen,
-                      enum conditions form, bool renewal)
+                      enum conditions form, bool standing)
 {
     char *text = holder_format(&lease->self);
     char *condition = s3_condition(form, seen->exists ? seen->etag : NULL); /* (4) */
@@ -134,17 +137,40 @@ static int write_over(struct lease *lease, struct request *request, const struct
         .name = LEASE_NAME,
         .condition = condition,
         .brief = true,
-        .allowed = renewal ? lease_stands : NULL,
+        .allowed = standing ? lease_stands : NULL,
         .arg = lease,
     };
 
     memcpy(slice_data(body), text, body.len);
+    unsigned given_up = lease->ballast->given_up;
     int err = s3_perform(lease->client, request, &call);
+    if (err == -ENOSPC && ballast_make_room(lease->ballast, request, given_up))
+        err = s3_perform(lease->client, request, &call);
     free(call.reply.text.data);
     buf_unref(body.buf);
     free(condition);
     free(text);
     return err;
+}
+
+/* Whether what a renewal has read shows that nobody else has held the node. */
+static int check_undisturbed(struct lease *lease, struct request *request,
+                             const struct sighting *seen)
+{
+    bool lapsed = !lease_stands(lease);
+
+    if (is_ours(lease, seen))
+        return 0;
+    if (!lapsed && lease->unwritten && !strcmp(seen->etag, lease->unwritten_etag)) /* (5) */
+        return 0;
+    if (!lapsed && !lease->unwritten && !seen->exists) /* (3) */
+        return 0;
+
+    set_written(lease, 0, false);
+    if (!seen->exists)
+        return request_fail(request, -ENOLCK, "the lease on the node has lapsed, and is gone");
+    return request_fail(request, -ENOLCK, "process %s on %s has taken the node",
+                        seen->holder.words[HOLDER_PID], seen->holder.words[HOLDER_HOST]);
 }
 
 /* Write the lease if it may be ours. A renewal takes over from nobody. */
@@ -155,11 +181,8 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
 
     for (unsigned round = 0; round < ROUNDS; round++) {
         int err = look(lease, request, &seen);
-        if (!err && renewal && seen.exists && !is_ours(lease, &seen)) {
-            set_written(lease, 0, false); /* (3) */
-            return request_fail(request, -ENOLCK, "process %s on %s has taken the node",
-                                seen.holder.words[HOLDER_PID], seen.holder.words[HOLDER_HOST]);
-        }
+        if (!err && renewal)
+            err = check_undisturbed(lease, request, &seen);
         if (!err)
             err = check_free(lease, request, &seen);
         if (err)
@@ -172,7 +195,12 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
         uint64_t began = uptime_ms();
         if (!renewal)
             lease->taken = true;
-        err = write_over(lease, request, &seen, form, renewal);
+        err = write_over(lease, request, &seen, form, renewal && lease_stands(lease));
+        if (!err || err == -ENOSPC) { /* (5) */
+            lease->unwritten = err == -ENOSPC;
+            memcpy(lease->unwritten_etag, seen.etag, sizeof seen.etag);
+            err = 0;
+        }
         if (!err)
             set_written(lease, began, !renewal);
         if (err != -ESTALE && err != -ENOENT)
@@ -184,11 +212,26 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
 
 static int renew(struct lease *lease, struct request *request, uint64_t unless_younger_ms)
 {
-    mutex_lock(&lease->writing);
+    int err = 0;
+
+    request_lock(request, &lease->writing);
     uint64_t age = age_ms(lease);
-    int err = age < unless_younger_ms || age == UINT64_MAX ? 0 : claim(lease, request, true);
+    if (age != AGE_LOST && (age >= unless_younger_ms || lease->unwritten))
+        err = claim(lease, request, true);
+
+    /* -ENOLCK may say only that a pause began in the middle of the write. */
+    if (err && err != -ENOLCK && !is_host_shortage(err) && !has_lapsed(lease, age)) {
+        mutex_lock(&lease->lock);
+        lease->server_failed = true;
+        mutex_unlock(&lease->lock);
+    }
     mutex_unlock(&lease->writing);
     return err;
+}
+
+int lease_revive(struct lease *lease, struct request *request)
+{
+    return lease_stands(lease) ? 0 : renew(lease, request, lease->term_ms / 3);
 }
 
 static void *keep_renewing(void *arg)
@@ -211,7 +254,8 @@ static void *keep_renewing(void *arg)
 int lease_keep(struct lease *lease, struct request *request, bool now)
 {
     uint64_t due_ms = now ? 0 : lease->term_ms / 3;
-    int err = now || lease->inline_io ? renew(lease, request, due_ms) : 0;
+    bool look_first = now || lease->inline_io || lease->unwritten;
+    int err = look_first ? renew(lease, request, due_ms) : lease_revive(lease, request);
 
     if (!err && !lease_stands(lease))
         err = request_fail(request, -ENOLCK, "the lease on the node has lapsed, or was taken");
@@ -245,7 +289,8 @@ int lease_take(struct lease *lease, struct request *request)
         clock_sleep_ms(min_u64(SETTLE_MS, lease->client->deadline_ms / 4));
     if (!err)
         err = look(lease, request, &seen);
-    if (!err && seen.exists && !is_ours(lease, &seen))
+    if (!err && seen.exists && !is_ours(lease, &seen) &&
+        !(lease->unwritten && !strcmp(seen.etag, lease->unwritten_etag)))
         err = request_fail(request, -EBUSY, "process %s on %s took it at the same moment",
                            seen.holder.words[HOLDER_PID], seen.holder.words[HOLDER_HOST]);
     if (!err && !lease->inline_io) {

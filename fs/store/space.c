@@ -210,6 +210,19 @@ void space_note_probe(struct store *store, unsigned id, const struct node_probe 
     mutex_unlock(&store->state);
 }
 
+/* A bucket is not probed for its room, since a request is slow and costs money. */
+static void note_known_free(struct store *store, struct member_ref ref)
+{
+    uint64_t bytes;
+
+    if (!ref.node || !node_known_free(ref.node, &bytes))
+        return;
+    mutex_lock(&store->state);
+    store->members[ref.id].free_bytes = bytes;
+    space_update_locked(store);
+    mutex_unlock(&store->state);
+}
+
 void space_refresh(struct store *store)
 {
     struct member_ref refs[STORE_MAX_NODES];
@@ -220,6 +233,7 @@ void space_refresh(struct store *store)
     store->claimed_bytes = 0;
     FOR_EACH_BIT (id, members_sets(store).up) {
         refs[id] = member_get(store, id);
+        note_known_free(store, refs[id]);
         if (refs[id].node && !node_traits(refs[id].node).remote) {
             ios[id] = node_probe(refs[id].node);
             asked |= BIT(id);

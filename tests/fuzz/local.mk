@@ -6,7 +6,7 @@ FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libme
 	fs/store/frame.c fs/store/journal_copies.c fs/store/layout.c fs/store/record.c \
 	fs/store/root.c fs/fuse/message.c fs/fuse/request.c fs/heal/status.c fs/heal/survey.c
 if HAVE_S3
-FUZZ_FILES += tests/fuzz/s3.c fs/node/s3_holder.c fs/node/s3_xml.c
+FUZZ_FILES += tests/fuzz/s3.c fs/node/s3_holder.c fs/node/s3_range.c fs/node/s3_xml.c
 endif
 FUZZ_OBJS = $(FUZZ_FILES:%.c=tests/fuzz/obj/%.o)
 FUZZ_FLAGS = -g -O1 -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all

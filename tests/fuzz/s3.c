@@ -1,7 +1,8 @@
-/* The XML that an S3 server sends, and the lease that a bucket holds. */
+/* The XML that an S3 server sends, its Content-Range header, and the lease that a bucket holds. */
 #include "tests/fuzz/fuzz.h"
 
 #include "fs/node/s3_holder.h"
+#include "fs/node/s3_range.h"
 #include "fs/node/s3_xml.h"
 
 #include <ctype.h>
@@ -69,8 +70,31 @@ static void seed_lease(void)
     free(text);
 }
 
+static void run_range(const uint8_t *data, size_t len)
+{
+    char *text = mem_zalloc(len + 1, 1);
+
+    if (len)
+        memcpy(text, data, len);
+    struct content_range range = range_parse(text);
+    if (range.form == RANGE_SPAN)
+        REQUIRE(range.first < range.end && range.end <= range.object_bytes);
+    else
+        REQUIRE(range.first == 0 && range.end == 0);
+    free(text);
+}
+
+static void seed_range(void)
+{
+    static const char *const values[] = {"bytes 4096-8191/10000", "bytes 0-0/*", "bytes */5"};
+
+    for (size_t i = 0; i < COUNT_OF(values); i++)
+        fuzz_seed(values[i], strlen(values[i]));
+}
+
 const struct target s3_targets[] = {
     {"s3-xml", run_xml, seed_xml},
     {"s3-lease", run_lease, seed_lease},
+    {"s3-range", run_range, seed_range},
     {0},
 };

@@ -86,6 +86,8 @@ static struct node_io *start(struct node *node, const char *verb)
         return get(node);
     if (!strcmp(verb, "remove"))
         return node_remove(node, word());
+    if (!strcmp(verb, "reserve"))
+        return node_reserve(node, number());
     if (!strcmp(verb, "list"))
         return node_list(node, word());
     return node_probe(node);
@@ -106,6 +108,11 @@ static void report(struct node *node, const char *verb, struct node_io *io)
                node_io_probe(io)->attached ? " attached" : "");
     if (!err && !strcmp(verb, "count"))
         printf("%llu", (unsigned long long)node_counts(node).requests);
+    if (!err && !strcmp(verb, "room"))
+        printf("%llu %llu", (unsigned long long)node_io_probe(io)->free_bytes,
+               (unsigned long long)node_io_probe(io)->total_bytes);
+    if (!err && !strcmp(verb, "reserve"))
+        printf("%zu", node_io_len(io));
     printf("\n");
     fflush(stdout);
     node_io_free(io);

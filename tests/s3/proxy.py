@@ -165,9 +165,51 @@ def later_by(seconds: int) -> Fault:
     return fault
 
 
+def reworded(status: int, ask_for: str | None = "", **headers: str | None) -> Fault:
+    """Give the answer to a request for a range another status and other headers; None removes one.
+    With `ask_for`, the server is asked for that range instead, or with None for no range."""
+    def fault(exchange: Exchange) -> bool:
+        if "range" not in exchange.asked.headers:
+            return pass_through(exchange)
+        if ask_for != "":
+            del exchange.asked.headers["range"]
+            exchange.asked.headers.update({"range": ask_for} if ask_for else {})
+        reply = exchange.forward()
+        if reply.target in ("200", "206"):
+            reply.start = f"HTTP/1.1 {status} Reworded"
+            for name, value in headers.items():
+                reply.headers.pop(name.replace("_", "-"), None)
+                reply.headers.update({name.replace("_", "-"): value} if value else {})
+        exchange.send(reply.encode())
+        return "content-length" in reply.headers
+    return fault
+
+
+class Quota:
+    """A plan that refuses each put that would take the bucket past a limit. As with Ceph, a put
+    counts as one more object even if it replaces one. It knows only what it has let through."""
+
+    def __init__(self, refusal: Fault) -> None:
+        self.refusal = refusal
+        self.max_bytes = self.max_objects = float("inf")
+        self.sizes: dict[str, int] = {}
+
+    def __call__(self, request: Message) -> Fault | None:
+        if request.method == "DELETE":
+            self.sizes.pop(request.target, None)
+        if request.method != "PUT":
+            return None
+        if (sum(self.sizes.values()) + len(request.body) > self.max_bytes
+                or len(self.sizes) + 1 > self.max_objects):
+            return self.refusal
+        self.sizes[request.target] = len(request.body)
+        return None
+
+
 ignore_range = with_header("range", None)
+like_rclone = reworded(200)
 BAD_WEATHER = [answer(500, "InternalError"), answer(503, "SlowDown"), hang_up, lose_reply,
-               cut_reply, stall, stall_in_reply, ignore_range]
+               cut_reply, stall, stall_in_reply, ignore_range, like_rclone]
 Plan = Callable[[Message], Optional[Fault]]
 
 

@@ -4,7 +4,7 @@ import harness
 
 
 def load_tests(loader, _tests, _pattern):
-    return loader.loadTestsFromNames(["test_backend", "test_volume"])
+    return loader.loadTestsFromNames(["test_backend", "test_limits", "test_ranges", "test_volume"])
 
 
 if __name__ == "__main__":

@@ -172,9 +172,18 @@ class Guards(Case):
                 waits.append(synced.wait(20))
                 return proxy.pass_through(exchange)
 
-            refuse = proxy.in_turn(proxy.answer(403, "QuotaExceeded"), when=lambda asked: (
-                asked.method == "PUT" and f"/{kind}/" in asked.target))
-            delay = proxy.in_turn(hold, when=lambda asked: asked.method == "DELETE")
+            refused = []
+
+            def refuse(asked):
+                """The first such object, however often it is tried."""
+                if asked.method == "PUT" and f"/{kind}/" in asked.target and not refused:
+                    refused.append(asked.target)
+                if asked.method == "PUT" and asked.target in refused:
+                    return proxy.answer(403, "QuotaExceeded")
+                return None
+
+            delay = proxy.in_turn(hold, when=lambda asked: (
+                asked.method == "DELETE" and ".piggyfs-" not in asked.target))
             self.wire.faults = lambda asked: refuse(asked) or delay(asked)
             sums = {"file": harness.write_random(volume.dir / "file", size, sync=True)}
             synced.set()
