@@ -36,3 +36,4 @@ include tests/unit/races.mk
 include tests/fixtures/local.mk
 include tests/fuzz/local.mk
 include tests/mounted/reliability.mk
+include tests/mounted/slips.mk

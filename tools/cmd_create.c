@@ -35,7 +35,7 @@ static int create(const char *name, const char *const *nodes, unsigned count,
              "any %u node%s",
              volume.path, count, shape->k, shape->r, shape->code, shape->alpha, tolerance,
              units_plural(tolerance));
-    shape_warn_if_weak(shape, tolerance);
+    shape_tell(volume.path, true);
     return 0;
 }
 

@@ -1,6 +1,7 @@
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "tools/cli.h"
+#include "tools/shape.h"
 #include "tools/volume.h"
 
 #include <errno.h>
@@ -25,13 +26,13 @@ static const struct action {
      {"node remove", "VOLUME NODE",
       "Move a node's data to the others, or rebuild it there, and let the node go.\n" RESUMES, 2, 2,
       NULL},
-     "removed: the node's disk can be taken out"},
+     "removed: the node's disk can be taken out, if no other node is on it"},
     {REQUEST_NODE_REPLACE,
      {"node replace", "VOLUME OLD NEW",
       "Copy OLD to NEW, or rebuild it there if OLD is gone, and let OLD go.\n"
       "If NEW is OLD itself, moved or copied to another path, it is used as it is.\n" RESUMES,
       3, 3, NULL},
-     "replaced: the old node's disk can be taken out"},
+     "replaced: the old node's disk can be taken out, if no other node is on it"},
     {REQUEST_NODE_CLEAR,
      {"node clear", "VOLUME NODE",
       "Forgive a faulty node its errors, so that it gets new shards again.\n"
@@ -89,8 +90,11 @@ static int act(const struct action *action, int argc, char **argv)
     for (unsigned i = 1; code == CLI_RUN && i < operands.count; i++)
         if (add_location(&request, operands.at[i]))
             code = CLI_FAILED;
-    if (code == CLI_RUN)
+    if (code == CLI_RUN) {
         code = volume_order(operands.at[0], &request, action->done);
+        if (code == CLI_OK && action->kind != REQUEST_NODE_CLEAR)
+            shape_tell(operands.at[0], false);
+    }
     request_free(&request);
     return code;
 }

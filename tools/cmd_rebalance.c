@@ -1,4 +1,5 @@
 #include "tools/cli.h"
+#include "tools/shape.h"
 #include "tools/volume.h"
 
 int cmd_rebalance(int argc, char **argv)
@@ -7,6 +8,7 @@ int cmd_rebalance(int argc, char **argv)
         "rebalance",
         "VOLUME",
         "Even out the nodes, and widen the segments that were written while some were away.\n"
+        "Fails if a node that is away, faulty or full keeps it from finishing.\n"
         "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n",
         1,
         1,
@@ -16,5 +18,8 @@ int cmd_rebalance(int argc, char **argv)
     int code = cli_parse(&command, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
-    return volume_order(operands.at[0], &(struct request){.kind = REQUEST_REBALANCE}, "rebalanced");
+    code = volume_order(operands.at[0], &(struct request){.kind = REQUEST_REBALANCE}, "rebalanced");
+    if (code == CLI_OK)
+        shape_tell(operands.at[0], false);
+    return code;
 }

@@ -2,17 +2,6 @@
 #include "tools/shape.h"
 #include "tools/volume.h"
 
-static void warn_if_weak(const char *name)
-{
-    struct result result = {0};
-    struct volume volume;
-
-    if (!volume_find(name, &volume) &&
-        !volume_ask(&volume, &(struct request){.kind = REQUEST_STATUS}, &result))
-        shape_warn_if_weak(&result.status.shape, result.status.code_tolerance);
-    result_free(&result);
-}
-
 int cmd_recode(int argc, char **argv)
 {
     struct request request = {.kind = REQUEST_RECODE};
@@ -26,7 +15,10 @@ int cmd_recode(int argc, char **argv)
     const struct cli_command command = {
         "recode",
         "VOLUME",
-        "Write all data again in another shape or code. What is not given stays as it is.\n"
+        "Write all data again in another shape or code. What is not given is kept where it can\n"
+        "be. Without --data, K is lowered if there are fewer than K + R nodes, and is never\n"
+        "raised. Without --code, a code that was the default, or that does not fit the new\n"
+        "shape, gives way to the new shape's default. It ends by naming the shape and the room.\n"
         "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n",
         1,
         1,
@@ -40,6 +32,6 @@ int cmd_recode(int argc, char **argv)
         return code;
     code = volume_order(operands.at[0], &request, "all data is recoded");
     if (code == CLI_OK)
-        warn_if_weak(operands.at[0]);
+        shape_tell(operands.at[0], true);
     return code;
 }

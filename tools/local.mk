@@ -24,6 +24,7 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_unmount.c \
 	tools/main.c \
 	tools/report.h tools/report_json.c tools/report_metrics.c tools/report_text.c \
+	tools/report_notes.c tools/report_notes.h \
 	tools/sample.c tools/sample.h \
 	tools/shape.c tools/shape.h \
 	tools/volume.c tools/volume.h

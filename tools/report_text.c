@@ -2,6 +2,7 @@
 #include "fs/base/util.h"
 #include "tools/quote.h"
 #include "tools/report.h"
+#include "tools/report_notes.h"
 #include "tools/units.h"
 
 #include <inttypes.h>
@@ -181,7 +182,7 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
     else if (status->state == HEAL_DEGRADED && (mendable || !advised))
         advise(out, "piggyfs repair @", volume, "");
     else if (!advised && status->segments_to_move)
-        advise(out, "to finish moving data now, run\npiggyfs rebalance @", volume, "");
+        advise(out, report_move_advice(volume, status), volume, "");
     else if (!advised)
         advise(out, "nothing to do", volume, "");
 }
@@ -228,6 +229,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
                 units_plural(status->code_tolerance), shape->r);
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
+    report_notes(out, volume, status);
     if (status->repair.rebuilt_bytes) {
         fputs("repair:  ", out);
         report_repair_text(out, &status->repair);

@@ -2,8 +2,10 @@
 
 #include "fs/base/log.h"
 #include "tools/cli.h"
+#include "tools/report_notes.h"
 #include "tools/units.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 int shape_take_code(const char *command, const char *text, struct store_shape *shape)
@@ -24,10 +26,36 @@ int shape_take_code(const char *command, const char *text, struct store_shape *s
     return CLI_RUN;
 }
 
-void shape_warn_if_weak(const struct store_shape *shape, unsigned tolerance)
+static void tell(const struct volume *volume, const struct heal_status *status, bool code_is_new)
 {
-    if (tolerance < shape->r)
+    const struct store_shape *shape = &status->shape;
+    unsigned tolerance = status->code_tolerance;
+
+    if (code_is_new && tolerance < shape->r)
         log_warn("%s is sure to survive only %u lost node%s, fewer than its %u parity shards: "
                  "'piggyfs codes' shows which codes are MDS",
                  shape->code, tolerance, units_plural(tolerance), shape->r);
+    log_info("now %u data + %u parity on %u nodes, with %s free of %s",
+             report_real_data_shards(status), shape->r, status->node_count,
+             units_size(status->space.available).text, units_size(status->space.total).text);
+
+    char *advice = report_recode_advice(volume, status);
+    if (advice)
+        log_info("%s", advice);
+    free(advice);
+}
+
+void shape_tell(const char *name, bool code_is_new)
+{
+    struct result result = {0};
+    struct volume volume;
+
+    int err = volume_find(name, &volume);
+    if (!err)
+        err = volume_ask(&volume, &(struct request){.kind = REQUEST_STATUS}, &result);
+    if (err)
+        log_warn("the command is done, but the shape and room cannot be told: run piggyfs status");
+    else
+        tell(&volume, &result.status, code_is_new);
+    result_free(&result);
 }

@@ -7,7 +7,10 @@
 /* Put NAME[:ALPHA], which may be NULL, into `shape`. Returns CLI_RUN or an exit code. */
 int shape_take_code(const char *command, const char *text, struct store_shape *shape);
 
-/* Say so if the code survives fewer losses than it has parity shards. */
-void shape_warn_if_weak(const struct store_shape *shape, unsigned tolerance);
+/* End a command that made or changed a volume: name the shape that its segments really have and its
+ * room, and say if a recode would gain. With `code_is_new`, also warn if the code survives fewer
+ * losses than it has parity shards. The command has succeeded, so a failure to look is only logged.
+ */
+void shape_tell(const char *name, bool code_is_new);
 
 #endif

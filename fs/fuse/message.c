@@ -102,6 +102,7 @@ static void walk_node(struct wire *wire, struct heal_node_status *node)
     node->verified = number(wire, node->verified, 1);
     walk_u64(wire, &node->used_bytes);
     walk_u64(wire, &node->free_bytes);
+    walk_u64(wire, &node->drive);
     walk_u64(wire, &node->io_errors);
     walk_u64(wire, &node->checksum_errors);
     walk_u64(wire, &node->requests);
@@ -122,6 +123,7 @@ static void walk_status(struct wire *wire, struct heal_status *status)
     walk_u64(wire, &status->shard_bytes);
     walk_u64(wire, &status->segments);
     walk_u64(wire, &status->segments_to_move);
+    walk_u64(wire, &status->segments_stuck);
     walk_u64(wire, &status->space.total);
     walk_u64(wire, &status->space.available);
     walk_repair(wire, &status->repair);

@@ -56,6 +56,14 @@ bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment)
     return clock_ms() < end_of(value);
 }
 
+bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment)
+{
+    mutex_lock(&heal->lock);
+    uint64_t value = map_get(&heal->delays.segments[chore], segment);
+    mutex_unlock(&heal->lock);
+    return value != 0;
+}
+
 static void sift(struct delays *delays, struct map *map, uint64_t now)
 {
     struct map kept = {0};

@@ -31,6 +31,9 @@ void delay_note_helpers(struct heal *heal, uint64_t segment, uint64_t bad);
 
 bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
 
+/* Whether that work has failed lately, even if its delay has ended. */
+bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment);
+
 /* A delay that has ended counts in store->changes from here on. With `all`, every one ends now. */
 void delay_review(struct heal *heal, bool all);
 

@@ -94,6 +94,7 @@ struct heal_node_status {
     bool blank;    /* Missing, but repair can make it again where it was. */
     bool verified; /* It is up, has been listed, and has not failed since it was last read. */
     uint64_t used_bytes, free_bytes;
+    uint64_t drive; /* Equal for nodes on one disk; 0 if that is not known. */
     uint64_t io_errors, checksum_errors, requests, read_bytes, written_bytes; /* Since opening. */
 };
 
@@ -108,6 +109,7 @@ struct heal_status {
     uint64_t uncertain_segments; /* Lost if those are bad, so that lost_files may still grow. */
     uint64_t shard_bytes, segments;
     uint64_t segments_to_move; /* Left for a drain, a recode or widening. */
+    uint64_t segments_stuck;   /* Those of them whose last move failed. */
     struct store_space space;
     struct heal_repair_counts repair; /* Since opening. */
     struct heal_paths lost_files;

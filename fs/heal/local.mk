@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += fs/heal/libheal.la
 fs_heal_libheal_la_SOURCES = \
+	fs/heal/aim.c fs/heal/aim.h \
 	fs/heal/audit.c fs/heal/audit.h \
 	fs/heal/check.c \
 	fs/heal/compact.c fs/heal/compact.h \

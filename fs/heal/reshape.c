@@ -1,6 +1,7 @@
 /* Changing a volume's members and its code. Each command writes what it wants in the root, and then
  * works towards that like a repair; so the daemon takes an interrupted one up by itself. */
 #include "fs/base/log.h"
+#include "fs/heal/aim.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/presence.h"
 #include "fs/heal/repair.h"
@@ -10,6 +11,7 @@
 #include "fs/store/enlist.h"
 #include "fs/store/publish.h"
 #include "fs/store/shape.h"
+#include "fs/store/slips.h"
 #include "fs/store/space.h"
 #include "fs/store/unsealed.h"
 
@@ -18,6 +20,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+/* A segment that was being written as a change began is missed, and takes one more turn. */
+#define TURNS 3
 
 static int begin(struct heal *heal)
 {
@@ -82,6 +87,13 @@ static int enter(struct store *store, const struct recruit *recruits, unsigned c
     for (unsigned i = 0; i < count && !err; i++)
         if (root_find_location(&store->root, recruits[i].location) < 0)
             err = enlist_try(store, &recruits[i]);
+    if (err) {
+        mutex_unlock(&store->admin);
+        enlist_remove_directories(recruits, count);
+        return err;
+    }
+
+    slips_warn_of_nodes(store, recruits, count, replaced);
     for (unsigned i = 0; i < count && !err; i++) {
         int id = root_find_location(&store->root, recruits[i].location);
         if (id >= 0) {
@@ -97,8 +109,6 @@ static int enter(struct store *store, const struct recruit *recruits, unsigned c
         if (replaced >= 0)
             start_draining(store, (unsigned)replaced, store->root.members[id].uuid);
     }
-    if (!err && entered)
-        enlist_warn_shared(store, recruits, count);
     if (!err)
         err = publish(store);
     FOR_EACH_BIT (id, entered)
@@ -107,6 +117,40 @@ static int enter(struct store *store, const struct recruit *recruits, unsigned c
                       store->root.members[id].location);
     mutex_unlock(&store->admin);
     return err;
+}
+
+/* Widen segments and even out the members, and count what that could not do. */
+static int spread(struct heal *heal, const struct heal_progress *progress, struct aim_left *left)
+{
+    uint64_t refused = heal->shards_refused;
+
+    for (unsigned turn = 0; turn < TURNS; turn++) {
+        int err = repair_finish_joining(heal, true, progress);
+        if (err >= 0)
+            err = aim_count_left(heal, left);
+        if (err)
+            return err;
+        if (left->unmoved == 0)
+            break;
+    }
+
+    /* A node that has refused a shard counts as full, so that no more moves to it are planned, and
+     * none is left over to show the failure. */
+    return heal->shards_refused != refused ? aim_check_room(heal, UINT64_MAX) : 0;
+}
+
+/* Give new members their share, and check that they have it. */
+static int finish_joining(struct heal *heal, const struct recruit *recruits, unsigned count,
+                          const struct heal_progress *progress)
+{
+    struct aim_left left;
+
+    int err = spread(heal, progress, &left);
+    for (unsigned i = 0; i < count && !err; i++)
+        err = aim_check_node(heal, recruits[i].location);
+    if (!err)
+        err = aim_check_moved(&left);
+    return err ? err : aim_check_wide(heal, &left, false);
 }
 
 int heal_node_add(struct heal *heal, const char *const *locations, unsigned count,
@@ -120,8 +164,10 @@ int heal_node_add(struct heal *heal, const char *const *locations, unsigned coun
     err = enlist_examine(heal->store, locations, count, &recruits);
     if (!err)
         err = enter(heal->store, recruits, count, -1);
+    if (!err)
+        err = finish_joining(heal, recruits, count, progress);
     enlist_free(recruits, count);
-    return end(heal, err ? err : repair_finish_joining(heal, true, progress));
+    return end(heal, err);
 }
 
 /* Refuse to go on with only `members`, and a new node of extra_bytes if that is not 0. */
@@ -155,8 +201,7 @@ static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_p
 {
     struct store *store = heal->store;
 
-    /* A segment that was on its way to the node as the drain began takes one more turn. */
-    for (unsigned turn = 0; turn < 3; turn++) {
+    for (unsigned turn = 0; turn < TURNS; turn++) {
         int err = repair_everything(heal, GOAL_REPAIR, "moving", progress);
         mutex_lock(&store->state);
         bool stays = root_find_uuid(&store->root, uuid) >= 0;
@@ -185,13 +230,22 @@ static int remove_member(struct heal *heal, int id, const struct heal_progress *
     int err = check_feasible(heal, members_sets(store).usable & ~BIT(id), &shape, 0);
     if (err)
         return err;
+    unsigned data_shards_before = aim_data_shards(store);
     mutex_lock(&store->admin);
     if (uuid && store->root.members[id].uuid == uuid) {
         start_draining(store, (unsigned)id, store->root.members[id].heir);
         err = publish(store);
     }
     mutex_unlock(&store->admin);
-    return err ? err : finish_draining(heal, uuid, progress);
+    if (err)
+        return err;
+
+    unsigned data_shards = aim_data_shards(store);
+    if (data_shards < data_shards_before)
+        log_warn("too few nodes are left for %u data + %u parity, so segments become %u data + %u "
+                 "parity: as safe, but they take more room until a node is added",
+                 data_shards_before, shape.r, data_shards, shape.r);
+    return finish_draining(heal, uuid, progress);
 }
 
 int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress)
@@ -216,14 +270,20 @@ static int replace_member(struct heal *heal, int old, const struct recruit *recr
     uint64_t uuid = uuid_of(store, old);
     int known = member_at(store, recruit->location);
 
-    if (known == old) { /* A new disk in the old one's place. */
+    if (known == old) {
+        /* A new disk in the old one's place. */
         int err = heal_node_online(heal, recruit->location);
-        return err ? err : heal_repair(heal, progress, &counts);
+        if (!err)
+            err = heal_repair(heal, progress, &counts);
+        return err ? err : aim_check_node(heal, recruit->location);
     }
     if (known < 0 && recruit->found.kind == FOUND_LABEL &&
         recruit->found.label.volume == store->volume && recruit->found.label.uuid == uuid) {
+        /* The same node at a new path. */
         int err = presence_move(heal, (unsigned)old, recruit->location);
-        return err ? err : repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+        if (!err)
+            err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+        return err ? err : aim_check_node(heal, recruit->location);
     }
     if (known >= 0 && !(members_sets(store).draining & BIT(old)))
         return log_fail(-EEXIST,
@@ -240,7 +300,18 @@ static int replace_member(struct heal *heal, int old, const struct recruit *recr
         err = enter(store, recruit, 1, old);
     if (!err)
         err = finish_draining(heal, uuid, progress);
-    return err ? err : repair_finish_joining(heal, true, progress);
+    return err ? err : finish_joining(heal, recruit, 1, progress);
+}
+
+/* OLD is no member. If NEW is one, the two may have been given the wrong way round. */
+static void tell_if_swapped(struct store *store, const char *new_location)
+{
+    int id;
+
+    if (presence_find_member(store, new_location, &id) == 0 && id >= 0)
+        log_error("%s is a node: if the two were swapped, give the old node first, as in piggyfs "
+                  "node replace VOLUME OLD NEW",
+                  new_location);
 }
 
 int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
@@ -253,6 +324,8 @@ int heal_node_replace(struct heal *heal, const char *old_location, const char *n
     if (err)
         return err;
     err = presence_need_member(heal->store, old_location, &old);
+    if (err == -ENOENT)
+        tell_if_swapped(heal->store, new_location);
     if (!err)
         err = enlist_examine(heal->store, &new_location, 1, &recruit);
     if (!err)
@@ -297,8 +370,19 @@ int heal_node_clear(struct heal *heal, const char *location, const struct heal_p
 
 int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
 {
+    struct aim_left left;
+
     int err = begin(heal);
-    return err ? err : end(heal, repair_finish_joining(heal, true, progress));
+    if (err)
+        return err;
+    err = spread(heal, progress, &left);
+    if (!err)
+        err = aim_check_moved(&left);
+    if (!err)
+        err = aim_check_wide(heal, &left, true);
+    if (!err)
+        err = aim_check_all_usable(heal);
+    return end(heal, err);
 }
 
 static int settle_shape(struct store *store, struct store_shape *shape)
@@ -326,25 +410,10 @@ static int settle_shape(struct store *store, struct store_shape *shape)
     return store_shape_settle(shape, nodes);
 }
 
-struct uncoded {
-    struct store *store;
-    const struct store_shape *shape;
-    uint64_t count;
-};
-
-static int count_uncoded(void *arg, const struct meta_segment *row, const struct segment *segment)
-{
-    struct uncoded *left = arg;
-
-    left->count += segment && row->live && !plan_has_code(left->store, left->shape, segment);
-    return 0;
-}
-
 static int recode(struct heal *heal, const struct store_shape *shape,
-                  const struct heal_progress *progress)
+                  const struct heal_progress *progress, struct aim_left *left)
 {
     struct store *store = heal->store;
-    struct uncoded left = {store, shape, 1};
 
     mutex_lock(&store->admin);
     mutex_lock(&store->state);
@@ -355,35 +424,63 @@ static int recode(struct heal *heal, const struct store_shape *shape,
     mutex_unlock(&store->admin);
     store->changes++;
 
-    /* A segment that was being encoded as the shape changed takes one more turn. */
-    for (unsigned turn = 0; turn < 3 && !err && left.count; turn++) {
-        left.count = 0;
+    for (unsigned turn = 0; turn < TURNS && !err; turn++) {
         err = repair_everything(heal, GOAL_REPAIR | GOAL_RESHAPE, "recoding", progress);
         store_lock(store);
         if (!err)
             err = unsealed_flush(store, false);
         store_unlock(store);
         if (!err)
-            err = engine_walk(heal, 0, count_uncoded, &left);
+            err = aim_count_left(heal, left);
+        if (!err && left->unmoved == 0 && left->old_code == 0)
+            break;
     }
-    if (!err && left.count)
+    if (!err && left->old_code)
         return log_fail(-EIO,
                         "%" PRIu64 " segments keep their old code. Nothing is lost: see piggyfs "
                         "status, make room, and run this again",
-                        left.count);
+                        left->old_code);
     return err;
+}
+
+/* Warn of what changes although it was not asked for. */
+static void warn_of_unasked(const struct store_shape *now, const struct store_shape *wanted,
+                            const struct store_shape *settled)
+{
+    if (!wanted->k && settled->k != now->k)
+        log_warn("there are too few nodes for %u data + %u parity, so the shape becomes %u data + "
+                 "%u parity",
+                 now->k, settled->r, settled->k, settled->r);
+
+    bool was_default = strcmp(now->code, pb_default_name(now->k, now->r)) == 0;
+    if (!wanted->code[0] && !was_default && strcmp(settled->code, now->code) != 0)
+        log_warn("%s has no shape of %u data + %u parity, so the code becomes %s", now->code,
+                 settled->k, settled->r, settled->code);
 }
 
 int heal_recode(struct heal *heal, const struct store_shape *wanted,
                 const struct heal_progress *progress)
 {
     struct store_shape shape = *wanted;
+    struct aim_left left;
 
     int err = begin(heal);
     if (err)
         return err;
+    struct store_shape now = shape_of_volume(heal->store);
     err = settle_shape(heal->store, &shape);
     if (!err)
         err = check_feasible(heal, members_sets(heal->store).usable, &shape, 0);
-    return end(heal, err ? err : recode(heal, &shape, progress));
+    if (err)
+        return end(heal, err);
+
+    warn_of_unasked(&now, wanted, &shape);
+    err = recode(heal, &shape, progress, &left);
+    if (!err)
+        err = aim_check_moved(&left);
+    /* Unequal disks leave segments narrow by design. That is a failure only if a width was asked
+     * for. */
+    if (!err)
+        err = aim_check_wide(heal, &left, wanted->k != 0);
+    return end(heal, err);
 }

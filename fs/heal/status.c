@@ -27,8 +27,9 @@ static uint64_t cheap_to_scan(struct heal *heal)
 }
 
 struct to_move {
+    struct heal *heal;
     struct outlook outlook;
-    uint64_t count;
+    uint64_t count, stuck;
 };
 
 static int count_to_move(void *arg, const struct meta_segment *row, const struct segment *segment)
@@ -36,8 +37,12 @@ static int count_to_move(void *arg, const struct meta_segment *row, const struct
     struct to_move *moves = arg;
     struct segment target;
 
-    moves->count += segment && ((segment_nodes(segment) & moves->outlook.leaving) ||
-                                plan_segment(&moves->outlook, row, segment, &target));
+    if (segment && ((segment_nodes(segment) & moves->outlook.leaving) ||
+                    plan_segment(&moves->outlook, row, segment, &target))) {
+        moves->count++;
+        if (delay_is_remembered(moves->heal, CHORE_MOVE, row->id))
+            moves->stuck++;
+    }
     return 0;
 }
 
@@ -111,6 +116,7 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
             .verified = sets.up & ~unsure & BIT(id),
             .used_bytes = survey->used_bytes[id],
             .free_bytes = sets.up & BIT(id) ? member->free_bytes : 0,
+            .drive = sets.up & BIT(id) ? member->drive : 0,
             .io_errors = member->io_errors,
             .checksum_errors = member->checksum_errors,
             .requests = counts.requests,
@@ -199,7 +205,7 @@ static int survey_with_lost_files(struct heal *heal, struct survey *survey, stru
 int heal_status(struct heal *heal, struct heal_status *out)
 {
     struct store *store = heal->store;
-    struct to_move moves = {0};
+    struct to_move moves = {.heal = heal};
     struct survey survey;
     uint64_t leaving;
     pb_code *code;
@@ -235,6 +241,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     out->trouble = store_trouble(store);
     out->segments = survey.segments;
     out->segments_to_move = moves.count;
+    out->segments_stuck = moves.stuck;
     out->repair = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes,
                                               heal->read_bytes, heal->rs_read_bytes};
     /* A member that came up during the survey may lack shards that the survey took for granted. */

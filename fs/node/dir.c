@@ -72,6 +72,7 @@ static void let_go(struct dir *dir)
     fdcache_drop(&dir->readers, NULL);
     fdcache_drop(&dir->appenders, NULL);
     dir_forget_tree(dir);
+    dir_forget_device(dir);
     if (dir->root >= 0)
         sys_close(dir->root);
     dir->root = -1;
@@ -155,6 +156,7 @@ static void *dir_open(const char *location, const struct node_options *options, 
     dir->root = -1;
     fdcache_init(&dir->readers, FDCACHE_SLOTS, READER_LIFE_MS);
     fdcache_init(&dir->appenders, APPENDER_SLOTS, UINT64_MAX); /* Each append checks its name. */
+    mutex_init(&dir->device_memo.lock);
     mutex_init(&dir->tidy_lock);
     mutex_init(&dir->durable_lock);
     for (size_t i = 0; i < COUNT_OF(dir->name_locks); i++)

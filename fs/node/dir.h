@@ -15,10 +15,19 @@
 
 #include "fs/node/backend.h"
 #include "fs/node/fdcache.h"
+#include "fs/node/sys_device.h"
 
 /* Temporaries lie at the top, so that finding the leftovers takes no walk of the whole node. */
 #define DIR_TEMPORARY HOUSEKEEPING "tmp-"
 #define DIR_RESERVE HOUSEKEEPING "reserve"
+
+/* The device that the last probe found, and the numbers that it was worked out for. */
+struct dir_device_memo {
+    pthread_mutex_t lock;
+    bool valid;
+    uint64_t number, mount;
+    struct sys_device device;
+};
 
 struct dir {
     const char *location;
@@ -32,6 +41,7 @@ struct dir {
     uint32_t owner_uid, owner_gid; /* Who gets new files. A uid of 0 leaves them as they are. */
 
     struct fdcache readers, appenders;
+    struct dir_device_memo device_memo;
 
     pthread_mutex_t tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
     unsigned reserve_tries;    /* Under it. */
@@ -74,6 +84,13 @@ void dir_close_parent(struct dir *dir, int parent); /* Takes an error in place o
 int dir_sync_entries(int fd);
 void dir_forget_tree(struct dir *dir);
 int dir_list(void *state, struct request *request);
+
+/* dir_place.c. `path` is the location or its nearest ancestor, and `st` describes it. The device is
+ * remembered until it is forgotten at the next attach, since the kernel uses its numbers again. */
+struct sys_device dir_device(struct dir *dir, const char *path, const struct sys_stat *st);
+void dir_forget_device(struct dir *dir);
+void dir_describe_place(struct dir *dir, const char *path, const struct sys_stat *st,
+                        struct node_probe *probe);
 
 /* dir_tidy.c */
 int dir_sweep_once(struct dir *dir);

@@ -113,8 +113,25 @@ static int probe_directory(const struct dir *dir, struct node_probe *probe)
     return err;
 }
 
-static int look(struct dir *dir, struct node_probe *probe)
+/* An idle filesystem does not notice that the kernel has given up on the disk beneath it. */
+static int check_device(struct dir *dir, const struct sys_stat *st, struct request *request)
 {
+    struct sys_device device = dir_device(dir, dir->location, st);
+    char why[128];
+
+    int err = sys_device_fault(&device, why, sizeof why);
+    if (err == -ENODEV) {
+        request->disk_failed = true;
+        return request_fail(request, err, "%s", why);
+    }
+    if (err == -EROFS)
+        request->probe->write_err = err;
+    return 0;
+}
+
+static int look(struct dir *dir, struct request *request)
+{
+    struct node_probe *probe = request->probe;
     char *path = probe->mount_point;
     struct sys_stat st;
 
@@ -133,8 +150,10 @@ static int look(struct dir *dir, struct node_probe *probe)
         return -ENOTDIR;
 
     probe->attached = probe->exists && dir->root >= 0 && same_file(&st, &dir->root_stat);
-    probe->disk = st.device;
-    err = probe->exists ? probe_directory(dir, probe) : 0;
+    dir_describe_place(dir, path, &st, probe);
+    err = probe->exists ? check_device(dir, &st, request) : 0;
+    if (!err && probe->exists)
+        err = probe_directory(dir, probe);
     if (!err)
         err = sys_space(path, &probe->free_bytes, &probe->total_bytes);
     if (!err)
@@ -150,10 +169,12 @@ int dir_probe(void *state, struct request *request)
 
     /* A directory that is deleted while we look is missing, which the second look shows. Nor is a
      * disk given up for a single error. */
-    int err = look(dir, request->probe);
+    int err = look(dir, request);
     if (err == -ENOENT || error_is_from_disk(err)) {
         memset(request->probe, 0, sizeof *request->probe);
-        err = look(dir, request->probe);
+        err = look(dir, request);
     }
+    if (err && request->disk_failed)
+        return err;
     return err ? request_errno(request, err, "look at the directory") : 0;
 }

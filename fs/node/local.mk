@@ -5,14 +5,16 @@ NODE_CORE_SOURCES = \
 	fs/node/backend.c fs/node/backend.h \
 	fs/node/bucket.c fs/node/bucket.h \
 	fs/node/dir.c fs/node/dir.h fs/node/dir_check.c fs/node/dir_object.c fs/node/dir_owner.c \
-	fs/node/dir_probe.c fs/node/dir_reserve.c fs/node/dir_tidy.c fs/node/dir_tree.c \
+	fs/node/dir_place.c fs/node/dir_probe.c \
+	fs/node/dir_reserve.c fs/node/dir_tidy.c fs/node/dir_tree.c \
 	fs/node/fdcache.c fs/node/fdcache.h \
 	fs/node/location.c \
 	fs/node/node.c fs/node/node.h \
 	fs/node/queue.c fs/node/queue.h \
-	fs/node/sys.h
+	fs/node/sys.h fs/node/sys_device.h
 
-fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/sys_room.c
+fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/sys_device.c \
+	fs/node/sys_room.c
 if HAVE_S3
 fs_node_libnode_la_SOURCES += \
 	fs/node/s3.c \

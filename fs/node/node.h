@@ -48,10 +48,13 @@ struct node_traits {
 
 /* What the location leads to now, whether or not the node is attached. */
 struct node_probe {
-    bool exists;   /* The directory is there, or the bucket answers. */
-    bool labelled; /* It holds NODE_LABEL. */
-    bool attached; /* It is the one that node_attach opened, and our hold on it still stands. */
-    uint64_t disk; /* Equal for nodes that share their free space. */
+    bool exists;    /* The directory is there, or the bucket answers. */
+    bool labelled;  /* It holds NODE_LABEL. */
+    bool attached;  /* It is the one that node_attach opened, and our hold on it still stands. */
+    uint64_t disk;  /* Equal for nodes that share their free space. */
+    uint64_t drive; /* Equal for nodes that one failing disk takes together; 0 for a bucket. */
+    bool in_memory, in_piggyfs; /* The kind of filesystem that it is on. */
+    unsigned missing_levels;    /* How many directories node_attach would have to make. */
     uint64_t free_bytes, total_bytes;
     bool limits_inodes;   /* Each object takes one of a fixed number of inodes... */
     uint64_t free_inodes; /* ...of which this many are left. */
@@ -99,6 +102,9 @@ bool node_contains(const char *outer, const char *inner);
 
 /* Whether two locations are one, but for the size that a bucket is given. */
 bool node_same_place(const char *a, const char *b);
+
+/* Undo the making of a location: remove its last `levels` directories, as far as they are empty. */
+void node_remove_levels(const char *location, unsigned levels);
 
 /* Does no I/O, and fails only for want of threads. A location that cannot work fails its probes. */
 int node_open(const char *location, const struct node_options *options, struct node **out);

@@ -6,6 +6,7 @@
 #include "fs/store/members.h"
 #include "fs/store/open.h"
 #include "fs/store/sidecar.h"
+#include "fs/store/slips.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -44,7 +45,7 @@ static int make_nodes(struct store *store, struct root *root)
     return err;
 }
 
-static void unmake(struct store *store)
+static void unmake(struct store *store, const struct recruit *recruits, unsigned count)
 {
     volume_stop_threads(store);
     FOR_EACH_BIT (id, members_sets(store).up)
@@ -53,6 +54,7 @@ static void unmake(struct store *store)
     meta_close(store->meta);
     store->meta = NULL;
     sidecar_remove_all(store->path);
+    enlist_remove_directories(recruits, count);
 }
 
 int store_create(const char *path, const char *const *locations, unsigned count,
@@ -77,16 +79,19 @@ int store_create(const char *path, const char *const *locations, unsigned count,
         enlist_enter(&root, &recruits[i]);
     }
     if (!err)
+        err = slips_refuse_inside_node(store, "the volume file", store->path);
+    if (!err)
         err = sidecar_lock(store->path, STORE_WRITE, 0, &store->lock_fd);
     if (!err) {
-        enlist_warn_shared(store, recruits, count);
+        slips_warn_of_volume_file(store, recruits, count);
+        slips_warn_of_nodes(store, recruits, count, -1);
         err = make_nodes(store, &root);
         if (!err)
             err = open_from_root(store, 0);
         if (!err)
             err = store_commit(store);
         if (err)
-            unmake(store);
+            unmake(store, recruits, count);
     }
     enlist_free(recruits, count);
     root_free(&root);

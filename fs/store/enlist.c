@@ -3,6 +3,7 @@
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
 #include "fs/store/publish.h"
+#include "fs/store/slips.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -64,8 +65,10 @@ int enlist_check(struct store *store, const struct recruit *recruit)
     FOR_EACH_BIT (id, root_members(&store->root))
         if (!err)
             err = check_apart(store->root.members[id].location, recruit->location);
-    if (err || found->kind == FOUND_EMPTY)
+    if (err)
         return err;
+    if (found->kind == FOUND_EMPTY)
+        return slips_refuse_inside_node(store, "node", recruit->location);
     if (found->kind == FOUND_NOTHING)
         return log_fail(-ENODEV, "cannot use %s as a node: %s", recruit->location, found->why);
     return log_fail(
@@ -89,26 +92,10 @@ int enlist_try(struct store *store, const struct recruit *recruit)
     return err;
 }
 
-void enlist_warn_shared(struct store *store, const struct recruit *recruits, unsigned count)
+void enlist_remove_directories(const struct recruit *recruits, unsigned count)
 {
-    const char *first = NULL, *second = NULL;
-
-    mutex_lock(&store->state);
-    for (unsigned i = 0; i < count && !first; i++) {
-        second = recruits[i].location;
-        for (unsigned j = 0; j < i && !first; j++)
-            if (recruits[j].found.probe.disk == recruits[i].found.probe.disk)
-                first = recruits[j].location;
-        FOR_EACH_BIT (id, store->up)
-            if (!first && store->members[id].disk == recruits[i].found.probe.disk)
-                first = store->root.members[id].location;
-    }
-    if (first)
-        log_warn(
-            "nodes %s and %s share a disk, so one failure can take both: give each node a disk "
-            "of its own",
-            first, second);
-    mutex_unlock(&store->state);
+    for (unsigned i = 0; i < count; i++)
+        node_remove_levels(recruits[i].location, recruits[i].found.probe.missing_levels);
 }
 
 unsigned enlist_enter(struct root *root, const struct recruit *recruit)

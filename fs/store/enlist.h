@@ -16,15 +16,16 @@ int enlist_examine(struct store *store, const char *const *locations, unsigned c
                    struct recruit **out);
 void enlist_free(struct recruit *recruits, unsigned count);
 
-/* Refuse one that is not empty, or overlaps a member. With `admin` held. */
+/* Refuse one that is not empty, overlaps a member, or lies inside a node of another volume. With
+ * `admin` held. */
 int enlist_check(struct store *store, const struct recruit *recruit);
 
 /* Make its directory and take hold of it for a moment, to learn before it is entered that it can be
  * made. */
 int enlist_try(struct store *store, const struct recruit *recruit);
 
-/* Warn if some of these and the members share a disk. */
-void enlist_warn_shared(struct store *store, const struct recruit *recruits, unsigned count);
+/* After a refusal, remove the directories that were made for them since they were examined. */
+void enlist_remove_directories(const struct recruit *recruits, unsigned count);
 
 /* Enter it in `root`, which has a free slot, and return that slot. */
 unsigned enlist_enter(struct root *root, const struct recruit *recruit);

@@ -30,6 +30,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/segments.c fs/store/segments.h \
 	fs/store/shape.c fs/store/shape.h \
 	fs/store/sidecar.c fs/store/sidecar.h \
+	fs/store/slips.c fs/store/slips.h \
 	fs/store/space.c fs/store/space.h \
 	fs/store/store.h \
 	fs/store/trouble.c \

@@ -200,6 +200,8 @@ void space_note_probe(struct store *store, unsigned id, const struct node_probe 
 
     mutex_lock(&store->state);
     member->disk = probe->disk;
+    member->drive = probe->drive;
+    member->in_memory = probe->in_memory;
     member->free_bytes = probe->free_bytes;
     member->total_bytes = probe->total_bytes;
     member->limits_inodes = probe->limits_inodes;
@@ -349,6 +351,10 @@ int store_space(struct store *store, struct store_space *out)
         sizes[id] = (int64_t)share_locked(store, id, store->members[id].total_bytes);
     uint64_t whole = capacity_locked(store, sizes);
     mutex_unlock(&store->state);
+
+    /* With fewer than k + r members, what is stored is narrower than the shape says. */
+    uint64_t nodes_for_data = less_u64(bit_count(members_sets(store).all), shape.r);
+    shape.k = (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
 
     /* What other programs keep on the disks is not part of the volume's size. */
     out->available = less_u64(store->room + dead, unsealed);

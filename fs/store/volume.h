@@ -62,6 +62,8 @@ struct member {
     uint64_t disk, free_bytes, total_bytes;
     bool limits_inodes;
     uint64_t free_inodes;
+    uint64_t drive; /* This and the next are as in its last probe. */
+    bool in_memory;
     uint64_t writing_bytes; /* Placed, but not yet written. */
     uint64_t placed_bytes;  /* Since opening. */
     uint64_t journal_bytes;

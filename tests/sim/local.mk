@@ -5,6 +5,7 @@ TESTS += tests/sim/sim
 tests_sim_sim_SOURCES = \
 	tests/sim/calls.c \
 	tests/sim/claims.c tests/sim/claims.h \
+	tests/sim/device.c \
 	tests/sim/disk.c tests/sim/disk.h \
 	tests/sim/harm.c tests/sim/harm.h \
 	tests/sim/kinds.c tests/sim/kinds.h \

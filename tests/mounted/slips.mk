@@ -1,0 +1,5 @@
+MOUNTED_TESTS += tests/mounted/test_slips.py
+
+check_PROGRAMS += tests/unit/sys_device_test
+TESTS += tests/unit/sys_device_test
+tests_unit_sys_device_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
