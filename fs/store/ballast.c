@@ -79,6 +79,11 @@ static bool step_down(struct ballast_size *size)
     return true;
 }
 
+uint64_t ballast_growth_locked(const struct store *store, unsigned id)
+{
+    return less_u64(wanted_locked(store, id).bytes, RESTING_BYTES);
+}
+
 uint64_t ballast_short_journal_locked(const struct store *store)
 {
     return max_u64(SHORT_JOURNAL_BYTES, store->database_bytes / 2);

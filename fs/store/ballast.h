@@ -44,6 +44,9 @@ void ballast_note_exhausted_locked(struct store *store, unsigned id);
 /* The member has come up, perhaps on another disk, so nothing is known of its ballast. */
 void ballast_forget_locked(struct store *store, unsigned id);
 
+/* How much a member's ballast grows when a closed volume is opened for writing. */
+uint64_t ballast_growth_locked(const struct store *store, unsigned id);
+
 /* A journal longer than this is worth a checkpoint, where a member is full. */
 uint64_t ballast_short_journal_locked(const struct store *store);
 

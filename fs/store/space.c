@@ -263,6 +263,15 @@ void space_spare(struct store *store, int64_t spare[STORE_MAX_NODES])
     spare_locked(store, spare);
     FOR_EACH_BIT (id, store->up)
         spare[id] -= (int64_t)store->members[id].writing_bytes;
+
+    /* Whoever only looks must not plan moves that a writer would find no room for. That one first
+     * grows the ballast, and its journal and its count of the database take a little more. */
+    FOR_EACH_BIT (id, store->options.mode == STORE_WRITE ? 0 : store->up) {
+        uint64_t growth = ballast_growth_locked(store, id);
+
+        if (growth || store->members[id].free_bytes < TIGHT_BYTES)
+            spare[id] -= (int64_t)(growth + space_shard_bytes_locked(store));
+    }
     mutex_unlock(&store->state);
 }
 

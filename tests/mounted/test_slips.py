@@ -250,6 +250,13 @@ class Aims(Case):
         self.assertIn("too few nodes have room", volume.run("rebalance", code=1).stderr)
         self.assertNotIn("rebalance", volume.run("status", code=(0, 1)).stdout)
 
+    def test_rebalance_is_not_advised_for_room_that_a_writer_sets_aside(self):
+        volume = self.volume([self.tmpfs(size * MIB) / "pool" for size in (24, 24, 48, 64, 64)])
+        harness.fill(volume.mount(), 1, 75 * MIB)
+        volume.unmount()
+        self.assertIn("too few nodes have room", volume.run("rebalance", code=1).stderr)
+        self.assertIn("nothing to do", volume.run("status").stdout)
+
     def test_rebalance_fails_when_writes_are_refused_and_is_not_advised(self):
         volume, sums = self.narrow()
         run("mount", "--bind", self.away, self.disk)
