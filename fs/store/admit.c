@@ -33,10 +33,10 @@ static bool has_room(const struct store *store, size_t bytes)
 }
 
 /* Ask the disks again, and have those that were full take their ballast if they now can. */
-static bool finds_room(struct store *store, size_t bytes)
+static bool finds_room(struct store *store, size_t bytes, enum ballast_occasion occasion)
 {
     space_refresh(store);
-    ballast_keep(store, BALLAST_WRITER_REFUSED);
+    ballast_keep(store, occasion);
 
     store_lock(store);
     bool enough = has_room(store, bytes);
@@ -57,14 +57,14 @@ static int make_room(struct store *store, size_t bytes)
     /* Files may have been deleted since it failed. If it fails again, there is no room below. */
     if (stuck)
         (void)store_commit(store);
-    if (finds_room(store, bytes))
+    if (finds_room(store, bytes, BALLAST_ROUTINE))
         return 0;
     int freed = store->reclaim ? store->reclaim(store->reclaim_arg) : 0;
     if (freed > 0)
         return 0;
 
-    /* The background work may have freed it just before. */
-    if (finds_room(store, bytes))
+    /* The background work may have freed it just before, or a quota have been raised. */
+    if (finds_room(store, bytes, BALLAST_WRITER_REFUSED))
         return 0;
     return members_sets(store).usable ? -ENOSPC : -EIO;
 }

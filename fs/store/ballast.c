@@ -14,6 +14,8 @@
 
 #define WRITER_RETRY_MS 250
 #define WRITER_RETRY_REMOTE_MS 5000
+#define ENLARGE_RETRY_MS 60000
+#define REST_FACTOR 10
 #define ROUTINE_RETRY_MIN_MS UINT64_C(1000)
 #define ROUTINE_RETRY_MAX_MS (UINT64_C(3600) * 1000)
 
@@ -193,18 +195,23 @@ static bool is_due_locked(const struct store *store, unsigned id, struct ballast
         return false;
     if (wanted.bytes > ballast->tried_bytes)
         return true;
-    if (ballast->held.bytes) /* It has a smaller one, which will do for now. */
-        return waited_ms >= ballast->retry_ms;
-    if (store->reaped_shards != ballast->tried_reaped_shards ||
-        member->journal_bytes < ballast->tried_journal_bytes)
-        return true;
-    if (!ballast->may_refuse && member->free_bytes >= ballast->tried_free_bytes + wanted.bytes / 2)
-        return true;
+
+    bool deleted = store->reaped_shards != ballast->tried_reaped_shards ||
+                   member->journal_bytes < ballast->tried_journal_bytes;
     if (occasion == BALLAST_WRITER_REFUSED && ballast->full) {
         bool remote = node_traits(member->node).remote;
-        return waited_ms >= (remote ? WRITER_RETRY_REMOTE_MS : WRITER_RETRY_MS);
+        uint64_t pause_ms = remote ? WRITER_RETRY_REMOTE_MS : WRITER_RETRY_MS;
+        return deleted || waited_ms >= max_u64(pause_ms, ballast->took_ms);
     }
-    return waited_ms >= ballast->retry_ms;
+
+    /* Where a ballast has to be written out, each try fills the disk, and they must not add up. */
+    if (waited_ms < REST_FACTOR * ballast->took_ms)
+        return false;
+    if (ballast->held.bytes) /* It has a smaller one, which will do for now. */
+        return waited_ms >= max_u64(ballast->retry_ms, ENLARGE_RETRY_MS);
+    if (!ballast->may_refuse && member->free_bytes >= ballast->tried_free_bytes + wanted.bytes / 2)
+        return true;
+    return deleted || waited_ms >= ballast->retry_ms;
 }
 
 /* One member's try at taking its ballast. */
@@ -212,6 +219,7 @@ struct attempt {
     struct member_ref ref;
     struct ballast_size wanted, size;
     uint64_t refusals, reaped_shards; /* As they were before it. */
+    uint64_t began_ms;
     struct node_io *io;
     enum {
         ATTEMPT_HELD,
@@ -260,6 +268,7 @@ static void record_attempt_locked(struct store *store, const struct attempt *att
 
     ballast_notice_refusals_locked(store);
     ballast->tried_ms = clock_ms();
+    ballast->took_ms = ballast->tried_ms - attempt->began_ms;
     ballast->tried_bytes = attempt->wanted.bytes;
     ballast->tried_free_bytes = member->free_bytes;
     ballast->tried_journal_bytes = member->journal_bytes;
@@ -323,6 +332,7 @@ void ballast_keep(struct store *store, enum ballast_occasion occasion)
         attempts[id] = (struct attempt){.ref = {id, member->attached, member->node},
                                         .wanted = wanted,
                                         .size = wanted,
+                                        .began_ms = clock_ms(),
                                         .refusals = member->ballast.refusals,
                                         .reaped_shards = store->reaped_shards};
         due |= BIT(id);

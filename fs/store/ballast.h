@@ -14,12 +14,14 @@
 #include "fs/store/volume.h"
 
 enum ballast_occasion {
-    BALLAST_ROUTINE,        /* Members that are full are tried seldom: their disks may be asleep. */
-    BALLAST_WRITER_REFUSED, /* They are tried unless that was done a moment ago. */
+    /* Members that are full are tried soon after a deletion, and otherwise seldom: their disks may
+     * be asleep. */
+    BALLAST_ROUTINE,
+    /* They are tried, unless that was done a moment ago and nothing has been deleted since. */
+    BALLAST_WRITER_REFUSED,
 };
 
-/* Have the members that should hold a ballast take it, and wait for them. A member that is full is
- * always tried if shards or journal files were deleted since the last try. Call it with no lock
+/* Have the members that should hold a ballast take it, and wait for them. Call it with no lock
  * held. */
 void ballast_keep(struct store *store, enum ballast_occasion occasion);
 

@@ -38,7 +38,7 @@ struct ballast {
 
     /* The last try at taking it, and how long after that the next is due. */
     uint64_t tried_ms, tried_bytes, tried_free_bytes, tried_journal_bytes, tried_reaped_shards;
-    uint64_t retry_ms;
+    uint64_t took_ms, retry_ms;
 };
 
 struct member {

@@ -153,7 +153,7 @@ class Quota(Case):
         fitted = self.fill_up("first", 2 * MIB)
         self.assertGreater(fitted, QUOTA_BYTES)
         self.assertLess(available(root), MIB)
-        self.assertEqual(self.vol.log().count("although it shows free space"), 4)
+        self.assertIn("is full, although it shows free space", self.vol.log())
         freed = self.delete(list(self.files)[:4])
         self.assertGreater(self.fill_up("second", 2 * MIB), freed / 2)
         self.assert_holds_all()
