@@ -168,33 +168,39 @@ static void look_at_the_rest(struct store *store, const struct root *root, struc
     }
 }
 
-static int check_enough(const struct root *root, const struct roll *roll, bool force)
+static bool is_quorum(const struct root *root, uint64_t members)
 {
-    unsigned all = bit_count(root_members(root)), found = bit_count(roll->found);
-    unsigned current = bit_count(roll->found & ~roll->stale);
+    unsigned have = bit_count(members), all = bit_count(root_members(root));
+
+    return 2 * have > all && all - have <= root->shape.r;
+}
+
+/* fsck -y has no --force, but `salvage` is its leave to give up what stale nodes lack. */
+static int check_enough(const struct root *root, const struct roll *roll, bool force, bool salvage)
+{
+    uint64_t all = root_members(root), current = roll->found & ~roll->stale;
 
     FOR_EACH_BIT (id, roll->stale)
         log_warn("node %s is stale: the volume has been written without it",
                  root->members[id].location);
     /* With every node there, no other can hold a newer history. */
-    if (all - current <= root->shape.r && (2 * current > all || found == all))
+    if (is_quorum(root, current) || (roll->found == all && bit_count(roll->stale) <= root->shape.r))
         return 0;
-    if (force) {
-        log_warn("going on from %u current nodes of %u: any changes that only the others hold are "
-                 "given up",
-                 current, all);
-        return 0;
-    }
-    if (roll->stale)
+    if (!force && !is_quorum(root, roll->found))
         return log_fail(-ENODEV,
+                        "only %u of the volume's %u nodes were found, and the others may hold a "
+                        "newer history: give more of them, or use --force to go on from these",
+                        bit_count(roll->found), bit_count(all));
+    if (!salvage)
+        return log_fail(-ESTALE,
                         "only %u of the volume's %u nodes are there and current, so its last "
-                        "changes may be on none of them: give more current nodes, or use --force "
-                        "to give up what these lack",
-                        current, all);
-    return log_fail(-ENODEV,
-                    "only %u of the volume's %u nodes were found, and the others may hold a newer "
-                    "history: give more of them, or use --force to go on from these",
-                    found, all);
+                        "changes may be on none of them: give piggyfs recover more current nodes, "
+                        "or --force to give up what these lack",
+                        bit_count(current), bit_count(all));
+    log_warn("going on from %u current nodes of %u: any changes that only the others hold may be "
+             "given up",
+             bit_count(current), bit_count(all));
+    return 0;
 }
 
 static int refuse_to_give_up(const struct root *root, uint64_t ahead)
@@ -270,7 +276,7 @@ static int plan(struct store *store, struct root *root, const struct recruit *gi
 
     find_moves(store, root, given, count, roll);
     place_members(store, root, given, count, roll);
-    int err = check_enough(root, roll, force);
+    int err = check_enough(root, roll, force, store->options.salvage);
     if (!err) {
         look_at_the_rest(store, root, theirs, roll);
         err = settle_the_rest(store, root, theirs, roll, force);

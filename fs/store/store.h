@@ -51,7 +51,8 @@ int store_create(const char *path, const char *const *locations, unsigned count,
  * damaged. Other errors mean that it is no volume, or cannot be reached. */
 int store_open(const char *path, const struct store_options *options, struct store **out);
 
-/* Make the volume file, which must not exist unless `force`, from the nodes. */
+/* Make the volume file, which must not exist unless `force`, from the nodes. Without `force`:
+ * -ENODEV if too few are found, and -ESTALE if too few are current. */
 int store_recover(const char *path, const char *const *locations, unsigned count, bool force,
                   const struct store_options *options);
 

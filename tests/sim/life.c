@@ -336,7 +336,8 @@ static bool recover(bool force, bool crash)
     life_begin(IN_RECOVER, crash);
     int err = store_recover(life.path, locations, count, force, &writing);
 
-    if (err == -ENODEV && !force && !calls.dead && may_need_force())
+    /* Stale nodes make no quorum. A divergence is refused in the same way, but with force too. */
+    if (!force && !calls.dead && (err == -ESTALE || (err == -ENODEV && may_need_force())))
         err = store_recover(life.path, locations, count, true, &writing);
     bool worked = life_end(err);
 
