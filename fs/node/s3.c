@@ -59,7 +59,7 @@ static int find_label(struct s3 *s3, struct request *request)
     bool answered = !err || err == -ENOENT;
     if (answered && atomic_exchange(&s3->labelled, !err) != !err) {
         usage_doubt(&s3->usage, 0);
-        ballast_doubt(&s3->ballast, request);
+        s3_ballast_doubt(&s3->ballast, request);
     }
     return err;
 }
@@ -121,7 +121,7 @@ static int s3_attach(void *state, struct request *request)
     s3->hold = request->hold;
     if (request->hold == NODE_HOLD_EXCLUSIVE) {
         usage_doubt(&s3->usage, COUNT_TRUST_MS);
-        ballast_doubt(&s3->ballast, request);
+        s3_ballast_doubt(&s3->ballast, request);
         err = lease_take(&s3->lease, request);
     } else {
         lease_release(&s3->lease, request);
@@ -190,7 +190,7 @@ static int put_making_room(struct s3 *s3, struct request *request)
                             "the server has no more room for the bucket, even for the lease");
 
     int err = change(s3, request, "PUT");
-    if (err == -ENOSPC && ballast_make_room(&s3->ballast, request, given_up))
+    if (err == -ENOSPC && s3_ballast_make_room(&s3->ballast, request, given_up))
         err = change(s3, request, "PUT");
     if (!err)
         usage_note_put(&s3->usage, request->name, request->bytes);
@@ -270,9 +270,9 @@ static int s3_reserve(void *state, struct request *request)
     if (err)
         return err;
     if (!request->bytes)
-        return ballast_remove(&s3->ballast, request);
+        return s3_ballast_remove(&s3->ballast, request);
 
-    err = s3->lease.unwritten ? -ENOSPC : ballast_keep(&s3->ballast, request, request->bytes);
+    err = s3->lease.unwritten ? -ENOSPC : s3_ballast_keep(&s3->ballast, request, request->bytes);
     request->len = err ? 0 : request->bytes;
     return err == -ENOSPC ? 0 : err;
 }
@@ -298,7 +298,7 @@ static void *s3_open(const char *location, const struct node_options *options, s
     if (!s3->client.invalid)
         s3->disk = disk_number(s3->client.bucket);
     usage_init(&s3->usage, &s3->client);
-    ballast_init(&s3->ballast, &s3->client, &s3->usage, meter);
+    s3_ballast_init(&s3->ballast, &s3->client, &s3->usage, meter);
     lease_init(&s3->lease, &s3->client, &s3->ballast, options->inline_io);
     return s3;
 }

@@ -17,8 +17,8 @@ struct part {
     uint64_t bytes;
 };
 
-void ballast_init(struct ballast *ballast, struct s3_client *client, struct usage *usage,
-                  struct meter *meter)
+void s3_ballast_init(struct ballast *ballast, struct s3_client *client, struct usage *usage,
+                     struct meter *meter)
 {
     ballast->client = client;
     ballast->usage = usage;
@@ -26,7 +26,7 @@ void ballast_init(struct ballast *ballast, struct s3_client *client, struct usag
     mutex_init(&ballast->lock);
 }
 
-void ballast_doubt(struct ballast *ballast, struct request *request)
+void s3_ballast_doubt(struct ballast *ballast, struct request *request)
 {
     request_lock(request, &ballast->lock);
     ballast->part_bytes = 0;
@@ -135,7 +135,7 @@ static int keep_locked(struct ballast *ballast, struct request *request, uint64_
     return err;
 }
 
-int ballast_keep(struct ballast *ballast, struct request *request, uint64_t bytes)
+int s3_ballast_keep(struct ballast *ballast, struct request *request, uint64_t bytes)
 {
     uint64_t part_bytes = div_up(min_u64(bytes, BYTES_MAX), PARTS);
     int err = 0;
@@ -157,7 +157,7 @@ int ballast_keep(struct ballast *ballast, struct request *request, uint64_t byte
     return err;
 }
 
-int ballast_remove(struct ballast *ballast, struct request *request)
+int s3_ballast_remove(struct ballast *ballast, struct request *request)
 {
     request_lock(request, &ballast->lock);
     int err = remove_locked(ballast, request);
@@ -165,7 +165,8 @@ int ballast_remove(struct ballast *ballast, struct request *request)
     return err;
 }
 
-bool ballast_make_room(struct ballast *ballast, struct request *request, unsigned given_up_before)
+bool s3_ballast_make_room(struct ballast *ballast, struct request *request,
+                          unsigned given_up_before)
 {
     char *refusal = request->why;
 
@@ -173,7 +174,7 @@ bool ballast_make_room(struct ballast *ballast, struct request *request, unsigne
 
     /* Whatever goes wrong here, the cause to report is the server's refusal. */
     request->why = NULL;
-    (void)ballast_remove(ballast, request);
+    (void)s3_ballast_remove(ballast, request);
     free(request->why);
     request->why = refusal;
     return ballast->given_up != given_up_before;

@@ -16,19 +16,20 @@ struct ballast {
     bool absent;          /* No part is there. */
 };
 
-void ballast_init(struct ballast *ballast, struct s3_client *client, struct usage *usage,
-                  struct meter *meter);
+void s3_ballast_init(struct ballast *ballast, struct s3_client *client, struct usage *usage,
+                     struct meter *meter);
 
 /* Someone else may have changed the node. */
-void ballast_doubt(struct ballast *ballast, struct request *request);
+void s3_ballast_doubt(struct ballast *ballast, struct request *request);
 
 /* Set aside `bytes`, but 2 MiB at most. -ENOSPC if there is no room, and then none is kept. */
-int ballast_keep(struct ballast *ballast, struct request *request, uint64_t bytes);
-int ballast_remove(struct ballast *ballast, struct request *request);
+int s3_ballast_keep(struct ballast *ballast, struct request *request, uint64_t bytes);
+int s3_ballast_remove(struct ballast *ballast, struct request *request);
 
 /* Call when a put was refused for room, with what `given_up` was before that put. Counts the
  * refusal and gives the ballast up. True if room has been freed since, so that a second try is
  * worth making. */
-bool ballast_make_room(struct ballast *ballast, struct request *request, unsigned given_up_before);
+bool s3_ballast_make_room(struct ballast *ballast, struct request *request,
+                          unsigned given_up_before);
 
 #endif

@@ -144,7 +144,7 @@ static int write_over(struct lease *lease, struct request *request, const struct
     memcpy(slice_data(body), text, body.len);
     unsigned given_up = lease->ballast->given_up;
     int err = s3_perform(lease->client, request, &call);
-    if (err == -ENOSPC && ballast_make_room(lease->ballast, request, given_up))
+    if (err == -ENOSPC && s3_ballast_make_room(lease->ballast, request, given_up))
         err = s3_perform(lease->client, request, &call);
     free(call.reply.text.data);
     buf_unref(body.buf);
