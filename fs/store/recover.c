@@ -11,6 +11,7 @@
 #include "fs/store/open.h"
 #include "fs/store/sidecar.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -98,6 +99,7 @@ static void find_moves(struct store *store, const struct root *root, const struc
             continue;
         seen |= BIT(id);
         const char *former = root->members[id].location;
+        assert(former); /* The slot is in use. */
         if (strcmp(former, recruit->location) == 0)
             continue;
         roll->moved |= BIT(id);
