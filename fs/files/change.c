@@ -14,7 +14,10 @@ int change_begin(struct files *files, enum store_intent intent, size_t bytes, st
     for (;;) {
         uint64_t mark = reap_mark(files);
         int err = store_begin_patiently(files->store, intent, bytes, meta);
-        if (err != -ENOSPC || !reap_made_room(files, mark))
+        if (err != -ENOSPC)
+            return err;
+        err = reap_make_room(files, mark);
+        if (err)
             return err;
     }
 }

@@ -2,7 +2,8 @@
  *
  * Calls return 0 or a negative errno, may come from any thread, and start none. Each is atomic,
  * also across a crash, unless it says otherwise. Permissions are for the caller to check. An inode
- * that does not exist is -ESTALE.
+ * that does not exist is -ESTALE. A call that waits for silent nodes returns -EINTR once
+ * interrupt_requested says so, and has then changed no more than a crash could have.
  *
  * Every `struct files_entry *out` that is filled adds one hold on its inode, which files_forget
  * takes away. An inode without a name lives on for as long as it is held. */
@@ -44,7 +45,8 @@ void files_abandon(struct files *files);
 /* Never waits for the store. Returns true if files_reap now has something to do. */
 bool files_forget(struct files *files, uint64_t ino, uint64_t holds);
 
-/* Delete the inodes that have neither a name nor a hold. Other calls go on meanwhile. */
+/* Delete the inodes that have neither a name nor a hold. Other calls go on meanwhile. What a
+ * failure leaves is deleted by the next call. */
 int files_reap(struct files *files);
 
 /* Returns once all that was done before the call is durable. */
@@ -141,7 +143,8 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
 /* SEEK_DATA or SEEK_HOLE. A hole is made of whole blocks. */
 int files_seek(struct files *files, uint64_t ino, uint64_t offset, int whence, uint64_t *out);
 
-/* A series of reads and writes that keeps holes. *done may be short. */
+/* A series of reads and writes that keeps holes. *done may be short: a failure is returned only if
+ * nothing was copied. */
 int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
                uint64_t to_offset, uint64_t len, uint64_t *done);
 

@@ -90,10 +90,10 @@ int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode);
 int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out);
 int reap_leftovers(struct files *files);
 
-/* Reap, and wait a moment for holds that are about to go. True if any bytes have been freed since
- * reap_mark returned `mark`. */
+/* Reap, and wait a moment for holds that are about to go. 0 if any bytes have been freed since
+ * reap_mark returned `mark`; otherwise -ENOSPC, or -EINTR. */
 uint64_t reap_mark(struct files *files);
-bool reap_made_room(struct files *files, uint64_t mark);
+int reap_make_room(struct files *files, uint64_t mark);
 
 /* ahead.c */
 

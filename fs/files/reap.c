@@ -1,5 +1,6 @@
 /* Deleting and trimming, in batches between which others get the lock. */
 #include "fs/base/clock.h"
+#include "fs/base/interrupt.h"
 #include "fs/base/log.h"
 #include "fs/files/private.h"
 #include "meta/extent.h"
@@ -8,6 +9,7 @@
 #include <stdlib.h>
 
 #define INODES_PER_BATCH 64
+#define RECHECK_MS 100
 
 /* The kernel drops its hold a little after unlink or close has returned. */
 #define WAIT_STEP_MS 5
@@ -85,7 +87,10 @@ int files_reap(struct files *files)
     uint64_t ino;
     int err = 0;
 
-    mutex_lock(&files->reap_lock);
+    /* Whoever has the lock may be waiting for silent nodes, with more patience than our caller. */
+    while (!mutex_lock_within(&files->reap_lock, RECHECK_MS))
+        if (interrupt_requested())
+            return -EINTR;
     for (bool more = next_doomed(files, &done, &ino); more && !err;) {
         struct meta *meta;
         bool gone = true;
@@ -141,7 +146,7 @@ uint64_t reap_mark(struct files *files)
     return mark;
 }
 
-bool reap_made_room(struct files *files, uint64_t mark)
+int reap_make_room(struct files *files, uint64_t mark)
 {
     for (unsigned waited_ms = 0;; waited_ms += WAIT_STEP_MS) {
         mutex_lock(&files->lock);
@@ -150,12 +155,13 @@ bool reap_made_room(struct files *files, uint64_t mark)
                     waited_ms < (recent ? WAIT_AFTER_UNLINK_MS : WAIT_AFTER_CLOSE_MS);
         mutex_unlock(&files->lock);
 
-        if (files_reap(files))
-            return false;
+        int err = files_reap(files);
+        if (err)
+            return err == -EINTR ? err : -ENOSPC;
         if (reap_mark(files) != mark)
-            return true;
+            return 0;
         if (!hope)
-            return false;
+            return -ENOSPC;
         clock_sleep_ms(WAIT_STEP_MS);
     }
 }

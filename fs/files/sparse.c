@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #define COPY_STEP_BYTES MIB
-#define COPY_BYTES_MAX (256 * MIB) /* A call cannot be interrupted, so it has to end. */
+#define COPY_BYTES_MAX (256 * MIB) /* Only a wait can be interrupted, so a call has to end. */
 
 static uint64_t block_start(uint64_t offset)
 {
@@ -84,9 +84,14 @@ int files_seek(struct files *files, uint64_t ino, uint64_t offset, int whence, u
     return seek(files, ino, offset, FILES_SIZE_MAX, whence, out);
 }
 
-/* Make [from, to) a hole, and the file at least `size` long. */
-static int reshape(struct files *files, uint64_t ino, uint64_t from, uint64_t to, uint64_t size)
+/* Make [from, to) a hole, and the file at least `size` long. *done is how much of the range has
+ * become one, which after a failure may be a part. */
+static int reshape(struct files *files, uint64_t ino, uint64_t from, uint64_t to, uint64_t size,
+                   uint64_t *done)
 {
+    const uint64_t start = from;
+
+    *done = 0;
     for (;; change_pause()) {
         struct meta_inode inode;
         struct meta *meta;
@@ -101,8 +106,11 @@ static int reshape(struct files *files, uint64_t ino, uint64_t from, uint64_t to
             inode.size = max_u64(inode.size, size);
         inode.mtime = inode.ctime = clock_wall();
         err = change_end(files, meta, err ? err : meta_inode_update(meta, &inode));
-        if (err || from == to)
+        if (err)
             return err;
+        *done = from - start;
+        if (from == to)
+            return 0;
     }
 }
 
@@ -122,8 +130,9 @@ static int check_room(struct files *files, uint64_t ino, uint64_t offset, uint64
         err = store_space(files->store, &space);
         if (err || needed <= space.available)
             return err;
-        if (!reap_made_room(files, mark))
-            return -ENOSPC;
+        err = reap_make_room(files, mark);
+        if (err)
+            return err;
     }
 }
 
@@ -140,8 +149,9 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
     uint64_t to = from + min_u64(len, FILES_SIZE_MAX - from);
     if (to - from < len && action != FALLOC_FL_PUNCH_HOLE)
         return -EFBIG;
+    uint64_t done;
     int err = action ? 0 : check_room(files, ino, offset, len);
-    return err ? err : reshape(files, ino, action ? from : to, to, keep_size ? 0 : to);
+    return err ? err : reshape(files, ino, action ? from : to, to, keep_size ? 0 : to, &done);
 }
 
 struct copy {
@@ -151,7 +161,8 @@ struct copy {
     struct buf *buf;
 };
 
-/* Copy the hole or the data that comes next. *step is 0 if the source has shrunk. */
+/* Copy the hole or the data that comes next. *step is how much was copied, even after a failure.
+ * It is 0 if the source has shrunk. */
 static int copy_step(struct copy *copy, uint64_t *step)
 {
     uint64_t at = copy->from_offset, end = at + copy->left, edge = end;
@@ -159,9 +170,8 @@ static int copy_step(struct copy *copy, uint64_t *step)
 
     int err = seek(copy->files, copy->from, at, end, SEEK_DATA, &edge);
     if ((!err || err == -ENXIO) && edge > at) {
-        *step = edge - at;
-        uint64_t to_end = copy->to_offset + *step;
-        return reshape(copy->files, copy->to, copy->to_offset, to_end, to_end);
+        uint64_t to_end = copy->to_offset + (edge - at);
+        return reshape(copy->files, copy->to, copy->to_offset, to_end, to_end, step);
     }
     if (!err)
         err =
@@ -170,6 +180,8 @@ static int copy_step(struct copy *copy, uint64_t *step)
         err = files_read(copy->files, copy->from, at, copy->buf->data, max_u64(edge - at, 1), &got);
     if (!err)
         err = files_write(copy->files, copy->to, copy->to_offset, copy->buf->data, got, &put);
+    if (err)
+        put = 0;
     copy->data_bytes += put;
     *step = put;
     return err == -ENXIO ? 0 : err;
@@ -198,11 +210,11 @@ int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_
     while (copy.left && copy.data_bytes < COPY_BYTES_MAX) {
         uint64_t step;
         err = copy_step(&copy, &step);
-        if (err || !step)
-            break;
         copy.from_offset += step;
         copy.to_offset += step;
         copy.left -= step;
+        if (err || !step)
+            break;
     }
     buf_unref(copy.buf);
     *done = len - copy.left;
