@@ -2,6 +2,8 @@
 
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "fs/fuse/child.h"
+#include "fs/fuse/pages.h"
 #include "tools/cli.h"
 
 #include <errno.h>
@@ -9,7 +11,6 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 struct command {
@@ -65,7 +66,6 @@ static void print_help(FILE *out)
 
 static void prepare_process(void)
 {
-    struct rlimit files;
     int fd;
 
     /* Started with a standard stream closed, we would log into the first file that we opened. */
@@ -74,12 +74,8 @@ static void prepare_process(void)
     if (fd >= 0)
         close(fd);
 
-    /* Neither of these is worth failing for. */
-    (void)signal(SIGCHLD, SIG_DFL);
-    if (!getrlimit(RLIMIT_NOFILE, &files)) {
-        files.rlim_cur = files.rlim_max;
-        (void)setrlimit(RLIMIT_NOFILE, &files);
-    }
+    (void)signal(SIGCHLD, SIG_DFL); /* It is not worth failing for. */
+    child_raise_own_file_limit();
 }
 
 static int finish(int code, int failure)
@@ -93,6 +89,11 @@ static int finish(int code, int failure)
 int main(int argc, char **argv)
 {
     const struct command *command = find(helpers, COUNT_OF(helpers), program_invocation_short_name);
+
+    if (!strcmp(program_invocation_short_name, CHILD_LAUNCHER_NAME))
+        return child_launcher_main(argc, argv);
+    if (!strcmp(program_invocation_short_name, PAGES_GUARD_NAME))
+        return pages_guard_main();
 
     prepare_process();
     if (argc == 2 && (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V"))) {

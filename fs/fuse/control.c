@@ -1,6 +1,7 @@
 #include "fs/fuse/control.h"
 
 #include "fs/base/clock.h"
+#include "fs/base/interrupt.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/fuse/channel.h"
@@ -93,6 +94,17 @@ static bool send_progress(void *arg, const char *phase, uint64_t done, uint64_t 
     return !hung_up(call);
 }
 
+/* A request stops waiting for silent nodes when its command has gone, or the daemon is closing. */
+static bool call_unwanted(void *arg)
+{
+    struct call *call = arg;
+
+    mutex_lock(&call->control->lock);
+    bool closing = call->control->phase == MESSAGE_CLOSING;
+    mutex_unlock(&call->control->lock);
+    return closing || hung_up(call);
+}
+
 static int run_request(struct call *call, const struct request *request, struct result *out)
 {
     struct control *control = call->control;
@@ -107,7 +119,11 @@ static int run_request(struct call *call, const struct request *request, struct 
         return -ESHUTDOWN;
 
     log_tap(send_line, call);
+    interrupt_watch(call_unwanted, call);
     int err = request_run(heal, request, &(struct heal_progress){send_progress, call}, out);
+    interrupt_watch(NULL, NULL);
+    if (err == -EINTR)
+        err = -ECANCELED;
     log_tap(NULL, NULL);
 
     mutex_lock(&control->lock);
@@ -227,8 +243,8 @@ int control_open(const char *volume, const char *dir, void (*stop)(void *arg), v
     int fd = channel_listen(volume);
     if (fd == -EADDRINUSE)
         return log_fail(-EBUSY,
-                        "%s: another process holds this volume's control socket: wait for the "
-                        "other mount of it, or find the holder with 'ss -xlp | grep piggyfs/'",
+                        "%s: another process of yours or root's holds its control socket: wait for "
+                        "the other mount of it, or find the holder with 'ss -xlp | grep piggyfs/'",
                         volume);
     if (fd < 0)
         return log_errno(fd, "%s: cannot make the control socket", volume);

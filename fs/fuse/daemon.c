@@ -1,5 +1,6 @@
 #include "fs/fuse/daemon.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/fuse/child.h"
@@ -13,6 +14,9 @@
 #include <string.h>
 #include <unistd.h>
 
+/* For how many of a node's deadlines an ending daemon waits for disks to wake. */
+#define STOP_DEADLINES 4
+
 struct daemon {
     const struct daemon_options *options;
     struct control *control;
@@ -20,6 +24,8 @@ struct daemon {
     struct hook *hook;
     struct heal *heal;
     struct files *files;
+    struct pages *pages;
+    struct patience requests_patience;
     struct session *session;
 };
 
@@ -59,6 +65,8 @@ static int start(struct daemon *daemon)
 
     int err = child_isolate(daemon->options->foreground);
     if (!err)
+        err = pages_open(&daemon->pages);
+    if (!err)
         err = store_open(session.volume, &store, &daemon->store);
     if (!err)
         err = open_heal(daemon);
@@ -72,6 +80,8 @@ static int start(struct daemon *daemon)
                  session.volume);
         session.read_only = true;
     }
+    session.pages = daemon->pages;
+    session.patience = &daemon->requests_patience;
     session.ended = request_stop;
     return session_start(daemon->files, &session, &daemon->session);
 }
@@ -79,14 +89,25 @@ static int start(struct daemon *daemon)
 /* Every step is taken, whatever fails before it. */
 static int finish(struct daemon *daemon)
 {
+    uint64_t deadline_ms = daemon->options->deadline_ms;
+    if (!deadline_ms)
+        deadline_ms = STORE_DEADLINE_MS;
+    struct patience closing = {.ends_ms = clock_ms() + STOP_DEADLINES * deadline_ms};
+
+    /* The requests' patience ends with the mount, and ours may outlast that. */
+    daemon->requests_patience.ends_ms = closing.ends_ms;
+    patience_watch_background(&closing);
+
     control_drain(daemon->control);
     int session_err = session_stop(daemon->session);
+    pages_close(daemon->pages);
     int files_err = files_close(daemon->files);
     if (daemon->heal)
         heal_close(daemon->heal);
     hook_close(daemon->hook);
     child_end_isolation();
     int store_err = daemon->store ? store_close(daemon->store) : 0;
+    patience_unwatch();
 
     return store_err ? store_err : session_err ? session_err : files_err;
 }

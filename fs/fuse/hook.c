@@ -14,6 +14,7 @@
 enum {
     MAX_QUEUED = 256,
     LIMIT_S = 60,
+    ORPHAN_LIMIT_S = LIMIT_S + 5, /* For a run that outlives the daemon. */
     RECHECK_MS = 100,
 };
 
@@ -62,7 +63,7 @@ static void deliver(void *arg)
     const char *const argv[] = {hook->program, notice->event, hook->volume, notice->node, NULL};
     pid_t pid;
 
-    if (!child_start(argv, &pid))
+    if (!child_start(argv, ORPHAN_LIMIT_S, &pid))
         oversee(notice, pid);
     hook->queued--;
     free(notice->node);

@@ -5,7 +5,9 @@
  * 1. The listener passes the turn on before a request that moves much data, and before one that
  * waits for a disk while others want service too.
  * 2. Any request may block. The turn is taken from a listener that has served one for a whole tick,
- *    so no request waits behind another for longer than two. */
+ *    so no request waits behind another for longer than two.
+ * 3. Somebody always comes to listen. If every thread waits for silent nodes and no more can be
+ *    had, one of their requests fails. */
 #include "fs/fuse/loop.h"
 
 #include "fs/base/clock.h"
@@ -22,7 +24,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#define THREADS_MAX 4096 /* Every blocked writer holds one, so this must exceed their number. */
+#define THREADS_MAX 8192 /* Every blocked caller holds one, so this should exceed their number. */
 #define IDLE_THREADS_MAX 16
 #define TICK_MS 2
 #define QUIET_TICKS 25 /* After these, ticks stop until the next request. */
@@ -34,6 +36,7 @@
 
 struct loop {
     struct fuse_session *session;
+    struct patience *patience;
     int stop_fd;
 
     pthread_mutex_t lock;
@@ -66,6 +69,8 @@ static void free_turn_locked(struct loop *loop)
         loop->threads++;
         loop->idle++;
     }
+    if (!loop->idle)
+        loop->patience->thread_needed = true;
 }
 
 static void pass_turn(struct loop *loop)
@@ -85,7 +90,10 @@ static bool take_turn(struct loop *loop, bool fresh)
         cond_wait(&loop->turn, &loop->lock);
     loop->idle--;
     bool listens = loop->turn_free && !loop->ended;
-    loop->turn_free &= !listens;
+    if (listens) {
+        loop->turn_free = false;
+        loop->patience->thread_needed = false;
+    }
     mutex_unlock(&loop->lock);
     return listens;
 }
@@ -93,6 +101,7 @@ static bool take_turn(struct loop *loop, bool fresh)
 static void end_locked(struct loop *loop, int err)
 {
     loop->ended = true;
+    loop->patience->over = true;
     loop->err = loop->err ? loop->err : err;
     if (eventfd_write(loop->stop_fd, 1))
         die("cannot stop the FUSE loop");
@@ -157,6 +166,12 @@ static bool needs_own_thread(struct loop *loop, const struct fuse_buf *request)
     return !same_caller || poll(&more, 1, 0) != 0;
 }
 
+static void answer(struct loop *loop, const struct fuse_buf *request)
+{
+    wire_process(loop->session, request);
+    patience_unwatch();
+}
+
 /* Returns whether this thread still has the turn. */
 static bool process(struct loop *loop, const struct fuse_buf *request)
 {
@@ -164,7 +179,7 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
 
     if (needs_own_thread(loop, request)) {
         pass_turn(loop);
-        wire_process(loop->session, request);
+        answer(loop, request);
         return false;
     }
     loop->serving = number;
@@ -173,7 +188,7 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
         cond_wake(&loop->keeper);
         mutex_unlock(&loop->lock);
     }
-    wire_process(loop->session, request);
+    answer(loop, request);
     return atomic_compare_exchange_strong(&loop->serving, &number, 0);
 }
 
@@ -221,9 +236,9 @@ static void keep(struct loop *loop)
     }
 }
 
-int loop_run(struct fuse_session *session)
+int loop_run(struct fuse_session *session, struct patience *patience)
 {
-    struct loop loop = {.session = session};
+    struct loop loop = {.session = session, .patience = patience};
     int fd = fuse_session_fd(session), flags = fcntl(fd, F_GETFL);
 
     if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK) ||

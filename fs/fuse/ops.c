@@ -11,6 +11,7 @@
 #include "fs/fuse/wire.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -33,26 +34,41 @@ static struct files *files_of(fuse_req_t req)
     return context_of(req)->files;
 }
 
+/* Every operation that changes something, or reads data, may wait for silent nodes. */
+static void watch_caller(fuse_req_t req)
+{
+    patience_watch(context_of(req)->patience, req, PATIENCE_CALL);
+}
+
 /* A reply fails only if its request was interrupted or the mount has gone. That matters only where
  * it would have given the kernel holds. */
 static void reply_status(fuse_req_t req, int err)
 {
-    (void)fuse_reply_err(req, -err);
+    (void)fuse_reply_err(req, -patience_error(err));
 }
 
 static void reply_bytes(fuse_req_t req, int err, const void *data, size_t len)
 {
-    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_buf(req, data, len));
+    if (err)
+        reply_status(req, err);
+    else
+        (void)fuse_reply_buf(req, data, len);
 }
 
 static void reply_attr(fuse_req_t req, int err, const struct stat *st)
 {
-    (void)(err ? fuse_reply_err(req, -err) : wire_reply_attr(req, st));
+    if (err)
+        reply_status(req, err);
+    else
+        (void)wire_reply_attr(req, st);
 }
 
 static void reply_count(fuse_req_t req, int err, size_t count)
 {
-    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_write(req, count));
+    if (err)
+        reply_status(req, err);
+    else
+        (void)fuse_reply_write(req, count);
 }
 
 static void reap(void *arg)
@@ -61,7 +77,9 @@ static void reap(void *arg)
 
     clock_sleep_ms(REAP_DELAY_MS);
     context->reap_queued = false;
+    patience_watch_background(context->patience);
     (void)files_reap(context->files); /* It is logged, and tried again with the next. */
+    patience_unwatch();
 }
 
 /* Deleting can take long, so it is done elsewhere. */
@@ -83,19 +101,14 @@ static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry
         forget(context, entry->st.st_ino, 1);
 }
 
+/* A read neither fails nor waits for its access time. */
 static void note_access(fuse_req_t req, uint64_t ino)
 {
-    if (context_of(req)->atime)
-        (void)files_accessed(files_of(req), ino); /* A read does not fail for its access time. */
-}
-
-static struct pool *open_worker(const char *name)
-{
-    struct pool *pool;
-
-    if (pool_open(name, 1, &pool))
-        die("cannot start a thread");
-    return pool;
+    if (!context_of(req)->atime)
+        return;
+    patience_watch_optional();
+    (void)files_accessed(files_of(req), ino);
+    patience_unwatch();
 }
 
 static void op_init(void *userdata, struct fuse_conn_info *conn)
@@ -118,17 +131,16 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
     context->skip_open = conn->capable & FUSE_CAP_NO_OPEN_SUPPORT;
     context->skip_opendir = conn->capable & FUSE_CAP_NO_OPENDIR_SUPPORT;
     context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
-    context->reaper = open_worker("reap");
-    context->seeker = open_worker("seek");
+    if (pool_open("reap", 1, &context->reaper))
+        die("cannot start a thread");
 }
 
 static void op_destroy(void *userdata)
 {
     struct ops_context *context = userdata;
 
-    pool_close(context->seeker);
     pool_close(context->reaper);
-    context->seeker = context->reaper = NULL;
+    context->reaper = NULL;
 }
 
 static void op_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
@@ -186,6 +198,7 @@ static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *libfuse_valu
         values.st_atim.tv_nsec = UTIME_NOW;
     if (to_set & FUSE_SET_ATTR_MTIME_NOW)
         values.st_mtim.tv_nsec = UTIME_NOW;
+    watch_caller(req);
     reply_attr(req, files_setattr(files_of(req), ino, fields, &values, &st), &st);
 }
 
@@ -205,6 +218,7 @@ static void make(fuse_req_t req, fuse_ino_t dir, const char *name, struct files_
     what.umask = caller->umask;
     what.uid = caller->uid;
     what.gid = caller->gid;
+    watch_caller(req);
     reply_entry(req, files_make(files_of(req), dir, name, &what, &entry), &entry);
 }
 
@@ -228,22 +242,26 @@ static void op_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *
 {
     struct files_entry entry;
 
+    watch_caller(req);
     reply_entry(req, files_link(files_of(req), ino, dir, name, &entry), &entry);
 }
 
 static void op_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
+    watch_caller(req);
     reply_status(req, files_unlink(files_of(req), dir, name));
 }
 
 static void op_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
+    watch_caller(req);
     reply_status(req, files_rmdir(files_of(req), dir, name));
 }
 
 static void op_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
                       const char *new_name, unsigned flags)
 {
+    watch_caller(req);
     reply_status(req, files_rename(files_of(req), dir, name, new_dir, new_name, flags));
 }
 
@@ -273,6 +291,8 @@ static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
     struct buf *buf = buf_new(len);
     size_t done;
 
+    patience_watch(context_of(req)->patience, req,
+                   file->flags & O_DIRECT ? PATIENCE_CALL : PATIENCE_PAGE_IN);
     int err = files_read(files_of(req), ino, (uint64_t)offset, buf->data, len, &done);
     if (!err && !(file->flags & O_NOATIME))
         note_access(req, ino);
@@ -280,15 +300,44 @@ static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
     buf_unref(buf);
 }
 
-/* For O_APPEND the kernel has chosen the offset, under its lock on the inode. */
+/* The kernel writes back the pages of a shared map. They cannot be dropped until it is answered. */
+static void write_mapped(fuse_req_t req, uint64_t ino, const char *data, size_t len,
+                         uint64_t offset)
+{
+    struct ops_context *context = context_of(req);
+    size_t done;
+
+    context->writebacks_running++;
+    patience_watch(context->patience, req, PATIENCE_WRITEBACK);
+    int err = files_write(context->files, ino, offset, data, len, &done);
+    if (err == -EINTR)
+        context->writeback_cut_off = true;
+    if (!err && done < len)
+        err = -EIO; /* Nobody would write the rest again. */
+    if (err)
+        pages_drop_later(context->pages, ino, offset, len);
+    reply_count(req, err, done);
+    context->writeback_ended_ms = clock_ms();
+    context->writebacks_running--;
+}
+
+/* For O_APPEND the kernel has chosen the offset, under its lock on the inode. It has also put the
+ * bytes in its cache already, where they stay even if we do not take them. */
 static void op_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t len, off_t offset,
                      struct fuse_file_info *file)
 {
     size_t done;
 
+    if (file->writepage) {
+        write_mapped(req, ino, data, len, (uint64_t)offset);
+        return;
+    }
+    watch_caller(req);
     int err = files_write(files_of(req), ino, (uint64_t)offset, data, len, &done);
-    /* Nobody would write the rest of a mapped page again. */
-    reply_count(req, !err && done < len && file->writepage ? -EIO : err, done);
+    size_t taken = err ? 0 : done;
+    if (taken < len)
+        pages_drop_refused(context_of(req)->pages, ino, (uint64_t)offset + taken, len - taken);
+    reply_count(req, err, done);
 }
 
 static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
@@ -296,6 +345,7 @@ static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_
     (void)ino;
     (void)data_only;
     (void)file;
+    watch_caller(req);
     reply_status(req, files_sync(files_of(req)));
 }
 
@@ -395,6 +445,7 @@ static void op_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const 
         if (!err && (st.st_mode & S_ISGID) && !in_group(req, st.st_gid))
             flags |= FILES_XATTR_CLEAR_SETGID;
     }
+    watch_caller(req);
     reply_status(req, err ? err : files_setxattr(files_of(req), ino, name, value, len, flags));
 }
 
@@ -421,6 +472,7 @@ static void op_listxattr(fuse_req_t req, fuse_ino_t ino, size_t size)
 
 static void op_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name)
 {
+    watch_caller(req);
     reply_status(req, files_removexattr(files_of(req), ino, name));
 }
 
@@ -428,7 +480,13 @@ static void op_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
                          struct fuse_file_info *file)
 {
     (void)file;
-    reply_status(req, files_fallocate(files_of(req), ino, mode, (uint64_t)offset, (uint64_t)len));
+    watch_caller(req);
+    int err = files_fallocate(files_of(req), ino, mode, (uint64_t)offset, (uint64_t)len);
+
+    /* A part of the range may be a hole by now, and after a failure the kernel keeps all of it. */
+    if (err && (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)))
+        pages_drop_refused(context_of(req)->pages, ino, (uint64_t)offset, (uint64_t)len);
+    reply_status(req, err);
 }
 
 static void op_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offset,
@@ -439,6 +497,7 @@ static void op_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
 
     (void)from_file;
     (void)to_file;
+    watch_caller(req);
     int err = flags ? -EINVAL
                     : files_copy(files_of(req), from, (uint64_t)from_offset, to,
                                  (uint64_t)to_offset, min_u64(len, COPY_BYTES_MAX), &done);
@@ -475,53 +534,48 @@ static int find_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint
 }
 
 /* The kernel sends lseek without first sending what was written to a shared map, so what looks like
- * a hole may hold data. Invalidating its pages makes the kernel write them; that waits for other
- * requests, which is why this has a thread of its own. Where in doubt, the answer is data. */
-static void answer_seek(void *arg)
+ * a hole may hold data. Dropping its pages makes the kernel write them. Where in doubt, the answer
+ * is data. */
+static int find_true_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint64_t *size)
 {
-    struct seek *seek = arg;
-    struct fuse_session *session = context_of(seek->req)->session;
-    uint64_t from = 0, to = 0, size = 0, clean_from = 0, clean_to = 0;
-    int err;
+    uint64_t clean_from = 0, clean_to = 0;
 
-    for (unsigned round = 0; !(err = find_hole(seek, &from, &to, &size)); round++) {
-        if (from == to || (clean_from <= from && from < clean_to &&
-                           (to <= clean_to || seek->whence == SEEK_HOLE)))
+    for (unsigned round = 0; round < SEEK_ROUNDS; round++) {
+        int err = find_hole(seek, from, to, size);
+        if (err || *from == *to)
+            return err;
+        if (clean_from <= *from && *from < clean_to &&
+            (*to <= clean_to || seek->whence == SEEK_HOLE))
+            return 0;
+
+        err = pages_drop(context_of(seek->req)->pages, seek->ino, *from, *to - *from);
+        if (err)
             break;
-        if (round == SEEK_ROUNDS || context_of(seek->req)->winding_down ||
-            fuse_lowlevel_notify_inval_inode(session, seek->ino, (off_t)from, (off_t)(to - from))) {
-            from = size;
-            to = seek->offset;
-            break;
-        }
-        clean_from = from;
-        clean_to = to;
+        clean_from = *from;
+        clean_to = *to;
     }
-    if (!err && seek->whence == SEEK_DATA && to >= size)
-        err = -ENXIO;
-    (void)(err ? fuse_reply_err(seek->req, -err)
-               : fuse_reply_lseek(seek->req, (off_t)(seek->whence == SEEK_DATA ? to : from)));
-    free(seek);
+    *from = *size;
+    *to = seek->offset;
+    return 0;
 }
 
 static void op_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
-    (void)file;
-    if (whence != SEEK_DATA && whence != SEEK_HOLE) {
-        reply_status(req, -EINVAL);
-        return;
-    }
-    struct seek *seek = mem_zalloc(1, sizeof *seek);
-    *seek = (struct seek){req, ino, (uint64_t)offset, whence};
-    pool_run(context_of(req)->seeker, answer_seek, seek);
-}
+    const struct seek seek = {req, ino, (uint64_t)offset, whence};
+    uint64_t from = 0, to = 0, size = 0;
+    int err = -EINVAL;
 
-void ops_wind_down(struct ops_context *context)
-{
-    context->winding_down = true;
-    if (context->seeker)
-        pool_drain(context->seeker);
+    (void)file;
+    watch_caller(req);
+    if (whence == SEEK_DATA || whence == SEEK_HOLE)
+        err = find_true_hole(&seek, &from, &to, &size);
+    if (!err && whence == SEEK_DATA && to >= size)
+        err = -ENXIO;
+    if (err)
+        reply_status(req, err);
+    else
+        (void)fuse_reply_lseek(req, (off_t)(whence == SEEK_DATA ? to : from));
 }
 
 const struct fuse_lowlevel_ops *ops_table(void)

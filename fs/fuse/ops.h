@@ -3,6 +3,8 @@
 #define FS_FUSE_OPS_H
 
 #include "fs/files/files.h"
+#include "fs/fuse/pages.h"
+#include "fs/fuse/patience.h"
 
 #include <fuse_lowlevel.h>
 
@@ -18,19 +20,22 @@ struct pool;
 /* The session's userdata. It starts zeroed. */
 struct ops_context {
     struct files *files;
-    struct fuse_session *session; /* Set it before the loop runs. */
-    bool atime;                   /* Keep access times, by the rule of relatime. */
+    struct pages *pages;
+    struct patience *patience;
+    bool atime; /* Keep access times, by the rule of relatime. */
 
-    /* The operations' own. Their threads run from `init` to `destroy`, so call
-     * fuse_session_destroy before files_close. */
-    struct pool *reaper, *seeker;
-    _Atomic bool reap_queued, winding_down;
+    /* For whoever ends the mount: how the kernel is getting on with the pages of shared maps. */
+    _Atomic unsigned writebacks_running;
+    _Atomic uint64_t writeback_ended_ms;
+    _Atomic bool writeback_cut_off; /* Some were lost because the daemon would wait no longer. */
+
+    /* The operations' own. The reaper runs from `init` to `destroy`, so call fuse_session_destroy
+     * before files_close. */
+    struct pool *reaper;
+    _Atomic bool reap_queued;
     bool skip_open, skip_opendir, acls;
 };
 
 const struct fuse_lowlevel_ops *ops_table(void);
-
-/* Call while requests are still served, before they cease to be: a seek may be waiting for one. */
-void ops_wind_down(struct ops_context *context);
 
 #endif

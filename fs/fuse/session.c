@@ -30,6 +30,7 @@ enum {
 struct session {
     struct session_options options;
     struct ops_context ops;
+    struct fuse_session *fuse;
     dev_t device;
     pthread_t loop;
     bool looping;
@@ -124,19 +125,19 @@ static int make_session(struct session *session)
         die("out of memory");
 
     fuse_set_log_func(log_libfuse);
-    session->ops.session =
+    session->fuse =
         fuse_session_new(&args, ops_table(), sizeof(struct fuse_lowlevel_ops), &session->ops);
     fuse_opt_free_args(&args);
     free(list);
     free(source);
-    return session->ops.session ? 0 : log_fail(-EINVAL, "libfuse refuses these mount options");
+    return session->fuse ? 0 : log_fail(-EINVAL, "libfuse refuses these mount options");
 }
 
 static void *run_loop(void *arg)
 {
     struct session *session = arg;
 
-    session->loop_result = loop_run(session->ops.session);
+    session->loop_result = loop_run(session->fuse, session->ops.patience);
     session->ended = true;
     session->options.ended(session->options.arg);
     return NULL;
@@ -188,14 +189,16 @@ static int start_serving(struct session *session)
     const char *dir = session->options.dir;
     struct mount mount;
 
-    if (fuse_session_mount(session->ops.session, dir))
+    if (fuse_session_mount(session->fuse, dir))
         return log_fail(-EPERM,
                         "cannot mount on %s: that needs fusermount3 (Debian package fuse3), and "
                         "in a container the capability SYS_ADMIN",
                         dir);
     if (!mounts_on(dir, &mount))
         session->device = mount.device;
-    int err = thread_start(&session->loop, "fuse", run_loop, session);
+    int err = pages_attach(session->ops.pages, fuse_session_fd(session->fuse));
+    if (!err)
+        err = thread_start(&session->loop, "fuse", run_loop, session);
     if (err)
         return err;
     session->looping = true;
@@ -213,6 +216,8 @@ int session_start(struct files *files, const struct session_options *options, st
 
     session->options = *options;
     session->ops.files = files;
+    session->ops.pages = options->pages;
+    session->ops.patience = options->patience;
     session->ops.atime = options->atime && !options->read_only;
     int err = make_session(session);
     if (!err)
@@ -227,7 +232,7 @@ int session_start(struct files *files, const struct session_options *options, st
 /* Whether the kernel has ended the connection. Until then our device number is not reused. */
 static bool disconnected(struct session *session)
 {
-    struct pollfd watch = {.fd = fuse_session_fd(session->ops.session)};
+    struct pollfd watch = {.fd = fuse_session_fd(session->fuse)};
 
     return poll(&watch, 1, 0) > 0;
 }
@@ -259,17 +264,39 @@ static int leave_mount(struct session *session)
     return err;
 }
 
+/* syncfs may return before the kernel has sent its dirty pages, and they may wait for the nodes. */
+static bool should_linger(struct session *session, uint64_t began_ms)
+{
+    struct ops_context *ops = &session->ops;
+
+    if (session->ended)
+        return false;
+    if (clock_ms() < began_ms + LINGER_MS)
+        return true;
+    if (patience_is_over(ops->patience))
+        return false;
+    return ops->writebacks_running || clock_ms() < ops->writeback_ended_ms + LINGER_MS;
+}
+
 static int end_loop(struct session *session)
 {
-    for (uint64_t began = clock_ms(); !session->ended && clock_ms() - began < LINGER_MS;)
+    const char *dir = session->options.dir;
+
+    for (uint64_t began_ms = clock_ms(); should_linger(session, began_ms);)
         clock_sleep_ms(TICK_MS);
     if (!session->ended) {
-        ops_wind_down(&session->ops);
-        fuse_session_exit(session->ops.session);
+        session->ops.patience->over = true;
+        pages_wind_down(session->ops.pages);
+        fuse_session_exit(session->fuse);
     }
     thread_join(session->loop);
     if (session->loop_result < 0)
-        return log_errno(session->loop_result, "%s: cannot serve the mount", session->options.dir);
+        return log_errno(session->loop_result, "%s: cannot serve the mount", dir);
+    if (session->ops.writeback_cut_off)
+        return log_fail(-EIO,
+                        "%s: the nodes did not answer in time, so changes to mapped files that "
+                        "were not synced are lost",
+                        dir);
     return 0;
 }
 
@@ -280,15 +307,15 @@ int session_stop(struct session *session)
 
     if (!session)
         return 0;
-    if (session->ops.session) {
+    if (session->fuse) {
         err = leave_mount(session);
         int loop_err = session->looping ? end_loop(session) : 0;
         err = err ? err : loop_err;
 
         /* While connected, libfuse unmounts by path, which may lead to another's mount by now. */
         if (disconnected(session) || mounts_on(session->options.dir, &mount) == -ENOENT)
-            fuse_session_unmount(session->ops.session);
-        fuse_session_destroy(session->ops.session);
+            fuse_session_unmount(session->fuse);
+        fuse_session_destroy(session->fuse);
     }
     free(session);
     return err;

@@ -3,6 +3,8 @@
 #define FS_FUSE_SESSION_H
 
 #include "fs/files/files.h"
+#include "fs/fuse/pages.h"
+#include "fs/fuse/patience.h"
 
 struct session;
 
@@ -11,6 +13,10 @@ struct session_options {
     const char *kernel;       /* Options for libfuse and the kernel, with commas; may be NULL. */
     bool read_only, atime;
     bool for_others; /* `kernel` holds allow_other or allow_root. */
+
+    /* These must outlive the session too. It attaches the first, and ends the second. */
+    struct pages *pages;
+    struct patience *patience;
 
     /* Called from another thread once the mount has gone. It must not block. */
     void (*ended)(void *arg);
@@ -23,8 +29,9 @@ int session_prepare(const struct session_options *options);
 /* Returns once the mount answers requests. Takes over SIGUSR2. */
 int session_start(struct files *files, const struct session_options *options, struct session **out);
 
-/* If it is still mounted, takes the kernel's dirty pages and unmounts, even with files open.
- * Afterwards nothing uses `files`. Takes NULL. */
+/* If it is still mounted, takes the kernel's dirty pages and unmounts, even with files open. The
+ * pages wait for silent nodes until patience->ends_ms. Afterwards nothing uses `files`. Takes NULL.
+ */
 int session_stop(struct session *session);
 
 #endif

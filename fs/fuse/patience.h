@@ -1,0 +1,41 @@
+/* When a request that waits for silent nodes gives up. See fs/base/interrupt.h.
+ *
+ * It waits as a program waits for a local disk, through timers and other harmless signals. It gives
+ * up if its caller is killed or asked to end, if the daemon ends, or if its thread is the only one
+ * that could listen for other requests. */
+#ifndef FS_FUSE_PATIENCE_H
+#define FS_FUSE_PATIENCE_H
+
+#include <fuse_lowlevel.h>
+#include <stdbool.h>
+
+/* One for each mount. It starts zeroed. */
+struct patience {
+    _Atomic bool over;          /* Every wait is to end. It is never cleared. */
+    _Atomic bool thread_needed; /* One wait is to end. That one clears it. */
+    _Atomic uint64_t ends_ms;   /* If not 0, the time from which it counts as over. */
+};
+
+enum patience_kind {
+    PATIENCE_CALL,    /* A system call, which can return EINTR. */
+    PATIENCE_PAGE_IN, /* May be a page fault, where an error is SIGBUS: the caller must be dying. */
+    PATIENCE_WRITEBACK, /* Pages of a shared map, which have no caller and no second chance. */
+};
+
+bool patience_is_over(struct patience *patience);
+
+/* This thread's waits are on behalf of `req`, until patience_unwatch. There must be none between
+ * the reply, which frees `req`, and that call. */
+void patience_watch(struct patience *patience, fuse_req_t req, enum patience_kind kind);
+
+/* The same, for work that has no request, and for work that is not worth any wait. */
+void patience_watch_background(struct patience *patience);
+void patience_watch_optional(void);
+
+void patience_unwatch(void);
+
+/* What to answer in place of `err`. A program that was sent no signal must not get EINTR, since it
+ * would try again at once. */
+int patience_error(int err);
+
+#endif
