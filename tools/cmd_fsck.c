@@ -75,7 +75,7 @@ int cmd_fsck(int argc, char **argv)
         code = cli_usage(command.name, "-n changes nothing and -p and -y mend: give only one");
     if (code != CLI_RUN)
         return code == CLI_OK ? FSCK_CLEAN : FSCK_USAGE;
-    if (volume_find(operands.at[0], &volume) ||
+    if (volume_find_around(operands.at[0], &volume) ||
         client_exclude(volume.path, "unmount it first, or run 'piggyfs scrub'"))
         return CLI_FSCK_FAILED;
     return check(volume.path, &how, json);

@@ -40,7 +40,7 @@ int cmd_repair(int argc, char **argv)
     int code = cli_parse(&command, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
-    if (volume_find(operands.at[0], &volume))
+    if (volume_find_around(operands.at[0], &volume))
         return CLI_FAILED;
 
     /* Counts of zero from a repair that never ran would say that nothing is missing. */

@@ -24,7 +24,7 @@ int cmd_scrub(int argc, char **argv)
     int code = cli_parse(&command, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
-    int err = volume_find(operands.at[0], &volume);
+    int err = volume_find_around(operands.at[0], &volume);
     if (!err)
         err = volume_ask(&volume, &(struct request){.kind = REQUEST_SCRUB}, &result);
     if (!err && json)

@@ -36,7 +36,11 @@ static int look(FILE *out, struct volume *volume, report_status *report, struct 
     struct result result = {0};
     int code = CLI_STATUS_UNKNOWN;
 
-    if (!volume_ask(volume, &(struct request){.kind = REQUEST_STATUS}, &result)) {
+    if (!volume_ask(volume, &(struct request){.kind = REQUEST_STATUS}, &result) &&
+        !volume_find_dead_mount(volume)) {
+        /* However sound the data is, programs cannot reach it there. */
+        if (volume->dead_dir[0] && result.status.state != HEAL_FAILED)
+            result.status.state = HEAL_DEGRADED;
         report(out, volume, &result.status);
         if (pace && report == report_status_text)
             put_time_left(out, pace, &result.status);
@@ -94,7 +98,7 @@ int cmd_status(int argc, char **argv)
         "status",
         "VOLUME",
         "Say what happened to a volume, whether its data is safe, and what to run next.\n"
-        "VOLUME is the volume file or its mount point.\n"
+        "VOLUME is the volume file, its mount point, or any path in the mount.\n"
         "Exits 0 if healthy, 1 if degraded or repairing, 2 if some data cannot be read,\n"
         "and 3 if it could not tell.\n",
         1,
@@ -109,7 +113,7 @@ int cmd_status(int argc, char **argv)
         code = cli_usage(command.name, "give --json or --prometheus, not both");
     if (code != CLI_RUN)
         return code == CLI_OK ? CLI_OK : CLI_STATUS_UNKNOWN;
-    if (volume_find(operands.at[0], &volume))
+    if (volume_find_to_look(operands.at[0], &volume))
         return CLI_STATUS_UNKNOWN;
 
     report_status *report = json      ? report_status_json

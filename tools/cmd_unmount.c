@@ -4,14 +4,13 @@
 #include "fs/fuse/child.h"
 #include "fs/fuse/client.h"
 #include "fs/fuse/mounts.h"
-#include "fs/node/node.h"
 #include "tools/cli.h"
+#include "tools/locate.h"
 
 #include <errno.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -19,6 +18,7 @@
 enum {
     EXIT_MS = 10000,
     REAP_MS = 200,
+    NOTICE_MS = 1000, /* For a daemon to notice that it was unmounted. */
 };
 
 /* A copy of the mount in another namespace keeps the kernel from ending the daemon. */
@@ -62,23 +62,53 @@ static void await_exit(pid_t pid)
         clock_sleep_ms(2);
 }
 
-static int unmount_served(const struct mount *mount, struct client *client)
+static int unmount_last(const struct mount *mount)
 {
-    struct result result = {0};
     struct mount other;
 
-    int err = client_send(client, &(struct request){.kind = REQUEST_AWAIT});
-    if (!err)
-        err = mounts_unmount(mount->dir, false);
-    if (err)
-        return err;
-    if (!mounts_of_device(mount->device, &other) && other.ours &&
+    int err = mounts_unmount(mount->dir, false);
+    if (!err && !mounts_of_device(mount->device, &other) && other.ours &&
         !strcmp(other.volume, mount->volume))
         return log_fail(-EBUSY, "%s is unmounted, but %s is still mounted on %s: unmount that too",
                         mount->dir, mount->volume, other.dir);
+    return err;
+}
+
+/* After an upgrade. Such a daemon cannot be asked how its closing went, only watched. */
+static int unmount_other_version(const struct mount *mount, pid_t pid)
+{
+    bool told_to_stop = false;
+
+    int err = unmount_last(mount);
+    if (err)
+        return err;
+    if (pid <= 0)
+        return log_fail(-ESRCH,
+                        "%s is unmounted, but its daemon is in another PID namespace, so there is "
+                        "no telling when it has finished",
+                        mount->dir);
+    for (uint64_t began = clock_ms(); !has_exited(pid); clock_sleep_ms(10))
+        if (!told_to_stop && clock_ms() - began > NOTICE_MS)
+            told_to_stop = kill(pid, SIGTERM) == 0; /* For the reason that stop_daemon has. */
+    await_exit(pid);
+    log_info("%s is unmounted. Its daemon was of another version, and says only in its log if it "
+             "failed while closing",
+             mount->dir);
+    return 0;
+}
+
+static int unmount_served(const struct mount *mount, struct client *client)
+{
+    struct result result = {0};
+
+    int err = client_send(client, &(struct request){.kind = REQUEST_AWAIT});
+    if (!err)
+        err = unmount_last(mount);
+    if (err)
+        return err;
 
     /* A daemon that has answered has gone, and the socket may be a new one's. */
-    if (!channel_ready(client->fd, POLLIN, 1000))
+    if (!channel_ready(client->fd, POLLIN, NOTICE_MS))
         stop_daemon(mount->volume);
     err = client_receive(client, NULL, &result);
     result_free(&result);
@@ -94,12 +124,15 @@ static int unmount(const struct mount *mount)
 {
     struct client client;
 
-    int err = client_open(mount->volume, &client);
-    if (!err) {
+    int err = client_open_any_version(mount->volume, &client);
+    if (!err || err == -EPROTONOSUPPORT) {
         /* A mount that was left by a crash can lie beside the volume's live one. */
-        err = strcmp(client.dir, mount->dir) != 0 && mounts_dead(mount)
-                  ? -ESRCH
-                  : unmount_served(mount, &client);
+        if (strcmp(client.dir, mount->dir) != 0 && mounts_dead(mount))
+            err = -ESRCH;
+        else if (err)
+            err = unmount_other_version(mount, client.pid);
+        else
+            err = unmount_served(mount, &client);
         client_close(&client);
     }
     if (err != -ESRCH)
@@ -118,22 +151,25 @@ static int unmount(const struct mount *mount)
     return err;
 }
 
+/* A path inside a mount is refused, as umount(8) does: it may be where another was expected. */
 static int unmount_by_name(const char *name)
 {
-    struct mount mount;
-    char *path;
+    struct located found;
 
-    int err = node_canonical(name, &path);
+    int err = locate(name, &found);
     if (err)
         return CLI_FAILED;
-    if ((!mounts_on(path, &mount) && mount.ours) || !mounts_of_volume(path, &mount))
-        err = unmount(&mount);
+    if (found.kind == LOCATE_MOUNT_POINT || !mounts_of_volume(found.path, &found.mount))
+        err = unmount(&found.mount);
+    else if (found.kind == LOCATE_INSIDE || found.kind == LOCATE_UNREACHABLE)
+        err =
+            log_fail(-EINVAL, "%s is not a mount point: to unmount the volume it lies in, give %s",
+                     found.path, found.mount.dir);
     else
         err = log_fail(-EINVAL,
                        "%s is not mounted as a piggyfs volume: 'findmnt -t fuse.piggyfs' "
                        "lists those that are",
-                       path);
-    free(path);
+                       found.path);
     return err ? CLI_FAILED : CLI_OK;
 }
 

@@ -89,6 +89,7 @@ void report_status_json(FILE *out, const struct volume *volume, const struct hea
     put_text(out, ", ", "volume", volume->path);
     put_flag(out, "mounted", volume->pid);
     put_text(out, ", ", "mount_point", volume->pid ? volume->dir : NULL);
+    put_text(out, ", ", "dead_mount", volume->dead_dir[0] ? volume->dead_dir : NULL);
     put_flag(out, "read_only", volume->pid && !status->writable);
     if (volume->pid)
         put_number(out, ", ", "pid", (uint64_t)volume->pid);

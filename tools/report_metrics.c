@@ -73,6 +73,7 @@ void report_status_metrics(FILE *out, const struct volume *volume, const struct 
         uint64_t value;
     } rows[] = {
         {"mounted", "1 if a daemon serves the volume.", volume->pid != 0},
+        {"dead_mount", "1 if a mount of it has lost its daemon.", volume->dead_dir[0] != 0},
         {"read_only", "1 if it is mounted and takes no writes.", volume->pid && !status->writable},
         {"tolerance", "How many more nodes can be lost.", status->tolerance},
         {"unverified_shards", "Shards that do not count yet.", status->unverified_shards},

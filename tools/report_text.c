@@ -156,6 +156,11 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
 {
     bool advised = false, mendable = false;
 
+    if (volume->dead_dir[0]) {
+        advise(out, "the daemon of # has died: run this, then mount it again\npiggyfs unmount #",
+               volume, volume->dead_dir);
+        advised = true;
+    }
     for (unsigned i = 0; i < status->node_count; i++) {
         const struct heal_node_status *node = &status->nodes[i];
         const char *text = node_advice(node, volume);

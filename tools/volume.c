@@ -5,33 +5,110 @@
 #include "fs/fuse/mounts.h"
 #include "fs/node/node.h"
 #include "tools/cli.h"
+#include "tools/locate.h"
 #include "tools/progress.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
-int volume_find(const char *name, struct volume *out)
+/* Which paths other than a volume file and a mount point are taken. */
+enum reach {
+    REACH_NO_OTHER,
+    REACH_INSIDE,
+    REACH_UNREACHABLE_TOO,
+};
+
+static int refuse_unless_volume(const struct located *found, enum reach reach)
 {
-    struct mount mount;
-    struct stat st;
-    char *path;
+    if (found->kind == LOCATE_NODE)
+        return log_fail(-EINVAL,
+                        "%s is a node: give the volume file or its mount point. If the volume "
+                        "file is lost, 'piggyfs recover' makes it again from the nodes",
+                        found->path);
+    if (found->kind == LOCATE_DIRECTORY)
+        return log_fail(-EISDIR,
+                        "%s is a directory with no volume mounted on it: give the volume file",
+                        found->path);
+    if (found->kind == LOCATE_INSIDE && reach == REACH_NO_OTHER)
+        return log_fail(-EINVAL, "%s is no volume file: it lies in %s, where %s is mounted",
+                        found->path, found->mount.dir, found->mount.volume);
+    if (found->kind == LOCATE_UNREACHABLE && reach != REACH_UNREACHABLE_TOO)
+        return log_fail(
+            -ENOTCONN, "%s lies in the mount %s, which does not answer: run 'piggyfs status' on it",
+            found->path, found->mount.dir);
+    return 0;
+}
 
-    int err = node_canonical(name, &path);
+static int find(const char *name, enum reach reach, struct volume *out)
+{
+    struct located found;
+
+    int err = locate(name, &found);
+    if (!err)
+        err = refuse_unless_volume(&found, reach);
     if (err)
         return err;
     *out = (struct volume){0};
-    if (!mounts_on(path, &mount) && mount.ours)
-        (void)snprintf(out->path, sizeof out->path, "%s", mount.volume);
-    else if (path[0] != '/')
-        err = log_fail(-EINVAL, "%s is a node: give the volume file, which is a local path", path);
-    else if (!stat(path, &st) && S_ISDIR(st.st_mode))
-        err = log_fail(
-            -EISDIR, "%s is a directory with no volume mounted on it: give the volume file", path);
-    else
-        (void)snprintf(out->path, sizeof out->path, "%s", path);
-    free(path);
+    (void)snprintf(out->path, sizeof out->path, "%s",
+                   found.kind == LOCATE_FILE ? found.path : found.mount.volume);
+    return 0;
+}
+
+int volume_find(const char *name, struct volume *out)
+{
+    return find(name, REACH_NO_OTHER, out);
+}
+
+int volume_find_around(const char *name, struct volume *out)
+{
+    return find(name, REACH_INSIDE, out);
+}
+
+int volume_find_to_look(const char *name, struct volume *out)
+{
+    return find(name, REACH_UNREACHABLE_TOO, out);
+}
+
+/* Any user can make a mount that names our volume as its source. */
+static bool made_by_stranger(const struct mount *mount)
+{
+    struct stat st;
+
+    return mount->owner != 0 && mount->owner != geteuid() && !stat(mount->volume, &st) &&
+           mount->owner != st.st_uid;
+}
+
+static bool is_dead_mount(const struct volume *volume, const struct mount *mount)
+{
+    struct mount seen;
+
+    if (made_by_stranger(mount))
+        return false;
+    if (volume->pid && strcmp(mount->dir, volume->dir) == 0)
+        return false;
+    if (mounts_on(mount->dir, &seen) || seen.device != mount->device)
+        return false; /* It is covered, and harms nobody. */
+
+    /* One that answers, though we found no daemon, is served from another network namespace. */
+    enum mount_health health = mounts_probe(mount);
+    return health == MOUNT_DEAD || (!volume->pid && health != MOUNT_ANSWERS);
+}
+
+int volume_find_dead_mount(struct volume *volume)
+{
+    struct mount *mounts;
+    size_t count;
+
+    volume->dead_dir[0] = '\0';
+    int err = mounts_list(volume->path, &mounts, &count);
+    for (size_t i = 0; !err && i < count && !volume->dead_dir[0]; i++)
+        if (is_dead_mount(volume, &mounts[i]))
+            (void)snprintf(volume->dead_dir, sizeof volume->dead_dir, "%s", mounts[i].dir);
+    free(mounts);
     return err;
 }
 
@@ -128,7 +205,7 @@ int volume_order(const char *name, const struct request *request, const char *do
     struct result result = {0};
     struct volume volume;
 
-    int err = volume_find(name, &volume);
+    int err = volume_find_around(name, &volume);
     if (!err)
         err = volume_ask(&volume, request, &result);
     if (!err)

@@ -11,15 +11,29 @@ struct volume {
     char path[PATH_MAX]; /* Canonical. */
     pid_t pid;           /* Of the daemon that took the last request; 0 if none did. */
     char dir[PATH_MAX];  /* Its mount point. */
+
+    /* A mount of it that no daemon serves, or empty. See volume_find_dead_mount. */
+    char dead_dir[PATH_MAX];
 };
 
 /* `name` is a volume file, which need not exist, or a mount point. */
 int volume_find(const char *name, struct volume *out);
 
+/* The same, or any file or directory in a mounted volume. Not for a command that makes VOLUME. */
+int volume_find_around(const char *name, struct volume *out);
+
+/* The same, for a command that changes nothing: it also takes a path into a dead mount, although
+ * that might have led to another volume's file. */
+int volume_find_to_look(const char *name, struct volume *out);
+
+/* After volume_ask, set `dead_dir`. */
+int volume_find_dead_mount(struct volume *volume);
+
 /* Shows progress, and logs every failure. `out` starts zeroed, and is freed by the caller. */
 int volume_ask(struct volume *volume, const struct request *request, struct result *out);
 
-/* Both of those, and an exit code, for a request that has nothing to print but `done`. */
+/* volume_find_around and volume_ask, and an exit code, for a request that has nothing to print but
+ * `done`. */
 int volume_order(const char *name, const struct request *request, const char *done);
 
 #endif

@@ -1,30 +1,42 @@
 #include "fs/fuse/channel.h"
 
 #include "fs/base/util.h"
+#include "fs/fuse/mounts.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <inttypes.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
+#define SOCKET_LIST "/proc/net/unix"
+
 enum {
-    LENGTH_BYTES = 4
+    LENGTH_BYTES = 4,
+    NAME_BYTES = 64,
 };
 
-static socklen_t make_address(const char *volume, struct sockaddr_un *out)
+static void usual_name(const char *volume, char out[NAME_BYTES])
 {
     uint64_t hash = UINT64_C(0xcbf29ce484222325);
 
     for (; *volume; volume++)
         hash = (hash ^ (unsigned char)*volume) * UINT64_C(0x100000001b3);
+    (void)snprintf(out, NAME_BYTES, "piggyfs/%016" PRIx64, hash);
+}
+
+static socklen_t make_address(const char *name, struct sockaddr_un *out)
+{
     *out = (struct sockaddr_un){.sun_family = AF_UNIX};
-    int len = snprintf(out->sun_path + 1, sizeof out->sun_path - 1, "piggyfs/%016" PRIx64, hash);
-    return (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + (size_t)len);
+    size_t len = strnlen(name, sizeof out->sun_path - 1);
+    memcpy(out->sun_path + 1, name, len);
+    return (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + len);
 }
 
 static int last_error(void)
@@ -53,10 +65,10 @@ static int limit_waits(int fd)
     return fd;
 }
 
-int channel_listen(const char *volume)
+static int listen_as(const char *name)
 {
     struct sockaddr_un address;
-    socklen_t len = make_address(volume, &address);
+    socklen_t len = make_address(name, &address);
     int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
 
     if (fd < 0)
@@ -64,13 +76,89 @@ int channel_listen(const char *volume)
     return bind(fd, (struct sockaddr *)&address, len) || listen(fd, SOMAXCONN) ? give_up(fd) : fd;
 }
 
-int channel_connect(const char *volume)
+int channel_listen(const char *volume)
+{
+    char name[NAME_BYTES];
+    struct ucred peer;
+    uint64_t number;
+
+    usual_name(volume, name);
+    int fd = listen_as(name);
+    if (fd != -EADDRINUSE)
+        return fd;
+    fd = channel_connect(volume, &peer);
+    if (fd >= 0) {
+        close(fd);
+        return -EADDRINUSE;
+    }
+
+    if (getrandom(&number, sizeof number, 0) < 0)
+        return -errno;
+    size_t len = strlen(name);
+    (void)snprintf(name + len, sizeof name - len, "/%016" PRIx64, number);
+    return listen_as(name);
+}
+
+/* Once the volume file is gone, only the mount can say whose it was. But a user can make a mount
+ * that names any source, so it must be one who could have kept a file in that directory. */
+static bool mounted_by(const char *volume, uid_t uid)
+{
+    struct mount mount;
+    struct stat st;
+
+    if (!access(volume, F_OK) || mounts_of_volume(volume, &mount) || mount.owner != uid)
+        return false;
+    char *dir = mem_printf("%.*s/", (int)(strrchr(volume, '/') - volume), volume);
+    bool could = stat(dir, &st) || st.st_uid == uid || (st.st_mode & (S_IWGRP | S_IWOTH));
+    free(dir);
+    return could;
+}
+
+/* It does not wait for room in the listener's queue, which a stranger could keep full for ever. */
+static int connect_to(const char *name, const char *volume, struct ucred *peer)
 {
     struct sockaddr_un address;
-    socklen_t len = make_address(volume, &address);
-    int fd = limit_waits(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    socklen_t len = make_address(name, &address);
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0), err = 0;
 
-    return fd >= 0 && connect(fd, (struct sockaddr *)&address, len) ? give_up(fd) : fd;
+    if (fd < 0)
+        return -errno;
+    if (connect(fd, (struct sockaddr *)&address, len) || fcntl(fd, F_SETFL, 0))
+        err = errno == EAGAIN ? -EAGAIN : -ECONNREFUSED;
+    else if (!channel_trusted(fd, volume, peer) && !mounted_by(volume, peer->uid))
+        err = -ECONNREFUSED;
+    if (!err)
+        return limit_waits(fd);
+    close(fd);
+    return err;
+}
+
+int channel_connect(const char *volume, struct ucred *peer)
+{
+    char usual[NAME_BYTES], line[512];
+
+    usual_name(volume, usual);
+    int result = connect_to(usual, volume, peer);
+    if (result != -ECONNREFUSED && result != -EAGAIN)
+        return result;
+
+    /* Each line ends in a socket's name, with an @ before it if it is abstract. */
+    FILE *sockets = fopen(SOCKET_LIST, "re");
+    if (!sockets)
+        return result;
+    char *marker = mem_printf(" @%s/", usual);
+    while ((result == -ECONNREFUSED || result == -EAGAIN) && fgets(line, sizeof line, sockets)) {
+        char *found = strstr(line, marker);
+        if (!found)
+            continue;
+        found[strcspn(found, "\n")] = '\0';
+        int fd = connect_to(found + strlen(" @"), volume, peer);
+        if (fd != -ECONNREFUSED)
+            result = fd;
+    }
+    free(marker);
+    (void)fclose(sockets);
+    return result;
 }
 
 int channel_accept(int listener)

@@ -2,8 +2,11 @@
  *
  * It is abstract, so that it outlives a deleted volume file and dies with the daemon. Its name is
  * "piggyfs/" and the 64-bit FNV-1a hash of the volume's canonical path, in 16 hex digits. Such a
- * socket has no permissions, so each end checks who the other is. Each message goes after its
- * length, in 4 little-endian bytes. Nothing here logs. */
+ * socket has no permissions, so each end checks who the other is, and anyone can take the name
+ * first. The daemon then adds a slash and a random number, and commands find that name in the
+ * kernel's list of sockets.
+ *
+ * Each message goes after its length, in 4 little-endian bytes. Nothing here logs. */
 #ifndef FS_FUSE_CHANNEL_H
 #define FS_FUSE_CHANNEL_H
 
@@ -14,10 +17,13 @@
 /* How long a message that is due may take. */
 #define CHANNEL_PATIENCE_S 10
 
-/* These return a descriptor: -EADDRINUSE if another listens, -ECONNREFUSED if nobody does. */
+/* These return a descriptor. -EADDRINUSE if a trusted process listens for this volume already. */
 int channel_listen(const char *volume);
-int channel_connect(const char *volume);
 int channel_accept(int listener);
+
+/* Connect to a trusted listener. If there is none: -EAGAIN if some listener, whoever it is, has too
+ * many callers, and otherwise -ECONNREFUSED. */
+int channel_connect(const char *volume, struct ucred *peer);
 
 /* Whether the other end is root, this process's user, or the volume's owner. */
 bool channel_trusted(int fd, const char *volume, struct ucred *peer);

@@ -4,11 +4,13 @@
 #include "fs/base/log.h"
 #include "fs/fuse/channel.h"
 #include "fs/fuse/mounts.h"
+#include "fs/fuse/signals.h"
 
 #include <errno.h>
 #include <poll.h>
 #include <stdio.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 enum {
@@ -16,28 +18,14 @@ enum {
     TICK_MS = 200,
     NOTICE_MS = 2000, /* For a daemon to notice that it was unmounted. */
     SETTLE_MS = 600000,
+    CROWDED_MS = 2000, /* For room in the queue of what may be the daemon. */
+    STUCK_MS = 30000,  /* A daemon that gives no status in this time, */
+    WORKING_MS = 1000, /* and uses less processor time than this, is stuck. */
 };
-
-/* Once the volume file is gone, only the mount can say whose it was. */
-static bool mounted_by(const char *volume, uid_t uid)
-{
-    struct mount mount;
-
-    return access(volume, F_OK) && !mounts_of_volume(volume, &mount) && mount.owner == uid;
-}
 
 static int read_hello(struct client *client)
 {
     struct message hello;
-    struct ucred peer;
-
-    if (!channel_trusted(client->fd, client->volume, &peer) &&
-        !mounted_by(client->volume, peer.uid)) {
-        log_warn("%s: ignoring process %d, which holds the control socket but belongs to user %u",
-                 client->volume, (int)peer.pid, (unsigned)peer.uid);
-        return -ESRCH;
-    }
-    client->pid = peer.pid;
 
     int err = channel_receive(client->fd, 2 * sizeof client->dir, &hello);
     if (err)
@@ -46,10 +34,10 @@ static int read_hello(struct client *client)
         err = -EBADMSG;
     else if (hello.phase == MESSAGE_DENIED)
         err = -EACCES;
-    else if (hello.version != MESSAGE_VERSION)
-        err = -EPROTONOSUPPORT;
     else
         (void)snprintf(client->dir, sizeof client->dir, "%s", hello.text);
+    if (!err && hello.version != MESSAGE_VERSION)
+        err = -EPROTONOSUPPORT;
     client->phase = hello.phase;
     message_free(&hello);
     return err;
@@ -57,38 +45,77 @@ static int read_hello(struct client *client)
 
 static int try_open(const char *volume, struct client *out)
 {
-    *out = (struct client){.volume = volume, .fd = channel_connect(volume)};
-    int err = out->fd == -ECONNREFUSED ? -ESRCH : out->fd < 0 ? out->fd : read_hello(out);
+    struct ucred peer;
 
+    *out = (struct client){.volume = volume, .fd = channel_connect(volume, &peer)};
+    if (out->fd < 0)
+        return out->fd == -ECONNREFUSED ? -ESRCH : out->fd;
+    out->pid = peer.pid;
+    int err = read_hello(out);
     if (err)
         client_close(out);
     return err;
 }
 
-int client_open(const char *volume, struct client *out)
+static bool worth_another_try(const char *volume, int err, uint64_t waited_ms)
+{
+    struct mount mount;
+
+    /* A daemon hangs up without a word while it dies, and when it has too many requests. */
+    if (err == -ECONNRESET)
+        return waited_ms < CHANNEL_PATIENCE_S * UINT64_C(1000);
+
+    /* With nothing mounted, a listener whose queue is full is taken for a stranger. */
+    return err == -EAGAIN && waited_ms < CROWDED_MS && !mounts_of_volume(volume, &mount);
+}
+
+static int report_silence(const struct client *client, int err)
+{
+    int pid = (int)client->pid;
+
+    if (signals_stopped(client->pid))
+        return log_fail(err,
+                        "%s: its daemon, process %d, does not answer, because it is stopped: run "
+                        "'kill -CONT %d'",
+                        client->volume, pid, pid);
+    return log_errno(err,
+                     "%s: see the system log, and check the disk that this file is on: its daemon, "
+                     "process %d, does not answer",
+                     client->volume, pid);
+}
+
+int client_open_any_version(const char *volume, struct client *out)
 {
     uint64_t began = clock_ms();
     int err;
 
-    /* A daemon hangs up without a word while it dies, and when it has too many requests. */
-    while ((err = try_open(volume, out)) == -ECONNRESET &&
-           clock_ms() - began < CHANNEL_PATIENCE_S * UINT64_C(1000))
+    while ((err = try_open(volume, out)) && worth_another_try(volume, err, clock_ms() - began))
         clock_sleep_ms(RETRY_MS);
 
     switch (err) {
     case 0:
     case -ESRCH:
+    case -EPROTONOSUPPORT:
         return err;
+    case -EAGAIN:
+        return -ESRCH; /* If it was the daemon after all, the volume's lock keeps us out. */
     case -EACCES:
         return log_fail(err, "%s: permission denied: only its owner and root may manage a volume",
                         volume);
-    case -EPROTONOSUPPORT:
-        return log_fail(err,
-                        "%s: another version of piggyfs serves it: run umount, then mount it again",
-                        volume);
     default:
-        return log_errno(err, "%s: its daemon, process %d, does not answer", volume, (int)out->pid);
+        return report_silence(out, err);
     }
+}
+
+int client_open(const char *volume, struct client *out)
+{
+    int err = client_open_any_version(volume, out);
+
+    if (err == -EPROTONOSUPPORT)
+        log_error("%s: another version of piggyfs serves it, as process %d: run 'piggyfs unmount' "
+                  "on %s, then mount it again",
+                  volume, (int)out->pid, out->dir);
+    return err;
 }
 
 void client_close(struct client *client)
@@ -154,7 +181,34 @@ int client_send(struct client *client, const struct request *request)
 {
     const struct message message = {.type = MESSAGE_REQUEST, .request = *request};
 
+    client->expects_quick_answer = request->kind == REQUEST_STATUS;
     return explain(client, channel_send(client->fd, &message));
+}
+
+/* 0 if it cannot be told. */
+static uint64_t processor_ms(pid_t pid)
+{
+    struct timespec used;
+    clockid_t clock;
+
+    if (pid <= 0 || clock_getcpuclockid(pid, &clock) || clock_gettime(clock, &used))
+        return 0;
+    return (uint64_t)used.tv_sec * 1000 + (uint64_t)used.tv_nsec / 1000000;
+}
+
+/* Listing the lost files of a large volume takes long, so a daemon that is working gets longer. */
+static int await_quick_answer(const struct client *client)
+{
+    for (unsigned waited_ms = 0; waited_ms < SETTLE_MS; waited_ms += STUCK_MS) {
+        uint64_t used_ms = processor_ms(client->pid);
+
+        for (uint64_t began = clock_ms(); clock_ms() - began < STUCK_MS;)
+            if (channel_ready(client->fd, POLLIN, TICK_MS))
+                return 0;
+        if (processor_ms(client->pid) < used_ms + WORKING_MS)
+            break;
+    }
+    return report_silence(client, -ETIMEDOUT);
 }
 
 int client_receive(struct client *client, const struct heal_progress *progress, struct result *out)
@@ -167,9 +221,12 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
 
         if (progress && !progress->report(progress->arg, phase, done, total))
             return -ECANCELED;
+        int err = client->expects_quick_answer ? await_quick_answer(client) : 0;
+        if (err)
+            return err;
         if (!channel_ready(client->fd, POLLIN, TICK_MS))
             continue;
-        int err = channel_receive(client->fd, UINT32_MAX, &in);
+        err = channel_receive(client->fd, UINT32_MAX, &in);
         if (err)
             return explain(client, err);
 

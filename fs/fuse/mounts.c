@@ -1,6 +1,7 @@
 #include "fs/fuse/mounts.h"
 
 #include "fs/base/log.h"
+#include "fs/base/util.h"
 #include "fs/fuse/child.h"
 
 #include <errno.h>
@@ -12,6 +13,7 @@
 #include <sys/sysmacros.h>
 
 #define TABLE "/proc/self/mountinfo"
+#define PROBE_MS 10000
 
 static void unescape(const char *field, char out[PATH_MAX])
 {
@@ -52,51 +54,117 @@ static bool parse_line(char *line, struct mount *out)
     return true;
 }
 
-static int find(const char *dir, const char *volume, dev_t device, struct mount *out)
+typedef bool mount_filter(const struct mount *mount, const void *wanted);
+
+static int list(mount_filter *matches, const void *wanted, struct mount **out, size_t *count)
 {
     struct mount mount;
     char *line = NULL;
     size_t size = 0;
-    int err = -ENOENT;
 
+    *out = NULL;
+    *count = 0;
     FILE *table = fopen(TABLE, "re");
     if (!table)
         return log_errno(-errno, "cannot read " TABLE);
     while (getline(&line, &size, table) > 0) {
-        if (parse_line(line, &mount) && (dir      ? !strcmp(mount.dir, dir)
-                                         : volume ? mount.ours && !strcmp(mount.volume, volume)
-                                                  : mount.device == device)) {
-            *out = mount;
-            err = 0;
+        if (parse_line(line, &mount) && matches(&mount, wanted)) {
+            *out = mem_grow(*out, *count, sizeof mount);
+            (*out)[(*count)++] = mount;
         }
     }
-    if (ferror(table))
-        err = log_errno(-EIO, "cannot read " TABLE);
+    int err = ferror(table) ? log_errno(-EIO, "cannot read " TABLE) : 0;
     free(line);
     (void)fclose(table);
     return err;
 }
 
+static int find_newest(mount_filter *matches, const void *wanted, struct mount *out)
+{
+    struct mount *found;
+    size_t count;
+
+    int err = list(matches, wanted, &found, &count);
+    if (!err && !count)
+        err = -ENOENT;
+    if (!err)
+        *out = found[count - 1];
+    free(found);
+    return err;
+}
+
+static bool is_on(const struct mount *mount, const void *dir)
+{
+    return strcmp(mount->dir, dir) == 0;
+}
+
+static bool is_of_volume(const struct mount *mount, const void *volume)
+{
+    return mount->ours && strcmp(mount->volume, volume) == 0;
+}
+
+static bool is_of_device(const struct mount *mount, const void *device)
+{
+    return mount->device == *(const dev_t *)device;
+}
+
+/* The root is left out. It is never ours, and the table may list it after mounts that lie on it. */
+static bool is_around(const struct mount *mount, const void *wanted)
+{
+    const char *path = wanted;
+    size_t len = strlen(mount->dir);
+
+    return len > 1 && strncmp(mount->dir, path, len) == 0 && (!path[len] || path[len] == '/');
+}
+
 int mounts_on(const char *dir, struct mount *out)
 {
-    return find(dir, NULL, 0, out);
+    return find_newest(is_on, dir, out);
+}
+
+int mounts_around(const char *path, struct mount *out)
+{
+    return find_newest(is_around, path, out);
 }
 
 int mounts_of_volume(const char *volume, struct mount *out)
 {
-    return find(NULL, volume, 0, out);
+    return find_newest(is_of_volume, volume, out);
 }
 
 int mounts_of_device(dev_t device, struct mount *out)
 {
-    return find(NULL, NULL, device, out);
+    return find_newest(is_of_device, &device, out);
+}
+
+int mounts_list(const char *volume, struct mount **out, size_t *count)
+{
+    return list(is_of_volume, volume, out, count);
+}
+
+/* stat could be answered from the kernel's cache, and statfs never is. To a user who may not enter
+ * the mount, the kernel itself answers, with zeros. */
+static int ask_health(const void *dir)
+{
+    struct statfs st;
+
+    if (!statfs(dir, &st))
+        return st.f_namelen ? MOUNT_ANSWERS : MOUNT_PRIVATE;
+    if (errno == ENOTCONN || errno == ECONNABORTED)
+        return MOUNT_DEAD;
+    return errno == EACCES ? MOUNT_PRIVATE : MOUNT_ANSWERS;
+}
+
+enum mount_health mounts_probe(const struct mount *mount)
+{
+    int code = child_ask(ask_health, mount->dir, PROBE_MS);
+
+    return code >= 0 && code <= MOUNT_PRIVATE ? (enum mount_health)code : MOUNT_SILENT;
 }
 
 bool mounts_dead(const struct mount *mount)
 {
-    struct statfs ignored;
-
-    return statfs(mount->dir, &ignored) && (errno == ENOTCONN || errno == ECONNABORTED);
+    return mounts_probe(mount) == MOUNT_DEAD;
 }
 
 int mounts_unmount(const char *dir, bool lazy)
@@ -114,6 +182,8 @@ int mounts_unmount(const char *dir, bool lazy)
         return log_errno(-errno, "%s: cannot unmount it", dir);
 
     int code = child_run(helper);
+    if (code == CHILD_NOT_RUN)
+        return -ENOENT;
     if (code > 0)
         return log_fail(-EBUSY,
                         "%s: cannot unmount it: only whoever mounted it can, once nothing in it "

@@ -18,10 +18,25 @@ struct mount {
 
 /* These find the newest match, or return -ENOENT without logging. Paths are canonical. */
 int mounts_on(const char *dir, struct mount *out); /* Of any type. */
+int mounts_around(const char *path,
+                  struct mount *out); /* Of any type but the root: it holds `path`. */
 int mounts_of_volume(const char *volume, struct mount *out);
 int mounts_of_device(dev_t device, struct mount *out);
 
-/* Whether its daemon has gone. Waits for one that is alive to answer. */
+/* Every mount of the volume, oldest first. The caller frees *out. */
+int mounts_list(const char *volume, struct mount **out, size_t *count);
+
+enum mount_health {
+    MOUNT_ANSWERS,
+    MOUNT_DEAD,    /* Its daemon has gone. */
+    MOUNT_SILENT,  /* Its daemon is stopped, stuck or very slow. */
+    MOUNT_PRIVATE, /* It is another user's, and the kernel lets us ask nothing of it. */
+};
+
+/* This one does touch the mount, from another process, and waits for a few seconds at most. */
+enum mount_health mounts_probe(const struct mount *mount);
+
+/* Whether that finds it dead. */
 bool mounts_dead(const struct mount *mount);
 
 /* Goes through fusermount3 when not root. A lazy one succeeds even while files are open. */

@@ -1,5 +1,6 @@
 """Other users can read nothing that a volume keeps, and cannot command its daemon."""
 
+import contextlib
 import os
 import socket
 import struct
@@ -23,11 +24,8 @@ def ask_to_stop(volume, uid):
     request = struct.pack("<B6Q", REQUEST, STOP, 0, 0, 0, 0, 0)
     with socket.socket(socket.AF_UNIX) as channel:
         channel.settimeout(60)
-        os.seteuid(uid)
-        try:
+        with acting_as(uid):
             channel.connect(socket_name(volume))
-        finally:
-            os.seteuid(0)
         try:
             channel.sendall(struct.pack("<I", len(request)) + request)
         except BrokenPipeError:
@@ -40,6 +38,15 @@ def ask_to_stop(volume, uid):
             pass
     assert kind == HELLO
     return phase
+
+
+@contextlib.contextmanager
+def acting_as(uid):
+    os.seteuid(uid)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
 
 
 class Access(faults.Case):
@@ -71,6 +78,36 @@ class Access(faults.Case):
         self.assertEqual(harness.checksums(volume.dir), sums)
         self.assertNotEqual(ask_to_stop(volume, 0), DENIED)
         volume.wait_exit()
+
+    def new_socket(self):
+        made = socket.socket(socket.AF_UNIX)
+        self.addCleanup(made.close)
+        return made
+
+    def squat(self, name, manner):
+        squatter = self.new_socket()
+        with acting_as(NOBODY):
+            squatter.bind(name)
+            if manner != "bound":
+                squatter.listen(0 if manner == "full" else 100)
+        if manner == "full":
+            self.new_socket().connect(name)
+        return squatter
+
+    def test_a_user_who_took_the_socket_s_name_stops_nothing(self):
+        harness.need_root()
+        for manner in "bound", "listening", "full":
+            with self.subTest(manner):
+                volume = self.volume(3)
+                first = self.squat(socket_name(volume), manner)
+                self.squat(socket_name(volume) + "/0000000000000000", manner)
+                volume.mount()
+                self.assertEqual(volume.status()["pid"], volume.pid)
+                first.close()
+                self.assertIn("already mounted",
+                              volume.run("mount", self.directory("other"), code=1).stderr)
+                volume.unmount()
+                self.assertIsNone(volume.status()["pid"])
 
 
 if __name__ == "__main__":
