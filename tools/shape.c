@@ -50,7 +50,7 @@ void shape_tell(const char *name, bool code_is_new)
     struct result result = {0};
     struct volume volume;
 
-    int err = volume_find(name, &volume);
+    int err = volume_find_around(name, &volume);
     if (!err)
         err = volume_ask(&volume, &(struct request){.kind = REQUEST_STATUS}, &result);
     if (err)

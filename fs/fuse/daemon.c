@@ -15,7 +15,7 @@
 #include <unistd.h>
 
 /* For how many of a node's deadlines an ending daemon waits for disks to wake. */
-#define STOP_DEADLINES 4
+#define STOP_DEADLINES 5
 
 struct daemon {
     const struct daemon_options *options;
@@ -25,7 +25,7 @@ struct daemon {
     struct heal *heal;
     struct files *files;
     struct pages *pages;
-    struct patience requests_patience;
+    struct waits request_waits;
     struct session *session;
 };
 
@@ -81,7 +81,7 @@ static int start(struct daemon *daemon)
         session.read_only = true;
     }
     session.pages = daemon->pages;
-    session.patience = &daemon->requests_patience;
+    session.waits = &daemon->request_waits;
     session.ended = request_stop;
     return session_start(daemon->files, &session, &daemon->session);
 }
@@ -92,11 +92,11 @@ static int finish(struct daemon *daemon)
     uint64_t deadline_ms = daemon->options->deadline_ms;
     if (!deadline_ms)
         deadline_ms = STORE_DEADLINE_MS;
-    struct patience closing = {.ends_ms = clock_ms() + STOP_DEADLINES * deadline_ms};
+    struct waits closing = {.ends_ms = clock_ms() + STOP_DEADLINES * deadline_ms};
 
-    /* The requests' patience ends with the mount, and ours may outlast that. */
-    daemon->requests_patience.ends_ms = closing.ends_ms;
-    patience_watch_background(&closing);
+    /* The requests' waits end with the mount, and ours may go on. */
+    daemon->request_waits.ends_ms = closing.ends_ms;
+    waits_watch_background(&closing);
 
     control_drain(daemon->control);
     int session_err = session_stop(daemon->session);
@@ -107,7 +107,7 @@ static int finish(struct daemon *daemon)
     hook_close(daemon->hook);
     child_end_isolation();
     int store_err = daemon->store ? store_close(daemon->store) : 0;
-    patience_unwatch();
+    waits_unwatch();
 
     return store_err ? store_err : session_err ? session_err : files_err;
 }

@@ -6,7 +6,7 @@
 #include "fs/heal/heal.h"
 
 struct daemon_options {
-    struct session_options session; /* All but `pages`, `patience` and `ended`. */
+    struct session_options session; /* All but `pages`, `waits` and `ended`. */
     struct heal_options heal;       /* All but `background` and `on_event`. */
     unsigned deadline_ms;
     const char *on_event; /* An absolute path, or NULL. */

@@ -10,9 +10,9 @@ fs_fuse_libdaemon_la_SOURCES = \
 	fs/fuse/message.c fs/fuse/message.h \
 	fs/fuse/mounts.c fs/fuse/mounts.h \
 	fs/fuse/pages.c fs/fuse/pages.h \
-	fs/fuse/patience.c fs/fuse/patience.h \
 	fs/fuse/request.c fs/fuse/request.h \
 	fs/fuse/wire.c fs/fuse/wire.h \
 	fs/fuse/session.c fs/fuse/session.h \
 	fs/fuse/signals.c fs/fuse/signals.h \
+	fs/fuse/waits.c fs/fuse/waits.h \
 	fs/fuse/ops.c fs/fuse/ops.h

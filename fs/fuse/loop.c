@@ -36,7 +36,7 @@
 
 struct loop {
     struct fuse_session *session;
-    struct patience *patience;
+    struct waits *waits;
     int stop_fd;
 
     pthread_mutex_t lock;
@@ -70,7 +70,7 @@ static void free_turn_locked(struct loop *loop)
         loop->idle++;
     }
     if (!loop->idle)
-        loop->patience->thread_needed = true;
+        loop->waits->thread_needed = true;
 }
 
 static void pass_turn(struct loop *loop)
@@ -92,7 +92,7 @@ static bool take_turn(struct loop *loop, bool fresh)
     bool listens = loop->turn_free && !loop->ended;
     if (listens) {
         loop->turn_free = false;
-        loop->patience->thread_needed = false;
+        loop->waits->thread_needed = false;
     }
     mutex_unlock(&loop->lock);
     return listens;
@@ -101,7 +101,7 @@ static bool take_turn(struct loop *loop, bool fresh)
 static void end_locked(struct loop *loop, int err)
 {
     loop->ended = true;
-    loop->patience->over = true;
+    loop->waits->over = true;
     loop->err = loop->err ? loop->err : err;
     if (eventfd_write(loop->stop_fd, 1))
         die("cannot stop the FUSE loop");
@@ -169,7 +169,7 @@ static bool needs_own_thread(struct loop *loop, const struct fuse_buf *request)
 static void answer(struct loop *loop, const struct fuse_buf *request)
 {
     wire_process(loop->session, request);
-    patience_unwatch();
+    waits_unwatch();
 }
 
 /* Returns whether this thread still has the turn. */
@@ -236,9 +236,9 @@ static void keep(struct loop *loop)
     }
 }
 
-int loop_run(struct fuse_session *session, struct patience *patience)
+int loop_run(struct fuse_session *session, struct waits *waits)
 {
-    struct loop loop = {.session = session, .patience = patience};
+    struct loop loop = {.session = session, .waits = waits};
     int fd = fuse_session_fd(session), flags = fcntl(fd, F_GETFL);
 
     if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK) ||

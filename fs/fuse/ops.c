@@ -37,14 +37,14 @@ static struct files *files_of(fuse_req_t req)
 /* Every operation that changes something, or reads data, may wait for silent nodes. */
 static void watch_caller(fuse_req_t req)
 {
-    patience_watch(context_of(req)->patience, req, PATIENCE_CALL);
+    waits_watch(context_of(req)->waits, req, WAITS_CALL);
 }
 
 /* A reply fails only if its request was interrupted or the mount has gone. That matters only where
  * it would have given the kernel holds. */
 static void reply_status(fuse_req_t req, int err)
 {
-    (void)fuse_reply_err(req, -patience_error(err));
+    (void)fuse_reply_err(req, -waits_error(err));
 }
 
 static void reply_bytes(fuse_req_t req, int err, const void *data, size_t len)
@@ -77,9 +77,9 @@ static void reap(void *arg)
 
     clock_sleep_ms(REAP_DELAY_MS);
     context->reap_queued = false;
-    patience_watch_background(context->patience);
+    waits_watch_background(context->waits);
     (void)files_reap(context->files); /* It is logged, and tried again with the next. */
-    patience_unwatch();
+    waits_unwatch();
 }
 
 /* Deleting can take long, so it is done elsewhere. */
@@ -106,9 +106,9 @@ static void note_access(fuse_req_t req, uint64_t ino)
 {
     if (!context_of(req)->atime)
         return;
-    patience_watch_optional();
+    waits_watch_optional();
     (void)files_accessed(files_of(req), ino);
-    patience_unwatch();
+    waits_unwatch();
 }
 
 static void op_init(void *userdata, struct fuse_conn_info *conn)
@@ -291,8 +291,7 @@ static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
     struct buf *buf = buf_new(len);
     size_t done;
 
-    patience_watch(context_of(req)->patience, req,
-                   file->flags & O_DIRECT ? PATIENCE_CALL : PATIENCE_PAGE_IN);
+    waits_watch(context_of(req)->waits, req, file->flags & O_DIRECT ? WAITS_CALL : WAITS_PAGE_IN);
     int err = files_read(files_of(req), ino, (uint64_t)offset, buf->data, len, &done);
     if (!err && !(file->flags & O_NOATIME))
         note_access(req, ino);
@@ -308,7 +307,7 @@ static void write_mapped(fuse_req_t req, uint64_t ino, const char *data, size_t 
     size_t done;
 
     context->writebacks_running++;
-    patience_watch(context->patience, req, PATIENCE_WRITEBACK);
+    waits_watch(context->waits, req, WAITS_WRITEBACK);
     int err = files_write(context->files, ino, offset, data, len, &done);
     if (err == -EINTR)
         context->writeback_cut_off = true;

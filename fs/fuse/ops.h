@@ -4,7 +4,7 @@
 
 #include "fs/files/files.h"
 #include "fs/fuse/pages.h"
-#include "fs/fuse/patience.h"
+#include "fs/fuse/waits.h"
 
 #include <fuse_lowlevel.h>
 
@@ -21,7 +21,7 @@ struct pool;
 struct ops_context {
     struct files *files;
     struct pages *pages;
-    struct patience *patience;
+    struct waits *waits;
     bool atime; /* Keep access times, by the rule of relatime. */
 
     /* For whoever ends the mount: how the kernel is getting on with the pages of shared maps. */

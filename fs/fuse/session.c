@@ -137,7 +137,7 @@ static void *run_loop(void *arg)
 {
     struct session *session = arg;
 
-    session->loop_result = loop_run(session->fuse, session->ops.patience);
+    session->loop_result = loop_run(session->fuse, session->ops.waits);
     session->ended = true;
     session->options.ended(session->options.arg);
     return NULL;
@@ -217,7 +217,7 @@ int session_start(struct files *files, const struct session_options *options, st
     session->options = *options;
     session->ops.files = files;
     session->ops.pages = options->pages;
-    session->ops.patience = options->patience;
+    session->ops.waits = options->waits;
     session->ops.atime = options->atime && !options->read_only;
     int err = make_session(session);
     if (!err)
@@ -273,7 +273,7 @@ static bool should_linger(struct session *session, uint64_t began_ms)
         return false;
     if (clock_ms() < began_ms + LINGER_MS)
         return true;
-    if (patience_is_over(ops->patience))
+    if (waits_are_over(ops->waits))
         return false;
     return ops->writebacks_running || clock_ms() < ops->writeback_ended_ms + LINGER_MS;
 }
@@ -285,7 +285,7 @@ static int end_loop(struct session *session)
     for (uint64_t began_ms = clock_ms(); should_linger(session, began_ms);)
         clock_sleep_ms(TICK_MS);
     if (!session->ended) {
-        session->ops.patience->over = true;
+        session->ops.waits->over = true;
         pages_wind_down(session->ops.pages);
         fuse_session_exit(session->fuse);
     }

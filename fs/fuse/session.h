@@ -4,7 +4,7 @@
 
 #include "fs/files/files.h"
 #include "fs/fuse/pages.h"
-#include "fs/fuse/patience.h"
+#include "fs/fuse/waits.h"
 
 struct session;
 
@@ -16,7 +16,7 @@ struct session_options {
 
     /* These must outlive the session too. It attaches the first, and ends the second. */
     struct pages *pages;
-    struct patience *patience;
+    struct waits *waits;
 
     /* Called from another thread once the mount has gone. It must not block. */
     void (*ended)(void *arg);
@@ -30,7 +30,7 @@ int session_prepare(const struct session_options *options);
 int session_start(struct files *files, const struct session_options *options, struct session **out);
 
 /* If it is still mounted, takes the kernel's dirty pages and unmounts, even with files open. The
- * pages wait for silent nodes until patience->ends_ms. Afterwards nothing uses `files`. Takes NULL.
+ * pages wait for silent nodes until waits->ends_ms. Afterwards nothing uses `files`. Takes NULL.
  */
 int session_stop(struct session *session);
 

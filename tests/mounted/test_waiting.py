@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import faults
 import harness
 from harness import MIB, piggyfs
 
@@ -25,8 +26,8 @@ os._exit(ctypes.get_errno() if libc.fsync(fd) else 0)
 
 CROWD = """
 import os, sys, threading
-fd = os.open(sys.argv[1], os.O_RDONLY)
-for _ in range(300):
+for name in os.listdir(sys.argv[1]):
+    fd = os.open(os.path.join(sys.argv[1], name), os.O_RDONLY)
     threading.Thread(target=os.fsync, args=[fd]).start()
 print(flush=True)
 """
@@ -67,20 +68,29 @@ class Silent(harness.Case):
         self.assertIsNone(child.poll())
         return child
 
-    def python(self, script):
-        child = self.spawn(sys.executable, "-c", script, self.file, stdout=subprocess.PIPE)
+    def empty_files(self, count):
+        """One for each call that is to wait: the kernel queues the calls on one file itself."""
+        (self.pool.dir / "empty").mkdir()
+        paths = [self.pool.dir / "empty" / str(number) for number in range(count)]
+        for path in paths:
+            path.touch()
+        return paths
+
+    def python(self, script, path):
+        child = self.spawn(sys.executable, "-c", script, path, stdout=subprocess.PIPE)
         child.stdout.readline()
         return child
 
-    def syncer(self):
-        return self.blocked(self.python(SYNCER))
+    def syncer(self, path):
+        return self.blocked(self.python(SYNCER, path))
 
     def exit_code(self, child):
         return child.wait(30 * harness.PATIENCE)
 
     def test_only_a_signal_that_is_meant_to_end_a_program_ends_its_wait(self):
+        paths = self.empty_files(4)
         self.silence()
-        patient, interrupted, terminated, killed = (self.syncer() for _ in range(4))
+        patient, interrupted, terminated, killed = map(self.syncer, paths)
         reader = self.blocked(self.spawn("cat", self.file, stdout=subprocess.DEVNULL))
         direct = self.blocked(self.spawn("dd", f"if={self.pool.dir}/file1", "of=/dev/null",
                                          "iflag=direct", "bs=1M", "status=none"))
@@ -97,12 +107,13 @@ class Silent(harness.Case):
         self.assertIsNone(patient.poll())
         self.wake()
         self.assertEqual(self.exit_code(patient), 0)
-        self.assertEqual(harness.checksums(self.pool.dir), self.sums)
+        self.assertEqual(faults.unreadable(self.pool.dir, self.sums), set())
         self.pool.unmount()
 
     def test_a_crowd_of_waiting_calls_holds_up_no_look(self):
+        paths = self.empty_files(300)
         self.silence()
-        crowd = self.python(CROWD)
+        crowd = self.python(CROWD, paths[0].parent)
         harness.wait_until(lambda: len(os.listdir(f"/proc/{self.pool.pid}/task")) > 300, "a crowd")
         self.assertIn("file1", harness.run("ls", "-l", self.pool.dir, timeout=30).stdout)
         harness.run("stat", "-f", self.pool.dir, timeout=30)
@@ -115,7 +126,7 @@ class Silent(harness.Case):
 
     def test_sigterm_ends_the_waits_and_the_daemon(self):
         self.silence()
-        syncer = self.syncer()
+        syncer = self.syncer(self.file)
         os.kill(self.pool.pid, signal.SIGTERM)
         self.assertEqual(self.exit_code(syncer), EIO)
         harness.wait_until(lambda: "not closed cleanly" in self.pool.log(), "the end")
@@ -134,8 +145,9 @@ class Silent(harness.Case):
         data = os.urandom(2 * MIB)
         fd = os.open(self.file, os.O_RDWR)
         with mmap.mmap(fd, len(data)) as pages:
-            pages[:] = data
+            self.assertFalse(pages[:] == data)  # Reads them in, while that is possible.
             self.silence()
+            pages[:] = data
             os.kill(self.pool.pid, signal.SIGTERM)
             time.sleep(1.5)  # The fault: longer than the daemon stays when nothing waits.
             self.wake()

@@ -1,4 +1,4 @@
-#include "fs/fuse/patience.h"
+#include "fs/fuse/waits.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
@@ -10,20 +10,20 @@
 #define LOOK_EVERY_MS 200
 
 struct waiter {
-    struct patience *patience;
+    struct waits *waits;
     fuse_req_t req;
-    enum patience_kind kind;
+    enum waits_kind kind;
     uint64_t next_look_ms;
     int gave_up; /* The error to answer with, or 0. */
 };
 
 static _Thread_local struct waiter this_thread;
 
-bool patience_is_over(struct patience *patience)
+bool waits_are_over(struct waits *waits)
 {
-    uint64_t ends_ms = patience->ends_ms;
+    uint64_t ends_ms = waits->ends_ms;
 
-    return patience->over || (ends_ms && clock_ms() >= ends_ms);
+    return waits->over || (ends_ms && clock_ms() >= ends_ms);
 }
 
 /* FUSE_INTERRUPT alone will not do. The kernel sends one for the first signal, however harmless,
@@ -41,7 +41,7 @@ static bool caller_wants_out(struct waiter *waiter)
     case SIGNALS_FATAL:
         return true;
     case SIGNALS_ASK_END:
-        return waiter->kind == PATIENCE_CALL;
+        return waiter->kind == WAITS_CALL;
     case SIGNALS_UNKNOWN:
         return fuse_req_interrupted(waiter->req);
     default:
@@ -51,13 +51,13 @@ static bool caller_wants_out(struct waiter *waiter)
 
 static int reason_to_give_up(struct waiter *waiter)
 {
-    if (patience_is_over(waiter->patience))
+    if (waits_are_over(waiter->waits))
         return -EIO;
-    if (waiter->kind == PATIENCE_WRITEBACK)
+    if (waiter->kind == WAITS_WRITEBACK)
         return 0;
     if (caller_wants_out(waiter))
         return -EINTR;
-    if (atomic_exchange(&waiter->patience->thread_needed, false))
+    if (atomic_exchange(&waiter->waits->thread_needed, false))
         return -ENOMEM;
     return 0;
 }
@@ -71,9 +71,9 @@ static bool request_gives_up(void *arg)
     return waiter->gave_up != 0;
 }
 
-static bool background_gives_up(void *patience)
+static bool background_gives_up(void *waits)
 {
-    return patience_is_over(patience);
+    return waits_are_over(waits);
 }
 
 static bool always_gives_up(void *arg)
@@ -82,29 +82,29 @@ static bool always_gives_up(void *arg)
     return true;
 }
 
-void patience_watch(struct patience *patience, fuse_req_t req, enum patience_kind kind)
+void waits_watch(struct waits *waits, fuse_req_t req, enum waits_kind kind)
 {
-    this_thread = (struct waiter){.patience = patience, .req = req, .kind = kind};
+    this_thread = (struct waiter){.waits = waits, .req = req, .kind = kind};
     interrupt_watch(request_gives_up, &this_thread);
 }
 
-void patience_watch_background(struct patience *patience)
+void waits_watch_background(struct waits *waits)
 {
-    interrupt_watch(background_gives_up, patience);
+    interrupt_watch(background_gives_up, waits);
 }
 
-void patience_watch_optional(void)
+void waits_watch_optional(void)
 {
     interrupt_watch(always_gives_up, NULL);
 }
 
-void patience_unwatch(void)
+void waits_unwatch(void)
 {
     this_thread.gave_up = 0;
     interrupt_watch(NULL, NULL);
 }
 
-int patience_error(int err)
+int waits_error(int err)
 {
     return err == -EINTR && this_thread.gave_up ? this_thread.gave_up : err;
 }

@@ -3,39 +3,39 @@
  * It waits as a program waits for a local disk, through timers and other harmless signals. It gives
  * up if its caller is killed or asked to end, if the daemon ends, or if its thread is the only one
  * that could listen for other requests. */
-#ifndef FS_FUSE_PATIENCE_H
-#define FS_FUSE_PATIENCE_H
+#ifndef FS_FUSE_WAITS_H
+#define FS_FUSE_WAITS_H
 
 #include <fuse_lowlevel.h>
 #include <stdbool.h>
 
 /* One for each mount. It starts zeroed. */
-struct patience {
+struct waits {
     _Atomic bool over;          /* Every wait is to end. It is never cleared. */
     _Atomic bool thread_needed; /* One wait is to end. That one clears it. */
     _Atomic uint64_t ends_ms;   /* If not 0, the time from which it counts as over. */
 };
 
-enum patience_kind {
-    PATIENCE_CALL,    /* A system call, which can return EINTR. */
-    PATIENCE_PAGE_IN, /* May be a page fault, where an error is SIGBUS: the caller must be dying. */
-    PATIENCE_WRITEBACK, /* Pages of a shared map, which have no caller and no second chance. */
+enum waits_kind {
+    WAITS_CALL,      /* A system call, which can return EINTR. */
+    WAITS_PAGE_IN,   /* May be a page fault, where an error is SIGBUS: the caller must be dying. */
+    WAITS_WRITEBACK, /* Pages of a shared map, which have no caller and no second chance. */
 };
 
-bool patience_is_over(struct patience *patience);
+bool waits_are_over(struct waits *waits);
 
-/* This thread's waits are on behalf of `req`, until patience_unwatch. There must be none between
+/* This thread's waits are on behalf of `req`, until waits_unwatch. There must be none between
  * the reply, which frees `req`, and that call. */
-void patience_watch(struct patience *patience, fuse_req_t req, enum patience_kind kind);
+void waits_watch(struct waits *waits, fuse_req_t req, enum waits_kind kind);
 
 /* The same, for work that has no request, and for work that is not worth any wait. */
-void patience_watch_background(struct patience *patience);
-void patience_watch_optional(void);
+void waits_watch_background(struct waits *waits);
+void waits_watch_optional(void);
 
-void patience_unwatch(void);
+void waits_unwatch(void);
 
 /* What to answer in place of `err`. A program that was sent no signal must not get EINTR, since it
  * would try again at once. */
-int patience_error(int err);
+int waits_error(int err);
 
 #endif
