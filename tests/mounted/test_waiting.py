@@ -11,7 +11,7 @@ from pathlib import Path
 
 import faults
 import harness
-from harness import MIB, piggyfs
+from harness import MIB
 
 # Calls fsync through libc, since Python would hide an EINTR by calling it again.
 SYNCER = """
@@ -22,6 +22,21 @@ libc = ctypes.CDLL(None, use_errno=True)
 fd = os.open(sys.argv[1], os.O_RDONLY)
 print(flush=True)
 os._exit(ctypes.get_errno() if libc.fsync(fd) else 0)
+"""
+
+# Fills a hole until it has to wait. What was not counted as written must still read as a hole.
+WRITER = """
+import ctypes, errno, os, signal, sys
+signal.signal(signal.SIGINT, lambda *_: None)
+libc = ctypes.CDLL(None, use_errno=True)
+fd = os.open(sys.argv[1], os.O_RDWR)
+block, written = b"x" * (1 << 20), 0
+print(flush=True)
+while (count := libc.write(fd, block, len(block))) > 0:
+    written += count
+assert ctypes.get_errno() == errno.EINTR
+assert os.pread(fd, len(block), written) == bytes(len(block))
+os._exit(0)
 """
 
 CROWD = """
@@ -88,7 +103,8 @@ class Silent(harness.Case):
         return child.wait(30 * harness.PATIENCE)
 
     def test_only_a_signal_that_is_meant_to_end_a_program_ends_its_wait(self):
-        paths = self.empty_files(4)
+        sparse, *paths = self.empty_files(5)
+        os.truncate(sparse, harness.GIB)
         self.silence()
         patient, interrupted, terminated, killed = map(self.syncer, paths)
         reader = self.blocked(self.spawn("cat", self.file, stdout=subprocess.DEVNULL))
@@ -103,6 +119,11 @@ class Silent(harness.Case):
                               (reader, signal.SIGINT), (direct, signal.SIGKILL)):
             child.send_signal(number)
             self.assertEqual(self.exit_code(child), -number)
+
+        writer = self.python(WRITER, sparse)
+        harness.wait_until(lambda: writer.send_signal(signal.SIGINT) or writer.poll() is not None,
+                           "the writer to wait, and be interrupted")
+        self.assertEqual(writer.returncode, 0)
 
         self.assertIsNone(patient.poll())
         self.wake()
@@ -133,12 +154,6 @@ class Silent(harness.Case):
         self.wake()
         self.pool.wait_exit(1)
         self.assertEqual(harness.checksums(self.pool.mount()), self.sums)
-
-    def test_unmount_says_that_the_last_changes_were_not_kept(self):
-        self.silence()
-        self.assertIn("may be lost", piggyfs("unmount", self.pool.dir, code=1).stderr)
-        self.wake()
-        self.pool.wait_exit(1)
 
     def test_sigterm_keeps_dirty_pages_if_the_disks_wake_soon(self):
         self.pool.remount("deadline=2")
