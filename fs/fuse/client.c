@@ -36,8 +36,9 @@ static int read_hello(struct client *client)
         err = -EACCES;
     else
         (void)snprintf(client->dir, sizeof client->dir, "%s", hello.text);
-    if (!err && hello.version != MESSAGE_VERSION)
+    if (!err && hello.version > MESSAGE_VERSION)
         err = -EPROTONOSUPPORT;
+    client->version = hello.version;
     client->phase = hello.phase;
     message_free(&hello);
     return err;
@@ -112,7 +113,7 @@ int client_open(const char *volume, struct client *out)
     int err = client_open_any_version(volume, out);
 
     if (err == -EPROTONOSUPPORT)
-        log_error("%s: another version of piggyfs serves it, as process %d: run 'piggyfs unmount' "
+        log_error("%s: a newer version of piggyfs serves it, as process %d: run 'piggyfs unmount' "
                   "on %s, then mount it again",
                   volume, (int)out->pid, out->dir);
     return err;
@@ -181,6 +182,11 @@ int client_send(struct client *client, const struct request *request)
 {
     const struct message message = {.type = MESSAGE_REQUEST, .request = *request};
 
+    if (client->version == 1 && request->kind > REQUEST_STOP)
+        return log_fail(-EPROTONOSUPPORT,
+                        "%s: an older piggyfs serves it, which cannot do that: unmount %s, and "
+                        "mount it again",
+                        client->volume, client->dir);
     client->expects_quick_answer = request->kind == REQUEST_STATUS;
     return explain(client, channel_send(client->fd, &message));
 }
@@ -230,7 +236,7 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
         if (err)
             return explain(client, err);
 
-        if (in.type == MESSAGE_RESULT) {
+        if (in.type == MESSAGE_RESULT || in.type == MESSAGE_RESULT_1) {
             *out = in.result;
             return in.err;
         }

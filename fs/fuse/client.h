@@ -15,6 +15,7 @@ struct client {
     const char *volume;
     int fd;
     pid_t pid;
+    unsigned version;
     enum message_phase phase;
     char dir[PATH_MAX];
     bool expects_quick_answer;

@@ -97,12 +97,9 @@ static void walk_node(struct wire *wire, struct heal_node_status *node)
     walk_text(wire, &node->path);
     walk_text(wire, &node->why);
     node->state = (enum heal_node_state)number(wire, node->state, HEAL_NODE_STATE_FAULTY);
-    node->cause = (enum heal_node_cause)number(wire, node->cause, HEAL_CAUSE_COUNT - 1);
     node->blank = number(wire, node->blank, 1);
-    node->verified = number(wire, node->verified, 1);
     walk_u64(wire, &node->used_bytes);
     walk_u64(wire, &node->free_bytes);
-    walk_u64(wire, &node->drive);
     walk_u64(wire, &node->io_errors);
     walk_u64(wire, &node->checksum_errors);
     walk_u64(wire, &node->requests);
@@ -114,16 +111,12 @@ static void walk_status(struct wire *wire, struct heal_status *status)
 {
     status->state = (enum heal_state)number(wire, status->state, HEAL_FAILED);
     status->writable = number(wire, status->writable, 1);
-    walk_text(wire, &status->trouble);
-    walk_u64(wire, &status->unverified_shards);
-    walk_u64(wire, &status->uncertain_segments);
     walk_shape(wire, &status->shape);
     walk_unsigned(wire, &status->code_tolerance, UINT_MAX);
     walk_unsigned(wire, &status->tolerance, UINT_MAX);
     walk_u64(wire, &status->shard_bytes);
     walk_u64(wire, &status->segments);
     walk_u64(wire, &status->segments_to_move);
-    walk_u64(wire, &status->segments_stuck);
     walk_u64(wire, &status->space.total);
     walk_u64(wire, &status->space.available);
     walk_repair(wire, &status->repair);
@@ -140,6 +133,22 @@ static void walk_result(struct wire *wire, struct result *result)
     walk_u64(wire, &result->findings.errors_found);
     walk_u64(wire, &result->findings.errors_fixed);
     walk_paths(wire, &result->findings.lost_files);
+}
+
+/* What version 2 has added to a result. */
+static void walk_troubles(struct wire *wire, struct heal_status *status)
+{
+    walk_text(wire, &status->trouble);
+    walk_u64(wire, &status->unverified_shards);
+    walk_u64(wire, &status->uncertain_segments);
+    walk_u64(wire, &status->segments_stuck);
+    for (unsigned i = 0; i < status->node_count; i++) {
+        struct heal_node_status *node = &status->nodes[i];
+
+        node->cause = (enum heal_node_cause)number(wire, node->cause, HEAL_CAUSE_COUNT - 1);
+        node->verified = number(wire, node->verified, 1);
+        walk_u64(wire, &node->drive);
+    }
 }
 
 static bool request_complete(const struct request *request)
@@ -167,7 +176,8 @@ static void walk_request(struct wire *wire, struct request *request)
 {
     request->kind = (enum request_kind)number(wire, request->kind, REQUEST_KINDS - 1);
     walk_shape(wire, &request->shape);
-    request->force = number(wire, request->force, 1);
+    if (request->kind == REQUEST_NODE_OFFLINE)
+        request->force = number(wire, request->force, 1);
     walk_unsigned(wire, &request->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < request->count; i++)
         walk_text(wire, &request->locations[i]);
@@ -194,9 +204,12 @@ static void walk(struct wire *wire, struct message *message)
         walk_u64(wire, &message->done);
         walk_u64(wire, &message->total);
         break;
+    case MESSAGE_RESULT_1:
     case MESSAGE_RESULT:
         message->err = -(int)number(wire, (unsigned)-message->err, MAX_ERRNO);
         walk_result(wire, &message->result);
+        if (message->type == MESSAGE_RESULT)
+            walk_troubles(wire, &message->result.status);
         break;
     default:
         wire->in.bad = true;

@@ -9,6 +9,7 @@
 #include "fs/base/bytes.h"
 #include "fs/fuse/request.h"
 
+/* A daemon of an earlier version may still be running after an upgrade, and is understood. */
 #define MESSAGE_VERSION 2
 #define MESSAGE_REQUEST_MAX_BYTES (STORE_MAX_NODES * 4200)
 
@@ -17,6 +18,7 @@ enum message_type {
     MESSAGE_REQUEST,
     MESSAGE_LINE,
     MESSAGE_PROGRESS,
+    MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
     MESSAGE_RESULT,
 };
 

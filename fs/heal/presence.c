@@ -240,6 +240,7 @@ int presence_move(struct heal *heal, unsigned id, const char *location)
     members_save_flags_locked(store);
     free(entry->location);
     entry->location = mem_printf("%s", location);
+    entry->flags &= ~(unsigned)MEMBER_LEFT_OUT; /* The owner has given it this place. */
     mutex_unlock(&store->state);
     err = attach_reset(store, id);
     if (!err)

@@ -65,6 +65,21 @@ static void test_a_result_arrives_whole(void **state)
     free(wire.data);
 }
 
+static void test_a_result_of_the_first_version_is_understood(void **state)
+{
+    struct message sent = {.type = MESSAGE_RESULT_1, .result.status.tolerance = 2}, got;
+    struct writer wire = {0};
+
+    (void)state;
+    message_encode(&sent, &wire);
+    assert_int_equal(wire.data[0], 4);
+    assert_int_equal(wire.len, 1 + 27 * 8); /* As that version sends it, with no node. */
+    assert_int_equal(message_decode(wire.data, wire.len, &got), 0);
+    assert_int_equal(got.result.status.tolerance, 2);
+    message_free(&got);
+    free(wire.data);
+}
+
 static void test_no_cut_or_flipped_message_is_misread(void **state)
 {
     (void)state;
@@ -141,6 +156,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_a_result_arrives_whole),
+        cmocka_unit_test(test_a_result_of_the_first_version_is_understood),
         cmocka_unit_test(test_no_cut_or_flipped_message_is_misread),
         cmocka_unit_test(test_a_request_must_have_its_locations),
         cmocka_unit_test(test_mount_options_are_sorted_out),
