@@ -137,7 +137,7 @@ class Quota(Case):
     def start(self, sizes=(QUOTA_BYTES,) * 4, shard="64K", inodes=0):
         self.disks = []
         self.vol = self.volume([self.boastful_disk(size, inodes) for size in sizes],
-                               "--data", str(len(sizes) - 2), "--parity", "2", "--shard-size", shard)
+                               "--parity", "2", "--shard-size", shard)
         return self.vol.mount()
 
     def take_all_room_and_the_ballast(self, leave=0):
@@ -175,11 +175,11 @@ class Quota(Case):
         self.assert_holds_all()
 
     def test_a_quota_on_inodes(self):
-        self.start(inodes=50)
-        fitted = self.fill_up("first", MIB)
+        self.start(sizes=(64 * MIB,) * 4, shard="1M", inodes=30)
+        fitted = self.fill_up("first", 1100 * KIB, sync_each=True)
         self.assertGreater(available(self.disks[0]), MIB)
         self.delete(list(self.files))
-        self.assertGreater(self.fill_up("second", MIB), fitted / 2)
+        self.assertGreater(self.fill_up("second", 1100 * KIB, sync_each=True), fitted / 2)
         self.assert_holds_all()
 
     def test_a_quota_that_is_smaller_than_the_usual_ballast(self):
