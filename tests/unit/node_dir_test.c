@@ -104,7 +104,7 @@ static void test_objects_round_trip(void **state)
 {
     (void)state;
     for (unsigned inline_io = 0; inline_io < 2; inline_io++) {
-        struct node *node = open_labelled("deep/n", (struct node_options){60000, inline_io});
+        struct node *node = open_labelled("deep/n", (struct node_options){.deadline_ms = 60000, .inline_io = inline_io});
         struct slice all = pattern(0, 20000, 7);
         struct slice parts[] = {{all.buf, 0, 8192}, {all.buf, 8192, 5}, {all.buf, 8197, 11803}};
 
