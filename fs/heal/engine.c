@@ -95,19 +95,6 @@ uint64_t engine_blank_members(struct heal *heal)
     return blank;
 }
 
-uint64_t engine_released_members(struct heal *heal)
-{
-    struct store *store = heal->store;
-    uint64_t released = 0;
-
-    mutex_lock(&store->state);
-    FOR_EACH_BIT (id, root_members(&store->root) & ~store->up)
-        if (store->members[id].released)
-            released |= BIT(id);
-    mutex_unlock(&store->state);
-    return released;
-}
-
 struct rows {
     struct meta_segment rows[ROWS_AT_ONCE];
     size_t count;

@@ -80,9 +80,6 @@ void engine_glance(struct heal *heal);
 /* The members that are down and can be made again in place. */
 uint64_t engine_blank_members(struct heal *heal);
 
-/* Those that were emptied for failing, and let go. */
-uint64_t engine_released_members(struct heal *heal);
-
 /* Visit each segment's row after `after`, with no lock held. `segment` is NULL if the row has no
  * layout: it is unsealed, or damaged. A non-zero result ends the walk, and is returned. */
 typedef int engine_visitor(void *arg, const struct meta_segment *row,

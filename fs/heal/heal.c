@@ -44,7 +44,7 @@ static void tell_news(struct heal *heal)
     uint64_t joining = root_members_with(&store->root, MEMBER_JOINING);
     mutex_unlock(&store->state);
     uint64_t failing = sets.failing | sets.distrusted;
-    uint64_t down = sets.all & ~sets.up & ~joining & ~sets.offline & ~engine_released_members(heal);
+    uint64_t down = sets.all & ~sets.up & ~joining & ~sets.offline & ~sets.released;
     tell_about(heal, HEAL_NODE_LOST, down & ~heal->told_down);
     tell_about(heal, HEAL_NODE_FAULTY, failing & ~heal->told_faulty);
     heal->told_down = down;

@@ -119,7 +119,8 @@ static int can_do_without(struct heal *heal, unsigned id, bool *can)
     if (!(sets.up & BIT(id)))
         return 0;
     int result = engine_walk(heal, 0, depends_on_member, &(struct dependence){heal->store, id});
-    *can = result == 0 && bit_count(sets.all & ~sets.up) < shape_of_volume(heal->store).r;
+    *can = result == 0 &&
+           bit_count(sets.all & ~sets.up & ~sets.released) < shape_of_volume(heal->store).r;
     return result < 0 ? result : 0;
 }
 
@@ -131,7 +132,7 @@ static int set_offline(struct store *store, unsigned id)
     mutex_unlock(&store->state);
     attach_put_down(store, id, ATTACH_OFFLINE);
     bool let_go = !store->members[id].held;
-    int err = publish(store);
+    int err = store->writable ? publish(store) : 0;
     if (!err && !let_go)
         log_warn("node %s does not answer, and keeps its disk busy until it does: umount -l "
                  "detaches that disk all the same",
@@ -140,13 +141,20 @@ static int set_offline(struct store *store, unsigned id)
     return err;
 }
 
+/* A rescue mounts read-only, and must be able to do without a disk that hangs. The choice then
+ * lasts until the unmount. Where nothing is mounted either, it would be lost at once. */
+static int need_writable_or_mounted(struct heal *heal)
+{
+    return heal->store->options.mount_point ? 0 : engine_need_writable(heal);
+}
+
 int heal_node_offline(struct heal *heal, const char *location, bool force)
 {
     struct store *store = heal->store;
     bool spare = true;
     unsigned id;
 
-    int err = engine_need_writable(heal);
+    int err = need_writable_or_mounted(heal);
     if (!err)
         err = presence_need_member(store, location, &id);
     if (err)
@@ -159,7 +167,8 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
     err = scan_members(heal, 0, NULL);
     if (!err && !force)
         err = can_do_without(heal, id, &spare);
-    if (!err && !(members_sets(store).working & ~BIT(id)))
+    struct member_sets sets = members_sets(store);
+    if (!err && !((store->writable ? sets.working : sets.up) & ~BIT(id)))
         err = log_fail(-EINVAL, "%s is the last node that works: unmount the volume instead",
                        location);
     if (!err && !spare)
@@ -172,7 +181,7 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
     mutex_unlock(&heal->presence);
 
     /* Its copies of the journal are all that would otherwise wait for the background. */
-    if (!err)
+    if (!err && store->writable)
         (void)repair_journal(heal);
     return err;
 }
@@ -189,7 +198,7 @@ static int take_back(struct store *store, unsigned id)
     store->root_changed = true;
     mutex_unlock(&store->state);
     (void)watch_members(store, WATCH_ALL); /* One that is refused stays down, and says why. */
-    int err = publish(store);
+    int err = store->writable ? publish(store) : 0;
 
     mutex_lock(&store->state);
     if (!err && !(store->up & BIT(id)) && !member->blank)
@@ -204,7 +213,7 @@ int heal_node_online(struct heal *heal, const char *location)
     struct store *store = heal->store;
     unsigned id;
 
-    int err = engine_need_writable(heal);
+    int err = need_writable_or_mounted(heal);
     if (!err)
         err = presence_need_member(store, location, &id);
     if (err)

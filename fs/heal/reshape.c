@@ -360,12 +360,20 @@ int heal_node_clear(struct heal *heal, const char *location, const struct heal_p
     if (err)
         return err;
 
+    /* The first turn may only finish a round that began before the member was last suspected. */
     engine_look(heal);
-    err = verify_all(heal, progress);
+    for (unsigned turn = 0; turn < 2 && !err && (members_sets(store).unverified & BIT(id)); turn++)
+        err = verify_all(heal, progress);
+    if (err)
+        return err;
+
     struct member_sets sets = members_sets(store);
-    if (!err && (sets.up & (sets.failing | sets.distrusted | sets.unwritable) & BIT(id)))
+    if (!(sets.up & BIT(id)))
+        return log_fail(-ENODEV, "node %s is missing, so it cannot be checked: see piggyfs status",
+                        location);
+    if ((sets.failing | sets.distrusted | sets.unwritable | sets.unverified) & BIT(id))
         return log_fail(-EIO, "node %s still fails: see piggyfs status", location);
-    return err;
+    return 0;
 }
 
 int heal_rebalance(struct heal *heal, const struct heal_progress *progress)

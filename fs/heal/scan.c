@@ -29,6 +29,7 @@ struct scan {
 
     uint64_t unlistable[SHARD_DIRECTORIES / 64];
     char unlistable_why[256]; /* Of the first. */
+    bool disk_failed;         /* It was not only permissions that kept some from being listed. */
 };
 
 static int expect(void *arg, const struct meta_segment *row, const struct segment *segment)
@@ -66,9 +67,26 @@ static void note_unlistable(struct scan *scan, const struct node_entry *entry)
     if (directory < 0)
         return;
     scan->unlistable[directory / 64] |= BIT(directory % 64);
+    if (!node_error_is_denial(entry->err))
+        scan->disk_failed = true;
     if (!scan->unlistable_why[0])
         snprintf(scan->unlistable_why, sizeof scan->unlistable_why, "cannot list %s: %s",
                  entry->name, strerror(-entry->err));
+}
+
+static bool is_unlisted(const struct scan *scan, uint64_t segment)
+{
+    unsigned directory = shard_directory(segment);
+
+    return scan->unlistable[directory / 64] & BIT(directory % 64);
+}
+
+static bool hides_shards(const struct scan *scan)
+{
+    for (size_t i = 0; i < scan->count; i++)
+        if (is_unlisted(scan, scan->shards[i].shard.segment))
+            return true;
+    return false;
 }
 
 /* The shards in such a directory count as damaged, and go to other members. */
@@ -84,18 +102,15 @@ static void keep_unlistable(const struct scan *scan, struct member_ref ref)
         memcpy(member->unlistable, scan->unlistable, sizeof scan->unlistable);
         snprintf(member->unlistable_why, sizeof member->unlistable_why, "%s", scan->unlistable_why);
         store->changes++;
+        /* A disk that has lost these may have lost others. Once they have been moved, the same bad
+         * directory is no reason to read the whole disk at every mount. */
+        if (scan->disk_failed && hides_shards(scan))
+            member_suspect_locked(store, scan->id);
     }
     mutex_unlock(&store->state);
     if (news && scan->unlistable_why[0])
         log_warn("node %s: %s. What belongs there is kept on the other nodes",
                  node_location(ref.node), scan->unlistable_why);
-}
-
-static bool is_unlisted(const struct scan *scan, uint64_t segment)
-{
-    unsigned directory = shard_directory(segment);
-
-    return scan->unlistable[directory / 64] & BIT(directory % 64);
 }
 
 /* The volume that a shard's file names, or 0 if it names none. */
@@ -181,6 +196,17 @@ static void note_absences(struct scan *scan)
     }
 }
 
+/* The owner may have put the permissions right since a read was denied. */
+static void retry_denied(struct scan *scan)
+{
+    uint64_t volume;
+
+    for (const struct expected *e = scan->shards; e < scan->shards + scan->count; e++)
+        if (e->whole && e->known_bad && damage_is_denial(scan->store, e->shard) &&
+            read_volume_of(scan->store, e->shard, &volume) == 0)
+            damage_allowed_again(scan->store, e->shard);
+}
+
 /* The rows are read first: whatever they name was on the member before it was listed. */
 static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
                        struct scan_counts *counts)
@@ -196,6 +222,7 @@ static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
 
     memset(scan->unlistable, 0, sizeof scan->unlistable);
     scan->unlistable_why[0] = '\0';
+    scan->disk_failed = false;
 
     /* A large disk takes minutes to list, and unmounting must not. */
     struct node_io *io = node_list(ref.node, SHARD_PREFIX);
@@ -208,6 +235,7 @@ static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
         for (size_t i = 0; i < count; i++)
             match(scan, &entries[i], counts);
         note_absences(scan);
+        retry_denied(scan);
         keep_unlistable(scan, ref);
         if (is_first && !node_traits(ref.node).remote)
             try_one_shard(scan);
@@ -215,6 +243,7 @@ static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
         /* Its label can be read, so it would only come up again if it were marked down. */
         memset(scan->unlistable, 0xff, sizeof scan->unlistable);
         snprintf(scan->unlistable_why, sizeof scan->unlistable_why, "%s", node_io_why(io));
+        scan->disk_failed = true;
         keep_unlistable(scan, ref);
         err = 0;
     } else if (err != -ECANCELED && !node_error_is_shortage(err)) {

@@ -150,6 +150,11 @@ bool node_take_hang(struct node *node)
     return queue_take_hang(node->queue);
 }
 
+bool node_take_late_failure(struct node *node, char name[NODE_NAME_BYTES])
+{
+    return queue_take_late_failure(node->queue, name);
+}
+
 void node_stretch_deadline(struct node *node, unsigned factor)
 {
     queue_set_deadline(node->queue, (uint64_t)node->options.deadline_ms * factor);

@@ -123,6 +123,10 @@ bool node_known_free(struct node *node, uint64_t *bytes);
 /* Whether a request has missed the deadline since this was last called. */
 bool node_take_hang(struct node *node);
 
+/* A disk may retry a bad sector for longer than the deadline, and give its error when nobody waits
+ * any more. Returns whether a read has ended so, and names its object. Each is told once. */
+bool node_take_late_failure(struct node *node, char name[NODE_NAME_BYTES]);
+
 /* Give requests, running ones too, this many times the deadline. */
 void node_stretch_deadline(struct node *node, unsigned factor);
 

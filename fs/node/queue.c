@@ -11,12 +11,14 @@
 #include <linux/futex.h>
 #include <sched.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #define LINGER_US 600
 #define LINGER_MISSES_MAX 10
 #define UNWANTED_POLL_MS 100
+#define LATE_FAILURES_MAX 16 /* More than can be running at once. */
 
 /* A one-shot event. */
 enum {
@@ -53,6 +55,8 @@ struct queue {
     uint64_t deadline_ms;
     uint64_t last_work_ms; /* When a request other than a probe last started. */
     uint64_t spun_up_ms;   /* By the running clock. No deadline counts from before this. */
+    char late_failures[LATE_FAILURES_MAX][NODE_NAME_BYTES];
+    unsigned late_failure_count;
 
     struct spin spin;
 };
@@ -215,6 +219,15 @@ static void unref(struct queue *queue)
     free(queue);
 }
 
+/* With the lock. The request was abandoned, and has now ended with `err`. */
+static void note_late_result(struct queue *queue, const struct request *request, int err)
+{
+    bool disk_failed = err == -ENODEV ? request->disk_failed : error_is_from_disk(err);
+
+    if (request->op == OP_READ && disk_failed && queue->late_failure_count < LATE_FAILURES_MAX)
+        memcpy(queue->late_failures[queue->late_failure_count++], request->name, NODE_NAME_BYTES);
+}
+
 /* Run the worker's job, and line up its next. The worker is idle again before the waiter wakes, so
  * that requests made one after another all stay on one thread. */
 static void run_job(struct worker *worker)
@@ -227,6 +240,8 @@ static void run_job(struct worker *worker)
     bool abandoned = job->request.abandoned;
     if (err == -ETIMEDOUT && !abandoned)
         queue->hang_untold = true; /* The back end, or a filesystem below it, gave up first. */
+    if (abandoned)
+        note_late_result(queue, &job->request, err);
     worker->job = NULL;
     queue->lines[job->lane].running--;
     if (!--queue->running)
@@ -341,6 +356,16 @@ bool queue_take_hang(struct queue *queue)
     queue->hang_untold = false;
     mutex_unlock(&queue->lock);
     return untold;
+}
+
+bool queue_take_late_failure(struct queue *queue, char name[NODE_NAME_BYTES])
+{
+    mutex_lock(&queue->lock);
+    bool any = queue->late_failure_count > 0;
+    if (any)
+        memcpy(name, queue->late_failures[--queue->late_failure_count], NODE_NAME_BYTES);
+    mutex_unlock(&queue->lock);
+    return any;
 }
 
 void queue_set_deadline(struct queue *queue, uint64_t deadline_ms)

@@ -32,6 +32,7 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
 void queue_close(struct queue *queue);
 
 bool queue_take_hang(struct queue *queue);
+bool queue_take_late_failure(struct queue *queue, char name[NODE_NAME_BYTES]);
 void queue_set_deadline(struct queue *queue, uint64_t deadline_ms);
 
 void queue_submit(struct queue *queue, struct job *job);

@@ -2,6 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/store/damage.h"
 #include "fs/store/examine.h"
 #include "fs/store/left_out.h"
 #include "fs/store/publish.h"
@@ -146,6 +147,20 @@ static int check_history(struct store *store, unsigned id, bool *stale)
     return why ? -ESTALE : 0;
 }
 
+/* The member went down for a missed deadline, and those reads may have failed since. */
+static void count_late_failures(struct store *store, unsigned id)
+{
+    char name[NODE_NAME_BYTES];
+
+    while (node_take_late_failure(store->members[id].node, name)) {
+        struct shard_id shard = {.node = (uint8_t)id};
+
+        member_note_late_failure(store, id, name);
+        if (shard_parse_name(name, &shard))
+            damage_note_unreadable(store, shard);
+    }
+}
+
 /* The member is held and labelled. */
 static int bring_up(struct store *store, unsigned id, const struct node_probe *probe)
 {
@@ -168,6 +183,7 @@ static int bring_up(struct store *store, unsigned id, const struct node_probe *p
     space_note_probe(store, id, probe);
     member_note_write_err(store, (struct member_ref){id, member->attached, member->node},
                           probe->write_err);
+    count_late_failures(store, id);
     member_mark_up(store, id);
     return 0;
 }
@@ -179,15 +195,18 @@ static void set_unlabelled(struct store *store, unsigned id, bool unlabelled)
     mutex_unlock(&store->state);
 }
 
-/* A member that was let go is needed again once the others can no longer take every write. */
+/* A member that was let go stays so for as long as its disk is in place and fails, and the others
+ * can take every write. That is told from the probe alone, so that the disk may sleep. */
 static bool stays_released(struct store *store, unsigned id, const struct node_probe *probe)
 {
-    mutex_lock(&store->state);
-    struct member_sets sets = members_sets_locked(store);
-    bool stays = store->members[id].released && bit_count(sets.usable) > store->root.shape.r &&
-                 ((sets.faulty & BIT(id)) || probe->write_err == -EROFS);
-    mutex_unlock(&store->state);
-    return stays;
+    struct label label;
+
+    if (label_decode(probe->label_start, probe->label_start_len, &label) ||
+        label.volume != store->volume || label.uuid != store->root.members[id].uuid)
+        return false;
+    struct member_sets sets = members_sets(store);
+    return (sets.released & BIT(id)) && bit_count(sets.usable) > store->root.shape.r &&
+           ((sets.faulty & BIT(id)) || probe->write_err == -EROFS);
 }
 
 /* The location may have come to lead elsewhere between looking at it and taking hold of it. */
@@ -196,11 +215,6 @@ static int admit(struct store *store, unsigned id, const struct finding *found)
     struct member *member = &store->members[id];
     struct label label;
 
-    if (stays_released(store, id, &found->probe)) {
-        stay_down(store, id, ATTACH_RELEASED, false, 0);
-        member->examine_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
-        return 0;
-    }
     int err = take_hold(store, id, false);
     if (err)
         return err;
@@ -321,6 +335,7 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
 {
     struct finding *found = mem_zalloc(STORE_MAX_NODES, sizeof *found);
     struct node_io *probes[STORE_MAX_NODES];
+    uint64_t examined = 0;
     int worst = 0;
 
     down &= ~store->recovery.out_of_reach;
@@ -332,6 +347,13 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
         uint64_t began = clock_ms();
         if (node_wait(probes[id]) == -ETIMEDOUT)
             member_note_hang(store, member_get(store, id));
+        if (stays_released(store, id, node_io_probe(probes[id]))) {
+            node_io_free(probes[id]);
+            stay_down(store, id, ATTACH_RELEASED, false, 0);
+            member->examine_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
+            continue;
+        }
+        examined |= BIT(id);
         examine(store, member->node, probes[id], until_ms, &found[id]);
         left_out_vet(store, id, &found[id]);
         member->held |= found[id].probe.exists;
@@ -345,8 +367,8 @@ int attach_look_for(struct store *store, uint64_t down, uint64_t until_ms)
         else if (!found[id].cut_short)
             member->examine_after_ms = clock_ms() + min_u64(10 * cost, 60000);
     }
-    follow_labels(store, down, found);
-    FOR_EACH_BIT (id, down) {
+    follow_labels(store, examined, found);
+    FOR_EACH_BIT (id, examined) {
         int err = act_on(store, id, &found[id]);
         if (err == -EBUSY || err == -EPROTONOSUPPORT)
             worst = err;

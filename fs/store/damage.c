@@ -11,6 +11,7 @@
 enum {
     MISSING = 1,
     DAMAGED = 2,
+    DENIED = 4, /* It counts as damaged, but only its permissions are known to be wrong. */
 };
 
 /* A reader may still hold a layout that has been replaced, and what it finds must not count against
@@ -83,7 +84,7 @@ static void note_damaged(struct store *store, struct shard_id shard, int err, bo
 
     mutex_lock(&store->state);
     const struct node *node = member->node;
-    if (!node || !mark_locked(store, shard, DAMAGED)) {
+    if (!node || !mark_locked(store, shard, node_error_is_denial(err) ? DENIED : DAMAGED)) {
         mutex_unlock(&store->state);
         return;
     }
@@ -127,6 +128,19 @@ void damage_note_verified(struct store *store, const struct segment *segment, un
     note(store, shard_id_of(segment, index), err, true);
 }
 
+void damage_note_unreadable(struct store *store, struct shard_id shard)
+{
+    note_damaged(store, shard, -EIO, false);
+}
+
+bool damage_is_denial(struct store *store, struct shard_id shard)
+{
+    mutex_lock(&store->state);
+    uint64_t marks = map_get(&store->damage, key_of(shard));
+    mutex_unlock(&store->state);
+    return marks == DENIED;
+}
+
 static void unmark(struct store *store, struct shard_id shard, uint64_t marks)
 {
     uint64_t key = key_of(shard);
@@ -142,9 +156,15 @@ void damage_found_again(struct store *store, struct shard_id shard)
     store->changes++;
 }
 
+void damage_allowed_again(struct store *store, struct shard_id shard)
+{
+    unmark(store, shard, DENIED);
+    store->changes++;
+}
+
 void damage_forget(struct store *store, struct shard_id shard)
 {
-    unmark(store, shard, MISSING | DAMAGED);
+    unmark(store, shard, MISSING | DAMAGED | DENIED);
 }
 
 void damage_clear(struct store *store, const struct segment *segment, uint64_t shards)

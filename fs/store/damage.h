@@ -38,6 +38,13 @@ void damage_note_absent(struct store *store, const struct segment *segment, unsi
 /* It is no longer missing, but if it was damaged it still is. */
 void damage_found_again(struct store *store, struct shard_id shard);
 
+/* Take note of a shard whose disk gave an error, where its segment's layout is not at hand. */
+void damage_note_unreadable(struct store *store, struct shard_id shard);
+
+/* Whether all that is known against the shard is that we were not allowed to read it. */
+bool damage_is_denial(struct store *store, struct shard_id shard);
+void damage_allowed_again(struct store *store, struct shard_id shard);
+
 /* For one shard, or for a set of the segment's. */
 void damage_forget(struct store *store, struct shard_id shard);
 void damage_clear(struct store *store, const struct segment *segment, uint64_t shards);

@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 /* A member becomes faulty after this many failed writes in a row, or failed requests in all. */
@@ -58,6 +59,9 @@ struct member_sets members_sets_locked(const struct store *store)
     FOR_EACH_BIT (id, store->unwritable)
         if (store->members[id].write_err == -EROFS)
             sets.failing |= BIT(id);
+    FOR_EACH_BIT (id, sets.all & ~sets.up)
+        if (store->members[id].released)
+            sets.released |= BIT(id);
     sets.distrusted = store->faulty;
     FOR_EACH_BIT (id, store->up)
         if (member_keeps_failing(&store->members[id]))
@@ -278,11 +282,20 @@ static bool count_disk_error_locked(struct store *store, unsigned id, enum membe
     if (op == MEMBER_WRITE || !(store->suspect & BIT(id)))
         member_suspect_locked(store, id);
 
+    /* Those that have been emptied and let go cost no redundancy any more. */
+    uint64_t set_aside = store->faulty & ~members_sets_locked(store).released;
     if (!member_keeps_failing(member) || (store->faulty & BIT(id)) ||
-        bit_count(store->faulty) >= store->root.shape.r || !(store->up & ~store->faulty & ~BIT(id)))
+        bit_count(set_aside) >= store->root.shape.r || !(store->up & ~store->faulty & ~BIT(id)))
         return false;
     store->faulty |= BIT(id);
     return true;
+}
+
+static void tell_of_faulty(const struct node *node)
+{
+    log_warn("node %s keeps failing, and is emptied where the others have room: replace it, or "
+             "run piggyfs node clear once it is mended",
+             node_location(node));
 }
 
 bool member_hung_lately_locked(const struct store *store, unsigned id)
@@ -337,6 +350,22 @@ static bool remember_error_locked(struct member *member, const char *why)
     return true;
 }
 
+void member_note_late_failure(struct store *store, unsigned id, const char *name)
+{
+    struct member *member = &store->members[id];
+    char *why = mem_printf("reading %s took longer than the deadline, and then failed", name);
+
+    mutex_lock(&store->state);
+    bool became_faulty = count_disk_error_locked(store, id, MEMBER_READ);
+    bool tell = remember_error_locked(member, why);
+    mutex_unlock(&store->state);
+    if (tell)
+        log_warn("cannot read from node %s: %s", node_location(member->node), why);
+    if (became_faulty)
+        tell_of_faulty(member->node);
+    free(why);
+}
+
 /* Count a request that reached its member. -ENODEV if that is no longer the one that is up. */
 static int count_result(struct store *store, struct member_ref ref, struct node_io *io,
                         enum member_op op, int err)
@@ -372,9 +401,7 @@ static int count_result(struct store *store, struct member_ref ref, struct node_
         log_warn("cannot %s node %s: %s", op == MEMBER_READ ? "read from" : "write to",
                  node_location(ref.node), node_io_why(io));
     if (became_faulty)
-        log_warn("node %s keeps failing, and is emptied where the others have room: replace it, or "
-                 "run piggyfs node clear once it is mended",
-                 node_location(ref.node));
+        tell_of_faulty(ref.node);
     return err;
 }
 

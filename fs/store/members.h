@@ -62,6 +62,9 @@ bool members_flags_changed(struct store *store);
 uint64_t members_unlistable(struct store *store, uint64_t segment);
 bool member_is_unlistable_locked(const struct store *store, unsigned id, uint64_t segment);
 
+/* Count what node_take_late_failure gave. With `admin` held. */
+void member_note_late_failure(struct store *store, unsigned id, const char *name);
+
 /* Take note of a missed deadline. Call it before member_mark_down. */
 void member_note_hang(struct store *store, struct member_ref ref);
 
@@ -80,6 +83,7 @@ struct member_sets {
     uint64_t distrusted; /* The faulty ones, and those that would be if there could be more. */
     uint64_t unwritable; /* Their disk is read-only, or we may not write there. */
     uint64_t failing;    /* Faulty, or on a read-only disk: they are emptied onto the others. */
+    uint64_t released;   /* Down because they were emptied for failing. */
     uint64_t unscanned;  /* Up, and not yet compared with the rows. */
     uint64_t unverified; /* They have failed since all of their shards were last read. */
     uint64_t working; /* Up, writable and not faulty; failing that, the least bad of the faulty. */

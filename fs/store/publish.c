@@ -58,14 +58,30 @@ int publish(struct store *store)
     return 0;
 }
 
+/* Writing a new generation to all would keep every disk awake for as long as one refuses it. */
+static void retry_stale(struct store *store, uint64_t stale)
+{
+    struct slice encoded = root_encode(&store->root);
+    int err = 0; /* Each failure is logged, and counted against its member. */
+
+    FOR_EACH_BIT (id, members_put(store, stale, ROOT_NAME, encoded, &err))
+        store->members[id].root_stale = false;
+    buf_unref(encoded.buf);
+    store->root_retry_ms = clock_ms() + RETRY_MS;
+}
+
 void publish_if_behind(struct store *store)
 {
     struct member_sets sets = members_sets(store);
-    bool stale = !store->root_confirmed;
+    bool may_retry = sets.up && clock_ms() >= store->root_retry_ms;
+    uint64_t stale = 0;
 
     FOR_EACH_BIT (id, sets.working)
-        stale |= store->members[id].root_stale;
+        if (store->members[id].root_stale)
+            stale |= BIT(id);
     if (store->root_changed || members_flags_changed(store) ||
-        (stale && sets.up && clock_ms() >= store->root_retry_ms))
+        (may_retry && !store->root_confirmed))
         (void)publish(store); /* It has logged the cause, and is tried again. */
+    else if (may_retry && stale)
+        retry_stale(store, stale);
 }

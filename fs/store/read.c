@@ -103,9 +103,9 @@ static int take_bytes_afresh(struct store *store, struct piece *piece)
     return fetch_bytes(store, segment, start, piece->range.length, piece->out) ? -EIO : 0;
 }
 
-/* *failed gets the segment that could not be read. */
+/* *failed gets the piece that could not be read. */
 static int read_pieces(struct store *store, struct piece *pieces, size_t count,
-                       const struct segment **failed)
+                       const struct piece **failed)
 {
     int err = 0;
 
@@ -113,7 +113,7 @@ static int read_pieces(struct store *store, struct piece *pieces, size_t count,
         start_piece(store, &pieces[i]);
     for (struct piece *piece = pieces; piece < pieces + count; piece++) {
         if (!err && take_bytes(store, piece) && (err = take_bytes_afresh(store, piece)))
-            *failed = &piece->segment;
+            *failed = piece;
         cache_put(store->cache, piece->file);
         cache_put(store->cache, piece->head);
         node_io_free(piece->io);
@@ -155,22 +155,39 @@ static int resolve(struct store *store, const struct store_run *run, uint8_t *ou
     return 0;
 }
 
+/* The members whose return could make the piece readable. With more than r shards gone for good,
+ * nothing can be decoded, and only the one that holds the piece itself is of use. */
+static uint64_t members_worth_waiting_for(struct store *store, const struct piece *piece)
+{
+    const struct segment *segment = &piece->segment;
+    uint64_t silent = members_sets(store).silent;
+    struct damage damage = damage_of(store, segment);
+    uint64_t gone = damage.missing;
+
+    FOR_EACH_BIT (index, damage.away)
+        if (!(silent & BIT(segment->node[index])))
+            gone |= BIT(index);
+    if (bit_count(gone) > segment->shape.r)
+        return BIT(segment->node[piece->range.shard]);
+    return segment_nodes(segment);
+}
+
 /* The caller holds no pin, which would keep repair waiting too. */
 static int wait_or_give_up(struct store *store, struct patience *patience,
-                           const struct segment *failed)
+                           const struct piece *failed)
 {
-    int err = patience_wait(store, patience, segment_nodes(failed), -EIO);
+    int err = patience_wait(store, patience, members_worth_waiting_for(store, failed), -EIO);
 
     if (err == -EIO && log_is_due(&store->loss_logged_ms, LOSS_LOG_MS))
         log_error("too many shards of segment %" PRIx64
                   " are lost to read it: piggyfs status names the files",
-                  failed->id);
+                  failed->segment.id);
     return err ? err : -EAGAIN;
 }
 
 int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out)
 {
-    const struct segment *failed = NULL;
+    const struct piece *failed = NULL;
     struct piece *pieces = NULL;
     size_t piece_count = 0;
     uint8_t *at = out;

@@ -6,6 +6,8 @@
  *   ../slow-shards reading a shard takes 1.5 s
  *   ../bad-reads   every read gives EIO, though files can be listed and opened
  *   ../bad-shards  only reads of shards do
+ *   ../stubborn    reading a shard whose sticky bit is set takes 1.5 s, and then gives EIO
+ *   ../bad-folder  listing a directory whose sticky bit is set gives EIO
  *   ../bad-writes  every write does
  *   ../boastful    statfs claims a free terabyte and no limit on inodes, as under a quota */
 #include <dirent.h>
@@ -60,12 +62,21 @@ static int on_getattr(const char *path, struct stat *st, struct fuse_file_info *
     return result(file ? fstat(descriptor(file), st) : lstat(below(path), st));
 }
 
+static bool is_marked(const char *path)
+{
+    struct stat st;
+
+    return lstat(below(path), &st) == 0 && (st.st_mode & S_ISVTX);
+}
+
 static int on_readdir(const char *path, void *out, fuse_fill_dir_t add, off_t offset,
                       struct fuse_file_info *file, enum fuse_readdir_flags flags)
 {
-    DIR *dir = opendir(below(path));
-
     (void)offset, (void)file, (void)flags;
+    if (has_mood("../bad-folder") && is_marked(path))
+        return -EIO;
+
+    DIR *dir = opendir(below(path));
     if (!dir)
         return -errno;
     for (struct dirent *entry; (entry = readdir(dir));)
@@ -108,6 +119,10 @@ static int on_read(const char *path, char *data, size_t len, off_t at, struct fu
     wait_while("../hung-reads", 10000);
     if (is_shard)
         wait_while("../slow-shards", 1500);
+    if (is_shard && has_mood("../stubborn") && is_marked(path)) {
+        wait_while("../stubborn", 1500);
+        return -EIO;
+    }
     if (has_mood("../bad-reads") || (is_shard && has_mood("../bad-shards")))
         return -EIO;
     return result(pread(descriptor(file), data, len, at));

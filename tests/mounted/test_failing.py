@@ -1,6 +1,7 @@
 """Disks that stay mounted and fail: status tells the truth about them, and nothing is lost."""
 
 import os
+import subprocess
 import time
 from pathlib import Path
 
@@ -124,6 +125,55 @@ class Moody(faults.Case):
         for disk in self.disks:
             disk.begin("slow-shards")
         self.assertEqual(harness.checksum(volume.dir / "file5"), self.sums["file5"])
+
+    def test_a_sector_that_fails_after_the_deadline_is_found_and_mended(self):
+        volume = self.start(1, 5, "deadline=1")
+        bad = faults.shards_in(self.disks[0].store / "node")[0]
+        bad.chmod(0o1600)
+        self.disks[0].begin("stubborn")
+        volume.run("scrub", code=None)
+        harness.wait_until(lambda: bad.stat().st_mode & 0o1000 == 0, "the shard to be rebuilt")
+        self.assertEqual(volume.wait_for("healthy")["tolerance"], 2)
+        self.assertIn("longer than the deadline, and then failed", volume.log())
+
+    def test_a_directory_that_gives_errors_gets_the_whole_node_verified(self):
+        volume = self.start(1, 6, "norepair")
+        faults.shards_in(self.disks[0].store / "node")[0].parent.chmod(0o1700)
+        self.disks[0].begin("bad-folder")
+        volume.remount("norepair")
+        status = volume.wait_for(lambda now: "cannot list" in (now["nodes"][0]["why"] or ""))
+        self.assertFalse(status["nodes"][0]["verified"])
+        volume.run("repair")
+        volume.unmount()
+        self.assertEqual(volume.status()["tolerance"], 2)
+
+    def test_a_rescue_can_do_without_a_disk_that_hangs(self):
+        volume = self.start(1, 5, "ro", "deadline=1")
+        volume.delete_node(1, 2)
+        with self.disks[0].mood("hung"):
+            reader = self.spawn("cat", *(volume.dir / name for name in self.sums),
+                                stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            harness.wait_until(lambda: "do not answer" in volume.log(), "the reader to wait")
+            volume.run("node offline", volume.nodes[0])
+            self.assertEqual(reader.wait(), 1)
+
+    def test_a_node_that_is_missing_is_not_cleared(self):
+        volume = self.start(1, 5)
+        self.disks[0].begin("bad-reads")
+        self.assertIn("is missing", volume.run("node clear", volume.nodes[0], code=1).stderr)
+
+    def test_more_than_r_nodes_are_emptied_one_after_another(self):
+        self.disks = [faults.MoodyDisk(self) for _ in range(2)]
+        nodes = [disk.dir / "node" for disk in self.disks]
+        nodes += [self.directory("node") for _ in range(4)]
+        volume = self.volume(nodes, "--data", 2, "--parity", 1, "--shard-size", "16K")
+        sums = harness.fill(volume.mount(), 12, 400_000)
+        for index, disk in enumerate(self.disks):
+            disk.begin("bad-shards")
+            volume.run("scrub", code=None)
+            volume.wait_for(lambda now: "was emptied" in (now["nodes"][index]["why"] or ""))
+        volume.run("node offline", volume.nodes[2])
+        self.assertEqual(faults.unreadable(volume.dir, sums), set())
 
 
 class Rot(faults.Case):

@@ -17,7 +17,7 @@ _piggyfs() {
     if ((COMP_CWORD == 1)); then
         _piggyfs_offer "--help --version $("$program" --help | awk '/^  [a-z]/ { print $1 }')" "$word"
     elif [[ ${command[0]} == node ]] && ((COMP_CWORD == 2)); then
-        _piggyfs_offer 'add remove replace clear' "$word"
+        _piggyfs_offer 'add remove replace offline online clear' "$word"
     elif [[ $before == --code ]]; then
         _piggyfs_offer "$("$program" codes --json | grep -o '"name": *"[^"]*' | sed 's/.*"//' |
             sort -u)" "$word"
