@@ -16,7 +16,7 @@ int cmd_recover(int argc, char **argv)
         "Make the volume file again from the nodes, given in any order and at any new paths.\n"
         "As many may be left out as the code survives: they are repaired like any lost node.\n"
         "Only the given nodes are written, and read-only ones will do. A volume that is recovered\n"
-        "from copies never uses the nodes of the original.\n",
+        "from copies leaves the original's nodes alone, once it has seen any that were copied.\n",
         2,
         CLI_ANY,
         options};

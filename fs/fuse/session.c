@@ -24,6 +24,7 @@
 
 enum {
     TICK_MS = 10,
+    LAST_ANSWER_MS = 5000,
     LINGER_MS = 1000, /* For the requests that are under way when files are still open. */
 };
 
@@ -168,6 +169,9 @@ static int call_mount(struct session *session, const char *dir, int (*ask)(const
         return code;
     while ((code = child_wait(pid, TICK_MS)) == -ETIMEDOUT && !session->ended)
         continue;
+    /* Somebody may have unmounted it just as the child got its answer. */
+    if (code == -ETIMEDOUT)
+        code = child_wait(pid, LAST_ANSWER_MS);
     return code > 0 ? -code : code;
 }
 

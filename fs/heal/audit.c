@@ -41,13 +41,19 @@ static uint64_t count_members(struct store *store, bool strict, bool quiet)
     uint64_t faults = 0;
 
     mutex_lock(&store->admin);
-    FOR_EACH_BIT (id, root_members(&store->root)) {
+    struct member_sets sets = members_sets(store);
+
+    /* A member that fails is emptied and let go, and gets no new roots from then on. Status tells
+     * of it; the volume itself has no fault for that. */
+    FOR_EACH_BIT (id, sets.all & ~sets.released) {
         const char *location = store->root.members[id].location;
+        bool must_be_current = strict && !(sets.failing & BIT(id));
         bool up = members_sets(store).up & BIT(id);
-        const char *fault = !up                              ? "is missing"
-                            : label_is_bad(store, id)        ? "has a damaged label"
-                            : root_is_bad(store, id, strict) ? "has a damaged or outdated root"
-                                                             : NULL;
+        const char *fault = !up                       ? "is missing"
+                            : label_is_bad(store, id) ? "has a damaged label"
+                            : root_is_bad(store, id, must_be_current)
+                                ? "has a damaged or outdated root"
+                                : NULL;
         faults += fault != NULL;
         mutex_lock(&store->state);
         if (fault && !quiet)

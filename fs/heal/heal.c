@@ -204,6 +204,8 @@ void heal_close(struct heal *heal)
     heal_cancel(heal);
     while (heal->thread_count)
         thread_join(heal->threads[--heal->thread_count]);
+    if (heal->options.background)
+        tell_news(heal); /* A node may have been lost since the watcher's last round. */
     heal->store->reclaim = NULL;
     pool_close(heal->workers);
     delay_review(heal, true); /* That frees them. */

@@ -302,6 +302,9 @@ static void end_turn(struct store *store, int err)
 {
     if (err && !store->commit_err)
         log_errno(err, "cannot make changes durable, and will keep trying");
+    if (err == -ENOSPC && !store->commit_err)
+        log_warn("delete the files that were written last, or make room on the nodes' disks: until "
+                 "then, deleting other files frees nothing");
     store->commit_err = err;
     store->committing = false;
     cond_wake(&store->changed);

@@ -44,9 +44,9 @@ int history_adopt(struct store *store, struct root *root)
             now->flags &= ~(unsigned)MEMBER_LEFT_OUT;
         } else if (was->uuid || now->uuid) {
             /* A recovery that wrote nothing to the nodes left this in the volume file alone. */
-            if (was->uuid == now->uuid && left_out_is_ceded(was) &&
+            if (was->uuid == now->uuid && root_member_is_ceded(was) &&
                 strcmp(was->location, now->location) == 0)
-                left_out_cede(now);
+                root_member_cede(now);
             changed |= BIT(id);
         }
     }

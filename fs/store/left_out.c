@@ -4,10 +4,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* In place of the mount point that a member was labelled on. No location lies on it, so even a
- * release that does not know the flag never makes the member again there. */
-#define NO_MOUNT_POINT "none"
-
 /* *node is set even on failure, for node_close. */
 static int open_to_look(struct store *store, const char *location, struct node **node)
 {
@@ -40,18 +36,6 @@ int left_out_load_root(struct store *store, const char *location, struct root *o
     return err;
 }
 
-void left_out_cede(struct root_member *member)
-{
-    member->flags |= MEMBER_LEFT_OUT;
-    free(member->mount_point);
-    member->mount_point = mem_printf("%s", NO_MOUNT_POINT);
-}
-
-bool left_out_is_ceded(const struct root_member *member)
-{
-    return (member->flags & MEMBER_LEFT_OUT) && strcmp(member->mount_point, NO_MOUNT_POINT) == 0;
-}
-
 /* The root on a node that was left out still names the former paths of the others. */
 static bool original_is_there(struct store *store, struct node *node)
 {
@@ -76,15 +60,15 @@ void left_out_vet(struct store *store, unsigned id, struct finding *found)
 
     if (!(entry->flags & MEMBER_LEFT_OUT))
         return;
-    if (!left_out_is_ceded(entry) && (found->kind == FOUND_LABEL || found->has_root) &&
+    if (!root_member_is_ceded(entry) && (found->kind == FOUND_LABEL || found->has_root) &&
         original_is_there(store, store->members[id].node)) {
         mutex_lock(&store->state);
         FOR_EACH_BIT (other, root_members_with(&store->root, MEMBER_LEFT_OUT))
-            left_out_cede(&store->root.members[other]);
+            root_member_cede(&store->root.members[other]);
         store->root_changed = true;
         mutex_unlock(&store->state);
     }
-    if (!left_out_is_ceded(entry))
+    if (!root_member_is_ceded(entry))
         return;
     found->kind = FOUND_STRANGER;
     snprintf(found->why, sizeof found->why,

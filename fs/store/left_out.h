@@ -19,10 +19,6 @@
 bool left_out_has_label(struct store *store, const char *location, struct label label);
 int left_out_load_root(struct store *store, const char *location, struct root *out);
 
-/* Flag a member, and record that its location is the original's. */
-void left_out_cede(struct root_member *member);
-bool left_out_is_ceded(const struct root_member *member);
-
 /* With `admin` held. Turn what was found at a member's location into FOUND_STRANGER if it is the
  * original's. That may cede every flagged member. */
 void left_out_vet(struct store *store, unsigned id, struct finding *found);

@@ -141,11 +141,11 @@ static void place_members(struct store *store, struct root *root, const struct r
             continue;
         /* Naming a path that an earlier recovery left to the original takes it back. */
         struct root_member *member = &root->members[id];
-        if (left_out_is_ceded(member) && recruit->found.probe.exists) {
+        if (root_member_is_ceded(member) && recruit->found.probe.exists) {
             free(member->mount_point);
             member->mount_point = mem_printf("%s", recruit->found.probe.mount_point);
         }
-        if (!left_out_is_ceded(member))
+        if (!root_member_is_ceded(member))
             member->flags &= ~(unsigned)MEMBER_LEFT_OUT;
         member->flags &= ~(unsigned)MEMBER_OFFLINE;
         roll->given |= BIT(id);
@@ -158,7 +158,8 @@ static void look_at_the_rest(struct store *store, const struct root *root, struc
 {
     FOR_EACH_BIT (id, root_members(root) & ~roll->given) {
         const struct root_member *member = &root->members[id];
-        if (left_out_is_ceded(member) || left_out_load_root(store, member->location, &theirs[id]) ||
+        if (root_member_is_ceded(member) ||
+            left_out_load_root(store, member->location, &theirs[id]) ||
             theirs[id].volume != root->volume)
             continue;
         roll->present |= BIT(id);
@@ -193,6 +194,11 @@ static int check_enough(const struct root *root, const struct roll *roll, bool f
                         "only %u of the volume's %u nodes were found, and the others may hold a "
                         "newer history: give more of them, or use --force to go on from these",
                         bit_count(roll->found), bit_count(all));
+    if (!salvage && roll->found == all)
+        return log_fail(-ESTALE,
+                        "only %u of the volume's %u nodes are current. If the others are not old "
+                        "copies, but were only away, piggyfs recover --force loses nothing",
+                        bit_count(current), bit_count(all));
     if (!salvage)
         return log_fail(-ESTALE,
                         "only %u of the volume's %u nodes are there and current, so its last "
@@ -213,6 +219,15 @@ static int refuse_to_give_up(const struct root *root, uint64_t ahead)
     return log_fail(-ESTALE, "give those nodes too, or use --force to go on from the given ones");
 }
 
+static int refuse_too_few(const struct root *root, uint64_t left_out)
+{
+    FOR_EACH_BIT (id, left_out)
+        log_error("node %s is there, and was not given", root->members[id].location);
+    return log_fail(-ENODEV,
+                    "the given nodes are too few to hold the volume: give those nodes too, "
+                    "or copies of them");
+}
+
 static void leave_to_the_original(struct root *root, uint64_t members)
 {
     FOR_EACH_BIT (id, members) {
@@ -220,7 +235,7 @@ static void leave_to_the_original(struct root *root, uint64_t members)
                  "of. Put a new node in its place with piggyfs node replace; or, if that volume is "
                  "gone, name it too to piggyfs recover --force",
                  root->members[id].location);
-        left_out_cede(&root->members[id]);
+        root_member_cede(&root->members[id]);
     }
 }
 
@@ -232,8 +247,16 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     unsigned in_place = bit_count(roll->found & ~roll->moved);
 
     store->recovery.out_of_reach = rest;
+    bool are_copies = roll->copied && bit_count(roll->copied) >= in_place;
+
+    /* With more than r left out, the given nodes may lack any part of the journal. A volume made of
+     * them alone would void those records, should it ever meet the nodes that hold them. */
+    uint64_t sound_rest = roll->present & ~roll->diverged;
+    if ((are_copies || !in_place) && sound_rest && bit_count(rest) > root->shape.r)
+        return refuse_too_few(root, sound_rest);
+
     /* One disk that was copied to a new one, among others that stay, makes no second volume. */
-    if (roll->copied && bit_count(roll->copied) >= in_place) {
+    if (are_copies) {
         leave_to_the_original(root, rest);
         return 0;
     }
@@ -252,7 +275,7 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
 
     /* The rest are this volume's own. A new epoch would void any record that only they have, so
      * they are read too, and the epoch is left to the next mount. */
-    if (roll->present & ~roll->diverged) {
+    if (sound_rest) {
         FOR_EACH_BIT (id, roll->newer)
             log_warn("node %s holds newer changes of the same history, which are kept",
                      root->members[id].location);
@@ -307,6 +330,17 @@ static void give_to_the_nodes_owner(struct store *store, const struct root *root
     }
 }
 
+/* No epoch was started, so nothing has been given up, and a mount would meet what this has met. */
+static int check_can_be_written(struct store *store)
+{
+    if (!store->salvaged && !store->may_lack_records)
+        return 0;
+    return log_fail(-EUCLEAN,
+                    "%s has been made, but the nodes that are there lack some of its last changes, "
+                    "or may: bring the others back, or run piggyfs fsck -y to go on without them",
+                    store->path);
+}
+
 static int recover(const char *path, const char *const *locations, unsigned count, bool replace,
                    bool force, const struct store_options *options)
 {
@@ -338,6 +372,8 @@ static int recover(const char *path, const char *const *locations, unsigned coun
         err = history_adopt(store, &root);
     if (!err)
         err = open_from_root(store, ~roll.found);
+    if (!err && store->options.mode == STORE_READ)
+        err = check_can_be_written(store);
     enlist_free(given, count);
     root_free(&root);
     if (!err)

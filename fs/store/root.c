@@ -6,6 +6,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* In place of the mount point that a ceded member was labelled on. No location lies on it, so even
+ * a release that does not know the flag never makes the member again there. */
+#define NO_MOUNT_POINT "none"
+
 static struct slice wrap(const char *magic, uint64_t volume, struct writer *body)
 {
     struct slice framed = frame_wrap(magic, volume, body);
@@ -33,6 +37,26 @@ int label_decode(const uint8_t *data, size_t len, struct label *out)
     return out->uuid && out->volume ? 0 : -EBADMSG;
 }
 
+void root_member_cede(struct root_member *member)
+{
+    member->flags |= MEMBER_LEFT_OUT;
+    free(member->mount_point);
+    member->mount_point = mem_printf("%s", NO_MOUNT_POINT);
+}
+
+bool root_member_is_ceded(const struct root_member *member)
+{
+    return (member->flags & MEMBER_LEFT_OUT) && member->mount_point &&
+           strcmp(member->mount_point, NO_MOUNT_POINT) == 0;
+}
+
+/* A ceded member's uuid is stored with its bits inverted. A release that does not know the flag
+ * then takes the original's node for one that was removed, and leaves it alone. */
+static uint64_t invert_if_ceded(const struct root_member *member, uint64_t uuid)
+{
+    return root_member_is_ceded(member) ? ~uuid : uuid;
+}
+
 static void write_members(struct writer *out, const struct root *root)
 {
     write_uint(out, root_members(root), 8);
@@ -40,7 +64,7 @@ static void write_members(struct writer *out, const struct root *root)
         const struct root_member *member = &root->members[id];
         if (!member->uuid)
             continue;
-        write_uint(out, member->uuid, 8);
+        write_uint(out, invert_if_ceded(member, member->uuid), 8);
         write_uint(out, member->flags, 4);
         write_uint(out, member->heir, 8);
         write_text(out, member->location);
@@ -93,13 +117,14 @@ static void read_members(struct reader *in, struct root *root)
         if (!(slots & BIT(id)))
             continue;
         uint64_t uuid = read_uint(in, 8);
-        if (!uuid || root_find_uuid(root, uuid) >= 0)
-            in->bad = true;
-        member->uuid = uuid;
         member->flags = (unsigned)read_uint(in, 4);
         member->heir = read_uint(in, 8);
         member->location = read_path(in);
         member->mount_point = read_path(in);
+        uuid = invert_if_ceded(member, uuid);
+        if (!uuid || root_find_uuid(root, uuid) >= 0)
+            in->bad = true;
+        member->uuid = uuid;
     }
     if (!slots)
         in->bad = true;

@@ -70,6 +70,11 @@ uint64_t root_members_with(const struct root *root, unsigned flag);
 int root_find_uuid(const struct root *root, uint64_t uuid); /* The slot, or -1. */
 int root_find_location(const struct root *root, const char *location);
 
+/* Flag a member as left out, and record that its location belongs to the volume that this one was
+ * copied from. */
+void root_member_cede(struct root_member *member);
+bool root_member_is_ceded(const struct root_member *member);
+
 const struct epoch *root_tip(const struct root *root);
 void root_add_epoch(struct root *root, struct epoch epoch);
 void root_abandon(struct root *root, const struct root *loser);

@@ -35,8 +35,8 @@ char *store_trouble(struct store *store)
     if (!members_sets(store).working)
         return mem_printf("no node can be written, so nothing can be changed: mend their disks");
     if (err == -ENOSPC)
-        return mem_printf("the last changes cannot be made durable (%s): delete files, or make "
-                          "room on the nodes' disks",
+        return mem_printf("the last changes cannot be made durable (%s): delete the files that "
+                          "were written last, or make room on the nodes' disks",
                           strerror(-err));
     if (err)
         return mem_printf("the last changes cannot be made durable (%s): mend the nodes that fail",

@@ -106,6 +106,7 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
 
     store->journal_broken = replay->journal_broken && !too_many(store, replay->blind);
     store->salvaged = replay->loses;
+    store->may_lack_records = blind;
     store->crashed = !replay->known_end;
     store->file_is_ahead |= !blind && nodes_went_back(store, replay);
     *writes = writing && disks_writable;

@@ -211,7 +211,8 @@ struct store {
     /* What opening found. */
     uint64_t level_at_open, stale_at_open; /* Members with the newest root, and an older one. */
     bool volume_disk_read_only;
-    bool file_is_ahead; /* The volume file holds changes that the nodes lack. */
+    bool may_lack_records; /* It was not closed, and too many members are away. */
+    bool file_is_ahead;    /* The volume file holds changes that the nodes lack. */
     char read_only_reason[512];
 
     /* What opening found and went past, for fsck. */

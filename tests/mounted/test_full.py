@@ -224,7 +224,8 @@ class Quota(Case):
         (root / "large").unlink()
         harness.wait_until(lambda: harness.run("sync", root, code=None).returncode == 0, "a commit")
         self.delete(["old"])
-        harness.wait_until(lambda: available(self.disks[0]) > 3 * MIB, "the shards to be deleted")
+        shards = self.vol.nodes[0] / "shards"  # A new ballast may take their room at once.
+        harness.wait_until(lambda: harness.tree_bytes(shards) < 2 * MIB, "the shards to be deleted")
         self.vol.kill()
         self.vol.delete_file()  # So that the journal's records are all that there is.
         self.vol.run("recover", *self.vol.nodes)

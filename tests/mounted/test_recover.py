@@ -103,6 +103,13 @@ class Copies(Case):
         drill.run("recover", "--force", *copies, *live.nodes[4:])  # Now they are given.
         self.assertEqual(states(drill), ["ok"] * 6)
 
+    def test_one_moved_node_never_becomes_the_whole_volume(self):
+        live, sums = self.closed()
+        moved = live.nodes[0].rename(self.directory("elsewhere") / "node")
+        self.assertIn("too few", live.run("recover", "--force", moved, code=1).stderr)
+        live.run("recover", "--force", moved, *live.nodes[1:])
+        self.assert_holds(live, sums)
+
     def test_the_former_volume_file_can_be_put_back(self):
         live, sums = self.closed()
         live.run("recover", "--force", *self.copies(live))

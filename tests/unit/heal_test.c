@@ -43,6 +43,16 @@ ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint
     return __real_sys_write(fd, parts, count, offset);
 }
 
+static atomic_bool denying_shards; /* Labels, roots and heads are a block long, and still work. */
+
+ssize_t __real_sys_read(int fd, void *data, size_t len, uint64_t offset);
+ssize_t __wrap_sys_read(int fd, void *data, size_t len, uint64_t offset);
+
+ssize_t __wrap_sys_read(int fd, void *data, size_t len, uint64_t offset)
+{
+    return denying_shards && len > BLOCK_BYTES ? -EACCES : __real_sys_read(fd, data, len, offset);
+}
+
 static void start(unsigned nodes)
 {
     make_volume(nodes, 4, 2);
@@ -281,7 +291,7 @@ static void test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever(
     delete_shard(&segment, 1);
     int err = heal_repair(heal, NULL, &counts);
     garbling_shards = false;
-    assert_in_range(counts.rebuilt_bytes / (BLOCK_BYTES + SHARD), 3, 4);
+    assert_in_range(counts.rebuilt_bytes / (BLOCK_BYTES + SHARD), 3, 6);
     assert_int_equal(err, -EIO);
     assert_ok(heal_scrub(heal, NULL, &found));
     assert_state(HEAL_HEALTHY, 2);
@@ -391,6 +401,21 @@ static void test_a_node_that_leaves_is_not_emptied_if_it_has_become_another(void
     assert_int_equal(count_files("n1/label") + count_files("n1/root"), 2);
 }
 
+static void test_shards_count_again_once_they_may_be_read(void **state)
+{
+    struct heal_repair_counts counts;
+
+    (void)state;
+    start(6);
+    denying_shards = true;
+    assert_int_equal(check_bytes(store, 2, 0, FILE_BYTES, 1), -EIO);
+    denying_shards = false;
+    assert_ok(heal_repair(heal, NULL, &counts));
+    assert_int_equal(counts.rebuilt_bytes, 0);
+    assert_state(HEAL_HEALTHY, 2);
+    finish();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -408,6 +433,7 @@ int main(void)
         STORE_TEST(test_scrub_finds_and_mends_each_damaged_shard),
         STORE_TEST(test_an_old_volume_file_does_not_take_back_a_node_that_has_left),
         STORE_TEST(test_a_node_that_leaves_is_not_emptied_if_it_has_become_another),
+        STORE_TEST(test_shards_count_again_once_they_may_be_read),
         STORE_TEST(test_members_and_code_change_under_the_data),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

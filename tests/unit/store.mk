@@ -20,4 +20,5 @@ tests_unit_store_open_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
 
 tests_unit_heal_test_SOURCES = tests/unit/heal_test.c $(STORE_FIXTURE)
 tests_unit_heal_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
-tests_unit_heal_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_unlink,--wrap=sys_write
+tests_unit_heal_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_unlink,--wrap=sys_write \
+	-Wl,--wrap=sys_read
