@@ -66,6 +66,12 @@ AS_IF([test "$enable_sanitizers" != no],
       [SANITIZE_FLAGS="-fsanitize=$enable_sanitizers -fno-sanitize-recover=all -fno-omit-frame-pointer"])
 AC_SUBST([SANITIZE_FLAGS])
 
+AC_ARG_ENABLE([lock-checks],
+    AS_HELP_STRING([--enable-lock-checks], [abort if locks are misused, as sanitizer builds always do]))
+AS_IF([test "$enable_lock_checks" = yes || test "$enable_sanitizers" != no],
+      [LOCK_CPPFLAGS=-DCHECK_LOCKS])
+AC_SUBST([LOCK_CPPFLAGS])
+
 WARN_CFLAGS="-Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wformat=2 -Wno-format-nonliteral"
 AC_ARG_ENABLE([werror], AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors]))
 AS_IF([test "$enable_werror" = yes], [WARN_CFLAGS="$WARN_CFLAGS -Werror"])

@@ -162,7 +162,7 @@ static int lose_a_disk(struct demo *demo)
     err = RUN(demo, 0, "rm", "-rf", "disk2");
     if (!err)
         err = await_repair(demo);
-    demo->kernel_read_bytes = less_u64(device_reads(demo->volume.pid), before);
+    demo->kernel_read_bytes = sub_or_0(device_reads(demo->volume.pid), before);
     return err ? err : RUN(demo, 0, "piggyfs", "status", MOUNT_POINT);
 }
 

@@ -23,12 +23,12 @@ enum {
 static atomic_bool interrupted;
 
 static struct {
-    pthread_mutex_t lock;
+    struct mutex lock;
     bool terminal, drawn;
     char phase[128];
     uint64_t began_ms, began_done; /* Of the phase, which may have been resumed. */
     uint64_t next_ms;
-} meter = {.lock = PTHREAD_MUTEX_INITIALIZER};
+} meter = {.lock = MUTEX_INITIALIZER(LOCK_PROGRESS)};
 
 uint64_t progress_estimate(uint64_t elapsed_ms, uint64_t gained, uint64_t left)
 {

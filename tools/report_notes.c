@@ -18,7 +18,7 @@ static unsigned count_staying(const struct heal_status *status)
 
 unsigned report_real_data_shards(const struct heal_status *status)
 {
-    uint64_t nodes_for_data = less_u64(count_staying(status), status->shape.r);
+    uint64_t nodes_for_data = sub_or_0(count_staying(status), status->shape.r);
 
     return (unsigned)min_u64(status->shape.k, max_u64(nodes_for_data, 1));
 }

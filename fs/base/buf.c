@@ -11,7 +11,7 @@
 #define SPARE_BYTES (80 * MIB)
 #define SPARE_SLOTS 64
 
-static pthread_mutex_t spare_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mutex spare_lock = MUTEX_INITIALIZER(LOCK_LEAF);
 static struct buf *spares[SPARE_SLOTS]; /* Oldest first. */
 static size_t spare_count, spare_bytes;
 

@@ -12,7 +12,7 @@ struct job {
 };
 
 struct pool {
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t work, idle;
     STAILQ_HEAD(, job) queue;
     unsigned unfinished, thread_count;
@@ -47,7 +47,7 @@ int pool_open(const char *name, unsigned threads, struct pool **out)
 {
     struct pool *pool = mem_zalloc(1, sizeof *pool);
 
-    mutex_init(&pool->lock);
+    mutex_init(&pool->lock, LOCK_POOL);
     cond_init(&pool->work);
     cond_init(&pool->idle);
     STAILQ_INIT(&pool->queue);

@@ -1,6 +1,8 @@
-/* Arithmetic, allocation and locking that every layer of fs uses. */
+/* Arithmetic, sets of bits, allocation and threads that every layer of fs uses. */
 #ifndef FS_BASE_UTIL_H
 #define FS_BASE_UTIL_H
+
+#include "fs/base/lock.h"
 
 #include <pthread.h>
 #include <stdbool.h>
@@ -11,6 +13,11 @@
 #define MIB (1024 * KIB)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 #define BIT(i) (UINT64_C(1) << (i))
+
+/* Visit each bit of a set, such as one of slots or of shards. The set is evaluated once. */
+#define FOR_EACH_BIT(i, set)                                                                       \
+    for (uint64_t i##_left = (set), (i) = 0;                                                       \
+         i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
 
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
@@ -31,7 +38,7 @@ static inline uint64_t mix_u64(uint64_t z)
 }
 
 /* a - b, or 0 if b is larger. */
-static inline uint64_t less_u64(uint64_t a, uint64_t b)
+static inline uint64_t sub_or_0(uint64_t a, uint64_t b)
 {
     return a > b ? a - b : 0;
 }
@@ -51,6 +58,12 @@ static inline unsigned bit_count(uint64_t set)
     return (unsigned)__builtin_popcountll(set);
 }
 
+/* The set is not empty. */
+static inline unsigned lowest_bit(uint64_t set)
+{
+    return (unsigned)__builtin_ctzll(set);
+}
+
 static inline uint64_t low_bits(unsigned count)
 {
     return count >= 64 ? UINT64_MAX : BIT(count) - 1;
@@ -67,17 +80,6 @@ char *mem_printf(const char *format, ...) __attribute__((format(printf, 1, 2), r
 
 /* Make room for element `count` of an array that has only ever grown through this call. */
 void *mem_grow(void *array, size_t count, size_t size) __attribute__((returns_nonnull));
-
-/* pthread calls that can fail only through our own mistake. */
-void mutex_init(pthread_mutex_t *mutex);
-void mutex_lock(pthread_mutex_t *mutex);
-bool mutex_lock_within(pthread_mutex_t *mutex, uint64_t ms);
-void mutex_unlock(pthread_mutex_t *mutex);
-void cond_init(pthread_cond_t *cond);
-void cond_wake(pthread_cond_t *cond); /* Wakes every waiter. */
-void cond_wake_one(pthread_cond_t *cond);
-void cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
-void cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms);
 
 /* Start a thread with all signals blocked. */
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *arg);

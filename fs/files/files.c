@@ -11,8 +11,8 @@ int files_open(struct store *store, struct files **out)
     struct files *files = mem_zalloc(1, sizeof *files);
 
     files->store = store;
-    mutex_init(&files->reap_lock);
-    mutex_init(&files->lock);
+    mutex_init(&files->reap_lock, LOCK_FILES_REAP);
+    mutex_init(&files->lock, LOCK_FILES);
     int err = store_writable(store) ? reap_leftovers(files) : 0;
     if (err)
         files_abandon(files);

@@ -251,7 +251,7 @@ static int drop_link(struct files *files, struct meta *meta, struct meta_inode *
                      struct meta_inode *inode, struct timespec now, bool *doomed)
 {
     dir->nlink -= S_ISDIR(inode->mode);
-    inode->nlink = S_ISDIR(inode->mode) ? 0 : less_u64(inode->nlink, 1);
+    inode->nlink = S_ISDIR(inode->mode) ? 0 : sub_or_0(inode->nlink, 1);
     inode->ctime = now;
     int err = meta_inode_update(meta, inode);
     if (err || inode->nlink)

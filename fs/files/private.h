@@ -25,7 +25,7 @@ struct stream {
 
 struct files {
     struct store *store;
-    pthread_mutex_t reap_lock;
+    struct mutex reap_lock;
 
     /* Under the store's lock. */
     uint64_t next_ino, ino_limit; /* Reserved, and not yet given out. */
@@ -34,9 +34,9 @@ struct files {
     struct stream streams[AHEAD_STREAMS];
     uint64_t stream_clock;
 
-    pthread_mutex_t lock; /* For all that follows. */
-    struct map held;      /* An inode's count of holds, above its hold_flags. */
-    uint64_t *doomed;     /* Inodes to reap. */
+    struct mutex lock; /* For all that follows. */
+    struct map held;   /* An inode's count of holds, above its hold_flags. */
+    uint64_t *doomed;  /* Inodes to reap. */
     size_t doomed_count;
     uint64_t unlinked_count, unlinked_ms; /* Those still held, and when one last lost its name. */
     uint64_t reaped_bytes;

@@ -123,7 +123,7 @@ static int check_room(struct files *files, uint64_t ino, uint64_t offset, uint64
     int err = change_end(files, meta, inode_load(meta, ino, &inode));
     if (err)
         return err;
-    uint64_t needed = less_u64(len, min_u64(inode.allocated, less_u64(inode.size, offset)));
+    uint64_t needed = sub_or_0(len, min_u64(inode.allocated, sub_or_0(inode.size, offset)));
     for (;;) {
         uint64_t mark = reap_mark(files);
         struct store_space space;
@@ -198,7 +198,7 @@ int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_
     err = change_end(files, meta, err ? err : inode_check_regular(&source));
     if (err)
         return err;
-    len = min_u64(len, less_u64(source.size, from_offset));
+    len = min_u64(len, sub_or_0(source.size, from_offset));
     if (!len || to_offset >= FILES_SIZE_MAX)
         return len ? -EFBIG : 0;
     len = min_u64(len, FILES_SIZE_MAX - to_offset);

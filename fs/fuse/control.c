@@ -27,7 +27,7 @@ struct call {
     bool in_use;        /* The listener's own. */
     _Atomic bool ended; /* Its thread can be joined at once. */
 
-    pthread_mutex_t lock; /* Progress may come from any thread. Guards sending, and the rest. */
+    struct mutex lock; /* Progress may come from any thread. Guards sending, and the rest. */
     bool broken, stalled;
     uint64_t reported_ms;
 };
@@ -40,7 +40,7 @@ struct control {
     pthread_t listener;
     struct call calls[MAX_CALLS];
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t changed;
     enum message_phase phase;
     struct heal *heal;
@@ -184,7 +184,7 @@ static struct call *collect_calls(struct control *control, bool all)
     for (struct call *call = control->calls; call < control->calls + MAX_CALLS; call++) {
         if (call->in_use && (all || call->ended)) {
             thread_join(call->thread);
-            (void)pthread_mutex_destroy(&call->lock);
+            mutex_destroy(&call->lock);
             call->in_use = false;
         }
         if (!call->in_use)
@@ -214,7 +214,7 @@ static bool greet(struct control *control, int fd)
         return false;
 
     *call = (struct call){.control = control, .fd = fd};
-    mutex_init(&call->lock);
+    mutex_init(&call->lock, LOCK_CONTROL_CALL);
     call->in_use = !thread_start(&call->thread, "request", answer, call);
     return call->in_use;
 }
@@ -255,7 +255,7 @@ int control_open(const char *volume, const char *dir, void (*stop)(void *arg), v
     control->stop = stop;
     control->stop_arg = arg;
     control->fd = fd;
-    mutex_init(&control->lock);
+    mutex_init(&control->lock, LOCK_CONTROL);
     cond_init(&control->changed);
     int err = thread_start(&control->listener, "control", listen_for_calls, control);
     if (err) {
@@ -318,6 +318,6 @@ void control_close(struct control *control, int err)
     for (unsigned i = 0; i < control->last_count; i++)
         free(control->last_words[i]);
     (void)pthread_cond_destroy(&control->changed);
-    (void)pthread_mutex_destroy(&control->lock);
+    mutex_destroy(&control->lock);
     free(control);
 }

@@ -39,7 +39,7 @@ struct loop {
     struct waits *waits;
     int stop_fd;
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t turn, keeper;
     bool turn_free, ended;
     unsigned threads, idle;
@@ -244,7 +244,7 @@ int loop_run(struct fuse_session *session, struct waits *waits)
     if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK) ||
         (loop.stop_fd = eventfd(0, EFD_CLOEXEC)) < 0)
         return -errno;
-    mutex_init(&loop.lock);
+    mutex_init(&loop.lock, LOCK_FUSE_LOOP);
     cond_init(&loop.turn);
     cond_init(&loop.keeper);
 

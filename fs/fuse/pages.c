@@ -50,10 +50,10 @@ struct pages {
     int daemon_pipe[2]; /* The droppers' table has the reading end, and the daemon's the other. */
     bool attached;
 
-    pthread_mutex_t guard_lock;
+    struct mutex guard_lock;
     pid_t guard; /* 0 if there is none. */
 
-    pthread_mutex_t lock; /* For what follows, and for every drop. */
+    struct mutex lock; /* For what follows, and for every drop. */
     pthread_cond_t changed;
     bool winding_down;
 };
@@ -269,8 +269,8 @@ int pages_open(struct pages **out)
     struct pages *pages = mem_zalloc(1, sizeof *pages);
     int err = 0;
 
-    mutex_init(&pages->guard_lock);
-    mutex_init(&pages->lock);
+    mutex_init(&pages->guard_lock, LOCK_FUSE_GUARD);
+    mutex_init(&pages->lock, LOCK_FUSE_PAGES);
     cond_init(&pages->changed);
     pages->daemon_pipe[0] = pages->daemon_pipe[1] = -1;
     pages->device_fd = open("/dev/fuse", O_RDWR | O_CLOEXEC | O_NONBLOCK);

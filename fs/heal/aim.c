@@ -14,7 +14,7 @@ unsigned aim_data_shards(struct store *store)
 {
     struct member_sets sets = members_sets(store);
     struct store_shape shape = shape_of_volume(store);
-    uint64_t nodes_for_data = less_u64(bit_count(sets.all & ~sets.draining), shape.r);
+    uint64_t nodes_for_data = sub_or_0(bit_count(sets.all & ~sets.draining), shape.r);
 
     return (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
 }

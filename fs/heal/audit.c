@@ -91,7 +91,7 @@ int audit_count(struct heal *heal, bool strict, bool quiet, uint64_t *faults,
 
     /* A crash can leave the last record with too few copies. It was not acknowledged. */
     unsigned short_files = journal_short_files(store, &fewest);
-    *faults += tell(quiet, less_u64(short_files, store->crashed && !store->writable),
+    *faults += tell(quiet, sub_or_0(short_files, store->crashed && !store->writable),
                     "journal files with too few sound copies");
     *faults += tell(quiet, store->journal_broken, "gaps in the journal");
     *faults += tell(quiet, survey.bad + survey.away, "shards that are missing or damaged");

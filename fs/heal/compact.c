@@ -50,7 +50,7 @@ struct compaction {
 static bool frees_room(const struct compaction *work, const struct meta_segment *row,
                        const struct segment *source)
 {
-    uint64_t k = min_u64(work->shape.k, less_u64(bit_count(work->usable), work->shape.r));
+    uint64_t k = min_u64(work->shape.k, sub_or_0(bit_count(work->usable), work->shape.r));
     uint64_t shards_freed = bit_count(segment_nodes(source) & work->usable);
 
     return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;

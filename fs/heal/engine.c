@@ -13,14 +13,17 @@
 
 void engine_take_mover(struct heal *heal)
 {
+    assert_may_lock(LOCK_HEAL_MOVER);
     mutex_lock(&heal->lock);
     for (uint64_t ticket = heal->mover_next++; ticket != heal->mover_serving;)
         cond_wait(&heal->changed, &heal->lock);
     mutex_unlock(&heal->lock);
+    lock_note_taken(LOCK_HEAL_MOVER, heal);
 }
 
 void engine_give_mover(struct heal *heal)
 {
+    lock_note_given(LOCK_HEAL_MOVER, heal);
     mutex_lock(&heal->lock);
     heal->mover_serving++;
     cond_wake(&heal->changed);

@@ -5,13 +5,14 @@
 #ifndef FS_HEAL_ENGINE_H
 #define FS_HEAL_ENGINE_H
 
+#include "fs/base/lock.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/heal.h"
 #include "fs/store/members.h"
 
 /* One reading of all the shards of some members that have failed. See verify.c. */
 struct verification {
-    pthread_mutex_t lock;
+    struct mutex lock;
     uint64_t members;                   /* 0 if none is under way. */
     uint64_t failures[STORE_MAX_NODES]; /* Each member's count when it began. */
     uint64_t after;                     /* The last segment that has been read. */
@@ -27,11 +28,11 @@ struct heal {
     pthread_t threads[2];
     unsigned thread_count;
     atomic_bool cancelled;
-    pthread_mutex_t command;  /* One change of members or shape at a time. Outermost. */
-    pthread_mutex_t presence; /* One member is taken offline at a time. Outermost too. */
-    pthread_mutex_t scanning; /* One scan at a time. Inside `mover`. */
+    struct mutex command;  /* One change of members or shape at a time. Outermost. */
+    struct mutex presence; /* One member is taken offline at a time. Outermost too. */
+    struct mutex scanning; /* One scan at a time. Inside `mover`. */
 
-    pthread_mutex_t lock; /* For what follows. Innermost. */
+    struct mutex lock; /* For what follows. Innermost. */
     pthread_cond_t changed;
     uint64_t mover_next, mover_serving; /* Tickets, so that a writer gets its turn. */
     uint64_t working_bytes;             /* Of memory, in running tasks. */

@@ -165,11 +165,11 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
 
     heal->store = store;
     heal->options = *options;
-    mutex_init(&heal->command);
-    mutex_init(&heal->presence);
-    mutex_init(&heal->scanning);
-    mutex_init(&heal->verification.lock);
-    mutex_init(&heal->lock);
+    mutex_init(&heal->command, LOCK_HEAL_COMMAND);
+    mutex_init(&heal->presence, LOCK_HEAL_OFFLINE);
+    mutex_init(&heal->scanning, LOCK_HEAL_INVENTORY);
+    mutex_init(&heal->verification.lock, LOCK_HEAL_VERIFICATION);
+    mutex_init(&heal->lock, LOCK_HEAL_STATE);
     cond_init(&heal->changed);
     store->stopping = false;
     store->watched = options->background;

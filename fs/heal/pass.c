@@ -244,13 +244,13 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
 
         /* A slow batch may be made up for, but not with more than a second at full speed. */
         uint64_t now = clock_ms();
-        due_ms = max_u64(due_ms, less_u64(began, 1000));
+        due_ms = max_u64(due_ms, sub_or_0(began, 1000));
         due_ms += rate ? (heal->paced_bytes - paced) * 1000 / rate : 0;
         uint64_t yield_ms = users_are_busy(store) ? min_u64(3 * (now - began) / 2, 1000) : 0;
         if (!err)
             err = engine_report(heal, pass->progress, pass->phase, done, agenda->bytes);
         if (!err)
-            err = engine_rest(heal, max_u64(less_u64(due_ms, now), yield_ms));
+            err = engine_rest(heal, max_u64(sub_or_0(due_ms, now), yield_ms));
         struct member_sets sets = members_sets(store);
         pass->interrupted =
             !pass->verify && (sets.up != before.up || sets.attaches != before.attaches ||

@@ -161,7 +161,7 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
         return err;
 
     /* Two of these at once could each count on the other's member. */
-    if (pthread_mutex_trylock(&heal->presence))
+    if (!mutex_try_lock(&heal->presence))
         return log_fail(-EBUSY, "another node is being taken offline: wait for that to end");
     engine_glance(heal);
     err = scan_members(heal, 0, NULL);

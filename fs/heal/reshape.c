@@ -29,7 +29,7 @@ static int begin(struct heal *heal)
     int err = engine_need_writable(heal);
     if (err)
         return err;
-    if (pthread_mutex_trylock(&heal->command))
+    if (!mutex_try_lock(&heal->command))
         return log_fail(-EBUSY, "another change of nodes or code is running: wait for it to end");
     engine_look(heal);
     return 0;
@@ -403,7 +403,7 @@ static int settle_shape(struct store *store, struct store_shape *shape)
     if (!shape->r)
         shape->r = now.r;
     if (!shape->k)
-        shape->k = (unsigned)min_u64(now.k, max_u64(less_u64(nodes, shape->r), 1));
+        shape->k = (unsigned)min_u64(now.k, max_u64(sub_or_0(nodes, shape->r), 1));
 
     /* A code that was only the default of its shape gives way to the default of the new one. */
     bool chosen = strcmp(now.code, pb_default_name(now.k, now.r)) != 0 ||

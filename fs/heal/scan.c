@@ -368,7 +368,7 @@ int scan_members(struct heal *heal, uint64_t members, struct scan_counts *out)
 
 int scan_unless_busy(struct heal *heal, uint64_t members)
 {
-    for (uint64_t until = clock_ms() + BUSY_WAIT_MS; pthread_mutex_trylock(&heal->scanning);
+    for (uint64_t until = clock_ms() + BUSY_WAIT_MS; !mutex_try_lock(&heal->scanning);
          clock_sleep_ms(1))
         if (clock_ms() >= until)
             return 0;

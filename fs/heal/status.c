@@ -143,8 +143,8 @@ static unsigned count_tolerance(struct heal *heal, const struct survey *survey,
     FOR_EACH_BIT (id, sets.up & (sets.unverified | sets.distrusted))
         if (survey->used_bytes[id])
             down++;
-    return (unsigned)min_u64(min_u64(survey->margin, less_u64(journal_copies, 1)),
-                             less_u64(of_code, down));
+    return (unsigned)min_u64(min_u64(survey->margin, sub_or_0(journal_copies, 1)),
+                             sub_or_0(of_code, down));
 }
 
 static enum heal_state judge(struct heal *heal, const struct survey *survey,

@@ -43,7 +43,7 @@ bool error_is_from_disk(int err)
 
 uint64_t clock_running_ms(void)
 {
-    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    static struct mutex lock = MUTEX_INITIALIZER(LOCK_LEAF);
     static uint64_t last_read_ms, paused_ms;
 
     mutex_lock(&lock);

@@ -156,11 +156,11 @@ static void *dir_open(const char *location, const struct node_options *options, 
     dir->root = -1;
     fdcache_init(&dir->readers, FDCACHE_SLOTS, READER_LIFE_MS);
     fdcache_init(&dir->appenders, APPENDER_SLOTS, UINT64_MAX); /* Each append checks its name. */
-    mutex_init(&dir->device_memo.lock);
-    mutex_init(&dir->tidy_lock);
-    mutex_init(&dir->durable_lock);
+    mutex_init(&dir->device_memo.lock, LOCK_DIR_DEVICE);
+    mutex_init(&dir->tidy_lock, LOCK_DIR_TIDY);
+    mutex_init(&dir->durable_lock, LOCK_DIR_DURABLE);
     for (size_t i = 0; i < COUNT_OF(dir->name_locks); i++)
-        mutex_init(&dir->name_locks[i]);
+        mutex_init(&dir->name_locks[i], LOCK_DIR_NAME);
     return dir;
 }
 

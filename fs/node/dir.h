@@ -13,6 +13,7 @@
 #ifndef FS_NODE_DIR_H
 #define FS_NODE_DIR_H
 
+#include "fs/base/lock.h"
 #include "fs/node/backend.h"
 #include "fs/node/fdcache.h"
 #include "fs/node/sys_device.h"
@@ -23,7 +24,7 @@
 
 /* The device that the last probe found, and the numbers that it was worked out for. */
 struct dir_device_memo {
-    pthread_mutex_t lock;
+    struct mutex lock;
     bool valid;
     uint64_t number, mount;
     struct sys_device device;
@@ -43,16 +44,16 @@ struct dir {
     struct fdcache readers, appenders;
     struct dir_device_memo device_memo;
 
-    pthread_mutex_t tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
-    unsigned reserve_tries;    /* Under it. */
+    struct mutex tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
+    unsigned reserve_tries; /* Under it. */
     atomic_bool swept;
     atomic_bool names_synced; /* (6) No put has failed since the shards were last listed. */
 
     /* By a hash of the name: held from rename to check, so that a put that another of ours has
      * replaced is not taken for lost. */
-    pthread_mutex_t name_locks[64];
+    struct mutex name_locks[64];
 
-    pthread_mutex_t durable_lock;
+    struct mutex durable_lock;
     char (*durable)[NODE_NAME_BYTES]; /* The sub-directories that meet (2). */
     size_t durable_count;
 };

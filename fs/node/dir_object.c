@@ -103,7 +103,7 @@ static int publish(struct dir *dir, struct request *request, const struct open_f
                    const char *temporary, int parent, const char *leaf)
 {
     uint32_t hash = crc32c(0, request->name, strlen(request->name));
-    pthread_mutex_t *lock = &dir->name_locks[hash % COUNT_OF(dir->name_locks)];
+    struct mutex *lock = &dir->name_locks[hash % COUNT_OF(dir->name_locks)];
 
     mutex_lock(lock);
     request_progress(request);
@@ -310,7 +310,7 @@ int dir_append(void *state, struct request *request)
 
 static int read_range(struct open_file *file, struct request *request, uint64_t size)
 {
-    uint64_t wanted = min_u64(request->bytes, less_u64(size, request->offset));
+    uint64_t wanted = min_u64(request->bytes, sub_or_0(size, request->offset));
     int err = 0;
 
     while (!err && request->len < wanted) {

@@ -21,7 +21,7 @@ static uint64_t shared_budget(void)
 
     if (getrlimit(RLIMIT_NOFILE, &limit))
         return 0;
-    return min_u64(less_u64(limit.rlim_cur, OTHER_DESCRIPTORS) / 2, SHARED_BUDGET_MAX);
+    return min_u64(sub_or_0(limit.rlim_cur, OTHER_DESCRIPTORS) / 2, SHARED_BUDGET_MAX);
 }
 
 int open_file_new(int parent, const char *leaf, int flags, struct open_file **out)
@@ -59,7 +59,7 @@ void open_file_unref(struct open_file *file)
 
 void fdcache_init(struct fdcache *cache, unsigned limit, uint64_t life_ms)
 {
-    mutex_init(&cache->lock);
+    mutex_init(&cache->lock, LOCK_DIR_FDCACHE);
     cache->limit = limit;
     cache->life_ms = life_ms;
 }

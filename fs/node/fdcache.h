@@ -19,7 +19,7 @@ struct open_file {
 };
 
 struct fdcache {
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct open_file *files[FDCACHE_SLOTS]; /* Oldest first. */
     unsigned count, limit;
     uint64_t life_ms;

@@ -46,7 +46,7 @@ struct queue {
     bool inline_io;
     atomic_uint refs; /* The owner's, and one for each thread. */
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct line lines[LANE_COUNT];
     struct worker *workers, *idle;
     unsigned running;
@@ -215,7 +215,7 @@ static void unref(struct queue *queue)
         queue->workers = worker->next;
         free(worker);
     }
-    pthread_mutex_destroy(&queue->lock);
+    mutex_destroy(&queue->lock);
     free(queue);
 }
 
@@ -289,7 +289,7 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
     queue->last_work_ms = clock_ms();
     queue->inline_io = options->inline_io;
     queue->refs = 1;
-    mutex_init(&queue->lock);
+    mutex_init(&queue->lock, LOCK_NODE_QUEUE);
     for (unsigned lane = 0; lane < LANE_COUNT; lane++)
         queue->lines[lane].limit = threads[lane];
 
@@ -388,6 +388,8 @@ static bool done_after_yielding(void *job)
 
 int job_wait(struct job *job, const atomic_bool *unwanted, uint64_t until_ms)
 {
+    assert_may_lock(LOCK_ROWS); /* A disk may take seconds, and must not hold up other work. */
+
     /* On a fast disk, being woken takes a good part of a journal append. */
     if (!job_done(job) && job->request.op == OP_APPEND)
         spin_until(&job->queue->spin, LINGER_US, LINGER_MISSES_MAX, done_after_yielding, job);

@@ -23,7 +23,7 @@ void s3_ballast_init(struct ballast *ballast, struct s3_client *client, struct u
     ballast->client = client;
     ballast->usage = usage;
     ballast->meter = meter;
-    mutex_init(&ballast->lock);
+    mutex_init(&ballast->lock, LOCK_S3_BALLAST);
 }
 
 void s3_ballast_doubt(struct ballast *ballast, struct request *request)
@@ -110,7 +110,7 @@ static bool fits_size(struct ballast *ballast, uint64_t part_bytes, const struct
     uint64_t lacking = 0, free_bytes;
 
     for (unsigned i = 0; i < PARTS; i++)
-        lacking += less_u64(part_bytes, parts[i].bytes);
+        lacking += sub_or_0(part_bytes, parts[i].bytes);
     return !usage_free_bytes(ballast->usage, &free_bytes) || free_bytes >= 2 * lacking;
 }
 

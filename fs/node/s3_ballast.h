@@ -3,6 +3,7 @@
 #ifndef FS_NODE_S3_BALLAST_H
 #define FS_NODE_S3_BALLAST_H
 
+#include "fs/base/lock.h"
 #include "fs/node/s3_usage.h"
 
 struct ballast {
@@ -11,9 +12,9 @@ struct ballast {
     struct meter *meter;
     atomic_uint given_up; /* How many times that has freed something. */
 
-    pthread_mutex_t lock; /* Held across I/O. */
-    uint64_t part_bytes;  /* Every part is known to be there, and this long. Otherwise 0. */
-    bool absent;          /* No part is there. */
+    struct mutex lock;   /* Held across I/O. */
+    uint64_t part_bytes; /* Every part is known to be there, and this long. Otherwise 0. */
+    bool absent;         /* No part is there. */
 };
 
 void s3_ballast_init(struct ballast *ballast, struct s3_client *client, struct usage *usage,

@@ -46,7 +46,7 @@ void s3_client_init(struct s3_client *client, const char *location, unsigned dea
 {
     client->invalid = bucket_parse(location, &client->bucket);
     client->deadline_ms = deadline_ms;
-    mutex_init(&client->lock);
+    mutex_init(&client->lock, LOCK_S3_CLIENT);
     http_pool_init(&client->pool, meter);
 }
 
@@ -347,7 +347,7 @@ uint64_t s3_pause_ms(unsigned tries)
     return step / 2 + rng_u64() % (step / 2);
 }
 
-void request_lock(struct request *request, pthread_mutex_t *lock)
+void request_lock(struct request *request, struct mutex *lock)
 {
     while (!mutex_lock_within(lock, FIRST_PAUSE_MS))
         request_progress(request);
@@ -402,7 +402,7 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         bool stalled = reply->outcome == HTTP_STALLED;
         unsigned answers_now = client->answers;
         uint64_t pause = stalled ? 0 : s3_pause_ms(tries);
-        left_ms = answers_now != answers ? budget_ms : less_u64(left_ms, reply->idle_ms + pause);
+        left_ms = answers_now != answers ? budget_ms : sub_or_0(left_ms, reply->idle_ms + pause);
         stalls += stalled;
         if (!left_ms || ++tries == max_tries || stalls == STALLS) {
             if (reply->outcome == HTTP_NO_MEANS)

@@ -2,6 +2,7 @@
 #ifndef FS_NODE_S3_CLIENT_H
 #define FS_NODE_S3_CLIENT_H
 
+#include "fs/base/lock.h"
 #include "fs/node/s3_config.h"
 #include "fs/node/s3_http.h"
 #include "fs/node/s3_xml.h"
@@ -22,7 +23,7 @@ struct s3_client {
     atomic_uint_fast64_t slow_ms; /* How long the server has lately kept a good answer waiting. */
     _Atomic enum conditions conditions;
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     bool configured;
     struct s3_config config;
     time_t skew; /* The server's clock less ours, once it has complained. */
@@ -65,7 +66,7 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
 
 /* Take a lock whose holder may be making calls. Those have deadlines of their own, so the wait does
  * not count against this request's. */
-void request_lock(struct request *request, pthread_mutex_t *lock);
+void request_lock(struct request *request, struct mutex *lock);
 
 /* How long to wait after that many tries. */
 uint64_t s3_pause_ms(unsigned tries);

@@ -60,7 +60,7 @@ static void start_curl(void)
 
 void http_pool_init(struct http_pool *pool, struct meter *meter)
 {
-    mutex_init(&pool->lock);
+    mutex_init(&pool->lock, LOCK_S3_CONNECTIONS);
     pool->meter = meter;
 }
 
@@ -291,7 +291,7 @@ static size_t on_receive(char *data, size_t size, size_t count, void *arg)
 
     /* The body starts where its Content-Range says, or else at the object's start. Whether that can
      * be believed is judged at the end. */
-    uint64_t skip = min_u64(len, less_u64(call->offset, transfer->range.first + start));
+    uint64_t skip = min_u64(len, sub_or_0(call->offset, transfer->range.first + start));
     uint64_t take = min_u64(len - skip, call->into.len - reply->len);
     memcpy(slice_data(call->into) + reply->len, data + skip, take);
     reply->len += take;
@@ -358,7 +358,7 @@ static CURLcode drive(struct connection *connection, struct transfer *transfer)
 
         uint64_t now = uptime_ms(), total = transfer->received + transfer->header_bytes;
         if (transfer->sent)
-            total += less_u64(transfer->sent, unacknowledged(connection));
+            total += sub_or_0(transfer->sent, unacknowledged(connection));
 
         /* Time in which we were not running is not the server's delay. */
         reply->paused |= now - turned_ms > PAUSE_MS;

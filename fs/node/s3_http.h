@@ -12,7 +12,7 @@ struct connection;
 struct curl_slist;
 
 struct http_pool {
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct connection *idle;
     struct meter *meter;
 };

@@ -38,8 +38,8 @@ void lease_init(struct lease *lease, struct s3_client *client, struct ballast *b
     lease->client = client;
     lease->inline_io = inline_io;
     lease->term_ms = term_seconds(getenv("PIGGYFS_LEASE_SECONDS")) * UINT64_C(1000);
-    mutex_init(&lease->writing);
-    mutex_init(&lease->lock);
+    mutex_init(&lease->writing, LOCK_S3_RENEWAL);
+    mutex_init(&lease->lock, LOCK_S3_LEASE);
     cond_init(&lease->stop);
 }
 
@@ -93,7 +93,7 @@ static int look(struct lease *lease, struct request *request, struct sighting *o
 
         holder_parse(reply->text.data, reply->text.len, &out->holder);
         memcpy(out->etag, reply->etag, sizeof out->etag);
-        out->seconds_left = less_u64(term_seconds(out->holder.words[HOLDER_SECONDS]) + 1,
+        out->seconds_left = sub_or_0(term_seconds(out->holder.words[HOLDER_SECONDS]) + 1,
                                      aged ? (uint64_t)(reply->date - reply->modified) : 0);
     }
     free(reply->text.data);

@@ -16,6 +16,7 @@
 #ifndef FS_NODE_S3_LEASE_H
 #define FS_NODE_S3_LEASE_H
 
+#include "fs/base/lock.h"
 #include "fs/node/s3_ballast.h"
 #include "fs/node/s3_holder.h"
 
@@ -27,11 +28,11 @@ struct lease {
     struct holder self;
     bool taken; /* The object may be ours. */
 
-    pthread_mutex_t writing; /* Held across the calls of one renewal. */
-    atomic_bool unwritten;   /* (5) */
+    struct mutex writing;  /* Held across the calls of one renewal. */
+    atomic_bool unwritten; /* (5) */
     char unwritten_etag[sizeof(struct http_reply){0}.etag]; /* "" if there was no object. */
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t stop;
     uint64_t written_ms; /* 0 once lost. */
     bool server_failed;  /* A renewal that was begun in time has failed since then. */

@@ -10,8 +10,8 @@ void usage_init(struct usage *usage, struct s3_client *client)
 {
     usage->client = client;
     usage->stale = true;
-    mutex_init(&usage->counting);
-    mutex_init(&usage->lock);
+    mutex_init(&usage->counting, LOCK_S3_COUNTING);
+    mutex_init(&usage->lock, LOCK_S3_USAGE);
 }
 
 void usage_destroy(struct usage *usage)
@@ -36,7 +36,7 @@ static uint64_t hash_name(const char *name)
 
 static void forget_locked(struct usage *usage, uint64_t key)
 {
-    usage->used_bytes -= less_u64(map_get(&usage->sizes, key), 1);
+    usage->used_bytes -= sub_or_0(map_get(&usage->sizes, key), 1);
     map_set(&usage->sizes, key, 0);
 }
 
@@ -135,7 +135,7 @@ bool usage_free_bytes(struct usage *usage, uint64_t *out)
 {
     mutex_lock(&usage->lock);
     bool known = usage->counted_ms != 0;
-    *out = less_u64(usage->client->bucket.size_bytes, usage->used_bytes);
+    *out = sub_or_0(usage->client->bucket.size_bytes, usage->used_bytes);
     mutex_unlock(&usage->lock);
     return known;
 }

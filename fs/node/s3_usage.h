@@ -3,14 +3,15 @@
 #ifndef FS_NODE_S3_USAGE_H
 #define FS_NODE_S3_USAGE_H
 
+#include "fs/base/lock.h"
 #include "fs/base/map.h"
 #include "fs/node/s3_client.h"
 
 struct usage {
     struct s3_client *client;
-    pthread_mutex_t counting; /* Held across a listing. */
+    struct mutex counting; /* Held across a listing. */
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct map sizes;   /* From the hash of a name to one more than the object's bytes. */
     struct map removed; /* What has gone since the listing in progress began. */
     bool listing;

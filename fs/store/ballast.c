@@ -83,7 +83,7 @@ static bool step_down(struct ballast_size *size)
 
 uint64_t ballast_growth_locked(const struct store *store, unsigned id)
 {
-    return less_u64(wanted_locked(store, id).bytes, RESTING_BYTES);
+    return sub_or_0(wanted_locked(store, id).bytes, RESTING_BYTES);
 }
 
 uint64_t ballast_short_journal_locked(const struct store *store)

@@ -38,7 +38,7 @@ struct cached {
 
 struct cache {
     struct store *store;
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t readied;
     struct map by_segment; /* To the first of its entries. */
     TAILQ_HEAD(, cached) by_age[2];
@@ -51,7 +51,7 @@ int cache_open(struct store *store, struct cache **out)
     struct cache *cache = *out = mem_zalloc(1, sizeof *cache);
 
     cache->store = store;
-    mutex_init(&cache->lock);
+    mutex_init(&cache->lock, LOCK_CACHE);
     cond_init(&cache->readied);
     TAILQ_INIT(&cache->by_age[CACHED_HEAD]);
     TAILQ_INIT(&cache->by_age[CACHED_FILE]);
@@ -167,7 +167,7 @@ static struct cached *find_or_add(struct cache *cache, const struct segment *seg
         TAILQ_REMOVE(&cache->by_age[kind], entry, link);
     } else if (add) {
         uint64_t len = kind == CACHED_HEAD ? shard_head_bytes(segment) : shard_file_bytes(segment);
-        trim_locked(cache, kind, less_u64(limit_bytes[kind], len));
+        trim_locked(cache, kind, sub_or_0(limit_bytes[kind], len));
         entry = mem_zalloc(1, sizeof *entry);
         *entry = (struct cached){
             cache, *segment, index, kind, len, .rebuilt = add == ADD_REBUILT, .refs = 1};

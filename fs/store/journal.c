@@ -76,7 +76,7 @@ static unsigned shortfall(struct store *store, uint64_t holders, uint64_t *candi
     uint64_t members = working(members_sets(store), copies);
 
     *candidates = members & ~holders;
-    return (unsigned)less_u64(min_u64(copies, bit_count(members)), bit_count(holders & members));
+    return (unsigned)sub_or_0(min_u64(copies, bit_count(members)), bit_count(holders & members));
 }
 
 static int append_to(struct store *store, const struct journal_file *file, struct slice record,

@@ -34,7 +34,7 @@ static unsigned choose_k(const struct store_shape *full, uint64_t length,
     unsigned best = 1;
     int64_t best_left = INT64_MIN;
 
-    for (unsigned k = (unsigned)min_u64(full->k, less_u64(count, full->r)); k > 0; k--) {
+    for (unsigned k = (unsigned)min_u64(full->k, sub_or_0(count, full->r)); k > 0; k--) {
         int64_t left = ranked[k + full->r - 1].score - (int64_t)(length / k);
         if (left > best_left) {
             best = k;

@@ -228,7 +228,7 @@ void store_prefetch(struct store *store, const struct store_run *runs, size_t co
                 fetch_first_range(&segment, run->start + done, run->length - done);
             cache_put(store->cache,
                       cache_get(store->cache, &segment, range.shard, CACHED_FILE, true));
-            budget = less_u64(budget, shard_payload_bytes(&segment));
+            budget = sub_or_0(budget, shard_payload_bytes(&segment));
             done += range.length;
         }
     }

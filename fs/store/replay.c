@@ -283,7 +283,7 @@ int replay_run(struct store *store, struct replay *out)
     int err = find_start(store, &position);
     if (err)
         return err;
-    struct progress progress = {store, out, position.epoch, less_u64(root->checkpoint_seq, 1),
+    struct progress progress = {store, out, position.epoch, sub_or_0(root->checkpoint_seq, 1),
                                 false};
     out->seq = position.seq;
     out->known_end = position.clean && position.epoch == root_tip(root)->id;

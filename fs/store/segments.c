@@ -45,7 +45,7 @@ int segments_get(struct store *store, uint64_t id, struct segment *out)
 static struct slice payload_for(const struct segment *segment, unsigned index, struct buf *data)
 {
     uint64_t bytes = shard_payload_bytes(segment), padded = round_up(bytes, BLOCK_BYTES);
-    uint64_t start = index * bytes, filled = min_u64(bytes, less_u64(segment->length, start));
+    uint64_t start = index * bytes, filled = min_u64(bytes, sub_or_0(segment->length, start));
 
     if (filled == padded)
         return (struct slice){buf_ref(data), start, padded};

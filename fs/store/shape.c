@@ -37,9 +37,9 @@ int store_shape_settle(struct store_shape *shape, unsigned node_count)
                         STORE_MAX_NODES, node_count);
     if (!shape->r)
         shape->r = (unsigned)min_u64(default_parity(node_count),
-                                     max_u64(less_u64(node_count, shape->k), 1));
+                                     max_u64(sub_or_0(node_count, shape->k), 1));
     if (!shape->k)
-        shape->k = (unsigned)min_u64(max_u64(less_u64(node_count, shape->r), 1), 10);
+        shape->k = (unsigned)min_u64(max_u64(sub_or_0(node_count, shape->r), 1), 10);
     if ((uint64_t)shape->k + shape->r > node_count)
         return log_fail(-EINVAL,
                         "%u data and %u parity shards need %llu nodes, but there are %u: give more "

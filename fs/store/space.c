@@ -42,7 +42,7 @@ uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsign
         uint64_t depth = stripe_depth(left, k + r);
         capacity += k * depth;
         for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-            left[id] = less_u64(left[id], depth);
+            left[id] = sub_or_0(left[id], depth);
     }
     return capacity;
 }
@@ -124,7 +124,7 @@ static void spare_locked(const struct store *store, int64_t spare[STORE_MAX_NODE
         spare[id] = 0;
     FOR_EACH_BIT (id, store->up) {
         const struct member *member = &store->members[id];
-        uint64_t journal = less_u64(store->journal_limit, member->journal_bytes);
+        uint64_t journal = sub_or_0(store->journal_limit, member->journal_bytes);
 
         spare[id] = free_bytes_locked(store, id) - (int64_t)(fixed + journal);
         spare[id] = least(spare[id], inode_room_locked(store, id, inodes, shard));
@@ -151,7 +151,7 @@ bool space_short_of_inodes(struct store *store)
 /* With r members or fewer, each gets a whole copy. */
 static unsigned parity_now(const struct store *store, uint64_t usable)
 {
-    return (unsigned)min_u64(store->root.shape.r, less_u64(bit_count(usable), 1));
+    return (unsigned)min_u64(store->root.shape.r, sub_or_0(bit_count(usable), 1));
 }
 
 static uint64_t capacity_locked(const struct store *store, const int64_t bytes[STORE_MAX_NODES])
@@ -187,7 +187,7 @@ void space_update_locked(struct store *store)
 
     FOR_EACH_BIT (id, members_sets_locked(store).usable)
         roomy += spare[id] > 0;
-    uint64_t k = min_u64(shape->k, max_u64(less_u64(roomy, shape->r), 1));
+    uint64_t k = min_u64(shape->k, max_u64(sub_or_0(roomy, shape->r), 1));
     struct ballast_cover cover = ballast_cover_locked(store, shard);
     store->segment_bytes = k * whole_units(cover.shard_bytes, unit);
     store->full_segment_bytes = shape->k * whole_units(shard, unit);
@@ -303,13 +303,13 @@ static void count_shard_locked(struct store *store, unsigned id, uint64_t bytes)
 {
     struct ballast *ballast = &store->members[id].ballast;
 
-    ballast->left_bytes = less_u64(ballast->left_bytes, bytes);
+    ballast->left_bytes = sub_or_0(ballast->left_bytes, bytes);
     FOR_EACH_BIT (other, store->up) {
         struct member *sharer = &store->members[other];
 
         if (sharer->disk == store->members[id].disk) {
-            sharer->free_bytes = less_u64(sharer->free_bytes, bytes);
-            sharer->free_inodes = less_u64(sharer->free_inodes, 1);
+            sharer->free_bytes = sub_or_0(sharer->free_bytes, bytes);
+            sharer->free_inodes = sub_or_0(sharer->free_inodes, 1);
         }
     }
 }
@@ -362,11 +362,11 @@ int store_space(struct store *store, struct store_space *out)
     mutex_unlock(&store->state);
 
     /* With fewer than k + r members, what is stored is narrower than the shape says. */
-    uint64_t nodes_for_data = less_u64(bit_count(members_sets(store).all), shape.r);
+    uint64_t nodes_for_data = sub_or_0(bit_count(members_sets(store).all), shape.r);
     shape.k = (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
 
     /* What other programs keep on the disks is not part of the volume's size. */
-    out->available = less_u64(store->room + dead, unsealed);
+    out->available = sub_or_0(store->room + dead, unsealed);
     out->total = store->room + used / (shape.k + shape.r) * shape.k;
     out->total = max_u64(min_u64(out->total, whole), out->available);
     return 0;

@@ -41,11 +41,11 @@ int volume_new(const char *path, const struct store_options *options, struct sto
     };
     store->lock_fd = -1;
     store->opening = true;
-    mutex_init(&store->checkpoint_lock);
-    mutex_init(&store->admin);
-    mutex_init(&store->lock);
-    mutex_init(&store->state);
-    mutex_init(&store->journal.lock);
+    mutex_init(&store->checkpoint_lock, LOCK_CHECKPOINT);
+    mutex_init(&store->admin, LOCK_MEMBERS_ADMIN);
+    mutex_init(&store->lock, LOCK_ROWS);
+    mutex_init(&store->state, LOCK_MEMBERS_STATE);
+    mutex_init(&store->journal.lock, LOCK_JOURNAL);
     cond_init(&store->changed);
     cond_init(&store->tick);
     TAILQ_INIT(&store->unsealed);

@@ -10,16 +10,12 @@
 #ifndef FS_STORE_VOLUME_H
 #define FS_STORE_VOLUME_H
 
+#include "fs/base/lock.h"
 #include "fs/base/map.h"
 #include "fs/base/pool.h"
 #include "fs/store/root.h"
 
 #include <sys/queue.h>
-
-/* Visit each member, or shard, of a set. The set is evaluated once. */
-#define FOR_EACH_BIT(i, set)                                                                       \
-    for (uint64_t i##_left = (set), (i) = 0;                                                       \
-         i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
 
 /* See ballast.h. */
 struct ballast_size {
@@ -92,7 +88,7 @@ struct journal_file {
 };
 
 struct journal {
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct journal_file *files; /* Oldest first. Changed under `state` too, as the root is. */
     size_t count;
     bool appending; /* To the last file, on all of its holders. */
@@ -133,7 +129,7 @@ struct store {
     int lock_fd;
     bool opening; /* The history is not chosen yet. */
 
-    pthread_mutex_t checkpoint_lock, admin, lock, state;
+    struct mutex checkpoint_lock, admin, lock, state;
     pthread_cond_t changed; /* With `lock`: a seal or a commit has ended. */
     pthread_cond_t tick;    /* With `lock`: wakes the background threads. */
 

@@ -158,7 +158,7 @@ static uint64_t due_for_probe(struct store *store, uint64_t members, bool now)
         /* Most outages of a remote node are short, so at first it is looked for more often. */
         mutex_lock(&store->state);
         if (!(store->up & BIT(id)))
-            poll_ms = min_u64(poll_ms, 1000 + less_u64(time, member->down_since_ms) / 8);
+            poll_ms = min_u64(poll_ms, 1000 + sub_or_0(time, member->down_since_ms) / 8);
         mutex_unlock(&store->state);
         if (now || (time >= member->probed_ms + poll_ms && time >= member->examine_after_ms))
             due |= BIT(id);

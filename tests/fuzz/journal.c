@@ -62,7 +62,7 @@ struct node_io *node_read(struct node *node, const char *name, uint64_t offset, 
     struct node_io *io = mem_zalloc(1, sizeof *io);
 
     (void)name;
-    *io = (struct node_io){min_u64(less_u64(node->file.len, offset), into.len), node->err};
+    *io = (struct node_io){min_u64(sub_or_0(node->file.len, offset), into.len), node->err};
     if (io->len)
         memcpy(slice_data(into), node->file.data + offset, io->len);
     return io;
@@ -149,7 +149,7 @@ static void run_journal(const uint8_t *data, size_t len)
     static struct epoch epochs[] = {{1, 1, 1}, {2, 2, 100}};
     static struct store store = {
         .volume = VOLUME,
-        .state = PTHREAD_MUTEX_INITIALIZER,
+        .state = MUTEX_INITIALIZER(LOCK_LEAF),
         .root = {.epochs = epochs, .epoch_count = COUNT_OF(epochs), .checkpoint_seq = 10},
     };
     struct journal_file file = {.number = FILE_NUMBER};

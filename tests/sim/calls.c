@@ -197,7 +197,7 @@ int sys_limits(const char *path, struct sys_limits *out)
     const struct disk *disk = inode->disk;
 
     *out = (struct sys_limits){.limits_inodes = disk->inode_limit && disk->foretells_inodes,
-                               .free_inodes = less_u64(disk->inode_limit, disk->inodes),
+                               .free_inodes = sub_or_0(disk->inode_limit, disk->inodes),
                                .may_refuse = disk->may_refuse};
     return 0;
 }
@@ -315,7 +315,7 @@ ssize_t sys_read(int fd, void *data, size_t len, uint64_t offset)
         err = refuse_call(file, CALL_READ);
     if (err)
         return err;
-    len = min_u64(one_in(50) ? min_u64(len, 4096) : len, less_u64(file->now.len, offset));
+    len = min_u64(one_in(50) ? min_u64(len, 4096) : len, sub_or_0(file->now.len, offset));
     if (len)
         memcpy(data, file->now.data + offset, len);
     add_noise(file->disk, data, len);
@@ -330,7 +330,7 @@ ssize_t sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t of
 
     if (err)
         return err;
-    uint64_t limit = less_u64(file->charged + refuse_room(file->disk) / 4096 * 4096, offset);
+    uint64_t limit = sub_or_0(file->charged + refuse_room(file->disk) / 4096 * 4096, offset);
 
     if (!limit)
         return refuse_for_room(file->disk);

@@ -60,7 +60,7 @@ static struct claim judge_tolerance(const struct heal_status *status, uint64_t e
     if (weakest.margin < (int)claim.tolerance)
         fail("status claims a tolerance of %u, but %s survives %d losses: it is on slots %#" PRIx64,
              claim.tolerance, weakest.what, weakest.margin, weakest.holders);
-    claim.losses = (unsigned)less_u64(claim.tolerance, bit_count(excused));
+    claim.losses = (unsigned)sub_or_0(claim.tolerance, bit_count(excused));
     claim.worst = weakest.holders;
     tally->claims++;
     return claim;

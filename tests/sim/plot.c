@@ -146,7 +146,7 @@ void plot_lose_all_that_may_go(void)
     if (heal_status(life.heal, &status))
         fail("there is no status");
     life_note_members();
-    uint64_t losses = less_u64(status.tolerance, silent), left = life.members;
+    uint64_t losses = sub_or_0(status.tolerance, silent), left = life.members;
 
     trace("fault: status shows a tolerance of %u, and %u disks have hidden damage",
           status.tolerance, silent);

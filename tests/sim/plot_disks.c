@@ -104,7 +104,7 @@ void plot_too_many_failing_disks(enum fault fault)
     work_commit(false, false);
     life.outage = true;
     life.tolerance = 0;
-    harm_some(life.parity + 1 + (unsigned)below(less_u64(members, life.parity)), fault);
+    harm_some(life.parity + 1 + (unsigned)below(sub_or_0(members, life.parity)), fault);
     /* Stop reading once each disk has failed a request. The volume must find out the rest. */
     for (unsigned tries = 0; tries < 10 && truth_excused_slots(clock_ms()); tries++) {
         work_read();

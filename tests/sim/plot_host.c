@@ -133,7 +133,7 @@ void plot_silence(void)
     uint64_t until_ms = clock_ms() + STORE_DEADLINE_MS + up_to(SILENCE_MS_MAX);
     uint64_t sleepers = life.members;
 
-    for (uint64_t awake = one_in(2) ? 0 : below(less_u64(members, life.parity)); awake; awake--)
+    for (uint64_t awake = one_in(2) ? 0 : below(sub_or_0(members, life.parity)); awake; awake--)
         sleepers &= ~BIT(any_of(sleepers));
     trace("fault: %u disks are silent for %" PRIu64 " ms", bit_count(sleepers),
           until_ms - clock_ms());
@@ -144,7 +144,7 @@ void plot_silence(void)
         use_the_volume();
 
     /* The first user after the silence must not depend on the daemon having looked. */
-    seams_pass_time(less_u64(until_ms, clock_ms()));
+    seams_pass_time(sub_or_0(until_ms, clock_ms()));
     work_read();
     work_commit(false, false);
     if (peek_any_faulty(life.store))

@@ -138,13 +138,13 @@ int refuse_new_inode(struct disk *disk)
 
 uint64_t refuse_shown_room(const struct disk *disk)
 {
-    return disk->full ? 0 : less_u64(disk->size, disk->used);
+    return disk->full ? 0 : sub_or_0(disk->size, disk->used);
 }
 
 uint64_t refuse_room(const struct disk *disk)
 {
     if (disk->quota)
-        return min_u64(refuse_shown_room(disk), less_u64(disk->quota, disk->used));
+        return min_u64(refuse_shown_room(disk), sub_or_0(disk->quota, disk->used));
     return refuse_shown_room(disk);
 }
 

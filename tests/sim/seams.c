@@ -142,9 +142,9 @@ void pool_close(struct pool *pool)
     free(pool);
 }
 
-void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
+void __wrap_cond_wait(pthread_cond_t *cond, struct mutex *mutex);
 
-void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex)
+void __wrap_cond_wait(pthread_cond_t *cond, struct mutex *mutex)
 {
     (void)cond;
     mutex_unlock(mutex);

@@ -193,7 +193,7 @@ static void weigh_journal(uint64_t excused, struct weakest *weakest)
 {
     uint64_t checkpoint_seq = peek_root(life.store)->checkpoint_seq;
     struct records records = {.first = checkpoint_seq + 1,
-                              .count = less_u64(peek_durable_seq(life.store), checkpoint_seq)};
+                              .count = sub_or_0(peek_durable_seq(life.store), checkpoint_seq)};
 
     records.holders = mem_zalloc(records.count + 1, sizeof *records.holders);
     FOR_EACH_BIT (slot, life.members) {

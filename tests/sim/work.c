@@ -136,7 +136,7 @@ static int recode(const struct heal_progress *progress)
     struct store_shape shape = {.r = 1 + (unsigned)below(3)};
 
     shape.r = (unsigned)max_u64(shape.r, life_harmed_disks());
-    shape.k = 1 + (unsigned)below(less_u64(bit_count(life.members), shape.r));
+    shape.k = 1 + (unsigned)below(sub_or_0(bit_count(life.members), shape.r));
     snprintf(shape.code, sizeof shape.code, "%s", codes[below(COUNT_OF(codes))]);
     if (!shape.code[0] || !pb_code_fits(shape.code, shape.k, shape.r, 0))
         snprintf(shape.code, sizeof shape.code, "%s", pb_default_name(shape.k, shape.r));

@@ -114,7 +114,7 @@ static void change_at_random(struct model *file, const struct model *other, unsi
         len = mode == PUNCH ? 0 : len;
     } else if (choice == 4) {
         assert_ok(files_copy(files, other->ino, from, file->ino, at, len, &done));
-        len = min_u64(len, less_u64(other->size, from));
+        len = min_u64(len, sub_or_0(other->size, from));
         assert_int_equal(done, len);
         memcpy(file->bytes + at, other->bytes + from, len);
     } else {
@@ -159,7 +159,7 @@ static void test_random_changes_match_an_array(void **state)
         if (step % 300 == 0)
             volume_crash(STORE_WRITE);
         assert_reads_as(file->ino, at, BLOCK, file->bytes + at,
-                        min_u64(BLOCK, less_u64(file->size, at)));
+                        min_u64(BLOCK, sub_or_0(file->size, at)));
         if (step % 10 == 0) {
             assert_reads_as(file->ino, 0, sizeof file->bytes, file->bytes, file->size);
             assert_holes_are_empty(file);

@@ -11,7 +11,7 @@ static const struct node_options threaded = {.deadline_ms = 60000};
 static const struct node_options inline_io = {.inline_io = true};
 
 /* Calls are letters: Write, Read, sync of a File or a Directory, datasYnc, reName, direct On. */
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mutex lock = MUTEX_INITIALIZER(LOCK_LEAF);
 static char trace[256];
 static atomic_int blocked_call, failing_call, failure, failures_left;
 static atomic_uint waiting;

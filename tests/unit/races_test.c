@@ -41,10 +41,10 @@ struct node_io *__wrap_node_read(struct node *node, const char *name, uint64_t o
                                  struct slice into);
 void __real_pool_run(struct pool *pool, void (*run)(void *arg), void *arg);
 void __wrap_pool_run(struct pool *pool, void (*run)(void *arg), void *arg);
-void __real_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
-void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex);
-void __real_cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms);
-void __wrap_cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms);
+void __real_cond_wait(pthread_cond_t *cond, struct mutex *mutex);
+void __wrap_cond_wait(pthread_cond_t *cond, struct mutex *mutex);
+void __real_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms);
+void __wrap_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms);
 void __real_clock_sleep_ms(uint64_t ms);
 void __wrap_clock_sleep_ms(uint64_t ms);
 
@@ -80,7 +80,7 @@ void __wrap_pool_run(struct pool *pool, void (*run)(void *arg), void *arg)
 }
 
 /* Whoever waits on a condition must expect to wake for no reason, so it is enough to return. */
-static bool ran_instead_of_waiting(pthread_mutex_t *mutex)
+static bool ran_instead_of_waiting(struct mutex *mutex)
 {
     if (!instead_of_waiting)
         return false;
@@ -90,13 +90,13 @@ static bool ran_instead_of_waiting(pthread_mutex_t *mutex)
     return true;
 }
 
-void __wrap_cond_wait(pthread_cond_t *cond, pthread_mutex_t *mutex)
+void __wrap_cond_wait(pthread_cond_t *cond, struct mutex *mutex)
 {
     if (!ran_instead_of_waiting(mutex))
         __real_cond_wait(cond, mutex);
 }
 
-void __wrap_cond_wait_ms(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t ms)
+void __wrap_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms)
 {
     if (!ran_instead_of_waiting(mutex))
         __real_cond_wait_ms(cond, mutex, ms);
