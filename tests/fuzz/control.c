@@ -43,15 +43,17 @@ static void seed(const struct message *message)
 
 static void seed_request(void)
 {
-    static const unsigned counts[REQUEST_KINDS] = {[REQUEST_NODE_ADD] = 2,
-                                                   [REQUEST_NODE_REMOVE] = 1,
-                                                   [REQUEST_NODE_REPLACE] = 2,
-                                                   [REQUEST_NODE_CLEAR] = 1};
+    static const unsigned counts[REQUEST_KINDS] = {
+        [REQUEST_NODE_ADD] = 2,    [REQUEST_NODE_OFFLINE] = 1, [REQUEST_NODE_ONLINE] = 1,
+        [REQUEST_NODE_REMOVE] = 1, [REQUEST_NODE_REPLACE] = 2, [REQUEST_NODE_CLEAR] = 1};
 
     for (enum request_kind kind = 0; kind < REQUEST_KINDS; kind++)
         seed(&(struct message){
             .type = MESSAGE_REQUEST,
-            .request = {kind, {"rs", 4, 2, 1}, counts[kind], {"/disk/a", "s3://bucket/b"}},
+            .request = {.kind = kind,
+                        .shape = {"rs", 4, 2, 1},
+                        .count = counts[kind],
+                        .locations = {"/disk/a", "s3://bucket/b"}},
         });
 }
 

@@ -149,7 +149,7 @@ static void run_journal(const uint8_t *data, size_t len)
     static struct epoch epochs[] = {{1, 1, 1}, {2, 2, 100}};
     static struct store store = {
         .volume = VOLUME,
-        .state = MUTEX_INITIALIZER(LOCK_LEAF),
+        .state = MUTEX_INITIALIZER(LOCK_MEMBERS_STATE),
         .root = {.epochs = epochs, .epoch_count = COUNT_OF(epochs), .checkpoint_seq = 10},
     };
     struct journal_file file = {.number = FILE_NUMBER};

@@ -1,7 +1,8 @@
 /* A FUSE view of the current directory that misbehaves while one of these files is beside it:
  *
  *   ../hung        every call waits, close(2) too, as on sshfs or NFS
- *   ../hung-reads  only reads wait, 10 s each, as on a dying disk whose inodes are cached
+ *   ../hung-reads  only reads wait, 10 s each, as on a dying disk whose inodes and label
+ *                  are cached
  *   ../slow        looking at a name takes 10 ms
  *   ../slow-shards reading a shard takes 1.5 s
  *   ../bad-reads   every read gives EIO, though files can be listed and opened
@@ -116,7 +117,8 @@ static int on_read(const char *path, char *data, size_t len, off_t at, struct fu
 {
     bool is_shard = path && strstr(path, "/shards/");
 
-    wait_while("../hung-reads", 10000);
+    if (!path || !strstr(path, "/label"))
+        wait_while("../hung-reads", 10000);
     if (is_shard)
         wait_while("../slow-shards", 1500);
     if (is_shard && has_mood("../stubborn") && is_marked(path)) {
