@@ -117,7 +117,7 @@ bool harm_deny(struct disk *disk)
     struct inode *victim = inode_find(disk->root, "node");
     const char *path = "/node";
 
-    if (one_in(2)) {
+    if (list.count && one_in(2)) {
         const struct saved_file *file = pick(&list);
 
         victim = file->inode;

@@ -20,7 +20,7 @@ static uint64_t began, crash_at, strike_at, lengths[ACTIVITY_COUNT];
 static uint64_t crash_syncs; /* The kinds of sync that may crash, or 0 for any call. */
 static void (*scheduled)(void);
 
-static const struct {
+static const struct setup {
     struct store_shape shape;
     unsigned nodes;
 } setups[] = {
@@ -122,20 +122,13 @@ void life_add_disk(unsigned slot)
     trace("disk %td is at %s", disk - disks, life.locations[slot]);
 }
 
-void life_create(const char *scratch)
+static void create(const char *scratch, struct setup setup)
 {
-    size_t setup = below(COUNT_OF(setups));
-    struct store_shape shape = setups[setup].shape;
-    unsigned nodes = setups[setup].nodes;
+    struct store_shape shape = setup.shape;
+    unsigned nodes = setup.nodes;
     const char *locations[SLOTS];
-    bool large = one_in(16);
 
-    life.large = large;
     life.path = volume_file_init(scratch);
-    life.tight = !large && one_in(4);
-    life.may_be_limited = !large && !life.tight && one_in(2);
-    life.scale = large ? 1200 * KIB : life.tight ? 60 * KIB * (nodes - shape.r) : 64 * KIB;
-    life.disk_bytes = large ? 256 * MIB : life.tight ? MIB + below(MIB / 4) : 12 * MIB;
     disk_format(&system_disk, 1024 * MIB);
     for (unsigned slot = 0; slot < SLOTS; slot++) {
         char name[NAME_BYTES];
@@ -149,14 +142,42 @@ void life_create(const char *scratch)
     }
     calls.before = before_call;
     if (store_shape_settle(&shape, nodes) ||
-        store_create(life.path, locations, nodes, &shape, large ? 512 * KIB : 8 * KIB << below(3),
-                     &writing))
+        store_create(life.path, locations, nodes, &shape,
+                     life.large ? 512 * KIB : 8 * KIB << below(3), &writing))
         fail("cannot create the volume");
     trace("%s %u+%u on %u nodes%s", shape.code, shape.k, shape.r, nodes,
           life.tight ? ", tight" : "");
     life.members = low_bits(nodes);
     life.parity = shape.r;
     model_acknowledge();
+}
+
+void life_create(const char *scratch)
+{
+    struct setup setup = setups[below(COUNT_OF(setups))];
+    bool large = one_in(16);
+
+    life.large = large;
+    life.tight = !large && one_in(4);
+    life.may_be_limited = !large && !life.tight && one_in(2);
+    life.scale = large        ? 1200 * KIB
+                 : life.tight ? 60 * KIB * (setup.nodes - setup.shape.r)
+                              : 64 * KIB;
+    life.disk_bytes = large ? 256 * MIB : life.tight ? MIB + below(MIB / 4) : 12 * MIB;
+    create(scratch, setup);
+}
+
+void life_create_small(const char *scratch)
+{
+    static const struct setup small[] = {
+        {{"", 1, 1, 0}, 2}, {{"", 2, 1, 0}, 3},   {{"", 2, 1, 0}, 4}, {{"", 1, 2, 0}, 3},
+        {{"", 2, 2, 0}, 4}, {{"rs", 2, 2, 0}, 5}, {{"", 4, 2, 0}, 6},
+    };
+
+    life.may_be_limited = one_in(2);
+    life.scale = 12 * KIB;
+    life.disk_bytes = 12 * MIB;
+    create(scratch, small[below(COUNT_OF(small))]);
 }
 
 unsigned life_slot_of(const char *location)

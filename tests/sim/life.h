@@ -41,6 +41,7 @@ struct life {
 extern struct life life;
 
 void life_create(const char *scratch);
+void life_create_small(const char *scratch); /* Few disks, with room, and small files. */
 void life_add_disk(unsigned slot);
 void life_note_members(void);
 unsigned life_slot_of(const char *location);

@@ -23,6 +23,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/run.c \
 	tests/sim/seams.c tests/sim/sim.h \
 	tests/sim/sqlite_setup.c tests/sim/sqlite_setup.h \
+	tests/sim/storm.c tests/sim/storm.h \
 	tests/sim/truth.c tests/sim/truth.h \
 	tests/sim/volume_file.c tests/sim/volume_file.h \
 	tests/sim/work.c tests/sim/work.h
@@ -31,13 +32,16 @@ tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
 
 EXTRA_DIST += tests/sim/mutate.py
 
-SIM_FAULTS = 20000
-SIM_JOBS = 1
+# A storm has some twenty times the faults of a classic run, so half of the seeds bring 95% of them.
+SIM_FAULTS = 1000000
+SIM_STORMS = 50
+SIM_JOBS = $$(nproc)
+MUTATION_FAULTS = 20000
 MUTATIONS =
 
 .PHONY: check-sim check-sim-mutations
 check-sim: tests/sim/sim$(EXEEXT)
-	tests/sim/sim --faults $(SIM_FAULTS) --jobs $(SIM_JOBS)
+	tests/sim/sim --faults $(SIM_FAULTS) --storms $(SIM_STORMS) --jobs $(SIM_JOBS)
 
 # The programs that a mutation can name, and how one is linked with a mutated source file, {}.
 MUTATION_CATCHERS = tests/sim/sim tests/unit/format1_bytes_test tests/unit/format1_volumes_test \
@@ -46,6 +50,6 @@ mutant_link = $(COMPILE) -w $(AM_LDFLAGS) $($(1)_LDFLAGS) $(LDFLAGS) {} $($(1)_O
 	$($(1)_LDADD) $(S3_LIBS) $(LIBS)
 
 check-sim-mutations: $(MUTATION_CATCHERS:=$(EXEEXT))
-	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(SIM_FAULTS) $(MUTATIONS) \
+	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(MUTATION_FAULTS) $(MUTATIONS) \
 		$(foreach program,$(MUTATION_CATCHERS), \
 			-- $(program) $(call mutant_link,$(subst /,_,$(program))))

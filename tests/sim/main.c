@@ -6,6 +6,7 @@
 #include "tests/sim/kinds.h"
 #include "tests/sim/report.h"
 #include "tests/sim/sqlite_setup.h"
+#include "tests/sim/storm.h"
 
 #include <ftw.h>
 #include <getopt.h>
@@ -34,6 +35,8 @@ static const char usage[] =
     "  --kinds A,B,...   bring only these (all): basic, claims, dead, dead-cached,\n"
     "                    bad-shards, read-only, bad-directory, inodes, quota, host,\n"
     "                    denied, silence, offline\n"
+    "  --storms PERCENT  make that share of the seeds storms: many quick faults\n"
+    "                    in one long mount (0)\n"
     "  --seed SEED       replay that one run, telling all that happens\n"
     "  --keep-going      go on after a failure\n"
     "  --drop-sync KIND  make one kind of sync do nothing, which must fail\n";
@@ -56,7 +59,7 @@ const char *const sync_names[SYNC_KIND_COUNT] = {
 struct settings {
     const char *program;
     const char *kinds; /* As typed, or NULL. */
-    uint64_t faults, first_seed, last_seed, jobs;
+    uint64_t faults, first_seed, last_seed, jobs, storm_percent;
     bool keep_going;
 };
 
@@ -90,6 +93,11 @@ void fail(const char *format, ...)
     _exit(1);
 }
 
+static bool seed_is_storm(const struct settings *settings)
+{
+    return mix_u64(seed) % 100 < settings->storm_percent;
+}
+
 static bool run_seed(const struct settings *settings, const char *scratch)
 {
     pid_t child = fork();
@@ -99,7 +107,10 @@ static bool run_seed(const struct settings *settings, const char *scratch)
         if (setrlimit(RLIMIT_CPU, &(struct rlimit){RUN_SECONDS_MAX, RUN_SECONDS_MAX}))
             fail("cannot limit the time");
         chance_seed(seed);
-        run_volume(scratch);
+        if (seed_is_storm(settings))
+            storm_run(scratch);
+        else
+            run_volume(scratch);
         exit(0);
     }
     if (child < 0 || waitpid(child, &status, 0) != child)
@@ -107,8 +118,9 @@ static bool run_seed(const struct settings *settings, const char *scratch)
     if (WIFSIGNALED(status))
         fprintf(stderr, "seed %" PRIu64 ": %s\n", seed, strsignal(WTERMSIG(status)));
     if (status && !verbose)
-        fprintf(stderr, "  replay it with: %s --seed %" PRIu64 "%s%s%s%s\n", settings->program,
-                seed, settings->kinds ? " --kinds " : "", settings->kinds ? settings->kinds : "",
+        fprintf(stderr, "  replay it with: %s --seed %" PRIu64 "%s%s%s%s%s\n", settings->program,
+                seed, seed_is_storm(settings) ? " --storms 100" : "",
+                settings->kinds ? " --kinds " : "", settings->kinds ? settings->kinds : "",
                 calls.dropped_sync ? " --drop-sync " : "", sync_names[calls.dropped_sync]);
     return !status;
 }
@@ -146,6 +158,8 @@ static bool parse_option(int option, const char *value, struct settings *setting
         return parse_number(value, &settings->last_seed);
     case 'j':
         return parse_number(value, &settings->jobs) && settings->jobs && settings->jobs <= JOBS_MAX;
+    case 'S':
+        return parse_number(value, &settings->storm_percent) && settings->storm_percent <= 100;
     case 's':
         verbose = true;
         return parse_number(value, &settings->first_seed);
@@ -164,15 +178,12 @@ static bool parse_option(int option, const char *value, struct settings *setting
 
 static bool parse_arguments(int argc, char **argv, struct settings *settings)
 {
-    static const struct option options[] = {{"faults", required_argument, NULL, 'n'},
-                                            {"from", required_argument, NULL, 'f'},
-                                            {"to", required_argument, NULL, 't'},
-                                            {"jobs", required_argument, NULL, 'j'},
-                                            {"kinds", required_argument, NULL, 'K'},
-                                            {"seed", required_argument, NULL, 's'},
-                                            {"keep-going", no_argument, NULL, 'k'},
-                                            {"drop-sync", required_argument, NULL, 'd'},
-                                            {0}};
+    static const struct option options[] = {
+        {"faults", required_argument, NULL, 'n'},    {"from", required_argument, NULL, 'f'},
+        {"to", required_argument, NULL, 't'},        {"jobs", required_argument, NULL, 'j'},
+        {"kinds", required_argument, NULL, 'K'},     {"storms", required_argument, NULL, 'S'},
+        {"seed", required_argument, NULL, 's'},      {"keep-going", no_argument, NULL, 'k'},
+        {"drop-sync", required_argument, NULL, 'd'}, {0}};
 
     *settings = (struct settings){
         .program = argv[0], .faults = 300, .first_seed = 1, .last_seed = UINT64_MAX, .jobs = 1};
@@ -212,8 +223,14 @@ static int run_job(const struct settings *settings, struct tally *tallies, uint6
     tally = &tallies[job];
     for (seed = settings->first_seed + job;
          seed <= settings->last_seed && !is_finished(settings, tallies); seed += settings->jobs) {
+        uint64_t met_before = report_faults_met(tally);
+
         if (!run_seed(settings, scratch))
             tally->failures++;
+        if (seed_is_storm(settings)) {
+            tally->storms++;
+            tally->storm_faults += report_faults_met(tally) - met_before;
+        }
         tally->runs++;
     }
     if (nftw(scratch, remove_path, 4, FTW_DEPTH | FTW_PHYS))

@@ -11,8 +11,7 @@
 
 #define REPAIR_STEPS_MAX 300
 
-/* The operator has mended the disks, and says so. */
-static void clear_faulty_nodes(void)
+void mend_clear_nodes(void)
 {
     FOR_EACH_BIT (slot, life.members)
         if (peek_any_faulty(life.store) && heal_node_clear(life.heal, life.locations[slot], NULL))
@@ -22,7 +21,7 @@ static void clear_faulty_nodes(void)
 static void repair_in_background(void)
 {
     trace("background work, until it ends");
-    clear_faulty_nodes();
+    mend_clear_nodes();
     for (unsigned steps = 0, idle = 0; idle < 2; steps++) {
         if (steps == REPAIR_STEPS_MAX)
             fail("the background work does not end");
@@ -56,7 +55,7 @@ static void expect_healthy(const char *when)
 }
 
 /* A write that failed was said to fail, so only hidden damage can leave a bad shard in use. */
-static void scrub(bool hidden_damage)
+void mend_scrub(bool hidden_damage)
 {
     uint64_t finds = peek_damage_finds(life.store);
     struct heal_findings findings;
@@ -116,9 +115,9 @@ void mend_volume(void)
             expect_healthy("after repair");
     }
     if (!offline)
-        scrub(silent);
+        mend_scrub(silent);
     else
-        clear_faulty_nodes(); /* fsck does not tidy a node that has been given up. */
+        mend_clear_nodes(); /* fsck does not tidy a node that has been given up. */
     life_close(false);
     if (offline)
         life_fsck(true, false);

@@ -2,7 +2,12 @@
 #ifndef TESTS_SIM_MEND_H
 #define TESTS_SIM_MEND_H
 
+#include <stdbool.h>
+
 /* End all faults, and see the volume become whole. It is left open. */
 void mend_volume(void);
+
+void mend_clear_nodes(void); /* The operator has mended the disks that kept failing, and says so. */
+void mend_scrub(bool hidden_damage); /* It must fix all that it finds. */
 
 #endif

@@ -1,6 +1,6 @@
 #include "tests/sim/peek.h"
 
-#include "fs/store/volume.h"
+#include "fs/store/members.h"
 
 const struct root *peek_root(const struct store *store)
 {
@@ -9,7 +9,7 @@ const struct root *peek_root(const struct store *store)
 
 bool peek_any_faulty(const struct store *store)
 {
-    return store->faulty != 0;
+    return members_sets_locked(store).distrusted != 0;
 }
 
 uint64_t peek_attaches(const struct store *store)

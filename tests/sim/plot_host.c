@@ -18,24 +18,28 @@
 #define SETTLE_MS 10000
 #define SILENCE_MS_MAX 90000
 
-/* The live segments, and for each a digest of which files hold its shards. */
+/* A shard that the daemon may not read cannot be counted on, so it is free to rebuild that one. */
+#define ANY_FILE UINT64_MAX
+
+/* The live segments, and for each shard the number of the file that holds it, or 0 for none. */
 struct shard_census {
     struct segment_list live;
-    uint64_t *digests;
+    uint64_t (*files)[SLOTS];
 };
 
 static struct shard_census take_census(void)
 {
     struct shard_census census = {.live = truth_live_segments()};
 
-    census.digests = mem_zalloc(census.live.count + 1, sizeof *census.digests);
+    census.files = mem_zalloc(census.live.count + 1, sizeof *census.files);
     for (size_t i = 0; i < census.live.count; i++) {
         const struct segment *segment = &census.live.segments[i];
 
         for (unsigned index = 0; index < segment_width(segment); index++) {
             const struct inode *file = truth_shard_file(segment, index);
 
-            census.digests[i] = mix_u64(census.digests[i] + (file ? file->number : 0));
+            if (file)
+                census.files[i][index] = inode_flaw(file) ? ANY_FILE : file->number;
         }
     }
     return census;
@@ -44,7 +48,15 @@ static struct shard_census take_census(void)
 static void free_census(struct shard_census *census)
 {
     free(census->live.segments);
-    free(census->digests);
+    free(census->files);
+}
+
+static bool same_files(const uint64_t before[SLOTS], const uint64_t after[SLOTS])
+{
+    for (unsigned index = 0; index < SLOTS; index++)
+        if (before[index] != ANY_FILE && before[index] != after[index])
+            return false;
+    return true;
 }
 
 /* Segments may have died or been compacted since. The rest must be in the very same files. */
@@ -56,7 +68,7 @@ static void expect_same_shards(const struct shard_census *before, const char *tr
         uint64_t id = before->live.segments[i].id;
 
         for (size_t j = 0; j < after.live.count; j++)
-            if (after.live.segments[j].id == id && after.digests[j] != before->digests[i])
+            if (after.live.segments[j].id == id && !same_files(before->files[i], after.files[j]))
                 fail("shards of segment %016" PRIx64 " were rebuilt or deleted for: %s", id,
                      trouble);
     }

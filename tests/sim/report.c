@@ -70,6 +70,8 @@ struct tally report_add_up(const struct tally *tallies, size_t count)
         total.claims += one->claims;
         total.lost_lists += one->lost_lists;
         total.repairs += one->repairs;
+        total.storms += one->storms;
+        total.storm_faults += one->storm_faults;
         total.runs += one->runs;
         total.failures += one->failures;
     }
@@ -123,9 +125,15 @@ bool report_print(const struct tally *total)
     printf("%" PRIu64 " tolerances, %" PRIu64 " lists of lost files and %" PRIu64
            " finished repairs were held against the disks.\n",
            total->claims, total->lost_lists, total->repairs);
+    printf("%" PRIu64 " were met in %" PRIu64 " classic runs, and %" PRIu64 " in %" PRIu64
+           " storms.\n",
+           faults - total->storm_faults, total->runs - total->storms, total->storm_faults,
+           total->storms);
     printf("%" PRIu64 " crashes and faults in %" PRIu64 " runs, of which %" PRIu64 " failed\n",
            faults, total->runs, total->failures);
-    if (kinds_are_all_chosen() && faults >= EVERY_KIND_FROM && !every_kind_was_met(total)) {
+    /* Storms bring no commands, and leave the volume file alone. */
+    if (kinds_are_all_chosen() && faults - total->storm_faults >= EVERY_KIND_FROM &&
+        !every_kind_was_met(total)) {
         puts("some kind of fault or check was never met");
         return false;
     }

@@ -85,6 +85,7 @@ struct tally {
     uint64_t power_cuts, calls, changes, acknowledgements, trees, mendings;
     uint64_t claims, lost_lists, repairs; /* That were held against the truth. */
     uint64_t runs, failures;
+    uint64_t storms, storm_faults; /* Those of the runs, and of the crashes and faults. */
 };
 
 extern struct tally *tally;
