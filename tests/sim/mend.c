@@ -31,22 +31,28 @@ static void repair_in_background(void)
         life_begin(IN_COMMIT, false);
         if (life_end(commit_tick(life.store)))
             model_acknowledge();
+        seams_run_all_jobs(); /* Status tells of a failed seal until it has been done again. */
     }
 }
 
-static void expect_healthy(const char *when)
+void mend_expect_healthy(const char *when)
 {
     struct heal_status status;
 
     if (heal_status(life.heal, &status))
         fail("there is no status %s", when);
-    for (unsigned i = 0; i < status.node_count; i++)
+    const char *why = "";
+
+    for (unsigned i = 0; i < status.node_count; i++) {
+        if (status.nodes[i].why[0])
+            why = status.nodes[i].why;
         if (status.nodes[i].state != HEAL_NODE_STATE_OK)
             trace("%s is in state %d: %s", status.nodes[i].path, status.nodes[i].state,
                   status.nodes[i].why);
+    }
     if (status.state != HEAL_HEALTHY)
-        fail("the volume is not healthy %s: %" PRIu64 " shards are pending", when,
-             status.repair.pending_shards);
+        fail("the volume is not healthy %s: %" PRIu64 " shards are pending. %s%s", when,
+             status.repair.pending_shards, status.trouble, why);
     /* Segments that a recode has had no room for keep their old tolerance. */
     if (status.tolerance < status.code_tolerance && !life.tight)
         fail("the tolerance is only %u %s", status.tolerance, when);
@@ -112,7 +118,7 @@ void mend_volume(void)
     if (!offline || one_in(2)) {
         repair_in_background();
         if (!silent)
-            expect_healthy("after repair");
+            mend_expect_healthy("after repair");
     }
     if (!offline)
         mend_scrub(silent);
@@ -124,7 +130,7 @@ void mend_volume(void)
     life_expect_clean("after mending");
     life_open(false);
     repair_in_background();
-    expect_healthy("after mending");
+    mend_expect_healthy("after mending");
     life_note_members();
     for (unsigned slot = 0; slot < SLOTS; slot++) {
         if (mounts[slot]) {

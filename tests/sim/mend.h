@@ -8,6 +8,7 @@
 void mend_volume(void);
 
 void mend_clear_nodes(void); /* The operator has mended the disks that kept failing, and says so. */
+void mend_expect_healthy(const char *when);
 void mend_scrub(bool hidden_damage); /* It must fix all that it finds. */
 
 #endif

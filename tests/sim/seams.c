@@ -112,6 +112,12 @@ bool seams_run_job(void)
     return true;
 }
 
+void seams_run_all_jobs(void)
+{
+    while (seams_run_job())
+        continue;
+}
+
 int pool_open(const char *name, unsigned threads, struct pool **out)
 {
     if (threads)

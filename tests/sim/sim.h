@@ -93,6 +93,7 @@ extern const char *const activity_names[ACTIVITY_COUNT], *const fault_names[FAUL
 
 /* seams.c. Run one of the seals that the store has queued; false if there is none. */
 bool seams_run_job(void);
+void seams_run_all_jobs(void);
 
 /* Move the clock on. Unlike clock_sleep_ms, this does not count as the volume waiting. */
 void seams_pass_time(uint64_t ms);

@@ -21,7 +21,7 @@
 
 #define STORM_FAULTS 1200
 #define SQUALLS_MAX 1000 /* In case the chosen kinds are seldom met. */
-#define SQUALL_FAULTS_MAX 24
+#define SQUALL_FAULTS_MAX 48
 #define TRIES_TO_MEET 4
 #define CALM_STEPS_MAX 300
 
@@ -282,11 +282,13 @@ static void calm(void)
 
         if (claim.state == HEAL_HEALTHY && claim.losses == life.tolerance)
             break;
-        if (steps == CALM_STEPS_MAX)
-            fail("the faults have ended, but the volume stays in state %d with a tolerance of %u",
-                 claim.state, claim.tolerance);
+        if (steps == CALM_STEPS_MAX) {
+            mend_expect_healthy("long after the faults have ended");
+            fail("status is healthy, but only %u nodes may be lost", claim.losses);
+        }
         seams_pass_time(steps * 60000);
         work_idle(1000);
+        seams_run_all_jobs();
         mend_clear_nodes();
     }
     FOR_EACH_BIT (slot, life.members)
@@ -315,7 +317,7 @@ static void reopen(void)
 void storm_run(const char *scratch)
 {
     uint64_t start = report_faults_met(tally), met = 0;
-    uint64_t per_mount = one_in(4) ? STORM_FAULTS : 48 + below(96), reopen_at = per_mount;
+    uint64_t per_mount = one_in(4) ? STORM_FAULTS : 48 + below(128), reopen_at = per_mount;
 
     life_create_small(scratch);
     mend_volume();
