@@ -297,7 +297,7 @@ struct node_io *node_list(struct node *node, const char *prefix)
     return submit_named(node, io_new(OP_LIST, LANE_READS, NULL, 0), prefix);
 }
 
-struct node_io *node_reserve(struct node *node, uint64_t bytes)
+struct node_io *node_set_ballast(struct node *node, uint64_t bytes)
 {
     struct node_io *io = io_new(OP_RESERVE, bytes ? LANE_WRITES : LANE_ALONE, NULL, 0);
 
@@ -362,4 +362,25 @@ bool node_io_disk_failed(const struct node_io *io)
     if (err == -ENODEV)
         return io->job.request.disk_failed;
     return error_is_from_disk(err);
+}
+
+int node_load(struct node *node, const char *name, size_t limit, struct slice *out)
+{
+    for (size_t size = min_u64(limit, 64 * KIB);; size = min_u64(limit, 16 * size)) {
+        struct slice into = {buf_new(size), 0, size};
+        struct node_io *io = node_read(node, name, 0, into);
+        int err = node_wait(io);
+        size_t len = err ? 0 : node_io_len(io);
+
+        if (err == -ENODEV && node_io_disk_failed(io))
+            err = -EIO;
+        node_io_free(io);
+        if (!err && (len < size || size == limit)) {
+            *out = (struct slice){into.buf, 0, len};
+            return 0;
+        }
+        buf_unref(into.buf);
+        if (err)
+            return err;
+    }
 }

@@ -173,7 +173,7 @@ struct node_io *node_list(struct node *node, const char *prefix);
 /* Keep `bytes` of the disk and a few inodes set aside, if it has twice that free. node_io_len is
  * then `bytes`, or 0 if there was no room. A put or append that meets a full disk gives them up,
  * counts a refusal and tries again. 0 removes the reserve and all other housekeeping. */
-struct node_io *node_reserve(struct node *node, uint64_t bytes);
+struct node_io *node_set_ballast(struct node *node, uint64_t bytes);
 
 /* May be called any number of times, from many threads. */
 int node_wait(struct node_io *io);
@@ -199,5 +199,9 @@ void node_io_free(struct node_io *io);
 
 /* node_wait, then node_io_free. */
 int node_finish(struct node_io *io);
+
+/* Read a whole object of at most `limit` bytes, and wait for it. The caller unrefs out->buf. -EIO
+ * for a dead disk. */
+int node_load(struct node *node, const char *name, size_t limit, struct slice *out);
 
 #endif

@@ -256,7 +256,7 @@ static void try_smaller(struct store *store, struct attempt *attempt)
     mutex_unlock(&store->state);
     while (!err && attempt->result == ATTEMPT_NO_ROOM && step_down(&attempt->size) &&
            attempt->size.bytes >= used_bytes / 4) {
-        attempt->io = node_reserve(attempt->ref.node, attempt->size.bytes);
+        attempt->io = node_set_ballast(attempt->ref.node, attempt->size.bytes);
         await_attempt(store, attempt);
     }
 }
@@ -340,7 +340,7 @@ void ballast_keep(struct store *store, enum ballast_occasion occasion)
     mutex_unlock(&store->state);
 
     FOR_EACH_BIT (id, due)
-        attempts[id].io = node_reserve(attempts[id].ref.node, attempts[id].size.bytes);
+        attempts[id].io = node_set_ballast(attempts[id].ref.node, attempts[id].size.bytes);
     FOR_EACH_BIT (id, due)
         finish_attempt(store, &attempts[id]);
 }
@@ -356,6 +356,6 @@ void ballast_shrink(struct store *store)
 
         /* A bucket's is small as it is. One that stays large does no harm. */
         if (ref.node && bytes > RESTING_BYTES && !node_traits(ref.node).remote)
-            (void)member_finish(store, ref, node_reserve(ref.node, RESTING_BYTES), MEMBER_READ);
+            (void)member_finish(store, ref, node_set_ballast(ref.node, RESTING_BYTES), MEMBER_READ);
     }
 }

@@ -1,5 +1,5 @@
 /* Room that is really set aside on a member, for when its disk refuses a write that statvfs gave no
- * warning of. The node gives it up by itself (see node_reserve); this keeps track, and takes it
+ * warning of. The node gives it up by itself (see node_set_ballast); this keeps track, and takes it
  * again.
  *
  * 1. A member keeps a ballast if its disk is nearly out of bytes or inodes, or may refuse writes

@@ -181,7 +181,7 @@ static void find_moved_shards(struct store *store, struct segment *segment)
         shard_name(shard_id_of(segment, index), name);
         FOR_EACH_BIT (id, members_sets(store).up & ~BIT(segment->node[index])) {
             struct node *node = member_get(store, id).node;
-            if (!node || object_load(node, name, BLOCK_BYTES, &block))
+            if (!node || node_load(node, name, BLOCK_BYTES, &block))
                 continue;
             buf_unref(block.buf);
             segment->node[index] = (uint8_t)id;

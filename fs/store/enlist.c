@@ -123,7 +123,7 @@ int enlist_erase(struct node *node)
     node_io_free(list);
     if (!err)
         err = node_finish(node_remove(node, NODE_LABEL));
-    return err ? err : node_finish(node_reserve(node, 0));
+    return err ? err : node_finish(node_set_ballast(node, 0));
 }
 
 /* A power cut may undo any of the deletions, and an old volume file would take what is left for a

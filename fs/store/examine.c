@@ -14,7 +14,7 @@ int examine_label(struct node *node, struct label *out)
 {
     struct slice data;
 
-    int err = object_load(node, NODE_LABEL, BLOCK_BYTES, &data);
+    int err = node_load(node, NODE_LABEL, BLOCK_BYTES, &data);
     if (err)
         return err;
     err = label_decode(slice_data(data), data.len, out);
@@ -27,7 +27,7 @@ int examine_root(struct node *node, struct root *out)
     struct slice data;
 
     *out = (struct root){0};
-    int err = object_load(node, ROOT_NAME, ROOT_BYTES_MAX, &data);
+    int err = node_load(node, ROOT_NAME, ROOT_BYTES_MAX, &data);
     if (err)
         return err;
     err = root_decode(slice_data(data), data.len, out);
@@ -55,7 +55,7 @@ static uint64_t owner_of(struct node *node, const char *name)
     struct frame frame;
     struct slice data;
 
-    if (object_load(node, name, root ? ROOT_BYTES_MAX : 64 * KIB, &data))
+    if (node_load(node, name, root ? ROOT_BYTES_MAX : 64 * KIB, &data))
         return 0;
     uint64_t volume = shard_volume(slice_data(data), data.len);
     if (frame_open(root ? FRAME_ROOT : FRAME_RECORD, slice_data(data), data.len, &frame) !=

@@ -468,24 +468,3 @@ uint64_t members_put(struct store *store, uint64_t targets, const char *name, st
     }
     return done;
 }
-
-int object_load(struct node *node, const char *name, size_t limit, struct slice *out)
-{
-    for (size_t size = min_u64(limit, 64 * KIB);; size = min_u64(limit, 16 * size)) {
-        struct slice into = {buf_new(size), 0, size};
-        struct node_io *io = node_read(node, name, 0, into);
-        int err = node_wait(io);
-        size_t len = err ? 0 : node_io_len(io);
-
-        if (err == -ENODEV && node_io_disk_failed(io))
-            err = -EIO;
-        node_io_free(io);
-        if (!err && (len < size || size == limit)) {
-            *out = (struct slice){into.buf, 0, len};
-            return 0;
-        }
-        buf_unref(into.buf);
-        if (err)
-            return err;
-    }
-}

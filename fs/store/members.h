@@ -35,10 +35,6 @@ void member_discard(struct store *store, struct member_ref ref, const char *name
 uint64_t members_put(struct store *store, uint64_t targets, const char *name, struct slice data,
                      int *err);
 
-/* Read a whole object of at most `limit` bytes. The caller unrefs out->buf. -EIO for a dead disk.
- */
-int object_load(struct node *node, const char *name, size_t limit, struct slice *out);
-
 void member_mark_down(struct store *store, struct member_ref ref, const char *why);
 
 /* Mark it down because `io` has failed, and remember whether its disk was silent or gave errors. */

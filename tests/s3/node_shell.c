@@ -87,7 +87,7 @@ static struct node_io *start(struct node *node, const char *verb)
     if (!strcmp(verb, "remove"))
         return node_remove(node, word());
     if (!strcmp(verb, "reserve"))
-        return node_reserve(node, number());
+        return node_set_ballast(node, number());
     if (!strcmp(verb, "list"))
         return node_list(node, word());
     return node_probe(node);

@@ -104,7 +104,8 @@ static void test_objects_round_trip(void **state)
 {
     (void)state;
     for (unsigned inline_io = 0; inline_io < 2; inline_io++) {
-        struct node *node = open_labelled("deep/n", (struct node_options){.deadline_ms = 60000, .inline_io = inline_io});
+        struct node *node = open_labelled(
+            "deep/n", (struct node_options){.deadline_ms = 60000, .inline_io = inline_io});
         struct slice all = pattern(0, 20000, 7);
         struct slice parts[] = {{all.buf, 0, 8192}, {all.buf, 8192, 5}, {all.buf, 8197, 11803}};
 
@@ -331,15 +332,15 @@ static void test_housekeeping(void **state)
     assert_io(start_put(node, NODE_LABEL, 10, 0), 0);
     assert_int_equal(count_names("n"), 1);
 
-    assert_io(node_reserve(node, probe_now(node).total_bytes), 0);
+    assert_io(node_set_ballast(node, probe_now(node).total_bytes), 0);
     assert_int_equal(count_names("n"), 1);
-    assert_io(node_reserve(node, MIB), 0);
+    assert_io(node_set_ballast(node, MIB), 0);
     assert_true(stat_of("n/.piggyfs-reserve").st_blocks >= 2048);
     assert_lists(node, "", "label:10");
 
     assert_io(start_put(node, "shards/3f/x", 1, 0), 0);
     node_io_free(node_remove(node, "shards/3f/x"));
-    assert_io(node_reserve(node, 0), 0);
+    assert_io(node_set_ballast(node, 0), 0);
     assert_int_equal(count_names("n"), 1);
     node_close(node);
 }

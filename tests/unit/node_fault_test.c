@@ -218,7 +218,7 @@ static void test_a_full_disk_spends_the_reserve(void **state)
     struct node *node = open_labelled("n", inline_io);
 
     (void)state;
-    assert_io(node_reserve(node, MIB), 0);
+    assert_io(node_set_ballast(node, MIB), 0);
     fail_calls('W', -ENOSPC, 1);
     assert_io(start_append(node, "journal/a", 0, 4096, 0), 0); /* It gives up only the zeros. */
     assert_int_equal(access("n/.piggyfs-reserve", F_OK), 0);
@@ -227,7 +227,7 @@ static void test_a_full_disk_spends_the_reserve(void **state)
     assert_int_equal(access("n/.piggyfs-reserve", F_OK), -1);
     assert_reads(node, "journal/a", 0, MIB, 8192, 0);
 
-    assert_io(node_reserve(node, MIB), 0);
+    assert_io(node_set_ballast(node, MIB), 0);
     fail_calls('W', -ENOSPC, 1);
     assert_io(start_put(node, "root", 4096, 0), 0);
     assert_int_equal(access("n/.piggyfs-reserve", F_OK), -1);
