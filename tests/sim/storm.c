@@ -229,7 +229,7 @@ static void fall_silent(void)
         if (!one_in(4))
             mounts[slot]->asleep_until_ms = until_ms;
     provoke_until_met(FAULT_SILENCE);
-    seams_pass_time(less_u64(until_ms, clock_ms()));
+    seams_pass_time(sub_or_0(until_ms, clock_ms()));
     work_read();
     claims_check_tolerance();
 }
