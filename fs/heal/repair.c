@@ -2,6 +2,7 @@
 
 #include "fs/base/log.h"
 #include "fs/heal/pass.h"
+#include "fs/heal/plan.h"
 #include "fs/heal/presence.h"
 #include "fs/heal/retire.h"
 #include "fs/heal/scan.h"
@@ -204,7 +205,11 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
 {
     struct store *store = heal->store;
     unsigned fewest;
+    uint64_t leaving;
 
+    int err = plan_leaving(heal, &leaving);
+    if (err)
+        return err;
     mutex_lock(&store->state);
     struct member_sets sets = members_sets_locked(store);
     FOR_EACH_BIT (id, sets.all & ~sets.up)
@@ -219,7 +224,9 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
         return log_fail(-EIO,
                         "some shards or journal copies could not be written, though no data is "
                         "lost: make room on the nodes, or replace the one that fails");
-    if (survey->away)
+    /* A member that is down lowers the tolerance even if it holds no shard: it counts among the r
+     * that the volume can be opened without. */
+    if (survey->away || (sets.all & ~sets.up & ~leaving))
         return log_fail(-ENODEV, "no data is lost: mount that disk, or run piggyfs node replace");
     if (survey->on_faulty || survey->unverified || (sets.unverified & sets.up))
         return log_fail(-EIO, "a node keeps failing, and the others have no room for its shards, "
