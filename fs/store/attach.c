@@ -444,6 +444,12 @@ static int remake(struct store *store, unsigned id, uint64_t quiet_ms)
         store->unverified &= ~BIT(id);
         mutex_unlock(&store->state);
     }
+    /* Whatever cost it its label may have damaged the shards that are left. */
+    if (found.kind == FOUND_REMAINS && !node_traits(member->node).remote) {
+        mutex_lock(&store->state);
+        member_suspect_locked(store, id);
+        mutex_unlock(&store->state);
+    }
     return label_afresh(store, id);
 }
 
