@@ -92,6 +92,7 @@ struct disk {
     uint64_t uncounted;                        /* Faults that no call has met yet. */
     bool harmed;                               /* Since the volume was last mended. */
     bool silent; /* And in a way that the volume need not have noticed. */
+    bool rotten; /* Bytes were changed or deleted, which only a scrub is sure to find. */
     struct file_list backup;
     unsigned open_files;
 

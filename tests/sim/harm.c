@@ -175,6 +175,7 @@ void harm_disk(struct disk *disk, enum fault fault)
         disk->full |= fault == FAULT_FULL;
         disk->uncounted |= BIT(fault);
         silent = fault == FAULT_NOISE;
+        disk->rotten |= silent;
         done = false;
         break;
     case FAULT_DEAD:
@@ -198,9 +199,11 @@ void harm_disk(struct disk *disk, enum fault fault)
         silent = done = disk->backup.count;
         if (done)
             disk_restore(disk);
+        disk->rotten |= done;
         break;
     default:
         silent = done = damage_files(disk, fault);
+        disk->rotten |= done;
     }
     tally->faults[fault] += done;
     disk->harmed |= fault != FAULT_FULL;

@@ -134,7 +134,7 @@ void mend_volume(void)
     life_note_members();
     for (unsigned slot = 0; slot < SLOTS; slot++) {
         if (mounts[slot]) {
-            mounts[slot]->harmed = mounts[slot]->silent = false;
+            mounts[slot]->harmed = mounts[slot]->silent = mounts[slot]->rotten = false;
             mounts[slot]->damage = DAMAGE_NONE;
         }
         if (!(life.members & BIT(slot)))

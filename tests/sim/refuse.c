@@ -80,8 +80,9 @@ static int refuse_for_flaw(struct inode *inode, enum call call)
     if (!(reads && flaw->stops_reading) && !(opens && flaw->stops_opening))
         return 0;
     /* A lack of permission says nothing about the rest of the disk. Nor does meeting the same flaw
-     * again tell of damage that was done since. */
-    if (flaw->err != -EACCES && !flaw->met)
+     * again tell of damage that was done since, nor a bad directory of bytes that have rotted
+     * elsewhere. */
+    if (flaw->err != -EACCES && !flaw->met && !(inode->is_dir && inode->disk->rotten))
         disk_note_damage_met(inode->disk);
     inode->flaw.met = true;
     return meet(inode->disk, flaw->fault, flaw->err);

@@ -13,7 +13,6 @@
 #include "tests/sim/plot_disks.h"
 #include "tests/sim/refuse.h"
 #include "tests/sim/report.h"
-#include "tests/sim/truth.h"
 #include "tests/sim/work.h"
 
 #include <errno.h>
@@ -22,12 +21,11 @@
 #define STORM_FAULTS 1200
 #define SQUALLS_MAX 1000 /* In case the chosen kinds are seldom met. */
 #define SQUALL_FAULTS_MAX 48
-#define TRIES_TO_MEET 4
+#define TRIES_TO_MEET 2
+#define ODDS_MAX 3
 #define CALM_STEPS_MAX 300
 
-/* Slots with bytes that were changed or deleted, which only a scrub is sure to find. */
-static uint64_t rotten;
-static uint64_t offline;
+static uint64_t offline; /* Slots. */
 
 /* A slot that may be harmed without going beyond the tolerance. */
 static unsigned pick_victim(void)
@@ -69,24 +67,24 @@ static void provoke(enum fault fault)
     }
 }
 
-/* Returns whether the fault was met, and so counted. */
-static bool provoke_until_met(enum fault fault)
+/* It is counted only if it is met. */
+static void provoke_until_met(enum fault fault)
 {
     uint64_t before = tally->faults[fault];
 
     for (unsigned tries = 0; tries < TRIES_TO_MEET && tally->faults[fault] == before; tries++)
         provoke(fault);
-    return tally->faults[fault] != before;
 }
 
 static void strike_disk(enum fault fault)
 {
-    unsigned slot = pick_victim();
-    struct disk *disk = mounts[slot];
+    struct disk *disk = mounts[pick_victim()];
 
     harm_disk(disk, fault);
-    if (fault >= FAULT_NOISE && fault <= FAULT_DELETE_FILES)
-        rotten |= BIT(slot);
+    /* A fault that lasts for a few calls only has to strike often to be met at all. */
+    disk->eio_odds = (unsigned)min_u64(disk->eio_odds, ODDS_MAX);
+    disk->fsync_odds = (unsigned)min_u64(disk->fsync_odds, ODDS_MAX);
+    disk->noise_odds = (unsigned)min_u64(disk->noise_odds, ODDS_MAX);
     if (disk->uncounted & BIT(fault))
         provoke_until_met(fault);
     else
@@ -151,7 +149,7 @@ static void end_faults_on(unsigned slot)
     trace("the faults on %s end", life.locations[slot]);
     harm_stop(disk);
     disk->uncounted = 0;
-    if (!(rotten & BIT(slot)))
+    if (!disk->rotten)
         disk->damage = DAMAGE_NONE;
     /* This fails if the node is not fit for use yet, but it is no longer offline even then. */
     if (offline & BIT(slot))
@@ -268,14 +266,19 @@ static void end_all_faults(void)
 /* Heal until status claims the code's whole tolerance, with no disk excused. */
 static void calm(void)
 {
+    bool rotten = false;
+
     end_all_faults();
     life_end_outage();
     mend_clear_nodes();
+    FOR_EACH_BIT (slot, life.members)
+        rotten |= mounts[slot]->rotten;
     if (rotten)
         mend_scrub(true);
-    rotten = 0;
-    FOR_EACH_BIT (slot, life.members)
+    FOR_EACH_BIT (slot, life.members) {
         mounts[slot]->damage = DAMAGE_NONE;
+        mounts[slot]->rotten = false;
+    }
 
     for (unsigned steps = 0;; steps++) {
         struct claim claim = claims_check_tolerance();
@@ -311,7 +314,6 @@ static void reopen(void)
     life_open(false);
     end_all_faults();
     mend_volume();
-    rotten = 0;
 }
 
 void storm_run(const char *scratch)
