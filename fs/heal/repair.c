@@ -12,6 +12,7 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/journal.h"
 #include "fs/store/publish.h"
+#include "fs/store/shape.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -231,6 +232,10 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
     if (survey->on_faulty || survey->unverified || (sets.unverified & sets.up))
         return log_fail(-EIO, "a node keeps failing, and the others have no room for its shards, "
                               "though no data is lost: see piggyfs status, and replace it");
+    if (((sets.unwritable | sets.distrusted) & sets.up) && fewest < shape_journal_copies(store))
+        return log_fail(-EIO, "too few nodes can be written to hold all copies of the journal, "
+                              "though no data is lost: see piggyfs status, and mend or replace "
+                              "the one that fails");
     /* Until there is one, the nodes alone could not make the volume file again. */
     return store->checkpoint_wanted ? checkpoint_take(store) : 0;
 }
