@@ -279,7 +279,7 @@ static bool count_disk_error_locked(struct store *store, unsigned id, enum membe
 
     /* A bad sector fails every time that it is read, which is no news to a verification that has
      * already begun. damage_note knows a new one from an old one. */
-    if (op == MEMBER_WRITE || !(store->suspect & BIT(id)))
+    if (op == MEMBER_WRITE || !(store->unverified & BIT(id)))
         member_suspect_locked(store, id);
 
     /* Those that have been emptied and let go cost no redundancy any more. */
