@@ -78,7 +78,7 @@ void mend_scrub(bool hidden_damage)
 }
 
 /* A lone damaged file could be anybody's, so the volume leaves it for the operator to delete. */
-static void clear_lone_file(struct disk *disk)
+void mend_clear_lone_file(struct disk *disk)
 {
     struct file_list list = disk_files(disk);
 
@@ -111,7 +111,7 @@ void mend_volume(void)
         if (!mounts[slot])
             continue;
         silent |= mounts[slot]->silent;
-        clear_lone_file(mounts[slot]);
+        mend_clear_lone_file(mounts[slot]);
     }
     if (life.swapped && life_harmed_disks() > 1)
         clear_copies();

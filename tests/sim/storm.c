@@ -269,6 +269,9 @@ static void calm(void)
     bool rotten = false;
 
     end_all_faults();
+    FOR_EACH_BIT (slot, life.members)
+        if (mounts[slot]->rotten)
+            mend_clear_lone_file(mounts[slot]);
     life_end_outage();
     mend_clear_nodes();
     FOR_EACH_BIT (slot, life.members)
