@@ -23,7 +23,8 @@ EXTRA_DIST = README.md docs .ci .clang-format .clang-tidy .flake8
 BASE_LAYER = fs/base/libbase.la $(ISAL_LIBS)
 NODE_LAYER = fs/node/libnode.la $(BASE_LAYER)
 META_LAYER = meta/libmeta.la $(SQLITE_LIBS) $(ISAL_LIBS)
-STORE_LAYER = fs/store/libstore.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
+STORE_LAYER = fs/store/libstore.la fs/segment/libsegment.la fs/journal/libjournal.la \
+	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
 HEAL_LAYER = fs/heal/libheal.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
 FUSE_LAYER = fs/fuse/libdaemon.la fs/files/libfiles.la $(HEAL_LAYER) $(FUSE_LIBS)
@@ -32,6 +33,10 @@ include codec/local.mk
 include meta/local.mk
 include fs/base/local.mk
 include fs/node/local.mk
+include fs/format/local.mk
+include fs/members/local.mk
+include fs/segment/local.mk
+include fs/journal/local.mk
 include fs/store/local.mk
 include fs/heal/local.mk
 include fs/files/local.mk

@@ -1,19 +1,28 @@
 #include "fs/heal/aim.h"
 
 #include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
 #include "fs/heal/plan.h"
+#include "fs/heal/private.h"
 #include "fs/heal/survey.h"
-#include "fs/store/shape.h"
-#include "fs/store/space.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/members/view.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
-unsigned aim_data_shards(struct store *store)
+unsigned aim_data_shards(struct heal *heal)
 {
-    struct member_sets sets = members_sets(store);
-    struct store_shape shape = shape_of_volume(store);
+    struct member_sets sets = members_sets(heal->members);
+    struct store_shape shape = members_shape(heal->members);
     uint64_t nodes_for_data = sub_or_0(bit_count(sets.all & ~sets.draining), shape.r);
 
     return (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
@@ -41,7 +50,7 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
 
     if (move_failed || action != ACTION_NONE)
         count->left.unmoved++;
-    else if (!plan_has_code(count->heal->store, &count->outlook.shape, segment))
+    else if (!plan_has_code(count->heal, &count->outlook.shape, segment))
         count->left.old_code++;
     else if (segment->shape.k < count->data_shards)
         count->left.narrow++;
@@ -50,7 +59,7 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
 
 int aim_count_left(struct heal *heal, struct aim_left *out)
 {
-    struct count count = {.heal = heal, .data_shards = aim_data_shards(heal->store)};
+    struct count count = {.heal = heal, .data_shards = aim_data_shards(heal)};
 
     int err = plan_outlook(heal, GOAL_RESHAPE, 0, &count.outlook);
     if (!err)
@@ -60,16 +69,16 @@ int aim_count_left(struct heal *heal, struct aim_left *out)
 }
 
 /* Say why one of `members` takes no new shards, or return NULL if all do. The caller frees it. */
-static char *describe_unusable(struct store *store, uint64_t members)
+static char *describe_unusable(struct heal *heal, uint64_t slots)
 {
     char *text = NULL;
 
-    mutex_lock(&store->state);
-    struct member_sets sets = members_sets_locked(store);
-    FOR_EACH_BIT (id, members & sets.all) {
-        const char *location = store->root.members[id].location;
+    struct members_view *view = members_describe(heal->members);
+    struct member_sets sets = view->sets;
+    FOR_EACH_BIT (id, slots & sets.all) {
+        const char *location = view->in_slot[id].location;
         if (!(sets.up & BIT(id)))
-            text = mem_printf("node %s is missing (%s)", location, store->members[id].why);
+            text = mem_printf("node %s is missing (%s)", location, view->in_slot[id].why_down);
         else if (sets.unwritable & BIT(id))
             text = mem_printf("node %s cannot be written", location);
         else if (sets.faulty & BIT(id))
@@ -79,14 +88,14 @@ static char *describe_unusable(struct store *store, uint64_t members)
         if (text)
             break;
     }
-    mutex_unlock(&store->state);
+    members_view_free(view);
     return text;
 }
 
-static int check_usable(struct heal *heal, uint64_t members)
+static int check_usable(struct heal *heal, uint64_t slots)
 {
-    engine_look(heal);
-    char *unusable = describe_unusable(heal->store, members);
+    engine_probe(heal);
+    char *unusable = describe_unusable(heal, slots);
     if (!unusable)
         return 0;
     log_error("%s, so it has not had its share of the data: see piggyfs status", unusable);
@@ -101,12 +110,9 @@ int aim_check_all_usable(struct heal *heal)
 
 int aim_check_node(struct heal *heal, const char *location)
 {
-    struct store *store = heal->store;
     struct survey survey;
 
-    mutex_lock(&store->state);
-    int id = root_find_location(&store->root, location);
-    mutex_unlock(&store->state);
+    int id = members_find_location(heal->members, location);
     if (id < 0)
         return log_fail(-ENODEV, "node %s was being removed, and has now left: add it again",
                         location);
@@ -121,21 +127,20 @@ int aim_check_node(struct heal *heal, const char *location)
     return survey.used_bytes[id] == 0 ? aim_check_room(heal, BIT(id)) : 0;
 }
 
-int aim_check_room(struct heal *heal, uint64_t members)
+int aim_check_room(struct heal *heal, uint64_t slots)
 {
-    struct store *store = heal->store;
     int64_t spare[STORE_MAX_NODES];
     int err = 0;
 
-    space_spare(store, spare);
-    mutex_lock(&store->state);
-    FOR_EACH_BIT (id, members & members_sets_locked(store).usable)
+    space_spare(heal->members, spare);
+    struct members_view *view = members_describe(heal->members);
+    FOR_EACH_BIT (id, slots & view->sets.usable)
         if (spare[id] <= 0)
             err = log_fail(-ENOSPC,
                            "node %s has no room for its share of the data: make room on its disk "
                            "(bytes, inodes or quota), and run piggyfs rebalance",
-                           store->root.members[id].location);
-    mutex_unlock(&store->state);
+                           view->in_slot[id].location);
+    members_view_free(view);
     return err;
 }
 
@@ -152,15 +157,14 @@ int aim_check_moved(const struct aim_left *left)
 
 int aim_check_wide(struct heal *heal, const struct aim_left *left, bool required)
 {
-    struct store *store = heal->store;
     uint64_t segments = left->narrow + left->old_code;
 
     if (segments == 0)
         return 0;
-    char *unusable = describe_unusable(store, ~members_sets(store).draining);
+    char *unusable = describe_unusable(heal, ~members_sets(heal->members).draining);
     char *text = mem_printf("%" PRIu64 " segments are not yet %u data + %u parity, since %s. "
                             "Nothing is lost: %s, and run piggyfs rebalance",
-                            segments, aim_data_shards(store), shape_of_volume(store).r,
+                            segments, aim_data_shards(heal), members_shape(heal->members).r,
                             unusable ? unusable : "too few nodes have room",
                             unusable ? "see piggyfs status" : "add a node or delete files");
     int err = 0;

@@ -4,7 +4,7 @@
 #ifndef FS_HEAL_AIM_H
 #define FS_HEAL_AIM_H
 
-#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
 
 /* Segments in use that are not as they should be. Each is counted once. */
 struct aim_left {
@@ -17,14 +17,14 @@ struct aim_left {
 int aim_count_left(struct heal *heal, struct aim_left *out);
 
 /* How many data shards a segment has when every member that is to stay works and has room. */
-unsigned aim_data_shards(struct store *store);
+unsigned aim_data_shards(struct heal *heal);
 
 /* -ENODEV or -EIO unless the member at canonical `location` is up, takes new shards, and lacks none
  * of those that it was given. -ENOSPC if it got none, and has no room for any. */
 int aim_check_node(struct heal *heal, const char *location);
 
 /* -ENOSPC if any of `members` that takes new shards is full. */
-int aim_check_room(struct heal *heal, uint64_t members);
+int aim_check_room(struct heal *heal, uint64_t slots);
 
 /* -ENODEV unless every member takes new shards. */
 int aim_check_all_usable(struct heal *heal);

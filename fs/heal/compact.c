@@ -6,15 +6,30 @@
  * 3. Bytes that several extents share are copied once. */
 #include "fs/heal/compact.h"
 
+#include "fs/base/buf.h"
 #include "fs/base/clock.h"
-#include "fs/store/ballast.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/private.h"
+#include "fs/journal/journal.h"
+#include "fs/members/ballast_keep.h"
+#include "fs/members/place.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/segment/encode.h"
+#include "fs/segment/fetch.h"
+#include "fs/store/catalog.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/fetch.h"
-#include "fs/store/place.h"
-#include "fs/store/segments.h"
-#include "fs/store/shape.h"
-#include "fs/store/space.h"
-#include "fs/store/unsealed.h"
+#include "fs/store/collect.h"
+#include "fs/store/parts.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "meta/meta.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -51,7 +66,7 @@ static bool frees_room(const struct compaction *work, const struct meta_segment 
                        const struct segment *source)
 {
     uint64_t k = min_u64(work->shape.k, sub_or_0(bit_count(work->usable), work->shape.r));
-    uint64_t shards_freed = bit_count(segment_nodes(source) & work->usable);
+    uint64_t shards_freed = bit_count(segment_slots(source) & work->usable);
 
     return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;
 }
@@ -115,12 +130,12 @@ static uint64_t merge_runs(struct source *source)
 }
 
 /* Many runs are read in one go, unless that fails: the lost bytes may all be dead. */
-static int copy_runs(struct store *store, struct source *source, uint8_t *data, uint64_t at)
+static int copy_runs(struct heal *heal, struct source *source, uint8_t *data, uint64_t at)
 {
     const struct segment *segment = &source->segment;
     struct buf *whole = source->count > FEW_RUNS ? buf_new(segment->length) : NULL;
     bool have_whole =
-        whole && !fetch_bytes_to_encode(store, segment, 0, segment->length, whole->data);
+        whole && !fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, whole->data);
     int err = 0;
 
     for (struct run *run = source->runs; run < source->runs + source->count && !err; run++) {
@@ -128,7 +143,7 @@ static int copy_runs(struct store *store, struct source *source, uint8_t *data, 
         if (have_whole)
             memcpy(data + at, whole->data + run->start, run->len);
         else
-            err = fetch_bytes_to_encode(store, segment, run->start, run->len, data + at);
+            err = fetch_bytes_to_encode(heal->segments, segment, run->start, run->len, data + at);
         at += run->len;
     }
     buf_unref(whole);
@@ -144,7 +159,7 @@ static uint64_t gather(struct compaction *work, uint8_t *data)
         int err = engine_walk_extents(work->heal, source->segment.id, add_run, source);
         uint64_t len = merge_runs(source);
         if (err || !len || len > work->live - filled ||
-            copy_runs(work->heal->store, source, data, filled)) {
+            copy_runs(work->heal, source, data, filled)) {
             delay_start(work->heal, CHORE_COMPACT, source->segment.id);
             source->count = 0;
         } else {
@@ -183,7 +198,7 @@ static int repoint_batch(struct meta *meta, const struct source *source, uint64_
     return err ? err : meta_segment_add_live(meta, target, moved);
 }
 
-static int repoint(struct store *store, const struct source *source, uint64_t target)
+static int repoint(struct heal *heal, const struct source *source, uint64_t target)
 {
     struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
     size_t count = source->count ? EXTENTS_AT_ONCE : 0;
@@ -191,35 +206,35 @@ static int repoint(struct store *store, const struct source *source, uint64_t ta
     int err = 0;
 
     while (count == EXTENTS_AT_ONCE && !err &&
-           !(err = store_begin(store, STORE_SHRINK, 0, &meta))) {
+           !(err = store_begin(heal->store, STORE_SHRINK, 0, &meta))) {
         err = meta_segment_extents(meta, source->segment.id, &after, extents, EXTENTS_AT_ONCE,
                                    &count);
         if (!err && count) {
             err = repoint_batch(meta, source, target, extents, count);
             after = extents[count - 1];
         }
-        err = volume_meta_result(store, err);
-        store_unlock(store);
+        err = rows_result(heal->rows, err);
+        store_unlock(heal->store);
     }
     return err;
 }
 
 static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
 {
-    struct store *store = work->heal->store;
+    struct heal *heal = work->heal;
     struct written written;
 
-    store_lock(store);
-    uint64_t id = segments_new_id(store);
-    store_unlock(store);
-    int err = segments_write(store, id, data, len, PLACE_RESERVE, &written);
+    store_lock(heal->store);
+    uint64_t id = catalog_new_id(heal->catalog);
+    store_unlock(heal->store);
+    int err = catalog_write(heal->catalog, id, data, len, PLACE_RESERVE, &written);
     if (err)
         return err;
-    store_lock(store);
-    err = segments_install(store, &written, META_SEGMENT_DATA);
-    store_unlock(store);
+    store_lock(heal->store);
+    err = catalog_install(heal->catalog, &written, META_SEGMENT_DATA);
+    store_unlock(heal->store);
     for (size_t i = 0; i < work->count && !err; i++)
-        err = repoint(store, &work->sources[i], id);
+        err = repoint(heal, &work->sources[i], id);
     return err;
 }
 
@@ -242,21 +257,19 @@ static int copy_sources(struct compaction *work)
 
 static void start_work(struct compaction *work, struct heal *heal, uint64_t limit)
 {
-    struct store *store = heal->store;
 
     *work = (struct compaction){.heal = heal, .limit = limit};
-    work->usable = members_sets(store).usable;
-    work->shape = shape_of_volume(store);
-    work->capacity = min_u64(store->full_segment_bytes, limit);
+    work->usable = members_sets(heal->members).usable;
+    work->shape = members_shape(heal->members);
+    work->capacity = min_u64(space_limits(heal->members).full_segment_bytes, limit);
 }
 
 /* With `mover` held. The sources must give `least_gain` bytes in all. Returns 1 if it is worth
  * another round. */
 static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
 {
-    struct store *store = heal->store;
     struct compaction *work = mem_zalloc(1, sizeof *work);
-    uint64_t limit = space_last_resort(store);
+    uint64_t limit = space_last_resort(heal->members);
     bool worth;
     int err;
 
@@ -264,9 +277,9 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     do {
         start_work(work, heal, limit);
         work->dead_percent = dead_percent;
-        err = meta_sparse_segments(store_lock(store), choose_source, work);
-        err = volume_meta_result(store, err);
-        store_unlock(store);
+        err = meta_sparse_segments(store_lock(heal->store), choose_source, work);
+        err = rows_result(heal->rows, err);
+        store_unlock(heal->store);
         worth = !err && work->count && work->dead >= least_gain;
         if (worth)
             err = copy_sources(work);
@@ -274,7 +287,7 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     } while (err == -ENOSPC && work->count > 1);
     free(work);
     if (!err && worth)
-        err = segments_reap(store);
+        err = collect_garbage(heal->store);
     return err < 0 ? err : worth;
 }
 
@@ -298,7 +311,7 @@ static int join_short_segments(struct heal *heal)
 {
     struct compaction *work = mem_zalloc(1, sizeof *work);
 
-    start_work(work, heal, space_last_resort(heal->store));
+    start_work(work, heal, space_last_resort(heal->members));
     /* With members away the copy would be narrower, and take more bytes than its sources. */
     bool whole = bit_count(work->usable) >= work->shape.k + work->shape.r;
     int err = whole ? engine_walk(heal, 0, choose_short_source, work) : 0;
@@ -307,83 +320,82 @@ static int join_short_segments(struct heal *heal)
         err = copy_sources(work);
     free(work);
     if (worth && !err)
-        err = segments_reap(heal->store);
+        err = collect_garbage(heal->store);
     return err < 0 ? err : worth;
 }
 
 /* The journal's limit follows the size that the disks claim. Where that has proved wrong, or inodes
  * run out first, it may hold much of the room that deleting was meant to free. */
-static bool journal_is_in_the_way(struct store *store)
+static bool journal_is_in_the_way(struct heal *heal)
 {
-    if (store->journal.bytes > store->journal_limit)
+    if (journal_bytes(heal->journal) > space_limits(heal->members).journal_limit)
         return true;
-    if (!ballast_any_full(store) && !space_short_of_inodes(store))
+    if (!space_any_full(heal->members) && !space_short_of_inodes(heal->members))
         return false;
 
-    mutex_lock(&store->state);
-    uint64_t worth_bytes = ballast_short_journal_locked(store);
-    mutex_unlock(&store->state);
-    return store->journal.bytes > worth_bytes || store->journal.file_count > SHORT_JOURNAL_FILES;
+    uint64_t worth_bytes = space_short_journal_bytes(heal->members);
+    return journal_bytes(heal->journal) > worth_bytes ||
+           journal_file_count(heal->journal) > SHORT_JOURNAL_FILES;
 }
 
 /* Returns 1 if that freed anything. */
-static int shorten_journal(struct store *store)
+static int shorten_journal(struct heal *heal)
 {
-    uint64_t bytes = store->journal.bytes;
+    uint64_t bytes = journal_bytes(heal->journal);
 
-    if (checkpoint_take(store) || store->journal.bytes >= bytes)
+    if (checkpoint_take(heal->checkpointer) || journal_bytes(heal->journal) >= bytes)
         return 0;
     return 1;
 }
 
 int compact_background(struct heal *heal)
 {
-    struct store *store = heal->store;
-    bool idle = clock_ms() >= store->foreground_ms + IDLE_MS;
+    bool idle = clock_ms() >= store_foreground_ms(heal->store) + IDLE_MS;
 
     engine_take_mover(heal);
-    int freed = segments_reap(store);
+    int freed = collect_garbage(heal->store);
     if (freed >= 0) {
-        uint64_t worth = min_u64(store->full_segment_bytes / 4, 256 * KIB);
-        int compacted = compact(heal, idle ? 40 : 75, idle ? worth : store->full_segment_bytes);
+        uint64_t worth = min_u64(space_limits(heal->members).full_segment_bytes / 4, 256 * KIB);
+        int compacted = compact(heal, idle ? 40 : 75,
+                                idle ? worth : space_limits(heal->members).full_segment_bytes);
         freed = compacted ? compacted : freed;
     }
     engine_give_mover(heal);
     if (freed > 0)
-        ballast_keep(store, BALLAST_ROUTINE);
+        ballast_keep(heal->members, BALLAST_ROUTINE);
     return freed;
 }
 
 /* Dead bytes in the open segment can be had only once it is sealed. */
-static int seal_if_sparse(struct store *store)
+static int seal_if_sparse(struct heal *heal)
 {
-    struct meta *meta = store_lock(store);
+    struct meta *meta = store_lock(heal->store);
     struct meta_segment row;
+    uint64_t id, len;
 
-    bool sparse = store->open && !meta_segment_get(meta, store->open->id, &row) &&
-                  row.live < store->open->len - store->open->len / 100;
-    int err = sparse ? unsealed_flush(store, true) : 0;
-    store_unlock(store);
+    bool sparse = store_open_segment(heal->store, &id, &len) && !meta_segment_get(meta, id, &row) &&
+                  row.live < len - len / 100;
+    int err = sparse ? store_seal(heal->store, true) : 0;
+    store_unlock(heal->store);
     return err ? err : sparse;
 }
 
 int compact_reclaim(void *arg)
 {
     struct heal *heal = arg;
-    struct store *store = heal->store;
-    uint64_t room = store->room;
+    uint64_t room = space_limits(heal->members).room;
 
     engine_take_mover(heal);
     /* Whoever had the turn before may have freed enough for us both. */
-    int freed = store->room > room + MIB ? 1 : segments_reap(store);
+    int freed = space_limits(heal->members).room > room + MIB ? 1 : collect_garbage(heal->store);
     if (!freed)
         freed = compact(heal, 1, 1);
     if (!freed)
-        freed = seal_if_sparse(store);
-    if (!freed && space_short_of_inodes(store))
+        freed = seal_if_sparse(heal);
+    if (!freed && space_short_of_inodes(heal->members))
         freed = join_short_segments(heal);
-    if ((!freed || freed == -ENOSPC) && journal_is_in_the_way(store))
-        freed = shorten_journal(store);
+    if ((!freed || freed == -ENOSPC) && journal_is_in_the_way(heal))
+        freed = shorten_journal(heal);
     engine_give_mover(heal);
     return freed;
 }

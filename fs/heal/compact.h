@@ -2,7 +2,7 @@
 #ifndef FS_HEAL_COMPACT_H
 #define FS_HEAL_COMPACT_H
 
-#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
 
 /* One round of what is worth doing unasked. Returns 1 if it freed anything. */
 int compact_background(struct heal *heal);

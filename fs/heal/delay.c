@@ -1,7 +1,11 @@
 #include "fs/heal/delay.h"
 
 #include "fs/base/clock.h"
-#include "fs/heal/engine.h"
+#include "fs/base/map.h"
+#include "fs/base/util.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/private.h"
+#include "fs/members/table.h"
 
 /* A map's value is when the delay ends, above how often it has doubled. */
 #define DOUBLING_BITS 4
@@ -81,7 +85,7 @@ static void sift(struct delays *delays, struct map *map, uint64_t now)
 
 void delay_review(struct heal *heal, bool all)
 {
-    uint64_t attaches = members_sets(heal->store).attaches, now = clock_ms();
+    uint64_t attaches = members_sets(heal->members).attaches, now = clock_ms();
     struct delays *delays = &heal->delays;
 
     mutex_lock(&heal->lock);
@@ -99,5 +103,6 @@ void delay_review(struct heal *heal, bool all)
             sift(delays, &delays->segments[chore], now);
     }
     mutex_unlock(&heal->lock);
-    heal->store->changes += ended;
+    if (ended)
+        members_note_change(heal->members);
 }

@@ -3,9 +3,7 @@
 #ifndef FS_HEAL_DELAY_H
 #define FS_HEAL_DELAY_H
 
-#include "fs/base/map.h"
-
-struct heal;
+#include "fs/heal/heal.h"
 
 /* One failing never holds up another. */
 enum chore {
@@ -13,13 +11,6 @@ enum chore {
     CHORE_MOVE, /* Of a segment that lacks nothing. */
     CHORE_COMPACT,
     CHORE_COUNT
-};
-
-struct delays {
-    struct map segments[CHORE_COUNT];
-    struct map bad_helpers; /* For each segment, the shards that have failed one of its repairs. */
-    uint64_t next_end_ms;   /* 0 if no delay is running. */
-    uint64_t attaches;
 };
 
 void delay_start(struct heal *heal, enum chore chore, uint64_t segment);

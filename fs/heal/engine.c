@@ -2,9 +2,18 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
-#include "fs/store/patience.h"
-#include "fs/store/segments.h"
-#include "fs/store/watch.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/private.h"
+#include "fs/members/patience.h"
+#include "fs/members/table.h"
+#include "fs/members/watch.h"
+#include "fs/store/collect.h"
+#include "fs/store/parts.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -34,7 +43,7 @@ int engine_rest(struct heal *heal, uint64_t ms)
 {
     uint64_t until = clock_ms() + ms;
 
-    if (heal->store->options.inline_work && ms)
+    if (store_options(heal->store)->inline_work && ms)
         clock_sleep_ms(ms);
     mutex_lock(&heal->lock);
     for (uint64_t now; !heal->cancelled && (now = clock_ms()) < until;)
@@ -59,53 +68,38 @@ void engine_event(struct heal *heal, enum heal_event event, const char *node)
 
 int engine_need_writable(struct heal *heal)
 {
-    if (heal->store->writable)
+    if (store_writable(heal->store))
         return 0;
-    return log_fail(-EROFS, "%s is open read-only, so nothing can be changed", heal->store->path);
+    return log_fail(-EROFS, "%s is open read-only, so nothing can be changed",
+                    store_path(heal->store));
 }
 
-void engine_look(struct heal *heal)
+void engine_probe(struct heal *heal)
 {
-    mutex_lock(&heal->store->admin);
-    (void)watch_members(heal->store, WATCH_ALL); /* One that is refused stays down, and says why. */
-    mutex_unlock(&heal->store->admin);
-    patience_await_members(heal->store);
+    members_probe(heal->members, PROBE_ALL);
+    patience_await_members(heal->members);
 }
 
-void engine_glance(struct heal *heal)
+void engine_probe_briefly(struct heal *heal)
 {
-    struct store *store = heal->store;
-
-    while (!mutex_lock_within(&store->admin, WATCH_BRIEF_MS))
-        if (store->examining) {
-            watch_those_up(store);
-            return;
-        }
-    (void)watch_members(store, heal->options.background ? WATCH_BRIEFLY : WATCH_ALL);
-    mutex_unlock(&store->admin);
+    members_probe_promptly(heal->members, heal->options.background ? PROBE_BRIEFLY : PROBE_ALL);
 }
 
 uint64_t engine_blank_members(struct heal *heal)
 {
-    struct store *store = heal->store;
-    uint64_t blank = 0;
+    struct member_sets sets = members_sets(heal->members);
 
-    mutex_lock(&store->state);
-    struct member_sets sets = members_sets_locked(store);
-    FOR_EACH_BIT (id, sets.all & ~sets.up & ~sets.draining)
-        blank |= store->members[id].blank ? BIT(id) : 0;
-    mutex_unlock(&store->state);
-    return blank;
+    return sets.blank & ~sets.draining;
 }
 
-struct rows {
+struct row_batch {
     struct meta_segment rows[ROWS_AT_ONCE];
     size_t count;
 };
 
 static int take_row(void *arg, const struct meta_segment *row)
 {
-    struct rows *batch = arg;
+    struct row_batch *batch = arg;
 
     batch->rows[batch->count++] = *row;
     return batch->count == ROWS_AT_ONCE;
@@ -113,15 +107,15 @@ static int take_row(void *arg, const struct meta_segment *row)
 
 int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *arg)
 {
-    struct store *store = heal->store;
-    struct rows *batch = mem_resize(NULL, 1, sizeof *batch);
+    struct row_batch *batch = mem_resize(NULL, 1, sizeof *batch);
     struct segment segment;
     int err;
 
     do {
         batch->count = 0;
-        err = volume_meta_result(store, meta_segments(store_lock(store), after, take_row, batch));
-        store_unlock(store);
+        err =
+            rows_result(heal->rows, meta_segments(store_lock(heal->store), after, take_row, batch));
+        store_unlock(heal->store);
         for (const struct meta_segment *row = batch->rows; row < batch->rows + batch->count && !err;
              row++) {
             bool sealed = row->kind != META_SEGMENT_UNSEALED && !segment_from_row(row, &segment);
@@ -136,15 +130,15 @@ int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *
 int engine_walk_extents(struct heal *heal, uint64_t segment,
                         int (*visit)(void *arg, const struct meta_extent *extent), void *arg)
 {
-    struct store *store = heal->store;
     struct meta_extent batch[ROWS_AT_ONCE], after = {0};
     size_t count;
     int err;
 
     do {
-        err = meta_segment_extents(store_lock(store), segment, &after, batch, ROWS_AT_ONCE, &count);
-        err = volume_meta_result(store, err);
-        store_unlock(store);
+        err = meta_segment_extents(store_lock(heal->store), segment, &after, batch, ROWS_AT_ONCE,
+                                   &count);
+        err = rows_result(heal->rows, err);
+        store_unlock(heal->store);
         for (size_t i = 0; i < count && !err; i++) {
             after = batch[i];
             err = visit(arg, &after);
@@ -153,10 +147,10 @@ int engine_walk_extents(struct heal *heal, uint64_t segment,
     return err;
 }
 
-int engine_reap(struct heal *heal)
+int engine_collect(struct heal *heal)
 {
     engine_take_mover(heal);
-    int reaped = segments_reap(heal->store);
+    int reaped = collect_garbage(heal->store);
     engine_give_mover(heal);
     return reaped;
 }

@@ -1,15 +1,24 @@
 /* The two background threads: one watches the members, the other does the work. */
+#include "fs/heal/heal.h"
+
 #include "fs/base/clock.h"
+#include "fs/base/pool.h"
+#include "fs/base/util.h"
 #include "fs/heal/compact.h"
+#include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
+#include "fs/heal/inventory.h"
 #include "fs/heal/plan.h"
+#include "fs/heal/private.h"
 #include "fs/heal/repair.h"
-#include "fs/heal/scan.h"
 #include "fs/heal/verify.h"
-#include "fs/store/ballast.h"
+#include "fs/members/ballast_keep.h"
+#include "fs/members/table.h"
+#include "fs/members/view.h"
+#include "fs/members/watch.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/members.h"
-#include "fs/store/watch.h"
+#include "fs/store/parts.h"
+#include "fs/store/store.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -21,30 +30,23 @@
 #define REVIEW_MS (600 * 1000) /* Room to widen a segment can appear without any other sign. */
 #define DAMAGE_EVENT_MS 10000
 
-static void tell_about(struct heal *heal, enum heal_event event, uint64_t members)
+static void tell_about(struct heal *heal, enum heal_event event, uint64_t slots)
 {
-    struct store *store = heal->store;
-
-    FOR_EACH_BIT (id, members) {
-        mutex_lock(&store->state);
-        const struct node *node = store->members[id].node;
-        mutex_unlock(&store->state);
-        if (node)
-            engine_event(heal, event, node_location(node));
-    }
+    if (!slots)
+        return;
+    struct members_view *view = members_describe(heal->members);
+    FOR_EACH_BIT (id, slots & view->sets.all)
+        engine_event(heal, event, view->in_slot[id].location);
+    members_view_free(view);
 }
 
 static void tell_news(struct heal *heal)
 {
-    struct store *store = heal->store;
-    struct member_sets sets = members_sets(store);
-    uint64_t finds = store->damage_finds;
+    struct member_sets sets = members_sets(heal->members);
+    uint64_t finds = members_counts(heal->members).damage_finds;
 
-    mutex_lock(&store->state);
-    uint64_t joining = root_members_with(&store->root, MEMBER_JOINING);
-    mutex_unlock(&store->state);
     uint64_t failing = sets.failing | sets.distrusted;
-    uint64_t down = sets.all & ~sets.up & ~joining & ~sets.offline & ~sets.released;
+    uint64_t down = sets.all & ~sets.up & ~sets.joining & ~sets.offline & ~sets.released;
     tell_about(heal, HEAL_NODE_LOST, down & ~heal->told_down);
     tell_about(heal, HEAL_NODE_FAULTY, failing & ~heal->told_faulty);
     heal->told_down = down;
@@ -58,16 +60,13 @@ static void tell_news(struct heal *heal)
 }
 
 /* Returns whether a blank member is waiting to be made again. */
-static bool watch(struct heal *heal, enum watch_scope scope)
+static bool watch(struct heal *heal, enum probe_scope scope)
 {
-    struct store *store = heal->store;
     bool waiting = false;
 
-    mutex_lock(&store->admin);
-    (void)watch_members(store, scope); /* A member that is refused stays down, and says why. */
-    mutex_unlock(&store->admin);
+    members_probe(heal->members, scope);
     tell_news(heal);
-    if (!store->writable)
+    if (!store_writable(heal->store))
         return false;
 
     FOR_EACH_BIT (id, heal->options.norepair ? 0 : engine_blank_members(heal)) {
@@ -78,15 +77,14 @@ static bool watch(struct heal *heal, enum watch_scope scope)
         if (err && err != -EAGAIN)
             heal->remake_after_ms[id] = clock_ms() + RETRY_MS;
     }
-    ballast_keep(store, BALLAST_ROUTINE);
+    ballast_keep(heal->members, BALLAST_ROUTINE);
     return waiting;
 }
 
 /* Repair, unless nothing has happened since the last time that there was none to do. */
 static int repair_if_needed(struct heal *heal)
 {
-    struct store *store = heal->store;
-    uint64_t changes = store->changes, overdue = plan_overdue(heal);
+    uint64_t changes = members_counts(heal->members).changes, overdue = plan_overdue(heal);
     bool news = changes != heal->settled_changes || overdue != heal->settled_evacuating ||
                 clock_ms() >= heal->next_review_ms;
 
@@ -107,15 +105,15 @@ static int repair_if_needed(struct heal *heal)
 
 static int work(struct heal *heal)
 {
-    struct store *store = heal->store;
     int did = 0;
 
-    if (store->writable && clock_ms() >= heal->journal_after_ms && (did = repair_journal(heal)) < 0)
+    if (store_writable(heal->store) && clock_ms() >= heal->journal_after_ms &&
+        (did = repair_journal(heal)) < 0)
         heal->journal_after_ms = clock_ms() + RETRY_MS;
-    int err = scan_members(heal, 0, NULL);
+    int err = inventory_take(heal, 0, NULL);
     if (err)
         return err;
-    if (!store->writable)
+    if (!store_writable(heal->store))
         return verify_some(heal);
 
     delay_review(heal, false);
@@ -130,11 +128,11 @@ static int work(struct heal *heal)
 
 int heal_step(struct heal *heal)
 {
-    bool waiting = watch(heal, WATCH_ALL);
+    bool waiting = watch(heal, PROBE_ALL);
     int did = work(heal);
 
-    if (did >= 0 && heal->store->options.inline_work && checkpoint_due(heal->store)) {
-        int err = checkpoint_take(heal->store);
+    if (did >= 0 && store_options(heal->store)->inline_work && checkpoint_due(heal->checkpointer)) {
+        int err = checkpoint_take(heal->checkpointer);
         did = err ? err : 1;
     }
     if (!did && waiting)
@@ -145,7 +143,7 @@ int heal_step(struct heal *heal)
 static void *run_watch(void *arg)
 {
     do
-        watch(arg, WATCH_DUE);
+        watch(arg, PROBE_DUE);
     while (!engine_rest(arg, WATCH_MS));
     return NULL;
 }
@@ -162,21 +160,30 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     void *(*const runs[])(void *) = {run_watch, run_work};
     const char *const names[] = {"watch", "heal"};
     struct heal *heal = mem_zalloc(1, sizeof *heal);
+    struct store_parts parts = store_parts(store);
 
     heal->store = store;
+    heal->codes = parts.codes;
+    heal->members = parts.members;
+    heal->segments = parts.segments;
+    heal->journal = parts.journal;
+    heal->rows = parts.rows;
+    heal->catalog = parts.catalog;
+    heal->saver = parts.saver;
+    heal->checkpointer = parts.checkpointer;
     heal->options = *options;
     mutex_init(&heal->command, LOCK_HEAL_COMMAND);
     mutex_init(&heal->presence, LOCK_HEAL_OFFLINE);
-    mutex_init(&heal->scanning, LOCK_HEAL_INVENTORY);
+    mutex_init(&heal->inventory_lock, LOCK_HEAL_INVENTORY);
     mutex_init(&heal->verification.lock, LOCK_HEAL_VERIFICATION);
     mutex_init(&heal->lock, LOCK_HEAL_STATE);
     cond_init(&heal->changed);
-    store->stopping = false;
-    store->watched = options->background;
-    store->reclaim = compact_reclaim;
-    store->reclaim_arg = heal;
+    members_set_stopping(heal->members, false);
+    members_set_watched(heal->members, options->background);
+    store_set_reclaim(store, compact_reclaim, heal);
 
-    int err = pool_open("mend", store->options.inline_work ? 0 : WORKERS, &heal->workers);
+    int err =
+        pool_open("mend", store_options(heal->store)->inline_work ? 0 : WORKERS, &heal->workers);
     for (unsigned i = 0; options->background && i < COUNT_OF(runs) && !err; i++) {
         err = thread_start(&heal->threads[i], names[i], runs[i], heal);
         heal->thread_count += !err;
@@ -191,8 +198,9 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
 void heal_cancel(struct heal *heal)
 {
     mutex_lock(&heal->lock);
-    heal->cancelled = heal->store->stopping = true;
-    heal->store->watched = false;
+    heal->cancelled = true;
+    members_set_stopping(heal->members, true);
+    members_set_watched(heal->members, false);
     cond_wake(&heal->changed);
     mutex_unlock(&heal->lock);
 }
@@ -206,7 +214,7 @@ void heal_close(struct heal *heal)
         thread_join(heal->threads[--heal->thread_count]);
     if (heal->options.background)
         tell_news(heal); /* A node may have been lost since the watcher's last round. */
-    heal->store->reclaim = NULL;
+    store_set_reclaim(heal->store, NULL, NULL);
     pool_close(heal->workers);
     delay_review(heal, true); /* That frees them. */
     free(heal);

@@ -6,6 +6,8 @@
 #ifndef FS_HEAL_HEAL_H
 #define FS_HEAL_HEAL_H
 
+#include "fs/format/shape.h"
+#include "fs/node/node.h"
 #include "fs/store/store.h"
 
 #define HEAL_SPARE_AFTER_S 900

@@ -1,11 +1,25 @@
 #include "fs/heal/pass.h"
 
 #include "fs/base/clock.h"
-#include "fs/heal/mend.h"
+#include "fs/base/pool.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/heal/action.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/plan.h"
+#include "fs/heal/private.h"
 #include "fs/heal/survey.h"
+#include "fs/members/damage.h"
+#include "fs/members/patience.h"
+#include "fs/members/table.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/patience.h"
-#include "fs/store/segments.h"
+#include "fs/store/collect.h"
+#include "fs/store/parts.h"
+#include "fs/store/save.h"
+#include "fs/store/store.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -41,9 +55,9 @@ struct task {
     int err;
 };
 
-static enum chore chore_for(struct store *store, const struct segment *segment)
+static enum chore chore_for(struct heal *heal, const struct segment *segment)
 {
-    struct damage damage = damage_of(store, segment);
+    struct damage damage = damage_of(heal->members, segment);
 
     return damage.missing || damage.damaged ? CHORE_REPAIR : CHORE_MOVE;
 }
@@ -51,23 +65,23 @@ static enum chore chore_for(struct store *store, const struct segment *segment)
 static int add_item(void *arg, const struct meta_segment *row, const struct segment *segment)
 {
     struct agenda *agenda = arg;
-    struct store *store = agenda->heal->store;
+    struct heal *heal = agenda->heal;
     struct segment target;
 
     if (!segment || !row->live)
         return 0;
-    if (agenda->pass->verify && !(agenda->pass->verify & segment_nodes(segment)))
+    if (agenda->pass->verify && !(agenda->pass->verify & segment_slots(segment)))
         return 0;
     if (agenda->pass->limit && agenda->count == agenda->pass->limit) {
         agenda->pass->reached_limit = true;
         return 1;
     }
     if (!agenda->pass->verify &&
-        (delay_is_running(agenda->heal, chore_for(store, segment), row->id) ||
+        (delay_is_running(agenda->heal, chore_for(heal, segment), row->id) ||
          !plan_segment(&agenda->outlook, row, segment, &target)))
         return 0;
     int margin =
-        agenda->pass->verify ? 0 : survey_margin(store, segment, damage_of(store, segment));
+        agenda->pass->verify ? 0 : survey_margin(heal, segment, damage_of(heal->members, segment));
     agenda->items = mem_grow(agenda->items, agenda->count, sizeof *agenda->items);
     agenda->items[agenda->count++] = (struct item){row->id, (uint32_t)segment->length, margin};
     agenda->bytes += segment->length;
@@ -101,17 +115,17 @@ static void verify_and_mend(struct task *task)
 {
     struct heal *heal = task->heal;
 
-    task->err = mend_verify(heal, &task->segment, task->pass->verify, &task->verified);
+    task->err = action_verify(heal, &task->segment, task->pass->verify, &task->verified);
     task->wrong_parity = task->err == -EDOM;
-    if (!heal->store->writable || task->pass->only_read)
+    if (!store_writable(heal->store) || task->pass->only_read)
         return;
     if (task->err == -EDOM && task->is_checkpoint) {
         task->action = ACTION_CHECKPOINT;
         task->err = 0;
-    } else if (task->err == -EDOM && !mend_rewrite(heal, &task->segment, true)) {
+    } else if (task->err == -EDOM && !action_rewrite(heal, &task->segment, true)) {
         task->err = 0;
     } else if (!task->err && task->verified.bad) {
-        task->err = mend_shards(heal, &task->segment, &task->segment);
+        task->err = action_rebuild(heal, &task->segment, &task->segment);
     }
 }
 
@@ -125,22 +139,22 @@ static void run_task(void *arg)
     if (task->pass->verify)
         verify_and_mend(task);
     else if (task->action == ACTION_SHARDS)
-        task->err = mend_shards(task->heal, &task->segment, &task->target);
+        task->err = action_rebuild(task->heal, &task->segment, &task->target);
     else
-        task->err = mend_rewrite(task->heal, &task->segment, task->action == ACTION_NARROW);
+        task->err = action_rewrite(task->heal, &task->segment, task->action == ACTION_NARROW);
     give_memory(task->heal, bytes);
 }
 
 /* The segment may have changed since the agenda was made, so it is planned again. */
 static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
 {
-    struct store *store = agenda->heal->store;
+    struct heal *heal = agenda->heal;
     struct meta_segment row;
 
     *task = (struct task){.heal = agenda->heal, .pass = agenda->pass};
-    int err =
-        meta_segment_get(store_lock(store), id, &row); /* A failure sticks, and ends the pass. */
-    store_unlock(store);
+    int err = meta_segment_get(store_lock(heal->store), id,
+                               &row); /* A failure sticks, and ends the pass. */
+    store_unlock(heal->store);
     if (err || segment_from_row(&row, &task->segment))
         return false;
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;
@@ -167,11 +181,11 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
         *checkpoint = true;
     if (task->err)
-        delay_start(agenda->heal, chore_for(agenda->heal->store, &task->segment), task->segment.id);
+        delay_start(agenda->heal, chore_for(agenda->heal, &task->segment), task->segment.id);
     else
         pass->mended += task->action && task->action != ACTION_CHECKPOINT;
     if (!task->err && task->action == ACTION_SHARDS) {
-        struct damage left = damage_of(agenda->heal->store, &task->target);
+        struct damage left = damage_of(agenda->heal->members, &task->target);
         delay_note_helpers(agenda->heal, task->segment.id, left.missing | left.damaged);
     }
 }
@@ -196,22 +210,23 @@ static int run_batch(struct agenda *agenda, const struct item *items, size_t cou
     for (size_t i = 0; i < started; i++)
         settle_task(agenda, &tasks[i], checkpoint);
     /* What has moved frees room for what is still to move. Without room, repair goes on anyway. */
-    if (heal->store->writable && !agenda->pass->only_read)
-        (void)segments_reap(heal->store);
+    if (store_writable(heal->store) && !agenda->pass->only_read)
+        (void)collect_garbage(heal->store);
     engine_give_mover(heal);
     return err;
 }
 
-static bool users_are_busy(const struct store *store)
+static bool users_are_busy(const struct heal *heal)
 {
-    return store->foreground_ms && clock_ms() < store->foreground_ms + FOREGROUND_MS;
+    return store_foreground_ms(heal->store) &&
+           clock_ms() < store_foreground_ms(heal->store) + FOREGROUND_MS;
 }
 
 static size_t batch_size(const struct heal *heal)
 {
     uint64_t rate = heal->options.repair_rate;
 
-    if (users_are_busy(heal->store))
+    if (users_are_busy(heal))
         return 1;
     return rate ? min_u64(1 + rate / (16 * MIB), BATCH_MAX) : BATCH_MAX;
 }
@@ -219,7 +234,6 @@ static size_t batch_size(const struct heal *heal)
 static int work_through(struct agenda *agenda, bool *checkpoint)
 {
     struct heal *heal = agenda->heal;
-    struct store *store = heal->store;
     struct pass *pass = agenda->pass;
     struct member_sets before = agenda->outlook.sets;
     uint64_t done = 0, rate = heal->options.repair_rate, due_ms = clock_ms();
@@ -227,7 +241,7 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
 
     for (size_t at = 0, count; at < agenda->count && !err && !pass->interrupted; at += count) {
         if (pass->verify && !pass->only_read)
-            patience_await_members(store);
+            patience_await_members(heal->members);
         uint64_t began = clock_ms(), paced = heal->paced_bytes;
         count = min_u64(batch_size(heal), agenda->count - at);
         err = run_batch(agenda, agenda->items + at, count, checkpoint);
@@ -236,22 +250,22 @@ static int work_through(struct agenda *agenda, bool *checkpoint)
         if (pass->verify && !err)
             pass->after = agenda->items[at + count - 1].id;
         if (pass->resumable && !err) {
-            store_lock(store);
-            store->scrub_cursor = pass->after;
-            store_unlock(store);
-            store->save_wanted = true;
+            store_lock(heal->store);
+            saver_set_scrub_cursor(heal->saver, pass->after);
+            store_unlock(heal->store);
+            saver_want_save(heal->saver);
         }
 
         /* A slow batch may be made up for, but not with more than a second at full speed. */
         uint64_t now = clock_ms();
         due_ms = max_u64(due_ms, sub_or_0(began, 1000));
         due_ms += rate ? (heal->paced_bytes - paced) * 1000 / rate : 0;
-        uint64_t yield_ms = users_are_busy(store) ? min_u64(3 * (now - began) / 2, 1000) : 0;
+        uint64_t yield_ms = users_are_busy(heal) ? min_u64(3 * (now - began) / 2, 1000) : 0;
         if (!err)
             err = engine_report(heal, pass->progress, pass->phase, done, agenda->bytes);
         if (!err)
             err = engine_rest(heal, max_u64(sub_or_0(due_ms, now), yield_ms));
-        struct member_sets sets = members_sets(store);
+        struct member_sets sets = members_sets(heal->members);
         pass->interrupted =
             !pass->verify && (sets.up != before.up || sets.attaches != before.attaches ||
                               sets.failing != before.failing || sets.draining != before.draining);
@@ -277,7 +291,7 @@ int pass_run(struct heal *heal, struct pass *pass)
         err = work_through(&agenda, &checkpoint);
     }
     free(agenda.items);
-    if (checkpoint && !err && heal->store->writable)
-        pass->checkpointed = !checkpoint_take(heal->store);
+    if (checkpoint && !err && store_writable(heal->store))
+        pass->checkpointed = !checkpoint_take(heal->checkpointer);
     return err;
 }

@@ -3,7 +3,7 @@
 #ifndef FS_HEAL_PASS_H
 #define FS_HEAL_PASS_H
 
-#include "fs/heal/plan.h"
+#include "fs/heal/heal.h"
 
 struct pass {
     unsigned goals;

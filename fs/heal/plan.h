@@ -2,7 +2,11 @@
 #ifndef FS_HEAL_PLAN_H
 #define FS_HEAL_PLAN_H
 
-#include "fs/heal/engine.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+#include "fs/heal/heal.h"
+#include "fs/members/table.h"
+#include "meta/segment.h"
 
 enum {
     GOAL_REPAIR = 1,  /* Rebuild what is bad, and empty the members that are leaving. */
@@ -12,20 +16,20 @@ enum {
 
 /* The members as they are now. Planning a move updates `spare` and `used`. */
 struct outlook {
-    struct store *store;
+    struct heal *heal;
     unsigned goals;
     struct member_sets sets;
     struct store_shape shape;
     uint64_t leaving;
-    int heir[STORE_MAX_NODES]; /* Or -1. */
+    int successor[STORE_MAX_NODES]; /* Or -1. */
     int64_t spare[STORE_MAX_NODES], used[STORE_MAX_NODES];
 };
 
 enum action {
     ACTION_NONE,
-    ACTION_SHARDS,  /* mend_shards, to `target`. */
-    ACTION_NARROW,  /* mend_rewrite, since a leaving member's shard has nowhere to go. */
-    ACTION_RESHAPE, /* mend_rewrite, if there is room. */
+    ACTION_SHARDS,  /* action_rebuild, to `target`. */
+    ACTION_NARROW,  /* action_rewrite, since a leaving member's shard has nowhere to go. */
+    ACTION_RESHAPE, /* action_rewrite, if there is room. */
     ACTION_CHECKPOINT,
 };
 
@@ -41,7 +45,7 @@ enum action plan_segment(struct outlook *outlook, const struct meta_segment *row
                          const struct segment *segment, struct segment *target);
 
 /* Whether the segment has the volume's code and parity, however narrow it is. */
-bool plan_has_code(struct store *store, const struct store_shape *shape,
+bool plan_has_code(struct heal *heal, const struct store_shape *shape,
                    const struct segment *segment);
 
 #endif

@@ -1,18 +1,25 @@
 #include "fs/heal/repair.h"
 
 #include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/inventory.h"
 #include "fs/heal/pass.h"
 #include "fs/heal/plan.h"
-#include "fs/heal/presence.h"
+#include "fs/heal/private.h"
 #include "fs/heal/retire.h"
-#include "fs/heal/scan.h"
 #include "fs/heal/survey.h"
 #include "fs/heal/verify.h"
-#include "fs/store/attach.h"
+#include "fs/journal/journal.h"
+#include "fs/members/change.h"
+#include "fs/members/presence.h"
+#include "fs/members/table.h"
+#include "fs/members/trust.h"
+#include "fs/members/view.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/journal.h"
-#include "fs/store/publish.h"
-#include "fs/store/shape.h"
+#include "fs/store/store.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -25,16 +32,11 @@
 
 int repair_remake(struct heal *heal, unsigned id)
 {
-    struct store *store = heal->store;
+    bool came_up;
 
-    mutex_lock(&store->admin);
-    bool was_down = !(members_sets(store).up & BIT(id));
-    int err = attach_remake(store, id, QUIET_MS);
-    if (!err && was_down && store->members[id].node) {
+    int err = members_remake(heal->members, id, QUIET_MS, &came_up);
+    if (came_up)
         heal->repair_began = true;
-        log_info("rebuilding node %s", node_location(store->members[id].node));
-    }
-    mutex_unlock(&store->admin);
     return err;
 }
 
@@ -54,30 +56,26 @@ int repair_journal(struct heal *heal)
     uint64_t read_bytes = 0;
     unsigned fewest;
 
-    if (!journal_short_files(heal->store, &fewest))
+    if (!journal_short_files(heal->journal, &fewest))
         return 0;
-    int wrote = journal_restore(heal->store, &read_bytes);
+    int wrote = checkpoint_restore_journal(heal->checkpointer, &read_bytes);
     heal->read_bytes += read_bytes;
     if (wrote < 0)
-        wrote = checkpoint_take(heal->store) ? wrote : 1; /* It does without the journal. */
+        wrote = checkpoint_take(heal->checkpointer) ? wrote : 1; /* It does without the journal. */
     return wrote;
 }
 
 static int announce(struct heal *heal)
 {
-    struct member_sets sets = members_sets(heal->store);
+    struct member_sets sets = members_sets(heal->members);
     struct survey survey;
 
     int err = survey_take(heal, &survey, NULL);
     if (err)
         return err;
 
-    /* Known damage is not stored, so a member stays suspect on the nodes until that is mended. */
-    mutex_lock(&heal->store->state);
-    heal->store->suspect &=
-        heal->store->unverified | sets.unverified | survey.bad_members | ~sets.up;
-    mutex_unlock(&heal->store->state);
-    presence_release_emptied(heal, &survey);
+    members_end_suspicion(heal->members, sets.up & ~sets.unverified & ~survey.bad_members);
+    retire_release_emptied(heal, &survey);
 
     /* What lies on silent members is not lost, only slow to come. */
     uint64_t lost = survey.unreadable_rows + (sets.silent ? 0 : survey.doubtful);
@@ -92,8 +90,8 @@ static int announce(struct heal *heal)
                   lost);
         engine_event(heal, HEAL_DATA_LOST, "");
     }
-    if (!survey.bad && !survey.away && !survey.unverified && !survey.on_faulty && !sets.unscanned &&
-        atomic_exchange(&heal->repair_began, false)) {
+    if (!survey.bad && !survey.away && !survey.unverified && !survey.on_faulty &&
+        !sets.needs_inventory && atomic_exchange(&heal->repair_began, false)) {
         log_info("repair is done: all data has its full redundancy again");
         engine_event(heal, HEAL_REPAIR_DONE, "");
     }
@@ -110,13 +108,13 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
 
     for (unsigned round = 0; round < ROUNDS_MAX && !err; round++) {
         struct pass pass = {.goals = goals, .phase = phase, .progress = progress};
-        uint64_t rebuilt = heal->rebuilt_bytes, changes = heal->store->changes;
+        uint64_t rebuilt = heal->rebuilt_bytes, changes = members_counts(heal->members).changes;
 
         delay_review(heal, false);
         err = patient ? repair_remake_all(heal) : 0;
         did |= repair_journal(heal) > 0; /* A failure is logged, and must not hold up the shards. */
         if (!err)
-            err = scan_members(heal, rescan, NULL);
+            err = inventory_take(heal, rescan, NULL);
         if (!err)
             err = pass_run(heal, &pass);
         did |= pass.mended > 0; /* A checkpoint that came out no better would count for ever. */
@@ -127,7 +125,7 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
         /* Whoever deleted those shards may have gone on deleting. */
         rescan = heal->rebuilt_bytes != rebuilt ? UINT64_MAX : 0;
         checkpoints += pass.checkpointed;
-        if (!pass.mended && heal->store->changes == changes &&
+        if (!pass.mended && members_counts(heal->members).changes == changes &&
             (!pass.checkpointed || checkpoints >= CHECKPOINTS_MAX))
             break;
     }
@@ -139,13 +137,13 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
 static int repair_once(struct heal *heal, unsigned goals, const char *phase,
                        const struct heal_progress *progress)
 {
-    engine_look(heal);
+    engine_probe(heal);
     delay_review(heal, true);
-    int err = scan_members(heal, UINT64_MAX, NULL);
+    int err = inventory_take(heal, UINT64_MAX, NULL);
     if (!err)
         err = repair_towards(heal, goals, true, phase, progress);
     for (unsigned i = 0; i < VERIFICATIONS_MAX && err >= 0; i++) {
-        struct member_sets sets = members_sets(heal->store);
+        struct member_sets sets = members_sets(heal->members);
         if (!(sets.unverified & sets.up))
             break;
         err = verify_all(heal, progress);
@@ -155,7 +153,7 @@ static int repair_once(struct heal *heal, unsigned goals, const char *phase,
     if (err >= 0)
         err = store_commit(heal->store);
     if (!err)
-        err = engine_reap(heal);
+        err = engine_collect(heal);
     return err < 0 ? err : 0;
 }
 
@@ -167,11 +165,13 @@ int repair_everything(struct heal *heal, unsigned goals, const char *phase,
 
     heal->commands++;
     for (unsigned round = 0; round < ROUNDS_MAX && again && !err; round++) {
-        uint64_t refused = heal->shards_refused, reaped = heal->store->reaped_shards;
+        uint64_t refused = heal->shards_refused,
+                 reaped = members_counts(heal->members).deleted_shards;
 
         err = repair_once(heal, goals, phase, progress);
         /* A stray goes only once its segment is whole, and others may have lacked its room. */
-        again = heal->shards_refused != refused && heal->store->reaped_shards != reaped;
+        again = heal->shards_refused != refused &&
+                members_counts(heal->members).deleted_shards != reaped;
     }
     heal->commands--;
     return err;
@@ -180,11 +180,9 @@ int repair_everything(struct heal *heal, unsigned goals, const char *phase,
 int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_progress *progress)
 {
     const unsigned goals = GOAL_REPAIR | GOAL_RESHAPE | GOAL_BALANCE;
-    struct store *store = heal->store;
 
-    mutex_lock(&store->state);
-    uint64_t joining = root_members_with(&store->root, MEMBER_JOINING) & store->up;
-    mutex_unlock(&store->state);
+    struct member_sets sets = members_sets(heal->members);
+    uint64_t joining = sets.joining & sets.up;
     if (!joining && !commanded)
         return 0;
     int did = commanded ? repair_everything(heal, goals, "rebalancing", progress)
@@ -192,36 +190,28 @@ int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_p
     if (did || !joining)
         return did;
 
-    mutex_lock(&store->admin);
-    mutex_lock(&store->state);
-    FOR_EACH_BIT (id, joining)
-        store->root.members[id].flags &= ~(unsigned)MEMBER_JOINING;
-    mutex_unlock(&store->state);
-    int err = publish(store);
-    mutex_unlock(&store->admin);
+    int err = members_end_joining(heal->members, joining);
     return err ? err : 1;
 }
 
 static int explain_what_is_left(struct heal *heal, const struct survey *survey)
 {
-    struct store *store = heal->store;
     unsigned fewest;
     uint64_t leaving;
 
     int err = plan_leaving(heal, &leaving);
     if (err)
         return err;
-    mutex_lock(&store->state);
-    struct member_sets sets = members_sets_locked(store);
-    FOR_EACH_BIT (id, sets.all & ~sets.up)
-        if (!store->members[id].released)
-            log_error("node %s cannot be rebuilt in place: %s", store->root.members[id].location,
-                      store->members[id].why);
-    mutex_unlock(&store->state);
+    struct members_view *view = members_describe(heal->members);
+    struct member_sets sets = view->sets;
+    FOR_EACH_BIT (id, sets.all & ~sets.up & ~sets.released)
+        log_error("node %s cannot be rebuilt in place: %s", view->in_slot[id].location,
+                  view->in_slot[id].why_down);
+    members_view_free(view);
 
     if (survey->doubtful || survey->unreadable_rows)
         return log_fail(-EIO, "some data cannot be rebuilt: piggyfs status names the files");
-    if (survey->bad || journal_short_files(store, &fewest))
+    if (survey->bad || journal_short_files(heal->journal, &fewest))
         return log_fail(-EIO,
                         "some shards or journal copies could not be written, though no data is "
                         "lost: make room on the nodes, or replace the one that fails");
@@ -232,12 +222,13 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
     if (survey->on_faulty || survey->unverified || (sets.unverified & sets.up))
         return log_fail(-EIO, "a node keeps failing, and the others have no room for its shards, "
                               "though no data is lost: see piggyfs status, and replace it");
-    if (((sets.unwritable | sets.distrusted) & sets.up) && fewest < shape_journal_copies(store))
+    if (((sets.unwritable | sets.distrusted) & sets.up) &&
+        fewest < members_journal_copies(heal->members))
         return log_fail(-EIO, "too few nodes can be written to hold all copies of the journal, "
                               "though no data is lost: see piggyfs status, and mend or replace "
                               "the one that fails");
     /* Until there is one, the nodes alone could not make the volume file again. */
-    return store->checkpoint_wanted ? checkpoint_take(store) : 0;
+    return checkpoint_is_wanted(heal->checkpointer) ? checkpoint_take(heal->checkpointer) : 0;
 }
 
 int heal_repair(struct heal *heal, const struct heal_progress *progress,

@@ -2,7 +2,7 @@
 #ifndef FS_HEAL_REPAIR_H
 #define FS_HEAL_REPAIR_H
 
-#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
 
 /* Make a blank member again, once it has been still for a moment. -EAGAIN until then. */
 int repair_remake(struct heal *heal, unsigned id);

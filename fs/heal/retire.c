@@ -2,16 +2,19 @@
  * 2. Its files are deleted only once a root without it is confirmed. */
 #include "fs/heal/retire.h"
 
-#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/private.h"
 #include "fs/heal/survey.h"
-#include "fs/store/attach.h"
+#include "fs/journal/journal.h"
+#include "fs/members/change.h"
+#include "fs/members/presence.h"
+#include "fs/members/table.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/enlist.h"
-#include "fs/store/journal.h"
-#include "fs/store/publish.h"
-#include "fs/store/segments.h"
-#include "fs/store/shape.h"
-#include "fs/store/unsealed.h"
+#include "fs/store/collect.h"
+#include "fs/store/parts.h"
+#include "fs/store/store.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -27,68 +30,60 @@ static int find_empty(struct heal *heal, uint64_t *empty)
     return err;
 }
 
-static int take_out(struct store *store, unsigned id)
-{
-    mutex_lock(&store->admin);
-    struct node *node = member_get(store, id).node;
-    mutex_lock(&store->state);
-    struct root_member entry = store->root.members[id];
-    store->root.members[id] = (struct root_member){0};
-    store->up &= ~BIT(id);
-    mutex_unlock(&store->state);
-
-    int err = publish(store);
-    int left = !err && node ? enlist_dismiss(store, node, entry.uuid) : 0;
-    if (left == -EEXIST)
-        log_warn("%s has another node's label, so it is not emptied", entry.location);
-    else if (left)
-        log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
-    int reset = attach_reset(store, id);
-    mutex_unlock(&store->admin);
-    if (!err)
-        log_info("node %s has left the volume", entry.location);
-    free(entry.location);
-    free(entry.mount_point);
-    return err ? err : reset;
-}
-
 /* With `mover` held. Segments that were placed before the drain began may still be on their way. */
-static int retire(struct heal *heal, uint64_t *members)
+static int retire(struct heal *heal, uint64_t *slots)
 {
-    struct store *store = heal->store;
     unsigned fewest;
 
-    store_lock(store);
-    int err = unsealed_flush(store, false);
-    store_unlock(store);
+    store_lock(heal->store);
+    int err = store_seal(heal->store, false);
+    store_unlock(heal->store);
     if (!err)
-        err = checkpoint_take(store);
-    if (!err && (err = segments_reap(store)) > 0)
+        err = checkpoint_take(heal->checkpointer);
+    if (!err && (err = collect_garbage(heal->store)) > 0)
         err = 0;
     if (!err)
-        err = find_empty(heal, members);
+        err = find_empty(heal, slots);
     if (!err)
-        err = store_commit(store);
-    if (journal_short_files(store, &fewest) ||
-        bit_count(members_sets(store).usable) <= shape_of_volume(store).r)
-        *members = 0;
-    FOR_EACH_BIT (id, *members)
+        err = store_commit(heal->store);
+    if (journal_short_files(heal->journal, &fewest) ||
+        bit_count(members_sets(heal->members).usable) <= members_shape(heal->members).r)
+        *slots = 0;
+    FOR_EACH_BIT (id, *slots)
         if (!err)
-            err = take_out(store, id);
+            err = members_take_out(heal->members, id);
     return err;
 }
 
 int retire_drained(struct heal *heal)
 {
-    if (!members_sets(heal->store).draining)
+    if (!members_sets(heal->members).draining)
         return 0;
     engine_take_mover(heal);
-    uint64_t members = members_sets(heal->store).draining;
-    int err = segments_reap(heal->store);
+    uint64_t slots = members_sets(heal->members).draining;
+    int err = collect_garbage(heal->store);
     if (err >= 0)
-        err = find_empty(heal, &members);
-    if (!err && members)
-        err = retire(heal, &members);
+        err = find_empty(heal, &slots);
+    if (!err && slots)
+        err = retire(heal, &slots);
     engine_give_mover(heal);
-    return err ? err : members != 0;
+    return err ? err : slots != 0;
+}
+
+void retire_release_emptied(struct heal *heal, const struct survey *survey)
+{
+    struct member_sets sets = members_sets(heal->members);
+    uint64_t failing = sets.failing & sets.up & ~sets.draining & ~sets.working;
+    unsigned fewest;
+
+    if (!failing || bit_count(sets.usable) <= members_shape(heal->members).r ||
+        journal_short_files(heal->journal, &fewest))
+        return;
+    /* Until the moves are durable, a crash would bring back rows that name those members. */
+    if (store_commit(heal->store))
+        return;
+    FOR_EACH_BIT (id, failing)
+        if (survey->used_bytes[id])
+            failing &= ~BIT(id);
+    members_release(heal->members, failing);
 }

@@ -2,8 +2,10 @@
 #ifndef FS_HEAL_SURVEY_H
 #define FS_HEAL_SURVEY_H
 
-#include "fs/heal/engine.h"
-#include "fs/store/damage.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+#include "fs/heal/heal.h"
+#include "fs/members/damage.h"
 
 struct survey {
     uint64_t segments, live_bytes;
@@ -25,11 +27,11 @@ struct survey {
 int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost);
 
 /* How many more of the segment's shards can go; negative if too many have. */
-int survey_margin(struct store *store, const struct segment *segment, struct damage damage);
+int survey_margin(struct heal *heal, const struct segment *segment, struct damage damage);
 
 /* Whether the volume's data would fit, in that shape, on `members` and a new node of extra_bytes.
  */
-int survey_fits(struct heal *heal, uint64_t members, const struct store_shape *shape,
+int survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
                 uint64_t extra_bytes, bool *fits);
 
 #endif

@@ -4,9 +4,13 @@
 #include "fs/heal/verify.h"
 
 #include "fs/base/clock.h"
-#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/heal/heal.h"
 #include "fs/heal/pass.h"
-#include "fs/store/journal.h"
+#include "fs/heal/private.h"
+#include "fs/members/table.h"
+#include "fs/members/trust.h"
+#include "fs/store/checkpoint.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -17,35 +21,9 @@
 #define PAUSE_DOUBLINGS_MAX 10
 #define ROUNDS_FORGOTTEN_MS (UINT64_C(3) * 3600 * 1000)
 
-void verify_note_failures(struct store *store, uint64_t failures[STORE_MAX_NODES])
-{
-    mutex_lock(&store->state);
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        failures[id] = store->members[id].failures;
-    mutex_unlock(&store->state);
-}
-
-void verify_credit(struct store *store, uint64_t members, const uint64_t failures[STORE_MAX_NODES])
-{
-    mutex_lock(&store->state);
-    FOR_EACH_BIT (id, members & store->unverified & store->up) {
-        struct member *member = &store->members[id];
-
-        if (member->failures != failures[id])
-            continue;
-        if (member->bad_shards > 1)
-            log_warn("node %s had %" PRIu64 " shards that were damaged or could not be read",
-                     node_location(member->node), member->bad_shards);
-        member->bad_shards = 0;
-        store->unverified &= ~BIT(id);
-        store->changes++;
-    }
-    mutex_unlock(&store->state);
-}
-
 static uint64_t due_members(struct heal *heal)
 {
-    struct member_sets sets = members_sets(heal->store);
+    struct member_sets sets = members_sets(heal->members);
 
     return sets.unverified & sets.up;
 }
@@ -59,8 +37,8 @@ static void begin_round(struct heal *heal)
     round->members = due_members(heal);
     round->after = 0;
     round->unread = 0;
-    verify_note_failures(heal->store, round->failures);
-    journal_verify(heal->store);
+    members_note_failures(heal->members, round->failures);
+    checkpoint_verify_journal(heal->checkpointer);
 }
 
 /* With the verification's lock. Go on with the round that is under way, or begin one. */
@@ -83,7 +61,7 @@ static int read_on(struct heal *heal, struct pass *pass)
     if (err || pass->reached_limit)
         return err;
 
-    verify_credit(heal->store, round->members & ~round->unread, round->failures);
+    members_credit_verified(heal->members, round->members & ~round->unread, round->failures);
     round->members = 0;
     round->recent_rounds++;
     round->ended_ms = clock_ms();

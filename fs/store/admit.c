@@ -1,42 +1,34 @@
 /* Letting a change in: memory stays bounded, and no write is accepted that cannot be stored. */
 #include "fs/base/clock.h"
-#include "fs/store/ballast.h"
+#include "fs/base/util.h"
+#include "fs/members/ballast_keep.h"
+#include "fs/members/refresh.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
 #include "fs/store/commit.h"
-#include "fs/store/space.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
+#include "fs/store/store.h"
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
+#include "meta/meta.h"
 
 #include <errno.h>
 
 #define DIRTY_ROWS_MAX 30000
 #define ROW_BYTES (4 * KIB) /* What a change is taken to need beside its data. */
 
-/* Locked. The segment that a writer should wait for, if too many wait to be written. */
-static struct unsealed *backlog(struct store *store)
-{
-    uint64_t sealing = store->unsealed_bytes - (store->open ? store->open->len : 0);
-    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
-    uint64_t segments = store->room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
-    uint64_t limit = min_u64(SEALING_BYTES_MAX, segments * store->segment_bytes);
-    struct unsealed *unsealed;
-
-    limit = min_u64(limit, store->sealing_limit);
-    TAILQ_FOREACH (unsealed, &store->unsealed, link)
-        if (unsealed != store->open && (unsealed->state == UNSEALED_FAILED || sealing > limit))
-            return unsealed;
-    return NULL;
-}
-
 static bool has_room(const struct store *store, size_t bytes)
 {
-    return store->room >= store->unsealed_bytes + bytes + ROW_BYTES;
+    return space_limits(store->members).room >= unsealed_bytes(store->unsealed) + bytes + ROW_BYTES;
 }
 
 /* Ask the disks again, and have those that were full take their ballast if they now can. */
 static bool finds_room(struct store *store, size_t bytes, enum ballast_occasion occasion)
 {
-    space_refresh(store);
-    ballast_keep(store, occasion);
+    space_refresh(store->members);
+    ballast_keep(store->members, occasion);
 
     store_lock(store);
     bool enough = has_room(store, bytes);
@@ -48,8 +40,8 @@ static bool finds_room(struct store *store, size_t bytes, enum ballast_occasion 
 static int make_room(struct store *store, size_t bytes)
 {
     /* While a segment is being written, it counts both as unsealed and as used. */
-    int err = unsealed_flush(store, false);
-    bool stuck = store->commit_err != 0;
+    int err = unsealed_flush(store->unsealed, false);
+    bool stuck = commit_state(store->committer).err != 0;
     store_unlock(store);
     if (err && err != -ENOSPC)
         return err;
@@ -66,7 +58,7 @@ static int make_room(struct store *store, size_t bytes)
     /* The background work may have freed it just before, or a quota have been raised. */
     if (finds_room(store, bytes, BALLAST_WRITER_REFUSED))
         return 0;
-    return members_sets(store).usable ? -ENOSPC : -EIO;
+    return members_sets(store->members).usable ? -ENOSPC : -EIO;
 }
 
 /* Locked, and unlocks. Returns 0 if it is worth looking again. */
@@ -84,14 +76,6 @@ static int commit_first(struct store *store, enum store_intent intent)
     return err;
 }
 
-/* Locked. The open segment may be from before the ballasts got smaller, or the members fewer. */
-static void close_if_uncovered(struct store *store)
-{
-    if (store->open && store->sealing_limit != UINT64_MAX &&
-        store->open->len >= store->segment_bytes)
-        unsealed_seal(store, store->open);
-}
-
 /* Locked. Returns 1 to admit the change; otherwise unlocks, and 0 means look again. */
 static int admit(struct store *store, enum store_intent intent, size_t bytes)
 {
@@ -99,25 +83,26 @@ static int admit(struct store *store, enum store_intent intent, size_t bytes)
     struct unsealed *slow;
     int err = 0;
 
-    if (grows && store->writable) {
-        close_if_uncovered(store);
-        if (!store->cut)
-            (void)unsealed_shed(store); /* A failure sticks, and is met below. */
+    if (grows && members_writable(store->members)) {
+        unsealed_close_if_uncovered(store->unsealed);
+        if (!commit_state(store->committer).has_cut)
+            (void)unsealed_shed(store->unsealed); /* A failure sticks, and is met below. */
     }
-    if (!store->writable) {
+    if (!members_writable(store->members)) {
         err = -EROFS;
-    } else if (meta_failed(store->meta)) {
-        err = volume_meta_result(store, -EIO);
-    } else if (grows && store->volume_disk_full && !commit_take_ballast(store)) {
+    } else if (meta_failed(rows_meta(store->rows))) {
+        err = rows_result(store->rows, -EIO);
+    } else if (grows && saver_disk_is_full(store->saver) && !saver_take_ballast(store->saver)) {
         err = -ENOSPC;
     } else if (grows && !has_room(store, bytes)) {
         return make_room(store, bytes);
-    } else if (meta_dirty_rows(store->meta) > DIRTY_ROWS_MAX || (grows && store->commit_err)) {
+    } else if (meta_dirty_rows(rows_meta(store->rows)) > DIRTY_ROWS_MAX ||
+               (grows && commit_state(store->committer).err)) {
         return commit_first(store, intent);
-    } else if (bytes && (slow = backlog(store))) {
+    } else if (bytes && (slow = unsealed_backlog(store->unsealed))) {
         slow->refs++;
-        unsealed_seal(store, slow);
-        err = unsealed_wait(store, slow);
+        unsealed_seal(store->unsealed, slow);
+        err = unsealed_wait(store->unsealed, slow);
         unsealed_unref(slow);
     } else {
         return 1;
@@ -130,9 +115,9 @@ int store_begin(struct store *store, enum store_intent intent, size_t bytes, str
 {
     int admitted = 0;
 
-    if (bytes && store->writable) {
+    if (bytes && members_writable(store->members)) {
         store->foreground_ms = clock_ms();
-        space_refresh_for(store, bytes);
+        space_refresh_for(store->members, bytes);
     }
     while (!admitted) {
         *meta = store_lock(store);

@@ -1,13 +1,27 @@
 #include "fs/store/checkpoint.h"
 
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
 #include "fs/base/log.h"
+#include "fs/base/map.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/journal/journal.h"
+#include "fs/members/damage.h"
+#include "fs/members/place.h"
+#include "fs/members/publish.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+#include "fs/segment/encode.h"
+#include "fs/segment/fetch.h"
+#include "fs/segment/segment.h"
+#include "fs/store/catalog.h"
 #include "fs/store/commit.h"
-#include "fs/store/damage.h"
-#include "fs/store/fetch.h"
-#include "fs/store/journal.h"
-#include "fs/store/place.h"
-#include "fs/store/publish.h"
-#include "fs/store/segments.h"
+#include "fs/store/rows.h"
+#include "meta/image.h"
+#include "meta/meta.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -15,8 +29,83 @@
 
 #define IMAGE_SEGMENT_BYTES_MIN (1 * MIB) /* Keeps the root short when shards are. */
 
+struct checkpointer {
+    struct rows *rows;
+    struct members *members;
+    struct segment_io *segments;
+    struct journal *journal;
+    struct catalog *catalog;
+    struct committer *committer;
+
+    /* Held, across their I/O, by whoever takes a checkpoint, sweeps, or copies journal files. */
+    struct mutex lock;
+    _Atomic bool wanted;         /* However short the journal is. */
+    _Atomic bool journal_broken; /* It lacks records, and cannot make the rows again. */
+};
+
+struct checkpointer *checkpoint_new(struct rows *rows, struct members *members,
+                                    struct segment_io *segments, struct journal *journal,
+                                    struct catalog *catalog, struct committer *committer)
+{
+    struct checkpointer *checkpointer = mem_zalloc(1, sizeof *checkpointer);
+
+    checkpointer->rows = rows;
+    checkpointer->members = members;
+    checkpointer->segments = segments;
+    checkpointer->journal = journal;
+    checkpointer->catalog = catalog;
+    checkpointer->committer = committer;
+    mutex_init(&checkpointer->lock, LOCK_CHECKPOINT);
+    return checkpointer;
+}
+
+void checkpoint_free(struct checkpointer *checkpointer)
+{
+    free(checkpointer);
+}
+
+void checkpoint_want(struct checkpointer *checkpointer)
+{
+    checkpointer->wanted = true;
+}
+
+bool checkpoint_is_wanted(const struct checkpointer *checkpointer)
+{
+    return checkpointer->wanted;
+}
+
+void checkpoint_note_broken_journal(struct checkpointer *checkpointer)
+{
+    checkpointer->journal_broken = true;
+}
+
+bool checkpoint_journal_is_broken(const struct checkpointer *checkpointer)
+{
+    return checkpointer->journal_broken;
+}
+
+int checkpoint_restore_journal(struct checkpointer *checkpointer, uint64_t *read_bytes)
+{
+    struct journal_report report = {0};
+
+    mutex_lock(&checkpointer->lock);
+    int result = journal_restore(checkpointer->journal, &report);
+    if (report.needs_checkpoint)
+        checkpointer->wanted = true;
+    mutex_unlock(&checkpointer->lock);
+    *read_bytes += report.read_bytes;
+    return result;
+}
+
+void checkpoint_verify_journal(struct checkpointer *checkpointer)
+{
+    mutex_lock(&checkpointer->lock);
+    journal_verify(checkpointer->journal);
+    mutex_unlock(&checkpointer->lock);
+}
+
 struct image_out {
-    struct store *store;
+    struct checkpointer *checkpointer;
     struct buf *buf;
     size_t len, capacity;
     struct segment *segments;
@@ -25,13 +114,13 @@ struct image_out {
 
 static int write_segment(struct image_out *out)
 {
-    struct store *store = out->store;
+    struct checkpointer *checkpointer = out->checkpointer;
     struct written written;
 
-    store_lock(store);
-    uint64_t id = segments_new_id(store);
-    store_unlock(store);
-    int err = segments_write(store, id, out->buf, out->len, PLACE_ANYHOW, &written);
+    rows_lock(checkpointer->rows);
+    uint64_t id = catalog_new_id(checkpointer->catalog);
+    rows_unlock(checkpointer->rows);
+    int err = catalog_write(checkpointer->catalog, id, out->buf, out->len, PLACE_ANYHOW, &written);
     buf_unref(out->buf);
     out->buf = NULL;
     out->len = 0;
@@ -40,9 +129,9 @@ static int write_segment(struct image_out *out)
 
     out->segments = mem_grow(out->segments, out->count, sizeof written.segment);
     out->segments[out->count++] = written.segment;
-    store_lock(store);
-    err = segments_install(store, &written, META_SEGMENT_CHECKPOINT);
-    store_unlock(store);
+    rows_lock(checkpointer->rows);
+    err = catalog_install(checkpointer->catalog, &written, META_SEGMENT_CHECKPOINT);
+    rows_unlock(checkpointer->rows);
     return err;
 }
 
@@ -80,66 +169,47 @@ static int find_unpinned(void *arg, const struct meta_segment *row)
     return 0;
 }
 
-/* With checkpoint_lock held. */
-static int sweep(struct store *store, uint64_t members)
+static int sweep(struct checkpointer *checkpointer, uint64_t slots)
 {
     struct unpinned found = {0};
+    uint64_t seq;
 
-    mutex_lock(&store->state);
-    bool confirmed = store->root_confirmed;
-    uint64_t seq = store->root.checkpoint_seq;
-    for (size_t i = 0; i < store->root.checkpoint_count; i++)
-        map_set(&found.pinned, store->root.checkpoint[i].id, 1);
-    mutex_unlock(&store->state);
+    assert_held(&checkpointer->lock);
+    bool confirmed = members_get_checkpoint(checkpointer->members, &found.pinned, &seq);
 
     int err = 0;
     if (confirmed) {
-        err = meta_segments_of_kind(store_lock(store), META_SEGMENT_CHECKPOINT, find_unpinned,
-                                    &found);
-        err = volume_meta_result(store, err);
+        err = meta_segments_of_kind(rows_lock(checkpointer->rows), META_SEGMENT_CHECKPOINT,
+                                    find_unpinned, &found);
+        err = rows_result(checkpointer->rows, err);
         for (size_t i = 0; i < found.count && !err; i++)
-            err = segments_delete(store, found.ids[i]);
-        store_unlock(store);
-        journal_trim(store, seq, members);
+            err = catalog_delete(checkpointer->catalog, found.ids[i]);
+        rows_unlock(checkpointer->rows);
+        journal_trim(checkpointer->journal, seq, slots);
     }
     map_clear(&found.pinned);
     free(found.ids);
     return err;
 }
 
-int checkpoint_sweep(struct store *store, uint64_t members)
+int checkpoint_sweep(struct checkpointer *checkpointer, uint64_t slots)
 {
-    mutex_lock(&store->checkpoint_lock);
-    int err = sweep(store, members);
-    mutex_unlock(&store->checkpoint_lock);
+    mutex_lock(&checkpointer->lock);
+    int err = sweep(checkpointer, slots);
+    mutex_unlock(&checkpointer->lock);
     return err;
 }
 
-static int publish_image(struct store *store, uint64_t seq, struct image_out *out)
+int checkpoint_take(struct checkpointer *checkpointer)
 {
-    mutex_lock(&store->admin);
-    mutex_lock(&store->state);
-    free(store->root.checkpoint);
-    store->root.checkpoint = out->segments;
-    store->root.checkpoint_count = out->count;
-    store->root.checkpoint_seq = seq;
-    store->root_confirmed = false;
-    mutex_unlock(&store->state);
-    out->segments = NULL;
-    int err = publish(store);
-    mutex_unlock(&store->admin);
-    return err;
-}
-
-int checkpoint_take(struct store *store)
-{
-    struct image_out out = {store,
-                            .capacity = max_u64(store->segment_bytes, IMAGE_SEGMENT_BYTES_MIN)};
+    struct image_out out = {checkpointer,
+                            .capacity = max_u64(space_limits(checkpointer->members).segment_bytes,
+                                                IMAGE_SEGMENT_BYTES_MIN)};
     struct meta_image *image;
     uint64_t seq;
 
-    mutex_lock(&store->checkpoint_lock);
-    int err = commit_for_checkpoint(store, &seq, &image);
+    mutex_lock(&checkpointer->lock);
+    int err = commit_for_checkpoint(checkpointer->committer, &seq, &image);
     if (!err) {
         err = meta_image_write(image, take_image_bytes, &out);
         meta_image_close(image);
@@ -147,50 +217,55 @@ int checkpoint_take(struct store *store)
     if (!err && out.len)
         err = write_segment(&out);
     if (!err)
-        err = store_commit(store);
+        err = commit_run(checkpointer->committer);
+    if (!err) {
+        err = members_publish_checkpoint(checkpointer->members, seq, out.segments, out.count);
+        out.segments = NULL;
+    }
+    int swept = sweep(checkpointer, members_sets(checkpointer->members).up);
     if (!err)
-        err = publish_image(store, seq, &out);
-    int swept = sweep(store, members_sets(store).up);
-    if (!err)
-        store->checkpoint_wanted = store->journal_broken = false;
-    mutex_unlock(&store->checkpoint_lock);
+        checkpointer->wanted = checkpointer->journal_broken = false;
+    mutex_unlock(&checkpointer->lock);
 
     buf_unref(out.buf);
     free(out.segments);
     if (err == -EUCLEAN)
-        return log_fail(err, "%s is damaged: unmount, and run piggyfs fsck -y", store->path);
+        return log_fail(err, "%s is damaged: unmount, and run piggyfs fsck -y",
+                        rows_path(checkpointer->rows));
     return err ? log_errno(err, "cannot write a checkpoint, so the journal is kept") : swept;
 }
 
-bool checkpoint_due(struct store *store)
+bool checkpoint_due(struct checkpointer *checkpointer)
 {
-    return store->writable &&
-           (store->checkpoint_wanted || store->journal.bytes > store->journal_limit ||
-            store->journal.file_count > JOURNAL_FILES_MAX);
+    return members_writable(checkpointer->members) &&
+           (checkpointer->wanted ||
+            journal_bytes(checkpointer->journal) >
+                space_limits(checkpointer->members).journal_limit ||
+            journal_file_count(checkpointer->journal) > JOURNAL_FILES_MAX);
 }
 
 /* A shard may have moved since the root was written. Its name does not say where it is. */
-static void find_moved_shards(struct store *store, struct segment *segment)
+static void find_moved_shards(struct checkpointer *checkpointer, struct segment *segment)
 {
     char name[NODE_NAME_BYTES];
     struct slice block;
 
-    uint64_t lacking = damage_all(damage_of(store, segment));
-    damage_clear(store, segment, UINT64_MAX);
+    uint64_t lacking = damage_all(damage_of(checkpointer->members, segment));
+    damage_clear(checkpointer->members, segment, UINT64_MAX);
     FOR_EACH_BIT (index, lacking) {
         shard_name(shard_id_of(segment, index), name);
-        FOR_EACH_BIT (id, members_sets(store).up & ~BIT(segment->node[index])) {
-            struct node *node = member_get(store, id).node;
+        FOR_EACH_BIT (id, members_sets(checkpointer->members).up & ~BIT(segment->slot[index])) {
+            struct node *node = member_get(checkpointer->members, id).node;
             if (!node || node_load(node, name, BLOCK_BYTES, &block))
                 continue;
             buf_unref(block.buf);
-            segment->node[index] = (uint8_t)id;
+            segment->slot[index] = (uint8_t)id;
         }
     }
 }
 
 struct image_in {
-    struct store *store;
+    struct checkpointer *checkpointer;
     size_t next;
     struct buf *buf;
     struct reader left;
@@ -199,21 +274,24 @@ struct image_in {
 
 static int read_next_segment(struct image_in *in)
 {
-    struct store *store = in->store;
+    struct checkpointer *checkpointer = in->checkpointer;
 
-    if (in->next == store->root.checkpoint_count)
+    if (in->next == members_root(checkpointer->members)->checkpoint_count)
         return -EBADMSG;
-    struct segment segment = store->root.checkpoint[in->next++];
+    struct segment segment = members_root(checkpointer->members)->checkpoint[in->next++];
     buf_unref(in->buf);
     in->buf = buf_new(segment.length);
-    int err = fetch_bytes_to_encode(store, &segment, 0, segment.length, in->buf->data);
+    int err =
+        fetch_bytes_to_encode(checkpointer->segments, &segment, 0, segment.length, in->buf->data);
     if (err) {
-        (void)fetch_whole(store, &segment, low_bits(segment_width(&segment)), &in->shards);
+        (void)fetch_whole(checkpointer->segments, &segment, low_bits(segment_width(&segment)),
+                          &in->shards);
         shards_release(&in->shards); /* That was only to learn which are not where they were. */
-        find_moved_shards(store, &segment);
-        err = fetch_bytes_to_encode(store, &segment, 0, segment.length, in->buf->data);
+        find_moved_shards(checkpointer, &segment);
+        err = fetch_bytes_to_encode(checkpointer->segments, &segment, 0, segment.length,
+                                    in->buf->data);
     }
-    damage_clear(store, &segment, UINT64_MAX); /* Its row may name other members. */
+    damage_clear(checkpointer->members, &segment, UINT64_MAX); /* Its row may name other members. */
     in->left = (struct reader){in->buf->data, err ? 0 : segment.length, false};
     return err;
 }
@@ -232,11 +310,13 @@ static int give_image_bytes(void *arg, void *data, size_t len)
     return 0;
 }
 
-int checkpoint_load(struct store *store, struct meta *meta)
+int checkpoint_load(struct checkpointer *checkpointer, struct meta *meta)
 {
-    struct image_in in = {.store = store};
+    struct image_in in = {.checkpointer = checkpointer};
 
-    int err = store->root.checkpoint_count ? meta_image_load(meta, give_image_bytes, &in) : 0;
+    int err = members_root(checkpointer->members)->checkpoint_count
+                  ? meta_image_load(meta, give_image_bytes, &in)
+                  : 0;
     buf_unref(in.buf);
     if (err && meta_failed(meta))
         return log_fail(err, "cannot load the checkpoint: %s", meta_error(meta));

@@ -5,17 +5,40 @@
 #ifndef FS_STORE_CHECKPOINT_H
 #define FS_STORE_CHECKPOINT_H
 
-#include "fs/store/volume.h"
+#include "fs/journal/journal.h"
+#include "fs/members/table.h"
+#include "fs/segment/segment.h"
+#include "fs/store/catalog.h"
+#include "fs/store/commit.h"
+#include "fs/store/rows.h"
+#include "meta/meta.h"
 
-int checkpoint_take(struct store *store);
+struct checkpointer;
+
+struct checkpointer *checkpoint_new(struct rows *rows, struct members *members,
+                                    struct segment_io *segments, struct journal *journal,
+                                    struct catalog *catalog, struct committer *committer);
+void checkpoint_free(struct checkpointer *checkpointer);
+
+/* These four take no lock. The next checkpoint that succeeds clears both flags. */
+void checkpoint_want(struct checkpointer *checkpointer);
+bool checkpoint_is_wanted(const struct checkpointer *checkpointer);
+void checkpoint_note_broken_journal(struct checkpointer *checkpointer);
+bool checkpoint_journal_is_broken(const struct checkpointer *checkpointer);
+
+/* journal_restore and journal_verify, with sweeps kept out. Adds what was read to *read_bytes. */
+int checkpoint_restore_journal(struct checkpointer *checkpointer, uint64_t *read_bytes);
+void checkpoint_verify_journal(struct checkpointer *checkpointer);
+
+int checkpoint_take(struct checkpointer *checkpointer);
 
 /* Whether the journal has outgrown its limit, or something else calls for a checkpoint. */
-bool checkpoint_due(struct store *store);
+bool checkpoint_due(struct checkpointer *checkpointer);
 
 /* Delete what the confirmed root does without, from `members` for journal files. */
-int checkpoint_sweep(struct store *store, uint64_t members);
+int checkpoint_sweep(struct checkpointer *checkpointer, uint64_t slots);
 
 /* Fill a new volume file from the root's checkpoint, if it has one. */
-int checkpoint_load(struct store *store, struct meta *meta);
+int checkpoint_load(struct checkpointer *checkpointer, struct meta *meta);
 
 #endif

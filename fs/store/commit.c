@@ -13,22 +13,26 @@
  *    that it holds, which leads to the same rows: those of the record before. */
 #include "fs/store/commit.h"
 
-#include "fs/base/clock.h"
+#include "fs/base/bytes.h"
 #include "fs/base/log.h"
-#include "fs/store/frame.h"
-#include "fs/store/journal.h"
-#include "fs/store/sidecar.h"
-#include "fs/store/space.h"
+#include "fs/base/util.h"
+#include "fs/format/record.h"
+#include "fs/journal/journal.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
+#include "meta/image.h"
+#include "meta/meta.h"
 
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
 #define TAIL_BYTES_MAX (1 * MIB)
-#define UNSAVED_BYTES_MAX (1 * MIB)
-#define SAVE_INTERVAL_MS 1000
 
 struct cut_segment {
     struct unsealed *unsealed;
@@ -46,77 +50,52 @@ struct cut {
     struct writer body; /* Of the record, once the data is durable. */
 };
 
-bool commit_take_ballast(struct store *store)
+/* Under the rows' lock. */
+struct committer {
+    struct rows *rows;
+    struct members *members;
+    struct journal *journal;
+    struct unsealed_set *unsealed;
+    struct saver *saver;
+
+    uint64_t cut_seq, durable_seq; /* The last record that was cut, and the last that is durable. */
+    struct cut *cut;               /* A record that is not durable yet. */
+    bool committing;               /* A thread is working on it, and others wait for that one. */
+    int commit_err;                /* Of the last commit. */
+};
+
+struct committer *commit_new(struct rows *rows, struct members *members, struct journal *journal,
+                             struct unsealed_set *unsealed, struct saver *saver)
 {
-    store->has_ballast = sidecar_take_ballast(store->path);
-    if (store->has_ballast)
-        store->volume_disk_full = false;
-    return store->has_ballast;
+    struct committer *committer = mem_zalloc(1, sizeof *committer);
+
+    committer->rows = rows;
+    committer->members = members;
+    committer->journal = journal;
+    committer->unsealed = unsealed;
+    committer->saver = saver;
+    return committer;
 }
 
-static void note_full_disk(struct store *store)
+void commit_start_after(struct committer *committer, uint64_t seq)
 {
-    if (!store->volume_disk_full)
-        log_warn("cannot write %s (%s): the nodes keep everything, but only deleting works until "
-                 "its disk has room",
-                 store->path, meta_error(store->meta));
-    store->volume_disk_full = true;
-    store->has_ballast = false;
-    sidecar_drop_ballast(store->path);
+    rows_lock(committer->rows);
+    committer->cut_seq = committer->durable_seq = seq;
+    rows_unlock(committer->rows);
 }
 
-static void note_size(struct store *store)
+struct commit_state commit_state(struct committer *committer)
 {
-    uint64_t bytes;
-
-    if (meta_size(store->meta, &bytes))
-        return; /* The failure sticks, and the next change reports it. */
-    mutex_lock(&store->state);
-    store->database_bytes = bytes;
-    space_update_locked(store);
-    mutex_unlock(&store->state);
+    rows_assert_locked(committer->rows);
+    return (struct commit_state){.cut_seq = committer->cut_seq,
+                                 .durable_seq = committer->durable_seq,
+                                 .has_cut = committer->cut != NULL,
+                                 .err = committer->commit_err};
 }
 
-/* Locked. `undo` is the cut that is not durable yet, if there is one. */
-static int save(struct store *store, const struct cut *undo, bool clean)
+int commit_save_synced(struct committer *committer, bool clean)
 {
-    /* An empty record leaves nothing to undo, and the rows as they were before it. */
-    uint64_t seq = store->cut_seq - (undo && !undo->changes_len);
-    struct meta_position position = {store->epoch.id, seq, clean};
-    uint8_t cursor[8];
-
-    store->save_wanted = false;
-    mutex_lock(&store->state);
-    struct slice root = root_encode(&store->root);
-    mutex_unlock(&store->state);
-    bytes_store(cursor, store->scrub_cursor, sizeof cursor);
-    struct meta_note_value notes[] = {
-        {META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
-        {META_NOTE_UNDO, undo ? undo->changes : NULL, undo ? undo->changes_len : 0},
-        {META_NOTE_SCRUB, cursor, sizeof cursor},
-    };
-
-    int err = meta_save(store->meta, position, notes, COUNT_OF(notes));
-    if (err == -EAGAIN) {
-        note_full_disk(store);
-        err = meta_save(store->meta, position, notes, COUNT_OF(notes));
-    }
-    buf_unref(root.buf);
-    store->saved_ms = clock_ms();
-    store->undo_saved = undo != NULL;
-    note_size(store);
-    return err == -EAGAIN ? err : volume_meta_result(store, err);
-}
-
-int commit_save_synced(struct store *store, bool clean)
-{
-    int err = save(store, NULL, clean);
-    if (err)
-        return err;
-    err = meta_sync(store->meta);
-    if (err == -EAGAIN)
-        note_full_disk(store);
-    return err == -EAGAIN ? err : volume_meta_result(store, err);
+    return saver_save_synced(committer->saver, committer->cut_seq, clean);
 }
 
 static void release_segments(struct cut *cut)
@@ -130,21 +109,20 @@ static void release_segments(struct cut *cut)
 
 /* Locked, in the same hold as the changes were taken: these are the bytes that their rows may name.
  */
-static void list_segments(struct store *store, struct cut *cut)
+static void list_segments(struct committer *committer, struct cut *cut)
 {
-    struct unsealed *unsealed;
-
     release_segments(cut);
-    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+    for (struct unsealed *unsealed = unsealed_first(committer->unsealed); unsealed;
+         unsealed = unsealed_next(unsealed)) {
         unsealed->refs++;
         cut->segments = mem_grow(cut->segments, cut->count, sizeof *cut->segments);
         cut->segments[cut->count++] = (struct cut_segment){unsealed, unsealed->len};
     }
 }
 
-void commit_discard(struct store *store)
+static void discard_cut(struct committer *committer)
 {
-    struct cut *cut = store->cut;
+    struct cut *cut = committer->cut;
 
     if (!cut)
         return;
@@ -152,37 +130,39 @@ void commit_discard(struct store *store)
     free(cut->body.data);
     free(cut->changes);
     free(cut);
-    store->cut = NULL;
+    committer->cut = NULL;
 }
 
-static bool save_is_due(const struct store *store)
+void commit_free(struct committer *committer)
 {
-    bool waited = clock_ms() - store->saved_ms >= SAVE_INTERVAL_MS;
-
-    /* Each refused save costs a replay of all that is unsaved. */
-    return waited ||
-           (!store->volume_disk_full && meta_unsaved_bytes(store->meta) > UNSAVED_BYTES_MAX);
+    rows_lock(committer->rows);
+    discard_cut(committer);
+    rows_unlock(committer->rows);
+    free(committer);
 }
 
 /* Step 1, locked throughout. With `image`, a cut is made even if the result is an error. */
-static int make_cut(struct store *store, struct meta_image **image)
+static int make_cut(struct committer *committer, struct meta_image **image)
 {
     struct cut *cut = mem_zalloc(1, sizeof *cut);
 
-    int err = volume_meta_result(store, meta_cut(store->meta, &cut->changes, &cut->changes_len));
+    int err = rows_result(committer->rows,
+                          meta_cut(rows_meta(committer->rows), &cut->changes, &cut->changes_len));
     if (err) {
         free(cut);
         return err;
     }
-    store->cut = cut;
-    cut->seq = ++store->cut_seq;
-    list_segments(store, cut);
+    committer->cut = cut;
+    cut->seq = ++committer->cut_seq;
+    list_segments(committer, cut);
 
     /* The journal is the truth, so the record goes on its way even if the file cannot be saved. */
-    int saved = image || save_is_due(store) ? save(store, cut, false) : 0;
+    int saved = 0;
+    if (image || saver_is_due(committer->saver))
+        saved = saver_save_ahead(committer->saver, cut->seq, cut->changes, cut->changes_len);
     if (!image)
         return 0;
-    err = saved ? saved : meta_image_open(store->meta, image);
+    err = saved ? saved : meta_image_open(rows_meta(committer->rows), image);
     cut->for_checkpoint = !err;
     return err == -EAGAIN ? -ENOSPC : err;
 }
@@ -190,27 +170,28 @@ static int make_cut(struct store *store, struct meta_image **image)
 /* Step 1 again, for a cut whose data step failed (4). Locked throughout. Returns 1 if the cut now
  * needs fewer bytes to be written. A segment that was sealed meanwhile needs no place in the list,
  * since the changes now have its row. */
-static int extend_cut(struct store *store, struct cut *cut)
+static int extend_cut(struct committer *committer, struct cut *cut)
 {
-    assert(store->committing && !cut->body.len && !cut->for_checkpoint);
+    assert(committer->committing && !cut->body.len && !cut->for_checkpoint);
 
-    int shed = unsealed_shed(store);
+    int shed = unsealed_shed(committer->unsealed);
     if (shed < 0)
         return shed;
-    int err = unsealed_backdate(store, cut->seq);
-    if (!err && meta_dirty_rows(store->meta))
-        err = meta_cut_more(store->meta, &cut->changes, &cut->changes_len);
+    int err = unsealed_backdate(committer->unsealed, cut->seq);
+    if (!err && meta_dirty_rows(rows_meta(committer->rows)))
+        err = meta_cut_more(rows_meta(committer->rows), &cut->changes, &cut->changes_len);
     if (err)
-        return volume_meta_result(store, err);
-    list_segments(store, cut);
+        return rows_result(committer->rows, err);
+    list_segments(committer, cut);
     return shed;
 }
 
 /* Step 2, locked, but for the waits. */
-static int make_data_durable(struct store *store, struct cut *cut)
+static int make_data_durable(struct committer *committer, struct cut *cut)
 {
     /* Small disks keep little room for the journal, and one record must not use it up. */
-    size_t tails = 0, limit = min_u64(TAIL_BYTES_MAX, store->journal_limit / 4);
+    size_t tails = 0,
+           limit = min_u64(TAIL_BYTES_MAX, space_limits(committer->members).journal_limit / 4);
     int err = 0;
 
     /* Newest first, so that the open segment is the one that stays open. */
@@ -219,7 +200,7 @@ static int make_data_durable(struct store *store, struct cut *cut)
         size_t tail = cut->segments[i].len - cut->segments[i].unsealed->journaled;
         seal[i] = cut->for_checkpoint || tails + tail > limit;
         if (seal[i])
-            unsealed_seal(store, cut->segments[i].unsealed);
+            unsealed_seal(committer->unsealed, cut->segments[i].unsealed);
         else
             tails += tail;
     }
@@ -227,7 +208,7 @@ static int make_data_durable(struct store *store, struct cut *cut)
     for (size_t i = 0; i < cut->count; i++) {
         if (!seal[i])
             continue;
-        int result = unsealed_wait(store, cut->segments[i].unsealed);
+        int result = unsealed_wait(committer->unsealed, cut->segments[i].unsealed);
         if (!err)
             err = result;
     }
@@ -236,9 +217,10 @@ static int make_data_durable(struct store *store, struct cut *cut)
 }
 
 /* Locked. */
-static void build_record(struct store *store, struct cut *cut, struct writer *body)
+static void build_record(struct committer *committer, struct cut *cut, struct writer *body)
 {
-    record_begin(body, store->epoch.id, cut->seq, cut->changes, cut->changes_len);
+    record_begin(body, members_epoch(committer->members).id, cut->seq, cut->changes,
+                 cut->changes_len);
     for (size_t i = 0; i < cut->count; i++) {
         const struct unsealed *unsealed = cut->segments[i].unsealed;
         size_t from = unsealed->journaled, to = cut->segments[i].len;
@@ -250,128 +232,123 @@ static void build_record(struct store *store, struct cut *cut, struct writer *bo
 }
 
 /* Steps 2 and 3. Locked, but for the I/O. */
-static int finish_cut(struct store *store)
+static int finish_cut(struct committer *committer)
 {
-    struct cut *cut = store->cut;
+    struct cut *cut = committer->cut;
 
-    int err = cut->body.len ? 0 : make_data_durable(store, cut);
+    int err = cut->body.len ? 0 : make_data_durable(committer, cut);
     cut->lacks_data = err != 0;
     if (err) {
         cut->for_checkpoint = false; /* That checkpoint is off, and a tail may yet do. */
         return err;
     }
     if (!cut->body.len)
-        build_record(store, cut, &cut->body);
-    store_unlock(store);
-    err = journal_append(store, cut->seq, &cut->body, cut->for_checkpoint);
-    store_lock(store);
+        build_record(committer, cut, &cut->body);
+    unsealed_unlock(committer->unsealed);
+    err = journal_append(committer->journal, cut->seq, &cut->body, cut->for_checkpoint);
+    rows_lock(committer->rows);
     if (err)
         return err;
 
     for (size_t i = 0; i < cut->count; i++)
         cut->segments[i].unsealed->journaled = cut->segments[i].len;
-    store->durable_seq = cut->seq;
-    commit_discard(store);
-    if (store->journal.bytes > store->journal_limit)
-        cond_wake(&store->tick);
+    committer->durable_seq = cut->seq;
+    discard_cut(committer);
+    if (journal_bytes(committer->journal) > space_limits(committer->members).journal_limit)
+        rows_wake_background(committer->rows);
     return 0;
 }
 
 /* finish_cut, for a cut that may have failed before. What does not fit may have been deleted,
  * before the cut or since, and then the cut goes on without it. */
-static int push_cut(struct store *store)
+static int push_cut(struct committer *committer)
 {
-    struct cut *cut = store->cut;
+    struct cut *cut = committer->cut;
 
-    int shed = cut->lacks_data ? extend_cut(store, cut) : 0;
+    int shed = cut->lacks_data ? extend_cut(committer, cut) : 0;
     while (shed >= 0) {
         bool for_checkpoint = cut->for_checkpoint;
-        int err = finish_cut(store);
+        int err = finish_cut(committer);
 
         /* A checkpoint's image is of the cut as it was, so that must hear of the failure. */
         if (!err || !cut->lacks_data || for_checkpoint)
             return err;
-        shed = extend_cut(store, cut);
+        shed = extend_cut(committer, cut);
         if (!shed)
             return err;
     }
     return shed;
 }
 
-static void end_turn(struct store *store, int err)
+static void end_turn(struct committer *committer, int err)
 {
-    if (err && !store->commit_err)
+    if (err && !committer->commit_err)
         log_errno(err, "cannot make changes durable, and will keep trying");
-    if (err == -ENOSPC && !store->commit_err)
+    if (err == -ENOSPC && !committer->commit_err)
         log_warn("delete the files that were written last, or make room on the nodes' disks: until "
                  "then, deleting other files frees nothing");
-    store->commit_err = err;
-    store->committing = false;
-    cond_wake(&store->changed);
+    committer->commit_err = err;
+    committer->committing = false;
+    rows_signal_progress(committer->rows);
 }
 
-int store_commit(struct store *store)
+int commit_run(struct committer *committer)
 {
     int err = 0;
 
-    if (!store->writable)
+    if (!members_writable(committer->members))
         return 0;
-    struct meta *meta = store_lock(store);
+    struct meta *meta = rows_lock(committer->rows);
     if (meta_failed(meta))
-        err = volume_meta_result(store, -EIO);
-    uint64_t wanted = store->cut_seq + (meta_dirty_rows(meta) > 0);
-    while (!err && store->durable_seq < wanted) {
-        if (store->committing) {
-            cond_wait(&store->changed, &store->lock);
+        err = rows_result(committer->rows, -EIO);
+    uint64_t wanted = committer->cut_seq + (meta_dirty_rows(meta) > 0);
+    while (!err && committer->durable_seq < wanted) {
+        if (committer->committing) {
+            rows_wait_for_progress(committer->rows);
             continue;
         }
-        store->committing = true;
-        err = store->cut ? 0 : make_cut(store, NULL);
+        committer->committing = true;
+        err = committer->cut ? 0 : make_cut(committer, NULL);
         if (!err)
-            err = push_cut(store);
-        end_turn(store, err);
+            err = push_cut(committer);
+        end_turn(committer, err);
     }
-    store_unlock(store);
+    unsealed_unlock(committer->unsealed);
     return err;
 }
 
-int commit_for_checkpoint(struct store *store, uint64_t *seq, struct meta_image **image)
+int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct meta_image **image)
 {
     *image = NULL;
-    store_lock(store);
-    while (store->committing)
-        cond_wait(&store->changed, &store->lock);
-    store->committing = true;
-    int err = store->cut ? push_cut(store) : 0;
-    int refused = err ? 0 : make_cut(store, image);
-    *seq = store->cut_seq;
+    rows_lock(committer->rows);
+    while (committer->committing)
+        rows_wait_for_progress(committer->rows);
+    committer->committing = true;
+    int err = committer->cut ? push_cut(committer) : 0;
+    int refused = err ? 0 : make_cut(committer, image);
+    *seq = committer->cut_seq;
     if (!err)
-        err = store->cut ? finish_cut(store) : refused;
-    end_turn(store, err);
-    store_unlock(store);
+        err = committer->cut ? finish_cut(committer) : refused;
+    end_turn(committer, err);
+    unsealed_unlock(committer->unsealed);
 
     if (err && *image)
         meta_image_close(*image);
     return err ? err : refused;
 }
 
-int commit_tick(struct store *store)
+int commit_tick(struct committer *committer)
 {
-    int err = store_commit(store);
+    int err = commit_run(committer);
     if (err)
         return err;
 
-    struct meta *meta = store_lock(store);
-    unsealed_retry(store);
-    bool behind = store->save_wanted || store->undo_saved || meta_unsaved_bytes(meta);
-    if (behind && !store->committing && !store->cut && !meta_dirty_rows(meta))
-        err = save(store, NULL, false);
-    if (!store->volume_file_gone && meta_moved(meta)) {
-        store->volume_file_gone = true;
-        log_warn("the volume file %s was deleted or moved. Nothing is lost, and unmounting writes "
-                 "it again; after a crash, run piggyfs recover",
-                 store->path);
-    }
-    store_unlock(store);
+    struct meta *meta = rows_lock(committer->rows);
+    unsealed_retry(committer->unsealed);
+    if (saver_is_behind(committer->saver) && !committer->committing && !committer->cut &&
+        !meta_dirty_rows(meta))
+        err = saver_save(committer->saver, committer->cut_seq);
+    saver_notice_moved_file(committer->saver);
+    unsealed_unlock(committer->unsealed);
     return err == -EAGAIN ? 0 : err;
 }

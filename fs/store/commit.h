@@ -1,24 +1,46 @@
-/* Making changes durable, and keeping the volume file close behind. */
+/* Making changes durable. commit.c has the steps and the invariants. */
 #ifndef FS_STORE_COMMIT_H
 #define FS_STORE_COMMIT_H
 
-#include "fs/store/volume.h"
+#include "fs/journal/journal.h"
+#include "fs/members/table.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
+#include "fs/store/unsealed.h"
 #include "meta/image.h"
+
+struct committer;
+
+struct committer *commit_new(struct rows *rows, struct members *members, struct journal *journal,
+                             struct unsealed_set *unsealed, struct saver *saver);
+
+/* A record that is not durable yet is forgotten. */
+void commit_free(struct committer *committer);
+
+/* After replay: the rows end with record `seq`, which is durable. */
+void commit_start_after(struct committer *committer, uint64_t seq);
+
+struct commit_state {
+    uint64_t cut_seq, durable_seq; /* The last record that was cut, and the last that is durable. */
+    bool has_cut;                  /* One is cut, and not durable yet. */
+    int err;                       /* Of the last commit. */
+};
+
+/* Locked. */
+struct commit_state commit_state(struct committer *committer);
+
+/* As store_commit. */
+int commit_run(struct committer *committer);
 
 /* Commit so that no segment needs an earlier record, with the record at the start of a journal
  * file, and freeze an image of the rows as of that record. */
-int commit_for_checkpoint(struct store *store, uint64_t *seq, struct meta_image **image);
+int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct meta_image **image);
 
 /* What the timer does: commit, and once all is quiet, save the volume file. */
-int commit_tick(struct store *store);
+int commit_tick(struct committer *committer);
 
 /* Locked, with nothing dirty and no cut. Save the volume file and sync it. -EAGAIN, which has been
  * logged, if its disk refuses. */
-int commit_save_synced(struct store *store, bool clean);
-
-/* Locked. Set room aside on the volume file's disk; false if that is too full. */
-bool commit_take_ballast(struct store *store);
-
-void commit_discard(struct store *store);
+int commit_save_synced(struct committer *committer, bool clean);
 
 #endif

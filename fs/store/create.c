@@ -1,12 +1,19 @@
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
-#include "fs/store/attach.h"
-#include "fs/store/enlist.h"
-#include "fs/store/history.h"
-#include "fs/store/members.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/enlist.h"
+#include "fs/members/history.h"
+#include "fs/members/identify.h"
+#include "fs/members/labels.h"
+#include "fs/members/slips.h"
+#include "fs/store/assemble.h"
 #include "fs/store/open.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
 #include "fs/store/sidecar.h"
-#include "fs/store/slips.h"
+#include "fs/store/store.h"
+#include "fs/store/threads.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -34,27 +41,18 @@ static int check_request(struct store *store, const struct store_shape *shape, u
 
 static int make_nodes(struct store *store, struct root *root)
 {
-    mutex_lock(&store->admin);
-    int err = history_adopt(store, root);
-    FOR_EACH_BIT (id, root_members(&store->root)) {
-        if (!err && (err = attach_remake(store, id, 0)) == -ENODEV)
-            log_error("cannot make node %s: %s", store->root.members[id].location,
-                      store->members[id].why);
-    }
-    mutex_unlock(&store->admin);
-    return err;
+    int err = history_adopt(store->members, root);
+
+    return err ? err : members_label_all(store->members);
 }
 
-static void unmake(struct store *store, const struct recruit *recruits, unsigned count)
+static void unmake(struct store *store, const struct candidate *candidates, unsigned count)
 {
-    volume_stop_threads(store);
-    FOR_EACH_BIT (id, members_sets(store).up)
-        if (enlist_erase(store->members[id].node))
-            log_warn("cannot empty %s again", store->root.members[id].location);
-    meta_close(store->meta);
-    store->meta = NULL;
+    store_stop_threads(store);
+    members_erase_all(store->members);
+    rows_replace_meta(store->rows, NULL);
     sidecar_remove_all(store->path);
-    enlist_remove_directories(recruits, count);
+    enlist_remove_directories(candidates, count);
 }
 
 int store_create(const char *path, const char *const *locations, unsigned count,
@@ -63,37 +61,37 @@ int store_create(const char *path, const char *const *locations, unsigned count,
 {
     struct root root = {.volume = rng_u64(), .shape = *shape, .settled = 1};
     struct store_options writing = *options;
-    struct recruit *recruits = NULL;
+    struct candidate *candidates = NULL;
     struct store *store;
 
     writing.mode = STORE_WRITE;
     root.shard_bytes = shard_bytes ? shard_bytes : STORE_SHARD_BYTES_DEFAULT;
     root_add_epoch(&root, (struct epoch){1, rng_u64(), 1});
-    int err = volume_new(path, &writing, &store);
+    int err = store_new(path, &writing, &store);
     if (!err)
         err = check_request(store, shape, count, root.shard_bytes);
     if (!err)
-        err = enlist_examine(store, locations, count, &recruits);
+        err = enlist_identify(store->members, locations, count, &candidates);
     for (unsigned i = 0; i < count && !err; i++) {
-        err = enlist_check(store, &recruits[i]);
-        enlist_enter(&root, &recruits[i]);
+        err = enlist_check(store->members, &candidates[i]);
+        enlist_enter(&root, &candidates[i]);
     }
     if (!err)
-        err = slips_refuse_inside_node(store, "the volume file", store->path);
+        err = slips_refuse_inside_node(store->members, "the volume file", store->path);
     if (!err)
         err = sidecar_lock(store->path, STORE_WRITE, 0, &store->lock_fd);
     if (!err) {
-        slips_warn_of_volume_file(store, recruits, count);
-        slips_warn_of_nodes(store, recruits, count, -1);
+        slips_warn_of_volume_file(store->members, candidates, count);
+        slips_warn_of_nodes(store->members, candidates, count, -1);
         err = make_nodes(store, &root);
         if (!err)
             err = open_from_root(store, 0);
         if (!err)
             err = store_commit(store);
         if (err)
-            unmake(store, recruits, count);
+            unmake(store, candidates, count);
     }
-    enlist_free(recruits, count);
+    enlist_free(candidates, count);
     root_free(&root);
     if (!err)
         return store_close(store);

@@ -1,22 +1,37 @@
 /* Opening and closing a volume. */
 #include "fs/store/open.h"
 
+#include "fs/base/bytes.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
-#include "fs/store/attach.h"
-#include "fs/store/ballast.h"
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/journal/journal.h"
+#include "fs/members/ballast_keep.h"
+#include "fs/members/history.h"
+#include "fs/members/labels.h"
+#include "fs/members/presence.h"
+#include "fs/members/publish.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/members/view.h"
+#include "fs/node/node.h"
+#include "fs/store/assemble.h"
 #include "fs/store/checkpoint.h"
+#include "fs/store/collect.h"
 #include "fs/store/commit.h"
-#include "fs/store/history.h"
-#include "fs/store/journal.h"
-#include "fs/store/members.h"
-#include "fs/store/publish.h"
+#include "fs/store/private.h"
 #include "fs/store/replay.h"
-#include "fs/store/segments.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
 #include "fs/store/sidecar.h"
+#include "fs/store/store.h"
+#include "fs/store/threads.h"
 #include "fs/store/unsealed.h"
 #include "fs/store/verdict.h"
 #include "meta/changes.h"
+#include "meta/meta.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -82,43 +97,71 @@ static int open_volume_file(struct store *store)
         err = sidecar_lock(store->path, options->mode, options->wait_ms, &store->lock_fd);
     if (err)
         return err;
-    err =
-        meta_open(store->path, options->mode == STORE_WRITE ? META_WRITE : META_READ, &store->meta);
+    struct meta *meta = NULL;
+    err = meta_open(store->path, options->mode == STORE_WRITE ? META_WRITE : META_READ, &meta);
+    rows_replace_meta(store->rows, meta);
     if (!err)
-        err = meta_note(store->meta, META_NOTE_SCRUB, &note, &len);
-    store->scrub_cursor = !err && len == 8 ? bytes_load(note, 8) : 0;
+        err = meta_note(meta, META_NOTE_SCRUB, &note, &len);
+    if (!err && len == 8) {
+        store_lock(store);
+        saver_set_scrub_cursor(store->saver, bytes_load(note, 8));
+        store_unlock(store);
+    }
     free(note);
     if (!err)
-        err = meta_note(store->meta, META_NOTE_ROOT, &note, &len);
+        err = meta_note(meta, META_NOTE_ROOT, &note, &len);
     if (err)
-        return explain(store, store->meta, err);
+        return explain(store, meta, err);
 
     err = root_decode(note, len, &root);
     free(note);
     if (err == -EBADMSG)
         return log_fail(-EUCLEAN, "the list of nodes in %s is damaged: run piggyfs fsck -y",
                         store->path);
-    return err ? explain(store, store->meta, err) : history_adopt(store, &root);
+    return err ? explain(store, meta, err) : history_adopt(store->members, &root);
+}
+
+int store_check_mount_point(struct store *store, const char *dir)
+{
+    if (node_contains(dir, store->path))
+        return log_fail(-EINVAL,
+                        "mounting on %s would hide the volume file: choose another directory", dir);
+    return members_check_mount_point(store->members, dir);
+}
+
+static int refuse_removed_nodes(struct store *store)
+{
+    char *listed[STORE_MAX_NODES];
+    unsigned count = sidecar_load_locations(store->path, listed);
+
+    int err = history_refuse_removed(store->members, listed, count);
+    for (unsigned i = 0; i < count; i++)
+        free(listed[i]);
+    return err;
 }
 
 static bool too_many(const struct store *store, uint64_t members)
 {
-    return bit_count(members) > store->root.shape.r;
+    return bit_count(members) > members_root(store->members)->shape.r;
 }
 
 /* After a crash the members that are away may hold the journal's end, so they get a moment. */
-static int choose_history(struct store *store, uint64_t may_lose, uint32_t *last_counter)
+static int choose_history(struct store *store, uint64_t may_lose)
 {
     uint64_t deadline = clock_ms() + min_u64(store->options.wait_ms, LATE_DISKS_MS);
     struct meta_position position = {0};
 
-    if (store->meta && meta_position(store->meta, &position))
-        return explain(store, store->meta, -EUCLEAN);
+    if (rows_meta_while_alone(store->rows) &&
+        meta_position(rows_meta_while_alone(store->rows), &position))
+        return explain(store, rows_meta_while_alone(store->rows), -EUCLEAN);
     for (;;) {
-        int err = history_choose(store, may_lose, last_counter);
-        struct member_sets sets = members_sets(store);
+        int err = history_choose(store->members, may_lose,
+                                 rows_meta_while_alone(store->rows) != NULL, &store->history);
+        if (!err && rows_meta_while_alone(store->rows))
+            err = refuse_removed_nodes(store);
+        struct member_sets sets = members_sets(store->members);
         if (err || position.clean || store->options.mode != STORE_WRITE ||
-            !too_many(store, sets.all & ~sets.up & ~store->recovery.out_of_reach) ||
+            !too_many(store, sets.all & ~sets.up & ~members_out_of_reach(store->members)) ||
             clock_ms() >= deadline)
             return err;
         clock_sleep_ms(250);
@@ -132,90 +175,88 @@ static int copy_journal(struct store *store, const struct replay *replay)
 
     /* Later records will depend on the last one, which may be on one member only. */
     if (!replay->known_end) {
-        journal_rewrite_last(store);
-        last = journal_restore_last(store);
+        journal_rewrite_last(store->journal);
+        struct journal_report report = {0};
+        last = journal_restore_last(store->journal, &report);
+        if (report.needs_checkpoint)
+            checkpoint_want(store->checkpointer);
     }
-    int err = journal_restore(store, &ignored);
+    int err = checkpoint_restore_journal(store->checkpointer, &ignored);
 
     /* The earlier ones had all their copies once, and lack only those on members that are lost.
      * That does not stop a mounted volume either, and only deleting can make room for them. */
     if (err == -ENOSPC && !last) {
         log_warn("the nodes of %s are too full for all copies of its journal: delete some files",
                  store->path);
-        store->checkpoint_wanted = true;
+        checkpoint_want(store->checkpointer);
         return 0;
     }
     return err;
 }
 
-static int start_writing(struct store *store, const struct replay *replay, uint32_t counter)
+static int start_writing(struct store *store, const struct replay *replay)
 {
-    mutex_lock(&store->admin);
-    FOR_EACH_BIT (id, members_sets(store).up) {
-        if (!store->members[id].unlabelled)
-            continue;
-        if (attach_relabel(store, id))
-            member_mark_down(store, member_get(store, id), "its label cannot be written");
-        else
-            store->mended_at_open++;
-    }
-    mutex_unlock(&store->admin);
+    uint32_t counter =
+        (uint32_t)max_u64(store->history.last_counter, store->recovery.last_counter) + 1;
+
+    store->labels_fixed = members_fix_missing_labels(store->members);
 
     int err = copy_journal(store, replay);
     if (err < 0 && !replay->journal_broken)
         return log_errno(err, "cannot copy the journal to enough nodes");
-    err = history_start_epoch(store, counter, replay->seq);
+    err = history_start_epoch(store->members, counter, replay->seq);
+    /* Only a checkpoint lets the root forget its oldest epochs. */
+    if (members_root(store->members)->epoch_count > ROOT_EPOCHS_KEPT)
+        checkpoint_want(store->checkpointer);
     if (err)
         return err;
 
     store_lock(store);
-    store->volume_disk_full = false;
-    (void)commit_take_ballast(store); /* Without it we only cope worse with a full disk. */
-    err = commit_save_synced(store, false);
+    (void)saver_take_ballast(store->saver); /* Without it we only cope worse with a full disk. */
+    err = commit_save_synced(store->committer, false);
     store_unlock(store);
     return err == -EAGAIN ? 0 : err;
 }
 
 static int tidy_up(struct store *store, const struct replay *replay)
 {
-    struct unsealed *unsealed;
     struct meta *meta = store_lock(store);
 
     int err = replay->seq ? 0 : meta_seed(meta, getuid(), getgid(), clock_wall());
-    err = volume_meta_result(store, err);
-    TAILQ_FOREACH (unsealed, &store->unsealed, link)
-        unsealed_seal(store, unsealed);
+    err = rows_result(store->rows, err);
+    for (struct unsealed *unsealed = unsealed_first(store->unsealed); unsealed;
+         unsealed = unsealed_next(unsealed))
+        unsealed_seal(store->unsealed, unsealed);
     store_unlock(store);
     if (!err)
-        err = checkpoint_sweep(store, members_sets(store).up);
+        err = checkpoint_sweep(store->checkpointer, members_sets(store->members).up);
     if (err)
         return err;
 
     /* If this fails it is tried again, and until then the volume file is the only whole copy. */
-    store->checkpoint_wanted |= replay->journal_broken || replay->loses;
-    if (store->checkpoint_wanted)
-        (void)checkpoint_take(store);
-    ballast_keep(store, BALLAST_ROUTINE);
-    return volume_start_threads(store);
+    if (replay->journal_broken || replay->loses)
+        checkpoint_want(store->checkpointer);
+    if (checkpoint_is_wanted(store->checkpointer))
+        (void)checkpoint_take(store->checkpointer);
+    ballast_keep(store->members, BALLAST_ROUTINE);
+    return store_start_threads(store);
 }
 
 int open_from_root(struct store *store, uint64_t may_lose)
 {
     struct replay replay = {0};
-    uint32_t last_counter = 0;
     bool writes = false;
 
-    int err = choose_history(store, may_lose, &last_counter);
-    store->epoch = *root_tip(&store->root);
+    int err = choose_history(store, may_lose);
     if (!err && store->options.mount_point)
         err = store_check_mount_point(store, store->options.mount_point);
     if (!err)
         err = replay_run(store, &replay);
-    store->cut_seq = store->durable_seq = replay.seq;
+    commit_start_after(store->committer, replay.seq);
     if (!err)
         err = verdict_reach(store, &replay, &writes);
     if (!err && writes)
-        err = start_writing(store, &replay, last_counter + 1);
+        err = start_writing(store, &replay);
     if (writes && replay.seq && (err == -ENOSPC || err == -EROFS)) {
         if (err == -ENOSPC)
             verdict_read_only(store, "its nodes are too full to start writing. Make room on their "
@@ -226,7 +267,7 @@ int open_from_root(struct store *store, uint64_t may_lose)
         writes = false;
         err = 0;
     }
-    store->opening = false;
+    members_end_opening(store->members);
     if (!err)
         err = replay_finish(store, &replay);
     free(replay.seals);
@@ -235,24 +276,25 @@ int open_from_root(struct store *store, uint64_t may_lose)
 
 static void tell_who_is_away(struct store *store)
 {
-    mutex_lock(&store->state);
-    FOR_EACH_BIT (id, root_members(&store->root) & ~store->up)
-        log_warn("node %s is away (%s): see piggyfs status", store->root.members[id].location,
-                 store->members[id].why);
-    mutex_unlock(&store->state);
+    struct members_view *view = members_describe(store->members);
+
+    FOR_EACH_BIT (slot, view->sets.all & ~view->sets.up)
+        log_warn("node %s is away (%s): see piggyfs status", view->in_slot[slot].location,
+                 view->in_slot[slot].why_down);
+    members_view_free(view);
 }
 
 int store_open(const char *path, const struct store_options *options, struct store **out)
 {
     struct store *store;
 
-    int err = volume_new(path, options, &store);
+    int err = store_new(path, options, &store);
     if (!err)
         err = open_volume_file(store);
     /* A file system that has stopped writing after an error may not tell so until it is tried. */
     if (err == -EROFS && store->options.mode == STORE_WRITE) {
         store_abandon(store);
-        err = volume_new(path, options, &store);
+        err = store_new(path, options, &store);
         store->volume_disk_read_only = true;
         if (!err)
             err = open_volume_file(store);
@@ -272,11 +314,10 @@ int store_open(const char *path, const struct store_options *options, struct sto
  */
 static bool journal_is_long(struct store *store)
 {
-    mutex_lock(&store->state);
-    uint64_t limit = max_u64(RESTING_JOURNAL_BYTES, store->database_bytes / 32);
-    mutex_unlock(&store->state);
-    return checkpoint_due(store) || store->journal.bytes > limit ||
-           store->journal.file_count > RESTING_JOURNAL_FILES;
+    uint64_t limit = max_u64(RESTING_JOURNAL_BYTES, space_database_bytes(store->members) / 32);
+
+    return checkpoint_due(store->checkpointer) || journal_bytes(store->journal) > limit ||
+           journal_file_count(store->journal) > RESTING_JOURNAL_FILES;
 }
 
 static int write_volume_file_again(struct store *store)
@@ -284,12 +325,11 @@ static int write_volume_file_again(struct store *store)
     char *copy = mem_printf("%s" SIDECAR_NEW, store->path);
 
     int err = sidecar_remove_database(store->path, SIDECAR_NEW);
-    if (!err && (err = meta_copy_to(store->meta, copy)))
+    if (!err && (err = meta_copy_to(rows_meta_while_alone(store->rows), copy)))
         log_error("cannot write %s again (%s): run piggyfs recover", store->path,
-                  meta_error(store->meta));
+                  meta_error(rows_meta_while_alone(store->rows)));
     free(copy);
-    meta_close(store->meta);
-    store->meta = NULL;
+    rows_replace_meta(store->rows, NULL);
     if (!err)
         sidecar_pass_on_owner(store->path, store->lock_fd);
     return err ? err : sidecar_swap_in(store->path, false);
@@ -299,39 +339,37 @@ static int write_volume_file_again(struct store *store)
  */
 static int finish_writing(struct store *store)
 {
-    volume_stop_threads(store);
+    store_stop_threads(store);
     store_lock(store);
-    (void)unsealed_flush(store, true);
+    (void)unsealed_flush(store->unsealed, true);
     store_unlock(store);
     int err = store_commit_patiently(store);
 
     /* The next opening must know which members have failed. */
-    mutex_lock(&store->admin);
-    publish_if_behind(store);
-    mutex_unlock(&store->admin);
+    members_publish_if_behind(store->members);
     if (err)
         return err;
 
-    (void)segments_reap(store);
+    (void)collect_garbage(store);
     if (journal_is_long(store))
-        (void)checkpoint_take(store);
-    (void)segments_reap(store);
-    ballast_shrink(store);
-    pool_drain(store->sealers);
+        (void)checkpoint_take(store->checkpointer);
+    (void)collect_garbage(store);
+    ballast_shrink(store->members);
+    unsealed_wait_for_sealers(store->unsealed);
     if (store_commit(store))
         return 0;
 
     store_lock(store);
-    int saved = commit_save_synced(store, true);
+    int saved = commit_save_synced(store->committer, true);
     store_unlock(store);
-    if (!saved && meta_moved(store->meta) && access(store->path, F_OK) != 0)
+    if (!saved && meta_moved(rows_meta_while_alone(store->rows)) && access(store->path, F_OK) != 0)
         (void)write_volume_file_again(store);
     return 0;
 }
 
 int store_close(struct store *store)
 {
-    int err = store->writable ? finish_writing(store) : 0;
+    int err = members_writable(store->members) ? finish_writing(store) : 0;
 
     store_abandon(store);
     return err;

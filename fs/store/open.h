@@ -2,7 +2,7 @@
 #ifndef FS_STORE_OPEN_H
 #define FS_STORE_OPEN_H
 
-#include "fs/store/volume.h"
+#include "fs/store/store.h"
 
 /* The store is locked and has a root, and perhaps a volume file. Choose the history, replay it, and
  * start an epoch if the store is to be written. */

@@ -5,11 +5,20 @@
 #include "fs/store/recover.h"
 
 #include "fs/base/log.h"
-#include "fs/store/enlist.h"
-#include "fs/store/history.h"
-#include "fs/store/left_out.h"
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/enlist.h"
+#include "fs/members/history.h"
+#include "fs/members/identify.h"
+#include "fs/members/left_out.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+#include "fs/store/assemble.h"
 #include "fs/store/open.h"
+#include "fs/store/private.h"
 #include "fs/store/sidecar.h"
+#include "fs/store/store.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -31,26 +40,27 @@ struct roll {
 };
 
 /* Any root will do where they have diverged: opening the volume refuses that by name. */
-static int find_newest_root(struct store *store, const struct recruit *given, unsigned count,
+static int find_newest_root(struct store *store, const struct candidate *given, unsigned count,
                             struct root *newest)
 {
-    const struct recruit *first = NULL;
+    const struct candidate *first = NULL;
 
-    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
+    for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
         struct root root = {0};
-        if (recruit->found.kind == FOUND_NEWER)
-            return log_fail(-EPROTONOSUPPORT, "node %s: %s", recruit->location, recruit->found.why);
-        if (recruit->found.kind != FOUND_LABEL)
+        if (candidate->found.kind == FOUND_NEWER)
+            return log_fail(-EPROTONOSUPPORT, "node %s: %s", candidate->location,
+                            candidate->found.why);
+        if (candidate->found.kind != FOUND_LABEL)
             continue;
-        first = first ? first : recruit;
-        if (recruit->found.label.volume != first->found.label.volume)
+        first = first ? first : candidate;
+        if (candidate->found.label.volume != first->found.label.volume)
             return log_fail(-EINVAL, "%s and %s are nodes of different volumes: give only one's",
-                            first->location, recruit->location);
-        int err = left_out_load_root(store, recruit->location, &root);
+                            first->location, candidate->location);
+        int err = left_out_load_root(store->members, candidate->location, &root);
         if (err == -EPROTONOSUPPORT)
             return log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
-                            recruit->location);
-        if (!err && root.volume == recruit->found.label.volume &&
+                            candidate->location);
+        if (!err && root.volume == candidate->found.label.volume &&
             (!newest->volume || root_compare(&root, newest) == ROOT_NEWER)) {
             root_free(newest);
             *newest = root;
@@ -68,10 +78,10 @@ static int find_newest_root(struct store *store, const struct recruit *given, un
 }
 
 /* A member whose old place is taken gets the place that the other has left. */
-static void move_member(struct root *root, unsigned id, const struct recruit *recruit)
+static void move_member(struct root *root, unsigned id, const struct candidate *candidate)
 {
     struct root_member *entry = &root->members[id];
-    int displaced = root_find_location(root, recruit->location);
+    int displaced = root_find_location(root, candidate->location);
 
     if (displaced >= 0) {
         struct root_member other = root->members[displaced];
@@ -81,29 +91,29 @@ static void move_member(struct root *root, unsigned id, const struct recruit *re
         entry->mount_point = other.mount_point;
     } else {
         free(entry->location);
-        entry->location = mem_printf("%s", recruit->location);
+        entry->location = mem_printf("%s", candidate->location);
     }
 }
 
 /* Before any member is moved, while the root has their former paths. */
-static void find_moves(struct store *store, const struct root *root, const struct recruit *given,
+static void find_moves(struct store *store, const struct root *root, const struct candidate *given,
                        unsigned count, struct roll *roll)
 {
     uint64_t seen = 0;
 
-    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
-        int id = recruit->found.kind == FOUND_LABEL
-                     ? root_find_uuid(root, recruit->found.label.uuid)
+    for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
+        int id = candidate->found.kind == FOUND_LABEL
+                     ? root_find_uuid(root, candidate->found.label.uuid)
                      : -1;
         if (id < 0 || (seen & BIT(id)))
             continue;
         seen |= BIT(id);
         const char *former = root->members[id].location;
         assert(former); /* The slot is in use. */
-        if (strcmp(former, recruit->location) == 0)
+        if (strcmp(former, candidate->location) == 0)
             continue;
         roll->moved |= BIT(id);
-        if (left_out_has_label(store, former, recruit->found.label))
+        if (left_out_has_label(store->members, former, candidate->found.label))
             roll->copied |= BIT(id);
     }
 }
@@ -112,38 +122,38 @@ static bool is_stale(struct store *store, const struct root *newest, const char 
 {
     struct root own;
 
-    bool stale = !left_out_load_root(store, location, &own) && !root_is_level_with(&own, newest) &&
-                 root_compare(&own, newest) == ROOT_OLDER;
+    bool stale = !left_out_load_root(store->members, location, &own) &&
+                 !root_is_level_with(&own, newest) && root_compare(&own, newest) == ROOT_OLDER;
     root_free(&own);
     return stale;
 }
 
-static void place_members(struct store *store, struct root *root, const struct recruit *given,
+static void place_members(struct store *store, struct root *root, const struct candidate *given,
                           unsigned count, struct roll *roll)
 {
-    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
-        int id = recruit->found.kind == FOUND_LABEL
-                     ? root_find_uuid(root, recruit->found.label.uuid)
+    for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
+        int id = candidate->found.kind == FOUND_LABEL
+                     ? root_find_uuid(root, candidate->found.label.uuid)
                      : -1;
         if (id >= 0 && !(roll->found & BIT(id))) {
-            move_member(root, (unsigned)id, recruit);
+            move_member(root, (unsigned)id, candidate);
             roll->found |= BIT(id);
-            if (is_stale(store, root, recruit->location))
+            if (is_stale(store, root, candidate->location))
                 roll->stale |= BIT(id);
-        } else if (root_find_location(root, recruit->location) < 0) {
-            log_warn("leaving out %s, which is %s", recruit->location,
+        } else if (root_find_location(root, candidate->location) < 0) {
+            log_warn("leaving out %s, which is %s", candidate->location,
                      id >= 0 ? "a copy of another node" : "no node of this volume");
         }
     }
-    for (const struct recruit *recruit = given; recruit < given + count; recruit++) {
-        int id = root_find_location(root, recruit->location);
+    for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
+        int id = root_find_location(root, candidate->location);
         if (id < 0)
             continue;
         /* Naming a path that an earlier recovery left to the original takes it back. */
         struct root_member *member = &root->members[id];
-        if (root_member_is_ceded(member) && recruit->found.probe.exists) {
+        if (root_member_is_ceded(member) && candidate->found.probe.exists) {
             free(member->mount_point);
-            member->mount_point = mem_printf("%s", recruit->found.probe.mount_point);
+            member->mount_point = mem_printf("%s", candidate->found.probe.mount_point);
         }
         if (!root_member_is_ceded(member))
             member->flags &= ~(unsigned)MEMBER_LEFT_OUT;
@@ -159,7 +169,7 @@ static void look_at_the_rest(struct store *store, const struct root *root, struc
     FOR_EACH_BIT (id, root_members(root) & ~roll->given) {
         const struct root_member *member = &root->members[id];
         if (root_member_is_ceded(member) ||
-            left_out_load_root(store, member->location, &theirs[id]) ||
+            left_out_load_root(store->members, member->location, &theirs[id]) ||
             theirs[id].volume != root->volume)
             continue;
         roll->present |= BIT(id);
@@ -246,7 +256,7 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     uint64_t rest = root_members(root) & ~roll->given, ahead = roll->newer | roll->diverged;
     unsigned in_place = bit_count(roll->found & ~roll->moved);
 
-    store->recovery.out_of_reach = rest;
+    members_set_out_of_reach(store->members, rest);
     bool are_copies = roll->copied && bit_count(roll->copied) >= in_place;
 
     /* With more than r left out, the given nodes may lack any part of the journal. A volume made of
@@ -279,8 +289,8 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
         FOR_EACH_BIT (id, roll->newer)
             log_warn("node %s holds newer changes of the same history, which are kept",
                      root->members[id].location);
-        store->options.mode = STORE_READ;
-        store->recovery.out_of_reach = 0;
+        store_only_read(store);
+        members_set_out_of_reach(store->members, 0);
         return 0;
     }
     FOR_EACH_BIT (id, roll->diverged) {
@@ -294,8 +304,8 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
 }
 
 /* Turn the newest root of the given nodes into that of the recovered volume. */
-static int plan(struct store *store, struct root *root, const struct recruit *given, unsigned count,
-                bool force, struct roll *roll)
+static int plan(struct store *store, struct root *root, const struct candidate *given,
+                unsigned count, bool force, struct roll *roll)
 {
     struct root *theirs = mem_zalloc(STORE_MAX_NODES, sizeof *theirs);
 
@@ -333,7 +343,7 @@ static void give_to_the_nodes_owner(struct store *store, const struct root *root
 /* No epoch was started, so nothing has been given up, and a mount would meet what this has met. */
 static int check_can_be_written(struct store *store)
 {
-    if (!store->salvaged && !store->may_lack_records)
+    if (!store->found.salvaged && !store->may_lack_records)
         return 0;
     return log_fail(-EUCLEAN,
                     "%s has been made, but the nodes that are there lack some of its last changes, "
@@ -345,21 +355,21 @@ static int recover(const char *path, const char *const *locations, unsigned coun
                    bool force, const struct store_options *options)
 {
     struct store_options writing = *options;
-    struct recruit *given = NULL;
+    struct candidate *given = NULL;
     struct root root = {0};
     struct roll roll = {0};
     struct store *store;
 
     writing.mode = STORE_WRITE;
     writing.salvage |= force;
-    int err = volume_new(path, &writing, &store);
+    int err = store_new(path, &writing, &store);
     store->recovery.running = true;
     bool exists = !err && access(store->path, F_OK) == 0;
     if (exists && !replace)
         err = log_fail(-EEXIST, "%s already exists: move it away, or use --force to replace it",
                        store->path);
     if (!err)
-        err = enlist_examine(store, locations, count, &given);
+        err = enlist_identify(store->members, locations, count, &given);
     if (!err)
         err = find_newest_root(store, given, count, &root);
     if (!err)
@@ -369,7 +379,7 @@ static int recover(const char *path, const char *const *locations, unsigned coun
     if (!err && !exists && geteuid() == 0)
         give_to_the_nodes_owner(store, &root, roll.found);
     if (!err)
-        err = history_adopt(store, &root);
+        err = history_adopt(store->members, &root);
     if (!err)
         err = open_from_root(store, ~roll.found);
     if (!err && store->options.mode == STORE_READ)
@@ -392,7 +402,7 @@ int recover_damaged(const char *path, const struct store_options *options)
 {
     char *locations[STORE_MAX_NODES], *canonical;
 
-    int err = volume_canonical_path(path, &canonical);
+    int err = store_canonical_path(path, &canonical);
     if (err)
         return err;
     unsigned count = sidecar_load_locations(canonical, locations);

@@ -1,13 +1,26 @@
 #include "fs/store/replay.h"
-#include "fs/store/frame.h"
 
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
 #include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/frame.h"
+#include "fs/format/layout.h"
+#include "fs/format/record.h"
+#include "fs/format/root.h"
+#include "fs/journal/journal.h"
+#include "fs/members/table.h"
+#include "fs/segment/encode.h"
+#include "fs/store/catalog.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/journal.h"
-#include "fs/store/segments.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
 #include "fs/store/sidecar.h"
+#include "fs/store/store.h"
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
+#include "meta/meta.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -25,23 +38,25 @@ struct progress {
 
 static int damaged(struct store *store)
 {
-    if (meta_host_error(store->meta))
-        return log_fail(meta_host_error(store->meta), "cannot bring %s up to date: %s", store->path,
-                        meta_error(store->meta));
+    if (meta_host_error(rows_meta_while_alone(store->rows)))
+        return log_fail(meta_host_error(rows_meta_while_alone(store->rows)),
+                        "cannot bring %s up to date: %s", store->path,
+                        meta_error(rows_meta_while_alone(store->rows)));
     return log_fail(-EUCLEAN, "cannot bring %s up to date (%s): run piggyfs fsck -y", store->path,
-                    meta_error(store->meta));
+                    meta_error(rows_meta_while_alone(store->rows)));
 }
 
 static int apply(struct store *store, const uint8_t *changes, size_t len, bool invert)
 {
-    if (meta_make_private(store->meta) || meta_apply(store->meta, changes, len, invert))
+    if (meta_make_private(rows_meta_while_alone(store->rows)) ||
+        meta_apply(rows_meta_while_alone(store->rows), changes, len, invert))
         return damaged(store);
     return 0;
 }
 
 static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint64_t seq)
 {
-    struct slice root = root_encode(&store->root);
+    struct slice root = root_encode(members_root(store->members));
     struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
                                       {META_NOTE_UNDO, NULL, 0}};
 
@@ -57,15 +72,15 @@ static int rebuild_volume_file(struct store *store, bool keep, struct meta_posit
     char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
-    *position =
-        (struct meta_position){root_tip(&store->root)->id, store->root.checkpoint_seq, false};
+    *position = (struct meta_position){root_tip(members_root(store->members))->id,
+                                       members_root(store->members)->checkpoint_seq, false};
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err && (err = meta_open(path, META_CREATE, &meta)))
         log_error("cannot make %s: %s", path, meta_error(meta));
     if (!err && in_place)
         sidecar_pass_on_owner(store->path, store->lock_fd);
     if (!err)
-        err = checkpoint_load(store, meta);
+        err = checkpoint_load(store->checkpointer, meta);
     if (!err && (save_at(store, meta, position->epoch, position->seq) || meta_sync(meta)))
         err = log_fail(-EIO, "cannot write %s: %s", path, meta_error(meta));
     free(path);
@@ -76,17 +91,19 @@ static int rebuild_volume_file(struct store *store, bool keep, struct meta_posit
         return err;
     }
 
-    meta_close(store->meta);
-    store->meta = in_place ? NULL : meta;
+    rows_replace_meta(store->rows, in_place ? NULL : meta);
     if (!in_place)
         return 0;
     meta_close(meta);
     /* The list in the lock file must not lead fsck from this file to the former one's nodes. */
-    sidecar_save_locations(store->lock_fd, &store->root);
+    sidecar_save_locations(store->lock_fd, members_root(store->members));
     err = sidecar_swap_in(store->path, keep);
-    if (!err && meta_open(store->path, META_WRITE, &store->meta))
-        err = damaged(store);
-    return err;
+    if (err)
+        return err;
+    meta = NULL;
+    err = meta_open(store->path, META_WRITE, &meta);
+    rows_replace_meta(store->rows, meta);
+    return err ? damaged(store) : 0;
 }
 
 /* Whether the rows, which end with record `seq`, hold any record that is no part of the chosen
@@ -98,7 +115,7 @@ static int find_if_ahead(struct store *store, uint64_t seq, bool *ahead)
     struct root own;
     size_t len = 0;
 
-    if (meta_note(store->meta, META_NOTE_ROOT, &note, &len))
+    if (meta_note(rows_meta_while_alone(store->rows), META_NOTE_ROOT, &note, &len))
         return damaged(store);
     int err = root_decode(note, len, &own);
     free(note);
@@ -111,8 +128,8 @@ static int find_if_ahead(struct store *store, uint64_t seq, bool *ahead)
         if (own.epochs[i].first_seq <= seq)
             writer = &own.epochs[i];
     /* An epoch that the nodes have forgotten lies a thousand openings back. */
-    *ahead = writer && writer->counter >= store->root.epochs[0].counter &&
-             !root_covers(&store->root, writer->id, seq);
+    *ahead = writer && writer->counter >= members_root(store->members)->epochs[0].counter &&
+             !root_covers(members_root(store->members), writer->id, seq);
     root_free(&own);
     return 0;
 }
@@ -130,7 +147,7 @@ static int replace_file_that_is_ahead(struct store *store, struct meta_position 
             store->path);
     log_warn("%s holds changes that its nodes lack, and they are %s", store->path,
              writing ? "being given up" : "not shown");
-    store->file_is_ahead = true;
+    store->found.file_is_ahead = true;
     return rebuild_volume_file(store, true, position);
 }
 
@@ -141,13 +158,14 @@ static int find_start(struct store *store, struct meta_position *position)
     size_t len = 0;
     bool ahead = false;
 
-    if (!store->meta)
+    if (!rows_meta_while_alone(store->rows))
         return rebuild_volume_file(store, true, position);
-    if (meta_position(store->meta, position) || meta_note(store->meta, META_NOTE_UNDO, &undo, &len))
+    if (meta_position(rows_meta_while_alone(store->rows), position) ||
+        meta_note(rows_meta_while_alone(store->rows), META_NOTE_UNDO, &undo, &len))
         return damaged(store);
     if (len)
         position->seq--;
-    bool covered = root_covers(&store->root, position->epoch, position->seq);
+    bool covered = root_covers(members_root(store->members), position->epoch, position->seq);
     int err = covered ? 0 : find_if_ahead(store, position->seq, &ahead);
     if (err) {
         free(undo);
@@ -157,7 +175,7 @@ static int find_start(struct store *store, struct meta_position *position)
         err = replace_file_that_is_ahead(store, position);
     } else if (store->options.from_nodes) {
         err = rebuild_volume_file(store, true, position);
-    } else if (!covered || position->seq + 1 < store->root.checkpoint_seq) {
+    } else if (!covered || position->seq + 1 < members_root(store->members)->checkpoint_seq) {
         log_info("%s is out of date, and is being made again from the nodes", store->path);
         /* The nodes have all that it holds, which may not be so of a file that was kept before. */
         err = rebuild_volume_file(store, !sidecar_has_old(store->path), position);
@@ -173,7 +191,8 @@ static bool row_is_unsealed(struct store *store, uint64_t id)
     struct meta_segment row;
 
     /* A failure sticks, and is reported when replay ends. */
-    return !meta_segment_get(store->meta, id, &row) && row.kind == META_SEGMENT_UNSEALED;
+    return !meta_segment_get(rows_meta_while_alone(store->rows), id, &row) &&
+           row.kind == META_SEGMENT_UNSEALED;
 }
 
 static const struct segment *find_seal(const struct replay *replay, uint64_t id)
@@ -182,26 +201,6 @@ static const struct segment *find_seal(const struct replay *replay, uint64_t id)
         if (replay->seals[i].id == id)
             return &replay->seals[i];
     return NULL;
-}
-
-static void take_tail(struct store *store, const struct record_entry *entry)
-{
-    struct unsealed *unsealed = unsealed_find(store, entry->segment.id);
-    size_t had = unsealed ? unsealed->len : 0, end = entry->start + entry->len;
-
-    if (entry->start > had || end <= had)
-        return;
-    if (!unsealed)
-        unsealed = unsealed_add(store, entry->segment.id, end);
-    if (end > unsealed->capacity) {
-        struct buf *larger = buf_new(unsealed->capacity = 2 * end);
-        memcpy(larger->data, unsealed->buf->data, had);
-        buf_unref(unsealed->buf);
-        unsealed->buf = larger;
-    }
-    memcpy(unsealed->buf->data + entry->start, entry->bytes, entry->len);
-    store->unsealed_bytes += end - had;
-    unsealed->journaled = unsealed->len = end;
 }
 
 static void take_entries(struct store *store, struct replay *result, struct reader entries)
@@ -218,17 +217,17 @@ static void take_entries(struct store *store, struct replay *result, struct read
         if (!row_is_unsealed(store, entry.segment.id) || find_seal(result, entry.segment.id))
             continue;
         if (entry.type == RECORD_TAIL) {
-            take_tail(store, &entry);
+            unsealed_restore_tail(store->unsealed, &entry);
             continue;
         }
         result->seals = mem_resize(result->seals, result->seal_count + 1, sizeof entry.segment);
         result->seals[result->seal_count++] = entry.segment;
     }
-    for (struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed), *next; unsealed;
+    for (struct unsealed *unsealed = unsealed_first(store->unsealed), *next; unsealed;
          unsealed = next) {
-        next = TAILQ_NEXT(unsealed, link);
+        next = unsealed_next(unsealed);
         if (!row_is_unsealed(store, unsealed->id) || find_seal(result, unsealed->id))
-            unsealed_remove(store, unsealed);
+            unsealed_remove(store->unsealed, unsealed);
     }
 }
 
@@ -250,8 +249,8 @@ static int take_record(void *arg, const struct record *record)
         /* The record before this one was durable, or this one would not have been written. A disk
          * that refuses the save only costs memory. */
         if (store->options.mode == STORE_WRITE &&
-            meta_unsaved_bytes(store->meta) > UNSAVED_BYTES_MAX)
-            (void)save_at(store, store->meta, progress->epoch, result->seq);
+            meta_unsaved_bytes(rows_meta_while_alone(store->rows)) > UNSAVED_BYTES_MAX)
+            (void)save_at(store, rows_meta_while_alone(store->rows), progress->epoch, result->seq);
         int err = apply(store, record->changes, record->changes_len, false);
         if (err)
             return err;
@@ -259,7 +258,9 @@ static int take_record(void *arg, const struct record *record)
         result->seq = record->seq;
         result->known_end = false;
     }
+    store_lock(store);
     take_entries(store, result, record->entries);
+    store_unlock(store);
     return 0;
 }
 
@@ -268,15 +269,16 @@ static int check_unsealed(void *arg, const struct meta_segment *row)
 {
     struct progress *progress = arg;
 
-    progress->result->loses |=
-        row->live && progress->result->journal_broken && !unsealed_find(progress->store, row->id) &&
-        !find_seal(progress->result, row->id) && row->born >= progress->store->root.checkpoint_seq;
+    progress->result->loses |= row->live && progress->result->journal_broken &&
+                               !unsealed_find(progress->store->unsealed, row->id) &&
+                               !find_seal(progress->result, row->id) &&
+                               row->born >= members_root(progress->store->members)->checkpoint_seq;
     return 0;
 }
 
 int replay_run(struct store *store, struct replay *out)
 {
-    const struct root *root = &store->root;
+    const struct root *root = members_root(store->members);
     struct meta_position position;
 
     *out = (struct replay){0};
@@ -287,20 +289,20 @@ int replay_run(struct store *store, struct replay *out)
                                 false};
     out->seq = position.seq;
     out->known_end = position.clean && position.epoch == root_tip(root)->id;
-    err = journal_load(store, take_record, &progress, &out->blind);
+    err = journal_load(store->journal, take_record, &progress, &out->blind);
     if (err)
         return err;
 
     uint64_t expected = max_u64(root_tip(root)->first_seq - 1, root->checkpoint_seq);
-    out->blind |= root_members(root) & ~members_sets(store).up;
+    out->blind |= root_members(root) & ~members_sets(store->members).up;
     out->journal_broken |= progress.seen < max_u64(out->seq, expected);
     out->journal_short = progress.seen < out->seq;
     out->loses = progress.stuck || out->seq < expected;
     out->seq = max_u64(out->seq, root->checkpoint_seq);
-    if (meta_segments_of_kind(store->meta, META_SEGMENT_UNSEALED, check_unsealed, &progress) ||
-        meta_failed(store->meta))
-        return damaged(store);
-    return 0;
+    err =
+        meta_segments_of_kind(store_lock(store), META_SEGMENT_UNSEALED, check_unsealed, &progress);
+    store_unlock(store);
+    return err || meta_failed(rows_meta_while_alone(store->rows)) ? damaged(store) : 0;
 }
 
 int replay_finish(struct store *store, struct replay *replay)
@@ -309,10 +311,10 @@ int replay_finish(struct store *store, struct replay *replay)
 
     store_lock(store);
     if (replay->seal_count)
-        err = volume_meta_result(store, meta_make_private(store->meta));
+        err = rows_result(store->rows, meta_make_private(rows_meta_while_alone(store->rows)));
     for (size_t i = 0; i < replay->seal_count && !err; i++) {
         struct written written = {.segment = replay->seals[i]};
-        err = segments_install(store, &written, META_SEGMENT_DATA);
+        err = catalog_install(store->catalog, &written, META_SEGMENT_DATA);
     }
     store_unlock(store);
     free(replay->seals);

@@ -2,7 +2,8 @@
 #ifndef FS_STORE_REPLAY_H
 #define FS_STORE_REPLAY_H
 
-#include "fs/store/volume.h"
+#include "fs/format/layout.h"
+#include "fs/store/store.h"
 
 struct replay {
     uint64_t seq;        /* The last record in the rows. */

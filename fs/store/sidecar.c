@@ -1,7 +1,12 @@
 #include "fs/store/sidecar.h"
 
+#include "fs/base/bytes.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/store/store.h"
 
 #include <errno.h>
 #include <fcntl.h>

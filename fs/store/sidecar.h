@@ -4,7 +4,9 @@
 #ifndef FS_STORE_SIDECAR_H
 #define FS_STORE_SIDECAR_H
 
-#include "fs/store/root.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/store/store.h"
 
 #include <sys/types.h>
 

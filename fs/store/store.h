@@ -6,19 +6,13 @@
 #ifndef FS_STORE_STORE_H
 #define FS_STORE_STORE_H
 
+#include "fs/format/shape.h"
 #include "meta/meta.h"
 
-#define STORE_MAX_NODES 64
-#define STORE_CODE_NAME_BYTES 16
 #define STORE_DEADLINE_MS 8000
 #define STORE_SHARD_BYTES_DEFAULT (UINT64_C(4) << 20)
 
 struct store;
-
-struct store_shape {
-    char code[STORE_CODE_NAME_BYTES];
-    unsigned k, r, alpha;
-};
 
 enum store_mode {
     STORE_WRITE,   /* Starts an epoch. Falls back to STORE_READ if that could void a record. */
@@ -37,10 +31,6 @@ struct store_options {
     /* May be NULL. Opening fails, before it writes anything, if store_check_mount_point would. */
     const char *mount_point;
 };
-
-/* Fill in what the user left out (k or r 0, code "", alpha 0) for `node_count` nodes, spell the
- * code as it is stored, and check that the shape can work. */
-int store_shape_settle(struct store_shape *shape, unsigned node_count);
 
 /* Make a volume of a settled shape. Bad input changes nothing. shard_bytes 0 is the default. */
 int store_create(const char *path, const char *const *locations, unsigned count,
@@ -83,7 +73,13 @@ int store_check_mount_point(struct store *store, const char *dir);
 
 /* Take the lock in order to read rows. */
 struct meta *store_lock(struct store *store);
+
+/* Give it up, and start writing any segment that was closed under it. With inline_work, that I/O is
+ * done before this returns. */
 void store_unlock(struct store *store);
+
+/* Checked in builds with CHECK_LOCKS. */
+void store_assert_locked(struct store *store);
 
 enum store_intent {
     STORE_SHRINK, /* Deletes, or changes rows in place: allowed on a full volume. */

@@ -1,5 +1,11 @@
 /* Telling the owner why a volume does not take changes. */
-#include "fs/store/members.h"
+#include "fs/base/util.h"
+#include "fs/members/table.h"
+#include "fs/store/commit.h"
+#include "fs/store/private.h"
+#include "fs/store/save.h"
+#include "fs/store/store.h"
+#include "fs/store/unsealed.h"
 
 #include <errno.h>
 #include <string.h>
@@ -7,32 +13,27 @@
 /* Locked. The error of a commit or a seal that is still to be made good, or 0. */
 static int pending_error(const struct store *store)
 {
-    const struct unsealed *unsealed;
+    int err = commit_state(store->committer).err;
 
-    if (store->commit_err)
-        return store->commit_err;
-    TAILQ_FOREACH (unsealed, &store->unsealed, link)
-        if (unsealed->err)
-            return unsealed->err;
-    return 0;
+    return err ? err : unsealed_first_error(store->unsealed);
 }
 
 char *store_trouble(struct store *store)
 {
     store_lock(store);
     int err = pending_error(store);
-    bool volume_disk_full = store->volume_disk_full;
+    bool volume_disk_full = saver_disk_is_full(store->saver);
     store_unlock(store);
 
     if (store_read_only_reason(store))
         return mem_printf("it %s read-only, because %s",
                           store->options.mount_point ? "is" : "would be mounted",
                           store_read_only_reason(store));
-    if (!store->writable)
+    if (!members_writable(store->members))
         return mem_printf("%s", "");
-    if (members_too_many_silent(store))
+    if (members_too_many_silent(store->members))
         return mem_printf("too many nodes do not answer, so programs that use it wait for them");
-    if (!members_sets(store).working)
+    if (!members_sets(store->members).working)
         return mem_printf("no node can be written, so nothing can be changed: mend their disks");
     if (err == -ENOSPC)
         return mem_printf("the last changes cannot be made durable (%s): delete the files that "

@@ -1,38 +1,118 @@
 #include "fs/store/unsealed.h"
 
+#include "fs/base/buf.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
-#include "fs/store/place.h"
-#include "fs/store/segments.h"
+#include "fs/base/pool.h"
+#include "fs/base/util.h"
+#include "fs/format/record.h"
+#include "fs/members/place.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/segment/encode.h"
+#include "fs/store/catalog.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "meta/segment.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
+#define SEALERS 3
 #define EXTENTS_AT_ONCE 256
 #define RETRY_MS 10000
 #define LOG_AGAIN_MS 60000
 
-struct unsealed *unsealed_find(struct store *store, uint64_t id)
+/* Under the rows' lock. */
+struct unsealed_set {
+    struct rows *rows;
+    struct members *members;
+    struct catalog *catalog;
+    struct pool *sealers;
+
+    TAILQ_HEAD(, unsealed) list; /* Oldest first. */
+    struct unsealed *open;       /* NULL until the next append. */
+    uint64_t bytes;
+    bool seals_waiting; /* Some are closed, and not yet given to a sealer. */
+    uint64_t seal_retry_ms;
+    _Atomic uint64_t seal_logged_ms;
+};
+
+int unsealed_open(struct rows *rows, struct members *members, struct catalog *catalog,
+                  bool inline_work, struct unsealed_set **out)
 {
-    struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed);
+    struct unsealed_set *set = mem_zalloc(1, sizeof *set);
+
+    *out = set;
+    set->rows = rows;
+    set->members = members;
+    set->catalog = catalog;
+    TAILQ_INIT(&set->list);
+    return pool_open("seal", inline_work ? 0 : SEALERS, &set->sealers);
+}
+
+void unsealed_wait_for_sealers(struct unsealed_set *set)
+{
+    pool_drain(set->sealers);
+}
+
+void unsealed_close(struct unsealed_set *set)
+{
+    pool_close(set->sealers);
+    rows_lock(set->rows);
+    for (struct unsealed *unsealed = unsealed_first(set), *next; unsealed; unsealed = next) {
+        next = unsealed_next(unsealed);
+        unsealed_remove(set, unsealed);
+    }
+    rows_unlock(set->rows);
+    free(set);
+}
+
+struct unsealed *unsealed_first(struct unsealed_set *set)
+{
+    rows_assert_locked(set->rows);
+    return TAILQ_FIRST(&set->list);
+}
+
+struct unsealed *unsealed_next(struct unsealed *unsealed)
+{
+    return TAILQ_NEXT(unsealed, link);
+}
+
+uint64_t unsealed_bytes(struct unsealed_set *set)
+{
+    rows_assert_locked(set->rows);
+    return set->bytes;
+}
+
+const struct unsealed *unsealed_open_segment(struct unsealed_set *set)
+{
+    rows_assert_locked(set->rows);
+    return set->open;
+}
+
+struct unsealed *unsealed_find(struct unsealed_set *set, uint64_t id)
+{
+    struct unsealed *unsealed = TAILQ_FIRST(&set->list);
 
     while (unsealed && unsealed->id != id)
         unsealed = TAILQ_NEXT(unsealed, link);
     return unsealed;
 }
 
-struct unsealed *unsealed_add(struct store *store, uint64_t id, size_t capacity)
+static struct unsealed *add_unsealed(struct unsealed_set *set, uint64_t id, size_t capacity)
 {
     struct unsealed *unsealed = mem_zalloc(1, sizeof *unsealed);
 
-    unsealed->store = store;
+    unsealed->set = set;
     unsealed->id = id;
     unsealed->buf = buf_new(capacity);
     unsealed->capacity = capacity;
     unsealed->state = UNSEALED_FAILED;
     unsealed->refs = 1;
-    TAILQ_INSERT_TAIL(&store->unsealed, unsealed, link);
+    TAILQ_INSERT_TAIL(&set->list, unsealed, link);
     return unsealed;
 }
 
@@ -44,33 +124,33 @@ void unsealed_unref(struct unsealed *unsealed)
     free(unsealed);
 }
 
-void unsealed_remove(struct store *store, struct unsealed *unsealed)
+void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
 {
-    TAILQ_REMOVE(&store->unsealed, unsealed, link);
-    store->unsealed_bytes -= unsealed->len;
+    TAILQ_REMOVE(&set->list, unsealed, link);
+    set->bytes -= unsealed->len;
     unsealed_unref(unsealed);
 }
 
-void unsealed_seal(struct store *store, struct unsealed *unsealed)
+void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed)
 {
-    if (unsealed == store->open)
-        store->open = NULL;
+    if (unsealed == set->open)
+        set->open = NULL;
     if (unsealed->state == UNSEALED_OPEN || unsealed->state == UNSEALED_FAILED) {
         unsealed->state = UNSEALED_CLOSED;
-        store->seals_waiting = true;
+        set->seals_waiting = true;
     }
 }
 
-void unsealed_retry(struct store *store)
+void unsealed_retry(struct unsealed_set *set)
 {
     struct unsealed *unsealed;
 
-    if (clock_ms() < store->seal_retry_ms)
+    if (clock_ms() < set->seal_retry_ms)
         return;
-    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
+    TAILQ_FOREACH (unsealed, &set->list, link) {
         if (unsealed->state == UNSEALED_FAILED) {
-            unsealed_seal(store, unsealed);
-            store->seal_retry_ms = clock_ms() + RETRY_MS;
+            unsealed_seal(set, unsealed);
+            set->seal_retry_ms = clock_ms() + RETRY_MS;
         }
     }
 }
@@ -78,78 +158,72 @@ void unsealed_retry(struct store *store)
 static void write_out(void *arg)
 {
     struct unsealed *unsealed = arg;
-    struct store *store = unsealed->store;
+    struct unsealed_set *set = unsealed->set;
     struct written written;
 
-    int err =
-        segments_write(store, unsealed->id, unsealed->buf, unsealed->len, PLACE_ANYHOW, &written);
-    mutex_lock(&store->lock);
+    int err = catalog_write(set->catalog, unsealed->id, unsealed->buf, unsealed->len, PLACE_ANYHOW,
+                            &written);
+    rows_lock(set->rows);
     if (!err)
-        err = segments_install(store, &written, META_SEGMENT_DATA);
-    if (err && !unsealed->err && log_is_due(&store->seal_logged_ms, LOG_AGAIN_MS))
+        err = catalog_install(set->catalog, &written, META_SEGMENT_DATA);
+    if (err && !unsealed->err && log_is_due(&set->seal_logged_ms, LOG_AGAIN_MS))
         log_errno(err, "cannot write a segment to the nodes, so it stays in memory");
     unsealed->err = err;
     unsealed->state = err ? UNSEALED_FAILED : UNSEALED_DONE;
     if (!err) {
         unsealed->sealed = written.segment;
-        unsealed_remove(store, unsealed);
+        unsealed_remove(set, unsealed);
     }
-    cond_wake(&store->changed);
-    mutex_unlock(&store->lock);
+    rows_signal_progress(set->rows);
+    rows_unlock(set->rows);
 }
 
-struct meta *store_lock(struct store *store)
+void unsealed_unlock(struct unsealed_set *set)
 {
-    mutex_lock(&store->lock);
-    return store->meta;
-}
-
-void store_unlock(struct store *store)
-{
-    while (store->seals_waiting) {
-        struct unsealed *next = TAILQ_FIRST(&store->unsealed);
+    while (set->seals_waiting) {
+        struct unsealed *next = TAILQ_FIRST(&set->list);
         while (next && next->state != UNSEALED_CLOSED)
             next = TAILQ_NEXT(next, link);
-        store->seals_waiting = next != NULL;
+        set->seals_waiting = next != NULL;
         if (!next)
             break;
         next->state = UNSEALED_WRITING;
-        mutex_unlock(&store->lock);
-        pool_run(store->sealers, write_out, next);
-        mutex_lock(&store->lock);
+        rows_unlock(set->rows);
+        pool_run(set->sealers, write_out, next);
+        rows_lock(set->rows);
     }
-    mutex_unlock(&store->lock);
+    rows_unlock(set->rows);
 }
 
-int unsealed_wait(struct store *store, struct unsealed *unsealed)
+int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed)
 {
     while (unsealed->state == UNSEALED_CLOSED || unsealed->state == UNSEALED_WRITING) {
         if (unsealed->state == UNSEALED_WRITING) {
-            cond_wait(&store->changed, &store->lock);
+            rows_wait_for_progress(set->rows);
         } else {
-            store_unlock(store);
-            store_lock(store);
+            unsealed_unlock(set);
+            rows_lock(set->rows);
         }
     }
     return unsealed->state == UNSEALED_DONE ? 0 : unsealed->err;
 }
 
-int unsealed_flush(struct store *store, bool open_too)
+int unsealed_flush(struct unsealed_set *set, bool open_too)
 {
     struct unsealed **held = NULL, *unsealed;
     size_t count = 0;
     int err = 0;
 
-    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
-        if (unsealed == store->open && !open_too)
+    TAILQ_FOREACH (unsealed, &set->list, link) {
+        if (unsealed == set->open && !open_too)
             continue;
-        unsealed_seal(store, unsealed);
+        unsealed_seal(set, unsealed);
         unsealed->refs++;
         held = mem_grow(held, count, sizeof *held);
         held[count++] = unsealed;
     }
     for (size_t i = 0; i < count; i++) {
-        int result = unsealed_wait(store, held[i]);
+        int result = unsealed_wait(set, held[i]);
         err = err ? err : result;
         unsealed_unref(held[i]);
     }
@@ -158,16 +232,17 @@ int unsealed_flush(struct store *store, bool open_too)
 }
 
 /* Where the last byte that an extent points to ends; 0 if none does. */
-static int find_live_end(struct store *store, uint64_t id, uint64_t *end)
+static int find_live_end(struct unsealed_set *set, uint64_t id, uint64_t *end)
 {
     struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
     size_t count = EXTENTS_AT_ONCE;
 
     *end = 0;
     while (count == EXTENTS_AT_ONCE) {
-        int err = meta_segment_extents(store->meta, id, &after, extents, EXTENTS_AT_ONCE, &count);
+        int err = meta_segment_extents(rows_meta(set->rows), id, &after, extents, EXTENTS_AT_ONCE,
+                                       &count);
         if (err)
-            return volume_meta_result(store, err);
+            return rows_result(set->rows, err);
         for (size_t i = 0; i < count; i++) {
             *end = max_u64(*end, extents[i].segment_start + extents[i].length);
             after = extents[i];
@@ -177,18 +252,18 @@ static int find_live_end(struct store *store, uint64_t id, uint64_t *end)
 }
 
 /* Returns 1 if it got shorter, or is gone. */
-static int shed_one(struct store *store, struct unsealed *unsealed)
+static int shed_one(struct unsealed_set *set, struct unsealed *unsealed)
 {
     uint64_t end;
 
-    int err = find_live_end(store, unsealed->id, &end);
+    int err = find_live_end(set, unsealed->id, &end);
     if (err)
         return err;
     if (end == 0) {
-        err = segments_delete(store, unsealed->id);
+        err = catalog_delete(set->catalog, unsealed->id);
         if (err)
             return err;
-        unsealed_remove(store, unsealed);
+        unsealed_remove(set, unsealed);
         return 1;
     }
 
@@ -196,21 +271,21 @@ static int shed_one(struct store *store, struct unsealed *unsealed)
     end = max_u64(end, unsealed->journaled);
     if (end >= unsealed->len)
         return 0;
-    store->unsealed_bytes -= unsealed->len - end;
+    set->bytes -= unsealed->len - end;
     unsealed->len = end;
     return 1;
 }
 
-int unsealed_shed(struct store *store)
+int unsealed_shed(struct unsealed_set *set)
 {
     struct unsealed *next;
     int any = 0;
 
-    for (struct unsealed *unsealed = TAILQ_FIRST(&store->unsealed); unsealed; unsealed = next) {
+    for (struct unsealed *unsealed = TAILQ_FIRST(&set->list); unsealed; unsealed = next) {
         next = TAILQ_NEXT(unsealed, link);
         if (unsealed->state != UNSEALED_FAILED)
             continue;
-        int shed = shed_one(store, unsealed);
+        int shed = shed_one(set, unsealed);
         if (shed < 0)
             return shed;
         if (shed)
@@ -219,50 +294,107 @@ int unsealed_shed(struct store *store)
     return any;
 }
 
-int unsealed_backdate(struct store *store, uint64_t seq)
+int unsealed_backdate(struct unsealed_set *set, uint64_t seq)
 {
     struct unsealed *unsealed;
     struct meta_segment row;
 
-    TAILQ_FOREACH (unsealed, &store->unsealed, link) {
-        int err = meta_segment_get(store->meta, unsealed->id, &row);
+    TAILQ_FOREACH (unsealed, &set->list, link) {
+        int err = meta_segment_get(rows_meta(set->rows), unsealed->id, &row);
         if (!err && row.born > seq) {
             row.born = seq;
-            err = meta_segment_delete(store->meta, row.id);
+            err = meta_segment_delete(rows_meta(set->rows), row.id);
             if (!err)
-                err = meta_segment_insert(store->meta, &row);
+                err = meta_segment_insert(rows_meta(set->rows), &row);
         }
         if (err)
-            return volume_meta_result(store, err);
+            return rows_result(set->rows, err);
     }
     return 0;
 }
 
-static int open_segment(struct store *store)
+static int open_segment(struct unsealed_set *set, uint64_t born)
 {
     struct meta_segment row = {
-        .id = segments_new_id(store), .kind = META_SEGMENT_UNSEALED, .born = store->cut_seq + 1};
+        .id = catalog_new_id(set->catalog), .kind = META_SEGMENT_UNSEALED, .born = born};
 
-    int err = volume_meta_result(store, meta_segment_insert(store->meta, &row));
+    int err = rows_result(set->rows, meta_segment_insert(rows_meta(set->rows), &row));
     if (err)
         return err;
-    store->open = unsealed_add(store, row.id, store->segment_bytes);
-    store->open->state = UNSEALED_OPEN;
+    set->open = add_unsealed(set, row.id, space_limits(set->members).segment_bytes);
+    set->open->state = UNSEALED_OPEN;
     return 0;
 }
 
-int store_append(struct store *store, const void *data, size_t len, struct store_run *out)
+int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, size_t len,
+                    struct store_run *out)
 {
-    int err = store->open ? 0 : open_segment(store);
+    int err = set->open ? 0 : open_segment(set, born);
     if (err)
         return err;
 
-    struct unsealed *open = store->open;
+    struct unsealed *open = set->open;
     *out = (struct store_run){open->id, open->len, min_u64(len, open->capacity - open->len)};
     memcpy(open->buf->data + open->len, data, out->length);
     open->len += out->length;
-    store->unsealed_bytes += out->length;
+    set->bytes += out->length;
     if (open->len == open->capacity)
-        unsealed_seal(store, open);
+        unsealed_seal(set, open);
+    return 0;
+}
+
+/* Locked. The segment that a writer should wait for, if too many wait to be written. */
+struct unsealed *unsealed_backlog(struct unsealed_set *set)
+{
+    uint64_t sealing = set->bytes - (set->open ? set->open->len : 0);
+    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
+    uint64_t segments = space_limits(set->members).room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
+    uint64_t limit =
+        min_u64(SEALING_BYTES_MAX, segments * space_limits(set->members).segment_bytes);
+    struct unsealed *unsealed;
+
+    limit = min_u64(limit, space_limits(set->members).sealing_limit);
+    TAILQ_FOREACH (unsealed, &set->list, link)
+        if (unsealed != set->open && (unsealed->state == UNSEALED_FAILED || sealing > limit))
+            return unsealed;
+    return NULL;
+}
+
+/* Locked. The open segment may be from before the ballasts got smaller, or the members fewer. */
+void unsealed_close_if_uncovered(struct unsealed_set *set)
+{
+    if (set->open && space_limits(set->members).sealing_limit != UINT64_MAX &&
+        set->open->len >= space_limits(set->members).segment_bytes)
+        unsealed_seal(set, set->open);
+}
+
+void unsealed_restore_tail(struct unsealed_set *set, const struct record_entry *entry)
+{
+    struct unsealed *unsealed = unsealed_find(set, entry->segment.id);
+    size_t had = unsealed ? unsealed->len : 0, end = entry->start + entry->len;
+
+    if (entry->start > had || end <= had)
+        return;
+    if (!unsealed)
+        unsealed = add_unsealed(set, entry->segment.id, end);
+    if (end > unsealed->capacity) {
+        struct buf *larger = buf_new(unsealed->capacity = 2 * end);
+        memcpy(larger->data, unsealed->buf->data, had);
+        buf_unref(unsealed->buf);
+        unsealed->buf = larger;
+    }
+    memcpy(unsealed->buf->data + entry->start, entry->bytes, entry->len);
+    set->bytes += end - had;
+    unsealed->journaled = unsealed->len = end;
+}
+
+int unsealed_first_error(struct unsealed_set *set)
+{
+    const struct unsealed *unsealed;
+
+    rows_assert_locked(set->rows);
+    TAILQ_FOREACH (unsealed, &set->list, link)
+        if (unsealed->err)
+            return unsealed->err;
     return 0;
 }

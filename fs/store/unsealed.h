@@ -1,37 +1,93 @@
-/* Segments whose bytes are still in memory: the open one, and those on their way to the nodes. All
- * of these are called locked. */
+/* Segments whose bytes are still in memory: the open one, and those on their way to the nodes.
+ *
+ *   first append    +------+  full, or a commit   +--------+  unsealed_unlock  +---------+
+ *  ---------------->| OPEN |--------------------->| CLOSED |------------------>| WRITING |
+ *                   +------+  has too much of it  +--------+                   +---------+
+ *                                                     ^ tried again               |   |
+ *   replay finds its tails                        +--------+    no room, or EIO   |   | all shards
+ *  ---------------------------------------------->| FAILED |<---------------------+   | are durable
+ *                                                 +--------+                          v
+ *                                all of it was deleted |                          +------+
+ *                                                      v                          | DONE |
+ *                                                    gone                         +------+
+ *
+ * Until DONE its row says "unsealed", reads are served from memory, and what has been committed of
+ * it lies in the journal, as tails. At DONE it leaves the set, and catalog.h goes on from there.
+ *
+ * Unless they say otherwise, these are called with the rows' lock held. */
 #ifndef FS_STORE_UNSEALED_H
 #define FS_STORE_UNSEALED_H
 
-#include "fs/store/volume.h"
+#include "fs/format/record.h"
+#include "fs/members/table.h"
+#include "fs/store/catalog.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
 
-struct unsealed *unsealed_find(struct store *store, uint64_t id);
+struct unsealed_set;
+struct unsealed;
+
+/* These three are called without the lock. With `inline_work` there are no threads. *out is set
+ * even on failure. Closing waits for the seals that have been started, and forgets the rest. */
+int unsealed_open(struct rows *rows, struct members *members, struct catalog *catalog,
+                  bool inline_work, struct unsealed_set **out);
+void unsealed_wait_for_sealers(struct unsealed_set *set);
+void unsealed_close(struct unsealed_set *set);
+
+/* Give up the lock, and have the segments written that were closed under it. With inline_work, that
+ * I/O is done before this returns. */
+void unsealed_unlock(struct unsealed_set *set);
+
+/* Oldest first; NULL after the last. */
+struct unsealed *unsealed_first(struct unsealed_set *set);
+struct unsealed *unsealed_next(struct unsealed *unsealed);
+
+uint64_t unsealed_bytes(struct unsealed_set *set);
+const struct unsealed *unsealed_open_segment(struct unsealed_set *set); /* Or NULL. */
+
+/* As store_append. `born` is the next record's number, in case a segment has to be opened. */
+int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, size_t len,
+                    struct store_run *out);
+
+/* For replay: take in a record's bytes of a segment. It is FAILED until unsealed_seal. */
+void unsealed_restore_tail(struct unsealed_set *set, const struct record_entry *entry);
+
+/* The segment that a writer should wait for, if too many wait to be written; or NULL. */
+struct unsealed *unsealed_backlog(struct unsealed_set *set);
+
+/* Close the open segment if it is longer than the ballasts now have room for. */
+void unsealed_close_if_uncovered(struct unsealed_set *set);
+
+/* The error of a seal that is still to be made good, or 0. */
+int unsealed_first_error(struct unsealed_set *set);
+
+struct unsealed *unsealed_find(struct unsealed_set *set, uint64_t id);
 
 /* Add an empty one, which is closed and waits for unsealed_seal. Replay fills it. */
-struct unsealed *unsealed_add(struct store *store, uint64_t id, size_t capacity);
-void unsealed_remove(struct store *store, struct unsealed *unsealed);
+void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed);
 void unsealed_unref(struct unsealed *unsealed);
 
-/* Close it if it is open, and have it written, again if that failed. store_unlock starts the work.
+/* Close it if it is open, and have it written, again if that failed. unsealed_unlock starts the
+ * work.
  */
-void unsealed_seal(struct store *store, struct unsealed *unsealed);
+void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed);
 
 /* Have those written again that failed. One whose bytes are all in the journal holds up no commit,
  * so nothing else would. */
-void unsealed_retry(struct store *store);
+void unsealed_retry(struct unsealed_set *set);
 
 /* Wait, with the lock released, until that has ended. */
-int unsealed_wait(struct store *store, struct unsealed *unsealed);
+int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed);
 
 /* Seal them all, the open one only if `open_too`, and wait. */
-int unsealed_flush(struct store *store, bool open_too);
+int unsealed_flush(struct unsealed_set *set, bool open_too);
 
 /* Give up what has been deleted from the segments that could not be written: their ends, or all of
  * them with their rows. Returns 1 if there was any. A cut that lists them must list them anew
  * before it goes on, and so must not have built its record. */
-int unsealed_shed(struct store *store);
+int unsealed_shed(struct unsealed_set *set);
 
 /* Record `seq` is going to hold bytes of segments that were opened after it was cut. */
-int unsealed_backdate(struct store *store, uint64_t seq);
+int unsealed_backdate(struct unsealed_set *set, uint64_t seq);
 
 #endif

@@ -1,7 +1,14 @@
 #include "fs/store/verdict.h"
 
 #include "fs/base/log.h"
-#include "fs/store/members.h"
+#include "fs/base/util.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+#include "fs/store/assemble.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/private.h"
+#include "fs/store/replay.h"
+#include "fs/store/store.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -12,7 +19,8 @@
 
 const char *store_read_only_reason(struct store *store)
 {
-    return !store->writable && store->read_only_reason[0] ? store->read_only_reason : NULL;
+    return !members_writable(store->members) && store->read_only_reason[0] ? store->read_only_reason
+                                                                           : NULL;
 }
 
 void verdict_read_only(struct store *store, const char *format, ...)
@@ -20,7 +28,6 @@ void verdict_read_only(struct store *store, const char *format, ...)
     bool mounted_read_only = store->options.mode != STORE_WRITE && store->options.mount_point;
     va_list args;
 
-    assert(store->opening);
     if (mounted_read_only || store->read_only_reason[0])
         return;
     va_start(args, format);
@@ -45,12 +52,12 @@ void verdict_check_volume_disk(struct store *store)
                              "or run piggyfs recover with a path on another disk");
     store->volume_disk_read_only = true;
     if (store->options.mode == STORE_WRITE)
-        store->options.mode = STORE_READ;
+        store_only_read(store);
 }
 
 static bool too_many(const struct store *store, uint64_t members)
 {
-    return bit_count(members) > store->root.shape.r;
+    return bit_count(members) > members_root(store->members)->shape.r;
 }
 
 /* Copies that are kept for a rescue are often protected by their mode instead. */
@@ -66,10 +73,10 @@ static bool node_is_read_only(const struct store *store, const char *location)
  * The members that are up have just answered this same question, in their probes. */
 static bool check_node_disks(struct store *store)
 {
-    uint64_t up = members_sets(store).up, read_only = 0;
+    uint64_t up = members_sets(store->members).up, read_only = 0;
 
     FOR_EACH_BIT (id, up)
-        if (node_is_read_only(store, store->root.members[id].location))
+        if (node_is_read_only(store, members_root(store->members)->members[id].location))
             read_only |= BIT(id);
     if (!read_only || (read_only != up && !too_many(store, read_only)))
         return true;
@@ -77,7 +84,7 @@ static bool check_node_disks(struct store *store)
                       "%u of its nodes, such as %s, are read-only. Make them "
                       "writable, and mount it again",
                       bit_count(read_only),
-                      store->root.members[__builtin_ctzll(read_only)].location);
+                      members_root(store->members)->members[lowest_bit(read_only)].location);
     return false;
 }
 
@@ -85,13 +92,13 @@ static bool check_node_disks(struct store *store)
  * writes. Going on would delete what only the older tree has, and lose what only the newer has. */
 static bool nodes_went_back(struct store *store, const struct replay *replay)
 {
-    return replay->journal_short && !store->level_at_open && too_many(store, store->stale_at_open);
+    return replay->journal_short && !store->history.level && too_many(store, store->history.stale);
 }
 
 /* A node that is being removed may have left since, and only the others would know. */
 static bool only_leavers_are_up(struct store *store)
 {
-    struct member_sets sets = members_sets(store);
+    struct member_sets sets = members_sets(store->members);
 
     return !(sets.up & ~sets.draining) && too_many(store, sets.all & ~sets.up);
 }
@@ -104,11 +111,12 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
                  (too_many(store, replay->blind) || (replay->blind && replay->journal_short));
     bool disks_writable = check_node_disks(store) && !store->volume_disk_read_only;
 
-    store->journal_broken = replay->journal_broken && !too_many(store, replay->blind);
-    store->salvaged = replay->loses;
+    if (replay->journal_broken && !too_many(store, replay->blind))
+        checkpoint_note_broken_journal(store->checkpointer);
+    store->found.salvaged = replay->loses;
     store->may_lack_records = blind;
-    store->crashed = !replay->known_end;
-    store->file_is_ahead |= !blind && nodes_went_back(store, replay);
+    store->found.crashed = !replay->known_end;
+    store->found.file_is_ahead |= !blind && nodes_went_back(store, replay);
     *writes = writing && disks_writable;
     if (salvage && writing)
         return 0;
@@ -119,7 +127,7 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
                           "away. Bring them back, or run piggyfs fsck -y to go on without them",
                           bit_count(replay->blind));
         *writes = false;
-    } else if (store->file_is_ahead && *writes) {
+    } else if (store->found.file_is_ahead && *writes) {
         return log_fail(
             -ESTALE,
             "%s holds newer changes than its nodes, which may be old copies. Bring the "
@@ -127,7 +135,7 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
             "back to what these nodes hold; piggyfs fsck -y keeps the newer tree, and "
             "names the files that have lost their bytes",
             store->path);
-    } else if (store->file_is_ahead) {
+    } else if (store->found.file_is_ahead) {
         verdict_read_only(store, "the volume file holds changes that its nodes lack. Bring the "
                                  "current nodes back, or run piggyfs recover --force with these");
     } else if (replay->loses && !salvage) {

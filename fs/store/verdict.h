@@ -3,6 +3,7 @@
 #define FS_STORE_VERDICT_H
 
 #include "fs/store/replay.h"
+#include "fs/store/store.h"
 
 /* Before anything is opened. If the volume file's disk is read-only, the store is only read. */
 void verdict_check_volume_disk(struct store *store);

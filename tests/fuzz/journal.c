@@ -1,9 +1,9 @@
 /* Merging the copies of a journal file. This file stands in for the members that hold them. */
 #include "tests/fuzz/fuzz.h"
 
-#include "fs/store/journal_copies.h"
-#include "fs/store/members.h"
-#include "fs/store/record.h"
+#include "fs/format/record.h"
+#include "fs/journal/copies.h"
+#include "fs/members/io.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -38,22 +38,38 @@ struct node_io {
 };
 
 static struct node nodes[COPIES];
+static struct epoch epochs[] = {{1, 1, 1}, {2, 2, 100}};
+static const struct root history = {
+    .epochs = epochs, .epoch_count = COUNT_OF(epochs), .checkpoint_seq = 10};
 
-struct member_ref member_get(struct store *store, unsigned id)
+uint64_t members_volume(const struct members *members)
 {
-    (void)store;
+    (void)members;
+    return VOLUME;
+}
+
+bool members_need_record(struct members *members, uint64_t epoch_id, uint64_t seq)
+{
+    (void)members;
+    return seq >= history.checkpoint_seq && root_covers(&history, epoch_id, seq);
+}
+
+struct member_ref member_get(struct members *members, unsigned id)
+{
+    (void)members;
     return (struct member_ref){id, 1, &nodes[id]};
 }
 
-struct member_sets members_sets(struct store *store)
+struct member_sets members_sets(struct members *members)
 {
-    (void)store;
+    (void)members;
     return (struct member_sets){.all = low_bits(COPIES), .up = low_bits(COPIES)};
 }
 
-int member_wait(struct store *store, struct member_ref ref, struct node_io *io, enum member_op op)
+int member_wait(struct members *members, struct member_ref ref, struct node_io *io,
+                enum member_op op)
 {
-    (void)store, (void)ref, (void)op;
+    (void)members, (void)ref, (void)op;
     return io->err;
 }
 
@@ -146,12 +162,6 @@ static void check_merged(const struct root *root, struct slice merged,
 
 static void run_journal(const uint8_t *data, size_t len)
 {
-    static struct epoch epochs[] = {{1, 1, 1}, {2, 2, 100}};
-    static struct store store = {
-        .volume = VOLUME,
-        .state = MUTEX_INITIALIZER(LOCK_MEMBERS_STATE),
-        .root = {.epochs = epochs, .epoch_count = COUNT_OF(epochs), .checkpoint_seq = 10},
-    };
     struct journal_file file = {.number = FILE_NUMBER};
     uint64_t longest = 0, unreadable = 0, read_bytes = 0;
 
@@ -162,8 +172,8 @@ static void run_journal(const uint8_t *data, size_t len)
         longest = max_u64(longest, nodes[id].file.len);
 
     struct slice merged =
-        journal_merge(&store, low_bits(COPIES), longest, &file, &unreadable, &read_bytes);
-    check_merged(&store.root, merged, &file);
+        copies_merge(NULL, low_bits(COPIES), longest, &file, &unreadable, &read_bytes);
+    check_merged(&history, merged, &file);
     buf_unref(merged.buf);
     for (unsigned id = 0; id < COPIES; id++) {
         REQUIRE(!(unreadable & BIT(id)) == (nodes[id].err != -EIO));

@@ -3,8 +3,8 @@
 FUZZ_OWN = tests/fuzz/fuzz.c tests/fuzz/control.c tests/fuzz/journal.c tests/fuzz/meta.c \
 	tests/fuzz/store.c
 FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libmeta_la_SOURCES)) \
-	fs/store/frame.c fs/store/journal_copies.c fs/store/layout.c fs/store/record.c \
-	fs/store/root.c fs/fuse/message.c fs/fuse/request.c fs/heal/status.c fs/heal/survey.c
+	fs/format/frame.c fs/journal/copies.c fs/format/layout.c fs/format/record.c \
+	fs/format/root.c fs/fuse/message.c fs/fuse/request.c fs/heal/status.c fs/heal/survey.c
 if HAVE_S3
 FUZZ_FILES += tests/fuzz/s3.c fs/node/s3_holder.c fs/node/s3_range.c fs/node/s3_xml.c
 endif

@@ -2,9 +2,9 @@
  * the same again. */
 #include "tests/fuzz/fuzz.h"
 
-#include "fs/store/frame.h"
-#include "fs/store/record.h"
-#include "fs/store/root.h"
+#include "fs/format/frame.h"
+#include "fs/format/record.h"
+#include "fs/format/root.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -17,7 +17,7 @@ static struct segment sample_segment(unsigned k, unsigned r, uint64_t length)
 
     segment.sub_bytes = layout_sub_bytes(&segment.shape, length);
     for (unsigned i = 0; i < k + r; i++)
-        segment.node[i] = (uint8_t)((i + 2) % (k + r));
+        segment.slot[i] = (uint8_t)((i + 2) % (k + r));
     return segment;
 }
 
@@ -93,7 +93,7 @@ static void check_segment(const struct segment *segment)
     segment_to_row(segment, &row);
     REQUIRE(segment_from_row(&row, &again) == 0 && shape_equal(&again.shape, &segment->shape));
     for (unsigned i = 0; i < segment_width(segment); i++) {
-        struct shard_id shard = {.node = segment->node[i]};
+        struct shard_id shard = {.slot = segment->slot[i]};
         shard_name(shard_id_of(segment, i), name);
         REQUIRE(shard_parse_name(name, &shard) && segment_holds(&again, shard));
     }

@@ -2,7 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
-#include "fs/store/layout.h"
+#include "fs/format/layout.h"
 #include "tests/sim/life.h"
 
 #include <errno.h>

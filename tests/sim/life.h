@@ -7,9 +7,9 @@
 #ifndef TESTS_SIM_LIFE_H
 #define TESTS_SIM_LIFE_H
 
+#include "fs/base/util.h"
 #include "fs/files/files.h"
 #include "fs/heal/heal.h"
-#include "fs/store/volume.h" /* For FOR_EACH_BIT alone. */
 #include "tests/sim/disk.h"
 
 struct life {

@@ -1,6 +1,5 @@
 #include "tests/sim/mend.h"
 
-#include "fs/store/commit.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
 #include "tests/sim/peek.h"
@@ -29,7 +28,7 @@ static void repair_in_background(void)
         seams_pass_time(idle ? 25 * 3600 * 1000 : 1000);
         idle = heal_step(life.heal) > 0 ? 0 : idle + 1;
         life_begin(IN_COMMIT, false);
-        if (life_end(commit_tick(life.store)))
+        if (life_end(peek_commit_tick(life.store)))
             model_acknowledge();
         seams_run_all_jobs(); /* Status tells of a failed seal until it has been done again. */
     }

@@ -34,51 +34,52 @@ SYNCS = [
 
 # The name, the file, the passage, and what takes its place.
 EDITS = [
-    ("delete-shard-before-commit", "fs/store/segments.c",
+    ("delete-shard-before-commit", "fs/store/collect.c",
      "err = store_commit(store); /* Invariant 2. */", ""),
     ("no-wait-for-seals", "fs/store/commit.c",
-     "result = unsealed_wait(store, cut->segments[i].unsealed);", "result = 0;"),
+     "result = unsealed_wait(committer->unsealed, cut->segments[i].unsealed);", "result = 0;"),
     ("record-without-seals", "fs/store/commit.c",
      "record_add_seal(body, &unsealed->sealed);", "(void)0;"),
     ("record-without-tails", "fs/store/commit.c", "else if (to > from)", "else if (0)"),
     ("checkpoint-without-sealing", "fs/store/commit.c",
      "seal[i] = cut->for_checkpoint || tails", "seal[i] = tails"),
     ("ignore-failed-journal", "fs/store/commit.c",
-     "err = journal_append(store, cut->seq,", "(void)journal_append(store, cut->seq,"),
-    ("empty-record-saved-ahead", "fs/store/commit.c", "(undo && !undo->changes_len)", "0"),
-    ("trust-journal-after-kill", "fs/store/open.c", "journal_rewrite_last(store);", "(void)0;"),
+     "err = journal_append(", "(void)journal_append("),
+    ("empty-record-saved-ahead", "fs/store/save.c", "len == 0 ? seq - 1 : seq", "seq"),
+    ("trust-journal-after-kill", "fs/store/open.c",
+     "journal_rewrite_last(store->journal);", "(void)0;"),
     ("trust-listed-shards", "fs/node/dir_tree.c", "syncs ? &dir->names_synced : NULL", "NULL"),
-    ("count-repeated-record", "fs/store/journal.c",
-     "drop_repeat(store, &listed[last_in], last.offset);", "(void)0;"),
-    ("two-members-in-one-place", "fs/store/history.c", "if (displaced >= 0)", "if (0)"),
-    ("journal-on-too-few-nodes", "fs/store/shape.c",
-     "return shape_of_volume(store).r + 1;", "return shape_of_volume(store).r;"),
-    ("trim-journal-too-far", "fs/store/journal.c", ".last_seq >= seq)", ".last_seq > seq + 1)"),
-    ("sweep-before-root-is-confirmed", "fs/store/checkpoint.c",
-     "bool confirmed = store->root_confirmed;", "bool confirmed = true;"),
-    ("root-on-one-node", "fs/store/publish.c",
+    ("count-repeated-record", "fs/journal/journal.c",
+     "drop_repeat(journal, &listed[last_in], last.offset);", "(void)0;"),
+    ("two-members-in-one-place", "fs/members/history.c", "if (displaced >= 0)", "if (0)"),
+    ("journal-on-too-few-nodes", "fs/members/table.c",
+     "return members_shape(members).r + 1;", "return members_shape(members).r;"),
+    ("trim-journal-too-far", "fs/journal/journal.c", ".last_seq >= seq)", ".last_seq > seq + 1)"),
+    ("sweep-before-root-is-confirmed", "fs/members/table.c",
+     "bool confirmed = members->root_confirmed;", "bool confirmed = true;"),
+    ("root-on-one-node", "fs/members/publish.c",
      "return done && (", "return done || (done && "),
     ("no-undo-of-volume-file", "fs/store/replay.c",
      "position->seq--;", "len = 0;"),
-    ("replay-void-records", "fs/store/journal_copies.c",
-     "root_covers(&store->root, record->epoch, record->seq)", "true"),
-    ("ignore-failed-shard", "fs/store/segments.c", "if (result && err != -ENOSPC)", "if (0)"),
-    ("no-checksum-on-read", "fs/store/read.c", "if (!rebuilt && !shard_verify(",
+    ("replay-void-records", "fs/members/table.c",
+     "root_covers(&members->root, epoch_id, seq)", "true"),
+    ("ignore-failed-shard", "fs/segment/encode.c", "if (result && err != -ENOSPC)", "if (0)"),
+    ("no-checksum-on-read", "fs/segment/pieces.c", "if (!rebuilt && !shard_verify(",
      "if (0 && !shard_verify("),
     ("no-checksum-on-pages", "meta/pages.c", "if (!is_sound(page, offset))", "if (0)"),
-    ("no-checksum-on-records", "fs/store/frame.c",
+    ("no-checksum-on-records", "fs/format/frame.c",
      "bytes_load(data + CRC_AT, 4) != frame_crc(data, body_len)", "0"),
     ("ignore-failed-fsync", "fs/node/dir_object.c",
      "err = sys_sync(file->fd);", "(void)sys_sync(file->fd);"),
     ("compact-to-wrong-offset", "fs/heal/compact.c",
      "run->copy_start + (extent->segment_start - run->start)", "run->copy_start"),
-    ("write-to-empty-mount-point", "fs/store/attach.c",
+    ("write-to-empty-mount-point", "fs/members/attach.c",
      "(found->has_root || on_its_disk(entry, found))", "(on_its_disk(entry, found) || true)"),
 ]
 
 # What the simulation cannot see: it has one thread, and reads only what the same code wrote.
 BEYOND_SIMULATION = {
-    "swap-root-fields": Mutation("fs/store/root.c", {
+    "swap-root-fields": Mutation("fs/format/root.c", {
         "write_uint(&out, root->generation, 8);": "write_uint(&out, root->shard_bytes, 8);",
         "write_uint(&out, root->shard_bytes, 8);": "write_uint(&out, root->generation, 8);",
         "out->generation = read_uint": "out->shard_bytes = read_uint",
@@ -94,16 +95,16 @@ BEYOND_SIMULATION = {
         ".uid = (uint32_t)": ".gid = (uint32_t)",
         ".gid = (uint32_t)": ".uid = (uint32_t)",
     }, FORMAT_TESTS),
-    "reap-under-readers": Mutation("fs/store/segments.c", {
-        "while (store->readers[side])": "while (0)",
+    "reap-under-readers": Mutation("fs/store/catalog.c", {
+        "while (catalog->readers[garbage->reader_side])": "while (0)",
     }, RACE_TESTS),
-    "shards-in-flight-not-marked": Mutation("fs/store/segments.c", {
-        "mark_writing(store, id, true);": "",
+    "shards-in-flight-not-marked": Mutation("fs/store/catalog.c", {
+        "mark_writing(catalog, id, true);": "",
     }, RACE_TESTS),
     "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
         "x->margin - y->margin": "y->margin - x->margin",
     }, RACE_TESTS),
-    "no-bound-on-unsealed-memory": Mutation("fs/store/admit.c", {
+    "no-bound-on-unsealed-memory": Mutation("fs/store/unsealed.c", {
         "sealing > limit": "0",
     }, RACE_TESTS),
 }

@@ -1,38 +1,65 @@
 #include "tests/sim/peek.h"
 
-#include "fs/store/members.h"
+#include "fs/members/private.h"
+#include "fs/store/private.h"
 
 const struct root *peek_root(const struct store *store)
 {
-    return &store->root;
+    return &store->members->root;
 }
 
 bool peek_any_faulty(const struct store *store)
 {
-    return members_sets_locked(store).distrusted != 0;
+    return members_sets(store->members).distrusted != 0;
 }
 
 uint64_t peek_attaches(const struct store *store)
 {
-    return store->attaches;
+    return store->members->attaches;
+}
+
+static struct commit_state peek_commits(const struct store *store)
+{
+    rows_lock(store->rows);
+    struct commit_state state = commit_state(store->committer);
+    rows_unlock(store->rows);
+    return state;
 }
 
 uint64_t peek_durable_seq(const struct store *store)
 {
-    return store->durable_seq;
+    return peek_commits(store).durable_seq;
 }
 
 bool peek_record_pending(const struct store *store)
 {
-    return store->cut != NULL;
+    return peek_commits(store).has_cut;
 }
 
 uint64_t peek_damage_finds(const struct store *store)
 {
-    return store->damage_finds;
+    return members_counts(store->members).damage_finds;
 }
 
 bool peek_scrub_interrupted(const struct store *store)
 {
-    return store->scrub_cursor != 0;
+    rows_lock(store->rows);
+    uint64_t cursor = saver_scrub_cursor(store->saver);
+    rows_unlock(store->rows);
+    return cursor != 0;
+}
+
+bool peek_checkpoint_due(struct store *store)
+{
+    return checkpoint_due(store->checkpointer);
+}
+
+int peek_take_checkpoint(struct store *store)
+{
+    return checkpoint_take(store->checkpointer);
+}
+
+int peek_commit_tick(struct store *store)
+{
+    return commit_tick(store->committer);
 }

@@ -1,9 +1,9 @@
-/* All that the simulation knows of the open store and that no public header tells. These take no
- * lock, since there is one thread. */
+/* All that the simulation knows of the open store and that no public header tells. */
 #ifndef TESTS_SIM_PEEK_H
 #define TESTS_SIM_PEEK_H
 
-#include "fs/store/root.h"
+#include "fs/format/root.h"
+#include "fs/store/store.h"
 
 const struct root *peek_root(const struct store *store);
 bool peek_any_faulty(const struct store *store);       /* Or would be, if more than r could. */
@@ -12,5 +12,10 @@ uint64_t peek_durable_seq(const struct store *store);  /* The last record that i
 bool peek_record_pending(const struct store *store);   /* One is cut, and not durable yet. */
 uint64_t peek_damage_finds(const struct store *store); /* Shards found damaged since opening. */
 bool peek_scrub_interrupted(const struct store *store);
+
+/* What the store's two threads would do. */
+bool peek_checkpoint_due(struct store *store);
+int peek_take_checkpoint(struct store *store);
+int peek_commit_tick(struct store *store);
 
 #endif

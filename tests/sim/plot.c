@@ -1,6 +1,5 @@
 #include "tests/sim/plot.h"
 
-#include "fs/store/checkpoint.h"
 #include "tests/sim/harm.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
@@ -274,7 +273,7 @@ void plot_crash_in_checkpoint(void)
         work_commit(false, false);
     life_begin(IN_CHECKPOINT, false);
     life_aim_crash(one_in(2) ? SYNC_JOURNAL_APPEND : (enum sync_kind)up_to(SYNC_NODE_DIRECTORY));
-    life_end(checkpoint_take(life.store));
+    life_end(peek_take_checkpoint(life.store));
     life_crash(!one_in(3));
     life_expect_clean("after a mere crash");
     life_open(true);

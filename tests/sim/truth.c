@@ -1,6 +1,6 @@
 #include "tests/sim/truth.h"
 
-#include "fs/store/record.h"
+#include "fs/format/record.h"
 #include "tests/sim/life.h"
 #include "tests/sim/peek.h"
 
@@ -61,7 +61,7 @@ static struct inode *find_readable(unsigned slot, const char *name)
 
 static unsigned home_slot(const struct segment *segment, unsigned index)
 {
-    const char *location = peek_root(life.store)->members[segment->node[index]].location;
+    const char *location = peek_root(life.store)->members[segment->slot[index]].location;
 
     return location ? life_slot_of(location) : SLOTS;
 }

@@ -3,7 +3,7 @@
 #ifndef TESTS_SIM_TRUTH_H
 #define TESTS_SIM_TRUTH_H
 
-#include "fs/store/layout.h"
+#include "fs/format/layout.h"
 #include "tests/sim/disk.h"
 
 /* The segment or journal record that survives the fewest further losses. */

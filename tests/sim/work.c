@@ -3,11 +3,10 @@
 #include "codec/piggyback.h"
 #include "fs/base/clock.h"
 #include "fs/heal/compact.h"
-#include "fs/store/checkpoint.h"
-#include "fs/store/commit.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
+#include "tests/sim/peek.h"
 #include "tests/sim/volume_file.h"
 
 #include <errno.h>
@@ -34,14 +33,14 @@ void work_read(void)
 void work_commit(bool by_timer, bool crash)
 {
     life_begin(IN_COMMIT, crash);
-    if (life_end(by_timer ? commit_tick(life.store) : files_sync(life.files)))
+    if (life_end(by_timer ? peek_commit_tick(life.store) : files_sync(life.files)))
         model_acknowledge();
 }
 
 void work_checkpoint(bool crash)
 {
     life_begin(IN_CHECKPOINT, crash);
-    life_end(checkpoint_take(life.store));
+    life_end(peek_take_checkpoint(life.store));
 }
 
 void work_change(bool crash)
@@ -71,7 +70,7 @@ void work_idle(uint64_t ms)
         seams_pass_time(min_u64(IDLE_STEP_MS, until_ms - clock_ms()));
         heal_in_background(false);
         (void)files_reap(life.files);
-        (void)commit_tick(life.store);
+        (void)peek_commit_tick(life.store);
     }
 }
 
@@ -100,7 +99,7 @@ void work_step(bool crash)
     } else {
         work_read();
     }
-    if (!calls.dead && checkpoint_due(life.store) && !one_in(3))
+    if (!calls.dead && peek_checkpoint_due(life.store) && !one_in(3))
         work_checkpoint(false);
     if (!calls.dead && one_in(25))
         volume_file_copy(one_in(10) ? COPY_OLD : COPY_RECENT);

@@ -1,8 +1,8 @@
 /* Format 1, byte by byte, in both directions: the encoders must give these bytes, and the decoders
  * must take them. Every field has a value of its own, so that no two can change places. The bytes
  * follow docs/format.md, and 0.1.0 writes exactly these: they never change. */
-#include "fs/store/record.h"
-#include "fs/store/root.h"
+#include "fs/format/record.h"
+#include "fs/format/root.h"
 #include "meta/changes.h"
 #include "meta/dirent.h"
 #include "meta/extent.h"
@@ -61,7 +61,7 @@ static void assert_block(struct slice got, const char *text)
 // clang-format off
 static const struct segment segment = {
     .id = 0x1200000345, .length = 13000, .salt = 0xa1a2a3a4, .shape = {"pb-all", 3, 2, 8},
-    .sub_bytes = 576, .node = {9, 0, 33, 4, 17},
+    .sub_bytes = 576, .slot = {9, 0, 33, 4, 17},
     .sum = {0xb0b1b2b3, 0xb4b5b6b7, 0xb8b9babb, 0xbcbdbebf, 0xc0c1c2c3},
 };
 
@@ -162,7 +162,7 @@ static void test_root(void **state)
         .shard_bytes = 0x30000,
         .members[0] = {.uuid = 0x3231,
                        .flags = MEMBER_DRAINING,
-                       .heir = 0x3635,
+                       .successor = 0x3635,
                        .location = "/a/n",
                        .mount_point = "/a"},
         .members[4] = {.uuid = 0x3433,

@@ -1,8 +1,8 @@
 /* The volumes that 0.1.0 wrote, in tests/fixtures/format1, without FUSE or root. `srcdir` in the
  * environment names the source tree, as it does in `make check`. */
 #include "fs/files/files.h"
+#include "fs/format/root.h"
 #include "fs/heal/heal.h"
-#include "fs/store/root.h"
 #include "tests/unit/node_fixture.h"
 
 #include <inttypes.h>
@@ -309,7 +309,7 @@ static void test_the_roots_say_what_was_done_to_their_volumes(void **state)
 
     assert_int_equal(root_members_with(&root, MEMBER_FAULTY), BIT(1));
     assert_int_equal(root_members_with(&root, MEMBER_DRAINING), BIT(3));
-    assert_int_equal(root.members[3].heir, root.members[5].uuid);
+    assert_int_equal(root.members[3].successor, root.members[5].uuid);
     assert_string_equal(root.members[5].location, MADE_IN "n5");
     assert_string_equal(root.members[5].mount_point, "/var/local");
     assert_int_equal(root.abandoned_count, 1);

@@ -1,8 +1,8 @@
 #include "fs/heal/compact.h"
-#include "fs/heal/engine.h"
-#include "fs/store/damage.h"
-#include "fs/store/fetch.h"
-#include "fs/store/segments.h"
+#include "fs/heal/delay.h"
+#include "fs/members/damage.h"
+#include "fs/segment/fetch.h"
+#include "fs/store/catalog.h"
 #include "meta/extent.h"
 #include "tests/unit/store_fixture.h"
 
@@ -164,7 +164,7 @@ static struct segment first_segment(void)
 
     assert_ok(meta_extents(store_lock(store), 2, 0, 1, &extent, 1, &count));
     assert_int_equal(count, 1);
-    assert_ok(segments_get(store, extent.segment, &segment));
+    assert_ok(catalog_get(store->catalog, extent.segment, &segment));
     store_unlock(store);
     return segment;
 }
@@ -174,7 +174,7 @@ static void path_of(const struct segment *segment, unsigned index, char path[PAT
     char name[NODE_NAME_BYTES];
 
     shard_name(shard_id_of(segment, index), name);
-    snprintf(path, PATH_MAX, "%s/%s", node_names[segment->node[index]], name);
+    snprintf(path, PATH_MAX, "%s/%s", node_names[segment->slot[index]], name);
 }
 
 static void delete_shard(const struct segment *segment, unsigned index)
@@ -191,11 +191,11 @@ static void spoil_parity(const struct segment *segment, unsigned index)
     struct shards shards = {0};
     char path[PATH_MAX];
 
-    assert_ok(fetch_whole(store, segment, BIT(index), &shards));
+    assert_ok(fetch_whole(store->segments, segment, BIT(index), &shards));
     uint8_t *image = shards.files[index]->data, *payload = image + shard_head_bytes(segment);
     for (uint64_t at = 0; at < shard_payload_bytes(segment); at += segment->sub_bytes)
         payload[at] ^= 1;
-    shard_make_head(store->volume, segment, index, payload, image);
+    shard_make_head(store->members->volume, segment, index, payload, image);
     path_of(segment, index, path);
     FILE *file = fopen(path, "r+");
     assert_non_null(file);
@@ -241,7 +241,7 @@ static void test_compaction_is_left_undone_where_it_would_cost_room(void **state
     start(6);
     struct segment segment = first_segment();
     assert_ok(rename("n5", "away"));
-    engine_look(heal);
+    engine_probe(heal);
     put_bytes(store, 2, 1000, SHARD * 9 / 10, 0);
     assert_ok(compact_reclaim(heal));
     assert_int_equal(first_segment().id, segment.id);
@@ -266,13 +266,13 @@ static void test_other_work_that_fails_does_not_hold_up_a_repair(void **state)
     }
     delete_shard(&segment, 0);
     assert_ok(check_bytes(store, 2, 0, 1000, 1));
-    assert_int_equal(damage_of(store, &segment).missing, BIT(0));
+    assert_int_equal(damage_of(store->members, &segment).missing, BIT(0));
     settle();
-    assert_int_equal(damage_of(store, &segment).missing, 0);
+    assert_int_equal(damage_of(store->members, &segment).missing, 0);
     assert_true(delay_is_running(heal, CHORE_COMPACT, segment.id));
-    uint64_t changes = heal->store->changes;
+    uint64_t changes = store->members->changes;
     delay_review(heal, true);
-    assert_true(heal->store->changes > changes);
+    assert_true(store->members->changes > changes);
     assert_false(delay_is_running(heal, CHORE_COMPACT, segment.id));
     finish();
 }
@@ -326,7 +326,7 @@ static void test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_ne
     start(6);
     struct segment old = first_segment();
     assert_ok(heal_recode(heal, &(struct store_shape){.k = 5, .r = 1}, NULL));
-    assert_int_equal(fetch_bytes(store, &old, 0, 1, &byte), -EIO);
+    assert_int_equal(fetch_bytes(store->segments, &old, 0, 1, &byte), -EIO);
     assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
     finish();
 }

@@ -3,7 +3,8 @@
 #ifndef TESTS_UNIT_STORE_FIXTURE_H
 #define TESTS_UNIT_STORE_FIXTURE_H
 
-#include "fs/store/volume.h"
+#include "fs/members/private.h"
+#include "fs/store/private.h"
 #include "tests/unit/node_fixture.h"
 
 #define assert_ok(result) assert_int_equal(result, 0)

@@ -1,7 +1,7 @@
 /* The pure parts of the store: what docs/format.md states, and the arithmetic of space. */
-#include "fs/store/frame.h"
-#include "fs/store/record.h"
-#include "fs/store/space.h"
+#include "fs/format/frame.h"
+#include "fs/format/record.h"
+#include "fs/members/space.h"
 #include "tests/unit/node_fixture.h"
 
 #define VOLUME UINT64_C(0x1122334455667788)
@@ -12,7 +12,7 @@ static struct segment sample_segment(void)
                               .length = 20000,
                               .salt = 0xabcdef01,
                               .shape = {"pb-all", 2, 2, 4},
-                              .node = {3, 0, 1, 2}};
+                              .slot = {3, 0, 1, 2}};
 
     segment.sub_bytes = layout_sub_bytes(&segment.shape, segment.length);
     return segment;
@@ -66,8 +66,8 @@ static void test_a_layout_with_one_member_twice_is_refused(void **state)
     (void)state;
     segment_to_row(&segment, &row);
     assert_int_equal(segment_from_row(&row, &read), 0);
-    assert_memory_equal(read.node, segment.node, 4);
-    segment.node[1] = segment.node[0];
+    assert_memory_equal(read.slot, segment.node, 4);
+    segment.slot[1] = segment.slot[0];
     segment_to_row(&segment, &row);
     assert_int_equal(segment_from_row(&row, &read), -EUCLEAN);
 }

@@ -1,5 +1,5 @@
 /* When opening gives a volume that cannot be written, and what it says of the reason. */
-#include "fs/store/publish.h"
+#include "fs/members/publish.h"
 #include "tests/unit/store_fixture.h"
 
 #include <stdio.h>
@@ -47,10 +47,10 @@ static void test_a_node_that_was_being_removed_is_not_written_alone(void **state
     (void)state;
     make_volume(3, 1, 1);
     struct store *store = open_volume();
-    mutex_lock(&store->admin);
-    store->root.members[0].flags |= MEMBER_DRAINING;
-    assert_ok(publish(store));
-    mutex_unlock(&store->admin);
+    mutex_lock(&store->members->admin);
+    store->members->root.members[0].flags |= MEMBER_DRAINING;
+    assert_ok(publish(store->members));
+    mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 
     assert_ok(rename("n1", "away1"));

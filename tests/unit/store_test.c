@@ -1,7 +1,7 @@
+#include "fs/members/io.h"
+#include "fs/members/publish.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
-#include "fs/store/members.h"
-#include "fs/store/publish.h"
 #include "tests/unit/store_fixture.h"
 
 #include <sys/stat.h>
@@ -43,7 +43,7 @@ static void test_recover_needs_neither_the_volume_file_nor_two_nodes(void **stat
     make_volume(6, 4, 2);
     struct store *store = open_volume();
     put_bytes(store, 2, 0, 5 * SHARD, 1);
-    assert_ok(checkpoint_take(store));
+    assert_ok(checkpoint_take(store->checkpointer));
     put_bytes(store, 3, 0, 5 * SHARD, 1);
     assert_ok(store_commit(store));
     store_abandon(store);
@@ -138,7 +138,7 @@ static void test_a_stale_node_alone_does_not_void_what_a_late_one_holds(void **s
     assert_ok(rename("n1", "away"));
     put_bytes(store, 2, 0, 100, 1);
     assert_ok(store_commit(store));
-    assert_ok(commit_tick(store));
+    assert_ok(commit_tick(store->committer));
     store_abandon(store);
     assert_ok(rename("away", "n1"));
 
@@ -181,18 +181,18 @@ static void test_a_faulty_node_is_used_when_it_is_the_last(void **state)
     make_volume(2, 1, 1);
     struct store *store = open_volume();
     put_bytes(store, 2, 0, 1000, 1);
-    assert_ok(checkpoint_take(store));
-    mutex_lock(&store->admin);
-    store->faulty = BIT(0);
-    assert_ok(publish(store));
-    mutex_unlock(&store->admin);
+    assert_ok(checkpoint_take(store->checkpointer));
+    mutex_lock(&store->members->admin);
+    store->members->faulty = BIT(0);
+    assert_ok(publish(store->members));
+    mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 
     assert_ok(rename("n1", "gone"));
     delete_volume_file();
     assert_ok(store_recover("v", node_names, 1, true, &writing));
     store = open_volume();
-    assert_int_equal(store->faulty, BIT(0));
+    assert_int_equal(store->members->faulty, BIT(0));
     put_bytes(store, 3, 0, 3 * SHARD, 1);
     assert_ok(store_close(store));
     store = open_volume();
@@ -206,17 +206,17 @@ static void test_a_faulty_node_that_still_fails_does_not_stop_one_that_works(voi
     (void)state;
     make_volume(3, 1, 2);
     struct store *store = open_volume();
-    mutex_lock(&store->admin);
-    store->faulty = BIT(0) | BIT(1);
-    assert_ok(publish(store));
-    mutex_unlock(&store->admin);
+    mutex_lock(&store->members->admin);
+    store->members->faulty = BIT(0) | BIT(1);
+    assert_ok(publish(store->members));
+    mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 
     remove_tree("n2");
     assert_ok(unlink("n0/root"));
     assert_ok(mkdir("n0/root", 0700)); /* No root can be put there now. */
     store = open_volume();
-    assert_int_equal(members_sets(store).up, BIT(0) | BIT(1));
+    assert_int_equal(members_sets(store->members).up, BIT(0) | BIT(1));
     put_bytes(store, 2, 0, 3 * SHARD, 1);
     assert_ok(store_close(store));
     store = open_volume();
@@ -230,12 +230,12 @@ static void test_writes_that_fail_at_their_last_step_leave_no_shards(void **stat
     make_volume(3, 2, 1);
     struct store *store = open_volume();
     put_bytes(store, 2, 0, 1000, 1);
-    assert_ok(checkpoint_take(store));
+    assert_ok(checkpoint_take(store->checkpointer));
     unsigned shards = count_files("n*/shards/*/*");
 
     failing_directories = true;
     put_bytes(store, 3, 0, 1000, 1);
-    assert_int_equal(checkpoint_take(store), -EIO);
+    assert_int_equal(checkpoint_take(store->checkpointer), -EIO);
     failing_directories = false;
     assert_int_equal(count_files("n*/shards/*/*"), shards);
     assert_ok(check_bytes(store, 3, 0, 1000, 1));

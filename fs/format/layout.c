@@ -1,0 +1,269 @@
+#include "fs/format/layout.h"
+
+#include "codec/piggyback.h"
+#include "fs/base/bytes.h"
+#include "fs/base/util.h"
+#include "fs/format/shape.h"
+#include "fs/node/node.h"
+#include "meta/meta.h"
+#include "meta/segment.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define SHARD_MAGIC "PIGGYSHD"
+#define DESCRIPTOR_BYTES 128
+#define ALPHA_MAX 4096
+
+static uint64_t block_count(const struct segment *segment)
+{
+    return div_up(shard_payload_bytes(segment), BLOCK_BYTES);
+}
+
+uint64_t shard_head_bytes(const struct segment *segment)
+{
+    return round_up(DESCRIPTOR_BYTES + 4 * block_count(segment), BLOCK_BYTES);
+}
+
+uint64_t shard_file_bytes(const struct segment *segment)
+{
+    return shard_head_bytes(segment) + block_count(segment) * BLOCK_BYTES;
+}
+
+/* Sub-chunks of whole blocks let a repair read nothing extra, but would pad a short segment. */
+uint32_t layout_sub_bytes(const struct store_shape *shape, uint64_t length)
+{
+    uint64_t least = div_up(length, (uint64_t)shape->k * shape->alpha);
+    return (uint32_t)round_up(least, least >= 128 * KIB ? BLOCK_BYTES : 64);
+}
+
+uint64_t segment_slots(const struct segment *segment)
+{
+    uint64_t nodes = 0;
+    for (unsigned i = 0; i < segment_width(segment); i++)
+        nodes |= BIT(segment->slot[i]);
+    return nodes;
+}
+
+bool shape_equal(const struct store_shape *a, const struct store_shape *b)
+{
+    return a->k == b->k && a->r == b->r && a->alpha == b->alpha && strcmp(a->code, b->code) == 0;
+}
+
+void shape_write(struct writer *out, const struct store_shape *shape)
+{
+    write_uint(out, shape->k, 1);
+    write_uint(out, shape->r, 1);
+    write_uint(out, shape->alpha, 2);
+    write_text(out, shape->code);
+}
+
+void shape_read(struct reader *in, struct store_shape *shape)
+{
+    shape->k = (unsigned)read_uint(in, 1);
+    shape->r = (unsigned)read_uint(in, 1);
+    shape->alpha = (unsigned)read_uint(in, 2);
+    read_text(in, shape->code, sizeof shape->code);
+    if (!shape->k || !shape->r || shape->k + shape->r > PB_MAX_SHARDS || !shape->alpha ||
+        shape->alpha > ALPHA_MAX)
+        in->bad = true;
+}
+
+static void write_layout(struct writer *out, const struct segment *segment)
+{
+    write_uint(out, segment->salt, 4);
+    shape_write(out, &segment->shape);
+    write_uint(out, segment->sub_bytes, 4);
+    for (unsigned i = 0; i < segment_width(segment); i++) {
+        write_uint(out, segment->slot[i], 1);
+        write_uint(out, segment->sum[i], 4);
+    }
+}
+
+static void read_layout(struct reader *in, struct segment *segment)
+{
+    segment->salt = (uint32_t)read_uint(in, 4);
+    shape_read(in, &segment->shape);
+    segment->sub_bytes = (uint32_t)read_uint(in, 4);
+    for (unsigned i = 0; !in->bad && i < segment_width(segment); i++) {
+        segment->slot[i] = (uint8_t)read_uint(in, 1);
+        segment->sum[i] = (uint32_t)read_uint(in, 4);
+        if (segment->slot[i] >= STORE_MAX_NODES)
+            in->bad = true;
+    }
+    if (in->bad || !segment->id || segment->id > INT64_MAX || !segment->length ||
+        segment->length > SEGMENT_BYTES_MAX ||
+        segment->sub_bytes != layout_sub_bytes(&segment->shape, segment->length) ||
+        bit_count(segment_slots(segment)) != segment_width(segment))
+        in->bad = true;
+}
+
+void segment_write_to(struct writer *out, const struct segment *segment)
+{
+    write_uint(out, segment->id, 8);
+    write_uint(out, segment->length, 8);
+    write_layout(out, segment);
+}
+
+void segment_read_from(struct reader *in, struct segment *segment)
+{
+    segment->id = read_uint(in, 8);
+    segment->length = read_uint(in, 8);
+    read_layout(in, segment);
+}
+
+void segment_to_row(const struct segment *segment, struct meta_segment *row)
+{
+    struct writer out = {0};
+
+    write_layout(&out, segment);
+    if (out.len > sizeof row->layout)
+        die("a layout does not fit its row");
+    row->id = segment->id;
+    row->length = segment->length;
+    row->layout_len = out.len;
+    memcpy(row->layout, out.data, out.len);
+    free(out.data);
+}
+
+int segment_from_row(const struct meta_segment *row, struct segment *segment)
+{
+    struct reader in = {row->layout, row->layout_len, false};
+
+    segment->id = row->id;
+    segment->length = row->length;
+    read_layout(&in, segment);
+    return in.bad || in.left ? -EUCLEAN : 0;
+}
+
+struct shard_id shard_id_of(const struct segment *segment, unsigned index)
+{
+    return (struct shard_id){segment->id, segment->salt, (uint8_t)index, segment->slot[index]};
+}
+
+/* 256 segments in a row share a directory, which keeps a small volume's nodes small. */
+unsigned shard_directory(uint64_t segment)
+{
+    return (unsigned)((segment >> 32) + (segment >> 8)) % SHARD_DIRECTORIES;
+}
+
+int shard_parse_directory(const char *name)
+{
+    if (strncmp(name, SHARD_PREFIX, strlen(SHARD_PREFIX)) != 0)
+        return -1;
+    const char *digits = name + strlen(SHARD_PREFIX);
+    if (!isxdigit((unsigned char)digits[0]) || !isxdigit((unsigned char)digits[1]) ||
+        strcmp(digits + 2, "/") != 0)
+        return -1;
+    return (int)strtoul(digits, NULL, 16);
+}
+
+void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES])
+{
+    snprintf(name, NODE_NAME_BYTES, SHARD_PREFIX "%02x/%016" PRIx64 "-%08" PRIx32 ".%02u",
+             shard_directory(shard.segment), shard.segment, shard.salt, shard.index);
+}
+
+bool shard_parse_name(const char *name, struct shard_id *out)
+{
+    const size_t id_at = sizeof SHARD_PREFIX + 2, salt_at = id_at + 17, index_at = salt_at + 9;
+    char again[NODE_NAME_BYTES];
+
+    if (strlen(name) != index_at + 2)
+        return false;
+    out->segment = strtoull(name + id_at, NULL, 16);
+    out->salt = (uint32_t)strtoul(name + salt_at, NULL, 16);
+    out->index = (uint8_t)strtoul(name + index_at, NULL, 10);
+    shard_name(*out, again);
+    return out->segment && out->index < PB_MAX_SHARDS && strcmp(name, again) == 0;
+}
+
+bool segment_holds(const struct segment *segment, struct shard_id shard)
+{
+    return segment->id == shard.segment && segment->salt == shard.salt &&
+           shard.index < segment_width(segment) && segment->slot[shard.index] == shard.slot;
+}
+
+static void describe(uint64_t volume, const struct segment *segment, unsigned index,
+                     uint8_t out[DESCRIPTOR_BYTES])
+{
+    memset(out, 0, DESCRIPTOR_BYTES);
+    memcpy(out, SHARD_MAGIC, sizeof SHARD_MAGIC - 1);
+    bytes_store(out + 8, META_FORMAT_VERSION, 4);
+    bytes_store(out + 12, segment->salt, 4);
+    bytes_store(out + 16, volume, 8);
+    bytes_store(out + 24, segment->id, 8);
+    bytes_store(out + 32, segment->length, 8);
+    bytes_store(out + 40, segment->sub_bytes, 4);
+    bytes_store(out + 44, segment->shape.alpha, 2);
+    out[46] = (uint8_t)segment->shape.k;
+    out[47] = (uint8_t)segment->shape.r;
+    memcpy(out + 48, segment->shape.code, strnlen(segment->shape.code, STORE_CODE_NAME_BYTES));
+    out[64] = (uint8_t)index;
+    bytes_store(out + DESCRIPTOR_BYTES - 4, crc32c(0, out, DESCRIPTOR_BYTES - 4), 4);
+}
+
+static uint32_t block_crc(uint64_t volume, const struct segment *segment, unsigned index,
+                          uint64_t block, const uint8_t *data)
+{
+    uint8_t place[28];
+
+    bytes_store(place, volume, 8);
+    bytes_store(place + 8, segment->id, 8);
+    bytes_store(place + 16, segment->salt, 4);
+    bytes_store(place + 20, index, 4);
+    bytes_store(place + 24, block, 4);
+    return crc32c(crc32c(0, place, sizeof place), data, BLOCK_BYTES);
+}
+
+static uint32_t table_sum(const struct segment *segment, const uint8_t *head)
+{
+    return crc32c(0, head + DESCRIPTOR_BYTES, shard_head_bytes(segment) - DESCRIPTOR_BYTES);
+}
+
+uint32_t shard_make_head(uint64_t volume, const struct segment *segment, unsigned index,
+                         const uint8_t *payload, uint8_t *head)
+{
+    uint64_t blocks = block_count(segment);
+
+    memset(head, 0, shard_head_bytes(segment));
+    describe(volume, segment, index, head);
+    for (uint64_t block = 0; block < blocks; block++)
+        bytes_store(head + DESCRIPTOR_BYTES + 4 * block,
+                    block_crc(volume, segment, index, block, payload + block * BLOCK_BYTES), 4);
+    return table_sum(segment, head);
+}
+
+bool shard_verify(uint64_t volume, const struct segment *segment, unsigned index,
+                  const uint8_t *head, uint64_t offset, const uint8_t *blocks, uint64_t len)
+{
+    for (uint64_t at = 0; at < len; at += BLOCK_BYTES) {
+        uint64_t block = (offset + at) / BLOCK_BYTES;
+        if (bytes_load(head + DESCRIPTOR_BYTES + 4 * block, 4) !=
+            block_crc(volume, segment, index, block, blocks + at))
+            return false;
+    }
+    return true;
+}
+
+bool shard_head_sound(uint64_t volume, const struct segment *segment, unsigned index,
+                      const uint8_t *head)
+{
+    uint8_t expected[DESCRIPTOR_BYTES];
+
+    describe(volume, segment, index, expected);
+    return memcmp(head, expected, sizeof expected) == 0 &&
+           table_sum(segment, head) == segment->sum[index];
+}
+
+uint64_t shard_volume(const uint8_t *data, size_t len)
+{
+    if (len < DESCRIPTOR_BYTES || memcmp(data, SHARD_MAGIC, sizeof SHARD_MAGIC - 1) != 0 ||
+        bytes_load(data + DESCRIPTOR_BYTES - 4, 4) != crc32c(0, data, DESCRIPTOR_BYTES - 4))
+        return 0;
+    return bytes_load(data + 16, 8);
+}

@@ -1,0 +1,88 @@
+/* Where a segment's bytes lie, and the form of its shards. Pure: no I/O and no locks. */
+#ifndef FS_FORMAT_LAYOUT_H
+#define FS_FORMAT_LAYOUT_H
+
+#include "codec/piggyback.h"
+#include "fs/base/bytes.h"
+#include "fs/base/util.h"
+#include "fs/format/shape.h"
+#include "fs/node/node.h"
+#include "meta/segment.h"
+
+#define BLOCK_BYTES UINT64_C(4096)
+#define SEGMENT_BYTES_MAX (128 * MIB)
+#define SHARD_PREFIX "shards/"
+#define SHARD_DIRECTORIES 256
+
+struct segment {
+    uint64_t id, length;
+    uint32_t salt; /* New for each encoding, so that a name never stands for other bytes. */
+    struct store_shape shape;
+    uint32_t sub_bytes; /* The length of a sub-chunk. */
+    uint8_t slot[PB_MAX_SHARDS];
+    uint32_t sum[PB_MAX_SHARDS]; /* Of each shard's checksum table, from encode time. */
+};
+
+struct shard_id {
+    uint64_t segment;
+    uint32_t salt;
+    uint8_t index, slot;
+};
+
+static inline unsigned segment_width(const struct segment *segment)
+{
+    return segment->shape.k + segment->shape.r;
+}
+
+/* A shard's file is its head, then its payload, padded to whole blocks. */
+static inline uint64_t shard_payload_bytes(const struct segment *segment)
+{
+    return (uint64_t)segment->shape.alpha * segment->sub_bytes;
+}
+
+uint64_t shard_head_bytes(const struct segment *segment);
+uint64_t shard_file_bytes(const struct segment *segment);
+
+/* The shortest sub-chunk with which `shape` holds `length` bytes. */
+uint32_t layout_sub_bytes(const struct store_shape *shape, uint64_t length);
+
+uint64_t segment_slots(const struct segment *segment); /* As a set of members. */
+
+bool shape_equal(const struct store_shape *a, const struct store_shape *b);
+void shape_write(struct writer *out, const struct store_shape *shape);
+void shape_read(struct reader *in, struct store_shape *shape); /* An impossible one is bad. */
+
+/* The id, the length and the layout. A read that is not consistent is bad. */
+void segment_write_to(struct writer *out, const struct segment *segment);
+void segment_read_from(struct reader *in, struct segment *segment);
+
+void segment_to_row(const struct segment *segment, struct meta_segment *row);
+int segment_from_row(const struct meta_segment *row, struct segment *segment); /* Or -EUCLEAN. */
+
+/* Which directory of a node a segment's shard lies in, and which one "shards/XX/" names, or -1. */
+unsigned shard_directory(uint64_t segment);
+int shard_parse_directory(const char *name);
+
+struct shard_id shard_id_of(const struct segment *segment, unsigned index);
+void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES]);
+bool shard_parse_name(const char *name, struct shard_id *out); /* Leaves `slot` alone. */
+
+/* Whether the segment's layout has that very shard on that node. */
+bool segment_holds(const struct segment *segment, struct shard_id shard);
+
+/* Fill in the head for a padded payload, and return the shard's sum. */
+uint32_t shard_make_head(uint64_t volume, const struct segment *segment, unsigned index,
+                         const uint8_t *payload, uint8_t *head);
+
+/* Check `len` bytes of whole blocks, which stand at `offset` of the payload, against the head. */
+bool shard_verify(uint64_t volume, const struct segment *segment, unsigned index,
+                  const uint8_t *head, uint64_t offset, const uint8_t *blocks, uint64_t len);
+
+/* Whether the head describes that shard, and its table has the sum from encode time. */
+bool shard_head_sound(uint64_t volume, const struct segment *segment, unsigned index,
+                      const uint8_t *head);
+
+/* The volume that a shard's first block names; 0 if it is no shard, or damaged. */
+uint64_t shard_volume(const uint8_t *data, size_t len);
+
+#endif

@@ -1,0 +1,104 @@
+#include "fs/format/record.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
+#include "fs/format/frame.h"
+#include "fs/format/layout.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+void record_begin(struct writer *out, uint64_t epoch, uint64_t seq, const uint8_t *changes,
+                  size_t len)
+{
+    write_uint(out, 0, 8); /* The file and the offset, for record_wrap to fill in. */
+    write_uint(out, 0, 8);
+    write_uint(out, epoch, 8);
+    write_uint(out, seq, 8);
+    write_uint(out, len, 4);
+    write_bytes(out, changes, len);
+}
+
+void record_add_tail(struct writer *out, uint64_t segment, uint64_t start, const uint8_t *bytes,
+                     size_t len)
+{
+    write_uint(out, RECORD_TAIL, 1);
+    write_uint(out, segment, 8);
+    write_uint(out, start, 4);
+    write_uint(out, len, 4);
+    write_bytes(out, bytes, len);
+}
+
+void record_add_seal(struct writer *out, const struct segment *segment)
+{
+    write_uint(out, RECORD_SEAL, 1);
+    segment_write_to(out, segment);
+}
+
+struct slice record_wrap(struct writer *body, uint64_t volume, uint64_t file, uint64_t offset)
+{
+    bytes_store(body->data, file, 8);
+    bytes_store(body->data + 8, offset, 8);
+    return frame_wrap(FRAME_RECORD, volume, body);
+}
+
+bool record_next_entry(struct reader *entries, struct record_entry *out)
+{
+    if (entries->bad || !entries->left)
+        return false;
+    uint64_t type = read_uint(entries, 1);
+    if (type == RECORD_SEAL) {
+        out->type = RECORD_SEAL;
+        segment_read_from(entries, &out->segment);
+        return !entries->bad;
+    }
+    out->type = RECORD_TAIL;
+    out->segment.id = read_uint(entries, 8);
+    out->start = read_uint(entries, 4);
+    out->len = read_uint(entries, 4);
+    out->bytes = read_bytes(entries, out->len);
+    if (type != RECORD_TAIL || !out->segment.id || out->start + out->len > SEGMENT_BYTES_MAX)
+        entries->bad = true;
+    return !entries->bad;
+}
+
+int record_decode(const uint8_t *data, size_t len, struct record *out)
+{
+    struct frame frame;
+    struct record_entry entry;
+
+    if (frame_open(FRAME_RECORD, data, len, &frame))
+        return -EBADMSG;
+    out->volume = frame.volume;
+    out->padded_len = frame.padded_len;
+    out->file = read_uint(&frame.body, 8);
+    out->offset = read_uint(&frame.body, 8);
+    out->epoch = read_uint(&frame.body, 8);
+    out->seq = read_uint(&frame.body, 8);
+    out->changes_len = read_uint(&frame.body, 4);
+    out->changes = read_bytes(&frame.body, out->changes_len);
+    out->entries = frame.body;
+    while (record_next_entry(&frame.body, &entry))
+        continue;
+    return frame.body.bad || !out->seq || out->seq > INT64_MAX ? -EBADMSG : 0;
+}
+
+void journal_name(uint64_t number, char name[NODE_NAME_BYTES])
+{
+    snprintf(name, NODE_NAME_BYTES, JOURNAL_PREFIX "%016" PRIx64, number);
+}
+
+bool journal_parse_name(const char *name, uint64_t *number)
+{
+    char again[NODE_NAME_BYTES];
+
+    if (strlen(name) < sizeof JOURNAL_PREFIX)
+        return false;
+    *number = strtoull(name + sizeof JOURNAL_PREFIX - 1, NULL, 16);
+    journal_name(*number, again);
+    return *number && strcmp(name, again) == 0;
+}

@@ -1,0 +1,52 @@
+/* A journal record: row changes, and what makes the bytes that they point to durable. Pure. */
+#ifndef FS_FORMAT_RECORD_H
+#define FS_FORMAT_RECORD_H
+
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
+#include "fs/format/layout.h"
+#include "fs/node/node.h"
+
+#define JOURNAL_PREFIX "journal/"
+
+struct record {
+    uint64_t volume, file, offset; /* Where it was written. */
+    uint64_t epoch, seq;
+    const uint8_t *changes;
+    size_t changes_len;
+    struct reader entries;
+    size_t padded_len;
+};
+
+/* About a segment that is unsealed in the rows as of this record. */
+struct record_entry {
+    enum {
+        RECORD_TAIL = 1, /* It gained these bytes. */
+        RECORD_SEAL = 2, /* It has since been written, durably, with this layout. */
+    } type;
+    struct segment segment; /* For a tail, only the id. */
+    uint64_t start, len;
+    const uint8_t *bytes;
+};
+
+/* Build a body with these. */
+void record_begin(struct writer *out, uint64_t epoch, uint64_t seq, const uint8_t *changes,
+                  size_t len);
+void record_add_tail(struct writer *out, uint64_t segment, uint64_t start, const uint8_t *bytes,
+                     size_t len);
+void record_add_seal(struct writer *out, const struct segment *segment);
+
+/* The record as it stands at that place, and nowhere else. The caller unrefs it. */
+struct slice record_wrap(struct writer *body, uint64_t volume, uint64_t file, uint64_t offset);
+
+/* -EBADMSG unless `data` starts with a sound record, which then points into it. */
+int record_decode(const uint8_t *data, size_t len, struct record *out);
+
+/* Take the next of a decoded record's entries, if there is one. */
+bool record_next_entry(struct reader *entries, struct record_entry *out);
+
+/* A journal file's number is its epoch's counter, times 2^32, plus a serial. */
+void journal_name(uint64_t number, char name[NODE_NAME_BYTES]);
+bool journal_parse_name(const char *name, uint64_t *number);
+
+#endif

@@ -1,0 +1,324 @@
+#include "fs/format/root.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
+#include "fs/base/util.h"
+#include "fs/format/frame.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* In place of the mount point that a ceded member was labelled on. No location lies on it, so even
+ * a release that does not know the flag never makes the member again there. */
+#define NO_MOUNT_POINT "none"
+
+static struct slice wrap(const char *magic, uint64_t volume, struct writer *body)
+{
+    struct slice framed = frame_wrap(magic, volume, body);
+
+    free(body->data);
+    return framed;
+}
+
+struct slice label_encode(struct label label)
+{
+    struct writer out = {0};
+
+    write_uint(&out, label.uuid, 8);
+    return wrap(FRAME_LABEL, label.volume, &out);
+}
+
+int label_decode(const uint8_t *data, size_t len, struct label *out)
+{
+    struct frame frame;
+
+    int err = frame_open(FRAME_LABEL, data, len, &frame);
+    if (err)
+        return err;
+    *out = (struct label){frame.volume, read_uint(&frame.body, 8)};
+    return out->uuid && out->volume ? 0 : -EBADMSG;
+}
+
+void root_member_cede(struct root_member *member)
+{
+    member->flags |= MEMBER_LEFT_OUT;
+    free(member->mount_point);
+    member->mount_point = mem_printf("%s", NO_MOUNT_POINT);
+}
+
+bool root_member_is_ceded(const struct root_member *member)
+{
+    return (member->flags & MEMBER_LEFT_OUT) && member->mount_point &&
+           strcmp(member->mount_point, NO_MOUNT_POINT) == 0;
+}
+
+/* A ceded member's uuid is stored with its bits inverted. A release that does not know the flag
+ * then takes the original's node for one that was removed, and leaves it alone. */
+static uint64_t invert_if_ceded(const struct root_member *member, uint64_t uuid)
+{
+    return root_member_is_ceded(member) ? ~uuid : uuid;
+}
+
+static void write_members(struct writer *out, const struct root *root)
+{
+    write_uint(out, root_members(root), 8);
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
+        const struct root_member *member = &root->members[id];
+        if (!member->uuid)
+            continue;
+        write_uint(out, invert_if_ceded(member, member->uuid), 8);
+        write_uint(out, member->flags, 4);
+        write_uint(out, member->successor, 8);
+        write_text(out, member->location);
+        write_text(out, member->mount_point);
+    }
+}
+
+struct slice root_encode(const struct root *root)
+{
+    struct writer out = {0};
+
+    write_uint(&out, 0, 8); /* Features that a reader must know: none is defined. */
+    write_uint(&out, root->generation, 8);
+    shape_write(&out, &root->shape);
+    write_uint(&out, root->shard_bytes, 8);
+    write_members(&out, root);
+
+    write_uint(&out, root->settled, 4);
+    write_uint(&out, root->epoch_count, 4);
+    for (size_t i = 0; i < root->epoch_count; i++) {
+        write_uint(&out, root->epochs[i].counter, 4);
+        write_uint(&out, root->epochs[i].id, 8);
+        write_uint(&out, root->epochs[i].first_seq, 8);
+    }
+    write_uint(&out, root->abandoned_count, 4);
+    for (size_t i = 0; i < root->abandoned_count; i++)
+        write_uint(&out, root->abandoned[i], 8);
+
+    write_uint(&out, root->checkpoint_seq, 8);
+    write_uint(&out, root->checkpoint_count, 4);
+    for (size_t i = 0; i < root->checkpoint_count; i++)
+        segment_write_to(&out, &root->checkpoint[i]);
+    return wrap(FRAME_ROOT, root->volume, &out);
+}
+
+static char *read_path(struct reader *in)
+{
+    char text[PATH_MAX];
+
+    read_text(in, text, sizeof text);
+    return mem_printf("%s", text);
+}
+
+static void read_members(struct reader *in, struct root *root)
+{
+    uint64_t slots = read_uint(in, 8);
+
+    for (unsigned id = 0; id < STORE_MAX_NODES && !in->bad; id++) {
+        struct root_member *member = &root->members[id];
+        if (!(slots & BIT(id)))
+            continue;
+        uint64_t uuid = read_uint(in, 8);
+        member->flags = (unsigned)read_uint(in, 4);
+        member->successor = read_uint(in, 8);
+        member->location = read_path(in);
+        member->mount_point = read_path(in);
+        uuid = invert_if_ceded(member, uuid);
+        if (!uuid || root_find_uuid(root, uuid) >= 0)
+            in->bad = true;
+        member->uuid = uuid;
+    }
+    if (!slots)
+        in->bad = true;
+}
+
+static void read_history(struct reader *in, struct root *root)
+{
+    root->settled = (uint32_t)read_uint(in, 4);
+    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
+        struct epoch epoch = {.counter = (uint32_t)read_uint(in, 4)};
+        epoch.id = read_uint(in, 8);
+        epoch.first_seq = read_uint(in, 8);
+        if (!epoch.id || !epoch.first_seq || epoch.counter >= INT32_MAX ||
+            epoch.counter <= (root->epoch_count ? root_tip(root)->counter : 0))
+            in->bad = true;
+        root->epochs = mem_grow(root->epochs, root->epoch_count, sizeof epoch);
+        root->epochs[root->epoch_count++] = epoch;
+    }
+    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
+        root->abandoned = mem_grow(root->abandoned, root->abandoned_count, sizeof(uint64_t));
+        root->abandoned[root->abandoned_count++] = read_uint(in, 8);
+    }
+    if (!root->epoch_count)
+        in->bad = true;
+}
+
+int root_decode(const uint8_t *data, size_t len, struct root *out)
+{
+    struct frame frame;
+    struct reader *in = &frame.body;
+
+    *out = (struct root){0};
+    int err = frame_open(FRAME_ROOT, data, len, &frame);
+    if (err)
+        return err;
+    if (read_uint(in, 8))
+        return -EPROTONOSUPPORT;
+    out->volume = frame.volume;
+    out->generation = read_uint(in, 8);
+    shape_read(in, &out->shape);
+    out->shard_bytes = read_uint(in, 8);
+    read_members(in, out);
+    read_history(in, out);
+    out->checkpoint_seq = read_uint(in, 8);
+    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
+        out->checkpoint = mem_grow(out->checkpoint, out->checkpoint_count, sizeof(struct segment));
+        segment_read_from(in, &out->checkpoint[out->checkpoint_count++]);
+    }
+    if (!in->bad && !in->left && out->volume && out->shard_bytes >= SHARD_BYTES_MIN &&
+        out->shard_bytes <= SHARD_BYTES_MAX && !out->checkpoint_seq == !out->checkpoint_count)
+        return 0;
+    root_free(out);
+    return -EBADMSG;
+}
+
+void root_free(struct root *root)
+{
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
+        free(root->members[id].location);
+        free(root->members[id].mount_point);
+    }
+    free(root->epochs);
+    free(root->abandoned);
+    free(root->checkpoint);
+    *root = (struct root){0};
+}
+
+uint64_t root_members_with(const struct root *root, unsigned flag)
+{
+    uint64_t set = 0;
+
+    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
+        if (root->members[id].uuid && (root->members[id].flags & flag) == flag)
+            set |= BIT(id);
+    return set;
+}
+
+uint64_t root_members(const struct root *root)
+{
+    return root_members_with(root, 0);
+}
+
+int root_find_uuid(const struct root *root, uint64_t uuid)
+{
+    for (int id = 0; uuid && id < STORE_MAX_NODES; id++)
+        if (root->members[id].uuid == uuid)
+            return id;
+    return -1;
+}
+
+int root_find_location(const struct root *root, const char *location)
+{
+    for (int id = 0; id < STORE_MAX_NODES; id++)
+        if (root->members[id].uuid && strcmp(root->members[id].location, location) == 0)
+            return id;
+    return -1;
+}
+
+const struct epoch *root_tip(const struct root *root)
+{
+    return &root->epochs[root->epoch_count - 1];
+}
+
+void root_add_epoch(struct root *root, struct epoch epoch)
+{
+    size_t drop = 0;
+
+    /* An epoch can be forgotten once none of its records is kept. */
+    while (root->epoch_count - drop >= ROOT_EPOCHS_KEPT &&
+           root->epochs[drop + 1].first_seq <= root->checkpoint_seq)
+        drop++;
+    root->epoch_count -= drop;
+    root->epochs = mem_resize(root->epochs, root->epoch_count + drop + 1, sizeof epoch);
+    memmove(root->epochs, root->epochs + drop, root->epoch_count * sizeof epoch);
+    root->epochs[root->epoch_count++] = epoch;
+}
+
+bool root_covers(const struct root *root, uint64_t epoch_id, uint64_t seq)
+{
+    for (size_t i = root->epoch_count; i-- > 0;) {
+        if (root->epochs[i].id == epoch_id)
+            return true;
+        if (seq >= root->epochs[i].first_seq)
+            return false;
+    }
+    return false;
+}
+
+/* The newest epoch that may have records. */
+static const struct epoch *settled_tip(const struct root *root)
+{
+    size_t i = root->epoch_count - 1;
+
+    while (i > 0 && root->epochs[i].counter > root->settled)
+        i--;
+    return &root->epochs[i];
+}
+
+static bool descends_from(const struct root *root, const struct epoch *epoch)
+{
+    for (size_t i = 0; i < root->epoch_count; i++)
+        if (root->epochs[i].id == epoch->id)
+            return true;
+    return epoch->counter < root->epochs[0].counter;
+}
+
+bool root_is_level_with(const struct root *root, const struct root *other)
+{
+    return descends_from(root, settled_tip(other));
+}
+
+void root_abandon(struct root *root, const struct root *loser)
+{
+    for (size_t i = 0; i < loser->epoch_count; i++) {
+        if (descends_from(root, &loser->epochs[i]))
+            continue;
+        root->abandoned = mem_resize(root->abandoned, root->abandoned_count + 1, sizeof(uint64_t));
+        root->abandoned[root->abandoned_count++] = loser->epochs[i].id;
+    }
+}
+
+/* Whether nothing that `other` may have recorded is unknown to `root`. */
+static bool supersedes(const struct root *root, const struct root *other)
+{
+    const struct epoch *epoch = settled_tip(other);
+
+    for (size_t i = 0; i < root->abandoned_count; i++)
+        if (root->abandoned[i] == epoch->id)
+            return true;
+    return descends_from(root, epoch);
+}
+
+static enum root_order order_of(uint64_t a, uint64_t b)
+{
+    return a < b ? ROOT_OLDER : a > b ? ROOT_NEWER : ROOT_SAME;
+}
+
+enum root_order root_compare(const struct root *a, const struct root *b)
+{
+    const struct epoch *tip_a = root_tip(a), *tip_b = root_tip(b);
+    bool a_may_win = supersedes(a, b), b_may_win = supersedes(b, a);
+
+    if (tip_a->id == tip_b->id)
+        return order_of(a->generation, b->generation);
+    if (a_may_win != b_may_win)
+        return a_may_win ? ROOT_NEWER : ROOT_OLDER;
+    if (!a_may_win)
+        return ROOT_DIVERGED;
+    /* They differ only in proposals. */
+    return tip_a->counter != tip_b->counter ? order_of(tip_a->counter, tip_b->counter)
+                                            : order_of(tip_a->id, tip_b->id);
+}

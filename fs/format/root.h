@@ -1,0 +1,101 @@
+/* The label, which says which member a node is, and the root, which says what the volume is: its
+ * members, its history and its checkpoint. Pure. */
+#ifndef FS_FORMAT_ROOT_H
+#define FS_FORMAT_ROOT_H
+
+#include "fs/base/buf.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+
+#define ROOT_NAME "root"
+#define ROOT_BYTES_MAX (16 * MIB)
+#define ROOT_EPOCHS_KEPT 1024
+#define SHARD_BYTES_MIN (4 * KIB)
+#define SHARD_BYTES_MAX (64 * MIB)
+
+struct label {
+    uint64_t volume, uuid;
+};
+
+struct epoch {
+    uint32_t counter;
+    uint64_t id;
+    uint64_t first_seq; /* From here on, the records of earlier epochs are void. */
+};
+
+enum {
+    MEMBER_DRAINING = 1,
+    MEMBER_FAULTY = 2,
+    MEMBER_JOINING = 4,  /* It has not had its share of the data yet. */
+    MEMBER_SUSPECT = 8,  /* It has failed, and not all of its shards are known to be sound since. */
+    MEMBER_OFFLINE = 16, /* Its owner wants it left alone. */
+    MEMBER_LEFT_OUT = 32, /* Its location may belong to another copy of the volume: left_out.h. */
+};
+
+struct root_member {
+    uint64_t uuid; /* 0 in an unused slot. */
+    unsigned flags;
+    uint64_t successor; /* The uuid of the member that takes over a draining one's shards, or 0. */
+    char *location;
+    char *mount_point; /* The one that it was labelled on. */
+};
+
+struct root {
+    uint64_t volume;
+    uint64_t generation; /* Rises with every change. */
+    struct store_shape shape;
+    uint64_t shard_bytes;
+
+    struct epoch *epochs; /* Oldest first; never empty. */
+    size_t epoch_count;
+    uint32_t settled;    /* Epochs with a higher counter are proposed only, and have no records. */
+    uint64_t *abandoned; /* Epochs on the losing side of a divergence. */
+    size_t abandoned_count;
+
+    uint64_t checkpoint_seq; /* The last record in the image, and the first kept; 0 for no image. */
+    struct segment *checkpoint;
+    size_t checkpoint_count;
+
+    struct root_member members[STORE_MAX_NODES];
+};
+
+/* The decoders return -EBADMSG, or -EPROTONOSUPPORT for a newer format or an unknown feature. */
+struct slice label_encode(struct label label);
+int label_decode(const uint8_t *data, size_t len, struct label *out);
+
+struct slice root_encode(const struct root *root);
+int root_decode(const uint8_t *data, size_t len, struct root *out);
+void root_free(struct root *root);
+
+uint64_t root_members(const struct root *root); /* The slots in use, as a set. */
+uint64_t root_members_with(const struct root *root, unsigned flag);
+int root_find_uuid(const struct root *root, uint64_t uuid); /* The slot, or -1. */
+int root_find_location(const struct root *root, const char *location);
+
+/* Flag a member as left out, and record that its location belongs to the volume that this one was
+ * copied from. */
+void root_member_cede(struct root_member *member);
+bool root_member_is_ceded(const struct root_member *member);
+
+const struct epoch *root_tip(const struct root *root);
+void root_add_epoch(struct root *root, struct epoch epoch);
+void root_abandon(struct root *root, const struct root *loser);
+
+/* Whether record `seq` of that epoch is part of this root's history. */
+bool root_covers(const struct root *root, uint64_t epoch_id, uint64_t seq);
+
+/* Whether the root has heard of the last epoch in which `other` may have records. */
+bool root_is_level_with(const struct root *root, const struct root *other);
+
+enum root_order {
+    ROOT_OLDER,
+    ROOT_SAME,
+    ROOT_NEWER,
+    ROOT_DIVERGED,
+};
+
+/* What `a` is, compared with `b`. */
+enum root_order root_compare(const struct root *a, const struct root *b);
+
+#endif

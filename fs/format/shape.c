@@ -1,0 +1,54 @@
+#include "fs/format/shape.h"
+
+#include "codec/piggyback.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static unsigned default_parity(unsigned nodes)
+{
+    return nodes <= 3 ? 1 : nodes <= 8 ? 2 : nodes <= 11 ? 3 : 4;
+}
+
+struct store_shape shape_of_code(const pb_code *code)
+{
+    struct store_shape shape = {
+        .k = pb_code_k(code), .r = pb_code_r(code), .alpha = pb_code_alpha(code)};
+
+    snprintf(shape.code, sizeof shape.code, "%s", pb_code_name(code));
+    return shape;
+}
+
+int store_shape_settle(struct store_shape *shape, unsigned node_count)
+{
+    char why[512];
+    pb_code *code;
+
+    if (node_count < 2 || node_count > STORE_MAX_NODES)
+        return log_fail(-EINVAL, "a volume needs 2 to %d nodes, not %u: give one for each disk",
+                        STORE_MAX_NODES, node_count);
+    if (!shape->r)
+        shape->r = (unsigned)min_u64(default_parity(node_count),
+                                     max_u64(sub_or_0(node_count, shape->k), 1));
+    if (!shape->k)
+        shape->k = (unsigned)min_u64(max_u64(sub_or_0(node_count, shape->r), 1), 10);
+    if ((uint64_t)shape->k + shape->r > node_count)
+        return log_fail(-EINVAL,
+                        "%u data and %u parity shards need %llu nodes, but there are %u: give more "
+                        "nodes, or lower --data or --parity",
+                        shape->k, shape->r, (unsigned long long)shape->k + shape->r, node_count);
+
+    const char *name = shape->code[0] ? shape->code : pb_default_name(shape->k, shape->r);
+    why[0] = '\0';
+    int err = pb_code_open(name, shape->k, shape->r, shape->alpha, &code, why, sizeof why);
+    if (err)
+        return log_fail(err, "%s (piggyfs codes lists what fits)", why[0] ? why : strerror(-err));
+    *shape = shape_of_code(code);
+    pb_code_close(code);
+    return 0;
+}

@@ -1,0 +1,22 @@
+/* A shape: how many data and parity shards a segment has, and the code that makes them. */
+#ifndef FS_FORMAT_SHAPE_H
+#define FS_FORMAT_SHAPE_H
+
+#include "codec/piggyback.h"
+#include "fs/node/node.h"
+
+#define STORE_MAX_NODES 64
+#define STORE_CODE_NAME_BYTES 16
+
+struct store_shape {
+    char code[STORE_CODE_NAME_BYTES];
+    unsigned k, r, alpha;
+};
+
+struct store_shape shape_of_code(const pb_code *code);
+
+/* Fill in what the user left out (k or r 0, code "", alpha 0) for `node_count` nodes, spell the
+ * code as it is stored, and check that the shape can work. */
+int store_shape_settle(struct store_shape *shape, unsigned node_count);
+
+#endif

@@ -1,0 +1,382 @@
+/* Changing a volume's members and its code. Each command writes what it wants in the root, and then
+ * works towards that like a repair; so the daemon takes an interrupted one up by itself. */
+#include "codec/piggyback.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/shape.h"
+#include "fs/heal/aim.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
+#include "fs/heal/heal.h"
+#include "fs/heal/plan.h"
+#include "fs/heal/presence.h"
+#include "fs/heal/private.h"
+#include "fs/heal/repair.h"
+#include "fs/heal/survey.h"
+#include "fs/heal/verify.h"
+#include "fs/members/change.h"
+#include "fs/members/enlist.h"
+#include "fs/members/identify.h"
+#include "fs/members/presence.h"
+#include "fs/members/table.h"
+#include "fs/store/parts.h"
+#include "fs/store/store.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* A segment that was being written as a change began is missed, and takes one more turn. */
+#define TURNS 3
+
+static int begin(struct heal *heal)
+{
+    int err = engine_need_writable(heal);
+    if (err)
+        return err;
+    if (!mutex_try_lock(&heal->command))
+        return log_fail(-EBUSY, "another change of nodes or code is running: wait for it to end");
+    engine_probe(heal);
+    return 0;
+}
+
+static int end(struct heal *heal, int err)
+{
+    mutex_unlock(&heal->command);
+    return err < 0 ? err : 0;
+}
+
+/* Widen segments and even out the members, and count what that could not do. */
+static int spread(struct heal *heal, const struct heal_progress *progress, struct aim_left *left)
+{
+    uint64_t refused = heal->shards_refused;
+
+    for (unsigned turn = 0; turn < TURNS; turn++) {
+        int err = repair_finish_joining(heal, true, progress);
+        if (err >= 0)
+            err = aim_count_left(heal, left);
+        if (err)
+            return err;
+        if (left->unmoved == 0)
+            break;
+    }
+
+    /* A node that has refused a shard counts as full, so that no more moves to it are planned, and
+     * none is left over to show the failure. */
+    return heal->shards_refused != refused ? aim_check_room(heal, UINT64_MAX) : 0;
+}
+
+/* Give new members their share, and check that they have it. */
+static int finish_joining(struct heal *heal, const struct candidate *candidates, unsigned count,
+                          const struct heal_progress *progress)
+{
+    struct aim_left left;
+
+    int err = spread(heal, progress, &left);
+    for (unsigned i = 0; i < count && !err; i++)
+        err = aim_check_node(heal, candidates[i].location);
+    if (!err)
+        err = aim_check_moved(&left);
+    return err ? err : aim_check_wide(heal, &left, false);
+}
+
+int heal_node_add(struct heal *heal, const char *const *locations, unsigned count,
+                  const struct heal_progress *progress)
+{
+    struct candidate *candidates = NULL;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = enlist_identify(heal->members, locations, count, &candidates);
+    if (!err)
+        err = members_enter(heal->members, candidates, count, -1);
+    if (!err)
+        err = finish_joining(heal, candidates, count, progress);
+    enlist_free(candidates, count);
+    return end(heal, err);
+}
+
+/* Refuse to go on with only `members`, and a new node of extra_bytes if that is not 0. */
+static int check_feasible(struct heal *heal, uint64_t slots, const struct store_shape *shape,
+                          uint64_t extra_bytes)
+{
+    unsigned count = bit_count(slots) + (extra_bytes > 0);
+    struct survey survey;
+    bool fits;
+
+    if (count <= shape->r)
+        return log_fail(-EINVAL,
+                        "that would leave %u working nodes, and %u parity shards need %u: add "
+                        "a node, or lower the parity with piggyfs recode",
+                        count, shape->r, shape->r + 1);
+    int err = survey_take(heal, &survey, NULL);
+    if (!err && (survey.doubtful || survey.unreadable_rows))
+        return log_fail(-EIO, "some data cannot be read, so it cannot be moved: bring the missing "
+                              "nodes back, or delete the files that piggyfs status names");
+    if (!err)
+        err = survey_fits(heal, slots, shape, extra_bytes, &fits);
+    if (!err && !fits)
+        return log_fail(-ENOSPC,
+                        "there would be too little room for the %" PRIu64 " MiB of data: add "
+                        "a node or delete files first",
+                        div_up(survey.live_bytes, MIB));
+    return err;
+}
+
+static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_progress *progress)
+{
+    for (unsigned turn = 0; turn < TURNS; turn++) {
+        int err = repair_everything(heal, GOAL_REPAIR, "moving", progress);
+        bool stays = members_find_uuid(heal->members, uuid) >= 0;
+        if (err || !stays)
+            return err;
+    }
+    return log_fail(-EIO, "some shards could not be moved, so the node stays, draining. Nothing is "
+                          "lost: see piggyfs status, make room, and run this again");
+}
+
+static int remove_member(struct heal *heal, int id, const struct heal_progress *progress)
+{
+    struct store_shape shape = members_shape(heal->members);
+    uint64_t uuid = members_uuid(heal->members, (unsigned)id);
+
+    int err = check_feasible(heal, members_sets(heal->members).usable & ~BIT(id), &shape, 0);
+    if (err)
+        return err;
+    unsigned data_shards_before = aim_data_shards(heal);
+    err = members_drain(heal->members, (unsigned)id, uuid);
+    if (err)
+        return err;
+
+    unsigned data_shards = aim_data_shards(heal);
+    if (data_shards < data_shards_before)
+        log_warn("too few nodes are left for %u data + %u parity, so segments become %u data + %u "
+                 "parity: as safe, but they take more room until a node is added",
+                 data_shards_before, shape.r, data_shards, shape.r);
+    return finish_draining(heal, uuid, progress);
+}
+
+int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress)
+{
+    unsigned id;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = members_need_typed(heal->members, location, &id);
+    if (!err)
+        err = remove_member(heal, (int)id, progress);
+    return end(heal, err);
+}
+
+static int replace_member(struct heal *heal, int old, const struct candidate *candidate,
+                          const struct heal_progress *progress)
+{
+    struct store_shape shape = members_shape(heal->members);
+    struct heal_repair_counts counts;
+    uint64_t uuid = members_uuid(heal->members, (unsigned)old);
+    int known = members_find_location(heal->members, candidate->location);
+
+    if (known == old) {
+        /* A new disk in the old one's place. */
+        int err = heal_node_online(heal, candidate->location);
+        if (!err)
+            err = heal_repair(heal, progress, &counts);
+        return err ? err : aim_check_node(heal, candidate->location);
+    }
+    if (known < 0 && candidate->found.kind == FOUND_LABEL &&
+        candidate->found.label.volume == members_volume(heal->members) &&
+        candidate->found.label.uuid == uuid) {
+        /* The same node at a new path. */
+        int err = presence_move(heal, (unsigned)old, candidate->location);
+        if (!err)
+            err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+        return err ? err : aim_check_node(heal, candidate->location);
+    }
+    if (known >= 0 && !(members_sets(heal->members).draining & BIT(old)))
+        return log_fail(-EEXIST,
+                        "%s is a node of this volume already: give a new directory, or run "
+                        "piggyfs node remove",
+                        candidate->location);
+    int err = members_check_candidates(heal->members, candidate, 1);
+    if (!err && known < 0)
+        err = check_feasible(heal, members_sets(heal->members).usable & ~BIT(old), &shape,
+                             max_u64(candidate->found.probe.free_bytes, 1));
+    if (!err)
+        err = members_enter(heal->members, candidate, 1, old);
+    if (!err)
+        err = finish_draining(heal, uuid, progress);
+    return err ? err : finish_joining(heal, candidate, 1, progress);
+}
+
+/* OLD is no member. If NEW is one, the two may have been given the wrong way round. */
+static void tell_if_swapped(struct heal *heal, const char *new_location)
+{
+    int id;
+
+    if (members_find_typed(heal->members, new_location, &id) == 0 && id >= 0)
+        log_error("%s is a node: if the two were swapped, give the old node first, as in piggyfs "
+                  "node replace VOLUME OLD NEW",
+                  new_location);
+}
+
+int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
+                      const struct heal_progress *progress)
+{
+    struct candidate *candidate = NULL;
+    unsigned old;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = members_need_typed(heal->members, old_location, &old);
+    if (err == -ENOENT)
+        tell_if_swapped(heal, new_location);
+    if (!err)
+        err = enlist_identify(heal->members, &new_location, 1, &candidate);
+    if (!err)
+        err = replace_member(heal, (int)old, candidate, progress);
+    enlist_free(candidate, 1);
+    return end(heal, err);
+}
+
+int heal_node_clear(struct heal *heal, const char *location, const struct heal_progress *progress)
+{
+    unsigned id;
+
+    int err = engine_need_writable(heal);
+    if (!err)
+        err = members_need_typed(heal->members, location, &id);
+    if (err)
+        return err;
+    err = members_clear_faults(heal->members, id);
+    delay_review(heal, true);
+    if (err)
+        return err;
+
+    /* The first turn may only finish a round that began before the member was last suspected. */
+    engine_probe(heal);
+    for (unsigned turn = 0; turn < 2 && !err && (members_sets(heal->members).unverified & BIT(id));
+         turn++)
+        err = verify_all(heal, progress);
+    if (err)
+        return err;
+
+    struct member_sets sets = members_sets(heal->members);
+    if (!(sets.up & BIT(id)))
+        return log_fail(-ENODEV, "node %s is missing, so it cannot be checked: see piggyfs status",
+                        location);
+    if ((sets.failing | sets.distrusted | sets.unwritable | sets.unverified) & BIT(id))
+        return log_fail(-EIO, "node %s still fails: see piggyfs status", location);
+    return 0;
+}
+
+int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
+{
+    struct aim_left left;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    err = spread(heal, progress, &left);
+    if (!err)
+        err = aim_check_moved(&left);
+    if (!err)
+        err = aim_check_wide(heal, &left, true);
+    if (!err)
+        err = aim_check_all_usable(heal);
+    return end(heal, err);
+}
+
+static int settle_shape(struct heal *heal, struct store_shape *shape)
+{
+    struct member_sets sets = members_sets(heal->members);
+    struct store_shape now = members_shape(heal->members);
+    unsigned nodes = bit_count(sets.all & ~sets.draining);
+    pb_code *code;
+
+    if (!shape->r)
+        shape->r = now.r;
+    if (!shape->k)
+        shape->k = (unsigned)min_u64(now.k, max_u64(sub_or_0(nodes, shape->r), 1));
+
+    /* A code that was only the default of its shape gives way to the default of the new one. */
+    bool chosen = strcmp(now.code, pb_default_name(now.k, now.r)) != 0 ||
+                  strcmp(now.code, pb_default_name(shape->k, shape->r)) == 0;
+    for (unsigned i = 0; chosen && !shape->code[0] && i < 2; i++) {
+        if (pb_code_open(now.code, shape->k, shape->r, i ? 0 : now.alpha, &code, NULL, 0))
+            continue;
+        snprintf(shape->code, sizeof shape->code, "%s", now.code);
+        shape->alpha = pb_code_alpha(code);
+        pb_code_close(code);
+    }
+    return store_shape_settle(shape, nodes);
+}
+
+static int recode(struct heal *heal, const struct store_shape *shape,
+                  const struct heal_progress *progress, struct aim_left *left)
+{
+    int err = members_set_shape(heal->members, shape);
+    for (unsigned turn = 0; turn < TURNS && !err; turn++) {
+        err = repair_everything(heal, GOAL_REPAIR | GOAL_RESHAPE, "recoding", progress);
+        store_lock(heal->store);
+        if (!err)
+            err = store_seal(heal->store, false);
+        store_unlock(heal->store);
+        if (!err)
+            err = aim_count_left(heal, left);
+        if (!err && left->unmoved == 0 && left->old_code == 0)
+            break;
+    }
+    if (!err && left->old_code)
+        return log_fail(-EIO,
+                        "%" PRIu64 " segments keep their old code. Nothing is lost: see piggyfs "
+                        "status, make room, and run this again",
+                        left->old_code);
+    return err;
+}
+
+/* Warn of what changes although it was not asked for. */
+static void warn_of_unasked(const struct store_shape *now, const struct store_shape *wanted,
+                            const struct store_shape *settled)
+{
+    if (!wanted->k && settled->k != now->k)
+        log_warn("there are too few nodes for %u data + %u parity, so the shape becomes %u data + "
+                 "%u parity",
+                 now->k, settled->r, settled->k, settled->r);
+
+    bool was_default = strcmp(now->code, pb_default_name(now->k, now->r)) == 0;
+    if (!wanted->code[0] && !was_default && strcmp(settled->code, now->code) != 0)
+        log_warn("%s has no shape of %u data + %u parity, so the code becomes %s", now->code,
+                 settled->k, settled->r, settled->code);
+}
+
+int heal_recode(struct heal *heal, const struct store_shape *wanted,
+                const struct heal_progress *progress)
+{
+    struct store_shape shape = *wanted;
+    struct aim_left left;
+
+    int err = begin(heal);
+    if (err)
+        return err;
+    struct store_shape now = members_shape(heal->members);
+    err = settle_shape(heal, &shape);
+    if (!err)
+        err = check_feasible(heal, members_sets(heal->members).usable, &shape, 0);
+    if (err)
+        return end(heal, err);
+
+    warn_of_unasked(&now, wanted, &shape);
+    err = recode(heal, &shape, progress, &left);
+    if (!err)
+        err = aim_check_moved(&left);
+    /* Unequal disks leave segments narrow by design. That is a failure only if a width was asked
+     * for. */
+    if (!err)
+        err = aim_check_wide(heal, &left, wanted->k != 0);
+    return end(heal, err);
+}

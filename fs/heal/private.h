@@ -1,0 +1,84 @@
+/* The state of healing, for the files of this folder alone. */
+#ifndef FS_HEAL_PRIVATE_H
+#define FS_HEAL_PRIVATE_H
+
+#include "fs/base/map.h"
+#include "fs/base/pool.h"
+#include "fs/format/codes.h"
+#include "fs/format/shape.h"
+#include "fs/heal/delay.h"
+#include "fs/heal/heal.h"
+#include "fs/journal/journal.h"
+#include "fs/members/table.h"
+#include "fs/segment/segment.h"
+#include "fs/store/catalog.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
+#include "fs/store/store.h"
+
+struct delays {
+    struct map segments[CHORE_COUNT];
+    struct map bad_helpers; /* For each segment, the shards that have failed one of its repairs. */
+    uint64_t next_end_ms;   /* 0 if no delay is running. */
+    uint64_t attaches;
+};
+
+/* One reading of all the shards of some members that have failed. See verify.c. */
+struct verification {
+    struct mutex lock;
+    uint64_t members;                   /* 0 if none is under way. */
+    uint64_t failures[STORE_MAX_NODES]; /* Each member's count when it began. */
+    uint64_t after;                     /* The last segment that has been read. */
+    uint64_t unread;                    /* Members that were away for a part of it. */
+    unsigned recent_rounds;
+    uint64_t ended_ms;
+};
+
+struct heal {
+    /* The store, and those of its parts that healing uses. These never change. */
+    struct store *store;
+    struct codes *codes;
+    struct members *members;
+    struct segment_io *segments;
+    struct journal *journal;
+    struct rows *rows;
+    struct catalog *catalog;
+    struct saver *saver;
+    struct checkpointer *checkpointer;
+
+    struct heal_options options;
+    struct pool *workers;
+    pthread_t threads[2];
+    unsigned thread_count;
+    atomic_bool cancelled;
+    struct mutex command;        /* One change of members or shape at a time. Outermost. */
+    struct mutex presence;       /* One member is taken offline at a time. Outermost too. */
+    struct mutex inventory_lock; /* One scan at a time. Inside `mover`. */
+
+    struct mutex lock; /* For what follows. Innermost. */
+    pthread_cond_t changed;
+    uint64_t mover_next, mover_serving; /* Tickets, so that a writer gets its turn. */
+    uint64_t working_bytes;             /* Of memory, in running tasks. */
+    struct delays delays;
+    uint64_t lost_segments; /* As last announced. */
+
+    struct verification verification; /* Its lock is outside `mover`. */
+
+    _Atomic uint64_t inventory_cost_ms;
+    _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
+    _Atomic uint64_t paced_bytes;    /* Written by rebuilding and moving, for repair_rate. */
+    _Atomic uint64_t shards_refused; /* Rebuilds and moves that found no room. */
+    atomic_uint commands;            /* Running ones that repair. */
+    atomic_bool repair_began;        /* And has not been announced as done. */
+    atomic_bool scrubbing;
+
+    /* Only for whoever watches. */
+    uint64_t told_down, told_faulty, told_finds, told_finds_ms;
+    uint64_t remake_after_ms[STORE_MAX_NODES];
+
+    /* Only for whoever works in the background. */
+    uint64_t settled_changes, settled_evacuating, next_review_ms, journal_after_ms;
+};
+
+#endif

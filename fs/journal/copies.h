@@ -1,0 +1,30 @@
+/* Finding the copies of journal files, and taking each record from any copy that verifies. */
+#ifndef FS_JOURNAL_COPIES_H
+#define FS_JOURNAL_COPIES_H
+
+#include "fs/base/buf.h"
+#include "fs/members/table.h"
+
+struct journal_file {
+    uint64_t number, last_seq, bytes;
+    uint64_t holders;    /* The members known to have all of it... */
+    uint64_t checked_at; /* ...as of this count of attaches. */
+    bool has_holes;      /* A record in it is damaged on every copy that was read. */
+};
+
+struct journal_listing {
+    uint64_t number, slots;
+    uint64_t bytes; /* Of the longest copy. */
+};
+
+/* The files on `members`, in order; the caller frees them. Returns the members that failed. */
+uint64_t copies_list(struct members *members, uint64_t slots, struct journal_listing **out,
+                     size_t *count);
+
+/* Read up to `bytes` of file->number from `members`, and fill in the rest of *file. The result,
+ * which the caller unrefs, has the records that are kept, in their places, and zeros between.
+ * Members that fail are added to *unreadable. */
+struct slice copies_merge(struct members *members, uint64_t slots, uint64_t bytes,
+                          struct journal_file *file, uint64_t *unreadable, uint64_t *read_bytes);
+
+#endif

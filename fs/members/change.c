@@ -1,0 +1,180 @@
+#include "fs/members/change.h"
+
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/attach.h"
+#include "fs/members/enlist.h"
+#include "fs/members/health.h"
+#include "fs/members/identify.h"
+#include "fs/members/private.h"
+#include "fs/members/publish.h"
+#include "fs/members/slips.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+/* With `admin` held. */
+static void start_draining(struct members *members, unsigned slot, uint64_t successor)
+{
+    mutex_lock(&members->state);
+    members->root.members[slot].flags |= MEMBER_DRAINING;
+    members->root.members[slot].successor = successor;
+    space_update_locked(members);
+    mutex_unlock(&members->state);
+    members->changes++;
+}
+
+static int check_candidates(struct members *members, const struct candidate *candidates,
+                            unsigned count)
+{
+    unsigned total = bit_count(root_members(&members->root));
+    int err = 0;
+
+    for (unsigned i = 0; i < count && !err; i++) {
+        if (root_find_location(&members->root, candidates[i].location) >= 0)
+            continue;
+        err = enlist_check(members, &candidates[i]);
+        if (!err && ++total > STORE_MAX_NODES)
+            err = log_fail(-E2BIG, "a volume has at most %d nodes: remove one first",
+                           STORE_MAX_NODES);
+    }
+    return err;
+}
+
+/* The root comes first, so that a crash leaves a blank member, which is made like any other. With
+ * `replaced` at 0 or above, that member starts draining onto the one recruit. */
+int members_enter(struct members *members, const struct candidate *candidates, unsigned count,
+                  int replaced)
+{
+    uint64_t entered = 0;
+
+    mutex_lock(&members->admin);
+    int err = check_candidates(members, candidates, count);
+    for (unsigned i = 0; i < count && !err; i++)
+        if (root_find_location(&members->root, candidates[i].location) < 0)
+            err = enlist_try(members, &candidates[i]);
+    if (err) {
+        mutex_unlock(&members->admin);
+        enlist_remove_directories(candidates, count);
+        return err;
+    }
+
+    slips_warn_of_nodes(members, candidates, count, replaced);
+    for (unsigned i = 0; i < count && !err; i++) {
+        int slot = root_find_location(&members->root, candidates[i].location);
+        if (slot >= 0) {
+            log_info("%s is a node of this volume already", candidates[i].location);
+        } else {
+            mutex_lock(&members->state);
+            slot = (int)enlist_enter(&members->root, &candidates[i]);
+            members->root.members[slot].flags = MEMBER_JOINING;
+            mutex_unlock(&members->state);
+            entered |= BIT(slot);
+            err = attach_reset(members, (unsigned)slot);
+        }
+        if (replaced >= 0)
+            start_draining(members, (unsigned)replaced, members->root.members[slot].uuid);
+    }
+    if (!err)
+        err = publish(members);
+    FOR_EACH_BIT (slot, entered)
+        if (!err && (err = attach_remake(members, slot, 0)))
+            log_error("cannot make node %s: mend that, or run piggyfs node remove",
+                      members->root.members[slot].location);
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int members_check_candidates(struct members *members, const struct candidate *candidates,
+                             unsigned count)
+{
+    mutex_lock(&members->admin);
+    int err = check_candidates(members, candidates, count);
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int members_end_joining(struct members *members, uint64_t slots)
+{
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, slots)
+        members->root.members[slot].flags &= ~(unsigned)MEMBER_JOINING;
+    mutex_unlock(&members->state);
+    int err = publish(members);
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int members_drain(struct members *members, unsigned slot, uint64_t uuid)
+{
+    int err = 0;
+
+    mutex_lock(&members->admin);
+    if (uuid && members->root.members[slot].uuid == uuid) {
+        start_draining(members, slot, members->root.members[slot].successor);
+        err = publish(members);
+    }
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int members_set_shape(struct members *members, const struct store_shape *shape)
+{
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    members->root.shape = *shape;
+    space_update_locked(members);
+    mutex_unlock(&members->state);
+    int err = publish(members);
+    mutex_unlock(&members->admin);
+    members->changes++;
+    return err;
+}
+
+int members_clear_faults(struct members *members, unsigned slot)
+{
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    /* The owner vouches for the disk from now on, and not for what became of its shards. */
+    if (members_sets_locked(members).distrusted & BIT(slot))
+        member_suspect_locked(members, slot);
+    member_forgive_locked(members, slot);
+    members->in_slot[slot].checksum_errors = 0;
+    space_update_locked(members);
+    mutex_unlock(&members->state);
+    int err = publish(members);
+    mutex_unlock(&members->admin);
+    members->changes++;
+    return err;
+}
+
+int members_take_out(struct members *members, unsigned slot)
+{
+    mutex_lock(&members->admin);
+    struct node *node = member_get(members, slot).node;
+    mutex_lock(&members->state);
+    struct root_member entry = members->root.members[slot];
+    members->root.members[slot] = (struct root_member){0};
+    members->up &= ~BIT(slot);
+    mutex_unlock(&members->state);
+
+    int err = publish(members);
+    int left = !err && node ? enlist_dismiss(members, node, entry.uuid) : 0;
+    if (left == -EEXIST)
+        log_warn("%s has another node's label, so it is not emptied", entry.location);
+    else if (left)
+        log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
+    int reset = attach_reset(members, slot);
+    mutex_unlock(&members->admin);
+    if (!err)
+        log_info("node %s has left the volume", entry.location);
+    free(entry.location);
+    free(entry.mount_point);
+    return err ? err : reset;
+}

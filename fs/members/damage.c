@@ -1,0 +1,184 @@
+#include "fs/members/damage.h"
+
+#include "fs/base/log.h"
+#include "fs/base/map.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/members/health.h"
+#include "fs/members/private.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+
+/* A bucket has no disk that wears out, and reading all of it costs money. */
+#define REMOTE_BAD_SHARDS_TO_SUSPECT 3
+
+enum {
+    MISSING = 1,
+    DAMAGED = 2,
+    DENIED = 4, /* It counts as damaged, but only its permissions are known to be wrong. */
+};
+
+/* A reader may still hold a layout that has been replaced, and what it finds must not count against
+ * the new one. So the key is all that names the shard. Two keys that met would cost a rebuild. */
+static uint64_t key_of(struct shard_id shard)
+{
+    uint64_t place = (uint64_t)shard.salt << 16 | (uint64_t)shard.index << 8 | shard.slot;
+
+    return max_u64(mix_u64(mix_u64(shard.segment) ^ place), 1);
+}
+
+struct damage damage_of(struct members *members, const struct segment *segment)
+{
+    struct damage damage = {0};
+
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (index, low_bits(segment_width(segment))) {
+        uint64_t marks = members->damage.count
+                             ? map_get(&members->damage, key_of(shard_id_of(segment, index)))
+                             : 0;
+        unsigned slot = segment->slot[index];
+
+        if (!(members->up & BIT(slot)))
+            damage.away |= BIT(index);
+        else if (marks & MISSING)
+            damage.missing |= BIT(index);
+        else if (marks || member_is_unlistable_locked(members, slot, segment->id))
+            damage.damaged |= BIT(index);
+        else if ((members->unverified | members->needs_inventory | members->in_inventory) &
+                 BIT(slot))
+            damage.unverified |= BIT(index);
+        else if ((members->faulty & BIT(slot)) || member_keeps_failing(&members->in_slot[slot]))
+            damage.on_faulty |= BIT(index);
+    }
+    mutex_unlock(&members->state);
+    return damage;
+}
+
+/* Returns whether that is news. */
+static bool mark_locked(struct members *members, struct shard_id shard, uint64_t mark)
+{
+    assert_held(&members->state);
+
+    uint64_t key = key_of(shard), known = map_get(&members->damage, key);
+
+    if (known & mark)
+        return false;
+    map_set(&members->damage, key, known | mark);
+    members->changes++;
+    return true;
+}
+
+void damage_note_absent(struct members *members, const struct segment *segment, unsigned index)
+{
+    mutex_lock(&members->state);
+    mark_locked(members, shard_id_of(segment, index), MISSING);
+    mutex_unlock(&members->state);
+}
+
+/* Whoever deleted this shard may have deleted others, so its member is listed again. */
+static void note_missing(struct members *members, struct shard_id shard)
+{
+    mutex_lock(&members->state);
+    if (mark_locked(members, shard, MISSING))
+        members->needs_inventory |= BIT(shard.slot);
+    mutex_unlock(&members->state);
+}
+
+/* Whatever damaged this shard may have damaged others, so its member is verified. */
+static void note_damaged(struct members *members, struct shard_id shard, int err, bool verifying)
+{
+    struct member *member = &members->in_slot[shard.slot];
+    char name[NODE_NAME_BYTES];
+
+    mutex_lock(&members->state);
+    const struct node *node = member->node;
+    if (!node || !mark_locked(members, shard, node_error_is_denial(err) ? DENIED : DAMAGED)) {
+        mutex_unlock(&members->state);
+        return;
+    }
+    members->damage_finds++;
+    if (err == -EBADMSG)
+        member->checksum_errors++;
+    uint64_t bad_shards = ++member->bad_shards;
+    if (!node_traits(node).remote || bad_shards >= REMOTE_BAD_SHARDS_TO_SUSPECT) {
+        uint64_t failures = member->failures;
+        member_suspect_locked(members, shard.slot);
+        if (verifying && (err == -EBADMSG || node_error_is_denial(err)))
+            member->failures = failures;
+    }
+    mutex_unlock(&members->state);
+
+    /* Other errors have been logged with their cause. The verification ends with the count. */
+    if (bad_shards == 1 && err == -EBADMSG) {
+        shard_name(shard, name);
+        log_warn("%s on node %s is damaged", name, node_location(node));
+    }
+}
+
+static void note(struct members *members, struct shard_id shard, int err, bool verifying)
+{
+    if (err == -ENODEV || node_error_is_shortage(err))
+        return; /* That says nothing about the shard. */
+    if (err == -ENOENT)
+        note_missing(members, shard);
+    else
+        note_damaged(members, shard, err, verifying);
+}
+
+void damage_note(struct members *members, const struct segment *segment, unsigned index, int err)
+{
+    note(members, shard_id_of(segment, index), err, false);
+}
+
+void damage_note_verified(struct members *members, const struct segment *segment, unsigned index,
+                          int err)
+{
+    note(members, shard_id_of(segment, index), err, true);
+}
+
+void damage_note_unreadable(struct members *members, struct shard_id shard)
+{
+    note_damaged(members, shard, -EIO, false);
+}
+
+bool damage_is_denial(struct members *members, struct shard_id shard)
+{
+    mutex_lock(&members->state);
+    uint64_t marks = map_get(&members->damage, key_of(shard));
+    mutex_unlock(&members->state);
+    return marks == DENIED;
+}
+
+static void unmark(struct members *members, struct shard_id shard, uint64_t marks)
+{
+    uint64_t key = key_of(shard);
+
+    mutex_lock(&members->state);
+    map_set(&members->damage, key, map_get(&members->damage, key) & ~marks);
+    mutex_unlock(&members->state);
+}
+
+void damage_found_again(struct members *members, struct shard_id shard)
+{
+    unmark(members, shard, MISSING);
+    members->changes++;
+}
+
+void damage_allowed_again(struct members *members, struct shard_id shard)
+{
+    unmark(members, shard, DENIED);
+    members->changes++;
+}
+
+void damage_forget(struct members *members, struct shard_id shard)
+{
+    unmark(members, shard, MISSING | DAMAGED | DENIED);
+}
+
+void damage_clear(struct members *members, const struct segment *segment, uint64_t shards)
+{
+    FOR_EACH_BIT (index, shards & low_bits(segment_width(segment)))
+        damage_forget(members, shard_id_of(segment, index));
+}

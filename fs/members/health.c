@@ -1,0 +1,140 @@
+#include "fs/members/health.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/members/ballast.h"
+#include "fs/members/private.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+void member_mark_down(struct members *members, struct member_ref ref, const char *why)
+{
+    struct member *member = &members->in_slot[ref.slot];
+
+    mutex_lock(&members->state);
+    bool news = (members->up & BIT(ref.slot)) && member->attached == ref.attached;
+    if (news) {
+        members->up &= ~BIT(ref.slot);
+        member->down_since_ms = clock_ms();
+        snprintf(member->why, sizeof member->why, "%s", why);
+        space_update_locked(members);
+        members->changes++;
+    }
+    mutex_unlock(&members->state);
+    if (news)
+        log_warn("lost node %s: %s", node_location(ref.node), why);
+}
+
+void member_mark_up(struct members *members, unsigned slot)
+{
+    struct member *member = &members->in_slot[slot];
+
+    mutex_lock(&members->state);
+    members->up |= BIT(slot);
+    members->needs_inventory |= BIT(slot);
+    members->silent &= ~BIT(slot);
+    members->offline &= ~BIT(slot);
+    member->attached = ++members->attaches;
+    member->blank = member->released = member->disk_failed = false;
+    member->why[0] = '\0';
+    ballast_forget_locked(members, slot);
+    space_update_locked(members);
+    members->changes++;
+    mutex_unlock(&members->state);
+}
+
+void member_suspect_locked(struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    if (!(members->unverified & BIT(slot)))
+        members->changes++;
+    members->in_slot[slot].failures++;
+    members->suspect |= BIT(slot);
+    members->unverified |= BIT(slot);
+}
+
+void member_forgive_locked(struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    struct member *member = &members->in_slot[slot];
+
+    members->faulty &= ~BIT(slot);
+    member->io_errors = member->disk_errors = member->failed_writes = 0;
+    member->write_denied = member->released = false;
+    member->last_error[0] = '\0';
+    member->error_logged_ms = 0;
+}
+
+void member_note_hang(struct members *members, struct member_ref ref)
+{
+    struct member *member = &members->in_slot[ref.slot];
+
+    mutex_lock(&members->state);
+    if (member->attached == ref.attached && !member->slow) {
+        member->hangs = member_hung_lately_locked(members, ref.slot) ? member->hangs + 1 : 1;
+        member->hung_ms = clock_ms();
+        member->io_errors++;
+    }
+    if (member->attached == ref.attached) {
+        member->slow = true;
+        members->silent |= BIT(ref.slot);
+    }
+    mutex_unlock(&members->state);
+}
+
+void member_lose(struct members *members, struct member_ref ref, struct node_io *io)
+{
+    if (node_wait(io) == -ETIMEDOUT)
+        member_note_hang(members, ref);
+
+    mutex_lock(&members->state);
+    struct member *member = &members->in_slot[ref.slot];
+    if (node_io_disk_failed(io) && member->attached == ref.attached &&
+        (members->up & BIT(ref.slot))) {
+        member->io_errors++;
+        member->disk_failed = true;
+        member_suspect_locked(members, ref.slot);
+    }
+    mutex_unlock(&members->state);
+    member_mark_down(members, ref, node_io_why(io));
+}
+
+void member_note_write_err(struct members *members, struct member_ref ref, int write_err)
+{
+    struct member *member = &members->in_slot[ref.slot];
+
+    mutex_lock(&members->state);
+    bool news = member->attached == ref.attached && member->write_err != write_err;
+    if (news) {
+        member->write_err = write_err;
+        if (write_err) {
+            members->unwritable |= BIT(ref.slot);
+        } else {
+            members->unwritable &= ~BIT(ref.slot);
+            members->needs_inventory |=
+                BIT(ref.slot); /* What we could not delete is still there. */
+        }
+        /* The kernel makes a filesystem read-only when its disk gives errors. */
+        if (write_err == -EROFS && members->writable && (members->up & BIT(ref.slot)))
+            member_suspect_locked(members, ref.slot);
+        space_update_locked(members);
+        members->changes++;
+    }
+    mutex_unlock(&members->state);
+
+    if (!news || members->hold != NODE_HOLD_EXCLUSIVE)
+        return;
+    if (write_err)
+        log_warn("node %s cannot be written, and gets no new shards: %s", node_location(ref.node),
+                 strerror(-write_err));
+    else
+        log_info("node %s can be written again", node_location(ref.node));
+}

@@ -1,0 +1,250 @@
+#include "fs/members/history.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/rng.h"
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/attach.h"
+#include "fs/members/health.h"
+#include "fs/members/identify.h"
+#include "fs/members/left_out.h"
+#include "fs/members/private.h"
+#include "fs/members/publish.h"
+#include "fs/members/table.h"
+#include "fs/members/watch.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define BUSY_POLL_MS 100
+
+static void swap_text(char **a, char **b)
+{
+    char *kept = *a;
+
+    *a = *b;
+    *b = kept;
+}
+
+static int adopt(struct members *members, struct root *root)
+{
+    uint64_t changed = 0, up = members_sets(members).up;
+    int err = 0;
+
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
+        struct root_member *was = &members->root.members[slot], *now = &root->members[slot];
+        if (was->uuid == now->uuid && (up & BIT(slot))) {
+            /* Whoever the root has in that place gets the one that this member has left. */
+            int displaced = root_find_location(root, was->location);
+            if (displaced >= 0) {
+                swap_text(&root->members[displaced].location, &now->location);
+                swap_text(&root->members[displaced].mount_point, &now->mount_point);
+            }
+            swap_text(&was->location, &now->location);
+            swap_text(&was->mount_point, &now->mount_point);
+            now->flags &= ~(unsigned)MEMBER_LEFT_OUT;
+        } else if (was->uuid || now->uuid) {
+            /* A recovery that wrote nothing to the nodes left this in the volume file alone. */
+            if (was->uuid == now->uuid && root_member_is_ceded(was) &&
+                strcmp(was->location, now->location) == 0)
+                root_member_cede(now);
+            changed |= BIT(slot);
+        }
+    }
+    mutex_lock(&members->state);
+    root_free(&members->root);
+    members->root = *root;
+    members->volume = root->volume;
+    members_load_flags_locked(members, UINT64_MAX);
+    mutex_unlock(&members->state);
+    *root = (struct root){0};
+    FOR_EACH_BIT (slot, changed)
+        if (!err)
+            err = attach_reset(members, slot);
+    return err;
+}
+
+int history_adopt(struct members *members, struct root *root)
+{
+    mutex_lock(&members->admin);
+    int err = adopt(members, root);
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+static int bring_members_up(struct members *members)
+{
+    uint64_t deadline = clock_ms() + members->options.wait_ms;
+    int err;
+
+    while ((err = watch_probe(members, PROBE_ALL)) == -EBUSY && clock_ms() < deadline)
+        clock_sleep_ms(BUSY_POLL_MS);
+    if (!err && members_sets(members).up)
+        return 0;
+    uint64_t looked_for = root_members(&members->root) & ~members->out_of_reach;
+    FOR_EACH_BIT (slot, looked_for & ~members_sets(members).up)
+        log_error("node %s: %s", members->root.members[slot].location, members->in_slot[slot].why);
+    if (err == -EBUSY)
+        return log_fail(err, "the nodes of %s are in use: unmount the other mount first",
+                        members->options.path);
+    return err ? err
+               : log_fail(-ENODEV, "no node of %s is there: mount their disks",
+                          members->options.path);
+}
+
+static int refuse_divergence(struct members *members, const struct root *roots, uint64_t readable,
+                             const struct root *newest, bool has_volume_file)
+{
+    log_error("the history of %s has split in two, and the sides are never mixed",
+              members->options.path);
+    FOR_EACH_BIT (slot, readable)
+        log_error("side %s: node %s",
+                  root_compare(&roots[slot], newest) == ROOT_DIVERGED ? "B" : "A",
+                  members->root.members[slot].location);
+    if (has_volume_file)
+        log_error("side A: the volume file");
+    return log_fail(-ESTALE, "run piggyfs recover --force with the nodes of the side to keep");
+}
+
+/* Returns 1 if a member's root was newer, and has been adopted. */
+static int compare_roots(struct members *members, uint64_t may_lose, bool has_volume_file,
+                         struct history_choice *choice)
+{
+    struct root *roots = mem_zalloc(STORE_MAX_NODES, sizeof *roots), *newest = &members->root;
+    uint64_t readable = 0;
+    int result = 0;
+
+    FOR_EACH_BIT (slot, members_sets(members).up) {
+        struct member_ref ref = member_get(members, slot);
+        int err = ref.node ? identify_root(ref.node, &roots[slot]) : -ENODEV;
+        if (err == -EPROTONOSUPPORT)
+            result = log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
+                              node_location(ref.node));
+        else if (err && err != -ENOENT && err != -EBADMSG && ref.node)
+            member_mark_down(members, ref, "its root cannot be read");
+        if (err || roots[slot].volume != members->volume)
+            continue;
+        readable |= BIT(slot);
+        choice->last_counter =
+            (uint32_t)max_u64(choice->last_counter, root_tip(&roots[slot])->counter);
+        if (root_compare(&roots[slot], newest) == ROOT_NEWER)
+            newest = &roots[slot];
+    }
+    FOR_EACH_BIT (slot, readable) {
+        if (result || root_compare(&roots[slot], newest) != ROOT_DIVERGED)
+            continue;
+        if (!(may_lose & BIT(slot))) {
+            result = refuse_divergence(members, roots, readable, newest, has_volume_file);
+            continue;
+        }
+        log_warn("giving up the history on node %s", members->root.members[slot].location);
+        root_abandon(newest, &roots[slot]);
+    }
+    choice->level = 0;
+    FOR_EACH_BIT (slot, readable)
+        if (root_compare(&roots[slot], newest) != ROOT_OLDER)
+            choice->level |= BIT(slot);
+    choice->stale = readable & ~choice->level;
+    if (!result && newest != &members->root) {
+        result = adopt(members, newest);
+        result = result ? result : 1;
+    }
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
+        root_free(&roots[slot]);
+    free(roots);
+    return result;
+}
+
+/* Whether the nodes in the lock file's list are a later form of this volume, which has none of the
+ * members that are up. They may also be copies of those, or of another volume that once had this
+ * name. */
+static bool list_disowns_those_up(struct members *members, char *const *listed, unsigned count)
+{
+    uint64_t up = members_sets(members).up;
+    bool same_volume = false, still_member = false;
+
+    for (unsigned i = 0; i < count; i++) {
+        int slot = root_find_location(&members->root, listed[i]);
+        if (slot >= 0 && (up & BIT(slot)))
+            return false;
+        same_volume |= slot >= 0;
+    }
+    for (unsigned i = 0; i < count; i++) {
+        struct root theirs;
+        if (!left_out_load_root(members, listed[i], &theirs) && theirs.volume == members->volume) {
+            same_volume = true;
+            FOR_EACH_BIT (slot, up)
+                still_member |= root_find_uuid(&theirs, members->root.members[slot].uuid) >= 0;
+        }
+        root_free(&theirs);
+    }
+    return same_volume && !still_member;
+}
+
+/* A node that was down when it was removed still looks like a member, and an old volume file agrees
+ * with it. Any other member would have a newer root. With none of those there, only the lock file
+ * knows better, since it lists the nodes of the last root that was written. */
+int history_refuse_removed(struct members *members, char *const *listed, unsigned count)
+{
+    int err = 0;
+
+    mutex_lock(&members->admin);
+    if (list_disowns_those_up(members, listed, count)) {
+        FOR_EACH_BIT (slot, members_sets(members).up)
+            log_error("node %s has been removed from the volume",
+                      members->root.members[slot].location);
+        for (unsigned i = 0; i < count; i++)
+            log_error("the volume was last written with node %s", listed[i]);
+        err = log_fail(-ENODEV,
+                       "%s is an old volume file, and none of the nodes that it finds is current: "
+                       "run piggyfs recover --force with the current ones",
+                       members->options.path);
+    }
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int history_choose(struct members *members, uint64_t may_lose, bool has_volume_file,
+                   struct history_choice *choice)
+{
+    int result;
+
+    *choice = (struct history_choice){.last_counter = root_tip(&members->root)->counter};
+    mutex_lock(&members->admin);
+    for (unsigned round = 0; !(result = bring_members_up(members)); round++) {
+        result = compare_roots(members, may_lose, has_volume_file, choice);
+        if (result != 1)
+            break;
+        if (round == STORE_MAX_NODES) {
+            result = log_fail(-ESTALE, "the nodes of %s do not agree on a newest root",
+                              members->options.path);
+            break;
+        }
+    }
+    members->epoch = *root_tip(&members->root);
+    mutex_unlock(&members->admin);
+    return result;
+}
+
+int history_start_epoch(struct members *members, uint32_t counter, uint64_t seq)
+{
+    members->epoch = (struct epoch){counter, rng_u64(), seq + 1};
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    root_add_epoch(&members->root, members->epoch);
+    mutex_unlock(&members->state);
+    int err = publish(members);
+    if (!err) {
+        mutex_lock(&members->state);
+        members->root.settled = counter;
+        mutex_unlock(&members->state);
+        err = publish(members);
+    }
+    members->writable = !err;
+    mutex_unlock(&members->admin);
+    return err;
+}

@@ -1,0 +1,203 @@
+#include "fs/members/place.h"
+
+#include "fs/base/util.h"
+#include "fs/format/codes.h"
+#include "fs/format/layout.h"
+#include "fs/format/shape.h"
+#include "fs/members/private.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+struct ranked {
+    unsigned slot;
+    int64_t score;
+};
+
+static int by_score(const void *a, const void *b)
+{
+    const struct ranked *x = a, *y = b;
+    return x->score != y->score ? (x->score < y->score ? 1 : -1) : (int)x->slot - (int)y->slot;
+}
+
+static unsigned rank(uint64_t slots, const int64_t scores[], struct ranked out[])
+{
+    unsigned count = 0;
+
+    FOR_EACH_BIT (slot, slots)
+        out[count++] = (struct ranked){slot, scores[slot]};
+    qsort(out, count, sizeof *out, by_score);
+    return count;
+}
+
+/* The widest k whose shards fit; failing that, the one that dips least into the reserves. */
+static unsigned choose_k(const struct store_shape *full, uint64_t length,
+                         const struct ranked *ranked, unsigned count, bool *fits)
+{
+    unsigned best = 1;
+    int64_t best_left = INT64_MIN;
+
+    for (unsigned k = (unsigned)min_u64(full->k, sub_or_0(count, full->r)); k > 0; k--) {
+        int64_t left = ranked[k + full->r - 1].score - (int64_t)(length / k);
+        if (left > best_left) {
+            best = k;
+            best_left = left;
+        }
+        if (left >= 0)
+            break;
+    }
+    *fits = best_left >= 0;
+    return best;
+}
+
+/* The emptiest first. Members that share a disk are equally empty, so they take turns. A score is
+ * then the least that any member up to that one has to spare. */
+static unsigned rank_for_segment(struct members *members, uint64_t candidates,
+                                 struct ranked ranked[])
+{
+    int64_t spare[STORE_MAX_NODES], scores[STORE_MAX_NODES], least = INT64_MAX;
+
+    space_spare(members, spare);
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, candidates) {
+        const struct member *member = &members->in_slot[slot];
+        uint64_t fewest = member->placed_bytes;
+        int64_t most = spare[slot];
+        FOR_EACH_BIT (other, candidates) {
+            if (members->in_slot[other].disk != member->disk)
+                continue;
+            fewest = min_u64(fewest, members->in_slot[other].placed_bytes);
+            most = spare[other] > most ? spare[other] : most;
+        }
+        scores[slot] = most - (int64_t)(member->placed_bytes - fewest);
+    }
+    mutex_unlock(&members->state);
+    unsigned count = rank(candidates, scores, ranked);
+    for (unsigned i = 0; i < count; i++)
+        ranked[i].score = least = spare[ranked[i].slot] < least ? spare[ranked[i].slot] : least;
+    return count;
+}
+
+unsigned place_widest(struct members *members, const struct segment *segment)
+{
+    struct store_shape full = members_shape(members);
+    struct ranked ranked[STORE_MAX_NODES];
+    uint64_t candidates = members_sets(members).usable & ~members_unlistable(members, segment->id);
+    unsigned count = rank_for_segment(members, candidates, ranked);
+    bool fits;
+
+    unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
+    return fits ? k : 0;
+}
+
+/* Roles rotate, so that reads of data shards and repair's read sets fall on all members alike. */
+static void assign_roles(struct members *members, uint64_t chosen, uint64_t absent_members,
+                         struct segment *segment, uint64_t *absent)
+{
+    unsigned width = segment_width(segment);
+
+    mutex_lock(&members->state);
+    uint64_t role = members->rotation++;
+    mutex_unlock(&members->state);
+    *absent = 0;
+    FOR_EACH_BIT (slot, chosen) {
+        segment->slot[role % width] = (uint8_t)slot;
+        if (absent_members & BIT(slot))
+            *absent |= BIT(role % width);
+        role++;
+    }
+}
+
+/* Without their ballast, and with a few blocks to spare. */
+static bool all_have_free(struct members *members, uint64_t slots, uint64_t bytes)
+{
+    bool all = true;
+
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, slots)
+        all &= space_free_locked(members, slot) >=
+               (int64_t)(members->in_slot[slot].writing_bytes + bytes + 8 * BLOCK_BYTES);
+    mutex_unlock(&members->state);
+    return all;
+}
+
+int place_segment(struct members *members, enum placement how, uint64_t avoid,
+                  struct segment *segment, uint64_t *absent)
+{
+    struct member_sets sets = members_sets(members);
+    struct store_shape full = members_shape(members);
+    struct ranked ranked[STORE_MAX_NODES];
+    uint64_t chosen = 0, unlistable = members_unlistable(members, segment->id);
+    bool fits;
+
+    sets.usable &= ~unlistable;
+    sets.working &= ~unlistable;
+    uint64_t candidates = sets.usable & ~avoid;
+    if (how == PLACE_ANYHOW && bit_count(candidates) <= full.r)
+        candidates = sets.working & ~avoid;
+    unsigned count = rank_for_segment(members, candidates, ranked);
+    unsigned k = choose_k(&full, segment->length, ranked, count, &fits);
+    if ((how == PLACE_ROOMY && !fits) || (how != PLACE_ANYHOW && count <= full.r))
+        return -ENOSPC;
+    for (unsigned i = 0; i < count && i < k + full.r; i++)
+        chosen |= BIT(ranked[i].slot);
+
+    /* Too few members work. The shards that are owed to the others are missing until repair. */
+    uint64_t lost = sets.all & ~sets.working;
+    FOR_EACH_BIT (slot, lost)
+        if (bit_count(chosen) < k + full.r)
+            chosen |= BIT(slot);
+    if (!count || bit_count(chosen) < k + full.r)
+        return avoid ? -ENOSPC : -EIO;
+
+    segment->shape = codes_narrow(members->options.codes, &full, k);
+    segment->sub_bytes = layout_sub_bytes(&segment->shape, segment->length);
+    if (how == PLACE_SPARING && !all_have_free(members, chosen, shard_file_bytes(segment)))
+        return -ENOSPC;
+    assign_roles(members, chosen, lost, segment, absent);
+    return 0;
+}
+
+uint64_t place_journal(struct members *members, uint64_t candidates, unsigned count)
+{
+    struct ranked ranked[STORE_MAX_NODES];
+    int64_t scores[STORE_MAX_NODES];
+    uint64_t picked = 0;
+
+    mutex_lock(&members->state);
+    struct member_sets sets = members_sets_locked(members);
+    FOR_EACH_BIT (slot, candidates) {
+        int64_t class = !(sets.usable & BIT(slot))                         ? 0
+                        : node_traits(members->in_slot[slot].node).appends ? 2
+                                                                           : 1;
+        scores[slot] = (class << 58) + space_free_locked(members, slot);
+    }
+    mutex_unlock(&members->state);
+    unsigned found = rank(candidates, scores, ranked);
+    for (unsigned i = 0; i < found && i < count; i++)
+        picked |= BIT(ranked[i].slot);
+    return picked;
+}
+
+bool place_journal_should_move(struct members *members, uint64_t holders)
+{
+    bool move = false;
+
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, holders & members->up) {
+        if (!members->in_slot[slot].ballast.full)
+            continue;
+        FOR_EACH_BIT (other, members_sets_locked(members).usable & ~holders) {
+            const struct member *member = &members->in_slot[other];
+
+            if (!member->ballast.full && node_traits(member->node).appends &&
+                space_free_locked(members, other) > space_free_locked(members, slot))
+                move = true;
+        }
+    }
+    mutex_unlock(&members->state);
+    return move;
+}

@@ -1,0 +1,135 @@
+/* The state of the members, for the files of this folder alone.
+ *
+ * `admin` is held by whoever attaches members or publishes the root, across their I/O. `state` is
+ * inside it, and is only ever held for a moment. The root changes under both, and so may be read
+ * under either. */
+#ifndef FS_MEMBERS_PRIVATE_H
+#define FS_MEMBERS_PRIVATE_H
+
+#include "fs/base/map.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+/* See ballast.h. */
+struct ballast_size {
+    uint64_t bytes;
+    /* What it covers, on a member that may refuse writes unforetold; otherwise 0. */
+    uint64_t shard_bytes, sealing_bytes;
+};
+
+struct ballast {
+    bool may_refuse; /* The member may be full although it shows room. */
+    bool full;       /* It has refused a write, and has not held its ballast since. */
+    bool told;       /* That has been logged. */
+    struct ballast_size held;
+    uint64_t left_bytes; /* While it is full: what shards may still take of the ballast's room. */
+    uint64_t refusals;   /* The node's count, when we last looked. */
+
+    /* The last try at taking it, and how long after that the next is due. */
+    uint64_t tried_ms, tried_bytes, tried_free_bytes, tried_journal_bytes, tried_deleted_shards;
+    uint64_t took_ms, retry_ms;
+};
+
+struct member {
+    /* Changed under both locks. It stays valid until members_free, even if the member leaves. */
+    struct node *node;
+
+    /* Under `admin`. */
+    bool held;       /* Its node may be attached, and so keep its disk busy. */
+    bool root_stale; /* It did not take the root that was last published. */
+    uint64_t probed_ms;
+    uint64_t identify_after_ms;    /* Its location is left alone until then. */
+    struct node_io *pending_probe; /* A probe of a slow member, which nobody waits for. */
+    uint64_t pending_probe_ms;     /* When that was sent. */
+    unsigned deadline_factor;
+
+    /* All that follows is under `state`. */
+    uint64_t attached; /* The value of members->attaches when it last came up. */
+    bool unlabelled;   /* It is up without a label, to be read only. */
+
+    /* While it is down. */
+    char why[MEMBER_WHY_BYTES];
+    uint64_t down_since_ms;
+    bool blank;                             /* It may be made again where it is. */
+    uint64_t blank_entries, blank_since_ms; /* What such a location holds, and since when. */
+    bool disk_failed;                       /* Its disk gives errors. */
+    bool released; /* It was emptied for failing, and stays down for as long as it fails. */
+
+    /* Missed deadlines. */
+    bool slow;      /* It missed one, and has not answered promptly since. */
+    unsigned hangs; /* Recent ones. */
+    uint64_t hung_ms;
+
+    /* Room, as its last probe showed it, less what we have written since. */
+    uint64_t disk, drive; /* See struct node_probe. */
+    bool in_memory, limits_inodes;
+    uint64_t free_bytes, total_bytes, free_inodes;
+    uint64_t writing_bytes; /* Placed, but not yet written. */
+    uint64_t placed_bytes;  /* Since opening. */
+    uint64_t journal_bytes;
+    struct ballast ballast;
+
+    /* Failures. */
+    uint64_t io_errors, checksum_errors;
+    unsigned disk_errors;   /* Of io_errors, those that were no missed deadlines. */
+    unsigned failed_writes; /* In a row. */
+    bool write_denied;      /* Its last write failed for want of permission. */
+    int write_err;          /* Why it is unwritable, if it is. */
+    char last_error[MEMBER_WHY_BYTES];
+    uint64_t error_logged_ms;
+    uint64_t failures;   /* Rises with each one that a verification under way may have missed. */
+    uint64_t bad_shards; /* Found since it was last verified. */
+    struct unlistable unlistable; /* As of its last inventory. */
+};
+
+struct members {
+    /* These change only while the volume is being opened, when there is one thread. */
+    struct members_options options;
+    enum node_hold hold;
+    uint64_t volume;
+    struct epoch epoch;
+    uint64_t out_of_reach; /* Members that a recovery does not even look for. */
+    bool opening;
+
+    struct mutex admin;
+    uint64_t root_retry_ms; /* When a root that too few took is next published. */
+    struct node **retired; /* Nodes that have left their slots, and that requests may still name. */
+    size_t retired_count;
+
+    struct mutex state;
+    struct root root;
+    bool root_changed;   /* Since it was published. */
+    bool root_confirmed; /* Enough members have it that an older one is never needed again. */
+    struct member in_slot[STORE_MAX_NODES];
+
+    /* Sets of slots: see struct member_sets. */
+    uint64_t up, faulty, offline, silent, unwritable, unverified;
+    uint64_t suspect; /* The root's flag: unverified, or with damage that is not mended yet. */
+    uint64_t needs_inventory, in_inventory;
+
+    struct map damage; /* See damage.c. */
+    uint64_t rotation; /* Which shard of the next segment its first member gets. */
+    uint64_t database_bytes;
+    uint64_t shortage_began_ms, shortage_met_ms; /* See patience.c. */
+
+    /* These need no lock. */
+    _Atomic bool writable;
+    _Atomic bool closing;            /* Nobody waits long for silent members any more. */
+    _Atomic bool watched;            /* A thread probes the members, so those who wait need not. */
+    _Atomic bool identifying;        /* `admin` is held to read the locations that are down. */
+    _Atomic bool stopping;           /* Such reading should end. */
+    _Atomic uint64_t attaches;       /* How often a member has come up. Rises under `state`. */
+    _Atomic uint64_t changes;        /* Rises when members or damage do, for those who poll. */
+    _Atomic uint64_t damage_finds;   /* Shards found damaged since opening. */
+    _Atomic uint64_t deleted_shards; /* Since opening. */
+    _Atomic uint64_t shortages;      /* Requests that lacked descriptors or memory. */
+    _Atomic uint64_t shortage_logged_ms;
+    _Atomic uint64_t waited_ms;                /* When somebody last waited for silent members. */
+    _Atomic uint64_t probed_ms, claimed_bytes; /* The last probe of free space, and writes since. */
+    _Atomic uint64_t room, segment_bytes, full_segment_bytes; /* See struct space_limits. */
+    _Atomic uint64_t sealing_limit, journal_limit;
+};
+
+#endif

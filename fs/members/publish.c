@@ -1,0 +1,116 @@
+#include "fs/members/publish.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/format/root.h"
+#include "fs/members/io.h"
+#include "fs/members/private.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define RETRY_MS 10000
+#define ATTEMPTS 4
+
+int publish_to(struct members *members, struct node *node)
+{
+    struct slice root = root_encode(&members->root);
+    int err = node_finish(node_put(node, ROOT_NAME, &root, 1));
+
+    buf_unref(root.buf);
+    return err;
+}
+
+static bool is_enough(struct members *members, uint64_t done)
+{
+    struct member_sets sets = members_sets(members);
+
+    done &= sets.up;
+    return done && (bit_count(done) > members->root.shape.r || !(sets.working & ~done));
+}
+
+int publish(struct members *members)
+{
+    struct root *root = &members->root;
+    uint64_t done = 0;
+    int err = -EIO;
+
+    mutex_lock(&members->state);
+    members_save_flags_locked(members);
+    root->generation++;
+    members->root_changed = members->root_confirmed = false;
+    mutex_unlock(&members->state);
+
+    struct slice encoded = root_encode(root);
+    for (unsigned attempt = 0; attempt < ATTEMPTS && !is_enough(members, done); attempt++)
+        done |= members_put(members, members_sets(members).up & ~done, ROOT_NAME, encoded, &err);
+    buf_unref(encoded.buf);
+    FOR_EACH_BIT (slot, root_members(root))
+        members->in_slot[slot].root_stale = !(done & BIT(slot));
+    members->root_retry_ms = clock_ms() + RETRY_MS;
+    members->options.on_publish(members->options.arg, root);
+    if (!is_enough(members, done))
+        return log_errno(err == -ENOSPC || err == -EROFS ? err : -EIO,
+                         "too few nodes took the volume's new root");
+
+    mutex_lock(&members->state);
+    members->root_confirmed = true;
+    mutex_unlock(&members->state);
+    return 0;
+}
+
+/* Writing a new generation to all would keep every disk awake for as long as one refuses it. */
+static void retry_stale(struct members *members, uint64_t stale)
+{
+    struct slice encoded = root_encode(&members->root);
+    int err = 0; /* Each failure is logged, and counted against its member. */
+
+    FOR_EACH_BIT (slot, members_put(members, stale, ROOT_NAME, encoded, &err))
+        members->in_slot[slot].root_stale = false;
+    buf_unref(encoded.buf);
+    members->root_retry_ms = clock_ms() + RETRY_MS;
+}
+
+void publish_if_behind(struct members *members)
+{
+    struct member_sets sets = members_sets(members);
+    bool may_retry = sets.up && clock_ms() >= members->root_retry_ms;
+    uint64_t stale = 0;
+
+    FOR_EACH_BIT (slot, sets.working)
+        if (members->in_slot[slot].root_stale)
+            stale |= BIT(slot);
+    if (members->root_changed || members_flags_changed(members) ||
+        (may_retry && !members->root_confirmed))
+        (void)publish(members); /* It has logged the cause, and is tried again. */
+    else if (may_retry && stale)
+        retry_stale(members, stale);
+}
+
+void members_publish_if_behind(struct members *members)
+{
+    mutex_lock(&members->admin);
+    publish_if_behind(members);
+    mutex_unlock(&members->admin);
+}
+
+int members_publish_checkpoint(struct members *members, uint64_t seq, struct segment *segments,
+                               size_t count)
+{
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    free(members->root.checkpoint);
+    members->root.checkpoint = segments;
+    members->root.checkpoint_count = count;
+    members->root.checkpoint_seq = seq;
+    members->root_confirmed = false;
+    mutex_unlock(&members->state);
+    int err = publish(members);
+    mutex_unlock(&members->admin);
+    return err;
+}

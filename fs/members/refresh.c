@@ -1,0 +1,59 @@
+#include "fs/members/refresh.h"
+
+#include "fs/base/clock.h"
+#include "fs/base/util.h"
+#include "fs/format/shape.h"
+#include "fs/members/io.h"
+#include "fs/members/private.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/node/node.h"
+
+#define PROBE_AGE_MS 50
+#define PROBE_CLAIM_BYTES (4 * MIB)
+
+/* A bucket is not probed for its room, since a request is slow and costs money. */
+static void note_known_free(struct members *members, struct member_ref ref)
+{
+    uint64_t bytes;
+
+    if (!ref.node || !node_known_free(ref.node, &bytes))
+        return;
+    mutex_lock(&members->state);
+    members->in_slot[ref.slot].free_bytes = bytes;
+    space_update_locked(members);
+    mutex_unlock(&members->state);
+}
+
+void space_refresh(struct members *members)
+{
+    struct member_ref refs[STORE_MAX_NODES];
+    struct node_io *ios[STORE_MAX_NODES];
+    uint64_t asked = 0;
+
+    members->probed_ms = clock_ms();
+    members->claimed_bytes = 0;
+    FOR_EACH_BIT (slot, members_sets(members).up) {
+        refs[slot] = member_get(members, slot);
+        note_known_free(members, refs[slot]);
+        if (refs[slot].node && !node_traits(refs[slot].node).remote) {
+            ios[slot] = node_probe(refs[slot].node);
+            asked |= BIT(slot);
+        }
+    }
+    FOR_EACH_BIT (slot, asked) {
+        if (!member_wait(members, refs[slot], ios[slot], MEMBER_READ) &&
+            node_io_probe(ios[slot])->attached)
+            space_note_probe(members, slot, node_io_probe(ios[slot]));
+        node_io_free(ios[slot]);
+    }
+}
+
+void space_refresh_for(struct members *members, size_t bytes)
+{
+    uint64_t claimed = atomic_fetch_add(&members->claimed_bytes, bytes) + bytes;
+
+    if (members->probed_ms + PROBE_AGE_MS < clock_ms() ||
+        (claimed > PROBE_CLAIM_BYTES && members->room < TIGHT_BYTES))
+        space_refresh(members);
+}

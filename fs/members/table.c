@@ -1,0 +1,388 @@
+#include "fs/members/table.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/clock.h"
+#include "fs/base/map.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/format/root.h"
+#include "fs/format/shape.h"
+#include "fs/members/private.h"
+#include "fs/node/node.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdlib.h>
+
+/* A member becomes faulty after this many failed writes in a row, or failed requests in all. */
+#define FAULTY_WRITES 3
+#define FAULTY_ERRORS 32
+#define SHUN_MS UINT64_C(10000)
+#define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
+
+struct members *members_new(const struct members_options *options, enum node_hold hold)
+{
+    struct members *members = mem_zalloc(1, sizeof *members);
+
+    members->options = *options;
+    members->hold = hold;
+    members->opening = true;
+    mutex_init(&members->admin, LOCK_MEMBERS_ADMIN);
+    mutex_init(&members->state, LOCK_MEMBERS_STATE);
+    return members;
+}
+
+void members_free(struct members *members)
+{
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
+        node_io_free(members->in_slot[slot].pending_probe);
+        node_close(members->in_slot[slot].node);
+    }
+    for (size_t i = 0; i < members->retired_count; i++)
+        node_close(members->retired[i]);
+    root_free(&members->root);
+    map_clear(&members->damage);
+    free(members->retired);
+    free(members);
+}
+
+const struct root *members_root(const struct members *members)
+{
+    assert(members->opening);
+    return &members->root;
+}
+
+void members_set_hold(struct members *members, enum node_hold hold)
+{
+    assert(members->opening && !members->up);
+    members->hold = hold;
+}
+
+void members_set_out_of_reach(struct members *members, uint64_t slots)
+{
+    assert(members->opening);
+    members->out_of_reach = slots;
+}
+
+uint64_t members_out_of_reach(const struct members *members)
+{
+    return members->out_of_reach;
+}
+
+void members_end_opening(struct members *members)
+{
+    members->opening = false;
+}
+
+uint64_t members_volume(const struct members *members)
+{
+    return members->volume;
+}
+
+struct epoch members_epoch(const struct members *members)
+{
+    return members->epoch;
+}
+
+bool members_writable(const struct members *members)
+{
+    return members->writable;
+}
+
+struct member_counts members_counts(const struct members *members)
+{
+    return (struct member_counts){.changes = members->changes,
+                                  .damage_finds = members->damage_finds,
+                                  .deleted_shards = members->deleted_shards};
+}
+
+void members_note_change(struct members *members)
+{
+    members->changes++;
+}
+
+void members_set_watched(struct members *members, bool watched)
+{
+    members->watched = watched;
+}
+
+void members_set_stopping(struct members *members, bool stopping)
+{
+    members->stopping = stopping;
+}
+
+void members_begin_closing(struct members *members)
+{
+    members->closing = true;
+}
+
+struct store_shape members_shape(struct members *members)
+{
+    mutex_lock(&members->state);
+    struct store_shape shape = members->root.shape;
+    mutex_unlock(&members->state);
+    return shape;
+}
+
+unsigned members_journal_copies(struct members *members)
+{
+    return members_shape(members).r + 1;
+}
+
+struct slice members_encode_root(struct members *members)
+{
+    mutex_lock(&members->state);
+    struct slice encoded = root_encode(&members->root);
+    mutex_unlock(&members->state);
+    return encoded;
+}
+
+bool members_need_record(struct members *members, uint64_t epoch_id, uint64_t seq)
+{
+    mutex_lock(&members->state);
+    bool needed = seq >= members->root.checkpoint_seq && root_covers(&members->root, epoch_id, seq);
+    mutex_unlock(&members->state);
+    return needed;
+}
+
+bool members_get_checkpoint(struct members *members, struct map *ids, uint64_t *seq)
+{
+    mutex_lock(&members->state);
+    bool confirmed = members->root_confirmed;
+    *seq = members->root.checkpoint_seq;
+    for (size_t i = 0; i < members->root.checkpoint_count; i++)
+        map_set(ids, members->root.checkpoint[i].id, 1);
+    mutex_unlock(&members->state);
+    return confirmed;
+}
+
+int members_find_location(struct members *members, const char *location)
+{
+    mutex_lock(&members->state);
+    int slot = root_find_location(&members->root, location);
+    mutex_unlock(&members->state);
+    return slot;
+}
+
+int members_find_uuid(struct members *members, uint64_t uuid)
+{
+    mutex_lock(&members->state);
+    int slot = root_find_uuid(&members->root, uuid);
+    mutex_unlock(&members->state);
+    return slot;
+}
+
+uint64_t members_uuid(struct members *members, unsigned slot)
+{
+    mutex_lock(&members->state);
+    uint64_t uuid = members->root.members[slot].uuid;
+    mutex_unlock(&members->state);
+    return uuid;
+}
+
+struct member_ref member_get(struct members *members, unsigned slot)
+{
+    const struct member *member = &members->in_slot[slot];
+
+    mutex_lock(&members->state);
+    struct member_ref ref = {slot, member->attached, members->up & BIT(slot) ? member->node : NULL};
+    mutex_unlock(&members->state);
+    return ref;
+}
+
+bool member_keeps_failing(const struct member *member)
+{
+    return member->failed_writes >= FAULTY_WRITES || member->disk_errors >= FAULTY_ERRORS;
+}
+
+uint64_t members_working_locked(const struct members *members)
+{
+    assert_held(&members->state);
+
+    uint64_t writable = members->up & ~members->unwritable, writing = 0;
+
+    if (writable & ~members->faulty)
+        return writable & ~members->faulty;
+    FOR_EACH_BIT (slot, writable)
+        if (members->in_slot[slot].failed_writes < FAULTY_WRITES)
+            writing |= BIT(slot);
+    return writing ? writing : writable;
+}
+
+struct member_sets members_sets_locked(const struct members *members)
+{
+    assert_held(&members->state);
+
+    struct member_sets sets = {
+        .all = root_members(&members->root),
+        .up = members->up,
+        .draining = root_members_with(&members->root, MEMBER_DRAINING),
+        .joining = root_members_with(&members->root, MEMBER_JOINING),
+        .offline = members->offline,
+        .silent = members->silent & ~members->up,
+        .faulty = members->faulty,
+        .unwritable = members->unwritable,
+        .failing = members->faulty,
+        .needs_inventory = (members->needs_inventory | members->in_inventory) & members->up,
+        .unverified = members->unverified,
+        .working = members_working_locked(members),
+        .attaches = members->attaches,
+    };
+
+    FOR_EACH_BIT (slot, members->unwritable)
+        if (members->in_slot[slot].write_err == -EROFS)
+            sets.failing |= BIT(slot);
+    FOR_EACH_BIT (slot, sets.all & ~sets.up) {
+        if (members->in_slot[slot].released)
+            sets.released |= BIT(slot);
+        if (members->in_slot[slot].blank)
+            sets.blank |= BIT(slot);
+    }
+    sets.distrusted = members->faulty;
+    FOR_EACH_BIT (slot, members->up)
+        if (member_keeps_failing(&members->in_slot[slot]))
+            sets.distrusted |= BIT(slot);
+    sets.usable = sets.working & ~sets.draining;
+    return sets;
+}
+
+struct member_sets members_sets(struct members *members)
+{
+    mutex_lock(&members->state);
+    struct member_sets sets = members_sets_locked(members);
+    mutex_unlock(&members->state);
+    return sets;
+}
+
+bool members_too_many_silent(struct members *members)
+{
+    mutex_lock(&members->state);
+    struct member_sets sets = members_sets_locked(members);
+    unsigned r = members->root.shape.r;
+    mutex_unlock(&members->state);
+    return sets.silent && bit_count(sets.working) <= r && bit_count(sets.all & ~sets.working) > r;
+}
+
+void members_load_flags_locked(struct members *members, uint64_t slots)
+{
+    assert_held(&members->state);
+
+    const struct root *root = &members->root;
+
+    members->faulty = (members->faulty & ~slots) | (root_members_with(root, MEMBER_FAULTY) & slots);
+    members->offline =
+        (members->offline & ~slots) | (root_members_with(root, MEMBER_OFFLINE) & slots);
+    members->offline &= ~members->up;
+
+    /* Errors that were met before this root was read still count. */
+    members->suspect |= root_members_with(root, MEMBER_SUSPECT) & slots;
+    members->unverified |= members->suspect & slots;
+}
+
+void members_save_flags_locked(struct members *members)
+{
+    assert_held(&members->state);
+
+    FOR_EACH_BIT (slot, root_members(&members->root)) {
+        unsigned *flags = &members->root.members[slot].flags;
+
+        *flags &= ~(unsigned)(MEMBER_FAULTY | MEMBER_SUSPECT | MEMBER_OFFLINE);
+        if (members->faulty & BIT(slot))
+            *flags |= MEMBER_FAULTY;
+        if (members->suspect & BIT(slot))
+            *flags |= MEMBER_SUSPECT;
+        if (members->offline & BIT(slot))
+            *flags |= MEMBER_OFFLINE;
+    }
+}
+
+bool members_flags_changed(struct members *members)
+{
+    const struct root *root = &members->root;
+
+    mutex_lock(&members->state);
+    uint64_t all = root_members(root);
+    bool changed = (members->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
+                   (members->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
+                   (members->offline & all) != root_members_with(root, MEMBER_OFFLINE);
+    mutex_unlock(&members->state);
+    return changed;
+}
+
+bool unlistable_covers(const struct unlistable *unlistable, uint64_t segment)
+{
+    unsigned directory = shard_directory(segment);
+
+    return unlistable->directories[directory / 64] & BIT(directory % 64);
+}
+
+bool member_is_unlistable_locked(const struct members *members, unsigned slot, uint64_t segment)
+{
+    assert_held(&members->state);
+    return unlistable_covers(&members->in_slot[slot].unlistable, segment);
+}
+
+uint64_t members_unlistable(struct members *members, uint64_t segment)
+{
+    uint64_t unlistable = 0;
+
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, members->up)
+        if (member_is_unlistable_locked(members, slot, segment))
+            unlistable |= BIT(slot);
+    mutex_unlock(&members->state);
+    return unlistable;
+}
+
+uint64_t members_steady_locked(const struct members *members, uint64_t since)
+{
+    assert_held(&members->state);
+
+    uint64_t steady = 0;
+
+    FOR_EACH_BIT (slot, members->up)
+        if (members->in_slot[slot].attached <= since)
+            steady |= BIT(slot);
+    return steady;
+}
+
+uint64_t members_steady(struct members *members, uint64_t since)
+{
+    mutex_lock(&members->state);
+    uint64_t steady = members_steady_locked(members, since);
+    mutex_unlock(&members->state);
+    return steady;
+}
+
+uint64_t members_down_for(struct members *members, uint64_t ms)
+{
+    uint64_t down = 0;
+
+    mutex_lock(&members->state);
+    FOR_EACH_BIT (slot, root_members(&members->root) & ~members->up)
+        if (clock_ms() >= members->in_slot[slot].down_since_ms + ms)
+            down |= BIT(slot);
+    mutex_unlock(&members->state);
+    return down;
+}
+
+bool member_hung_lately_locked(const struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
+    return member->hangs && clock_ms() <= member->hung_ms + HANGS_FORGOTTEN_MS;
+}
+
+/* A disk that answers probes but hangs on real work would otherwise stall its users again and
+ * again. From the third hang it waits, twice as long each time, up to about twenty minutes. */
+bool member_is_kept_out_locked(const struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
+    return member->hangs > 2 &&
+           clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
+}

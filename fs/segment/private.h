@@ -1,0 +1,16 @@
+/* The state of this folder. It has no lock: the pointers never change, and the cache has its own.
+ */
+#ifndef FS_SEGMENT_PRIVATE_H
+#define FS_SEGMENT_PRIVATE_H
+
+#include "fs/format/codes.h"
+#include "fs/members/table.h"
+#include "fs/segment/cache.h"
+
+struct segment_io {
+    struct members *members;
+    struct codes *codes;
+    struct cache *cache;
+};
+
+#endif

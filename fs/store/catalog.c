@@ -1,0 +1,216 @@
+#include "fs/store/catalog.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/map.h"
+#include "fs/base/util.h"
+#include "fs/format/layout.h"
+#include "fs/members/damage.h"
+#include "fs/members/place.h"
+#include "fs/members/table.h"
+#include "fs/segment/encode.h"
+#include "fs/segment/segment.h"
+#include "fs/store/rows.h"
+#include "meta/segment.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Under the rows' lock, but for the counts of readers. */
+struct catalog {
+    struct rows *rows;
+    struct members *members;
+    struct segment_io *segments;
+
+    uint32_t last_segment; /* The lower half of the last id that was given out. */
+    struct map writing;    /* Segments with shards that no row names yet. */
+    struct shard_id *garbage;
+    size_t garbage_count;
+
+    /* New readers join one side, while a collection waits for those of the other to finish. */
+    unsigned reader_side;
+    atomic_uint readers[2];
+};
+
+struct catalog *catalog_new(struct rows *rows, struct members *members, struct segment_io *segments)
+{
+    struct catalog *catalog = mem_zalloc(1, sizeof *catalog);
+
+    catalog->rows = rows;
+    catalog->members = members;
+    catalog->segments = segments;
+    return catalog;
+}
+
+void catalog_free(struct catalog *catalog)
+{
+    map_clear(&catalog->writing);
+    free(catalog->garbage);
+    free(catalog);
+}
+
+uint64_t catalog_new_id(struct catalog *catalog)
+{
+    if (catalog->last_segment == UINT32_MAX)
+        die("this mount has used up its segment ids");
+    return (uint64_t)members_epoch(catalog->members).counter << 32 | ++catalog->last_segment;
+}
+
+int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
+{
+    struct meta_segment row;
+
+    int err = rows_result(catalog->rows, meta_segment_get(rows_meta(catalog->rows), id, &row));
+    if (err)
+        return err;
+    if (row.kind == META_SEGMENT_UNSEALED)
+        return -ENOENT;
+    if (segment_from_row(&row, out))
+        return log_fail(-EUCLEAN, "the layout of segment %" PRIx64 " is damaged: run piggyfs fsck",
+                        id);
+    return 0;
+}
+
+static void mark_writing(struct catalog *catalog, uint64_t id, bool writing)
+{
+    rows_lock(catalog->rows);
+    map_set(&catalog->writing, id, writing);
+    rows_unlock(catalog->rows);
+}
+
+int catalog_write(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+                  enum placement how, struct written *out)
+{
+    mark_writing(catalog, id, true);
+    int err = encode_segment(catalog->segments, id, data, length, how, out);
+    if (err)
+        mark_writing(catalog, id, false);
+    return err;
+}
+
+bool catalog_is_writing(struct catalog *catalog, uint64_t id)
+{
+    rows_assert_locked(catalog->rows);
+    return map_get(&catalog->writing, id) != 0;
+}
+
+void catalog_add_garbage(struct catalog *catalog, struct shard_id shard)
+{
+    catalog->garbage = mem_grow(catalog->garbage, catalog->garbage_count, sizeof shard);
+    catalog->garbage[catalog->garbage_count++] = shard;
+}
+
+/* Count the shards of `segment` that `other` does not have; with sign -1, bury them too. */
+static int account(struct catalog *catalog, const struct segment *segment,
+                   const struct segment *other, int sign)
+{
+    int err = 0;
+
+    for (unsigned i = 0; i < segment_width(segment) && !err; i++) {
+        struct shard_id shard = shard_id_of(segment, i);
+        if (other && segment_holds(other, shard))
+            continue;
+        err = meta_node_add_used(rows_meta(catalog->rows), shard.slot,
+                                 sign * (int64_t)shard_file_bytes(segment));
+        if (sign < 0) {
+            catalog_add_garbage(catalog, shard);
+            damage_forget(catalog->members, shard);
+        }
+    }
+    return err;
+}
+
+int catalog_install(struct catalog *catalog, const struct written *written,
+                    enum meta_segment_kind kind)
+{
+    const struct segment *segment = &written->segment;
+    struct meta_segment row = {0};
+    struct segment old;
+
+    map_set(&catalog->writing, segment->id, 0);
+    int err = meta_segment_get(rows_meta(catalog->rows), segment->id, &row);
+    bool fresh = err == -ENOENT;
+    bool replaces = !err && row.kind != META_SEGMENT_UNSEALED && !segment_from_row(&row, &old);
+    if (err && !fresh)
+        return rows_result(catalog->rows, err);
+
+    if (fresh || row.kind == META_SEGMENT_UNSEALED)
+        row.kind = kind;
+    if (row.kind == META_SEGMENT_CHECKPOINT)
+        row.live = segment->length;
+    segment_to_row(segment, &row);
+    err = fresh ? meta_segment_insert(rows_meta(catalog->rows), &row)
+                : meta_segment_update(rows_meta(catalog->rows), &row);
+    if (!err && replaces)
+        err = account(catalog, &old, segment, -1);
+    if (!err)
+        err = account(catalog, segment, replaces ? &old : NULL, 1);
+    encode_note_unwritten(catalog->segments, written);
+    return rows_result(catalog->rows, err);
+}
+
+int catalog_delete(struct catalog *catalog, uint64_t id)
+{
+    struct segment segment;
+
+    int err = catalog_get(catalog, id, &segment);
+    if (!err)
+        err = account(catalog, &segment, NULL, -1);
+    if (!err || err == -ENOENT || err == -EUCLEAN)
+        err = meta_segment_delete(rows_meta(catalog->rows), id);
+    segment_io_forget(catalog->segments, id);
+    return rows_result(catalog->rows, err);
+}
+
+unsigned catalog_pin(struct catalog *catalog)
+{
+    catalog->readers[catalog->reader_side]++;
+    return catalog->reader_side;
+}
+
+void catalog_unpin(struct catalog *catalog, unsigned pin)
+{
+    catalog->readers[pin]--;
+}
+
+/* Locked. Keep only the graves of shards that nothing names. */
+static int sift_garbage(struct catalog *catalog, struct shard_id *garbage, size_t *count)
+{
+    size_t kept = 0;
+
+    for (size_t i = 0; i < *count; i++) {
+        struct segment segment;
+        int err = catalog_get(catalog, garbage[i].segment, &segment);
+        if (err && err != -ENOENT && err != -EUCLEAN)
+            return err;
+        if (err != -EUCLEAN && !map_get(&catalog->writing, garbage[i].segment) &&
+            (err || !segment_holds(&segment, garbage[i])))
+            garbage[kept++] = garbage[i];
+    }
+    *count = kept;
+    return 0;
+}
+
+int catalog_take_garbage(struct catalog *catalog, struct garbage *out)
+{
+    rows_assert_locked(catalog->rows);
+    *out = (struct garbage){.shards = catalog->garbage,
+                            .count = catalog->garbage_count,
+                            .reader_side = catalog->reader_side};
+    catalog->garbage = NULL;
+    catalog->garbage_count = 0;
+
+    int err = sift_garbage(catalog, out->shards, &out->count);
+    if (!err && out->count > 0)
+        catalog->reader_side = 1 - catalog->reader_side;
+    return err;
+}
+
+void catalog_wait_for_readers(struct catalog *catalog, const struct garbage *garbage)
+{
+    while (catalog->readers[garbage->reader_side])
+        clock_sleep_ms(1);
+}

@@ -1,0 +1,120 @@
+/* The calls of store.h and parts.h that only lead to one part. */
+#include "fs/store/parts.h"
+
+#include "fs/members/table.h"
+#include "fs/store/commit.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "fs/store/unsealed.h"
+#include "meta/meta.h"
+
+const char *store_path(const struct store *store)
+{
+    return store->path;
+}
+
+bool store_writable(const struct store *store)
+{
+    return members_writable(store->members);
+}
+
+uint64_t store_epoch(const struct store *store)
+{
+    return members_epoch(store->members).counter;
+}
+
+struct meta *store_lock(struct store *store)
+{
+    return rows_lock(store->rows);
+}
+
+void store_unlock(struct store *store)
+{
+    unsealed_unlock(store->unsealed);
+}
+
+void store_assert_locked(struct store *store)
+{
+    rows_assert_locked(store->rows);
+}
+
+int store_append(struct store *store, const void *data, size_t len, struct store_run *out)
+{
+    return unsealed_append(store->unsealed, commit_state(store->committer).cut_seq + 1, data, len,
+                           out);
+}
+
+int store_commit(struct store *store)
+{
+    return commit_run(store->committer);
+}
+
+struct store_parts store_parts(const struct store *store)
+{
+    return (struct store_parts){
+        .codes = store->codes,
+        .members = store->members,
+        .segments = store->segments,
+        .journal = store->journal,
+        .rows = store->rows,
+        .catalog = store->catalog,
+        .saver = store->saver,
+        .checkpointer = store->checkpointer,
+    };
+}
+
+const struct store_options *store_options(const struct store *store)
+{
+    return &store->options;
+}
+
+struct store_findings store_findings(const struct store *store)
+{
+    return store->found;
+}
+
+unsigned store_take_labels_fixed(struct store *store)
+{
+    return atomic_exchange(&store->labels_fixed, 0);
+}
+
+void store_set_reclaim(struct store *store, int (*reclaim)(void *arg), void *arg)
+{
+    store->reclaim = reclaim;
+    store->reclaim_arg = arg;
+}
+
+uint64_t store_foreground_ms(const struct store *store)
+{
+    return store->foreground_ms;
+}
+
+uint64_t store_durable_seq(struct store *store)
+{
+    rows_lock(store->rows);
+    uint64_t seq = commit_state(store->committer).durable_seq;
+    rows_unlock(store->rows);
+    return seq;
+}
+
+bool store_holds_unsealed(struct store *store, uint64_t id)
+{
+    return unsealed_find(store->unsealed, id) != NULL;
+}
+
+bool store_open_segment(struct store *store, uint64_t *id, uint64_t *len)
+{
+    const struct unsealed *open = unsealed_open_segment(store->unsealed);
+
+    if (!open)
+        return false;
+    *id = open->id;
+    *len = open->len;
+    return true;
+}
+
+int store_seal(struct store *store, bool open_too)
+{
+    return unsealed_flush(store->unsealed, open_too);
+}

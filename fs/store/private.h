@@ -1,0 +1,87 @@
+/* The store, which holds the parts together, and an unsealed segment. For this folder alone. */
+#ifndef FS_STORE_PRIVATE_H
+#define FS_STORE_PRIVATE_H
+
+#include "fs/base/buf.h"
+#include "fs/format/codes.h"
+#include "fs/format/layout.h"
+#include "fs/journal/journal.h"
+#include "fs/members/history.h"
+#include "fs/members/table.h"
+#include "fs/segment/segment.h"
+#include "fs/store/catalog.h"
+#include "fs/store/checkpoint.h"
+#include "fs/store/commit.h"
+#include "fs/store/parts.h"
+#include "fs/store/rows.h"
+#include "fs/store/save.h"
+#include "fs/store/store.h"
+#include "fs/store/unsealed.h"
+
+#include <sys/queue.h>
+
+/* Under the rows' lock. unsealed.h draws the states. */
+struct unsealed {
+    struct unsealed_set *set;
+    uint64_t id;
+    struct buf *buf; /* Bytes below `len` never change. */
+    size_t capacity, len;
+    size_t journaled; /* Bytes below this are durable in the journal. */
+    enum {
+        UNSEALED_OPEN,
+        UNSEALED_CLOSED,
+        UNSEALED_WRITING,
+        UNSEALED_FAILED,
+        UNSEALED_DONE,
+    } state;
+    int err;               /* Of its last seal. */
+    struct segment sealed; /* Once it is done. */
+    unsigned refs;         /* The set's, a cut's, and one for each thread that waits for it. */
+    TAILQ_ENTRY(unsealed) link;
+};
+
+struct store {
+    /* These change only while it is being opened. */
+    char *path;
+    struct store_options options;
+    int lock_fd;
+
+    /* The parts, lowest first. Each knows only some of those before it. */
+    struct codes *codes;
+    struct members *members;
+    struct segment_io *segments;
+    struct journal *journal;
+    struct rows *rows;
+    struct catalog *catalog;
+    struct unsealed_set *unsealed;
+    struct saver *saver;
+    struct committer *committer;
+    struct checkpointer *checkpointer;
+
+    pthread_t threads[2]; /* For commits and for checkpoints. */
+    unsigned thread_count;
+    bool closing; /* Under the rows' lock. */
+
+    _Atomic uint64_t foreground_ms; /* When a user last read or wrote. */
+    _Atomic uint64_t loss_logged_ms;
+
+    /* See store_set_reclaim. */
+    int (*reclaim)(void *arg);
+    void *reclaim_arg;
+
+    /* Set only by a recovery. */
+    struct {
+        bool running;
+        uint32_t last_counter; /* The highest epoch of the members that are out of its reach. */
+    } recovery;
+
+    /* What opening found. */
+    struct store_findings found;
+    struct history_choice history;
+    bool volume_disk_read_only;
+    bool may_lack_records; /* It was not closed, and too many members are away. */
+    char read_only_reason[512];
+    atomic_uint labels_fixed;
+};
+
+#endif

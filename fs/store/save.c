@@ -1,0 +1,180 @@
+#include "fs/store/save.h"
+
+#include "fs/base/buf.h"
+#include "fs/base/bytes.h"
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/util.h"
+#include "fs/format/frame.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/store/rows.h"
+#include "fs/store/sidecar.h"
+#include "meta/changes.h"
+#include "meta/meta.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define UNSAVED_BYTES_MAX (1 * MIB)
+#define SAVE_INTERVAL_MS 1000
+
+/* Under the rows' lock. */
+struct saver {
+    struct rows *rows;
+    struct members *members;
+
+    uint64_t saved_ms;
+    bool undo_saved; /* The last save was ahead of the journal. */
+    bool disk_full;
+    bool file_gone; /* That has been logged. */
+    uint64_t scrub_cursor;
+    _Atomic bool save_wanted;
+};
+
+struct saver *saver_new(struct rows *rows, struct members *members)
+{
+    struct saver *saver = mem_zalloc(1, sizeof *saver);
+
+    saver->rows = rows;
+    saver->members = members;
+    return saver;
+}
+
+void saver_free(struct saver *saver)
+{
+    free(saver);
+}
+
+void saver_want_save(struct saver *saver)
+{
+    saver->save_wanted = true;
+}
+
+bool saver_is_due(struct saver *saver)
+{
+    struct meta *meta = rows_meta(saver->rows);
+
+    if (clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
+        return true;
+    /* Each refused save costs a replay of all that is unsaved. */
+    return !saver->disk_full && meta_unsaved_bytes(meta) > UNSAVED_BYTES_MAX;
+}
+
+bool saver_is_behind(struct saver *saver)
+{
+    struct meta *meta = rows_meta(saver->rows);
+
+    return saver->save_wanted || saver->undo_saved || meta_unsaved_bytes(meta) > 0;
+}
+
+bool saver_take_ballast(struct saver *saver)
+{
+    rows_assert_locked(saver->rows);
+    if (!sidecar_take_ballast(rows_path(saver->rows)))
+        return false;
+    saver->disk_full = false;
+    return true;
+}
+
+bool saver_disk_is_full(struct saver *saver)
+{
+    rows_assert_locked(saver->rows);
+    return saver->disk_full;
+}
+
+static void note_full_disk(struct saver *saver)
+{
+    if (!saver->disk_full)
+        log_warn("cannot write %s (%s): the nodes keep everything, but only deleting works until "
+                 "its disk has room",
+                 rows_path(saver->rows), meta_error(rows_meta(saver->rows)));
+    saver->disk_full = true;
+    sidecar_drop_ballast(rows_path(saver->rows));
+}
+
+static void note_size(struct saver *saver)
+{
+    uint64_t bytes;
+
+    if (meta_size(rows_meta(saver->rows), &bytes))
+        return; /* The failure sticks, and the next change reports it. */
+    space_set_database_bytes(saver->members, bytes);
+}
+
+static int save(struct saver *saver, uint64_t seq, bool clean, const uint8_t *undo, size_t undo_len)
+{
+    struct meta *meta = rows_meta(saver->rows);
+    struct meta_position position = {members_epoch(saver->members).id, seq, clean};
+    uint8_t cursor[8];
+
+    saver->save_wanted = false;
+    struct slice root = members_encode_root(saver->members);
+    bytes_store(cursor, saver->scrub_cursor, sizeof cursor);
+    struct meta_note_value notes[] = {
+        {META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
+        {META_NOTE_UNDO, undo, undo_len},
+        {META_NOTE_SCRUB, cursor, sizeof cursor},
+    };
+
+    int err = meta_save(meta, position, notes, COUNT_OF(notes));
+    if (err == -EAGAIN) {
+        note_full_disk(saver);
+        err = meta_save(meta, position, notes, COUNT_OF(notes));
+    }
+    buf_unref(root.buf);
+    saver->saved_ms = clock_ms();
+    note_size(saver);
+    return err == -EAGAIN ? err : rows_result(saver->rows, err);
+}
+
+int saver_save(struct saver *saver, uint64_t seq)
+{
+    saver->undo_saved = false;
+    return save(saver, seq, false, NULL, 0);
+}
+
+int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len)
+{
+    /* Replay steps back one record only if it finds an undo note. An empty changeset writes none,
+     * so the earlier number has to be saved. The rows are the same for both. */
+    uint64_t saved_seq = len == 0 ? seq - 1 : seq;
+
+    saver->undo_saved = true;
+    return save(saver, saved_seq, false, changes, len);
+}
+
+int saver_save_synced(struct saver *saver, uint64_t seq, bool clean)
+{
+    saver->undo_saved = false;
+    int err = save(saver, seq, clean, NULL, 0);
+    if (err)
+        return err;
+    err = meta_sync(rows_meta(saver->rows));
+    if (err != -EAGAIN)
+        return rows_result(saver->rows, err);
+    note_full_disk(saver);
+    return err;
+}
+
+void saver_notice_moved_file(struct saver *saver)
+{
+    if (saver->file_gone || !meta_moved(rows_meta(saver->rows)))
+        return;
+    saver->file_gone = true;
+    log_warn("the volume file %s was deleted or moved. Nothing is lost, and unmounting writes "
+             "it again; after a crash, run piggyfs recover",
+             rows_path(saver->rows));
+}
+
+uint64_t saver_scrub_cursor(struct saver *saver)
+{
+    rows_assert_locked(saver->rows);
+    return saver->scrub_cursor;
+}
+
+void saver_set_scrub_cursor(struct saver *saver, uint64_t segment)
+{
+    rows_assert_locked(saver->rows);
+    saver->scrub_cursor = segment;
+}

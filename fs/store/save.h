@@ -1,0 +1,46 @@
+/* Keeping the volume file close behind the journal, and coping when its disk is full.
+ *
+ * Unless they say otherwise, these are called with the rows' lock held. The saves give -EAGAIN,
+ * which has been logged, if the disk refuses. */
+#ifndef FS_STORE_SAVE_H
+#define FS_STORE_SAVE_H
+
+#include "fs/members/table.h"
+#include "fs/store/rows.h"
+
+struct saver;
+
+/* These three need no lock. */
+struct saver *saver_new(struct rows *rows, struct members *members);
+void saver_free(struct saver *saver);
+void saver_want_save(struct saver *saver); /* A note has changed, such as the root. */
+
+/* Whether enough time has passed, or enough has changed, for a commit to save too. */
+bool saver_is_due(struct saver *saver);
+
+/* Whether the file lacks anything, or still holds an undo note that is no longer needed. */
+bool saver_is_behind(struct saver *saver);
+
+/* Save the rows, which end with record `seq`. That record is durable. */
+int saver_save(struct saver *saver, uint64_t seq);
+
+/* The same where it is not durable yet. Its changes are saved too, so that they can be undone. */
+int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len);
+
+/* saver_save, and sync the file. `clean` says that the volume is being closed. */
+int saver_save_synced(struct saver *saver, uint64_t seq, bool clean);
+
+/* Set room aside on the volume file's disk; false if that is too full. */
+bool saver_take_ballast(struct saver *saver);
+
+/* Whether a save has been refused, and the ballast has not been taken since. */
+bool saver_disk_is_full(struct saver *saver);
+
+/* Warn, once, if the file has been deleted or moved. */
+void saver_notice_moved_file(struct saver *saver);
+
+/* The last segment that an unfinished scrub has verified, or 0. It is saved with the file. */
+uint64_t saver_scrub_cursor(struct saver *saver);
+void saver_set_scrub_cursor(struct saver *saver, uint64_t segment);
+
+#endif

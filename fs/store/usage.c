@@ -1,0 +1,53 @@
+/* How large the volume is and how much is free, as df shows it. */
+#include "fs/base/util.h"
+#include "fs/format/shape.h"
+#include "fs/members/refresh.h"
+#include "fs/members/space.h"
+#include "fs/members/table.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "fs/store/unsealed.h"
+#include "meta/meta.h"
+#include "meta/segment.h"
+
+static int count_bytes(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)
+{
+    uint64_t live, slots = members_sets(store->members).all;
+    struct meta *meta = store_lock(store);
+
+    int err = meta_dead_bytes(meta, dead, &live);
+    FOR_EACH_BIT (slot, slots) {
+        uint64_t bytes = 0;
+        if (!err)
+            err = meta_node_used(meta, slot, &bytes);
+        *used += bytes;
+    }
+    *unsealed = unsealed_bytes(store->unsealed);
+    err = rows_result(store->rows, err);
+    store_unlock(store);
+    return err;
+}
+
+int store_space(struct store *store, struct store_space *out)
+{
+    struct store_shape shape = members_shape(store->members);
+    uint64_t dead = 0, used = 0, unsealed = 0;
+
+    space_refresh_for(store->members, 0);
+    int err = count_bytes(store, &dead, &used, &unsealed);
+    if (err)
+        return err;
+    uint64_t whole = space_whole_capacity(store->members);
+    uint64_t room = space_limits(store->members).room;
+
+    /* With fewer than k + r members, what is stored is narrower than the shape says. */
+    uint64_t nodes_for_data = sub_or_0(bit_count(members_sets(store->members).all), shape.r);
+    shape.k = (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
+
+    /* What other programs keep on the disks is not part of the volume's size. */
+    out->available = sub_or_0(room + dead, unsealed);
+    out->total = room + used / (shape.k + shape.r) * shape.k;
+    out->total = max_u64(min_u64(out->total, whole), out->available);
+    return 0;
+}
