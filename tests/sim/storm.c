@@ -218,12 +218,22 @@ static void run_short(void)
     claims_check_tolerance();
 }
 
+/* What is written while a sound disk is silent may land on a rotten one alone, which is one fault
+ * more than the volume stands. */
+static uint64_t slots_that_may_sleep(void)
+{
+    FOR_EACH_BIT (slot, life.members)
+        if (mounts[slot]->rotten)
+            return life_harmed_slots();
+    return life.members;
+}
+
 static void fall_silent(void)
 {
     uint64_t until_ms = clock_ms() + STORE_DEADLINE_MS + up_to(10000);
 
     trace("fault: disks are silent for %u ms", (unsigned)(until_ms - clock_ms()));
-    FOR_EACH_BIT (slot, life.members)
+    FOR_EACH_BIT (slot, slots_that_may_sleep())
         if (!one_in(4))
             mounts[slot]->asleep_until_ms = until_ms;
     provoke_until_met(FAULT_SILENCE);
