@@ -4,10 +4,10 @@ noinst_LTLIBRARIES += fs/node/libnode.la
 NODE_CORE_SOURCES = \
 	fs/node/backend.c fs/node/backend.h \
 	fs/node/bucket.c fs/node/bucket.h \
-	fs/node/dir.c fs/node/dir.h fs/node/dir_check.c fs/node/dir_object.c fs/node/dir_owner.c \
-	fs/node/dir_place.c fs/node/dir_probe.c \
-	fs/node/dir_reserve.c fs/node/dir_tidy.c fs/node/dir_tree.c \
-	fs/node/fdcache.c fs/node/fdcache.h \
+	fs/node/dir/dir.c fs/node/dir/private.h fs/node/dir/check.c fs/node/dir/object.c fs/node/dir/owner.c \
+	fs/node/dir/place.c fs/node/dir/probe.c \
+	fs/node/dir/ballast.c fs/node/dir/tidy.c fs/node/dir/tree.c \
+	fs/node/dir/fdcache.c fs/node/dir/fdcache.h \
 	fs/node/location.c \
 	fs/node/node.c fs/node/node.h \
 	fs/node/queue.c fs/node/queue.h \
@@ -17,22 +17,22 @@ fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/sys_devi
 	fs/node/sys_room.c
 if HAVE_S3
 fs_node_libnode_la_SOURCES += \
-	fs/node/s3.c \
-	fs/node/s3_ballast.c fs/node/s3_ballast.h \
-	fs/node/s3_client.c fs/node/s3_client.h \
-	fs/node/s3_condition.c fs/node/s3_condition.h \
-	fs/node/s3_config.c fs/node/s3_config.h \
-	fs/node/s3_holder.c fs/node/s3_holder.h \
-	fs/node/s3_http.c fs/node/s3_http.h \
-	fs/node/s3_ini.c fs/node/s3_ini.h \
-	fs/node/s3_lease.c fs/node/s3_lease.h \
-	fs/node/s3_list.c fs/node/s3_list.h \
-	fs/node/s3_profile.c fs/node/s3_profile.h \
-	fs/node/s3_range.c fs/node/s3_range.h \
-	fs/node/s3_sign.c fs/node/s3_sign.h \
-	fs/node/s3_usage.c fs/node/s3_usage.h \
-	fs/node/s3_xml.c fs/node/s3_xml.h
+	fs/node/s3/s3.c \
+	fs/node/s3/ballast_parts.c fs/node/s3/ballast_parts.h \
+	fs/node/s3/client.c fs/node/s3/client.h \
+	fs/node/s3/condition.c fs/node/s3/condition.h \
+	fs/node/s3/config.c fs/node/s3/config.h \
+	fs/node/s3/holder.c fs/node/s3/holder.h \
+	fs/node/s3/http.c fs/node/s3/http.h \
+	fs/node/s3/ini.c fs/node/s3/ini.h \
+	fs/node/s3/lease.c fs/node/s3/lease.h \
+	fs/node/s3/list.c fs/node/s3/list.h \
+	fs/node/s3/profile.c fs/node/s3/profile.h \
+	fs/node/s3/range.c fs/node/s3/range.h \
+	fs/node/s3/sign.c fs/node/s3/sign.h \
+	fs/node/s3/usage.c fs/node/s3/usage.h \
+	fs/node/s3/xml.c fs/node/s3/xml.h
 else
-fs_node_libnode_la_SOURCES += fs/node/s3_absent.c
+fs_node_libnode_la_SOURCES += fs/node/s3/absent.c
 endif
 fs_node_libnode_la_LIBADD = $(S3_LIBS)

@@ -6,7 +6,7 @@ FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libme
 	fs/format/frame.c fs/journal/copies.c fs/format/layout.c fs/format/record.c \
 	fs/format/root.c fs/fuse/message.c fs/fuse/request.c fs/heal/status.c fs/heal/survey.c
 if HAVE_S3
-FUZZ_FILES += tests/fuzz/s3.c fs/node/s3_holder.c fs/node/s3_range.c fs/node/s3_xml.c
+FUZZ_FILES += tests/fuzz/s3.c fs/node/s3/holder.c fs/node/s3/range.c fs/node/s3/xml.c
 endif
 FUZZ_OBJS = $(FUZZ_FILES:%.c=tests/fuzz/obj/%.o)
 FUZZ_FLAGS = -g -O1 -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all

@@ -1,9 +1,9 @@
 /* The XML that an S3 server sends, its Content-Range header, and the lease that a bucket holds. */
 #include "tests/fuzz/fuzz.h"
 
-#include "fs/node/s3_holder.h"
-#include "fs/node/s3_range.h"
-#include "fs/node/s3_xml.h"
+#include "fs/node/s3/holder.h"
+#include "fs/node/s3/range.h"
+#include "fs/node/s3/xml.h"
 
 #include <ctype.h>
 #include <stdlib.h>

@@ -12,7 +12,7 @@ tests_unit_node_fault_test_LDFLAGS = $(AM_LDFLAGS) \
 	-Wl,--wrap=sys_write,--wrap=sys_read,--wrap=sys_sync,--wrap=sys_datasync \
 	-Wl,--wrap=sys_rename,--wrap=sys_direct
 
-tests_unit_node_no_s3_test_SOURCES = tests/unit/node_no_s3_test.c fs/node/s3_absent.c $(NODE_FIXTURE)
+tests_unit_node_no_s3_test_SOURCES = tests/unit/node_no_s3_test.c fs/node/s3/absent.c $(NODE_FIXTURE)
 tests_unit_node_no_s3_test_CFLAGS = $(AM_CFLAGS)
 tests_unit_node_no_s3_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 

@@ -1,7 +1,7 @@
 /* The AWS files as people and their editors write them, and a bucket's size. No request is made. */
 #include "tests/unit/node_fixture.h"
 
-#include "fs/node/s3_config.h"
+#include "fs/node/s3/config.h"
 
 #define KEYS "[default]\naws_access_key_id = id\naws_secret_access_key = hush\n"
 #define URL "endpoint_url = http://mine\n"

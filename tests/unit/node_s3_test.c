@@ -1,9 +1,9 @@
 /* The parts of the S3 back end that need no server: settings, XML, and who holds a lease. */
 #include "tests/unit/node_fixture.h"
 
-#include "fs/node/s3_config.h"
-#include "fs/node/s3_holder.h"
-#include "fs/node/s3_xml.h"
+#include "fs/node/s3/config.h"
+#include "fs/node/s3/holder.h"
+#include "fs/node/s3/xml.h"
 
 /* "NAME=value" words make the whole environment. Returns "id secret token region url", or why not.
  */

@@ -1,0 +1,380 @@
+/* Writing, reading and removing a directory node's files. The numbers are dir.h's invariants. */
+#include "fs/node/dir/private.h"
+
+#include "fs/base/bytes.h"
+#include "fs/base/rng.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Syncing a write into blocks that exist needs no commit of the filesystem's own journal, so small
+ * appends write zeros ahead of themselves. For a large one the zeros would cost more than that. */
+#define FILL_MIN_BYTES (64 * KIB)
+#define FILL_MAX_BYTES MIB
+#define LARGE_APPEND_BYTES (128 * KIB)
+
+#define NEW_FILE (O_WRONLY | O_CREAT | O_EXCL)
+
+static _Alignas(BUF_ALIGN) uint8_t zeros[FILL_MIN_BYTES];
+
+static bool is_full(int err)
+{
+    return err == -ENOSPC || err == -EDQUOT;
+}
+
+static int stop_direct(struct open_file *file)
+{
+    int err = sys_direct(file->fd, false);
+
+    if (!err)
+        file->direct = false;
+    return err;
+}
+
+/* Uses up `parts`. Some filesystems take the flag for direct I/O, and then refuse the I/O. */
+static int write_all(struct open_file *file, struct iovec *parts, unsigned count, uint64_t offset)
+{
+    while (count) {
+        ssize_t len = sys_write(file->fd, parts, count, offset);
+
+        if (len == -EINVAL && file->direct && !stop_direct(file))
+            continue;
+        if (len <= 0)
+            return len ? (int)len : -EIO;
+        offset += (size_t)len;
+        for (; count && (size_t)len >= parts->iov_len; parts++, count--)
+            len -= (ssize_t)parts->iov_len;
+        if (count) {
+            parts->iov_base = (uint8_t *)parts->iov_base + len;
+            parts->iov_len -= (size_t)len;
+        }
+    }
+    return 0;
+}
+
+/* Direct up to the first part that is not aligned, and through the page cache from there. */
+static int write_parts(struct open_file *file, const struct request *request)
+{
+    struct iovec *parts = mem_zalloc(request->part_count, sizeof *parts);
+    unsigned aligned = 0;
+    uint64_t aligned_bytes = 0;
+
+    for (unsigned i = 0; i < request->part_count; i++) {
+        struct slice part = request->parts[i];
+
+        parts[i] = (struct iovec){slice_data(part), part.len};
+        if (aligned == i && (part.offset | part.len) % BUF_ALIGN == 0) {
+            aligned++;
+            aligned_bytes += part.len;
+        }
+    }
+
+    int err = write_all(file, parts, aligned, 0);
+    if (!err && aligned < request->part_count)
+        err = stop_direct(file);
+    if (!err)
+        err = write_all(file, parts + aligned, request->part_count - aligned, aligned_bytes);
+    free(parts);
+    return err;
+}
+
+/* (3) */
+static int check_written(struct dir *dir, struct request *request, const struct open_file *file)
+{
+    struct sys_stat now;
+
+    int err = sys_stat(dir->root, request->name, &now);
+    if (!err && !same_file(&now, &file->opened))
+        err = -ESTALE;
+    return err ? dir_fail(dir, request, err, "find what was written to")
+               : dir_check_labelled(dir, request);
+}
+
+static void forget(struct dir *dir, const char *name)
+{
+    fdcache_drop(&dir->readers, name);
+    fdcache_drop(&dir->appenders, name);
+}
+
+static int publish(struct dir *dir, struct request *request, const struct open_file *file,
+                   const char *temporary, int parent, const char *leaf)
+{
+    uint32_t hash = crc32c(0, request->name, strlen(request->name));
+    struct mutex *lock = &dir->name_locks[hash % COUNT_OF(dir->name_locks)];
+
+    mutex_lock(lock);
+    request_progress(request);
+    int err = sys_rename(dir->root, temporary, parent, leaf);
+    forget(dir, request->name);
+    if (!err)
+        err = dir_sync_entries(parent); /* (2) */
+    err = err ? dir_fail(dir, request, err, "store") : check_written(dir, request, file);
+    mutex_unlock(lock);
+    return err;
+}
+
+/* Each try writes a new file from memory, so a failed sync is never taken for a later success. */
+static int try_put(struct dir *dir, struct request *request)
+{
+    char temporary[sizeof DIR_TEMPORARY + 16];
+    struct open_file *file = NULL;
+    const char *leaf, *step = "create";
+
+    snprintf(temporary, sizeof temporary, DIR_TEMPORARY "%016" PRIx64, rng_u64());
+    int parent = dir_open_parent(dir, request->name, true, &leaf);
+    int err = parent < 0 ? parent : open_file_new(dir->root, temporary, NEW_FILE, &file);
+    if (!err)
+        err = dir_give_to_owner(dir, file->fd);
+    if (!err) {
+        step = "write";
+        err = write_parts(file, request);
+    }
+    if (!err) {
+        request_progress(request);
+        step = "sync";
+        err = sys_sync(file->fd); /* (1) */
+    }
+    if (!err && !file->direct)
+        sys_uncache(file->fd, 0, 0);
+    err = err ? dir_fail(dir, request, err, step)
+              : publish(dir, request, file, temporary, parent, leaf);
+    if (err)
+        (void)sys_unlink(dir->root, temporary); /* Or else the next sweep takes it. */
+    open_file_unref(file);
+    dir_close_parent(dir, parent);
+    return err;
+}
+
+int dir_put(void *state, struct request *request)
+{
+    struct dir *dir = state;
+
+    int err = dir_check_writable(dir, request);
+    if (!err)
+        err = dir_check_labelled(dir, request);
+    if (err)
+        return err;
+    dir->meter->requests++;
+    err = dir_sweep_once(dir);
+    if (err)
+        return dir_fail(dir, request, err, "clear old temporaries to write");
+
+    err = try_put(dir, request);
+    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
+        err = try_put(dir, request);
+    if (err)
+        dir->names_synced = false;
+    else
+        dir->meter->written_bytes += request->bytes;
+    return err;
+}
+
+static int open_object(struct dir *dir, struct fdcache *cache, const char *name, int flags,
+                       struct open_file **out)
+{
+    unsigned drops = cache->drops;
+    const char *leaf;
+
+    int parent = dir_open_parent(dir, name, false, &leaf);
+    int err = parent < 0 ? parent : open_file_new(parent, leaf, flags, out);
+    dir_close_parent(dir, parent);
+    if (!err)
+        fdcache_add(cache, name, *out, drops);
+    return err;
+}
+
+/* The store keeps no room for the zeros, so they are left out on a disk that is nearly full. */
+static bool can_spare(const struct dir *dir, uint64_t bytes)
+{
+    uint64_t free_bytes, total_bytes;
+
+    return !sys_space(dir->location, &free_bytes, &total_bytes) && free_bytes / 32 >= bytes;
+}
+
+/* Write the request's data into a file of `size` bytes, and zeros after it if they pay. */
+static int write_tail(const struct dir *dir, struct open_file *file, const struct request *request,
+                      uint64_t size)
+{
+    struct iovec parts[1 + FILL_MAX_BYTES / sizeof zeros];
+
+    if (!request->bytes)
+        return 0;
+
+    struct iovec data = {slice_data(request->parts[0]), request->bytes};
+    uint64_t fill = min_u64(max_u64(request->offset, FILL_MIN_BYTES), FILL_MAX_BYTES);
+
+    if (request->offset + request->bytes > size && request->bytes <= LARGE_APPEND_BYTES &&
+        can_spare(dir, fill)) {
+        unsigned count = 1;
+
+        parts[0] = data;
+        while (count <= fill / sizeof zeros)
+            parts[count++] = (struct iovec){zeros, sizeof zeros};
+
+        int err = write_all(file, parts, count, request->offset);
+        if (!is_full(err))
+            return err;
+    }
+    return write_all(file, &data, 1, request->offset);
+}
+
+static int append_synced(struct dir *dir, struct open_file *file, struct request *request)
+{
+    struct sys_stat now;
+
+    int err = sys_stat(file->fd, "", &now);
+    if (err)
+        return err;
+    if (now.bytes < request->offset)
+        return -ESTALE; /* Someone cut it short. */
+
+    err = write_tail(dir, file, request, now.bytes);
+    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
+        err = write_tail(dir, file, request, UINT64_MAX);
+    if (!err)
+        err = sys_datasync(file->fd);
+    if (!err && !file->direct)
+        sys_uncache(file->fd, 0, 0);
+    return err;
+}
+
+/* Returns the directory that holds the new file. */
+static int create_object(struct dir *dir, const char *name, struct open_file **out)
+{
+    const char *leaf;
+
+    int parent = dir_open_parent(dir, name, true, &leaf);
+    if (parent < 0)
+        return parent;
+
+    int err = open_file_new(parent, leaf, NEW_FILE, out);
+    if (err == -EEXIST && !(err = sys_unlink(parent, leaf)))
+        err = open_file_new(parent, leaf, NEW_FILE, out);
+    forget(dir, name);
+    if (err)
+        dir_close_parent(dir, parent);
+    return err ? err : parent;
+}
+
+static int append_first(struct dir *dir, struct request *request, struct open_file **file)
+{
+    int parent = create_object(dir, request->name, file);
+    for (unsigned i = 0; is_full(parent) && dir_spend_reserve(dir, request, i); i++)
+        parent = create_object(dir, request->name, file);
+    if (parent < 0)
+        return parent;
+
+    int err = dir_give_to_owner(dir, (*file)->fd);
+    if (!err)
+        err = append_synced(dir, *file, request);
+    if (!err)
+        err = dir_sync_entries(parent); /* (2) */
+    if (!err)
+        fdcache_add(&dir->appenders, request->name, *file, dir->appenders.drops);
+    dir_close_parent(dir, parent);
+    return err;
+}
+
+static int append_next(struct dir *dir, struct request *request, struct open_file **file)
+{
+    *file = fdcache_get(&dir->appenders, request->name);
+
+    int err = *file ? 0 : open_object(dir, &dir->appenders, request->name, O_WRONLY, file);
+    return err ? err : append_synced(dir, *file, request);
+}
+
+int dir_append(void *state, struct request *request)
+{
+    struct dir *dir = state;
+    struct open_file *file = NULL;
+
+    int err = dir_check_writable(dir, request);
+    if (!err && !request->offset)
+        err = dir_check_labelled(dir, request);
+    if (err)
+        return err;
+    dir->meter->requests++;
+
+    err = request->offset ? append_next(dir, request, &file) : append_first(dir, request, &file);
+    err = err ? dir_fail(dir, request, err, "append to") : check_written(dir, request, file);
+    open_file_unref(file);
+    if (err)
+        forget(dir, request->name);
+    else
+        dir->meter->written_bytes += request->bytes;
+    return err;
+}
+
+static int read_range(struct open_file *file, struct request *request, uint64_t size)
+{
+    uint64_t wanted = min_u64(request->bytes, sub_or_0(size, request->offset));
+    int err = 0;
+
+    while (!err && request->len < wanted) {
+        bool direct = file->direct;
+
+        if (!direct)
+            sys_uncache(file->fd, request->offset, request->bytes);
+
+        ssize_t len = sys_read(file->fd, slice_data(request->parts[0]) + request->len,
+                               request->bytes - request->len, request->offset + request->len);
+        if (!direct)
+            sys_uncache(file->fd, request->offset, request->bytes);
+        if (!len)
+            break;
+        if (len > 0)
+            request->len += (size_t)len;
+        else
+            err = len == -EINVAL && direct ? stop_direct(file) : (int)len;
+    }
+    return err;
+}
+
+int dir_read(void *state, struct request *request)
+{
+    struct dir *dir = state;
+    struct open_file *file = fdcache_get(&dir->readers, request->name);
+    struct sys_stat now;
+
+    int err = file ? sys_stat(file->fd, "", &now) : -ENOENT;
+    if (err != -ETIMEDOUT && (err || !now.links)) {
+        if (file)
+            fdcache_drop(&dir->readers, request->name);
+        open_file_unref(file);
+        file = NULL;
+        err = dir_check_attached(dir, request);
+        if (err)
+            return err;
+        err = open_object(dir, &dir->readers, request->name, O_RDONLY, &file);
+        if (!err)
+            now = file->opened;
+    }
+    if (!err)
+        err = read_range(file, request, now.bytes);
+    open_file_unref(file);
+    dir->meter->requests++;
+    dir->meter->read_bytes += request->len;
+    return err ? dir_fail(dir, request, err, "read") : 0;
+}
+
+int dir_remove(void *state, struct request *request)
+{
+    struct dir *dir = state;
+    const char *leaf;
+
+    int err = dir_check_writable(dir, request);
+    if (!err)
+        err = dir_check_attached(dir, request);
+    if (err)
+        return err;
+    dir->meter->requests++;
+
+    int parent = dir_open_parent(dir, request->name, false, &leaf);
+    err = parent < 0 ? parent : sys_unlink(parent, leaf);
+    dir_close_parent(dir, parent);
+    forget(dir, request->name);
+    return err && err != -ENOENT ? dir_fail(dir, request, err, "remove") : 0;
+}

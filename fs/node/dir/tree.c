@@ -1,0 +1,224 @@
+/* A node's sub-directories: walking down them, making them, and listing what they hold. */
+#include "fs/node/dir/private.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define SUBDIRECTORY (O_RDONLY | O_DIRECTORY | O_NOFOLLOW)
+
+bool dir_is_ours(const char *path)
+{
+    if (!strncmp(path, "shards/", 7))
+        return isxdigit((unsigned char)path[7]) && isxdigit((unsigned char)path[8]) && !path[9];
+    return !strcmp(path, "shards") || !strcmp(path, "journal");
+}
+
+int dir_sync_entries(int fd)
+{
+    int err = sys_sync(fd);
+
+    return err == -EINVAL ? 0 : err; /* Some network filesystems have no such call, nor need one. */
+}
+
+void dir_forget_tree(struct dir *dir)
+{
+    free(dir->durable);
+    dir->durable = NULL;
+    dir->durable_count = 0;
+}
+
+/* With durable_lock. */
+static char *find_durable(struct dir *dir, const char *path)
+{
+    for (size_t i = 0; i < dir->durable_count; i++)
+        if (!strcmp(dir->durable[i], path))
+            return dir->durable[i];
+    return NULL;
+}
+
+static bool is_durable(struct dir *dir, const char *path)
+{
+    mutex_lock(&dir->durable_lock);
+    bool durable = find_durable(dir, path);
+    mutex_unlock(&dir->durable_lock);
+    return durable;
+}
+
+static void set_durable(struct dir *dir, const char *path, bool durable)
+{
+    mutex_lock(&dir->durable_lock);
+    char *slot = find_durable(dir, path);
+    if (slot && !durable) {
+        memmove(slot, dir->durable[--dir->durable_count], NODE_NAME_BYTES);
+    } else if (!slot && durable) {
+        dir->durable = mem_grow(dir->durable, dir->durable_count, NODE_NAME_BYTES);
+        memcpy(dir->durable[dir->durable_count++], path, strlen(path) + 1);
+    }
+    mutex_unlock(&dir->durable_lock);
+}
+
+/* Open `path`, which is `part` in `parent`, once its entry is durable. It is struck off the list
+ * before it is made again, and looked up only after it was opened, so no thread runs ahead. */
+static int open_durably(struct dir *dir, int parent, const char *path, const char *part)
+{
+    int fd = sys_open(parent, part, SUBDIRECTORY);
+    if (fd >= 0 ? is_durable(dir, path) : fd != -ENOENT)
+        return fd;
+    if (fd >= 0)
+        sys_close(fd);
+
+    mutex_lock(&dir->tidy_lock);
+    fd = sys_open(parent, part, SUBDIRECTORY);
+    if (fd == -ENOENT) {
+        set_durable(dir, path, false);
+        fd = sys_mkdir(parent, part);
+        if (!fd || fd == -EEXIST)
+            fd = sys_open(parent, part, SUBDIRECTORY);
+    }
+    if (fd >= 0 && !is_durable(dir, path)) {
+        int err = dir_give_to_owner(dir, fd);
+
+        if (!err)
+            err = dir_sync_entries(parent);
+        set_durable(dir, path, !err);
+        if (err) {
+            sys_close(fd);
+            (void)sys_rmdir(parent, part); /* Syncing the same entry again would prove nothing. */
+            fd = err;
+        }
+    }
+    mutex_unlock(&dir->tidy_lock);
+    return fd;
+}
+
+void dir_close_parent(struct dir *dir, int parent)
+{
+    if (parent >= 0 && parent != dir->root)
+        sys_close(parent);
+}
+
+int dir_open_parent(struct dir *dir, const char *name, bool make, const char **leaf)
+{
+    char path[NODE_NAME_BYTES];
+    char *part = path;
+    int fd = dir->root;
+
+    memcpy(path, name, strlen(name) + 1);
+    for (char *slash; fd >= 0 && (slash = strchr(part, '/')); part = slash + 1) {
+        int parent = fd;
+
+        *slash = '\0';
+        fd = make ? open_durably(dir, parent, path, part) : sys_open(parent, part, SUBDIRECTORY);
+        *slash = '/';
+        dir_close_parent(dir, parent);
+    }
+    *leaf = name + (part - path);
+
+    /* Nothing of ours lies behind a link or a file. */
+    return !make && (fd == -ENOTDIR || fd == -ELOOP) ? -ENOENT : fd;
+}
+
+struct walk {
+    struct request *request;
+    int fd;
+    const char *prefix;
+    atomic_bool *synced; /* If set, sync our directories, and clear it if that fails. */
+};
+
+static int list_name(void *arg, const char *name);
+
+/* Someone else's directory is an entry itself where it shows no other, so that it is not missed. */
+static int list_directory(const struct walk *outer, const char *name, const char *path)
+{
+    struct request *request = outer->request;
+    char *prefix = mem_printf("%s/", path);
+    size_t before = request->entry_count;
+    int err = 0;
+
+    if (strlen(prefix) < NODE_NAME_BYTES) {
+        struct walk walk = {request, sys_open(outer->fd, name, SUBDIRECTORY), prefix,
+                            outer->synced};
+
+        err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
+        /* A disk that cannot be written must still be read. */
+        if (!err && walk.synced && dir_is_ours(path) && dir_sync_entries(walk.fd))
+            *walk.synced = false;
+        if (walk.fd >= 0)
+            sys_close(walk.fd);
+    }
+    if (!dir_is_ours(path) && (!err || err == -EACCES)) {
+        if (request->entry_count == before && strcmp(path, "lost+found") != 0)
+            request_add_entry(request, prefix, 0);
+        err = 0;
+    }
+    /* A bad block in one directory hides a 256th of the shards, and is no reason to lose the rest.
+     */
+    if (dir_is_ours(path) && (error_is_from_disk(err) || node_error_is_denial(err))) {
+        request_add_entry(request, prefix, 0)->err = err;
+        if (outer->synced)
+            *outer->synced = false;
+        err = 0;
+    }
+    free(prefix);
+    return err;
+}
+
+static int list_name(void *arg, const char *name)
+{
+    const struct walk *walk = arg;
+    char path[NODE_NAME_BYTES + NAME_MAX + 1];
+    struct sys_stat st;
+
+    if (walk->request->abandoned)
+        return -ETIMEDOUT;
+    if (walk->request->unwanted)
+        return -ECANCELED;
+    request_progress(walk->request);
+    snprintf(path, sizeof path, "%s%s", walk->prefix, name);
+    if (!strncmp(path, HOUSEKEEPING, strlen(HOUSEKEEPING)))
+        return 0;
+
+    int err = sys_stat(walk->fd, name, &st);
+    if (!err && st.kind == SYS_DIRECTORY) {
+        err = list_directory(walk, name, path);
+    } else if (!err) {
+        request_add_entry(walk->request, path, st.kind == SYS_FILE ? st.bytes : 0);
+    } else if (error_is_from_disk(err) && dir_is_ours(path)) {
+        char *prefix = mem_printf("%s/", path);
+        request_add_entry(walk->request, prefix, 0)->err = err;
+        free(prefix);
+        err = 0;
+    } else if (err == -EIO || err == -EUCLEAN || err == -EBADMSG) {
+        request_add_entry(walk->request, path, 0); /* One bad inode is one damaged object. */
+        err = 0;
+    }
+    return err == -ENOENT ? 0 : err; /* Removed meanwhile. */
+}
+
+int dir_list(void *state, struct request *request)
+{
+    struct dir *dir = state;
+    const char *leaf;
+
+    if (dir->root < 0)
+        return dir_check_attached(dir, request);
+    dir->meter->requests++;
+
+    bool syncs = dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "shards/") &&
+                 !atomic_exchange(&dir->names_synced, true); /* (6) */
+    struct walk walk = {request, dir_open_parent(dir, request->name, false, &leaf), request->name,
+                        syncs ? &dir->names_synced : NULL};
+    int err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
+    /* (6) The journal is listed seldom, and a disk that cannot be written must still be read. */
+    if (!err && dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "journal/"))
+        (void)dir_sync_entries(walk.fd);
+    dir_close_parent(dir, walk.fd);
+    if (err && syncs)
+        dir->names_synced = false;
+    if (err && err != -ENOENT)
+        return dir_fail(dir, request, err, "list the directory");
+    return dir_check_attached(dir, request);
+}
