@@ -1,60 +1,13 @@
 #include "fs/node/backend.h"
 
-#include "fs/base/clock.h"
 #include "fs/base/util.h"
+#include "fs/node/running_clock.h"
 
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-
-/* A longer gap between two readings of the running clock is taken for a pause. */
-#define PAUSE_MS (UINT64_C(4) * RUNNING_CLOCK_TICK_MS)
-
-bool node_error_is_shortage(int err)
-{
-    return err == -EMFILE || err == -ENFILE || err == -ENOMEM || err == -ENOBUFS;
-}
-
-bool node_error_is_denial(int err)
-{
-    return err == -EACCES;
-}
-
-bool error_is_from_disk(int err)
-{
-    switch (-err) {
-    case 0:
-    case ENOENT:
-    case ENOTDIR:
-    case ELOOP:
-    case ENOSPC:
-    case EDQUOT:
-    case EROFS:
-    case EBUSY:
-    case ETIMEDOUT:
-    case ECANCELED:
-        return false;
-    default:
-        return !node_error_is_shortage(err) && !node_error_is_denial(err);
-    }
-}
-
-uint64_t clock_running_ms(void)
-{
-    static struct mutex lock = MUTEX_INITIALIZER(LOCK_LEAF);
-    static uint64_t last_read_ms, paused_ms;
-
-    mutex_lock(&lock);
-    uint64_t now = clock_ms();
-    if (last_read_ms && now > last_read_ms + PAUSE_MS)
-        paused_ms += now - last_read_ms - RUNNING_CLOCK_TICK_MS;
-    last_read_ms = now;
-    uint64_t running_ms = now - paused_ms;
-    mutex_unlock(&lock);
-    return running_ms;
-}
 
 int request_fail(struct request *request, int err, const char *format, ...)
 {

@@ -2,7 +2,11 @@
 #ifndef FS_NODE_BACKEND_H
 #define FS_NODE_BACKEND_H
 
-#include "fs/node/node.h"
+#include "fs/base/buf.h"
+#include "fs/node/error.h"
+#include "fs/node/types.h"
+
+#include <stdatomic.h>
 
 /* Names at the top of a node that start like this are the back end's own, and are never listed. */
 #define HOUSEKEEPING ".piggyfs-"
@@ -16,7 +20,7 @@ enum op {
     OP_READ,
     OP_REMOVE,
     OP_LIST,
-    OP_RESERVE,
+    OP_BALLAST,
     OP_COUNT,
 };
 
@@ -33,7 +37,7 @@ struct request {
     enum op op;
     char name[NODE_NAME_BYTES]; /* Or the prefix to list. */
     uint64_t offset;
-    uint64_t bytes; /* Of all parts, or to reserve. */
+    uint64_t bytes; /* Of all parts, or of ballast. */
     struct slice *parts;
     unsigned part_count;
     enum node_hold hold;
@@ -45,7 +49,7 @@ struct request {
     size_t entry_count;
     char *why;
     bool disk_failed;       /* The cause of its -ENODEV is an error from the disk. */
-    unsigned reserve_tries; /* For dir_spend_reserve. */
+    unsigned ballast_tries; /* For dir_spend_ballast. */
 
     atomic_uint_fast64_t progress_ms; /* By clock_running_ms. The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
@@ -58,26 +62,17 @@ int request_fail(struct request *request, int err, const char *format, ...)
     __attribute__((format(printf, 3, 4)));
 int request_errno(struct request *request, int err, const char *step);
 
-/* Whether a failed call shows a fault of the disk, and not of the host or of what was asked. */
-bool error_is_from_disk(int err);
-
 void request_progress(struct request *request);
 
 /* Entries may come in any order. The result is valid until the next one is added. */
 struct node_entry *request_add_entry(struct request *request, const char *name, uint64_t bytes);
 
-/* A clock that stands still while this process does, as under SIGSTOP, in a frozen cgroup or in a
- * paused virtual machine. It cannot tell such a pause from a time in which nobody read it, so
- * whoever times something by it must read it at least every RUNNING_CLOCK_TICK_MS. */
-#define RUNNING_CLOCK_TICK_MS 250
-uint64_t clock_running_ms(void);
-
 struct meter {
     atomic_uint_fast64_t requests, read_bytes, written_bytes;
-    atomic_uint_fast64_t refusals; /* Of a put or append, for room. Each gives up the reserve. */
+    atomic_uint_fast64_t refusals; /* Of a put or append, for room. Each gives up the ballast. */
 };
 
-/* Attach, detach and a reserve of 0 run alone. Anything else may run on many threads at once.
+/* Attach, detach and a ballast of 0 run alone. Anything else may run on many threads at once.
  * Names and alignment have been checked. */
 struct backend {
     struct node_traits traits;
@@ -90,8 +85,5 @@ struct backend {
     int (*run[OP_COUNT])(void *state, struct request *request); /* NULL where not supported. */
     bool (*known_free)(void *state, uint64_t *bytes); /* See node_known_free. May be NULL. */
 };
-
-extern const struct backend dir_backend;
-extern const struct backend s3_backend;
 
 #endif

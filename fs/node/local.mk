@@ -1,17 +1,28 @@
 noinst_LTLIBRARIES += fs/node/libnode.la
 
+# An archive knows its members by their base names, so no two of these sources may share one.
+
 # All but the system calls and the S3 back end, for programs that bring their own.
 NODE_CORE_SOURCES = \
 	fs/node/backend.c fs/node/backend.h \
 	fs/node/bucket.c fs/node/bucket.h \
-	fs/node/dir/dir.c fs/node/dir/private.h fs/node/dir/check.c fs/node/dir/object.c fs/node/dir/owner.c \
-	fs/node/dir/place.c fs/node/dir/probe.c \
-	fs/node/dir/ballast.c fs/node/dir/tidy.c fs/node/dir/tree.c \
-	fs/node/dir/fdcache.c fs/node/dir/fdcache.h \
-	fs/node/location.c \
+	fs/node/error.c fs/node/error.h \
+	fs/node/location.c fs/node/location.h \
 	fs/node/node.c fs/node/node.h \
 	fs/node/queue.c fs/node/queue.h \
-	fs/node/sys.h fs/node/sys_device.h
+	fs/node/running_clock.c fs/node/running_clock.h \
+	fs/node/dir/ballast.c fs/node/dir/ballast.h \
+	fs/node/dir/check.c fs/node/dir/check.h \
+	fs/node/dir/dir.c fs/node/dir/dir.h \
+	fs/node/dir/fdcache.c fs/node/dir/fdcache.h \
+	fs/node/dir/object.c fs/node/dir/object.h \
+	fs/node/dir/owner.c fs/node/dir/owner.h \
+	fs/node/dir/place.c fs/node/dir/place.h \
+	fs/node/dir/probe.c fs/node/dir/probe.h \
+	fs/node/dir/tidy.c fs/node/dir/tidy.h \
+	fs/node/dir/tree.c fs/node/dir/tree.h \
+	fs/node/dir/private.h fs/node/s3/s3.h \
+	fs/node/sys.h fs/node/sys_device.h fs/node/types.h
 
 fs_node_libnode_la_SOURCES = $(NODE_CORE_SOURCES) fs/node/sys.c fs/node/sys_device.c \
 	fs/node/sys_room.c

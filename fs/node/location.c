@@ -1,12 +1,14 @@
 /* The one spelling of each location. */
+#include "fs/node/location.h"
+
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/node/bucket.h"
-#include "fs/node/node.h"
 #include "fs/node/sys.h"
 
 #include <errno.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -173,4 +175,33 @@ bool node_contains(const char *outer, const char *inner)
 bool node_same_place(const char *a, const char *b)
 {
     return node_contains(a, b) && node_contains(b, a);
+}
+
+/* Remove the directory at `path`, and cut `path` down to its parent, with "" for the root. */
+static int remove_last_part(char *path)
+{
+    char *slash = strrchr(path, '/');
+
+    *slash = '\0';
+    int parent = sys_open(AT_FDCWD, path[0] ? path : "/", O_RDONLY | O_DIRECTORY);
+    if (parent < 0)
+        return parent;
+    int err = sys_rmdir(parent, slash + 1);
+    sys_close(parent);
+    return err;
+}
+
+void node_remove_levels(const char *location, unsigned levels)
+{
+    if (bucket_named(location))
+        return;
+
+    char *path = mem_printf("%s", location);
+    for (; levels > 0; levels--) {
+        /* The deeper ones may never have been made. One that is not empty is in use. */
+        int err = remove_last_part(path);
+        if (err && err != -ENOENT)
+            break;
+    }
+    free(path);
 }

@@ -4,7 +4,9 @@
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/node/bucket.h"
+#include "fs/node/dir/dir.h"
 #include "fs/node/queue.h"
+#include "fs/node/s3/s3.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -299,7 +301,7 @@ struct node_io *node_list(struct node *node, const char *prefix)
 
 struct node_io *node_set_ballast(struct node *node, uint64_t bytes)
 {
-    struct node_io *io = io_new(OP_RESERVE, bytes ? LANE_WRITES : LANE_ALONE, NULL, 0);
+    struct node_io *io = io_new(OP_BALLAST, bytes ? LANE_WRITES : LANE_ALONE, NULL, 0);
 
     io->job.request.bytes = bytes;
     return submit(node, io);

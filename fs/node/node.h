@@ -5,7 +5,7 @@
  * the result. A request that has run past the deadline makes the node hung: it, and every request
  * queued or made until all that were running have returned, fail with -ETIMEDOUT. So a late request
  * can never overtake a newer one. A timed-out read may still write to its buffer: drop that buffer.
- * Requests run side by side, in any order, except that attach, detach and a reserve of 0 run after
+ * Requests run side by side, in any order, except that attach, detach and a ballast of 0 run after
  * all earlier ones and before all later ones.
  *
  * Errors common to all: -ENODEV if the node is not attached, is unreachable, fails even to give its
@@ -16,95 +16,16 @@
 #define FS_NODE_NODE_H
 
 #include "fs/base/buf.h"
+#include "fs/node/error.h"
+#include "fs/node/location.h"
+#include "fs/node/types.h"
 
 #include <limits.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 
-#define NODE_NAME_BYTES 96
-#define NODE_LABEL "label"
-
 struct node;
 struct node_io;
-
-struct node_options {
-    unsigned deadline_ms;
-    bool inline_io; /* No threads: a request runs inside the call that makes it. */
-
-    /* A disk that has had nothing but probes for asleep_after_ms may have spun down. The deadline
-     * of the requests that wake it starts spin_up_ms later. */
-    unsigned asleep_after_ms, spin_up_ms;
-
-    /* Who gets the files that root makes on a node with no label yet. On any other node they go to
-     * the owner of the label. */
-    uint32_t owner_uid, owner_gid;
-};
-
-struct node_traits {
-    bool appends;     /* node_append works. */
-    bool remote;      /* Requests are slow and cost money. */
-    unsigned poll_ms; /* How often an idle node is worth probing. */
-};
-
-/* What the location leads to now, whether or not the node is attached. */
-struct node_probe {
-    bool exists;    /* The directory is there, or the bucket answers. */
-    bool labelled;  /* It holds NODE_LABEL. */
-    bool attached;  /* It is the one that node_attach opened, and our hold on it still stands. */
-    uint64_t disk;  /* Equal for nodes that share their free space. */
-    uint64_t drive; /* Equal for nodes that one failing disk takes together; 0 for a bucket. */
-    bool in_memory, in_piggyfs; /* The kind of filesystem that it is on. */
-    unsigned missing_levels;    /* How many directories node_attach would have to make. */
-    uint64_t free_bytes, total_bytes;
-    bool limits_inodes;   /* Each object takes one of a fixed number of inodes... */
-    uint64_t free_inodes; /* ...of which this many are left. */
-    bool may_refuse;      /* It may be full although these figures show room, as under a quota. */
-    char mount_point[PATH_MAX]; /* Of the location, or its nearest ancestor; "" for a bucket. */
-
-    /* These are filled in only for a directory that is labelled. */
-    int write_err;           /* What a write would meet: 0, -EROFS, or a denial. */
-    uint8_t label_start[64]; /* Perhaps from the kernel's cache. */
-    size_t label_start_len;
-};
-
-struct node_entry {
-    char name[NODE_NAME_BYTES]; /* Cut short if longer: ours never are. */
-    uint64_t bytes;
-    int err; /* If not 0, this is one of our directories, "NAME/", and cannot be listed. */
-};
-
-struct node_counts {
-    uint64_t requests, read_bytes, written_bytes;
-    uint64_t refusals; /* Times that a write found no room, even if the reserve then made some. */
-};
-
-enum node_hold {
-    NODE_HOLD_NONE,      /* Only to look; nothing is written. */
-    NODE_HOLD_SHARED,    /* Keeps writers out where that can be done without writing. */
-    NODE_HOLD_EXCLUSIVE, /* To write. */
-};
-
-/* Errors that say nothing about the disk. A shortage is of this machine's descriptors or memory,
- * and passes. A denial comes from permissions, and lasts until somebody changes them. */
-bool node_error_is_shortage(int err);
-bool node_error_is_denial(int err);
-
-/* The form of a location that is stored and compared: absolute, with no links, dots or final slash,
- * even if its last parts do not exist. The caller frees it. Logs why a location is refused. */
-int node_canonical(const char *location, char **out);
-
-/* The same, for a disk that may hang. Past the deadline it gives -ETIMEDOUT, which is not logged,
- * and *out is only a guess that follows no links. */
-int node_canonical_in_time(const char *location, const struct node_options *options, char **out);
-
-/* Whether canonical location `inner` is `outer` or lies inside it. */
-bool node_contains(const char *outer, const char *inner);
-
-/* Whether two locations are one, but for the size that a bucket is given. */
-bool node_same_place(const char *a, const char *b);
-
-/* Undo the making of a location: remove its last `levels` directories, as far as they are empty. */
-void node_remove_levels(const char *location, unsigned levels);
 
 /* Does no I/O, and fails only for want of threads. A location that cannot work fails its probes. */
 int node_open(const char *location, const struct node_options *options, struct node **out);
@@ -172,7 +93,7 @@ struct node_io *node_list(struct node *node, const char *prefix);
 
 /* Keep `bytes` of the disk and a few inodes set aside, if it has twice that free. node_io_len is
  * then `bytes`, or 0 if there was no room. A put or append that meets a full disk gives them up,
- * counts a refusal and tries again. 0 removes the reserve and all other housekeeping. */
+ * counts a refusal and tries again. 0 removes the ballast and all other housekeeping. */
 struct node_io *node_set_ballast(struct node *node, uint64_t bytes);
 
 /* May be called any number of times, from many threads. */

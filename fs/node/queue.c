@@ -6,6 +6,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/spin.h"
 #include "fs/base/util.h"
+#include "fs/node/running_clock.h"
 
 #include <errno.h>
 #include <linux/futex.h>

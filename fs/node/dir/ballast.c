@@ -1,12 +1,14 @@
-/* A directory node's reserve: bytes and inodes that are held in files, and given up when the disk
+/* A directory node's ballast: bytes and inodes that are held in files, and given up when the disk
  * refuses a write.
  *
  * The main part is one long file and a few empty ones, and any write may have it. The last parts
  * are short files that go one at a time, and never to a shard: room comes back only after the
  * record of a deletion is written, so shards must not be able to take all of it. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/ballast.h"
 
 #include "fs/base/rng.h"
+#include "fs/node/dir/owner.h"
+#include "fs/node/dir/tree.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -17,33 +19,15 @@
 #define RETRIES_MAX 16
 #define NOISE_BYTES (256 * KIB)
 
-static const char *const last_parts[] = {DIR_RESERVE "-last0", DIR_RESERVE "-last1",
-                                         DIR_RESERVE "-last2", DIR_RESERVE "-last3"};
-static const char *const spare_inodes[] = {DIR_RESERVE "-inode0", DIR_RESERVE "-inode1",
-                                           DIR_RESERVE "-inode2", DIR_RESERVE "-inode3"};
-
-static bool is_full(int err)
-{
-    return err == -ENOSPC || err == -EDQUOT;
-}
-
-int dir_probe_limits(const char *path, struct node_probe *probe)
-{
-    struct sys_limits limits;
-
-    int err = sys_limits(path, &limits);
-    if (err)
-        return err;
-    probe->limits_inodes = limits.limits_inodes;
-    probe->free_inodes = limits.free_inodes;
-    probe->may_refuse = limits.may_refuse;
-    return 0;
-}
+static const char *const last_parts[] = {DIR_BALLAST "-last0", DIR_BALLAST "-last1",
+                                         DIR_BALLAST "-last2", DIR_BALLAST "-last3"};
+static const char *const spare_inodes[] = {DIR_BALLAST "-inode0", DIR_BALLAST "-inode1",
+                                           DIR_BALLAST "-inode2", DIR_BALLAST "-inode3"};
 
 /* Returns whether there was any of it. */
 static bool spend_main_part(struct dir *dir)
 {
-    bool spent = sys_unlink(dir->root, DIR_RESERVE) == 0;
+    bool spent = sys_unlink(dir->root, DIR_BALLAST) == 0;
 
     for (size_t i = 0; i < COUNT_OF(spare_inodes); i++)
         if (sys_unlink(dir->root, spare_inodes[i]) == 0)
@@ -59,7 +43,7 @@ static bool spend_a_last_part(struct dir *dir)
     return false;
 }
 
-bool dir_spend_reserve(struct dir *dir, struct request *request, unsigned retries)
+bool dir_spend_ballast(struct dir *dir, struct request *request, unsigned retries)
 {
     bool is_shard = strncmp(request->name, "shards/", strlen("shards/")) == 0;
 
@@ -70,10 +54,10 @@ bool dir_spend_reserve(struct dir *dir, struct request *request, unsigned retrie
     fdcache_drop(&dir->readers, NULL);
 
     mutex_lock(&dir->tidy_lock);
-    /* There may be room by now without our doing: another thread may have spent the reserve, or
+    /* There may be room by now without our doing: another thread may have spent the ballast, or
      * have failed to take it, which fills the disk for a moment. */
-    bool may_have_room = retries == 0 || request->reserve_tries != dir->reserve_tries;
-    request->reserve_tries = dir->reserve_tries;
+    bool may_have_room = retries == 0 || request->ballast_tries != dir->ballast_tries;
+    request->ballast_tries = dir->ballast_tries;
     dir->meter->refusals++;
     bool spent = spend_main_part(dir);
     if (!spent && !may_have_room && !is_shard)
@@ -159,13 +143,13 @@ static int keep_file(struct dir *dir, struct request *request, const char *name,
     return err;
 }
 
-/* -ENOSPC if the reserve would take more than half of what the disk says is free. */
+/* -ENOSPC if the ballast would take more than half of what the disk says is free. */
 static int check_room(struct dir *dir, uint64_t bytes)
 {
     uint64_t free_bytes, total_bytes;
     struct sys_stat st;
 
-    int err = sys_stat(dir->root, DIR_RESERVE, &st);
+    int err = sys_stat(dir->root, DIR_BALLAST, &st);
     if (err && err != -ENOENT)
         return err;
     uint64_t held = err ? 0 : st.bytes;
@@ -177,18 +161,18 @@ static int check_room(struct dir *dir, uint64_t bytes)
     return (free_bytes + held) / 2 < bytes ? -ENOSPC : 0;
 }
 
-int dir_keep_reserve(struct dir *dir, struct request *request)
+int dir_keep_ballast(struct dir *dir, struct request *request)
 {
     uint64_t last_bytes = min_u64(max_u64(request->bytes / 32, LAST_BYTES_MIN), LAST_BYTES_MAX);
 
-    dir->reserve_tries++;
+    dir->ballast_tries++;
     int err = check_room(dir, request->bytes);
     for (size_t i = 0; i < COUNT_OF(last_parts) && !err; i++)
         err = keep_file(dir, request, last_parts[i], last_bytes);
     for (size_t i = 0; i < COUNT_OF(spare_inodes) && !err; i++)
         err = keep_file(dir, request, spare_inodes[i], 0);
     if (!err)
-        err = keep_file(dir, request, DIR_RESERVE, request->bytes);
+        err = keep_file(dir, request, DIR_BALLAST, request->bytes);
     request->len = err ? 0 : (size_t)request->bytes;
     return is_full(err) ? 0 : err;
 }

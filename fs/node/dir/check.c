@@ -1,5 +1,5 @@
 /* Telling a request that failed from a node that has gone, or whose disk has died. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/check.h"
 
 #include <errno.h>
 #include <string.h>

@@ -1,5 +1,12 @@
 /* Making and holding a node's directory. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/dir.h"
+
+#include "fs/node/dir/object.h"
+#include "fs/node/dir/owner.h"
+#include "fs/node/dir/place.h"
+#include "fs/node/dir/probe.h"
+#include "fs/node/dir/tidy.h"
+#include "fs/node/dir/tree.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -191,5 +198,5 @@ const struct backend dir_backend = {
             [OP_READ] = dir_read,
             [OP_REMOVE] = dir_remove,
             [OP_LIST] = dir_list,
-            [OP_RESERVE] = dir_reserve},
+            [OP_BALLAST] = dir_set_ballast},
 };

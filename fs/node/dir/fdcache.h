@@ -3,8 +3,10 @@
 #define FS_NODE_DIR_FDCACHE_H
 
 #include "fs/base/util.h"
-#include "fs/node/node.h"
 #include "fs/node/sys.h"
+#include "fs/node/types.h"
+
+#include <stdatomic.h>
 
 #define FDCACHE_SLOTS 64
 

@@ -1,8 +1,13 @@
 /* Writing, reading and removing a directory node's files. The numbers are dir.h's invariants. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/object.h"
 
 #include "fs/base/bytes.h"
 #include "fs/base/rng.h"
+#include "fs/node/dir/ballast.h"
+#include "fs/node/dir/check.h"
+#include "fs/node/dir/owner.h"
+#include "fs/node/dir/tidy.h"
+#include "fs/node/dir/tree.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -19,11 +24,6 @@
 #define NEW_FILE (O_WRONLY | O_CREAT | O_EXCL)
 
 static _Alignas(BUF_ALIGN) uint8_t zeros[FILL_MIN_BYTES];
-
-static bool is_full(int err)
-{
-    return err == -ENOSPC || err == -EDQUOT;
-}
 
 static int stop_direct(struct open_file *file)
 {
@@ -163,7 +163,7 @@ int dir_put(void *state, struct request *request)
         return dir_fail(dir, request, err, "clear old temporaries to write");
 
     err = try_put(dir, request);
-    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
+    for (unsigned i = 0; is_full(err) && dir_spend_ballast(dir, request, i); i++)
         err = try_put(dir, request);
     if (err)
         dir->names_synced = false;
@@ -232,7 +232,7 @@ static int append_synced(struct dir *dir, struct open_file *file, struct request
         return -ESTALE; /* Someone cut it short. */
 
     err = write_tail(dir, file, request, now.bytes);
-    for (unsigned i = 0; is_full(err) && dir_spend_reserve(dir, request, i); i++)
+    for (unsigned i = 0; is_full(err) && dir_spend_ballast(dir, request, i); i++)
         err = write_tail(dir, file, request, UINT64_MAX);
     if (!err)
         err = sys_datasync(file->fd);
@@ -262,7 +262,7 @@ static int create_object(struct dir *dir, const char *name, struct open_file **o
 static int append_first(struct dir *dir, struct request *request, struct open_file **file)
 {
     int parent = create_object(dir, request->name, file);
-    for (unsigned i = 0; is_full(parent) && dir_spend_reserve(dir, request, i); i++)
+    for (unsigned i = 0; is_full(parent) && dir_spend_ballast(dir, request, i); i++)
         parent = create_object(dir, request->name, file);
     if (parent < 0)
         return parent;

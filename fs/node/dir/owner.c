@@ -1,5 +1,5 @@
 /* Keeping a user's node that user's when root writes to it, as a scrub from a timer does. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/owner.h"
 
 #include <errno.h>
 #include <unistd.h>

@@ -1,10 +1,5 @@
 /* Where a node's directory lies: on which device, and under which directories. */
-#include "fs/node/bucket.h"
-#include "fs/node/dir/private.h"
-
-#include <errno.h>
-#include <stdlib.h>
-#include <string.h>
+#include "fs/node/dir/place.h"
 
 struct sys_device dir_device(struct dir *dir, const char *path, const struct sys_stat *st)
 {
@@ -48,33 +43,4 @@ void dir_describe_place(struct dir *dir, const char *path, const struct sys_stat
     probe->in_memory = device.in_memory;
     probe->in_piggyfs = device.in_piggyfs;
     probe->missing_levels = count_levels(dir->location) - count_levels(path);
-}
-
-/* Remove the directory at `path`, and cut `path` down to its parent, with "" for the root. */
-static int remove_last_part(char *path)
-{
-    char *slash = strrchr(path, '/');
-
-    *slash = '\0';
-    int parent = sys_open(AT_FDCWD, path[0] ? path : "/", O_RDONLY | O_DIRECTORY);
-    if (parent < 0)
-        return parent;
-    int err = sys_rmdir(parent, slash + 1);
-    sys_close(parent);
-    return err;
-}
-
-void node_remove_levels(const char *location, unsigned levels)
-{
-    if (bucket_named(location))
-        return;
-
-    char *path = mem_printf("%s", location);
-    for (; levels > 0; levels--) {
-        /* The deeper ones may never have been made. One that is not empty is in use. */
-        int err = remove_last_part(path);
-        if (err && err != -ENOENT)
-            break;
-    }
-    free(path);
 }

@@ -1,5 +1,7 @@
 /* Finding out what a location leads to, and whether its disk works, without waking that disk. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/probe.h"
+
+#include "fs/node/dir/place.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -129,6 +131,19 @@ static int check_device(struct dir *dir, const struct sys_stat *st, struct reque
     return 0;
 }
 
+static int probe_limits(const char *path, struct node_probe *probe)
+{
+    struct sys_limits limits;
+
+    int err = sys_limits(path, &limits);
+    if (err)
+        return err;
+    probe->limits_inodes = limits.limits_inodes;
+    probe->free_inodes = limits.free_inodes;
+    probe->may_refuse = limits.may_refuse;
+    return 0;
+}
+
 static int look(struct dir *dir, struct request *request)
 {
     struct node_probe *probe = request->probe;
@@ -157,7 +172,7 @@ static int look(struct dir *dir, struct request *request)
     if (!err)
         err = sys_space(path, &probe->free_bytes, &probe->total_bytes);
     if (!err)
-        err = dir_probe_limits(path, probe);
+        err = probe_limits(path, probe);
     return err ? err : find_mount_point(path, st.mount);
 }
 

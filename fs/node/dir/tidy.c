@@ -1,5 +1,9 @@
 /* A directory node's housekeeping: leftover temporaries and empty directories. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/tidy.h"
+
+#include "fs/node/dir/ballast.h"
+#include "fs/node/dir/check.h"
+#include "fs/node/dir/tree.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -81,25 +85,25 @@ int dir_sweep_once(struct dir *dir)
     return err;
 }
 
-static int remove_reserve_name(void *arg, const char *name)
+static int remove_ballast_name(void *arg, const char *name)
 {
     const struct dir *dir = arg;
 
-    if (strncmp(name, DIR_RESERVE, strlen(DIR_RESERVE)) != 0)
+    if (strncmp(name, DIR_BALLAST, strlen(DIR_BALLAST)) != 0)
         return 0;
     return remove_if_there(dir->root, name);
 }
 
 static int remove_housekeeping(struct dir *dir)
 {
-    int err = sys_list(dir->root, remove_reserve_name, dir);
+    int err = sys_list(dir->root, remove_ballast_name, dir);
 
     if (!err)
         err = sys_list(dir->root, sweep_name, dir);
     return err ? err : sys_list(dir->root, prune_name, &(struct prune){dir->root, ""});
 }
 
-int dir_reserve(void *state, struct request *request)
+int dir_set_ballast(void *state, struct request *request)
 {
     struct dir *dir = state;
 
@@ -110,7 +114,7 @@ int dir_reserve(void *state, struct request *request)
         return err;
 
     mutex_lock(&dir->tidy_lock);
-    err = request->bytes ? dir_keep_reserve(dir, request) : remove_housekeeping(dir);
+    err = request->bytes ? dir_keep_ballast(dir, request) : remove_housekeeping(dir);
     mutex_unlock(&dir->tidy_lock);
     return err ? dir_fail(dir, request, err, "change the reserve") : 0;
 }

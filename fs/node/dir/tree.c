@@ -1,5 +1,8 @@
 /* A node's sub-directories: walking down them, making them, and listing what they hold. */
-#include "fs/node/dir/private.h"
+#include "fs/node/dir/tree.h"
+
+#include "fs/node/dir/check.h"
+#include "fs/node/dir/owner.h"
 
 #include <ctype.h>
 #include <errno.h>

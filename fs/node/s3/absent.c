@@ -1,5 +1,5 @@
 /* Stands in for the S3 back end in a build without libcurl. */
-#include "fs/node/backend.h"
+#include "fs/node/s3/s3.h"
 
 #include <errno.h>
 

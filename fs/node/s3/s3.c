@@ -1,4 +1,6 @@
 /* The S3 back end. An object's key is the node's prefix and then its name. */
+#include "fs/node/s3/s3.h"
+
 #include "fs/base/clock.h"
 #include "fs/node/s3/condition.h"
 #include "fs/node/s3/lease.h"
@@ -262,7 +264,7 @@ static int s3_list(void *state, struct request *request)
 }
 
 /* Of the other housekeeping, the lease goes with the hold. */
-static int s3_reserve(void *state, struct request *request)
+static int s3_set_ballast(void *state, struct request *request)
 {
     struct s3 *s3 = state;
 
@@ -326,5 +328,5 @@ const struct backend s3_backend = {
             [OP_READ] = s3_read,
             [OP_REMOVE] = s3_remove,
             [OP_LIST] = s3_list,
-            [OP_RESERVE] = s3_reserve},
+            [OP_BALLAST] = s3_set_ballast},
 };

@@ -1,0 +1,13 @@
+/* Room that a directory node holds in files, to give up when its disk is full. */
+#ifndef FS_NODE_DIR_BALLAST_H
+#define FS_NODE_DIR_BALLAST_H
+
+#include "fs/node/dir/private.h"
+
+int dir_keep_ballast(struct dir *dir, struct request *request); /* With tidy_lock. */
+
+/* Make room for a write that was refused, and has been tried again `retries` times. Returns whether
+ * to try it once more. */
+bool dir_spend_ballast(struct dir *dir, struct request *request, unsigned retries);
+
+#endif

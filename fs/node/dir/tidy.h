@@ -1,0 +1,10 @@
+/* A directory node's housekeeping, and its ballast request. */
+#ifndef FS_NODE_DIR_TIDY_H
+#define FS_NODE_DIR_TIDY_H
+
+#include "fs/node/dir/private.h"
+
+int dir_sweep_once(struct dir *dir);
+int dir_set_ballast(void *state, struct request *request);
+
+#endif
