@@ -1,3 +1,5 @@
+/* What a back end calls while it runs a request: to report a failure, progress, or an entry of a
+ * listing. */
 #include "fs/node/backend.h"
 
 #include "fs/base/util.h"

@@ -26,30 +26,32 @@ enum op {
 
 /* Each lane has threads of its own, so that what is small never waits for what is large. */
 enum lane {
-    LANE_QUICK,
-    LANE_READS,
-    LANE_WRITES,
-    LANE_ALONE, /* Runs after all earlier requests and before all later ones. */
+    LANE_QUICK,  /* Probes, appends, and small reads and puts. */
+    LANE_READS,  /* Large reads, and listings. */
+    LANE_WRITES, /* Large puts, removals, and making the ballast. */
+    LANE_ALONE,  /* Runs after all earlier requests and before all later ones. */
     LANE_COUNT,
 };
 
+/* One call of node.h. node.c fills in the first group of fields, and the back end the second.
+ * The third is shared with the queue while the request runs. */
 struct request {
     enum op op;
     char name[NODE_NAME_BYTES]; /* Or the prefix to list. */
-    uint64_t offset;
-    uint64_t bytes; /* Of all parts, or of ballast. */
-    struct slice *parts;
+    uint64_t offset;            /* Of a read or an append. */
+    uint64_t bytes;             /* Of all parts, or of ballast. */
+    struct slice *parts;        /* What to write, or the one buffer to read into. */
     unsigned part_count;
-    enum node_hold hold;
+    enum node_hold hold; /* This and `make` are those of node_attach. */
     bool make;
 
-    size_t len;
+    size_t len;               /* See node_io_len. */
     struct node_probe *probe; /* Starts zeroed. */
     struct node_entry *entries;
     size_t entry_count;
-    char *why;
+    char *why;              /* Set by request_fail. */
     bool disk_failed;       /* The cause of its -ENODEV is an error from the disk. */
-    unsigned ballast_tries; /* For dir_spend_ballast. */
+    unsigned ballast_tries; /* struct dir's, when this write was last refused. */
 
     atomic_uint_fast64_t progress_ms; /* By clock_running_ms. The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
@@ -62,11 +64,14 @@ int request_fail(struct request *request, int err, const char *format, ...)
     __attribute__((format(printf, 3, 4)));
 int request_errno(struct request *request, int err, const char *step);
 
+/* Start the deadline afresh. A request of many steps calls this between them, so that only one
+ * step that takes too long makes the node hung. */
 void request_progress(struct request *request);
 
 /* Entries may come in any order. The result is valid until the next one is added. */
 struct node_entry *request_add_entry(struct request *request, const char *name, uint64_t bytes);
 
+/* What a back end has done since the node was opened. node_counts reads it. */
 struct meter {
     atomic_uint_fast64_t requests, read_bytes, written_bytes;
     atomic_uint_fast64_t refusals; /* Of a put or append, for room. Each gives up the ballast. */
@@ -76,7 +81,7 @@ struct meter {
  * Names and alignment have been checked. */
 struct backend {
     struct node_traits traits;
-    unsigned threads[LANE_COUNT];
+    unsigned threads[LANE_COUNT]; /* How many requests may run at once in each lane. */
 
     /* Does no I/O. The arguments outlive the state that it returns. */
     void *(*open)(const char *location, const struct node_options *options, struct meter *meter);

@@ -1,3 +1,5 @@
+/* Parses and writes the location of an S3 node. It is built even without S3 support, since any
+ * build may meet such a location in a volume. */
 #include "fs/node/bucket.h"
 
 #include "fs/base/size.h"
@@ -17,7 +19,8 @@ bool bucket_named(const char *location)
     return !strncasecmp(location, SCHEME, strlen(SCHEME));
 }
 
-static bool copy(char *to, size_t size, const char *from, size_t len)
+/* False if the text is empty, or does not fit with its NUL. */
+static bool copy_field(char *to, size_t size, const char *from, size_t len)
 {
     if (!len || len >= size)
         return false;
@@ -31,11 +34,14 @@ static bool made_of(const char *text, const char *letters)
     return !text[strspn(text, letters)];
 }
 
+/* Whether the first `len` characters are "", "." or "..". */
 static bool is_dots(const char *text, size_t len)
 {
     return len <= 2 && strspn(text, ".") >= len;
 }
 
+/* Two spellings of one endpoint must compare equal, so the scheme and the host go to lower case,
+ * and final slashes are dropped. */
 const char *bucket_tidy_endpoint(char *url)
 {
     if (strchr(url, '@'))
@@ -59,6 +65,7 @@ const char *bucket_check_region(const char *region)
     return made_of(region, WORD) ? NULL : "a region has only letters, digits and dashes";
 }
 
+/* Store the parts between `text` and `end`, each followed by one slash. Empty parts are dropped. */
 static const char *parse_prefix(const char *text, const char *end, struct bucket *out)
 {
     size_t used = 0;
@@ -68,7 +75,7 @@ static const char *parse_prefix(const char *text, const char *end, struct bucket
 
         if (len && is_dots(text, len))
             return "a prefix must not have . or .. as a part";
-        if (len && !copy(out->prefix + used, sizeof out->prefix - used - 1, text, len))
+        if (len && !copy_field(out->prefix + used, sizeof out->prefix - used - 1, text, len))
             return "the prefix is too long";
         if (len) {
             used += len;
@@ -88,13 +95,14 @@ static const char *parse_size(const char *text, size_t len, struct bucket *out)
 
     if (out->size_bytes)
         return "an option is given twice";
-    if (!copy(value, sizeof value, text, len) || !size_parse(value, &out->size_bytes))
+    if (!copy_field(value, sizeof value, text, len) || !size_parse(value, &out->size_bytes))
         return "a size is written like size=500G or size=1.5T";
     if (out->size_bytes < MIB)
         return "a size must be 1M or more: give its unit, as in size=500G";
     return NULL;
 }
 
+/* `text` starts with one KEY=VALUE of the query, which is `len` characters long. */
 static const char *parse_option(const char *text, size_t len, struct bucket *out)
 {
     const struct {
@@ -116,7 +124,7 @@ static const char *parse_option(const char *text, size_t len, struct bucket *out
             continue;
         if (options[i].value[0])
             return "an option is given twice";
-        return copy(options[i].value, options[i].size, text + skip, len - skip)
+        return copy_field(options[i].value, options[i].size, text + skip, len - skip)
                    ? NULL
                    : "an option's value is empty or too long";
     }
@@ -134,13 +142,14 @@ const char *bucket_parse(const char *location, struct bucket *out)
     if (memchr(text, ':', len) || memchr(text, '@', len))
         return "write s3://BUCKET/PREFIX, with the server in ?endpoint=URL and the keys in a "
                "profile or in the environment";
-    if (!copy(out->name, sizeof out->name, text, len) || !made_of(out->name, WORD) ||
+    if (!copy_field(out->name, sizeof out->name, text, len) || !made_of(out->name, WORD) ||
         is_dots(text, len))
         return "write s3://BUCKET/PREFIX, where BUCKET has only letters, digits, dots and dashes";
 
     const char *wrong = parse_prefix(text + len, query, out);
     while (!wrong && *query) {
-        len = strcspn(++query, "&");
+        query++; /* Past the ? or &. */
+        len = strcspn(query, "&");
         wrong = len ? parse_option(query, len, out) : NULL;
         query += len;
     }
@@ -174,7 +183,8 @@ char *bucket_format(const struct bucket *bucket)
 
     format_size(bucket->size_bytes, size, sizeof size);
     char *end = stpcpy(stpcpy(stpcpy(stpcpy(text, SCHEME), bucket->name), "/"), bucket->prefix);
-    *--end = '\0';
+    end--; /* With or without a prefix, the text ends in a slash, which is dropped. */
+    *end = '\0';
     for (size_t i = 0; i < COUNT_OF(keys); i++)
         if (values[i][0]) {
             *end++ = separator;

@@ -13,6 +13,7 @@ struct bucket {
     uint64_t size_bytes;                          /* How much the node may hold; 0 for no limit. */
 };
 
+/* Whether the location starts with s3://. It may still be invalid. */
 bool bucket_named(const char *location);
 
 /* These return NULL, or what is wrong. That never quotes the input, which may hold a secret. */

@@ -1,4 +1,5 @@
-/* The one spelling of each location. */
+/* One directory or bucket can be written in many ways. This gives each location one spelling, so
+ * that locations can be stored and compared as text. */
 #include "fs/node/location.h"
 
 #include "fs/base/clock.h"
@@ -12,16 +13,26 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define MAX_LINKS 40
+#define MAX_LINKS 40 /* As in the kernel's own walk of a path. */
+
+enum links {
+    LINKS_FOLLOWED,
+    LINKS_KEPT, /* The walk then does no I/O. */
+};
 
 /* Walk *rest from `path`, in which "" is the root. Unlike realpath(3) this goes on through parts
  * that are missing or unreadable: a dead node must keep its name. */
-static int resolve(char path[PATH_MAX], char **rest, bool follow_links)
+static int resolve(char path[PATH_MAX], char **rest, enum links treatment)
 {
     char target[PATH_MAX];
     unsigned links = 0;
+    const char *part = *rest;
 
-    for (const char *part = *rest; *(part += strspn(part, "/"));) {
+    for (;;) {
+        part += strspn(part, "/");
+        if (*part == '\0')
+            return 0;
+
         size_t len = strcspn(part, "/"), used = strlen(path);
         const char *after = part + len;
 
@@ -31,35 +42,40 @@ static int resolve(char path[PATH_MAX], char **rest, bool follow_links)
             part = after;
             continue;
         }
+        /* An object's name must still fit after the location. */
         if (len > NAME_MAX || used + len + 2 + NODE_NAME_BYTES > PATH_MAX)
             return -ENAMETOOLONG;
         path[used] = '/';
         *(char *)mempcpy(path + used + 1, part, len) = '\0';
         part = after;
-        if (!follow_links || sys_readlink(path, target, sizeof target))
+        if (treatment == LINKS_KEPT || sys_readlink(path, target, sizeof target))
             continue;
         if (++links > MAX_LINKS)
             return -ELOOP;
 
+        /* This part is a link. Take it off `path`, and walk its target before the rest. */
         char *followed = mem_printf("%s%s", target, after);
         free(*rest);
-        part = *rest = followed;
-        path[target[0] == '/' ? 0 : used] = '\0';
+        *rest = followed;
+        part = followed;
+        if (target[0] == '/')
+            path[0] = '\0';
+        else
+            path[used] = '\0';
     }
-    return 0;
 }
 
 /* A walk in a thread of its own, which is left behind if it hangs. */
 struct walk {
-    atomic_uint owners;
+    atomic_uint refs; /* The thread's and the caller's. */
     atomic_bool done;
     char path[PATH_MAX], *rest;
     int err;
 };
 
-static void disown(struct walk *walk)
+static void walk_unref(struct walk *walk)
 {
-    if (--walk->owners)
+    if (--walk->refs)
         return;
     free(walk->rest);
     free(walk);
@@ -69,12 +85,14 @@ static void *run_walk(void *arg)
 {
     struct walk *walk = arg;
 
-    walk->err = resolve(walk->path, &walk->rest, true);
+    walk->err = resolve(walk->path, &walk->rest, LINKS_FOLLOWED);
     walk->done = true;
-    disown(walk);
+    walk_unref(walk);
     return NULL;
 }
 
+/* Reading a link on a hung disk blocks, so another thread does it. Past the deadline this gives
+ * -ETIMEDOUT, and `path` is worked out from the text alone. */
 static int resolve_in_time(char path[PATH_MAX], char **rest, uint64_t deadline_ms)
 {
     struct walk *walk = mem_zalloc(1, sizeof *walk);
@@ -83,7 +101,7 @@ static int resolve_in_time(char path[PATH_MAX], char **rest, uint64_t deadline_m
 
     memcpy(walk->path, path, PATH_MAX);
     walk->rest = mem_printf("%s", *rest);
-    walk->owners = 2;
+    walk->refs = 2;
     int err = thread_start(&thread, "resolve", run_walk, walk);
     if (err) {
         free(walk->rest);
@@ -98,12 +116,13 @@ static int resolve_in_time(char path[PATH_MAX], char **rest, uint64_t deadline_m
         memcpy(path, walk->path, PATH_MAX);
         err = walk->err;
     } else {
-        err = resolve(path, rest, false) ? -ENAMETOOLONG : -ETIMEDOUT;
+        err = resolve(path, rest, LINKS_KEPT) ? -ENAMETOOLONG : -ETIMEDOUT;
     }
-    disown(walk);
+    walk_unref(walk);
     return err;
 }
 
+/* A deadline of 0 walks the path on this thread, however long that takes. */
 static int canonical_path(const char *location, uint64_t deadline_ms, char **out)
 {
     char path[PATH_MAX] = "";
@@ -115,7 +134,8 @@ static int canonical_path(const char *location, uint64_t deadline_ms, char **out
         path[0] = '\0';
 
     char *rest = mem_printf("%s", location);
-    err = deadline_ms ? resolve_in_time(path, &rest, deadline_ms) : resolve(path, &rest, true);
+    err = deadline_ms ? resolve_in_time(path, &rest, deadline_ms)
+                      : resolve(path, &rest, LINKS_FOLLOWED);
     free(rest);
     if (err && err != -ETIMEDOUT)
         return log_errno(err, "%s: cannot follow the path", location);

@@ -1,4 +1,5 @@
-/* Turns the calls of node.h into checked requests for a back end. */
+/* The calls of node.h. Each checks its arguments, becomes a request, and goes through the node's
+ * queue to the back end that the location calls for. */
 #include "fs/node/node.h"
 
 #include "fs/base/clock.h"
@@ -13,14 +14,14 @@
 #include <string.h>
 
 #define DEFAULT_DEADLINE_MS 10000
-#define QUICK_BYTES (128 * KIB)
-#define SHORTAGE_RETRIES 8 /* After 2 ms, and twice as long each time. */
+#define QUICK_BYTES (128 * KIB) /* A read or put of up to this size takes LANE_QUICK. */
+#define SHORTAGE_RETRIES 8      /* After 2 ms, and twice as long each time. */
 
 struct node {
     char *location;
     struct node_options options;
     const struct backend *backend;
-    void *state;
+    void *state; /* The back end's own. */
     struct queue *queue;
     struct meter meter;
 };
@@ -28,7 +29,7 @@ struct node {
 struct node_io {
     struct job job; /* First, so that a job is its node_io. */
     atomic_uint refs;
-    struct slice parts[];
+    struct slice parts[]; /* job.request.parts points here. */
 };
 
 static int compare_entries(const void *a, const void *b)
@@ -42,6 +43,7 @@ static void drop_parts(struct request *request)
         buf_unref(request->parts[--request->part_count].buf);
 }
 
+/* Clear what a failed try has left in the request, so that the next starts afresh. */
 static void forget_results(struct request *request)
 {
     free(request->entries);
@@ -64,7 +66,7 @@ static bool may_repeat(const struct request *request, int err)
 }
 
 /* When descriptors run out, other requests hold them, and will soon give them back. */
-static int run_through_shortage(struct node *node, struct request *request)
+static int run_retrying_shortages(struct node *node, struct request *request)
 {
     int err = node->backend->run[request->op](node->state, request);
 
@@ -79,9 +81,11 @@ static int run_through_shortage(struct node *node, struct request *request)
     return err;
 }
 
-static int run(void *arg, struct request *request)
+/* The queue calls this for each request: on one of its threads or, with inline_io, on the
+ * caller's. */
+static int run_request(void *arg, struct request *request)
 {
-    int err = run_through_shortage(arg, request);
+    int err = run_retrying_shortages(arg, request);
 
     drop_parts(request);
     if (request->entry_count)
@@ -91,7 +95,9 @@ static int run(void *arg, struct request *request)
     return err;
 }
 
-static void closed(void *arg)
+/* A hung request may outlive node_close and still use the back end's state. So the queue calls
+ * this, once the last one has returned. */
+static void free_node(void *arg)
 {
     struct node *node = arg;
 
@@ -111,8 +117,9 @@ int node_open(const char *location, const struct node_options *options, struct n
     node->backend = bucket_named(location) ? &s3_backend : &dir_backend;
     node->state = node->backend->open(node->location, &node->options, &node->meter);
 
-    int err = queue_open((struct queue_owner){run, closed, node}, node->backend->threads,
-                         &node->options, &node->queue);
+    /* If this fails, it has called free_node. */
+    struct queue_owner owner = {.run = run_request, .closed = free_node, .arg = node};
+    int err = queue_open(owner, node->backend->threads, &node->options, &node->queue);
     if (!err)
         *out = node;
     return err;
@@ -138,8 +145,12 @@ struct node_traits node_traits(const struct node *node)
 
 struct node_counts node_counts(struct node *node)
 {
-    return (struct node_counts){node->meter.requests, node->meter.read_bytes,
-                                node->meter.written_bytes, node->meter.refusals};
+    return (struct node_counts){
+        .requests = node->meter.requests,
+        .read_bytes = node->meter.read_bytes,
+        .written_bytes = node->meter.written_bytes,
+        .refusals = node->meter.refusals,
+    };
 }
 
 bool node_known_free(struct node *node, uint64_t *bytes)
@@ -173,11 +184,13 @@ void node_io_free(struct node_io *io)
     free(io);
 }
 
-static void release(struct job *job)
+static void release_job(struct job *job)
 {
     node_io_free((struct node_io *)job);
 }
 
+/* The request keeps a reference to each part that is not empty, since it may still be running
+ * after the caller has given up on it. */
 static struct node_io *io_new(enum op op, enum lane lane, const struct slice *parts, unsigned count)
 {
     struct node_io *io = mem_zalloc(1, sizeof *io + count * sizeof *parts);
@@ -185,7 +198,7 @@ static struct node_io *io_new(enum op op, enum lane lane, const struct slice *pa
 
     io->refs = 2; /* The caller's and the queue's. */
     io->job.lane = lane;
-    io->job.release = release;
+    io->job.release = release_job;
     request->op = op;
     request->parts = io->parts;
     for (unsigned i = 0; i < count; i++) {
@@ -200,6 +213,8 @@ static struct node_io *io_new(enum op op, enum lane lane, const struct slice *pa
     return io;
 }
 
+/* End a request without queueing it. The caller learns of that from node_wait, as of any
+ * failure. */
 static struct node_io *refuse(struct node_io *io, int err, const char *why)
 {
     job_finish(&io->job, request_fail(&io->job.request, err, "%s", why));
@@ -215,17 +230,20 @@ static struct node_io *submit(struct node *node, struct node_io *io)
 }
 
 /* Whether a name stays inside the node, and clear of its housekeeping. */
-static bool name_is_valid(const char *name, bool prefix)
+static bool name_is_valid(const char *name, enum op op)
 {
+    bool is_prefix = op == OP_LIST; /* Then it is "", or ends in a slash. */
+
     if (strlen(name) >= NODE_NAME_BYTES || !strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)))
         return false;
     for (;;) {
         size_t len = strcspn(name, "/");
 
+        /* A part is never "." or "..", and is empty only at the end of a prefix. */
         if (len <= 2 && strspn(name, ".") == len)
-            return prefix && !*name;
-        if (!name[len])
-            return !prefix;
+            return is_prefix && name[0] == '\0';
+        if (name[len] == '\0')
+            return !is_prefix;
         name += len + 1;
     }
 }
@@ -234,7 +252,7 @@ static struct node_io *submit_named(struct node *node, struct node_io *io, const
 {
     struct request *request = &io->job.request;
 
-    if (!name_is_valid(name, request->op == OP_LIST))
+    if (!name_is_valid(name, request->op))
         return refuse(io, -EINVAL, "that is not the name of an object");
     memcpy(request->name, name, strlen(name) + 1);
     return submit(node, io);
@@ -301,6 +319,8 @@ struct node_io *node_list(struct node *node, const char *prefix)
 
 struct node_io *node_set_ballast(struct node *node, uint64_t bytes)
 {
+    /* Removing the ballast also removes temporaries and empty directories, which a put might be
+     * using. */
     struct node_io *io = io_new(OP_BALLAST, bytes ? LANE_WRITES : LANE_ALONE, NULL, 0);
 
     io->job.request.bytes = bytes;
@@ -368,7 +388,10 @@ bool node_io_disk_failed(const struct node_io *io)
 
 int node_load(struct node *node, const char *name, size_t limit, struct slice *out)
 {
-    for (size_t size = min_u64(limit, 64 * KIB);; size = min_u64(limit, 16 * size)) {
+    size_t size = min_u64(limit, 64 * KIB);
+
+    /* The object's length is not known. While it fills the buffer, read it into a larger one. */
+    for (;;) {
         struct slice into = {buf_new(size), 0, size};
         struct node_io *io = node_read(node, name, 0, into);
         int err = node_wait(io);
@@ -384,5 +407,6 @@ int node_load(struct node *node, const char *name, size_t limit, struct slice *o
         buf_unref(into.buf);
         if (err)
             return err;
+        size = min_u64(limit, 16 * size);
     }
 }

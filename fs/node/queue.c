@@ -1,6 +1,8 @@
-/* A job is handed straight to one sleeping thread, the one that worked last, and its waiter sleeps
- * on the job itself: two wake-ups a request, both made with no lock held. There is no watchdog.
- * Whoever waits or submits looks at the deadline, since nobody else can be misled by a late job. */
+/* Runs a node's requests on threads, so that a disk that hangs blocks none of the callers for
+ * longer than the deadline. A job is handed straight to one sleeping thread, the one that worked
+ * last, and its waiter sleeps on the job itself: two wake-ups a request, both made with no lock
+ * held. There is no watchdog thread. Whoever waits or submits checks the deadline, since nobody
+ * else can be misled by a late job. */
 #include "fs/node/queue.h"
 
 #include "fs/base/clock.h"
@@ -16,12 +18,14 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#define LINGER_US 600
-#define LINGER_MISSES_MAX 10
-#define UNWANTED_POLL_MS 100
+/* The waiter of an append polls for this long before it sleeps: see spin_until. */
+#define SPIN_US 600
+#define SPIN_MISSES_MAX 10
+#define UNWANTED_POLL_MS 100 /* How often job_wait reads the caller's `unwanted`. */
 #define LATE_FAILURES_MAX 16 /* More than can be running at once. */
 
-/* A one-shot event. */
+/* The states of a one-shot event, which is a futex. SLEEPING tells whoever sets it that a system
+ * call is needed to wake somebody. */
 enum {
     UNSET,
     SLEEPING,
@@ -30,13 +34,14 @@ enum {
 
 struct worker {
     struct queue *queue;
-    struct worker *next, *next_idle;
+    struct worker *next, *next_idle; /* In queue.workers, and in queue.idle. */
     pthread_t thread;
-    atomic_uint called;
-    struct job *job; /* Called with none, it exits. */
+    atomic_uint called; /* An event, on which it sleeps while it is idle. */
+    struct job *job;    /* Called with none, it exits. */
 };
 
-struct line {
+/* The jobs that wait in one lane, oldest first, and how many of its jobs run. */
+struct lane_jobs {
     struct job *head, *tail;
     unsigned running, limit;
 };
@@ -47,12 +52,14 @@ struct queue {
     bool inline_io;
     atomic_uint refs; /* The owner's, and one for each thread. */
 
-    struct mutex lock;
-    struct line lines[LANE_COUNT];
+    struct mutex lock; /* Guards the fields from here to late_failure_count. */
+    struct lane_jobs lanes[LANE_COUNT];
     struct worker *workers, *idle;
     unsigned running;
     uint64_t sequence;
-    bool hung, hang_untold, closing;
+    bool hung; /* The deadline was missed, and some request of that time is still running. */
+    bool hang_unreported; /* For queue_take_hang. */
+    bool closing;
     uint64_t deadline_ms;
     uint64_t last_work_ms; /* When a request other than a probe last started. */
     uint64_t spun_up_ms;   /* By the running clock. No deadline counts from before this. */
@@ -85,30 +92,37 @@ void job_finish(struct job *job, int err)
     job->release(job);
 }
 
-static struct job *pop(struct line *line)
+static struct job *pop(struct lane_jobs *jobs)
 {
-    struct job *job = line->head;
+    struct job *job = jobs->head;
 
-    line->head = job->next;
+    jobs->head = job->next;
     return job;
 }
 
-/* The lane whose first job may start now, or NULL. */
-static struct line *ready_line(struct queue *queue)
+/* The lane whose first job may start now, or NULL. A job in LANE_ALONE is a barrier: it waits
+ * for all that were submitted before it, and all later ones wait for it. */
+static struct lane_jobs *ready_lane(struct queue *queue)
 {
-    struct line *alone = &queue->lines[LANE_ALONE];
+    assert_held(&queue->lock);
+
+    struct lane_jobs *alone = &queue->lanes[LANE_ALONE];
 
     if (alone->running)
         return NULL;
-    for (struct line *line = queue->lines; line < alone; line++)
-        if (line->head && line->running < line->limit &&
-            (!alone->head || line->head->sequence < alone->head->sequence))
-            return line;
+    for (struct lane_jobs *jobs = queue->lanes; jobs < alone; jobs++)
+        if (jobs->head && jobs->running < jobs->limit &&
+            (!alone->head || jobs->head->sequence < alone->head->sequence))
+            return jobs;
     return alone->head && !queue->running ? alone : NULL;
 }
 
+/* A request is about to use the disk. If that has been idle for long enough to spin down, the
+ * time that it takes to start must not count as a hang. */
 static void allow_for_spin_up(struct queue *queue)
 {
+    assert_held(&queue->lock);
+
     uint64_t now = clock_ms();
 
     if (queue->asleep_after_ms && now >= queue->last_work_ms + queue->asleep_after_ms)
@@ -116,10 +130,12 @@ static void allow_for_spin_up(struct queue *queue)
     queue->last_work_ms = now;
 }
 
-static void assign(struct queue *queue, struct line *line, struct worker *worker)
+static void assign_next_job(struct queue *queue, struct lane_jobs *jobs, struct worker *worker)
 {
-    worker->job = pop(line);
-    line->running++;
+    assert_held(&queue->lock);
+
+    worker->job = pop(jobs);
+    jobs->running++;
     queue->running++;
     if (worker->job->request.op != OP_PROBE)
         allow_for_spin_up(queue);
@@ -128,6 +144,7 @@ static void assign(struct queue *queue, struct line *line, struct worker *worker
 
 static void *work(void *arg);
 
+/* Start a thread, and put it on the idle list. */
 static int add_worker(struct queue *queue)
 {
     struct worker *worker = mem_zalloc(1, sizeof *worker);
@@ -151,13 +168,18 @@ static int add_worker(struct queue *queue)
 static void dispatch_and_unlock(struct queue *queue)
 {
     struct worker *called = NULL;
-    struct line *line;
 
-    while ((line = ready_line(queue)) && (queue->idle || !add_worker(queue))) {
+    assert_held(&queue->lock);
+    for (;;) {
+        struct lane_jobs *jobs = ready_lane(queue);
+        if (!jobs)
+            break;
+        if (!queue->idle && add_worker(queue) != 0)
+            break;
+
         struct worker *worker = queue->idle;
-
         queue->idle = worker->next_idle;
-        assign(queue, line, worker);
+        assign_next_job(queue, jobs, worker);
         worker->next_idle = called;
         called = worker;
     }
@@ -170,6 +192,7 @@ static void dispatch_and_unlock(struct queue *queue)
     }
 }
 
+/* Give the job's waiters -ETIMEDOUT. If it is running, it goes on until the back end returns. */
 static void abandon(struct job *job)
 {
     job->request.abandoned = true;
@@ -177,9 +200,12 @@ static void abandon(struct job *job)
     event_set(&job->state);
 }
 
-/* With the lock. Fails every job if one has missed the deadline; returns when to look again. */
+/* If a running job has missed the deadline, the queue is hung, and every job fails, whether it
+ * runs or waits. Returns in how many milliseconds to check again. */
 static uint64_t enforce_deadline(struct queue *queue)
 {
+    assert_held(&queue->lock);
+
     if (queue->hung || !queue->running)
         return queue->deadline_ms;
 
@@ -191,13 +217,14 @@ static uint64_t enforce_deadline(struct queue *queue)
     if (now < due)
         return due - now;
 
-    queue->hung = queue->hang_untold = true;
+    queue->hung = true;
+    queue->hang_unreported = true;
     for (struct worker *worker = queue->workers; worker; worker = worker->next)
         if (worker->job)
             abandon(worker->job);
     for (unsigned lane = 0; lane < LANE_COUNT; lane++)
-        while (queue->lines[lane].head) {
-            struct job *job = pop(&queue->lines[lane]);
+        while (queue->lanes[lane].head) {
+            struct job *job = pop(&queue->lanes[lane]);
 
             abandon(job);
             job->release(job);
@@ -205,7 +232,8 @@ static uint64_t enforce_deadline(struct queue *queue)
     return queue->deadline_ms;
 }
 
-static void unref(struct queue *queue)
+/* The last reference may be that of a thread that was still hung when the queue was closed. */
+static void queue_unref(struct queue *queue)
 {
     if (--queue->refs)
         return;
@@ -220,17 +248,20 @@ static void unref(struct queue *queue)
     free(queue);
 }
 
-/* With the lock. The request was abandoned, and has now ended with `err`. */
+/* The request was abandoned, and has now ended with `err`. If it was a read that the disk
+ * failed, keep the object's name for queue_take_late_failure, since nobody waits for the result. */
 static void note_late_result(struct queue *queue, const struct request *request, int err)
 {
+    assert_held(&queue->lock);
+
     bool disk_failed = err == -ENODEV ? request->disk_failed : error_is_from_disk(err);
 
     if (request->op == OP_READ && disk_failed && queue->late_failure_count < LATE_FAILURES_MAX)
         memcpy(queue->late_failures[queue->late_failure_count++], request->name, NODE_NAME_BYTES);
 }
 
-/* Run the worker's job, and line up its next. The worker is idle again before the waiter wakes, so
- * that requests made one after another all stay on one thread. */
+/* Run the worker's job, and give it the next if one is ready. The worker is idle again before the
+ * waiter wakes, so that requests made one after another all stay on one thread. */
 static void run_job(struct worker *worker)
 {
     struct queue *queue = worker->queue;
@@ -240,17 +271,18 @@ static void run_job(struct worker *worker)
     mutex_lock(&queue->lock);
     bool abandoned = job->request.abandoned;
     if (err == -ETIMEDOUT && !abandoned)
-        queue->hang_untold = true; /* The back end, or a filesystem below it, gave up first. */
+        queue->hang_unreported = true; /* The back end, or a filesystem below it, gave up first. */
     if (abandoned)
         note_late_result(queue, &job->request, err);
     worker->job = NULL;
-    queue->lines[job->lane].running--;
-    if (!--queue->running)
+    queue->lanes[job->lane].running--;
+    queue->running--;
+    if (queue->running == 0)
         queue->hung = false;
 
-    struct line *line = ready_line(queue);
-    if (line) {
-        assign(queue, line, worker);
+    struct lane_jobs *jobs = ready_lane(queue);
+    if (jobs) {
+        assign_next_job(queue, jobs, worker);
     } else if (!queue->closing) {
         worker->called = UNSET;
         worker->next_idle = queue->idle;
@@ -274,7 +306,7 @@ static void *work(void *arg)
             break;
         run_job(worker);
     }
-    unref(worker->queue);
+    queue_unref(worker->queue);
     return NULL;
 }
 
@@ -292,11 +324,11 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
     queue->refs = 1;
     mutex_init(&queue->lock, LOCK_NODE_QUEUE);
     for (unsigned lane = 0; lane < LANE_COUNT; lane++)
-        queue->lines[lane].limit = threads[lane];
+        queue->lanes[lane].limit = threads[lane];
 
     int err = queue->inline_io ? 0 : add_worker(queue);
     if (err) {
-        unref(queue);
+        queue_unref(queue);
         return err;
     }
     *out = queue;
@@ -306,6 +338,7 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
 void queue_close(struct queue *queue)
 {
     mutex_lock(&queue->lock);
+    /* A worker that still has a job may never return, so it is detached and not joined. */
     queue->closing = true;
     struct worker *idle = queue->idle;
     queue->idle = NULL;
@@ -318,7 +351,7 @@ void queue_close(struct queue *queue)
         event_set(&idle->called);
         thread_join(idle->thread);
     }
-    unref(queue);
+    queue_unref(queue);
 }
 
 void queue_submit(struct queue *queue, struct job *job)
@@ -329,7 +362,7 @@ void queue_submit(struct queue *queue, struct job *job)
         int err = queue->owner.run(queue->owner.arg, &job->request);
 
         if (err == -ETIMEDOUT)
-            queue->hang_untold = true;
+            queue->hang_unreported = true;
         mutex_unlock(&queue->lock);
         job_finish(job, err);
         return;
@@ -343,20 +376,23 @@ void queue_submit(struct queue *queue, struct job *job)
         return;
     }
 
-    struct line *line = &queue->lines[job->lane];
+    struct lane_jobs *jobs = &queue->lanes[job->lane];
     job->sequence = queue->sequence++;
-    *(line->head ? &line->tail->next : &line->head) = job;
-    line->tail = job;
+    if (jobs->head)
+        jobs->tail->next = job;
+    else
+        jobs->head = job;
+    jobs->tail = job;
     dispatch_and_unlock(queue);
 }
 
 bool queue_take_hang(struct queue *queue)
 {
     mutex_lock(&queue->lock);
-    bool untold = queue->hang_untold;
-    queue->hang_untold = false;
+    bool unreported = queue->hang_unreported;
+    queue->hang_unreported = false;
     mutex_unlock(&queue->lock);
-    return untold;
+    return unreported;
 }
 
 bool queue_take_late_failure(struct queue *queue, char name[NODE_NAME_BYTES])
@@ -393,7 +429,7 @@ int job_wait(struct job *job, const atomic_bool *unwanted, uint64_t until_ms)
 
     /* On a fast disk, being woken takes a good part of a journal append. */
     if (!job_done(job) && job->request.op == OP_APPEND)
-        spin_until(&job->queue->spin, LINGER_US, LINGER_MISSES_MAX, done_after_yielding, job);
+        spin_until(&job->queue->spin, SPIN_US, SPIN_MISSES_MAX, done_after_yielding, job);
     while (!job_done(job)) {
         mutex_lock(&job->queue->lock);
         uint64_t ms = min_u64(enforce_deadline(job->queue), RUNNING_CLOCK_TICK_MS);

@@ -12,9 +12,9 @@ struct job {
     void (*release)(struct job *job); /* The queue is done with it. */
 
     struct queue *queue;
-    struct job *next;
-    uint64_t sequence;
-    atomic_uint state;
+    struct job *next;  /* In its lane, while it waits. */
+    uint64_t sequence; /* The order of submission, across all lanes. */
+    atomic_uint state; /* An event that is set once `err` is final. */
     int err;
     struct request request;
 };
@@ -25,16 +25,21 @@ struct queue_owner {
     void *arg;
 };
 
+/* `threads` limits how many requests run at once in each lane. Threads are started as they are
+ * needed. On failure, owner.closed has been called. */
 int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
                const struct node_options *options, struct queue **out);
 
 /* Nothing may be queued. Does not wait for requests that have timed out. */
 void queue_close(struct queue *queue);
 
+/* See node_take_hang, node_take_late_failure and node_stretch_deadline. */
 bool queue_take_hang(struct queue *queue);
 bool queue_take_late_failure(struct queue *queue, char name[NODE_NAME_BYTES]);
 void queue_set_deadline(struct queue *queue, uint64_t deadline_ms);
 
+/* If the queue is hung, the job fails at once with -ETIMEDOUT. With inline_io, it runs in this
+ * call. */
 void queue_submit(struct queue *queue, struct job *job);
 
 /* End a job that is not queued or running, and release it. */

@@ -1,3 +1,5 @@
+/* The calls of sys.h, as thin wrappers of the kernel's. Those that depend on the kind of
+ * filesystem are in sys_room.c. */
 #include "fs/node/sys.h"
 
 #include <dirent.h>
@@ -43,9 +45,15 @@ int sys_stat(int dir, const char *path, struct sys_stat *out)
     int err = (int)CALL(statx(dir, path, flags, wanted, &st));
     if (err)
         return err;
-    out->kind = S_ISREG(st.stx_mode) ? SYS_FILE : S_ISDIR(st.stx_mode) ? SYS_DIRECTORY : SYS_OTHER;
+    if (S_ISREG(st.stx_mode))
+        out->kind = SYS_FILE;
+    else if (S_ISDIR(st.stx_mode))
+        out->kind = SYS_DIRECTORY;
+    else
+        out->kind = SYS_OTHER;
     out->device = makedev(st.stx_dev_major, st.stx_dev_minor);
     out->inode = st.stx_ino;
+    /* Before Linux 5.8 there is no mount id. */
     out->mount = st.stx_mask & STATX_MNT_ID ? st.stx_mnt_id : out->device;
     out->links = st.stx_nlink;
     out->bytes = st.stx_size;
@@ -170,6 +178,7 @@ int sys_direct(int fd, bool direct)
     int flags = (int)CALL(fcntl(fd, F_GETFL));
     if (flags < 0)
         return flags;
+    /* sys_open set O_NONBLOCK only in case the name was that of a FIFO. */
     flags &= ~(O_DIRECT | O_NONBLOCK);
     return (int)CALL(fcntl(fd, F_SETFL, direct ? flags | O_DIRECT : flags));
 }

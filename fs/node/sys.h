@@ -1,5 +1,5 @@
 /* Every system call that a directory node makes. A simulation links its own sys_* in place of
- * sys.c.
+ * sys.c and sys_room.c.
  *
  * Failure is a negative errno, never -EINTR. `dir` is a descriptor from sys_open, or AT_FDCWD with
  * an absolute path. Nothing is durable but through sys_sync and sys_datasync.

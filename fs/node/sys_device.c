@@ -1,5 +1,7 @@
-/* In sysfs each block device is a directory. A partition's lies inside its disk's, and a device
- * that is built on others (LVM, LUKS, md) links to them from its "slaves" directory. */
+/* Finds the disks beneath a directory, and their state, from /proc and /sys. Probes use it to
+ * tell which nodes share a disk, and to notice a dead one without I/O. In sysfs each block
+ * device is a directory. A partition's lies inside its disk's, and a device that is built on
+ * others (LVM, LUKS, md) links to them from its "slaves" directory. */
 #include "fs/node/sys_device.h"
 
 #include "fs/base/util.h"
@@ -19,7 +21,7 @@ enum {
     VALUE_BYTES = 64,
 };
 
-static const char *root = "";
+static const char *root = ""; /* See sys_device_set_root. */
 
 void sys_device_set_root(const char *new_root)
 {
@@ -125,6 +127,7 @@ static void add_disk(struct disks *disks, const char *name)
         disks->identities[disks->count++] = identity;
 }
 
+/* Add the disks at the bottom of the stack whose top is the block device at `link`. */
 static void collect_disks(const char *link, unsigned depth, struct disks *disks)
 {
     char dir[PATH_MAX];
@@ -139,6 +142,7 @@ static void collect_disks(const char *link, unsigned depth, struct disks *disks)
     globfree(&beneath);
 }
 
+/* Set device->drive from the disks beneath the filesystem. It stays as it is if none is found. */
 static void identify_drive(struct sys_device *device)
 {
     struct disks disks = {0};
@@ -317,6 +321,8 @@ static int find_fault_beneath(const char *mapper, unsigned depth, char *why, siz
     return err;
 }
 
+/* sys_device_fault, for the block device at `link`, which lies `depth` devices below the
+ * filesystem. */
 static int find_fault(const char *link, unsigned depth, char *why, size_t size)
 {
     char disk[PATH_MAX];
@@ -370,5 +376,6 @@ int sys_device_fault(const struct sys_device *device, char *why, size_t size)
         err = find_fault(link, 0, why, size);
         free(link);
     }
+    /* Where sysfs shows no devices at all, every disk would seem to have gone. */
     return err && block_devices_are_listed() ? err : 0;
 }

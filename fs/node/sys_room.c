@@ -15,7 +15,7 @@
 
 /* These refuse a write only when statfs says so, or for a quota. An overlay passes on the figures
  * of the filesystem that it writes to, which is nearly always one of the others. */
-static bool tells_the_truth(const struct statfs *st)
+static bool has_exact_figures(const struct statfs *st)
 {
     return st->f_type == EXT4_SUPER_MAGIC || st->f_type == XFS_SUPER_MAGIC ||
            st->f_type == TMPFS_MAGIC || st->f_type == OVERLAYFS_SUPER_MAGIC;
@@ -50,9 +50,9 @@ int sys_limits(const char *path, struct sys_limits *out)
         return -errno;
 
     /* Some FUSE and network filesystems always say that no inode is free. */
-    out->limits_inodes = st.f_files > 0 && (st.f_ffree > 0 || tells_the_truth(&st));
+    out->limits_inodes = st.f_files > 0 && (st.f_ffree > 0 || has_exact_figures(&st));
     out->free_inodes = st.f_ffree;
-    out->may_refuse = !tells_the_truth(&st) || has_quotas(path);
+    out->may_refuse = !has_exact_figures(&st) || has_quotas(path);
     return 0;
 }
 

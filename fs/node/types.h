@@ -11,8 +11,8 @@
 #define NODE_LABEL "label"
 
 struct node_options {
-    unsigned deadline_ms;
-    bool inline_io; /* No threads: a request runs inside the call that makes it. */
+    unsigned deadline_ms; /* How long a request may make no progress; 0 for the default. */
+    bool inline_io;       /* No threads: a request runs inside the call that makes it. */
 
     /* A disk that has had nothing but probes for asleep_after_ms may have spun down. The deadline
      * of the requests that wake it starts spin_up_ms later. */

@@ -14,10 +14,11 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Each last part is a 32nd of the main part, within these bounds. */
 #define LAST_BYTES_MIN (16 * KIB)
 #define LAST_BYTES_MAX (512 * KIB)
-#define RETRIES_MAX 16
-#define NOISE_BYTES (256 * KIB)
+#define RETRIES_MAX 16          /* Of one refused write. */
+#define NOISE_BYTES (256 * KIB) /* How much write_noise writes at a time. */
 
 static const char *const last_parts[] = {DIR_BALLAST "-last0", DIR_BALLAST "-last1",
                                          DIR_BALLAST "-last2", DIR_BALLAST "-last3"};
@@ -27,6 +28,8 @@ static const char *const spare_inodes[] = {DIR_BALLAST "-inode0", DIR_BALLAST "-
 /* Returns whether there was any of it. */
 static bool spend_main_part(struct dir *dir)
 {
+    assert_held(&dir->tidy_lock);
+
     bool spent = sys_unlink(dir->root, DIR_BALLAST) == 0;
 
     for (size_t i = 0; i < COUNT_OF(spare_inodes); i++)
@@ -37,6 +40,8 @@ static bool spend_main_part(struct dir *dir)
 
 static bool spend_a_last_part(struct dir *dir)
 {
+    assert_held(&dir->tidy_lock);
+
     for (size_t i = 0; i < COUNT_OF(last_parts); i++)
         if (sys_unlink(dir->root, last_parts[i]) == 0)
             return true;
@@ -106,6 +111,7 @@ static int write_noise(struct request *request, int fd, uint64_t bytes)
     return err;
 }
 
+/* Make a new file that takes up `bytes` of the disk. */
 static int make_file(struct dir *dir, struct request *request, const char *name, uint64_t bytes)
 {
     int fd = sys_open(dir->root, name, O_WRONLY | O_CREAT | O_EXCL | O_NOFOLLOW);
@@ -163,10 +169,13 @@ static int check_room(struct dir *dir, uint64_t bytes)
 
 int dir_keep_ballast(struct dir *dir, struct request *request)
 {
+    assert_held(&dir->tidy_lock);
+
     uint64_t last_bytes = min_u64(max_u64(request->bytes / 32, LAST_BYTES_MIN), LAST_BYTES_MAX);
 
     dir->ballast_tries++;
     int err = check_room(dir, request->bytes);
+    /* The last parts come first: if the disk refuses the rest, they are what a deletion needs. */
     for (size_t i = 0; i < COUNT_OF(last_parts) && !err; i++)
         err = keep_file(dir, request, last_parts[i], last_bytes);
     for (size_t i = 0; i < COUNT_OF(spare_inodes) && !err; i++)

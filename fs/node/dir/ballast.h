@@ -4,7 +4,9 @@
 
 #include "fs/node/dir/private.h"
 
-int dir_keep_ballast(struct dir *dir, struct request *request); /* With tidy_lock. */
+/* Make the ballast request->bytes long. Finding no room for it is no error: request->len is then
+ * 0. */
+int dir_keep_ballast(struct dir *dir, struct request *request);
 
 /* Make room for a write that was refused, and has been tried again `retries` times. Returns whether
  * to try it once more. */

@@ -6,8 +6,10 @@
 
 #define LABEL_READ_TRIES 2
 
-/* `err` is that of the call that showed it, or 0. */
-static int gone(struct request *request, int err, const char *why)
+/* The node or its label cannot be found. `err` is that of the call that showed it, or 0. A
+ * timeout or a shortage on this machine proves nothing about the node, and is passed on in place
+ * of -ENODEV. */
+static int fail_as_gone(struct request *request, int err, const char *why)
 {
     char text[128];
 
@@ -22,19 +24,24 @@ static int gone(struct request *request, int err, const char *why)
     return -ENODEV;
 }
 
+/* Our descriptor goes on working after the directory is deleted, moved or mounted over. So see
+ * whether the location still leads to it. */
 int dir_check_attached(struct dir *dir, struct request *request)
 {
     struct sys_stat now;
 
     if (dir->root < 0)
-        return gone(request, 0, "the node is not attached");
+        return fail_as_gone(request, 0, "the node is not attached");
 
     int err = sys_stat(AT_FDCWD, dir->location, &now);
     if (err || !same_file(&now, &dir->root_stat))
-        return gone(request, err, err ? "the directory is gone" : "the directory was replaced");
+        return fail_as_gone(request, err,
+                            err ? "the directory is gone" : "the directory was replaced");
     return 0;
 }
 
+/* A node that was wiped in place is still the same directory, but has no label. Only the label
+ * itself may be written to it. */
 int dir_check_labelled(struct dir *dir, struct request *request)
 {
     struct sys_stat label;
@@ -43,7 +50,7 @@ int dir_check_labelled(struct dir *dir, struct request *request)
     if (err || !strcmp(request->name, NODE_LABEL))
         return err;
     err = sys_stat(dir->root, NODE_LABEL, &label);
-    return err ? gone(request, err, "the node's label is gone") : 0;
+    return err ? fail_as_gone(request, err, "the node's label is gone") : 0;
 }
 
 int dir_check_writable(struct dir *dir, struct request *request)
@@ -55,6 +62,7 @@ int dir_check_writable(struct dir *dir, struct request *request)
     return 0;
 }
 
+/* Read the label's first block past the page cache, only to see whether the disk answers. */
 static int read_label_from_disk(const struct dir *dir)
 {
     struct open_file *label;

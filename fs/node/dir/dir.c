@@ -1,4 +1,5 @@
-/* Making and holding a node's directory. */
+/* The directory back end's table of requests, and attaching: making the node's directory,
+ * opening it, and locking it against other processes. */
 #include "fs/node/dir/dir.h"
 
 #include "fs/node/dir/object.h"
@@ -15,7 +16,7 @@
 
 /* A file that was renamed away or swapped is read for at most this long. */
 #define READER_LIFE_MS 1000
-#define APPENDER_SLOTS 4
+#define APPENDER_SLOTS 4 /* How many files are kept open for appending. */
 
 static int give_directory_to_owner(const struct dir *dir, int parent, const char *name)
 {
@@ -50,6 +51,7 @@ static int make_last_part(const struct dir *dir, char *path)
     return err;
 }
 
+/* Like mkdir -p, but each new directory is durable before the next is made in it. */
 static int make_location(const struct dir *dir)
 {
     char *path = mem_printf("%s", dir->location);
@@ -66,7 +68,8 @@ static int make_location(const struct dir *dir)
         } else if (!err && !next && path[1]) {
             /* It may have been made a moment ago, but its parent need not be ours to sync. */
             err = make_last_part(dir, path);
-            err = err == -EACCES || err == -EPERM || err == -EROFS ? 0 : err;
+            if (err == -EACCES || err == -EPERM || err == -EROFS)
+                err = 0;
         }
         *end = next;
     }
@@ -74,7 +77,9 @@ static int make_location(const struct dir *dir)
     return err;
 }
 
-static void let_go(struct dir *dir)
+/* Close every descriptor on the node, which also ends the hold, and forget what was learnt of
+ * it. */
+static void close_root(struct dir *dir)
 {
     fdcache_drop(&dir->readers, NULL);
     fdcache_drop(&dir->appenders, NULL);
@@ -83,9 +88,11 @@ static void let_go(struct dir *dir)
     if (dir->root >= 0)
         sys_close(dir->root);
     dir->root = -1;
-    dir->swept = dir->names_synced = false;
+    dir->swept = false;
+    dir->names_synced = false;
 }
 
+/* Open what the location leads to now, in place of any earlier root. */
 static int open_root(struct dir *dir)
 {
     struct sys_stat st;
@@ -104,7 +111,7 @@ static int open_root(struct dir *dir)
         fd = dir->root;
         dir->root = -1;
     }
-    let_go(dir);
+    close_root(dir);
     dir->root = fd;
     dir->root_stat = st;
     return 0;
@@ -130,6 +137,7 @@ static int dir_attach(void *state, struct request *request)
         step = "lock the directory";
         err = sys_flock(dir->root, locks[request->hold]);
     }
+    /* Now that the directory is open, its label can say whose node it is. */
     if (!err && request->hold == NODE_HOLD_EXCLUSIVE)
         dir_find_owner(dir);
     /* The top of a new disk is root's, and the volume's owner could make no file in it. */
@@ -140,7 +148,7 @@ static int dir_attach(void *state, struct request *request)
     dir->hold = request->hold;
     if (!err)
         return 0;
-    let_go(dir);
+    close_root(dir);
     if (err == -EWOULDBLOCK)
         return request_fail(request, -EBUSY, "another process is using the directory");
     return request_errno(request, err, step);
@@ -149,7 +157,7 @@ static int dir_attach(void *state, struct request *request)
 static int dir_detach(void *state, struct request *request)
 {
     (void)request;
-    let_go(state);
+    close_root(state);
     return 0;
 }
 
@@ -173,7 +181,7 @@ static void *dir_open(const char *location, const struct node_options *options, 
 
 static void dir_close(void *state)
 {
-    let_go(state);
+    close_root(state);
     free(state);
 }
 

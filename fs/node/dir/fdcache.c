@@ -1,3 +1,5 @@
+/* A short list of open files for each cache. All caches of the process share one budget of
+ * descriptors, so that a volume of many nodes does not run out of them. */
 #include "fs/node/dir/fdcache.h"
 
 #include "fs/base/clock.h"
@@ -8,11 +10,13 @@
 #include <sys/resource.h>
 
 #define SHARED_BUDGET_MAX 384
-#define OTHER_DESCRIPTORS                                                                          \
-    128              /* For the volume file, the nodes' directories and running requests. */
+
+/* Left for the volume file, the nodes' directories and running requests. */
+#define OTHER_DESCRIPTORS 128
+
 #define OWN_BUDGET 1 /* What each cache may keep even when the shared budget is spent. */
 
-static atomic_uint cached_files;
+static atomic_uint cached_files; /* In all caches together. */
 
 /* How many files all caches together may keep. The limit can be lowered while we run. */
 static uint64_t shared_budget(void)
@@ -64,19 +68,26 @@ void fdcache_init(struct fdcache *cache, unsigned limit, uint64_t life_ms)
     cache->life_ms = life_ms;
 }
 
-/* With the lock. The caller lets go of the file after unlocking, since closing it may be slow. */
-static struct open_file *take(struct fdcache *cache, unsigned slot)
+/* The caller gets the cache's reference, and drops it after unlocking, since closing a file may
+ * be slow. */
+static struct open_file *remove_slot(struct fdcache *cache, unsigned slot)
 {
+    assert_held(&cache->lock);
+
     struct open_file *file = cache->files[slot];
 
-    for (cache->count--; slot < cache->count; slot++)
+    cache->count--;
+    for (; slot < cache->count; slot++)
         cache->files[slot] = cache->files[slot + 1];
     cached_files--;
     return file;
 }
 
-static int find(const struct fdcache *cache, const char *name)
+/* -1 if no file of that name is cached. */
+static int find_slot(const struct fdcache *cache, const char *name)
 {
+    assert_held(&cache->lock);
+
     int slot = (int)cache->count - 1;
 
     while (slot >= 0 && strcmp(cache->files[slot]->name, name) != 0)
@@ -94,7 +105,7 @@ struct open_file *fdcache_get(struct fdcache *cache, const char *name)
     struct open_file *file = NULL;
 
     mutex_lock(&cache->lock);
-    int slot = find(cache, name);
+    int slot = find_slot(cache, name);
     if (slot >= 0 && !expired(cache, cache->files[slot])) {
         file = cache->files[slot];
         file->refs++;
@@ -111,12 +122,14 @@ void fdcache_add(struct fdcache *cache, const char *name, struct open_file *file
     memcpy(file->name, name, strlen(name) + 1);
     mutex_lock(&cache->lock);
     if (cache->drops == drops) {
-        int slot = find(cache, name);
+        int slot = find_slot(cache, name);
         bool full =
             cache->count == cache->limit || (cache->count >= OWN_BUDGET && cached_files >= budget);
 
-        if (slot >= 0 || full)
-            evicted = take(cache, slot >= 0 ? (unsigned)slot : 0);
+        if (slot >= 0)
+            evicted = remove_slot(cache, (unsigned)slot);
+        else if (full)
+            evicted = remove_slot(cache, 0); /* The oldest. */
         cache->files[cache->count++] = file;
         cached_files++;
         file->refs++;
@@ -125,18 +138,32 @@ void fdcache_add(struct fdcache *cache, const char *name, struct open_file *file
     open_file_unref(evicted);
 }
 
-static void drop_where(struct fdcache *cache, const char *name, bool only_expired)
+enum drop {
+    DROP_NAMED, /* The file of that name, or all for NULL. */
+    DROP_EXPIRED,
+};
+
+static bool is_to_drop(const struct fdcache *cache, const struct open_file *file, const char *name,
+                       enum drop which)
+{
+    if (which == DROP_EXPIRED)
+        return expired(cache, file);
+    return !name || !strcmp(file->name, name);
+}
+
+static void drop_where(struct fdcache *cache, const char *name, enum drop which)
 {
     struct open_file *dropped[FDCACHE_SLOTS];
     unsigned count = 0;
 
     mutex_lock(&cache->lock);
-    cache->drops += !only_expired;
+    if (which == DROP_NAMED)
+        cache->drops++;
     for (unsigned slot = cache->count; slot-- > 0;) {
         const struct open_file *file = cache->files[slot];
 
-        if (only_expired ? expired(cache, file) : !name || !strcmp(file->name, name))
-            dropped[count++] = take(cache, slot);
+        if (is_to_drop(cache, file, name, which))
+            dropped[count++] = remove_slot(cache, slot);
     }
     mutex_unlock(&cache->lock);
     while (count)
@@ -145,10 +172,10 @@ static void drop_where(struct fdcache *cache, const char *name, bool only_expire
 
 void fdcache_drop(struct fdcache *cache, const char *name)
 {
-    drop_where(cache, name, false);
+    drop_where(cache, name, DROP_NAMED);
 }
 
 void fdcache_expire(struct fdcache *cache)
 {
-    drop_where(cache, NULL, true);
+    drop_where(cache, NULL, DROP_EXPIRED);
 }

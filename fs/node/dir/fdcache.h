@@ -12,7 +12,7 @@
 
 struct open_file {
     int fd;
-    atomic_bool direct;
+    atomic_bool direct;     /* O_DIRECT is on. */
     struct sys_stat opened; /* As it was then. */
 
     char name[NODE_NAME_BYTES];
@@ -25,7 +25,7 @@ struct fdcache {
     struct open_file *files[FDCACHE_SLOTS]; /* Oldest first. */
     unsigned count, limit;
     uint64_t life_ms;
-    atomic_uint drops;
+    atomic_uint drops; /* Counts the calls of fdcache_drop. See fdcache_add. */
 };
 
 /* Opens one name in directory `parent`, for direct I/O if the filesystem allows it. -EBADMSG if it
@@ -39,8 +39,8 @@ void fdcache_init(struct fdcache *cache, unsigned limit, uint64_t life_ms);
 /* A reference to the file, or NULL. */
 struct open_file *fdcache_get(struct fdcache *cache, const char *name);
 
-/* `drops` is cache->drops from before the file was opened: if it has moved, the file may be stale.
- */
+/* `drops` is cache->drops from before the file was opened. If that has moved, another thread may
+ * have replaced or removed the file meanwhile, and it is not cached. */
 void fdcache_add(struct fdcache *cache, const char *name, struct open_file *file, unsigned drops);
 
 void fdcache_drop(struct fdcache *cache, const char *name); /* NULL drops all. */

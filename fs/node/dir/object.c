@@ -1,4 +1,5 @@
-/* Writing, reading and removing a directory node's files. The numbers are dir.h's invariants. */
+/* Writing, reading and removing a directory node's files. The numbers are those of the rules in
+ * private.h. */
 #include "fs/node/dir/object.h"
 
 #include "fs/base/bytes.h"
@@ -25,6 +26,7 @@
 
 static _Alignas(BUF_ALIGN) uint8_t zeros[FILL_MIN_BYTES];
 
+/* Go on through the page cache with this file. */
 static int stop_direct(struct open_file *file)
 {
     int err = sys_direct(file->fd, false);
@@ -45,8 +47,13 @@ static int write_all(struct open_file *file, struct iovec *parts, unsigned count
         if (len <= 0)
             return len ? (int)len : -EIO;
         offset += (size_t)len;
-        for (; count && (size_t)len >= parts->iov_len; parts++, count--)
+
+        /* The write may have been short. Step past what it took. */
+        while (count && (size_t)len >= parts->iov_len) {
             len -= (ssize_t)parts->iov_len;
+            parts++;
+            count--;
+        }
         if (count) {
             parts->iov_base = (uint8_t *)parts->iov_base + len;
             parts->iov_len -= (size_t)len;
@@ -81,7 +88,8 @@ static int write_parts(struct open_file *file, const struct request *request)
     return err;
 }
 
-/* (3) */
+/* (3) The file has been synced, but somebody may have deleted it, or wiped the node, while we
+ * wrote. The write counts only if its name still leads to it. */
 static int check_written(struct dir *dir, struct request *request, const struct open_file *file)
 {
     struct sys_stat now;
@@ -93,14 +101,17 @@ static int check_written(struct dir *dir, struct request *request, const struct 
                : dir_check_labelled(dir, request);
 }
 
-static void forget(struct dir *dir, const char *name)
+/* The name may now lead to another file, or to none. */
+static void drop_cached_files(struct dir *dir, const char *name)
 {
     fdcache_drop(&dir->readers, name);
     fdcache_drop(&dir->appenders, name);
 }
 
-static int publish(struct dir *dir, struct request *request, const struct open_file *file,
-                   const char *temporary, int parent, const char *leaf)
+/* Give the synced temporary the object's name, which is `leaf` in `parent`, and make that
+ * durable. */
+static int rename_into_place(struct dir *dir, struct request *request, const struct open_file *file,
+                             const char *temporary, int parent, const char *leaf)
 {
     uint32_t hash = crc32c(0, request->name, strlen(request->name));
     struct mutex *lock = &dir->name_locks[hash % COUNT_OF(dir->name_locks)];
@@ -108,7 +119,7 @@ static int publish(struct dir *dir, struct request *request, const struct open_f
     mutex_lock(lock);
     request_progress(request);
     int err = sys_rename(dir->root, temporary, parent, leaf);
-    forget(dir, request->name);
+    drop_cached_files(dir, request->name);
     if (!err)
         err = dir_sync_entries(parent); /* (2) */
     err = err ? dir_fail(dir, request, err, "store") : check_written(dir, request, file);
@@ -124,7 +135,7 @@ static int try_put(struct dir *dir, struct request *request)
     const char *leaf, *step = "create";
 
     snprintf(temporary, sizeof temporary, DIR_TEMPORARY "%016" PRIx64, rng_u64());
-    int parent = dir_open_parent(dir, request->name, true, &leaf);
+    int parent = dir_open_parent(dir, request->name, PARENTS_MADE, &leaf);
     int err = parent < 0 ? parent : open_file_new(dir->root, temporary, NEW_FILE, &file);
     if (!err)
         err = dir_give_to_owner(dir, file->fd);
@@ -139,8 +150,10 @@ static int try_put(struct dir *dir, struct request *request)
     }
     if (!err && !file->direct)
         sys_uncache(file->fd, 0, 0);
-    err = err ? dir_fail(dir, request, err, step)
-              : publish(dir, request, file, temporary, parent, leaf);
+    if (err)
+        err = dir_fail(dir, request, err, step);
+    else
+        err = rename_into_place(dir, request, file, temporary, parent, leaf);
     if (err)
         (void)sys_unlink(dir->root, temporary); /* Or else the next sweep takes it. */
     open_file_unref(file);
@@ -166,19 +179,20 @@ int dir_put(void *state, struct request *request)
     for (unsigned i = 0; is_full(err) && dir_spend_ballast(dir, request, i); i++)
         err = try_put(dir, request);
     if (err)
-        dir->names_synced = false;
+        dir->names_synced = false; /* (6) */
     else
         dir->meter->written_bytes += request->bytes;
     return err;
 }
 
+/* Open an object that exists, and offer the file to `cache`. */
 static int open_object(struct dir *dir, struct fdcache *cache, const char *name, int flags,
                        struct open_file **out)
 {
     unsigned drops = cache->drops;
     const char *leaf;
 
-    int parent = dir_open_parent(dir, name, false, &leaf);
+    int parent = dir_open_parent(dir, name, PARENTS_MUST_EXIST, &leaf);
     int err = parent < 0 ? parent : open_file_new(parent, leaf, flags, out);
     dir_close_parent(dir, parent);
     if (!err)
@@ -194,7 +208,9 @@ static bool can_spare(const struct dir *dir, uint64_t bytes)
     return !sys_space(dir->location, &free_bytes, &total_bytes) && free_bytes / 32 >= bytes;
 }
 
-/* Write the request's data into a file of `size` bytes, and zeros after it if they pay. */
+/* Write the request's data into a file of `size` bytes. A small append that makes the file
+ * longer also writes zeros after it: about as many as the file holds, within the bounds above. A
+ * size of UINT64_MAX rules that out. */
 static int write_tail(const struct dir *dir, struct open_file *file, const struct request *request,
                       uint64_t size)
 {
@@ -241,24 +257,29 @@ static int append_synced(struct dir *dir, struct open_file *file, struct request
     return err;
 }
 
-/* Returns the directory that holds the new file. */
+/* Make an empty file, in place of any of that name. Returns a descriptor of its directory, which
+ * the caller must sync, or a negative errno. */
 static int create_object(struct dir *dir, const char *name, struct open_file **out)
 {
     const char *leaf;
 
-    int parent = dir_open_parent(dir, name, true, &leaf);
+    int parent = dir_open_parent(dir, name, PARENTS_MADE, &leaf);
     if (parent < 0)
         return parent;
 
     int err = open_file_new(parent, leaf, NEW_FILE, out);
-    if (err == -EEXIST && !(err = sys_unlink(parent, leaf)))
-        err = open_file_new(parent, leaf, NEW_FILE, out);
-    forget(dir, name);
+    if (err == -EEXIST) {
+        err = sys_unlink(parent, leaf);
+        if (!err)
+            err = open_file_new(parent, leaf, NEW_FILE, out);
+    }
+    drop_cached_files(dir, name);
     if (err)
         dir_close_parent(dir, parent);
     return err ? err : parent;
 }
 
+/* The append at offset 0, which makes the object. The caller unrefs *file, also after a failure. */
 static int append_first(struct dir *dir, struct request *request, struct open_file **file)
 {
     int parent = create_object(dir, request->name, file);
@@ -298,16 +319,25 @@ int dir_append(void *state, struct request *request)
         return err;
     dir->meter->requests++;
 
-    err = request->offset ? append_next(dir, request, &file) : append_first(dir, request, &file);
-    err = err ? dir_fail(dir, request, err, "append to") : check_written(dir, request, file);
+    if (request->offset == 0)
+        err = append_first(dir, request, &file);
+    else
+        err = append_next(dir, request, &file);
+    if (err)
+        err = dir_fail(dir, request, err, "append to");
+    else
+        err = check_written(dir, request, file);
     open_file_unref(file);
     if (err)
-        forget(dir, request->name);
+        drop_cached_files(dir, request->name);
     else
         dir->meter->written_bytes += request->bytes;
     return err;
 }
 
+/* Read from a file of `size` bytes. Without direct I/O the range is dropped from the page cache
+ * before the read, so that the bytes come from the disk, and after it, so that they take no
+ * memory. */
 static int read_range(struct open_file *file, struct request *request, uint64_t size)
 {
     uint64_t wanted = min_u64(request->bytes, sub_or_0(size, request->offset));
@@ -327,8 +357,10 @@ static int read_range(struct open_file *file, struct request *request, uint64_t 
             break;
         if (len > 0)
             request->len += (size_t)len;
+        else if (len == -EINVAL && direct)
+            err = stop_direct(file);
         else
-            err = len == -EINVAL && direct ? stop_direct(file) : (int)len;
+            err = (int)len;
     }
     return err;
 }
@@ -339,6 +371,8 @@ int dir_read(void *state, struct request *request)
     struct open_file *file = fdcache_get(&dir->readers, request->name);
     struct sys_stat now;
 
+    /* A cached file that has been deleted can still be read, which would hide its loss. So one
+     * with no links is opened again by name, as is one that is not cached. */
     int err = file ? sys_stat(file->fd, "", &now) : -ENOENT;
     if (err != -ETIMEDOUT && (err || !now.links)) {
         if (file)
@@ -372,9 +406,9 @@ int dir_remove(void *state, struct request *request)
         return err;
     dir->meter->requests++;
 
-    int parent = dir_open_parent(dir, request->name, false, &leaf);
+    int parent = dir_open_parent(dir, request->name, PARENTS_MUST_EXIST, &leaf);
     err = parent < 0 ? parent : sys_unlink(parent, leaf);
     dir_close_parent(dir, parent);
-    forget(dir, request->name);
+    drop_cached_files(dir, request->name);
     return err && err != -ENOENT ? dir_fail(dir, request, err, "remove") : 0;
 }

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <unistd.h>
 
+/* The owner is whoever owns the label or, on a node that has none yet, whom the options name. */
 void dir_find_owner(struct dir *dir)
 {
     struct sys_stat label;

@@ -6,6 +6,9 @@
 
 /* What root makes on a user's node must be that user's, or it would lock them out. */
 void dir_find_owner(struct dir *dir);
+
+/* Does nothing unless we are root and the owner is not. A filesystem that refuses owners is no
+ * error. */
 int dir_give_to_owner(const struct dir *dir, int fd);
 
 #endif

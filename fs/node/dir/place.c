@@ -1,4 +1,6 @@
-/* Where a node's directory lies: on which device, and under which directories. */
+/* Where a node's directory lies: on which device, and how far below the nearest directory that
+ * exists. Finding the device reads the whole table of mounts, which is too much for every probe,
+ * so it is remembered. */
 #include "fs/node/dir/place.h"
 
 struct sys_device dir_device(struct dir *dir, const char *path, const struct sys_stat *st)

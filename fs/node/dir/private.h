@@ -1,4 +1,4 @@
-/* The directory back end, among its own files. An object is a file, and its name is its path.
+/* The directory back end, as its own modules see it. An object is a file, and its name is its path.
  *
  * 1. A name leads to a whole object: its bytes are synced before it is renamed into place.
  * 2. Before a write succeeds, every directory entry on the way to the file has been synced by us.
@@ -22,6 +22,8 @@
 
 /* Temporaries lie at the top, so that finding the leftovers takes no walk of the whole node. */
 #define DIR_TEMPORARY HOUSEKEEPING "tmp-"
+
+/* How the names of the ballast's files start. Existing nodes hold files of this name. */
 #define DIR_BALLAST HOUSEKEEPING "reserve"
 
 /* The device that the last probe found, and the numbers that it was worked out for. */
@@ -32,30 +34,31 @@ struct dir_device_memo {
     struct sys_device device;
 };
 
+/* One open node. Many requests use it at once, each on its own thread. */
 struct dir {
     const char *location;
     const struct node_options *options;
     struct meter *meter;
 
     /* These change only in requests that run alone. */
-    int root; /* -1 when not attached. */
-    struct sys_stat root_stat;
+    int root;                  /* -1 when not attached. */
+    struct sys_stat root_stat; /* Of `root`, to notice that the location leads elsewhere. */
     enum node_hold hold;
     uint32_t owner_uid, owner_gid; /* Who gets new files. A uid of 0 leaves them as they are. */
 
     struct fdcache readers, appenders;
     struct dir_device_memo device_memo;
 
-    struct mutex tidy_lock; /* Held, across I/O, to make directories and to do housekeeping. */
-    unsigned ballast_tries; /* Under it. */
-    atomic_bool swept;
+    struct mutex tidy_lock;   /* Held, across I/O, to make directories and to do housekeeping. */
+    unsigned ballast_tries;   /* Under it. How often we have set out to make the ballast. */
+    atomic_bool swept;        /* Leftover temporaries have been removed since the attach. */
     atomic_bool names_synced; /* (6) No put has failed since the shards were last listed. */
 
     /* By a hash of the name: held from rename to check, so that a put that another of ours has
      * replaced is not taken for lost. */
     struct mutex name_locks[64];
 
-    struct mutex durable_lock;
+    struct mutex durable_lock;        /* Guards the two fields below. */
     char (*durable)[NODE_NAME_BYTES]; /* The sub-directories that meet (2). */
     size_t durable_count;
 };

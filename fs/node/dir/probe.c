@@ -15,7 +15,10 @@ static bool go_up(char *path)
 
     if (!slash || !path[1])
         return false;
-    slash[slash == path] = '\0';
+    if (slash == path)
+        slash[1] = '\0'; /* The parent is the root, which keeps its slash. */
+    else
+        slash[0] = '\0';
     return true;
 }
 
@@ -83,6 +86,7 @@ static int check_permissions(int root, struct node_probe *probe)
     return 0;
 }
 
+/* See whether the directory `root` has a label and, if so, whether it can be read and written. */
 static int probe_contents(int root, struct node_probe *probe)
 {
     struct sys_stat st;
@@ -144,7 +148,9 @@ static int probe_limits(const char *path, struct node_probe *probe)
     return 0;
 }
 
-static int look(struct dir *dir, struct request *request)
+/* If the location is missing, its nearest ancestor is described instead: that is where an attach
+ * would make it. */
+static int probe_once(struct dir *dir, struct request *request)
 {
     struct node_probe *probe = request->probe;
     char *path = probe->mount_point;
@@ -180,14 +186,15 @@ int dir_probe(void *state, struct request *request)
 {
     struct dir *dir = state;
 
+    /* Probes come regularly even to an idle node, so this is where it closes old files. */
     fdcache_expire(&dir->readers);
 
-    /* A directory that is deleted while we look is missing, which the second look shows. Nor is a
+    /* If the directory is deleted during the probe, a second one shows it as missing. Nor is a
      * disk given up for a single error. */
-    int err = look(dir, request);
+    int err = probe_once(dir, request);
     if (err == -ENOENT || error_is_from_disk(err)) {
         memset(request->probe, 0, sizeof *request->probe);
-        err = look(dir, request);
+        err = probe_once(dir, request);
     }
     if (err && request->disk_failed)
         return err;

@@ -1,4 +1,6 @@
-/* A directory node's housekeeping: leftover temporaries and empty directories. */
+/* A directory node's housekeeping. Temporaries that a crash has left are removed before the
+ * first put. A ballast request of 0 bytes removes them too, with the ballast and our empty
+ * directories. */
 #include "fs/node/dir/tidy.h"
 
 #include "fs/node/dir/ballast.h"
@@ -9,7 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define FEW_INODES 4096
+#define FEW_INODES 4096 /* With fewer free, empty directories of shards are removed. */
 
 static int remove_if_there(int parent, const char *name)
 {
@@ -27,11 +29,14 @@ static int sweep_name(void *arg, const char *name)
     return remove_if_there(dir->root, name);
 }
 
+/* A directory in which our empty sub-directories are being removed, and its path in the node. */
 struct prune {
     int fd;
     const char *prefix;
 };
 
+/* Remove the directory `name` if it is one of ours and is empty. "shards" is pruned inside
+ * first. */
 static int prune_name(void *arg, const char *name)
 {
     const struct prune *outer = arg;
@@ -56,6 +61,8 @@ static int prune_name(void *arg, const char *name)
 /* Each mount starts another directory of shards, and each that is left empty wastes an inode. */
 static void prune_if_short_of_inodes(struct dir *dir)
 {
+    assert_held(&dir->tidy_lock);
+
     struct sys_limits limits;
 
     if (sys_limits(dir->location, &limits) || !limits.limits_inodes ||
@@ -96,6 +103,8 @@ static int remove_ballast_name(void *arg, const char *name)
 
 static int remove_housekeeping(struct dir *dir)
 {
+    assert_held(&dir->tidy_lock);
+
     int err = sys_list(dir->root, remove_ballast_name, dir);
 
     if (!err)

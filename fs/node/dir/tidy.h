@@ -4,6 +4,7 @@
 
 #include "fs/node/dir/private.h"
 
+/* Remove the temporaries that a crash has left, unless that has been done since the attach. */
 int dir_sweep_once(struct dir *dir);
 int dir_set_ballast(void *state, struct request *request);
 

@@ -1,4 +1,5 @@
-/* A node's sub-directories: walking down them, making them, and listing what they hold. */
+/* A node's sub-directories: walking down them, making them, and listing what they hold. The
+ * numbers are those of the rules in private.h. */
 #include "fs/node/dir/tree.h"
 
 #include "fs/node/dir/check.h"
@@ -33,9 +34,11 @@ void dir_forget_tree(struct dir *dir)
     dir->durable_count = 0;
 }
 
-/* With durable_lock. */
+/* The entry for `path` in dir->durable, or NULL. */
 static char *find_durable(struct dir *dir, const char *path)
 {
+    assert_held(&dir->durable_lock);
+
     for (size_t i = 0; i < dir->durable_count; i++)
         if (!strcmp(dir->durable[i], path))
             return dir->durable[i];
@@ -50,33 +53,46 @@ static bool is_durable(struct dir *dir, const char *path)
     return durable;
 }
 
-static void set_durable(struct dir *dir, const char *path, bool durable)
+static void forget_durable(struct dir *dir, const char *path)
 {
     mutex_lock(&dir->durable_lock);
     char *slot = find_durable(dir, path);
-    if (slot && !durable) {
-        memmove(slot, dir->durable[--dir->durable_count], NODE_NAME_BYTES);
-    } else if (!slot && durable) {
+    if (slot) {
+        dir->durable_count--;
+        memmove(slot, dir->durable[dir->durable_count], NODE_NAME_BYTES);
+    }
+    mutex_unlock(&dir->durable_lock);
+}
+
+static void note_durable(struct dir *dir, const char *path)
+{
+    mutex_lock(&dir->durable_lock);
+    if (!find_durable(dir, path)) {
         dir->durable = mem_grow(dir->durable, dir->durable_count, NODE_NAME_BYTES);
         memcpy(dir->durable[dir->durable_count++], path, strlen(path) + 1);
     }
     mutex_unlock(&dir->durable_lock);
 }
 
-/* Open `path`, which is `part` in `parent`, once its entry is durable. It is struck off the list
- * before it is made again, and looked up only after it was opened, so no thread runs ahead. */
+/* (2) Open the directory `path`, which is `part` in `parent`, making it if need be, and sync its
+ * entry unless we have done so before. One that was deleted leaves dir->durable before it is
+ * made again, and the list is read only after the open. So no thread can take another's new,
+ * unsynced directory for the old one. */
 static int open_durably(struct dir *dir, int parent, const char *path, const char *part)
 {
     int fd = sys_open(parent, part, SUBDIRECTORY);
-    if (fd >= 0 ? is_durable(dir, path) : fd != -ENOENT)
+    if (fd < 0 && fd != -ENOENT)
         return fd;
-    if (fd >= 0)
+    if (fd >= 0) {
+        if (is_durable(dir, path))
+            return fd;
         sys_close(fd);
+    }
 
     mutex_lock(&dir->tidy_lock);
     fd = sys_open(parent, part, SUBDIRECTORY);
     if (fd == -ENOENT) {
-        set_durable(dir, path, false);
+        forget_durable(dir, path);
         fd = sys_mkdir(parent, part);
         if (!fd || fd == -EEXIST)
             fd = sys_open(parent, part, SUBDIRECTORY);
@@ -86,11 +102,13 @@ static int open_durably(struct dir *dir, int parent, const char *path, const cha
 
         if (!err)
             err = dir_sync_entries(parent);
-        set_durable(dir, path, !err);
         if (err) {
+            forget_durable(dir, path);
             sys_close(fd);
             (void)sys_rmdir(parent, part); /* Syncing the same entry again would prove nothing. */
             fd = err;
+        } else {
+            note_durable(dir, path);
         }
     }
     mutex_unlock(&dir->tidy_lock);
@@ -103,31 +121,42 @@ void dir_close_parent(struct dir *dir, int parent)
         sys_close(parent);
 }
 
-int dir_open_parent(struct dir *dir, const char *name, bool make, const char **leaf)
+int dir_open_parent(struct dir *dir, const char *name, enum missing_parents missing,
+                    const char **leaf)
 {
     char path[NODE_NAME_BYTES];
     char *part = path;
     int fd = dir->root;
 
     memcpy(path, name, strlen(name) + 1);
-    for (char *slash; fd >= 0 && (slash = strchr(part, '/')); part = slash + 1) {
-        int parent = fd;
+    while (fd >= 0) {
+        char *slash = strchr(part, '/');
+        if (!slash)
+            break;
 
+        int parent = fd;
         *slash = '\0';
-        fd = make ? open_durably(dir, parent, path, part) : sys_open(parent, part, SUBDIRECTORY);
+        if (missing == PARENTS_MADE)
+            fd = open_durably(dir, parent, path, part);
+        else
+            fd = sys_open(parent, part, SUBDIRECTORY);
         *slash = '/';
+        part = slash + 1;
         dir_close_parent(dir, parent);
     }
     *leaf = name + (part - path);
 
     /* Nothing of ours lies behind a link or a file. */
-    return !make && (fd == -ENOTDIR || fd == -ELOOP) ? -ENOENT : fd;
+    if (missing == PARENTS_MUST_EXIST && (fd == -ENOTDIR || fd == -ELOOP))
+        return -ENOENT;
+    return fd;
 }
 
+/* One directory of a listing. */
 struct walk {
     struct request *request;
     int fd;
-    const char *prefix;
+    const char *prefix;  /* Its path in the node: "", or ending in a slash. */
     atomic_bool *synced; /* If set, sync our directories, and clear it if that fails. */
 };
 
@@ -142,8 +171,12 @@ static int list_directory(const struct walk *outer, const char *name, const char
     int err = 0;
 
     if (strlen(prefix) < NODE_NAME_BYTES) {
-        struct walk walk = {request, sys_open(outer->fd, name, SUBDIRECTORY), prefix,
-                            outer->synced};
+        struct walk walk = {
+            .request = request,
+            .fd = sys_open(outer->fd, name, SUBDIRECTORY),
+            .prefix = prefix,
+            .synced = outer->synced,
+        };
 
         err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
         /* A disk that cannot be written must still be read. */
@@ -169,6 +202,7 @@ static int list_directory(const struct walk *outer, const char *name, const char
     return err;
 }
 
+/* Add one name of a directory to the listing, or all that lies below it. */
 static int list_name(void *arg, const char *name)
 {
     const struct walk *walk = arg;
@@ -210,10 +244,17 @@ int dir_list(void *state, struct request *request)
         return dir_check_attached(dir, request);
     dir->meter->requests++;
 
+    /* (6) A writer's first listing of the shards syncs their directories, and so does the first
+     * after a failed put. The flag is set before the walk, so that a put that fails during it
+     * clears it again. */
     bool syncs = dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "shards/") &&
-                 !atomic_exchange(&dir->names_synced, true); /* (6) */
-    struct walk walk = {request, dir_open_parent(dir, request->name, false, &leaf), request->name,
-                        syncs ? &dir->names_synced : NULL};
+                 !atomic_exchange(&dir->names_synced, true);
+    struct walk walk = {
+        .request = request,
+        .fd = dir_open_parent(dir, request->name, PARENTS_MUST_EXIST, &leaf),
+        .prefix = request->name,
+        .synced = syncs ? &dir->names_synced : NULL,
+    };
     int err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
     /* (6) The journal is listed seldom, and a disk that cannot be written must still be read. */
     if (!err && dir->hold == NODE_HOLD_EXCLUSIVE && !strcmp(request->name, "journal/"))

@@ -4,10 +4,21 @@
 
 #include "fs/node/dir/private.h"
 
-/* Open the directory that holds `name`, and point *leaf at the name's last part. */
-int dir_open_parent(struct dir *dir, const char *name, bool make, const char **leaf);
+enum missing_parents {
+    PARENTS_MUST_EXIST,
+    PARENTS_MADE, /* Each directory on the way is made if need be, and its entry is durable. */
+};
+
+/* Open the directory that holds `name`, and point *leaf at the name's last part. Returns a
+ * descriptor or a negative errno. */
+int dir_open_parent(struct dir *dir, const char *name, enum missing_parents missing,
+                    const char **leaf);
 void dir_close_parent(struct dir *dir, int parent); /* Takes an error in place of a descriptor. */
+
+/* Make the names in the open directory `fd` durable. */
 int dir_sync_entries(int fd);
+
+/* Forget which sub-directories are durable. Only for a request that runs alone. */
 void dir_forget_tree(struct dir *dir);
 int dir_list(void *state, struct request *request);
 

@@ -1,4 +1,5 @@
-/* Stands in for the S3 back end in a build without libcurl. */
+/* Stands in for the S3 back end in a build without libcurl. A node can be opened and closed, and
+ * every other request fails with a message that says what to install. */
 #include "fs/node/s3/s3.h"
 
 #include <errno.h>
@@ -27,8 +28,16 @@ static int refuse(void *state, struct request *request)
 
 const struct backend s3_backend = {
     .traits = {.remote = true, .poll_ms = 60000},
-    .threads = {1, 1, 1, 1},
+    .threads = {[LANE_QUICK] = 1, [LANE_READS] = 1, [LANE_WRITES] = 1, [LANE_ALONE] = 1},
     .open = absent_open,
     .close = absent_close,
-    .run = {refuse, refuse, refuse, refuse, refuse, refuse, refuse, refuse, refuse},
+    .run = {[OP_PROBE] = refuse,
+            [OP_ATTACH] = refuse,
+            [OP_DETACH] = refuse,
+            [OP_PUT] = refuse,
+            [OP_APPEND] = refuse,
+            [OP_READ] = refuse,
+            [OP_REMOVE] = refuse,
+            [OP_LIST] = refuse,
+            [OP_BALLAST] = refuse},
 };

@@ -1,3 +1,5 @@
+/* Makes and removes the objects of a bucket's ballast. What is known of them is remembered, so
+ * that a request that changes nothing costs no call to the server. */
 #include "fs/node/s3/ballast_parts.h"
 
 #include "fs/node/s3/list.h"
@@ -7,9 +9,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Existing nodes hold objects of this name. */
 #define NAME_START HOUSEKEEPING "reserve"
 #define PARTS 8
-#define BYTES_MAX (2 * MIB)
+#define BYTES_MAX (2 * MIB) /* Of all parts together. */
 
 struct part {
     char name[NODE_NAME_BYTES];
@@ -46,6 +49,7 @@ static void note_part(void *arg, const char *name, uint64_t bytes)
     }
 }
 
+/* Name every part, and list the bucket to see which of them exist. */
 static int find_parts(struct ballast *ballast, struct request *request, struct part parts[PARTS])
 {
     for (unsigned i = 0; i < PARTS; i++) {
@@ -84,6 +88,8 @@ static int remove_part(struct ballast *ballast, struct request *request, const c
 
 static int remove_locked(struct ballast *ballast, struct request *request)
 {
+    assert_held(&ballast->lock);
+
     struct part parts[PARTS];
     bool freed = false;
 
@@ -114,8 +120,11 @@ static bool fits_size(struct ballast *ballast, uint64_t part_bytes, const struct
     return !usage_free_bytes(ballast->usage, &free_bytes) || free_bytes >= 2 * lacking;
 }
 
+/* Put each part that is missing, or shorter than `part_bytes`. */
 static int keep_locked(struct ballast *ballast, struct request *request, uint64_t part_bytes)
 {
+    assert_held(&ballast->lock);
+
     struct part parts[PARTS];
 
     int err = find_parts(ballast, request, parts);

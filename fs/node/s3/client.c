@@ -1,6 +1,7 @@
-/* The deadline is spent only by waiting: for a byte that does not come, or between tries. It starts
- * afresh whenever the server answers another call. So a slow link is not a hung node, a stalled
- * connection is just replaced, and a dead server costs one deadline. */
+/* Makes one call to a bucket, in as many tries as it takes. The deadline is spent only by
+ * waiting: for a byte that does not come, or between tries. It starts afresh whenever the server
+ * answers another call. So a slow link is not a hung node, a stalled connection is just
+ * replaced, and a dead server costs one deadline. */
 #include "fs/node/s3/client.h"
 
 #include "fs/base/clock.h"
@@ -12,33 +13,35 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Limits for one call. */
 #define TRIES 24
-#define BRIEF_TRIES 7
-#define STALLS 5
-#define DETOURS 6
-#define PAUSES 6
+#define BRIEF_TRIES 7 /* For a brief call, a server that is down, or a shortage here. */
+#define STALLS 5      /* Tries in which nothing moved. */
+#define CORRECTIONS 6 /* Tries that taught us a region, a time, keys or a URL. */
+#define PAUSES 6      /* Tries that failed while this process was stopped. */
 #define FIRST_PAUSE_MS 25
 #define LONGEST_PAUSE_MS 1000
 #define FAIL_FAST_MS 1000 /* Long enough to fail all that queued behind a call that gave up. */
-#define SKEW_SECONDS 60
+#define SKEW_SECONDS 60   /* A smaller difference of clocks does not explain a refusal. */
 
 /* Beside an errno, a try may end in one of these. */
 enum {
-    AGAIN = 1, /* After a pause. */
-    DETOUR,    /* At once: we have learnt something. */
+    AGAIN = 1,     /* After a pause. */
+    AGAIN_AT_ONCE, /* At once: we have learnt something. */
 };
 
+/* What one call carries from try to try. */
 struct attempt {
     struct s3_client *client;
     struct request *request;
     struct s3_call *call;
     struct s3_config config; /* What this try is signed with. */
     time_t skew;
-    char *url; /* With no query. */
-    bool redirected;
-    bool unranged; /* The server's answer to a range was of no use. */
-    bool gave_up;  /* On the server, and not just on this call. */
-    struct s3_error error;
+    char *url;             /* With no query. */
+    bool redirected;       /* `url` is the server's choice, and stays. */
+    bool unranged;         /* The server's answer to a range was of no use. */
+    bool gave_up;          /* On the server, and not just on this call. */
+    struct s3_error error; /* From the last try's answer. */
 };
 
 void s3_client_init(struct s3_client *client, const char *location, unsigned deadline_ms,
@@ -61,6 +64,8 @@ static bool is_allowed(const struct s3_call *call)
     return !call->allowed || call->allowed(call->arg);
 }
 
+/* Whether the call is still wanted. It also holds off the queue's deadline, since this file
+ * keeps its own. */
 static bool go_on(void *arg)
 {
     const struct attempt *attempt = arg;
@@ -69,14 +74,15 @@ static bool go_on(void *arg)
     return !attempt->request->abandoned && is_allowed(attempt->call);
 }
 
-static int called_off(const struct attempt *attempt)
+static int fail_as_called_off(const struct attempt *attempt)
 {
     if (attempt->request->abandoned)
         return request_fail(attempt->request, -ETIMEDOUT, "the server does not answer");
     return request_fail(attempt->request, -ENOLCK, "the lease on the node has lapsed");
 }
 
-static int prepare(struct attempt *attempt)
+/* Take the client's present settings, which are loaded on first use, and work out the URL. */
+static int prepare_try(struct attempt *attempt)
 {
     struct s3_client *client = attempt->client;
 
@@ -96,7 +102,7 @@ static int prepare(struct attempt *attempt)
     const char *name = attempt->call->name;
     char *base = s3_config_url(&attempt->config, &client->bucket);
     char *key = mem_printf("/%s%s", client->bucket.prefix, name ? name : "");
-    char *path = s3_escape(name ? key : "", true);
+    char *path = s3_escape_path(name ? key : "");
     free(attempt->url);
     attempt->url = mem_printf("%s%s", base, path);
     free(path);
@@ -105,6 +111,7 @@ static int prepare(struct attempt *attempt)
     return 0;
 }
 
+/* Sign and send one try. Its outcome is left in call->reply and attempt->error. */
 static void exchange(struct attempt *attempt, uint64_t stall_ms)
 {
     struct s3_call *call = attempt->call;
@@ -132,13 +139,14 @@ static void exchange(struct attempt *attempt, uint64_t stall_ms)
 }
 
 /* Whether the text shows the start of a secret. What a server says may have been cut short. */
-static bool shows(const char *text, const char *secret)
+static bool shows_secret(const char *text, const char *secret)
 {
     return secret[0] && memmem(text, strlen(text), secret, strnlen(secret, 8));
 }
 
-/* Record the server's own words after ours. */
-static int explain(const struct attempt *attempt, int result, const char *what)
+/* Record the cause, with the server's own words after ours unless they quote a key. Returns
+ * `result`. */
+static int fail_with_reply(const struct attempt *attempt, int result, const char *what)
 {
     const struct http_reply *reply = &attempt->call->reply;
     const struct s3_keys *keys = &attempt->config.keys;
@@ -152,7 +160,8 @@ static int explain(const struct attempt *attempt, int result, const char *what)
         snprintf(detail, sizeof detail, "HTTP %ld%s%s%s%s", reply->status,
                  error->code[0] ? " " : "", error->code, error->message[0] ? ": " : "",
                  error->message);
-    if (shows(detail, keys->secret) || shows(detail, keys->token) || shows(detail, keys->id))
+    if (shows_secret(detail, keys->secret) || shows_secret(detail, keys->token) ||
+        shows_secret(detail, keys->id))
         snprintf(detail, sizeof detail, "HTTP %ld", reply->status);
     return request_fail(attempt->request, result, "%.*s %s (%s)", (int)strcspn(host, "/"), host,
                         what, detail);
@@ -163,6 +172,8 @@ static bool code_is(const struct attempt *attempt, const char *code)
     return !strcmp(attempt->error.code, code);
 }
 
+/* A server that is asked under the wrong region names the right one. Like the two functions
+ * below, this returns whether the next try will differ. */
 static bool learn_region(struct attempt *attempt)
 {
     const struct http_reply *reply = &attempt->call->reply;
@@ -216,13 +227,17 @@ static bool follow_location(struct attempt *attempt)
     int origin = (int)strcspn(attempt->url, "/") + 2, len = (int)strcspn(location, "?#");
 
     origin += (int)strcspn(attempt->url + origin, "/");
+    /* Only a location that is a bare path is put after our scheme and host. */
     if (location[0] != '/' || location[1] == '/')
         origin = 0;
 
     char *url = mem_printf("%.*s%.*s", origin, attempt->url, len, location);
     bool secure = !strncmp(url, "https://", 8);
     bool plain = !strncmp(url, "http://", 7) && !strncmp(attempt->url, "http://", 7);
-    if ((!secure && !plain) || memchr(url, '@', 8 + strcspn(url + 7 + secure, "/"))) {
+    size_t scheme_len = secure ? strlen("https://") : strlen("http://");
+
+    /* An @ before the path would bring a user's name, and hide the real host. */
+    if ((!secure && !plain) || memchr(url, '@', 8 + strcspn(url + scheme_len, "/"))) {
         free(url);
         return false;
     }
@@ -233,15 +248,16 @@ static bool follow_location(struct attempt *attempt)
 }
 
 /* A success counts only if it looks like S3's: any web server can say 200. */
-static int judge_success(struct attempt *attempt)
+static int classify_success(struct attempt *attempt)
 {
     const struct s3_call *call = attempt->call;
 
     if (call->page && !s3_parse_page(call->reply.text.data, call->reply.text.len, call->page))
-        return explain(attempt, AGAIN, "sends a listing that is not valid");
+        return fail_with_reply(attempt, AGAIN, "sends a listing that is not valid");
     if (!call->page && strcmp(call->http.method, "DELETE") != 0 &&
         (!call->reply.etag[0] || (call->reply.status != 200 && call->reply.status != 206)))
-        return explain(attempt, -ENODEV, "does not answer like an S3 server: check the endpoint");
+        return fail_with_reply(attempt, -ENODEV,
+                               "does not answer like an S3 server: check the endpoint");
     return 0;
 }
 
@@ -271,65 +287,73 @@ static bool is_out_of_room(const struct attempt *attempt)
            code_is(attempt, "InsufficientStorage");
 }
 
-static int judge_refusal(struct attempt *attempt)
+/* For an answer whose status is not 2xx. */
+static int classify_refusal(struct attempt *attempt)
 {
     long status = attempt->call->reply.status;
 
     if (status == 404 && code_is(attempt, "NoSuchKey"))
-        return explain(attempt, attempt->call->name ? -ENOENT : -ENODEV, "has no such object");
+        return fail_with_reply(attempt, attempt->call->name ? -ENOENT : -ENODEV,
+                               "has no such object");
     if (code_is(attempt, "NoSuchBucket"))
-        return explain(attempt, -ENODEV, "has no such bucket: make it, or check its name");
+        return fail_with_reply(attempt, -ENODEV, "has no such bucket: make it, or check its name");
     if (status == 404)
-        return explain(attempt, -ENODEV, "does not answer like an S3 server: check the endpoint");
+        return fail_with_reply(attempt, -ENODEV,
+                               "does not answer like an S3 server: check the endpoint");
     if (is_out_of_room(attempt))
-        return explain(attempt, -ENOSPC, "has no more room for the bucket");
+        return fail_with_reply(attempt, -ENOSPC, "has no more room for the bucket");
     if (attempt->call->condition &&
         (status == 412 || status == 501 || code_is(attempt, "NotImplemented")))
-        return explain(attempt, -ESTALE, "refuses a conditional write");
+        return fail_with_reply(attempt, -ESTALE, "refuses a conditional write");
     if ((status >= 500 && status != 501) || status == 408 || status == 409 || status == 429 ||
         code_is(attempt, "RequestTimeout") || code_is(attempt, "IncompleteBody") ||
         code_is(attempt, "XAmzContentSHA256Mismatch"))
-        return explain(attempt, AGAIN, "keeps failing");
+        return fail_with_reply(attempt, AGAIN, "keeps failing");
 
     bool learnt = learn_region(attempt);
     if (status < 400)
-        return explain(attempt, follow_location(attempt) || learnt ? DETOUR : -ENODEV,
-                       "sends us elsewhere: check the endpoint and the region");
+        return fail_with_reply(attempt,
+                               follow_location(attempt) || learnt ? AGAIN_AT_ONCE : -ENODEV,
+                               "sends us elsewhere: check the endpoint and the region");
     learnt = learnt || learn_skew(attempt) || learn_keys(attempt);
     if (code_is(attempt, "RequestTimeTooSkewed"))
-        return explain(attempt, learnt ? DETOUR : -ENODEV, "has another time: set the clocks");
-    return explain(attempt, learnt ? DETOUR : -ENODEV,
-                   status == 401 || status == 403 || strstr(attempt->error.code, "Token")
-                       ? "refuses the credentials: check the keys, and their rights to the bucket"
-                       : "refuses the request");
+        return fail_with_reply(attempt, learnt ? AGAIN_AT_ONCE : -ENODEV,
+                               "has another time: set the clocks");
+    return fail_with_reply(
+        attempt, learnt ? AGAIN_AT_ONCE : -ENODEV,
+        status == 401 || status == 403 || strstr(attempt->error.code, "Token")
+            ? "refuses the credentials: check the keys, and their rights to the bucket"
+            : "refuses the request");
 }
 
-static int judge(struct attempt *attempt)
+/* What the last try comes to: 0, a negative errno, AGAIN or AGAIN_AT_ONCE. */
+static int classify_reply(struct attempt *attempt)
 {
     const struct s3_call *call = attempt->call;
 
     if (call->reply.outcome == HTTP_CALLED_OFF)
-        return called_off(attempt);
+        return fail_as_called_off(attempt);
     if (call->reply.outcome == HTTP_UNTRUSTED)
-        return explain(
+        return fail_with_reply(
             attempt, -ENODEV,
             "has a certificate that does not verify: name its authority in AWS_CA_BUNDLE");
     if (call->reply.outcome == HTTP_NO_MEANS)
-        return explain(attempt, AGAIN, "cannot be asked, for a shortage on this machine");
+        return fail_with_reply(attempt, AGAIN, "cannot be asked, for a shortage on this machine");
     if (call->reply.outcome == HTTP_BAD_RANGE) {
         /* Without a range there is no doubt where the answer starts. */
-        int next = attempt->unranged ? AGAIN : DETOUR;
+        int next = attempt->unranged ? AGAIN : AGAIN_AT_ONCE;
 
         attempt->unranged = true;
-        return explain(attempt, next, "does not send what is asked for");
+        return fail_with_reply(attempt, next, "does not send what is asked for");
     }
     if (call->reply.outcome)
-        return explain(attempt, AGAIN, "cannot be reached");
+        return fail_with_reply(attempt, AGAIN, "cannot be reached");
     if (call->reply.status == 416 && call->http.into.len)
         return 0; /* The range starts past the object's end. */
-    return call->reply.status / 100 == 2 ? judge_success(attempt) : judge_refusal(attempt);
+    return call->reply.status / 100 == 2 ? classify_success(attempt) : classify_refusal(attempt);
 }
 
+/* Record that a call has given up on the server or, with an `err` of 0, that one got through. */
 static void set_down(struct s3_client *client, int err, const char *why)
 {
     mutex_lock(&client->lock);
@@ -353,7 +377,7 @@ void request_lock(struct request *request, struct mutex *lock)
         request_progress(request);
 }
 
-static void pause_for(struct attempt *attempt, uint64_t ms)
+static void sleep_unless_called_off(struct attempt *attempt, uint64_t ms)
 {
     for (; ms && go_on(attempt); ms -= min_u64(ms, FIRST_PAUSE_MS))
         clock_sleep_ms(min_u64(ms, FIRST_PAUSE_MS));
@@ -362,25 +386,31 @@ static void pause_for(struct attempt *attempt, uint64_t ms)
 /* How long a try may sit still. Sending again what a busy server is working on only makes it
  * busier, so the limit grows with each stall, with the body, and with the server's recent delays.
  */
-static uint64_t patience_ms(const struct attempt *attempt, unsigned stalls)
+static uint64_t stall_limit_ms(const struct attempt *attempt, unsigned stalls)
 {
     const struct s3_client *client = attempt->client;
-    unsigned doublings = stalls + (attempt->call->http.body_bytes > MIB);
+    unsigned doublings = stalls;
+
+    if (attempt->call->http.body_bytes > MIB)
+        doublings++;
 
     return max_u64((uint64_t)client->deadline_ms / 4 << doublings, 3 * client->slow_ms);
 }
 
+/* Try until the call has a result, or has used up its tries or `budget_ms` of waiting. If the
+ * server answered other calls during the last try, the fault lies with this one, and the error
+ * is -EIO. */
 static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t budget_ms)
 {
     struct s3_client *client = attempt->client;
-    unsigned tries = 0, stalls = 0, detours = 0, pauses = 0, answers = client->answers;
+    unsigned tries = 0, stalls = 0, corrections = 0, pauses = 0, answers = client->answers;
     uint64_t left_ms = budget_ms;
 
     for (;;) {
-        int result = go_on(attempt) ? prepare(attempt) : called_off(attempt);
+        int result = go_on(attempt) ? prepare_try(attempt) : fail_as_called_off(attempt);
         if (result)
             return result;
-        exchange(attempt, min_u64(patience_ms(attempt, stalls), left_ms));
+        exchange(attempt, min_u64(stall_limit_ms(attempt, stalls), left_ms));
 
         /* After a pause the connection may be dead and the signature too old, through no fault of
          * the server. */
@@ -389,12 +419,12 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         if (reply->paused && !succeeded && !attempt->call->http.once && ++pauses <= PAUSES)
             continue;
 
-        result = judge(attempt);
+        result = classify_reply(attempt);
         if (reply->outcome == HTTP_NO_MEANS && tries + 1 >= min_u64(max_tries, BRIEF_TRIES))
             return reply->host_err;
-        if (result == DETOUR && ++detours > DETOURS)
+        if (result == AGAIN_AT_ONCE && ++corrections > CORRECTIONS)
             return -ENODEV;
-        if (result == DETOUR)
+        if (result == AGAIN_AT_ONCE)
             continue;
         if (result != AGAIN)
             return result;
@@ -403,8 +433,10 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
         unsigned answers_now = client->answers;
         uint64_t pause = stalled ? 0 : s3_pause_ms(tries);
         left_ms = answers_now != answers ? budget_ms : sub_or_0(left_ms, reply->idle_ms + pause);
-        stalls += stalled;
-        if (!left_ms || ++tries == max_tries || stalls == STALLS) {
+        if (stalled)
+            stalls++;
+        tries++;
+        if (!left_ms || tries == max_tries || stalls == STALLS) {
             if (reply->outcome == HTTP_NO_MEANS)
                 return reply->host_err;
             if (answers_now != answers)
@@ -413,17 +445,18 @@ static int try_until_spent(struct attempt *attempt, unsigned max_tries, uint64_t
             return stalls ? -ETIMEDOUT : -ENODEV;
         }
         answers = answers_now;
-        pause_for(attempt, pause);
+        sleep_unless_called_off(attempt, pause);
     }
 }
 
-static void finish(struct attempt *attempt)
+static void attempt_destroy(struct attempt *attempt)
 {
     explicit_bzero(&attempt->config.keys, sizeof attempt->config.keys);
     free(attempt->url);
 }
 
-/* It takes the tenth of the deadline that the call has left over. */
+/* A read has failed as if the server were gone. If another object can be read, it is only this
+ * one that is bad. This takes the tenth of the deadline that the call has left over. */
 static bool witness_answers(const struct attempt *failed)
 {
     struct s3_call call = {.http = {.method = "GET", .into = {buf_new(1), 0, 1}},
@@ -431,7 +464,7 @@ static bool witness_answers(const struct attempt *failed)
     struct attempt attempt = {.client = failed->client, .request = failed->request, .call = &call};
 
     int err = try_until_spent(&attempt, 1, failed->client->deadline_ms / 10);
-    finish(&attempt);
+    attempt_destroy(&attempt);
     free(call.reply.text.data);
     buf_unref(call.http.into.buf);
     return !err;
@@ -459,6 +492,7 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
     if (fail_fast)
         return down;
 
+    /* A server that was down a moment ago gets fewer tries and less time. */
     unsigned tries = call->brief || down ? BRIEF_TRIES : TRIES;
     int err = try_until_spent(&attempt, call->http.once ? 1 : tries,
                               down ? client->deadline_ms / 3 : client->deadline_ms / 10 * 9);
@@ -472,6 +506,6 @@ int s3_perform(struct s3_client *client, struct request *request, struct s3_call
         client->slow_ms = max_u64(client->slow_ms / 8 * 7, call->reply.longest_idle_ms);
         set_down(client, 0, "");
     }
-    finish(&attempt);
+    attempt_destroy(&attempt);
     return err;
 }

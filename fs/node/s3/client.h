@@ -23,6 +23,7 @@ struct s3_client {
     atomic_uint_fast64_t slow_ms; /* How long the server has lately kept a good answer waiting. */
     _Atomic enum conditions conditions;
 
+    /* Guards all the fields below. */
     struct mutex lock;
     bool configured;
     struct s3_config config;

@@ -1,10 +1,12 @@
+/* Writes that take effect only if the object is still as it was read, and finding out in which
+ * form this server wants that condition. */
 #include "fs/node/s3/condition.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define ROUNDS 10
+#define ROUNDS 10 /* How often s3_replace reads the ETag and tries its write. */
 
 char *s3_condition(enum conditions form, const char *etag)
 {
@@ -14,7 +16,8 @@ char *s3_condition(enum conditions form, const char *etag)
         return mem_printf("If-None-Match: *");
     if (form == CONDITIONS_QUOTED)
         return mem_printf("If-Match: %s", etag);
-    etag += etag[0] == '"';
+    if (etag[0] == '"')
+        etag++;
     return mem_printf("If-Match: %.*s", (int)strcspn(etag, "\""), etag);
 }
 
@@ -25,16 +28,21 @@ void s3_condition_refused(struct s3_client *client, enum conditions form)
         (void)atomic_compare_exchange_strong(&client->conditions, &form, form + 1);
 }
 
-/* An object that damage has left empty may show no ETag. It is replaced anyway. */
+/* Read the object's ETag, and make the header that ties a write to it. *out is NULL if the write
+ * is to have no condition: an object that damage has left empty may show no ETag, and is
+ * replaced anyway. */
 static int find_condition(struct s3_client *client, struct request *request, const char *name,
                           enum conditions form, char **out)
 {
     struct s3_call call = {.http = {.method = "GET", .into = {buf_new(1), 0, 1}}, .name = name};
 
     int err = form == CONDITIONS_NONE ? 0 : s3_perform(client, request, &call);
-    *out = err == -ENOENT               ? s3_condition(form, NULL)
-           : !err && call.reply.etag[0] ? s3_condition(form, call.reply.etag)
-                                        : NULL;
+    if (err == -ENOENT)
+        *out = s3_condition(form, NULL);
+    else if (!err && call.reply.etag[0])
+        *out = s3_condition(form, call.reply.etag);
+    else
+        *out = NULL;
     free(call.reply.text.data);
     buf_unref(call.http.into.buf);
     return err == -ENOENT ? 0 : err;
@@ -51,6 +59,8 @@ int s3_replace(struct s3_client *client, struct request *request, struct s3_call
 
         err = find_condition(client, request, call->name, form, &condition);
         if (!err && condition && refused && !strcmp(condition, refused)) {
+            /* The object has not changed since this very condition was refused, so it is the
+             * form that the server does not take. */
             s3_condition_refused(client, form);
             err = -ESTALE;
         } else if (!err) {

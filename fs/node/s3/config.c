@@ -1,3 +1,6 @@
+/* Works out the keys, region and endpoint of a bucket from its location, the environment and the
+ * AWS files. A setting that makes no sense is refused, since a guess could send the keys and the
+ * data to the wrong server. */
 #include "fs/node/s3/config.h"
 
 #include "fs/base/util.h"
@@ -19,13 +22,14 @@ struct value {
     const struct ini_setting *source;
 };
 
-static const char *env(const char *name)
+static const char *nonempty_env(const char *name)
 {
     const char *value = secure_getenv(name);
 
     return value && *value ? value : NULL;
 }
 
+/* `first`, unless it is NULL or empty. */
 static const char *either(const char *first, const char *second)
 {
     return first && *first ? first : second;
@@ -40,11 +44,12 @@ __attribute__((constructor)) static void note_first_directory(void)
         snprintf(first_directory, sizeof first_directory, ".");
 }
 
-/* A mount from fstab has no HOME. */
+/* Make a path absolute, with ~/ for the home directory. A mount from fstab has no HOME. The
+ * caller frees the result. */
 static char *expand_path(const char *path)
 {
     struct passwd entry, *found = NULL;
-    const char *home = env("HOME");
+    const char *home = nonempty_env("HOME");
     char space[4096];
 
     if (!*path || *path == '/')
@@ -67,7 +72,7 @@ static char *expand_variables(const char *path)
         bool braced = dollar[1] == '{';
         const char *name = dollar + (braced ? 2 : 1), *after = name + strspn(name, letters);
         char *variable = mem_printf("%.*s", (int)(after - name), name);
-        const char *value = env(variable);
+        const char *value = nonempty_env(variable);
 
         free(variable);
         if (!value || (braced && *after != '}'))
@@ -84,9 +89,11 @@ static char *expand_variables(const char *path)
     return whole;
 }
 
+/* The file that an environment variable names, or else the usual one. The caller frees the
+ * result. */
 static char *file_path(const char *variable, const char *usual)
 {
-    char *given = expand_variables(either(env(variable), usual));
+    char *given = expand_variables(either(nonempty_env(variable), usual));
     char *path = expand_path(given);
 
     free(given);
@@ -112,6 +119,7 @@ static struct value choose(const struct bucket *bucket, const char *in_node, con
     return (struct value){.text = in_env};
 }
 
+/* Fail for a bad value, and name its file and line if it has them. */
 static int reject(struct request *request, struct value value, const char *wrong)
 {
     if (value.source)
@@ -120,7 +128,7 @@ static int reject(struct request *request, struct value value, const char *wrong
 }
 
 /* Most of these go into a header, which a control character would end. */
-static int store(struct request *request, char *to, size_t size, struct value value)
+static int copy_value(struct request *request, char *to, size_t size, struct value value)
 {
     static const char wrong[] = "an AWS setting is too long, or holds a control character";
     const char *text = either(value.text, "");
@@ -134,7 +142,7 @@ static int store(struct request *request, char *to, size_t size, struct value va
 }
 
 /* The AWS tools take quotes, and a comment after a value, for part of the value. */
-static int store_word(struct request *request, char *to, size_t size, struct value value)
+static int copy_word(struct request *request, char *to, size_t size, struct value value)
 {
     if (value.source) {
         const char *text = value.text;
@@ -146,14 +154,16 @@ static int store_word(struct request *request, char *to, size_t size, struct val
             if (isblank((unsigned char)at[0]) && (at[1] == '#' || at[1] == ';'))
                 return reject(request, value, "a comment must be on a line of its own");
     }
-    return store(request, to, size, value);
+    return copy_value(request, to, size, value);
 }
 
 static bool keys_are_in_environment(const struct bucket *bucket)
 {
-    return !bucket->profile[0] && (env("AWS_ACCESS_KEY_ID") || env("AWS_SECRET_ACCESS_KEY"));
+    return !bucket->profile[0] &&
+           (nonempty_env("AWS_ACCESS_KEY_ID") || nonempty_env("AWS_SECRET_ACCESS_KEY"));
 }
 
+/* All three keys come from one place, so that an id is never paired with another's secret. */
 static int store_keys(const struct bucket *bucket, const struct profile *profile,
                       struct request *request, struct s3_keys *keys)
 {
@@ -170,10 +180,10 @@ static int store_keys(const struct bucket *bucket, const struct profile *profile
 
     for (size_t i = 0; i < COUNT_OF(parts); i++) {
         struct value value = keys_are_in_environment(bucket)
-                                 ? (struct value){.text = env(parts[i].variable)}
+                                 ? (struct value){.text = nonempty_env(parts[i].variable)}
                                  : in_profile(profile, parts[i].key);
 
-        int err = store_word(request, parts[i].to, parts[i].size, value);
+        int err = copy_word(request, parts[i].to, parts[i].size, value);
         if (err)
             return err;
     }
@@ -194,11 +204,12 @@ static int store_region(const struct bucket *bucket, const struct profile *profi
                         struct request *request, struct s3_config *out)
 {
     struct value region =
-        choose(bucket, bucket->region, either(env("AWS_REGION"), env("AWS_DEFAULT_REGION")),
+        choose(bucket, bucket->region,
+               either(nonempty_env("AWS_REGION"), nonempty_env("AWS_DEFAULT_REGION")),
                in_profile(profile, PROFILE_REGION));
 
     region.text = either(region.text, DEFAULT_REGION);
-    int err = store_word(request, out->region, sizeof out->region, region);
+    int err = copy_word(request, out->region, sizeof out->region, region);
     const char *wrong = bucket_check_region(out->region);
     return !err && wrong ? reject(request, region, wrong) : err;
 }
@@ -215,7 +226,7 @@ static int check_no_endpoint_was_meant(const struct profile *profile, bool goes_
                             "%s, line %u: this does not set the endpoint: write endpoint_url = URL "
                             "under [profile %s] in the config file",
                             stray->path, stray->line, profile->name);
-    if (goes_to_amazon && profile->config.missing && env("AWS_CONFIG_FILE"))
+    if (goes_to_amazon && profile->config.missing && nonempty_env("AWS_CONFIG_FILE"))
         return request_fail(request, -ENODEV,
                             "AWS_CONFIG_FILE names %s, which does not exist: correct it, or unset "
                             "it to use Amazon's endpoint",
@@ -230,11 +241,13 @@ static int store_endpoint(const struct bucket *bucket, const struct profile *pro
     if (!of_profile.text)
         of_profile = in_profile(profile, PROFILE_ENDPOINT);
 
-    const char *in_env = either(env("AWS_ENDPOINT_URL_S3"), env("AWS_ENDPOINT_URL"));
+    const char *in_env =
+        either(nonempty_env("AWS_ENDPOINT_URL_S3"), nonempty_env("AWS_ENDPOINT_URL"));
     struct value endpoint = choose(bucket, bucket->endpoint, in_env, of_profile);
+    /* As in choose: whether an endpoint in the profile would be the one that is used. */
     bool profile_counts = !bucket->endpoint[0] && (bucket->profile[0] || !in_env);
 
-    int err = store_word(request, out->endpoint, sizeof out->endpoint, endpoint);
+    int err = copy_word(request, out->endpoint, sizeof out->endpoint, endpoint);
     if (!err && profile_counts && !of_profile.text)
         err = check_no_endpoint_was_meant(profile, !in_env, request);
     if (err || !out->endpoint[0])
@@ -252,26 +265,26 @@ static int store_addressing(const struct profile *profile, struct request *reque
     if (style.text && strcmp(style.text, "path") != 0 && strcmp(style.text, "virtual") != 0 &&
         strcmp(style.text, "auto") != 0)
         return reject(request, style, "addressing_style is path, virtual or auto");
-    return store(request, out->addressing_style, sizeof out->addressing_style, style);
+    return copy_value(request, out->addressing_style, sizeof out->addressing_style, style);
 }
 
 static int store_ca_bundle(const struct bucket *bucket, const struct profile *profile,
                            struct request *request, struct s3_config *out)
 {
     struct value bundle =
-        choose(bucket, "", env("AWS_CA_BUNDLE"), in_profile(profile, PROFILE_CA_BUNDLE));
+        choose(bucket, "", nonempty_env("AWS_CA_BUNDLE"), in_profile(profile, PROFILE_CA_BUNDLE));
     char *path = expand_path(either(bundle.text, ""));
 
     bundle.text = path;
-    int err = store(request, out->ca_bundle, sizeof out->ca_bundle, bundle);
+    int err = copy_value(request, out->ca_bundle, sizeof out->ca_bundle, bundle);
     free(path);
     return err;
 }
 
 int s3_config_load(const struct bucket *bucket, struct request *request, struct s3_config *out)
 {
-    const char *named =
-        either(bucket->profile, either(env("AWS_PROFILE"), env("AWS_DEFAULT_PROFILE")));
+    const char *named = either(
+        bucket->profile, either(nonempty_env("AWS_PROFILE"), nonempty_env("AWS_DEFAULT_PROFILE")));
     char *config_path = file_path("AWS_CONFIG_FILE", "~/.aws/config");
     char *credentials_path = file_path("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials");
     struct profile profile;

@@ -1,3 +1,5 @@
+/* Writes and reads the text of a lease. After a crash, the next mount on the same machine can
+ * tell from it that the holder has ended, and need not wait for the lease to expire. */
 #include "fs/node/s3/holder.h"
 
 #include "fs/base/bytes.h"
@@ -28,6 +30,7 @@ static void copy_word(char word[HOLDER_WORD_BYTES], const char *text, size_t len
     word[i] = '\0';
 }
 
+/* The first line of a file; "" if it cannot be read. */
 static void read_line(const char *path, char *line, int size)
 {
     FILE *file = fopen(path, "re");
@@ -52,6 +55,7 @@ static void process_field(long pid, unsigned number, char word[HOLDER_WORD_BYTES
     copy_word(word, at ? at + 1 : "", HOLDER_WORD_BYTES);
 }
 
+/* Numbers of fields in /proc/PID/stat. */
 enum {
     STAT_STATE = 3,
     STAT_THREADS = 20,
@@ -91,7 +95,12 @@ char *holder_format(const struct holder *holder)
 void holder_parse(const void *text, size_t len, struct holder *out)
 {
     *out = (struct holder){0};
-    for (const char *line = text, *end; len && (end = memchr(line, '\n', len)); line = end + 1) {
+    const char *line = text;
+    while (len > 0) {
+        const char *end = memchr(line, '\n', len);
+        if (!end)
+            break;
+
         size_t line_len = (size_t)(end - line);
 
         for (size_t i = 0; i < HOLDER_FIELDS; i++) {
@@ -101,14 +110,17 @@ void holder_parse(const void *text, size_t len, struct holder *out)
                 copy_word(out->words[i], line + skip + 1, line_len - skip - 1);
         }
         len -= line_len + 1;
+        line = end + 1;
     }
 }
 
-static bool share(const struct holder *a, const struct holder *b, enum holder_field field)
+static bool known_and_equal(const struct holder *a, const struct holder *b, enum holder_field field)
 {
     return a->words[field][0] && !strcmp(a->words[field], b->words[field]);
 }
 
+/* It has ended if no process has its id, if one that started at another time has it, or if it is
+ * a zombie with no other thread left. */
 static bool process_has_ended(const struct holder *holder)
 {
     char started[HOLDER_WORD_BYTES], state[HOLDER_WORD_BYTES], threads[HOLDER_WORD_BYTES];
@@ -129,10 +141,11 @@ static bool process_has_ended(const struct holder *holder)
 
 bool holder_is_dead(const struct holder *holder, const struct holder *self)
 {
-    if (share(holder, self, HOLDER_BOOT))
-        return share(holder, self, HOLDER_NAMESPACE) && process_has_ended(holder);
+    if (known_and_equal(holder, self, HOLDER_BOOT))
+        return known_and_equal(holder, self, HOLDER_NAMESPACE) && process_has_ended(holder);
 
     /* This machine has been restarted. The name too must match: clones often share an id. */
     return holder->words[HOLDER_BOOT][0] && self->words[HOLDER_BOOT][0] &&
-           share(holder, self, HOLDER_MACHINE) && share(holder, self, HOLDER_HOST);
+           known_and_equal(holder, self, HOLDER_MACHINE) &&
+           known_and_equal(holder, self, HOLDER_HOST);
 }

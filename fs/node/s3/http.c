@@ -1,3 +1,5 @@
+/* Runs one HTTP exchange with libcurl. The transfer is driven in short turns, so that it can be
+ * called off, and so that a stall is told from a slow link by whether any byte moves. */
 #include "fs/node/s3/http.h"
 
 #include "fs/base/clock.h"
@@ -14,11 +16,11 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#define TEXT_LIMIT (16 * MIB) /* A page of a listing with the longest keys is about 4 MiB. */
-#define CHUNK_BYTES (256L * 1024)
-#define TICK_MS 50
+#define TEXT_LIMIT (16 * MIB)     /* A page of a listing with the longest keys is about 4 MiB. */
+#define CHUNK_BYTES (256L * 1024) /* The size of libcurl's buffers, for puts and large reads. */
+#define TICK_MS 50                /* The longest wait in one turn. */
 #define LONGEST_TURN_MS 200 /* What a turn of the loop takes beyond this, we were not running. */
-#define PAUSE_MS 1000
+#define PAUSE_MS 1000       /* A longer turn sets reply.paused. */
 
 struct connection {
     struct connection *next;
@@ -28,6 +30,7 @@ struct connection {
     int host_err;   /* Why a socket could not be made, if that was a shortage. */
 };
 
+/* The state of one exchange, for libcurl's callbacks. */
 struct transfer {
     const struct http_call *call;
     struct http_reply *reply;
@@ -127,7 +130,8 @@ void http_add_header(struct http_call *call, char *line)
     free(line);
 }
 
-static void swap_socket(struct connection *connection, int old, int fd)
+/* With -1 for `old` this records a socket, and with -1 for `fd` it forgets one. */
+static void replace_socket(struct connection *connection, int old, int fd)
 {
     for (size_t i = 0; i < COUNT_OF(connection->sockets); i++)
         if (connection->sockets[i] == old) {
@@ -136,6 +140,8 @@ static void swap_socket(struct connection *connection, int old, int fd)
         }
 }
 
+/* We make libcurl's sockets ourselves, to learn why one cannot be had, and to watch what is
+ * unsent in them. */
 static curl_socket_t open_socket(void *arg, curlsocktype purpose, struct curl_sockaddr *address)
 {
     struct connection *connection = arg;
@@ -145,7 +151,7 @@ static curl_socket_t open_socket(void *arg, curlsocktype purpose, struct curl_so
     int err = errno == ENOBUFS ? -ENOMEM : -errno;
     if (fd < 0 && is_host_shortage(err))
         connection->host_err = err;
-    swap_socket(connection, -1, fd);
+    replace_socket(connection, -1, fd);
     return fd;
 }
 
@@ -157,7 +163,7 @@ static int close_socket(void *arg, curl_socket_t fd)
 
     if (!ioctl(fd, SIOCOUTQ, &unsent) && unsent)
         (void)setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0}, sizeof(struct linger));
-    swap_socket(arg, fd, -1);
+    replace_socket(arg, fd, -1);
     return close(fd);
 }
 
@@ -175,6 +181,7 @@ static uint64_t unacknowledged(const struct connection *connection)
     return total;
 }
 
+/* Give libcurl the next bytes of the body, from the part in which they lie. */
 static size_t on_send(char *data, size_t size, size_t count, void *arg)
 {
     struct transfer *transfer = arg;
@@ -247,6 +254,7 @@ static size_t on_header(char *data, size_t size, size_t count, void *arg)
 
     snprintf(line, sizeof line, "%.*s", (int)(size * count), data);
     transfer->header_bytes += size * count;
+    /* An interim answer may have come before this one. */
     if (!strncmp(line, "HTTP/", 5)) {
         reply->status = strtol(line + strcspn(line, " "), NULL, 10);
         transfer->framed = false;
@@ -256,6 +264,8 @@ static size_t on_header(char *data, size_t size, size_t count, void *arg)
     take_header(line, "etag:", reply->etag, sizeof reply->etag);
     take_header(line, "location:", reply->location, sizeof reply->location);
     take_header(line, "x-amz-bucket-region:", reply->region, sizeof reply->region);
+    /* A second Content-Range, or one that cannot be read, leaves it unknown which bytes these
+     * are. */
     if (take_header(line, "content-range:", value, sizeof value) &&
         transfer->range.form == RANGE_ABSENT)
         transfer->range = range_parse(value);
@@ -274,6 +284,8 @@ static size_t on_header(char *data, size_t size, size_t count, void *arg)
     return size * count;
 }
 
+/* The wanted range goes into call->into, and any other body into reply->text. Returning 0 makes
+ * libcurl hang up. */
 static size_t on_receive(char *data, size_t size, size_t count, void *arg)
 {
     struct transfer *transfer = arg;
@@ -342,8 +354,9 @@ static CURLcode set_options(struct connection *connection, struct transfer *tran
     return failed ? CURLE_FAILED_INIT : CURLE_OK;
 }
 
-/* Sets the outcome only if we are the ones who stop. */
-static CURLcode drive(struct connection *connection, struct transfer *transfer)
+/* Run the transfer until it ends, stalls or is called off. Sets the outcome only in the last two
+ * cases. */
+static CURLcode drive_transfer(struct connection *connection, struct transfer *transfer)
 {
     const struct http_call *call = transfer->call;
     struct http_reply *reply = transfer->reply;
@@ -361,7 +374,8 @@ static CURLcode drive(struct connection *connection, struct transfer *transfer)
             total += sub_or_0(transfer->sent, unacknowledged(connection));
 
         /* Time in which we were not running is not the server's delay. */
-        reply->paused |= now - turned_ms > PAUSE_MS;
+        if (now - turned_ms > PAUSE_MS)
+            reply->paused = true;
         reply->idle_ms += min_u64(now - turned_ms, LONGEST_TURN_MS);
         turned_ms = now;
         reply->longest_idle_ms = max_u64(reply->longest_idle_ms, reply->idle_ms);
@@ -407,6 +421,7 @@ static int find_shortage(CURLcode code)
     return code == CURLE_OUT_OF_MEMORY ? -ENOMEM : 0;
 }
 
+/* NULL, or why the answer to a ranged read cannot be used. */
 static const char *check_range(const struct transfer *transfer)
 {
     const struct http_call *call = transfer->call;
@@ -431,7 +446,9 @@ static void set_outcome(struct http_reply *reply, enum http_outcome outcome, con
     snprintf(reply->error, sizeof reply->error, "%s", error);
 }
 
-static void judge_failure(struct http_reply *reply, CURLcode code)
+/* libcurl has failed with `code`. Tell a shortage here from a bad certificate and from a broken
+ * exchange. */
+static void classify_failure(struct http_reply *reply, CURLcode code)
 {
     char text[128];
 
@@ -448,7 +465,7 @@ static void judge_failure(struct http_reply *reply, CURLcode code)
         set_outcome(reply, reply->outcome, curl_easy_strerror(code));
 }
 
-static void judge(const struct transfer *transfer, CURLcode code)
+static void set_final_outcome(const struct transfer *transfer, CURLcode code)
 {
     struct http_reply *reply = transfer->reply;
 
@@ -458,7 +475,7 @@ static void judge(const struct transfer *transfer, CURLcode code)
     if (reply->outcome) {
         set_outcome(reply, reply->outcome, "the server does not answer");
     } else if (code && !transfer->enough && !refused_early) {
-        judge_failure(reply, code);
+        classify_failure(reply, code);
     } else {
         const char *wrong = check_range(transfer);
 
@@ -479,7 +496,7 @@ static CURLcode run_transfer(struct http_pool *pool, struct transfer *transfer)
     if (!code && curl_multi_add_handle(connection->multi, connection->easy))
         code = CURLE_FAILED_INIT;
     if (!code) {
-        code = drive(connection, transfer);
+        code = drive_transfer(connection, transfer);
         (void)curl_multi_remove_handle(connection->multi, connection->easy);
     }
     curl_easy_reset(connection->easy);
@@ -508,7 +525,7 @@ void http_perform(struct http_pool *pool, struct http_call *call, struct http_re
     curl_slist_free_all(call->headers);
     call->headers = NULL;
 
-    judge(&transfer, code);
+    set_final_outcome(&transfer, code);
     pool->meter->requests++;
     pool->meter->read_bytes += transfer.received;
     pool->meter->written_bytes += transfer.sent;

@@ -13,7 +13,7 @@ struct curl_slist;
 
 struct http_pool {
     struct mutex lock;
-    struct connection *idle;
+    struct connection *idle; /* Under `lock`. */
     struct meter *meter;
 };
 

@@ -1,3 +1,5 @@
+/* Reads an AWS file into a list of sections and settings, each with its line, for messages.
+ * profile.c gives them their meaning. */
 #include "fs/node/s3/ini.h"
 
 #include "fs/node/s3/http.h"
@@ -40,6 +42,7 @@ static void text_free(struct text *text)
     free(text->data);
 }
 
+/* The buffer grows by copying, since realloc would leave the secrets in the old one unwiped. */
 static int read_all(int fd, struct text *out)
 {
     size_t capacity = 0;
@@ -103,6 +106,7 @@ static void decode_utf16(struct text *text)
         uint32_t next = at + 2 < text->len ? utf16_unit(text->data + at + 2, big_endian) : 0;
 
         if ((code & 0xfc00) == 0xd800 && (next & 0xfc00) == 0xdc00) {
+            /* A pair of surrogates stands for one character. */
             code = 0x10000 + ((code & 0x3ff) << 10 | (next & 0x3ff));
             at += 2;
         }
@@ -133,6 +137,7 @@ static size_t indent_of(const char *line)
     return indent;
 }
 
+/* Cut white space off both ends, in place. */
 static char *trim(char *text)
 {
     while (space_bytes(text))
@@ -154,11 +159,12 @@ static bool is_blank_or_comment(const char *trimmed)
     return !*trimmed || *trimmed == '#' || *trimmed == ';';
 }
 
-static int fail(const struct parser *parser, const char *what)
+static int fail_at_line(const struct parser *parser, const char *what)
 {
     return ini_fail(parser->request, parser->ini->path, parser->line, what);
 }
 
+/* `text` is a trimmed line that starts with a bracket. */
 static int add_section(struct parser *parser, char *text)
 {
     struct ini *ini = parser->ini;
@@ -168,7 +174,7 @@ static int add_section(struct parser *parser, char *text)
     while (end && !is_blank_or_comment(end + 1 + strspn(end + 1, " \t")))
         end = strchr(end + 1, ']');
     if (!end || end == text + 1)
-        return fail(parser, "a heading must be [NAME], on a line of its own");
+        return fail_at_line(parser, "a heading must be [NAME], on a line of its own");
     *end = '\0';
     ini->sections = mem_grow(ini->sections, ini->section_count, sizeof *ini->sections);
     ini->sections[ini->section_count++] =
@@ -208,7 +214,7 @@ static bool looks_like_setting(const char *text)
 
 static int fail_as_no_setting(const struct parser *parser)
 {
-    return fail(parser, "this is not NAME = VALUE, a [heading] or a # comment");
+    return fail_at_line(parser, "this is not NAME = VALUE, a [heading] or a # comment");
 }
 
 /* Under "s3 =" an indented line is a setting of that block. Under a setting that has a value, it is
@@ -219,7 +225,8 @@ static int parse_indented(struct parser *parser, char *text)
     unsigned parent_line = parent->line;
 
     if (*text == '[')
-        return fail(parser, "a heading must not be indented deeper than the setting above it");
+        return fail_at_line(parser,
+                            "a heading must not be indented deeper than the setting above it");
     if (!parent->continued_on_line)
         parent->continued_on_line = parser->line;
     if (parent->value[0]) {
@@ -250,7 +257,7 @@ static int parse_line(struct parser *parser, char *line)
     if (!looks_like_setting(text))
         return fail_as_no_setting(parser);
     if (!parser->ini->section_count)
-        return fail(parser, "a setting must come after a heading, such as [default]");
+        return fail_at_line(parser, "a setting must come after a heading, such as [default]");
 
     parser->has_parent = true;
     parser->parent = parser->ini->setting_count;
@@ -259,20 +266,23 @@ static int parse_line(struct parser *parser, char *line)
     return 0;
 }
 
+/* Parse line by line, cutting the text up in place. A line may end in LF, CR or both. */
 static int parse(struct parser *parser, struct text *text)
 {
     const char *end = text->data + text->len;
     int err = 0;
 
-    for (char *line = text->data, *next; line < end && !err; line = next) {
+    char *line = text->data;
+    while (line < end && !err) {
         char *line_end = line + strcspn(line, "\r\n");
 
         parser->line++;
         if (!*line_end && line_end != end)
-            return fail(parser, "this is not text: save the file as UTF-8");
-        next = line_end + (strncmp(line_end, "\r\n", 2) ? 1 : 2);
+            return fail_at_line(parser, "this is not text: save the file as UTF-8");
+        char *next = line_end + (strncmp(line_end, "\r\n", 2) ? 1 : 2);
         *line_end = '\0';
         err = parse_line(parser, line);
+        line = next;
     }
     return err;
 }

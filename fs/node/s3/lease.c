@@ -1,3 +1,5 @@
+/* Taking, renewing and releasing the lease that keeps two writers off one S3 node. The numbers
+ * are those of the rules in lease.h. */
 #include "fs/node/s3/lease.h"
 
 #include "fs/base/clock.h"
@@ -8,16 +10,18 @@
 #include <string.h>
 
 #define LEASE_NAME HOUSEKEEPING "lease"
+
+/* The term of a lease, and the bounds on one that is set or read. */
 #define USUAL_SECONDS 300
 #define MIN_SECONDS 4
 #define MAX_SECONDS 86400
-#define AGE_LOST UINT64_MAX
-#define ROUNDS 5
+#define AGE_LOST UINT64_MAX /* What age_ms gives for a lease that is lost. */
+#define ROUNDS 5            /* How often a claim is begun again after a refused condition. */
 #define RELEASE_ROUNDS 7
 #define SETTLE_MS 1000 /* For a rival's write to land, where the server takes no conditions. */
 
 /* The lease object as it was read. */
-struct sighting {
+struct stored_lease {
     bool exists;
     struct holder holder;
     char etag[sizeof(struct http_reply){0}.etag];
@@ -43,12 +47,14 @@ void lease_init(struct lease *lease, struct s3_client *client, struct ballast *b
     cond_init(&lease->stop);
 }
 
-/* (2) */
+/* (2) We stop a quarter of a term before anybody else may start. */
 static bool has_lapsed(const struct lease *lease, uint64_t age)
 {
     return age >= lease->term_ms / 4 * 3;
 }
 
+/* How long ago the last successful write of the lease began. This is also where a lease that
+ * lapsed while the server failed is marked as lost. */
 static uint64_t age_ms(struct lease *lease)
 {
     mutex_lock(&lease->lock);
@@ -66,16 +72,27 @@ bool lease_stands(void *lease)
     return !has_lapsed(lease, age_ms(lease));
 }
 
-static void set_written(struct lease *lease, uint64_t ms, bool even_if_lost)
+/* We hold the lease as of `ms` or, with 0, no longer hold it. */
+static void set_written(struct lease *lease, uint64_t ms)
 {
     mutex_lock(&lease->lock);
-    if (lease->written_ms || even_if_lost)
+    lease->written_ms = ms;
+    lease->server_failed = false;
+    mutex_unlock(&lease->lock);
+}
+
+/* Another thread may have found the lease lost while this renewal ran. It then stays lost (3). */
+static void set_renewed(struct lease *lease, uint64_t ms)
+{
+    mutex_lock(&lease->lock);
+    if (lease->written_ms)
         lease->written_ms = ms;
     lease->server_failed = false;
     mutex_unlock(&lease->lock);
 }
 
-static int look(struct lease *lease, struct request *request, struct sighting *out)
+/* A missing lease is no error: *out is then all zeros. */
+static int read_lease(struct lease *lease, struct request *request, struct stored_lease *out)
 {
     struct s3_call call = {.http.method = "GET", .name = LEASE_NAME, .brief = true};
     const struct http_reply *reply = &call.reply;
@@ -86,7 +103,7 @@ static int look(struct lease *lease, struct request *request, struct sighting *o
         holder_identify(&lease->self, (unsigned)(lease->term_ms / 1000));
 
     int err = s3_perform(lease->client, request, &call);
-    *out = (struct sighting){.exists = !err};
+    *out = (struct stored_lease){.exists = !err};
     if (!err) {
         /* (1). Both times are cut to whole seconds, hence the one more. */
         bool aged = reply->modified && reply->date > reply->modified;
@@ -100,13 +117,14 @@ static int look(struct lease *lease, struct request *request, struct sighting *o
     return err == -ENOENT ? 0 : err;
 }
 
-static bool is_ours(const struct lease *lease, const struct sighting *seen)
+static bool is_ours(const struct lease *lease, const struct stored_lease *seen)
 {
     return !strcmp(seen->holder.words[HOLDER_TOKEN], lease->self.words[HOLDER_TOKEN]);
 }
 
+/* -EBUSY unless the lease is missing, expired, ours, or a dead process's. */
 static int check_free(const struct lease *lease, struct request *request,
-                      const struct sighting *seen)
+                      const struct stored_lease *seen)
 {
     if (!seen->seconds_left || is_ours(lease, seen) || holder_is_dead(&seen->holder, &lease->self))
         return 0;
@@ -119,14 +137,14 @@ static int check_free(const struct lease *lease, struct request *request,
 
 int lease_check_free(struct lease *lease, struct request *request)
 {
-    struct sighting seen;
-    int err = look(lease, request, &seen);
+    struct stored_lease seen;
+    int err = read_lease(lease, request, &seen);
 
     return err ? err : check_free(lease, request, &seen);
 }
 
 /* With `standing`, the write is called off if the lease lapses meanwhile. */
-static int write_over(struct lease *lease, struct request *request, const struct sighting *seen,
+static int write_over(struct lease *lease, struct request *request, const struct stored_lease *seen,
                       enum conditions form, bool standing)
 {
     char *text = holder_format(&lease->self);
@@ -155,8 +173,10 @@ static int write_over(struct lease *lease, struct request *request, const struct
 
 /* Whether what a renewal has read shows that nobody else has held the node. */
 static int check_undisturbed(struct lease *lease, struct request *request,
-                             const struct sighting *seen)
+                             const struct stored_lease *seen)
 {
+    assert_held(&lease->writing);
+
     bool lapsed = !lease_stands(lease);
 
     if (is_ours(lease, seen))
@@ -166,21 +186,27 @@ static int check_undisturbed(struct lease *lease, struct request *request,
     if (!lapsed && !lease->unwritten && !seen->exists) /* (3) */
         return 0;
 
-    set_written(lease, 0, false);
+    set_written(lease, 0);
     if (!seen->exists)
         return request_fail(request, -ENOLCK, "the lease on the node has lapsed, and is gone");
     return request_fail(request, -ENOLCK, "process %s on %s has taken the node",
                         seen->holder.words[HOLDER_PID], seen->holder.words[HOLDER_HOST]);
 }
 
-/* Write the lease if it may be ours. A renewal takes over from nobody. */
-static int claim(struct lease *lease, struct request *request, bool renewal)
+enum claim_kind {
+    CLAIM_FIRST,   /* May take over from a holder that is dead, or whose lease has expired. */
+    CLAIM_RENEWAL, /* Takes over from nobody. */
+};
+
+/* Read the lease, and write it if it may be ours. If it changes in between, begin again. */
+static int claim(struct lease *lease, struct request *request, enum claim_kind kind)
 {
-    struct sighting seen, refused = {0};
+    bool renewal = kind == CLAIM_RENEWAL;
+    struct stored_lease seen, refused = {0};
     enum conditions form = CONDITIONS_QUOTED;
 
     for (unsigned round = 0; round < ROUNDS; round++) {
-        int err = look(lease, request, &seen);
+        int err = read_lease(lease, request, &seen);
         if (!err && renewal)
             err = check_undisturbed(lease, request, &seen);
         if (!err)
@@ -188,6 +214,8 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
         if (err)
             return err;
 
+        /* The last write was refused though the object has not changed, so the server does not
+         * take that form of condition. */
         if (round && !strcmp(seen.etag, refused.etag))
             s3_condition_refused(lease->client, form);
         form = lease->client->conditions;
@@ -201,8 +229,10 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
             memcpy(lease->unwritten_etag, seen.etag, sizeof seen.etag);
             err = 0;
         }
-        if (!err)
-            set_written(lease, began, !renewal);
+        if (!err && renewal)
+            set_renewed(lease, began);
+        else if (!err)
+            set_written(lease, began);
         if (err != -ESTALE && err != -ENOENT)
             return err;
         refused = seen;
@@ -210,6 +240,7 @@ static int claim(struct lease *lease, struct request *request, bool renewal)
     return request_fail(request, -EBUSY, "others are competing for the node");
 }
 
+/* Write the lease again, unless it is lost, or was written less than `unless_younger_ms` ago. */
 static int renew(struct lease *lease, struct request *request, uint64_t unless_younger_ms)
 {
     int err = 0;
@@ -217,7 +248,7 @@ static int renew(struct lease *lease, struct request *request, uint64_t unless_y
     request_lock(request, &lease->writing);
     uint64_t age = age_ms(lease);
     if (age != AGE_LOST && (age >= unless_younger_ms || lease->unwritten))
-        err = claim(lease, request, true);
+        err = claim(lease, request, CLAIM_RENEWAL);
 
     /* -ENOLCK may say only that a pause began in the middle of the write. */
     if (err && err != -ENOLCK && !is_host_shortage(err) && !has_lapsed(lease, age)) {
@@ -234,6 +265,7 @@ int lease_revive(struct lease *lease, struct request *request)
     return lease_stands(lease) ? 0 : renew(lease, request, lease->term_ms / 3);
 }
 
+/* The lease's own thread. With inline_io there is none, and lease_keep does its work. */
 static void *keep_renewing(void *arg)
 {
     struct lease *lease = arg;
@@ -251,11 +283,12 @@ static void *keep_renewing(void *arg)
     return NULL;
 }
 
-int lease_keep(struct lease *lease, struct request *request, bool now)
+int lease_keep(struct lease *lease, struct request *request, enum lease_renewal renewal)
 {
+    bool now = renewal == RENEW_NOW;
     uint64_t due_ms = now ? 0 : lease->term_ms / 3;
-    bool look_first = now || lease->inline_io || lease->unwritten;
-    int err = look_first ? renew(lease, request, due_ms) : lease_revive(lease, request);
+    bool may_renew = now || lease->inline_io || lease->unwritten;
+    int err = may_renew ? renew(lease, request, due_ms) : lease_revive(lease, request);
 
     if (!err && !lease_stands(lease))
         err = request_fail(request, -ENOLCK, "the lease on the node has lapsed, or was taken");
@@ -272,23 +305,24 @@ void lease_abandon(struct lease *lease)
         thread_join(lease->thread);
         free(lease->renewal.why);
         lease->renewal.why = NULL;
-        lease->renewal.abandoned = lease->renewing = false;
+        lease->renewal.abandoned = false;
+        lease->renewing = false;
     }
-    set_written(lease, 0, true);
+    set_written(lease, 0);
 }
 
 int lease_take(struct lease *lease, struct request *request)
 {
-    struct sighting seen;
+    struct stored_lease seen;
 
     lease_abandon(lease);
-    int err = claim(lease, request, false);
+    int err = claim(lease, request, CLAIM_FIRST);
 
     /* Some servers take a condition and ignore it, so see who won. */
     if (!err && lease->client->conditions == CONDITIONS_NONE)
         clock_sleep_ms(min_u64(SETTLE_MS, lease->client->deadline_ms / 4));
     if (!err)
-        err = look(lease, request, &seen);
+        err = read_lease(lease, request, &seen);
     if (!err && seen.exists && !is_ours(lease, &seen) &&
         !(lease->unwritten && !strcmp(seen.etag, lease->unwritten_etag)))
         err = request_fail(request, -EBUSY, "process %s on %s took it at the same moment",
@@ -298,7 +332,7 @@ int lease_take(struct lease *lease, struct request *request)
         lease->renewing = !err;
     }
     if (err)
-        set_written(lease, 0, true);
+        set_written(lease, 0);
     return err;
 }
 
@@ -307,17 +341,21 @@ void lease_release(struct lease *lease, struct request *request)
     struct s3_call call = {
         .http = {.method = "DELETE", .once = true}, .name = LEASE_NAME, .brief = true};
     uint64_t until_ms = clock_ms() + lease->client->deadline_ms / 2;
-    struct sighting seen;
+    struct stored_lease seen;
 
     lease_abandon(lease);
 
-    /* One that is about to expire may be someone else's by the time that we delete it. So may one
-     * whose deletion went unanswered. */
-    for (unsigned round = 0; lease->taken && round < RELEASE_ROUNDS && clock_ms() < until_ms;
-         round++) {
-        if (look(lease, request, &seen) || !is_ours(lease, &seen) ||
-            seen.seconds_left * 1000 <= lease->term_ms / 4 ||
-            !s3_perform(lease->client, request, &call))
+    /* A lease whose deletion went unanswered may be someone else's by the next try. So each
+     * deletion is sent once, and the lease is read before each. */
+    for (unsigned round = 0; round < RELEASE_ROUNDS; round++) {
+        if (!lease->taken || clock_ms() >= until_ms)
+            break;
+        if (read_lease(lease, request, &seen) != 0 || !is_ours(lease, &seen))
+            break;
+        /* One that is about to expire may be someone else's by the time that we delete it. */
+        if (seen.seconds_left * 1000 <= lease->term_ms / 4)
+            break;
+        if (s3_perform(lease->client, request, &call) == 0)
             break;
         clock_sleep_ms(s3_pause_ms(round));
     }

@@ -10,8 +10,8 @@
  *    is written again if the object is still ours: any other holder would have replaced it.
  * 4. Each write is conditional on what was last read, if the server takes conditions.
  * 5. A bucket over its quota may refuse every write, the lease's too, until objects are removed.
- * The lease is then "unwritten", and stands for as long as the object stays as it was. Before each
- *    removal it is read and its write tried again, and no put is made until that has worked.
+ *    The lease is then "unwritten", and stands for as long as the object stays as it was. Before
+ *    each removal it is read and its write tried again, and no put is made until that has worked.
  */
 #ifndef FS_NODE_S3_LEASE_H
 #define FS_NODE_S3_LEASE_H
@@ -32,13 +32,13 @@ struct lease {
     atomic_bool unwritten; /* (5) */
     char unwritten_etag[sizeof(struct http_reply){0}.etag]; /* "" if there was no object. */
 
-    struct mutex lock;
+    struct mutex lock; /* Guards written_ms and server_failed. */
     pthread_cond_t stop;
     uint64_t written_ms; /* 0 once lost. */
     bool server_failed;  /* A renewal that was begun in time has failed since then. */
 
     pthread_t thread;
-    bool renewing;
+    bool renewing;          /* `thread` is running. */
     struct request renewal; /* Abandoned to stop the thread. */
 };
 
@@ -51,13 +51,18 @@ int lease_take(struct lease *lease, struct request *request);
 void lease_release(struct lease *lease, struct request *request); /* If it fails, (1) applies. */
 void lease_abandon(struct lease *lease);                          /* No I/O. */
 
+/* Whether we may write to the node now (2). No I/O. The type is that of s3_call.allowed. */
 bool lease_stands(void *lease);
 
 /* If it lapsed in a pause, see whether it can be had back (3). Otherwise does no I/O. */
 int lease_revive(struct lease *lease, struct request *request);
 
-/* Call before a write. With `now`, or if it is overdue or unwritten, the lease is written again
- * first. -ENOLCK if it is lost. */
-int lease_keep(struct lease *lease, struct request *request, bool now);
+enum lease_renewal {
+    RENEW_IF_DUE, /* Only if it is overdue or unwritten. */
+    RENEW_NOW,
+};
+
+/* Call before a write. It may write the lease again first. -ENOLCK if the lease is lost. */
+int lease_keep(struct lease *lease, struct request *request, enum lease_renewal renewal);
 
 #endif

@@ -1,3 +1,5 @@
+/* Lists a node's keys with ListObjectsV2. The server gives a page at a time, each with a token
+ * for the next. */
 #include "fs/node/s3/list.h"
 
 #include "fs/node/s3/sign.h"
@@ -33,10 +35,12 @@ static int visit_page(const struct listing *listing, const struct s3_page *page)
     return 0;
 }
 
+/* Fetch and visit the page that listing->token names, and move the token on. */
 static int list_page(struct listing *listing)
 {
     bool first = !listing->token[0];
-    char *prefix = s3_escape(listing->prefix, false), *token = s3_escape(listing->token, false);
+    char *prefix = s3_escape_value(listing->prefix);
+    char *token = s3_escape_value(listing->token);
     char *query = mem_printf("%s%s%sencoding-type=url&list-type=2&prefix=%s",
                              first ? "" : "continuation-token=", token, first ? "" : "&", prefix);
     struct s3_page page = {0};

@@ -1,3 +1,5 @@
+/* Picks one profile's settings out of the config file and then the credentials file, so that the
+ * second wins. It also looks for the usual slips in giving a profile an endpoint. */
 #include "fs/node/s3/profile.h"
 
 #include "fs/base/util.h"
@@ -60,6 +62,7 @@ static bool heading_is(const char *heading, const char *kind, const char *name)
     return same;
 }
 
+/* In the config file, the default profile may be headed [default] as well as [profile default]. */
 static bool selects(const struct selection *selection, const char *heading)
 {
     bool is_default = !strcmp(selection->kind, "profile") && !strcmp(selection->name, "default");
@@ -69,7 +72,7 @@ static bool selects(const struct selection *selection, const char *heading)
     return heading_is(heading, selection->kind, selection->name);
 }
 
-static bool exists(const struct selection *selection)
+static bool has_section(const struct selection *selection)
 {
     for (size_t i = 0; i < selection->ini->section_count; i++)
         if (selects(selection, selection->ini->sections[i].heading))
@@ -111,6 +114,8 @@ static bool looks_like_endpoint(const struct ini_setting *setting)
            (strstr(setting->key, "endpoint") && strpbrk(setting->value, ".:"));
 }
 
+/* Refuse a line that the AWS tools would not read as its writer meant. `earlier` is the last
+ * setting of the same key in the selection, or NULL. */
 static int check_setting(const struct ini_setting *setting, const struct ini_setting *earlier,
                          struct request *request)
 {
@@ -140,9 +145,22 @@ static int check_setting(const struct ini_setting *setting, const struct ini_set
     return 0;
 }
 
-/* Lay the settings of the selection, or with `shared` those that it inherits, over the profile. */
-static int take_settings(struct profile *profile, const struct selection *selection, bool shared,
-                         struct request *request)
+enum origin {
+    FROM_SHARED_SECTION, /* The settings that the selection inherits from SHARED_HEADING. */
+    FROM_OWN_SECTIONS,
+};
+
+static bool comes_from(const struct selection *selection, enum origin origin,
+                       const struct ini_setting *setting)
+{
+    if (origin == FROM_SHARED_SECTION)
+        return !strcmp(setting->heading, SHARED_HEADING);
+    return selects(selection, setting->heading);
+}
+
+/* Lay those settings over what the profile has so far. An empty value unsets its key. */
+static int take_settings(struct profile *profile, const struct selection *selection,
+                         enum origin origin, struct request *request)
 {
     const struct ini_setting *seen[PROFILE_KEYS + 1] = {0};
     bool in_services = !strcmp(selection->kind, "services");
@@ -151,8 +169,7 @@ static int take_settings(struct profile *profile, const struct selection *select
         const struct ini_setting *setting = &selection->ini->settings[i];
         enum profile_key key = key_of(setting);
 
-        if (shared ? strcmp(setting->heading, SHARED_HEADING) != 0
-                   : !selects(selection, setting->heading))
+        if (!comes_from(selection, origin, setting))
             continue;
         int err = check_setting(setting, seen[key], request);
         if (err)
@@ -173,14 +190,16 @@ static int take_settings(struct profile *profile, const struct selection *select
 static int take_section(struct profile *profile, const struct selection *selection,
                         struct request *request, bool *found)
 {
-    if (!exists(selection))
+    if (!has_section(selection))
         return 0;
     *found = true;
 
-    int err = take_settings(profile, selection, true, request);
-    return err ? err : take_settings(profile, selection, false, request);
+    int err = take_settings(profile, selection, FROM_SHARED_SECTION, request);
+    return err ? err : take_settings(profile, selection, FROM_OWN_SECTIONS, request);
 }
 
+/* A profile may say `services = NAME`, and then has the S3 endpoint of the section [services
+ * NAME]. */
 static int take_services(struct profile *profile, struct request *request)
 {
     const struct ini_setting *link = profile->settings[PROFILE_SERVICES];
@@ -209,6 +228,8 @@ static bool resembles(const char *heading, const char *name)
     return same;
 }
 
+/* Note an endpoint under a heading that was probably meant for this profile, but does not select
+ * it. */
 static void find_misheaded_endpoint(struct profile *profile, const struct selection *selection)
 {
     for (size_t i = 0; i < selection->ini->setting_count; i++) {

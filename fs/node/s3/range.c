@@ -1,3 +1,5 @@
+/* Checks an answer to a ranged GET before its bytes are used. Bytes from the wrong offset would
+ * look like damage to a sound object. */
 #include "fs/node/s3/range.h"
 
 #include <ctype.h>
@@ -12,6 +14,7 @@ static bool take_char(const char **at, char wanted)
     return true;
 }
 
+/* Read digits and move *at past them. False if there are none, or too many. */
 static bool take_number(const char **at, uint64_t *out)
 {
     const char *start = *at;
@@ -50,6 +53,8 @@ struct content_range range_parse(const char *value)
     return range;
 }
 
+/* The answer names its range. That must start no later than what is wanted, and reach its end or
+ * the object's. */
 static const char *check_span(const struct range_answer *answer)
 {
     const struct content_range *range = &answer->range;

@@ -1,4 +1,6 @@
-/* The S3 back end. An object's key is the node's prefix and then its name. */
+/* The requests of an S3 node, made of calls to its bucket. An object's key is the node's prefix
+ * and then its name. The lease stands in for a directory's lock, and `usage` for a disk's count
+ * of free space. */
 #include "fs/node/s3/s3.h"
 
 #include "fs/base/clock.h"
@@ -33,11 +35,13 @@ struct s3 {
     atomic_bool labelled;               /* When it was last looked for. */
 };
 
-/* With no text to keep. */
+/* Make a call whose answer has no text to keep. An object whose name has no slash may be put
+ * again with other contents, so a late try of an earlier put must not be able to undo this one. */
 static int perform(struct s3 *s3, struct request *request, struct s3_call *call)
 {
     bool replaces = !strcmp(call->http.method, "PUT") && !strchr(call->name, '/');
-    int err = (replaces ? s3_replace : s3_perform)(&s3->client, request, call);
+    int err =
+        replaces ? s3_replace(&s3->client, request, call) : s3_perform(&s3->client, request, call);
 
     free(call->reply.text.data);
     call->reply.text = (struct writer){0};
@@ -59,14 +63,17 @@ static int find_label(struct s3 *s3, struct request *request)
 
     /* A label that has come or gone means that the node was made, or wiped. */
     bool answered = !err || err == -ENOENT;
-    if (answered && atomic_exchange(&s3->labelled, !err) != !err) {
+    bool labelled = err == 0;
+    if (answered && atomic_exchange(&s3->labelled, labelled) != labelled) {
         usage_doubt(&s3->usage, 0);
         s3_ballast_doubt(&s3->ballast, request);
     }
     return err;
 }
 
-static int measure(struct s3 *s3, struct request *request, struct node_probe *probe)
+/* Fill in the probe's free and total bytes. For a bucket with a size, that may list the whole
+ * node. */
+static int measure_space(struct s3 *s3, struct request *request, struct node_probe *probe)
 {
     uint64_t size_bytes = s3->client.bucket.size_bytes;
     int err = 0;
@@ -95,7 +102,7 @@ static int s3_probe(void *state, struct request *request)
     probe->exists = true;
     probe->labelled = !err;
     probe->disk = s3->disk;
-    err = measure(s3, request, probe);
+    err = measure_space(s3, request, probe);
     if (err)
         return err;
 
@@ -130,6 +137,7 @@ static int s3_attach(void *state, struct request *request)
         err = request->hold == NODE_HOLD_SHARED ? lease_check_free(&s3->lease, request)
                                                 : find_label(s3, request);
     }
+    /* -ENOENT says only that there is no label yet. */
     s3->attached = !err || err == -ENOENT;
     return s3->attached ? 0 : err;
 }
@@ -149,18 +157,21 @@ static int check_attached(const struct s3 *s3, struct request *request)
     return s3->attached ? 0 : request_fail(request, -ENODEV, "the node is not attached");
 }
 
-static int check_writable(struct s3 *s3, struct request *request, bool renew)
+/* Fails unless we hold the lease. That may be renewed first, which is I/O. */
+static int check_writable(struct s3 *s3, struct request *request, enum lease_renewal renewal)
 {
     int err = check_attached(s3, request);
     if (err)
         return err;
     if (s3->hold != NODE_HOLD_EXCLUSIVE)
         return request_fail(request, -EROFS, "the node is attached only for reading");
-    err = lease_keep(&s3->lease, request, renew);
+    err = lease_keep(&s3->lease, request, renewal);
     return err == -ENOLCK || err == -EBUSY ? -ENODEV : err;
 }
 
-static int change(struct s3 *s3, struct request *request, const char *method)
+/* PUT or DELETE the request's object, for as long as the lease stands. If that lapses meanwhile,
+ * as when the machine sleeps, try to have it back and begin again. */
+static int change_object(struct s3 *s3, struct request *request, const char *method)
 {
     struct s3_call call = {
         .http = {.method = method,
@@ -174,7 +185,7 @@ static int change(struct s3 *s3, struct request *request, const char *method)
 
     int err = perform(s3, request, &call);
     for (unsigned lapses = 0; err == -ENOLCK && lapses < LAPSES; lapses++) {
-        err = check_writable(s3, request, false);
+        err = check_writable(s3, request, RENEW_IF_DUE);
         if (!err)
             err = perform(s3, request, &call);
     }
@@ -183,6 +194,7 @@ static int change(struct s3 *s3, struct request *request, const char *method)
     return err == -ENOLCK ? -ENODEV : err;
 }
 
+/* If a quota refuses the put, give up the ballast and try once more. */
 static int put_making_room(struct s3 *s3, struct request *request)
 {
     unsigned given_up = s3->ballast.given_up;
@@ -191,9 +203,9 @@ static int put_making_room(struct s3 *s3, struct request *request)
         return request_fail(request, -ENOSPC,
                             "the server has no more room for the bucket, even for the lease");
 
-    int err = change(s3, request, "PUT");
+    int err = change_object(s3, request, "PUT");
     if (err == -ENOSPC && s3_ballast_make_room(&s3->ballast, request, given_up))
-        err = change(s3, request, "PUT");
+        err = change_object(s3, request, "PUT");
     if (!err)
         usage_note_put(&s3->usage, request->name, request->bytes);
     return err;
@@ -206,23 +218,24 @@ static int s3_put(void *state, struct request *request)
     uint64_t seen_ms = s3->label_seen_ms;
 
     /* A new label follows a wipe of the node, which took the lease along. */
-    int err = check_writable(s3, request, is_label);
+    int err = check_writable(s3, request, is_label ? RENEW_NOW : RENEW_IF_DUE);
     if (!err && !is_label && (!seen_ms || clock_ms() - seen_ms > LABEL_TRUST_MS))
         err = find_label(s3, request);
     if (err == -ENOENT)
         return request_fail(request, -ENODEV, "the node's label is gone");
     if (!err)
         err = put_making_room(s3, request);
-    return err ? err : check_writable(s3, request, false);
+    /* If the lease was lost during the put, somebody else may have had the node since. */
+    return err ? err : check_writable(s3, request, RENEW_IF_DUE);
 }
 
 static int s3_remove(void *state, struct request *request)
 {
     struct s3 *s3 = state;
 
-    int err = check_writable(s3, request, false);
+    int err = check_writable(s3, request, RENEW_IF_DUE);
     if (!err)
-        err = change(s3, request, "DELETE");
+        err = change_object(s3, request, "DELETE");
     if (err && err != -ENOENT)
         return err;
     usage_note_removal(&s3->usage, request->name);
@@ -268,7 +281,7 @@ static int s3_set_ballast(void *state, struct request *request)
 {
     struct s3 *s3 = state;
 
-    int err = check_writable(s3, request, false);
+    int err = check_writable(s3, request, RENEW_IF_DUE);
     if (err)
         return err;
     if (!request->bytes)
@@ -279,7 +292,8 @@ static int s3_set_ballast(void *state, struct request *request)
     return err == -ENOSPC ? 0 : err;
 }
 
-/* A node keeps its number when it is given another size. */
+/* Each place in a bucket counts as a disk of its own, and the top bit sets it apart from real
+ * ones. A node keeps its number when it is given another size. */
 static uint64_t disk_number(struct bucket bucket)
 {
     bucket.size_bytes = 0;

@@ -1,3 +1,5 @@
+/* Signs a call. The request is put in a canonical form and hashed, and the hash is signed with a
+ * key that is derived from the secret, the day and the region. */
 #include "fs/node/s3/sign.h"
 
 #include <openssl/evp.h>
@@ -12,21 +14,31 @@
 /* The server checks a signed body. Larger ones are shards, which carry checksums of their own. */
 #define SIGNED_BODY_BYTES MIB
 
-char *s3_escape(const char *text, bool keep_slashes)
+static char *escape(const char *text, const char *also_plain)
 {
     static const char plain[] =
         "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~";
     char *escaped = mem_zalloc(strlen(text) + 1, 3), *end = escaped;
 
     for (; *text; text++)
-        if (strchr(plain, *text) || (*text == '/' && keep_slashes))
+        if (strchr(plain, *text) || strchr(also_plain, *text))
             *end++ = *text;
         else
             end += snprintf(end, 4, "%%%02X", (unsigned char)*text);
     return escaped;
 }
 
-static void must(bool worked)
+char *s3_escape_path(const char *text)
+{
+    return escape(text, "/");
+}
+
+char *s3_escape_value(const char *text)
+{
+    return escape(text, "");
+}
+
+static void die_unless(bool worked)
 {
     if (!worked)
         die("libcrypto cannot compute SHA-256");
@@ -43,10 +55,10 @@ static void hash_parts(const struct slice *parts, unsigned count, char hex[HEX_B
     EVP_MD_CTX *context = EVP_MD_CTX_new();
     uint8_t digest[DIGEST_BYTES];
 
-    must(context && EVP_DigestInit_ex(context, EVP_sha256(), NULL));
+    die_unless(context && EVP_DigestInit_ex(context, EVP_sha256(), NULL));
     for (unsigned i = 0; i < count; i++)
-        must(EVP_DigestUpdate(context, slice_data(parts[i]), parts[i].len));
-    must(EVP_DigestFinal_ex(context, digest, NULL));
+        die_unless(EVP_DigestUpdate(context, slice_data(parts[i]), parts[i].len));
+    die_unless(EVP_DigestFinal_ex(context, digest, NULL));
     EVP_MD_CTX_free(context);
     to_hex(digest, hex);
 }
@@ -60,8 +72,8 @@ static void chain_hmac(const char *secret, const char *const *steps, size_t coun
     int key_len = snprintf(key, sizeof key, "AWS4%s", secret);
 
     for (size_t i = 0; i < count; i++) {
-        must(HMAC(EVP_sha256(), key, key_len, (const uint8_t *)steps[i], strlen(steps[i]), digest,
-                  NULL));
+        die_unless(HMAC(EVP_sha256(), key, key_len, (const uint8_t *)steps[i], strlen(steps[i]),
+                        digest, NULL));
         memcpy(key, digest, sizeof digest);
         key_len = sizeof digest;
     }
@@ -86,12 +98,13 @@ void s3_sign(struct http_call *call, const struct s3_keys *keys, const char *reg
     bool token = keys->token[0];
     const char *names = token ? "host;x-amz-content-sha256;x-amz-date;x-amz-security-token"
                               : "host;x-amz-content-sha256;x-amz-date";
+    /* The method, the path, the query, each signed header, their names, and the body's hash. */
     char *canonical = mem_printf(
         "%s\n%.*s%s\n%s\nhost:%.*s\nx-amz-content-sha256:%s\nx-amz-date:%s\n%s%s%s\n%s\n%s",
         call->method, (int)(query - path), path, query == path ? "/" : "", *query ? query + 1 : "",
         (int)(path - host), host, body, stamp, token ? "x-amz-security-token:" : "", keys->token,
         token ? "\n" : "", names, body);
-    must(EVP_Digest(canonical, strlen(canonical), digest, NULL, EVP_sha256(), NULL));
+    die_unless(EVP_Digest(canonical, strlen(canonical), digest, NULL, EVP_sha256(), NULL));
     to_hex(digest, hex);
     free(canonical);
 

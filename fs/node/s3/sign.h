@@ -8,8 +8,10 @@
 
 #include <time.h>
 
-/* Percent-encode as the signature demands. The caller frees the result. */
-char *s3_escape(const char *text, bool keep_slashes);
+/* Percent-encode as the signature demands. A path keeps its slashes, and a value in a query does
+ * not. The caller frees the result. */
+char *s3_escape_path(const char *text);
+char *s3_escape_value(const char *text);
 
 /* Add the headers that sign `call`. Its URL must be escaped, with its parameters in order. */
 void s3_sign(struct http_call *call, const struct s3_keys *keys, const char *region, time_t now);

@@ -1,3 +1,5 @@
+/* Keeps the size of every object of a bucket that was given a size, so that replacing or
+ * removing one corrects the total without a call to the server. */
 #include "fs/node/s3/usage.h"
 
 #include "fs/base/clock.h"
@@ -36,12 +38,17 @@ static uint64_t hash_name(const char *name)
 
 static void forget_locked(struct usage *usage, uint64_t key)
 {
+    assert_held(&usage->lock);
+
     usage->used_bytes -= sub_or_0(map_get(&usage->sizes, key), 1);
     map_set(&usage->sizes, key, 0);
 }
 
+/* The map gives 0 for a missing key, so an empty object is told from none by storing one more. */
 static void record_locked(struct usage *usage, uint64_t key, uint64_t bytes)
 {
+    assert_held(&usage->lock);
+
     forget_locked(usage, key);
     map_set(&usage->sizes, key, bytes + 1);
     usage->used_bytes += bytes;
@@ -84,11 +91,14 @@ static void note_listed(void *arg, const char *name, uint64_t bytes)
 /* Whether a listing is due. If so, all is made ready for it. */
 static bool begin_listing(struct usage *usage)
 {
+    assert_held(&usage->counting);
+
     mutex_lock(&usage->lock);
     bool due = usage->stale;
     if (due) {
         map_clear(&usage->sizes);
-        usage->used_bytes = usage->counted_ms = 0;
+        usage->used_bytes = 0;
+        usage->counted_ms = 0;
         usage->stale = false;
         usage->listing = true;
     }
@@ -98,6 +108,8 @@ static bool begin_listing(struct usage *usage)
 
 static void end_listing(struct usage *usage, int err)
 {
+    assert_held(&usage->counting);
+
     mutex_lock(&usage->lock);
     map_clear(&usage->removed);
     usage->listing = false;

@@ -1,3 +1,5 @@
+/* Reads a server's error documents and listings with expat. Both go through one walker, which
+ * bounds the length of paths and of text. */
 #include "fs/node/s3/xml.h"
 
 #include "fs/base/util.h"
@@ -15,7 +17,7 @@ struct walker {
     XML_Parser parser;
     char path[256], text[S3_TEXT_BYTES];
     size_t text_len;
-    bool bad;
+    bool bad; /* The document was rejected. */
 };
 
 static void reject(struct walker *walker)
@@ -24,6 +26,7 @@ static void reject(struct walker *walker)
     XML_StopParser(walker->parser, XML_FALSE);
 }
 
+/* Add the element to the path, without any namespace prefix. */
 static void on_start(void *arg, const char *name, const char **attributes)
 {
     struct walker *walker = arg;
@@ -84,6 +87,7 @@ static bool walk(const void *xml, size_t len, bool (*visit)(void *, const char *
     return parsed && !walker.bad;
 }
 
+/* The text goes into our messages, where a control character could garble a log or a terminal. */
 static void copy_printable(char *to, size_t size, const char *text)
 {
     for (; *text && size > 1; text++, size--)
@@ -114,9 +118,12 @@ void s3_parse_error(const void *xml, size_t len, struct s3_error *out)
 struct listing {
     struct s3_page *page;
     struct s3_object object; /* The one being read. */
-    bool sized, escaped, last, more;
+    bool sized;              /* It has a valid Size. */
+    bool escaped;            /* The keys are URL-encoded. */
+    bool last, more;         /* What IsTruncated says. Neither is set if it is missing. */
 };
 
+/* Returns false to reject the whole document. */
 static bool visit_page(void *arg, const char *path, const char *text)
 {
     static const char root[] = "/ListBucketResult/";
@@ -153,6 +160,7 @@ static bool visit_page(void *arg, const char *path, const char *text)
     return true;
 }
 
+/* Undo URL encoding in place. A NUL would cut the key short, and becomes a question mark. */
 static void unescape(char *text)
 {
     char *to = text;
@@ -174,6 +182,8 @@ bool s3_parse_page(const void *xml, size_t len, struct s3_page *out)
     struct listing listing = {.page = out};
 
     *out = (struct s3_page){0};
+    /* A page must say that it is the last, or name the next. Otherwise objects could be taken
+     * for lost. */
     bool whole =
         walk(xml, len, visit_page, &listing) && (listing.last || (listing.more && out->next[0]));
     free(listing.object.key);
