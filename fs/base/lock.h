@@ -49,9 +49,9 @@ enum lock_rank {
     LOCK_DIR_DURABLE,
     LOCK_DIR_DEVICE,
     LOCK_DIR_FDCACHE,
+    LOCK_S3_RENEWAL, /* A renewal that a quota refuses gives up the ballast. */
     LOCK_S3_BALLAST,
     LOCK_S3_COUNTING,
-    LOCK_S3_RENEWAL,
     LOCK_S3_LEASE,
     LOCK_S3_USAGE,
     LOCK_S3_CLIENT,
