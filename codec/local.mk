@@ -3,10 +3,11 @@ codec_libcodec_la_LIBADD = $(ISAL_LIBS)
 codec_libcodec_la_SOURCES = \
 	codec/cache.c codec/cache.h \
 	codec/catalogue.c \
-	codec/code.c codec/code.h \
+	codec/code.h \
 	codec/compile.c codec/program.h codec/run.c \
 	codec/gf.c codec/gf.h \
 	codec/graph.c codec/graph.h \
+	codec/open.c \
 	codec/piggyback.h \
 	codec/plan.c codec/plan.h \
 	codec/solve.c codec/solve.h \
@@ -29,13 +30,13 @@ codec_libcodec_la_SOURCES = \
 	codec/codes/zigzag.c \
 	codec/kernels/avx2.c \
 	codec/kernels/avx512.c \
+	codec/kernels/choose.c \
 	codec/kernels/gfni.h \
 	codec/kernels/nibbles.h \
 	codec/kernels/fused.h \
 	codec/kernels/gfni256.c \
 	codec/kernels/gfni512.c \
 	codec/kernels/isal.c \
-	codec/kernels/kernel.c \
 	codec/kernels/kernel.h \
 	codec/kernels/x86.h
 

@@ -8,7 +8,8 @@ meta_libmeta_la_SOURCES = \
 	meta/fold.c \
 	meta/image.c meta/image.h \
 	meta/inode.c meta/inode.h meta/inode_row.h \
-	meta/meta.c meta/meta.h \
+	meta/meta.h \
+	meta/open.c \
 	meta/pages.c meta/pages.h \
 	meta/schema.c \
 	meta/segment.c meta/segment.h \

@@ -5,10 +5,11 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/attr.c \
 	fs/files/change.c \
 	fs/files/data.c \
-	fs/files/files.c fs/files/files.h \
+	fs/files/files.h \
 	fs/files/holds.c \
 	fs/files/names.c \
 	fs/files/private.h \
 	fs/files/reap.c \
 	fs/files/sparse.c \
+	fs/files/volume.c \
 	fs/files/xattr.c
