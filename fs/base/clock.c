@@ -1,6 +1,6 @@
 #include "fs/base/clock.h"
 
-#include "fs/base/util.h"
+#include "fs/base/die.h"
 
 #include <errno.h>
 

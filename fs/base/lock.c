@@ -1,7 +1,7 @@
 #include "fs/base/lock.h"
 
+#include "fs/base/die.h"
 #include "fs/base/log.h"
-#include "fs/base/util.h"
 
 #include <errno.h>
 #include <time.h>

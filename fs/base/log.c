@@ -1,7 +1,5 @@
 #include "fs/base/log.h"
 
-#include "fs/base/clock.h"
-
 #include <stdarg.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -27,15 +25,6 @@ void log_tap(void (*tap)(void *arg, const char *line), void *arg)
 {
     thread_tap = tap;
     thread_tap_arg = arg;
-}
-
-bool log_is_due(_Atomic uint64_t *logged_ms, uint64_t interval_ms)
-{
-    uint64_t last = *logged_ms, now = clock_ms();
-
-    if (last && now < last + interval_ms)
-        return false;
-    return atomic_compare_exchange_strong(logged_ms, &last, now);
 }
 
 static size_t add_escaped(char *line, size_t len, const char *text)

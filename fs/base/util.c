@@ -1,3 +1,4 @@
+/* Allocation that cannot fail, and starting threads. */
 #include "fs/base/util.h"
 
 #include "fs/base/log.h"
@@ -6,12 +7,6 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
-
-void die(const char *what)
-{
-    log_error("cannot go on: %s", what);
-    abort();
-}
 
 static void must(int result, const char *what)
 {

@@ -2,6 +2,7 @@
 #ifndef FS_BASE_UTIL_H
 #define FS_BASE_UTIL_H
 
+#include "fs/base/die.h"
 #include "fs/base/lock.h"
 
 #include <pthread.h>
@@ -68,10 +69,6 @@ static inline uint64_t low_bits(unsigned count)
 {
     return count >= 64 ? UINT64_MAX : BIT(count) - 1;
 }
-
-/* Logs and aborts. To the volume that is a crash, which loses nothing acknowledged, and it is safer
- * than unwinding half an operation. For exhausted memory and for our own mistakes only. */
-_Noreturn void die(const char *what);
 
 /* These never return NULL: they die instead. Bound a size that came from a node first. */
 void *mem_zalloc(size_t count, size_t size) __attribute__((returns_nonnull));
