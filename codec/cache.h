@@ -7,11 +7,6 @@
 #define CACHE_MAX_PLANS 2048
 #define CACHE_MAX_BYTES ((size_t)8 << 20)
 
-struct plan_key {
-    uint64_t wanted, available;
-    unsigned sub_chunk;
-};
-
 struct plan_cache *pb__cache_new(void);
 void pb__cache_free(struct plan_cache *cache);
 

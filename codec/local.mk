@@ -7,6 +7,7 @@ codec_libcodec_la_SOURCES = \
 	codec/compile.c codec/program.h codec/run.c \
 	codec/gf.c codec/gf.h \
 	codec/graph.c codec/graph.h \
+	codec/lookup.c \
 	codec/open.c \
 	codec/piggyback.h \
 	codec/plan.c codec/plan.h \

@@ -4,7 +4,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "codec/cache.h"
 #include "codec/gf.h"
 #include "codec/solve.h"
 
@@ -189,7 +188,7 @@ static int plan_from_read_set(const pb_code *code, unsigned lost, unsigned sub_c
     return err;
 }
 
-static int make_plan(const pb_code *code, const struct plan_key *key, pb_plan **out)
+int pb__plan_make(const pb_code *code, const struct plan_key *key, pb_plan **out)
 {
     pb_plan *own = NULL, *full = NULL;
     int err = -ENODATA;
@@ -211,49 +210,6 @@ static int make_plan(const pb_code *code, const struct plan_key *key, pb_plan **
     *out = use_own ? own : full;
     pb_plan_free(use_own ? full : own);
     return 0;
-}
-
-static int fetch_plan(pb_code *code, uint64_t wanted, unsigned sub_chunk, uint64_t available,
-                      pb_plan **out)
-{
-    const struct plan_key key = {wanted, available & ~wanted & first_shards(code->n), sub_chunk};
-
-    *out = pb__cache_find(code->cache, &key);
-    if (*out)
-        return 0;
-
-    int err = make_plan(code, &key, out);
-    if (!err)
-        pb__cache_add(code->cache, &key, *out);
-    return err;
-}
-
-int pb_plan_repair(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out)
-{
-    *out = NULL;
-    if (wanted & ~first_shards(code->n))
-        return -EINVAL;
-    return fetch_plan(code, wanted, PLAN_WHOLE_SHARDS, available, out);
-}
-
-int pb_plan_sub_chunk(pb_code *code, unsigned shard, unsigned sub_chunk, uint64_t available,
-                      pb_plan **out)
-{
-    *out = NULL;
-    if (shard >= code->n || sub_chunk >= code->alpha)
-        return -EINVAL;
-    return fetch_plan(code, shard_bit(shard), sub_chunk, available, out);
-}
-
-int pb_decode(pb_code *code, uint8_t *const shards[], uint64_t lost, size_t shard_bytes)
-{
-    pb_plan *plan;
-    int err = pb_plan_repair(code, lost, ~lost, &plan);
-
-    if (!err)
-        err = pb_plan_run(plan, shards, shard_bytes);
-    pb_plan_free(plan);
-    return err;
 }
 
 void pb_plan_free(pb_plan *plan)

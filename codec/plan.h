@@ -10,6 +10,12 @@
 
 #define PLAN_WHOLE_SHARDS UINT_MAX /* In place of a sub-chunk's number. */
 
+/* What a plan is asked to do. Equal keys give equal plans, so a code caches them by this. */
+struct plan_key {
+    uint64_t wanted, available; /* Sets of shards, with none in common. */
+    unsigned sub_chunk;         /* The only one that is wanted, or PLAN_WHOLE_SHARDS. */
+};
+
 /* Nothing but the count of references changes once a plan is made. */
 struct pb_plan {
     atomic_uint references;
@@ -18,6 +24,9 @@ struct pb_plan {
     struct program program;
     bool reads[]; /* [symbol] */
 };
+
+/* Make the plan for a key, uncached. -ENODATA if the available shards are not enough. */
+int pb__plan_make(const pb_code *code, const struct plan_key *key, pb_plan **out);
 
 /* Plan a full decode, uncached. `wanted` is not empty and has no shard in `available`. */
 int pb__plan_decode(const pb_code *code, uint64_t wanted, unsigned sub_chunk, uint64_t available,
