@@ -1,6 +1,8 @@
 #include "meta/changes.h"
 
 #include "meta/changeset.h"
+#include "meta/fold.h"
+#include "meta/schema.h"
 #include "meta/sql.h"
 
 #include <errno.h>

@@ -2,6 +2,7 @@
 #ifndef META_CHECK_H
 #define META_CHECK_H
 
+#include "meta/dirent.h"
 #include "meta/meta.h"
 
 /* Report all that is wrong with inodes, names, extents and the segments' live bytes. With `mend`,
@@ -10,11 +11,5 @@
  * `problem` may hold a path, with any bytes in it. `report` must not use `meta`. */
 int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg);
-
-/* Visit each path from the root to an inode, such as "/a/b". There is none if it is unlinked, or
- * cut off in a damaged tree. `visit` returns 0 to go on, a positive number to stop, or a negative
- * errno, and changes no row. */
-int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, const char *path),
-                     void *arg);
 
 #endif

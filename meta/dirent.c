@@ -1,6 +1,5 @@
 #include "meta/dirent.h"
 
-#include "meta/check.h"
 #include "meta/inode_row.h"
 
 #include <errno.h>

@@ -32,4 +32,10 @@ int meta_dirents(struct meta *meta, uint64_t dir, uint64_t after, meta_dirent_vi
 int meta_climb(struct meta *meta, uint64_t ino,
                int (*visit)(void *arg, uint64_t ino, const char *name), void *arg, uint64_t *top);
 
+/* Visit each path from the root to an inode, such as "/a/b". There is none if it is unlinked, or
+ * cut off in a damaged tree. `visit` returns 0 to go on, a positive number to stop, or a negative
+ * errno, and changes no row. */
+int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, const char *path),
+                     void *arg);
+
 #endif

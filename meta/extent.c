@@ -1,5 +1,6 @@
 #include "meta/extent.h"
 
+#include "meta/schema.h"
 #include "meta/sql.h"
 
 struct extent_list {

@@ -4,6 +4,7 @@
  * log at that frame, and lay what is left over newer pages: a mixture, with sound checksums. So
  * every frame is read before any is moved. A damaged log stays, and the file is then only behind.
  */
+#include "meta/fold.h"
 #include "meta/pages.h"
 #include "meta/sql.h"
 

@@ -2,6 +2,7 @@
  * does not carry a damaged page of the volume file into the nodes. */
 #include "meta/image.h"
 
+#include "meta/schema.h"
 #include "meta/sql.h"
 
 #include <errno.h>

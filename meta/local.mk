@@ -5,13 +5,14 @@ meta_libmeta_la_SOURCES = \
 	meta/check.c meta/check.h \
 	meta/dirent.c meta/dirent.h \
 	meta/extent.c meta/extent.h \
-	meta/fold.c \
+	meta/fold.c meta/fold.h \
 	meta/image.c meta/image.h \
 	meta/inode.c meta/inode.h meta/inode_row.h \
 	meta/meta.h \
 	meta/open.c \
 	meta/pages.c meta/pages.h \
-	meta/schema.c \
+	meta/private.h \
+	meta/schema.c meta/schema.h \
 	meta/segment.c meta/segment.h \
 	meta/sql.c meta/sql.h \
 	meta/xattr.c meta/xattr.h

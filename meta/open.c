@@ -1,4 +1,6 @@
+#include "meta/fold.h"
 #include "meta/pages.h"
+#include "meta/schema.h"
 #include "meta/sql.h"
 
 #include <errno.h>

@@ -7,7 +7,7 @@
  * crash, and we do on every read. */
 #include "meta/pages.h"
 
-#include "meta/sql.h"
+#include "meta/private.h"
 
 #include <isa-l/crc.h>
 #include <pthread.h>

@@ -1,5 +1,6 @@
 /* The schema. The journal replays row changes, so every recorded table has a declared primary key,
  * and there are no triggers, cascades, generated columns, AUTOINCREMENT or unique indexes. */
+#include "meta/schema.h"
 #include "meta/pages.h"
 #include "meta/sql.h"
 

@@ -1,5 +1,6 @@
 #include "meta/segment.h"
 
+#include "meta/schema.h"
 #include "meta/sql.h"
 
 #include <errno.h>

@@ -2,55 +2,12 @@
 #ifndef META_SQL_H
 #define META_SQL_H
 
-#define SQLITE_ENABLE_SESSION 1
-#define SQLITE_ENABLE_PREUPDATE_HOOK 1
+#include "meta/private.h"
 
-#include "meta/meta.h"
+/* Whether a negative errno blames the machine, and so says nothing about what the file holds. */
+bool sql_is_host_error(int err);
 
-#include <sqlite3.h>
-
-#define SQL_CACHE_SLOTS 256
-#define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG" */
-
-struct unsaved;
-
-struct meta {
-    sqlite3 *db;
-    sqlite3 *reader; /* For images: a second connection, which never writes. */
-    sqlite3_session *recorder;
-    int64_t changes_at_cut;
-    struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save. */
-    size_t unsaved_bytes;
-    int log_frames, checked_frames; /* Since the log was last folded whole. */
-    bool failed;
-    int cause; /* Of that failure, as a negative errno. */
-    char error[256];
-    struct {
-        const char *text;
-        sqlite3_stmt *stmt;
-    } cache[SQL_CACHE_SLOTS];
-};
-
-/* The tables that the journal records and a checkpoint holds. The order is format. */
-extern const char *const schema_tables[];
-extern const unsigned schema_table_count;
-/* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
-#define EXTENT_SPREAD(start) start " % 65521"
-#define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")
-
-bool sql_is_host_error(int err); /* It says nothing about what the file holds. */
-
-void fold_when_due(struct meta *meta);
-int fold_log(struct meta *meta); /* As far as readers allow. Returns SQLite's result. */
-void fold_prepare_close(struct meta *meta);
-
-int schema_format(struct meta *meta); /* The header of an empty file, before it has a log. */
-int schema_create(struct meta *meta);
-int schema_verify(struct meta *meta);
-
-int changes_start(struct meta *meta);
-void changes_free(struct meta *meta);
-
+/* The value of one parameter of a statement. */
 struct sql_value {
     enum {
         SQL_IS_INT,
@@ -101,6 +58,7 @@ int sql_result(struct meta *meta, int result);
 /* Note a failure that SQLite did not report, and return err. */
 int sql_refuse(struct meta *meta, int err, const char *why);
 
+/* Finalize the cached statements, before their connection is closed. */
 void sql_clear_cache(struct meta *meta);
 
 #endif

@@ -1,0 +1,48 @@
+/* The state of an open volume file. Nothing outside this folder sees it, apart from tests.
+ * It has no lock: see meta.h. */
+#ifndef META_PRIVATE_H
+#define META_PRIVATE_H
+
+#define SQLITE_ENABLE_SESSION 1
+#define SQLITE_ENABLE_PREUPDATE_HOOK 1
+
+#include "meta/meta.h"
+
+#include <sqlite3.h>
+
+#define SQL_CACHE_SLOTS 256              /* More than there are statements in this folder. */
+#define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG", in the file's header. */
+
+struct unsaved;
+
+struct meta {
+    sqlite3 *db;
+    sqlite3 *reader; /* For images: a second connection, which never writes. */
+
+    /* changes.c */
+    sqlite3_session *recorder; /* Notes the rows that have changed since the last cut. */
+    int64_t changes_at_cut;    /* SQLite's running count of changed rows, as it was then. */
+    struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save, oldest first. */
+    size_t unsaved_bytes;
+
+    /* fold.c: the frames written to SQLite's log since it was last folded whole, and how many of
+     * those have been read back and found sound. */
+    int log_frames, checked_frames;
+
+    /* sql.c */
+    bool failed; /* Once set, it stays. */
+    int cause;   /* Of the first failure, as a negative errno. */
+    char error[256];
+    struct {
+        const char *text;
+        sqlite3_stmt *stmt;
+    } cache[SQL_CACHE_SLOTS]; /* Prepared statements, hashed by the address of their text. */
+};
+
+/* Start recording row changes afresh. Whatever was recorded and not cut is forgotten. */
+int changes_start(struct meta *meta);
+
+/* Stop recording, and drop the unsaved changesets. */
+void changes_free(struct meta *meta);
+
+#endif
