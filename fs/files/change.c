@@ -1,11 +1,7 @@
 /* The start and the end of an operation. */
-#include "fs/base/clock.h"
-#include "fs/base/log.h"
 #include "fs/files/private.h"
 
 #include <errno.h>
-
-#define STAT_BLOCK_BYTES 512
 
 int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta)
 {
@@ -43,53 +39,10 @@ int change_begin_inode(struct files *files, enum store_intent intent, size_t byt
     }
 }
 
-int change_end(struct files *files, struct meta *meta, int err)
+int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out)
 {
-    bool ours = err == -EUCLEAN || err == -EMEDIUMTYPE;
+    struct meta *meta;
 
-    if (ours || ((err == -EIO || err == -ENOMEM || err == -ENOSPC) && meta_failed(meta))) {
-        if (!files->failure_logged)
-            log_error("%s: %s; unmount it and run piggyfs fsck -y", store_path(files->store),
-                      meta_failed(meta) ? meta_error(meta) : "its tree is damaged");
-        files->failure_logged = true;
-        err = -EIO;
-    }
-    store_unlock(files->store);
-    return err;
-}
-
-/* A mutex is not fair: whoever unlocks and at once locks again keeps it. */
-void change_pause(void)
-{
-    clock_sleep_ms(1);
-}
-
-int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out)
-{
-    int err = meta_inode_get(meta, ino, out);
-    return err == -ENOENT ? -ESTALE : err;
-}
-
-int inode_check_regular(const struct meta_inode *inode)
-{
-    return S_ISREG(inode->mode) ? 0 : S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
-}
-
-struct files_entry inode_entry(const struct meta_inode *inode)
-{
-    return (struct files_entry){
-        .st.st_ino = inode->ino,
-        .st.st_mode = inode->mode,
-        .st.st_nlink = inode->nlink,
-        .st.st_uid = inode->uid,
-        .st.st_gid = inode->gid,
-        .st.st_rdev = inode->rdev,
-        .st.st_size = (off_t)(S_ISDIR(inode->mode) ? FILES_BLOCK_BYTES : inode->size),
-        .st.st_blksize = FILES_BLOCK_BYTES,
-        .st.st_blocks = (blkcnt_t)div_up(inode->allocated, STAT_BLOCK_BYTES),
-        .st.st_atim = inode->atime,
-        .st.st_mtim = inode->mtime,
-        .st.st_ctim = inode->ctime,
-        .generation = inode->generation,
-    };
+    int err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, out);
+    return err ? err : change_end(files, meta, 0);
 }

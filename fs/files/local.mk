@@ -7,9 +7,12 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/data.c \
 	fs/files/files.h \
 	fs/files/holds.c \
+	fs/files/inode.c \
 	fs/files/names.c \
+	fs/files/operation.c \
 	fs/files/private.h \
 	fs/files/reap.c \
 	fs/files/sparse.c \
+	fs/files/trim.c \
 	fs/files/volume.c \
 	fs/files/xattr.c

@@ -88,7 +88,6 @@ void holds_drop_all(struct files *files);
  * stores the inode. */
 int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode);
 int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out);
-int reap_leftovers(struct files *files);
 
 /* Reap, and wait a moment for holds that are about to go. 0 if any bytes have been freed since
  * reap_mark returned `mark`; otherwise -ENOSPC, or -EINTR. */

@@ -1,7 +1,6 @@
 /* Deleting and trimming, in batches between which others get the lock. */
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
-#include "fs/base/log.h"
 #include "fs/files/private.h"
 #include "meta/extent.h"
 
@@ -15,29 +14,6 @@
 #define WAIT_STEP_MS 5
 #define WAIT_AFTER_UNLINK_MS 500
 #define WAIT_AFTER_CLOSE_MS 25
-
-int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode)
-{
-    bool listed = map_get(&files->trimming, inode->ino);
-    uint64_t from = inode->size;
-
-    int err = meta_extents_clear(meta, inode, &from, FILES_SIZE_MAX);
-    bool more = from < FILES_SIZE_MAX;
-    if (err || more == listed)
-        return err;
-    map_set(&files->trimming, inode->ino, more);
-    if (more)
-        return meta_cleanup_add(meta, inode->ino);
-    return inode->nlink ? meta_cleanup_remove(meta, inode->ino) : 0;
-}
-
-int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out)
-{
-    struct meta *meta;
-
-    int err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, out);
-    return err ? err : change_end(files, meta, 0);
-}
 
 /* Locked. Delete an inode, or only a batch of its extents if it has more. */
 static int reap_some(struct files *files, struct meta *meta, uint64_t ino, bool *gone)
@@ -95,7 +71,7 @@ int files_reap(struct files *files)
         struct meta *meta;
         bool gone = true;
 
-        err = change_begin(files, STORE_SHRINK, 0, &meta);
+        err = store_begin_patiently(files->store, STORE_SHRINK, 0, &meta);
         if (err)
             break;
         for (unsigned i = 0; i < INODES_PER_BATCH && more && gone && !err; i++) {
@@ -109,33 +85,6 @@ int files_reap(struct files *files)
     }
     mutex_unlock(&files->reap_lock);
     return err;
-}
-
-int reap_leftovers(struct files *files)
-{
-    struct meta_inode inode = {0};
-    struct map_entry entry;
-    int err;
-
-    struct meta *meta = store_lock(files->store);
-    while (!(err = meta_cleanup_next(meta, inode.ino, &inode))) {
-        if (inode.nlink)
-            map_set(&files->trimming, inode.ino, true);
-        else
-            holds_unlinked(files, inode.ino);
-    }
-    err = change_end(files, meta, err == -ENOENT ? 0 : err);
-    if (err)
-        return err;
-
-    for (size_t cursor = 0; !err && map_next(&files->trimming, &cursor, &entry); cursor = 0)
-        err = reap_finish_trim(files, entry.key, &inode);
-    if (!err)
-        err = files_reap(files);
-    if (err) /* The files can still be read, which matters more than the space. */
-        log_warn("%s: the space of some deleted data comes back only once it can be written again",
-                 store_path(files->store));
-    return 0;
 }
 
 uint64_t reap_mark(struct files *files)

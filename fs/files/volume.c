@@ -1,10 +1,39 @@
 /* The volume as a whole. */
+#include "fs/base/log.h"
 #include "fs/files/private.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 /* Roughly what an empty file's rows take. Inodes have no limit but space. */
 #define INODE_BYTES 256
+
+static int reap_leftovers(struct files *files)
+{
+    struct meta_inode inode = {0};
+    struct map_entry entry;
+    int err;
+
+    struct meta *meta = store_lock(files->store);
+    while (!(err = meta_cleanup_next(meta, inode.ino, &inode))) {
+        if (inode.nlink)
+            map_set(&files->trimming, inode.ino, true);
+        else
+            holds_unlinked(files, inode.ino);
+    }
+    err = change_end(files, meta, err == -ENOENT ? 0 : err);
+    if (err)
+        return err;
+
+    for (size_t cursor = 0; !err && map_next(&files->trimming, &cursor, &entry); cursor = 0)
+        err = reap_finish_trim(files, entry.key, &inode);
+    if (!err)
+        err = files_reap(files);
+    if (err) /* The files can still be read, which matters more than the space. */
+        log_warn("%s: the space of some deleted data comes back only once it can be written again",
+                 store_path(files->store));
+    return 0;
+}
 
 int files_open(struct store *store, struct files **out)
 {

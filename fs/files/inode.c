@@ -1,0 +1,36 @@
+/* Loading an inode, and showing it as stat(2) does. */
+#include "fs/files/private.h"
+
+#include <errno.h>
+
+#define STAT_BLOCK_BYTES 512 /* The unit of st_blocks, whatever st_blksize says. */
+
+int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out)
+{
+    int err = meta_inode_get(meta, ino, out);
+    return err == -ENOENT ? -ESTALE : err;
+}
+
+int inode_check_regular(const struct meta_inode *inode)
+{
+    return S_ISREG(inode->mode) ? 0 : S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+}
+
+struct files_entry inode_entry(const struct meta_inode *inode)
+{
+    return (struct files_entry){
+        .st.st_ino = inode->ino,
+        .st.st_mode = inode->mode,
+        .st.st_nlink = inode->nlink,
+        .st.st_uid = inode->uid,
+        .st.st_gid = inode->gid,
+        .st.st_rdev = inode->rdev,
+        .st.st_size = (off_t)(S_ISDIR(inode->mode) ? FILES_BLOCK_BYTES : inode->size),
+        .st.st_blksize = FILES_BLOCK_BYTES,
+        .st.st_blocks = (blkcnt_t)div_up(inode->allocated, STAT_BLOCK_BYTES),
+        .st.st_atim = inode->atime,
+        .st.st_mtim = inode->mtime,
+        .st.st_ctim = inode->ctime,
+        .generation = inode->generation,
+    };
+}
