@@ -3,6 +3,7 @@
 #define TESTS_UNIT_META_FIXTURE_H
 
 #include "meta/changes.h"
+#include "meta/schema.h"
 #include "meta/sql.h"
 #include "tests/unit/node_fixture.h"
 
