@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += fs/base/libbase.la
 fs_base_libbase_la_SOURCES = \
+	fs/base/bits.h \
 	fs/base/buf.c fs/base/buf.h \
 	fs/base/bytes.c fs/base/bytes.h \
 	fs/base/clock.c fs/base/clock.h \

@@ -1,5 +1,6 @@
 #include "fs/base/lock.h"
 
+#include "fs/base/bits.h"
 #include "fs/base/die.h"
 #include "fs/base/log.h"
 

@@ -1,7 +1,8 @@
-/* Arithmetic, sets of bits, allocation and threads that every layer of fs uses. */
+/* Arithmetic, allocation and threads that every layer of fs uses. */
 #ifndef FS_BASE_UTIL_H
 #define FS_BASE_UTIL_H
 
+#include "fs/base/bits.h"
 #include "fs/base/die.h"
 #include "fs/base/lock.h"
 
@@ -13,12 +14,6 @@
 #define KIB UINT64_C(1024)
 #define MIB (1024 * KIB)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
-#define BIT(i) (UINT64_C(1) << (i))
-
-/* Visit each bit of a set, such as one of slots or of shards. The set is evaluated once. */
-#define FOR_EACH_BIT(i, set)                                                                       \
-    for (uint64_t i##_left = (set), (i) = 0;                                                       \
-         i##_left && ((i) = (uint64_t)__builtin_ctzll(i##_left), true); i##_left &= i##_left - 1)
 
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
@@ -52,22 +47,6 @@ static inline uint64_t div_up(uint64_t value, uint64_t unit)
 static inline uint64_t round_up(uint64_t value, uint64_t unit)
 {
     return div_up(value, unit) * unit;
-}
-
-static inline unsigned bit_count(uint64_t set)
-{
-    return (unsigned)__builtin_popcountll(set);
-}
-
-/* The set is not empty. */
-static inline unsigned lowest_bit(uint64_t set)
-{
-    return (unsigned)__builtin_ctzll(set);
-}
-
-static inline uint64_t low_bits(unsigned count)
-{
-    return count >= 64 ? UINT64_MAX : BIT(count) - 1;
 }
 
 /* These never return NULL: they die instead. Bound a size that came from a node first. */
