@@ -1,4 +1,5 @@
-/* Modes, owners, times, sizes and the targets of symbolic links. */
+/* Reading and setting what an inode says of itself: its mode, owners, times and size, and the
+ * target of a symbolic link. Truncation is here, as the setting of a size. */
 #include "fs/base/clock.h"
 #include "fs/files/private.h"
 
@@ -14,7 +15,7 @@ int files_getattr(struct files *files, uint64_t ino, struct stat *out)
     int err = inode_load(meta, ino, &inode);
     if (!err)
         *out = inode_entry(&inode).st;
-    return change_end(files, meta, err);
+    return operation_end(files, meta, err);
 }
 
 static int check_fields(const struct meta_inode *inode, unsigned fields, const struct stat *values)
@@ -28,12 +29,15 @@ static int check_fields(const struct meta_inode *inode, unsigned fields, const s
     return (uint64_t)values->st_size > FILES_SIZE_MAX ? -EFBIG : inode_check_regular(inode);
 }
 
+/* Change the inode and store it. A file that shrinks loses only its first batch of extents here. */
 static int set_fields(struct files *files, struct meta *meta, struct meta_inode *inode,
                       unsigned fields, const struct stat *values)
 {
-    struct timespec now = inode->ctime = clock_wall();
+    struct timespec now = clock_wall();
     int err = 0;
 
+    store_assert_locked(files->store);
+    inode->ctime = now;
     if (fields & FILES_SET_MODE) {
         inode->mode = (inode->mode & S_IFMT) | (values->st_mode & ALLPERMS);
         err = xattr_follow_mode(files, meta, inode);
@@ -42,7 +46,8 @@ static int set_fields(struct files *files, struct meta *meta, struct meta_inode 
         bool shrinks = (uint64_t)values->st_size < inode->size;
         inode->size = (uint64_t)values->st_size;
         inode->mtime = now;
-        err = shrinks ? reap_trim(files, meta, inode) : 0;
+        if (shrinks)
+            err = trim_batch(files, meta, inode);
     }
     if (fields & FILES_SET_UID)
         inode->uid = values->st_uid;
@@ -67,14 +72,16 @@ int files_setattr(struct files *files, uint64_t ino, unsigned fields, const stru
     err = check_fields(&inode, fields, values);
     if (!err)
         err = set_fields(files, meta, &inode, fields, values);
-    bool trimming = map_get(&files->trimming, ino);
-    err = change_end(files, meta, err);
+    bool trimming = map_get(&files->trimming, ino) != 0;
+    err = operation_end(files, meta, err);
     if (err)
         return err;
 
-    /* The size has changed whether or not this works, and the cleanup row sees to the rest. */
+    /* The file had more extents than one batch removes. Its size has changed whether or not
+     * removing the rest works, so a failure is not returned: the next change of the file, or the
+     * next opening, tries again. */
     struct meta_inode trimmed;
-    if (trimming && reap_finish_trim(files, ino, &trimmed) == 0)
+    if (trimming && change_finish_trim(files, ino, &trimmed) == 0)
         inode = trimmed;
     *out = inode_entry(&inode).st;
     return 0;
@@ -82,24 +89,34 @@ int files_setattr(struct files *files, uint64_t ino, unsigned fields, const stru
 
 static bool not_after(struct timespec a, struct timespec b)
 {
-    return a.tv_sec != b.tv_sec ? a.tv_sec < b.tv_sec : a.tv_nsec <= b.tv_nsec;
+    if (a.tv_sec != b.tv_sec)
+        return a.tv_sec < b.tv_sec;
+    return a.tv_nsec <= b.tv_nsec;
 }
 
+/* The rule of relatime: note the first read after a change, and otherwise one a day. */
+static bool atime_is_due(const struct meta_inode *inode, struct timespec now)
+{
+    return not_after(inode->atime, inode->mtime) || not_after(inode->atime, inode->ctime) ||
+           inode->atime.tv_sec <= now.tv_sec - DAY_S;
+}
+
+/* Most reads change nothing, so the inode is first only read: beginning a change may have to wait.
+ */
 int files_accessed(struct files *files, uint64_t ino)
 {
     struct timespec now = clock_wall();
     struct meta *meta = store_lock(files->store);
     struct meta_inode inode;
 
-    int err = change_end(files, meta, inode_load(meta, ino, &inode));
-    if (err || !(not_after(inode.atime, inode.mtime) || not_after(inode.atime, inode.ctime) ||
-                 inode.atime.tv_sec <= now.tv_sec - DAY_S))
+    int err = operation_end(files, meta, inode_load(meta, ino, &inode));
+    if (err || !atime_is_due(&inode, now))
         return err;
     err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, &inode);
     if (err)
         return err;
     inode.atime = now;
-    return change_end(files, meta, meta_inode_update(meta, &inode));
+    return operation_end(files, meta, meta_inode_update(meta, &inode));
 }
 
 int files_readlink(struct files *files, uint64_t ino, char target[FILES_TARGET_MAX + 1])
@@ -108,7 +125,11 @@ int files_readlink(struct files *files, uint64_t ino, char target[FILES_TARGET_M
     struct meta_inode inode;
 
     int err = meta_symlink_get(meta, ino, target, FILES_TARGET_MAX + 1);
-    if (err == -ENOENT && !(err = inode_load(meta, ino, &inode)))
-        err = S_ISLNK(inode.mode) ? -EUCLEAN : -EINVAL;
-    return change_end(files, meta, err);
+    if (err == -ENOENT) {
+        /* There is no target. The inode tells why: it is gone, is no link, or is a damaged one. */
+        err = inode_load(meta, ino, &inode);
+        if (!err)
+            err = S_ISLNK(inode.mode) ? -EUCLEAN : -EINVAL;
+    }
+    return operation_end(files, meta, err);
 }

@@ -1,18 +1,20 @@
-/* The start and the end of an operation. */
+/* Taking the store's lock in order to change rows. Work that was put off may stand in the way:
+ * deleted files that still take up room, or a truncated file's extents. It is done here first. */
 #include "fs/files/private.h"
 
 #include <errno.h>
 
 int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta)
 {
+    /* Such a change is allowed on a full volume, so it never waits for reaping. */
     if (intent == STORE_SHRINK)
         return store_begin_patiently(files->store, intent, bytes, meta);
     for (;;) {
-        uint64_t mark = reap_mark(files);
+        uint64_t freed_before = reap_freed_bytes(files);
         int err = store_begin_patiently(files->store, intent, bytes, meta);
         if (err != -ENOSPC)
             return err;
-        err = reap_make_room(files, mark);
+        err = reap_make_room(files, freed_before);
         if (err)
             return err;
     }
@@ -26,23 +28,28 @@ int change_begin_inode(struct files *files, enum store_intent intent, size_t byt
         if (err)
             return err;
         err = inode_load(*meta, ino, inode);
-        if (!err && !map_get(&files->trimming, ino))
+        if (err)
+            return operation_end(files, *meta, err);
+        if (!map_get(&files->trimming, ino))
             return 0;
-        if (!err)
-            err = reap_trim(files, *meta, inode);
+
+        /* A truncation is unfinished: another thread is at it, or it failed. Do a batch, and start
+         * again, since anything may change while the lock is given up. */
+        err = trim_batch(files, *meta, inode);
         if (!err)
             err = meta_inode_update(*meta, inode);
         if (err)
-            return change_end(files, *meta, err);
+            return operation_end(files, *meta, err);
         store_unlock(files->store);
-        change_pause();
+        operation_sleep();
     }
 }
 
-int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out)
+/* Beginning a change does the trimming, and there is nothing else to change. */
+int change_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out)
 {
     struct meta *meta;
 
     int err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, out);
-    return err ? err : change_end(files, meta, 0);
+    return err ? err : operation_end(files, meta, 0);
 }

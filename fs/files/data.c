@@ -1,4 +1,5 @@
-/* Reading and writing. */
+/* Reading and writing a file's bytes. A read turns the file's extents into runs of segments for the
+ * store to fetch. A write appends to the store's open segment, and points an extent there. */
 #include "fs/base/clock.h"
 #include "fs/files/private.h"
 #include "meta/extent.h"
@@ -8,6 +9,13 @@
 
 /* Of a more fragmented window, only the start is fetched ahead. */
 #define PREFETCH_RUNS_MAX 1024
+
+#define HOLE_SEGMENT 0 /* The store reads a run of this segment as zeros. */
+
+enum run_purpose {
+    RUNS_TO_READ,     /* The runs cover the whole range, holes included. */
+    RUNS_TO_PREFETCH, /* Holes are left out, and the end may be. */
+};
 
 struct runs {
     struct store_run *list;
@@ -22,35 +30,45 @@ static void add_run(struct runs *runs, uint64_t segment, uint64_t start, uint64_
     runs->list[runs->count++] = (struct store_run){segment, start, length};
 }
 
-/* Locked. Where [from, to) lies. For prefetching, holes are left out, and the end may be. */
-static int find_runs(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to, bool prefetch,
-                     struct runs *runs)
+/* Add the runs in which [from, to) of a file lies. */
+static int find_runs(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
+                     enum run_purpose purpose, struct runs *runs)
 {
     struct meta_extent list[META_EXTENT_BATCH];
-    size_t count = META_EXTENT_BATCH;
 
-    while (from < to && count == META_EXTENT_BATCH &&
-           !(prefetch && runs->count >= PREFETCH_RUNS_MAX)) {
+    while (from < to) {
+        size_t count;
+
         int err = meta_extents(meta, ino, from, to, list, META_EXTENT_BATCH, &count);
         if (err)
             return err;
         for (size_t i = 0; i < count; i++) {
-            uint64_t start = max_u64(list[i].start, from);
-            uint64_t end = min_u64(list[i].start + list[i].length, to);
-            if (end <= start || !list[i].segment || (i && list[i].start < from))
+            const struct meta_extent *extent = &list[i];
+            uint64_t start = max_u64(extent->start, from);
+            uint64_t end = min_u64(extent->start + extent->length, to);
+
+            /* Only the first extent may begin before `from`. An empty one, one without a segment,
+             * or two that overlap, mean damaged rows, which must not be read as data. */
+            bool overlaps = i > 0 && extent->start < from;
+            if (end <= start || extent->segment == HOLE_SEGMENT || overlaps)
                 return -EUCLEAN;
-            if (!prefetch)
-                add_run(runs, 0, 0, start - from);
-            add_run(runs, list[i].segment, list[i].segment_start + start - list[i].start,
+            if (purpose == RUNS_TO_READ)
+                add_run(runs, HOLE_SEGMENT, 0, start - from);
+            add_run(runs, extent->segment, extent->segment_start + start - extent->start,
                     end - start);
             from = end;
         }
+        if (count < META_EXTENT_BATCH)
+            break;
+        if (purpose == RUNS_TO_PREFETCH && runs->count >= PREFETCH_RUNS_MAX)
+            break;
     }
-    if (!prefetch)
-        add_run(runs, 0, 0, to - from);
+    if (purpose == RUNS_TO_READ)
+        add_run(runs, HOLE_SEGMENT, 0, to - from);
     return 0;
 }
 
+/* -EAGAIN if the store has waited for silent nodes, and the read should start again. */
 static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *data, size_t len,
                     size_t *done)
 {
@@ -64,14 +82,19 @@ static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *da
     if (!err)
         err = inode_check_regular(&inode);
     if (err || offset >= inode.size || !len)
-        return change_end(files, meta, err);
+        return operation_end(files, meta, err);
 
     len = min_u64(len, inode.size - offset);
-    err = find_runs(meta, ino, offset, offset + len, false, &runs);
-    if (!err && ahead_note(files, &inode, offset, offset + len, &from, &to))
-        err = find_runs(meta, ino, from, to, true, &ahead);
-    err = err ? change_end(files, meta, err)
-              : store_read_unlock(files->store, runs.list, runs.count, data);
+    err = find_runs(meta, ino, offset, offset + len, RUNS_TO_READ, &runs);
+    if (!err && ahead_note_read(files, &inode, offset, offset + len, &from, &to))
+        err = find_runs(meta, ino, from, to, RUNS_TO_PREFETCH, &ahead);
+
+    /* Either call unlocks. The store does so itself, so that the runs cannot be reclaimed before it
+     * has read them. */
+    if (err)
+        err = operation_end(files, meta, err);
+    else
+        err = store_read_unlock(files->store, runs.list, runs.count, data);
     if (!err && ahead.count)
         store_prefetch(files->store, ahead.list, ahead.count);
     if (!err)
@@ -93,6 +116,29 @@ int files_read(struct files *files, uint64_t ino, uint64_t offset, void *data, s
     return err;
 }
 
+/* Write as much as the open segment takes, at least a byte. The caller stores the inode. */
+static int write_some(struct files *files, struct meta *meta, struct meta_inode *inode,
+                      uint64_t offset, const void *data, size_t len, size_t *written)
+{
+    struct store_run run;
+
+    store_assert_locked(files->store);
+    int err = store_append(files->store, data, len, &run);
+    if (err)
+        return err;
+    struct meta_extent extent = {
+        .ino = inode->ino,
+        .start = offset,
+        .length = run.length,
+        .segment = run.segment,
+        .segment_start = run.start,
+    };
+    err = meta_extent_put(meta, inode, &extent);
+    if (!err)
+        *written = run.length;
+    return err;
+}
+
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t len,
                 size_t *done)
 {
@@ -100,8 +146,10 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
     struct meta *meta;
 
     *done = 0;
-    if (!len || offset >= FILES_SIZE_MAX)
-        return len ? -EFBIG : 0;
+    if (!len)
+        return 0;
+    if (offset >= FILES_SIZE_MAX)
+        return -EFBIG;
     len = min_u64(len, FILES_SIZE_MAX - offset);
     int err = change_begin_inode(files, STORE_GROW, len, ino, &meta, &inode);
     if (err)
@@ -109,19 +157,19 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
 
     err = inode_check_regular(&inode);
     while (!err && *done < len) {
-        struct store_run run;
-        err = store_append(files->store, (const char *)data + *done, len - *done, &run);
-        if (!err)
-            err = meta_extent_put(
-                meta, &inode,
-                &(struct meta_extent){ino, offset + *done, run.length, run.segment, run.start});
-        if (!err)
-            *done += run.length;
+        size_t written = 0;
+
+        err = write_some(files, meta, &inode, offset + *done, (const char *)data + *done,
+                         len - *done, &written);
+        *done += written;
     }
+
+    /* What was written before a failure has its extents, so the inode must cover it. The caller
+     * then gets a short write, and not the error. */
     if (*done) {
         inode.size = max_u64(inode.size, offset + *done);
         inode.mtime = inode.ctime = clock_wall();
         err = meta_inode_update(meta, &inode);
     }
-    return change_end(files, meta, err);
+    return operation_end(files, meta, err);
 }

@@ -1,17 +1,24 @@
-/* Which inodes are in use, and what is remembered about them meanwhile. */
+/* Which inodes are in use, and what is remembered about them meanwhile.
+ *
+ * The kernel counts how often it has been told of an inode, and later gives those counts back. Each
+ * is a hold. A file that is deleted while it is open has holds and no name, and must stay until the
+ * last hold goes. Holds are kept only in memory, since a crash ends them all. */
 #include "fs/base/clock.h"
 #include "fs/files/private.h"
 
+/* An inode's value in files->held is its count of holds times this, plus its hold_flags. */
 #define ONE_HOLD BIT(HOLD_FLAG_BITS)
 
-static void doom(struct files *files, uint64_t ino)
+static void queue_for_reaping(struct files *files, uint64_t ino)
 {
-    files->doomed = mem_grow(files->doomed, files->doomed_count, sizeof *files->doomed);
-    files->doomed[files->doomed_count++] = ino;
+    assert_held(&files->lock);
+    files->reapable = mem_grow(files->reapable, files->reapable_count, sizeof *files->reapable);
+    files->reapable[files->reapable_count++] = ino;
 }
 
 bool holds_add(struct files *files, const struct meta_inode *inode)
 {
+    store_assert_locked(files->store);
     mutex_lock(&files->lock);
     uint64_t state = map_get(&files->held, inode->ino);
     bool alive = state || inode->nlink;
@@ -31,6 +38,7 @@ unsigned holds_flags(struct files *files, uint64_t ino)
 
 void holds_note_xattrs(struct files *files, uint64_t ino, unsigned flags)
 {
+    store_assert_locked(files->store);
     mutex_lock(&files->lock);
     uint64_t state = map_get(&files->held, ino);
     if (state)
@@ -38,8 +46,9 @@ void holds_note_xattrs(struct files *files, uint64_t ino, unsigned flags)
     mutex_unlock(&files->lock);
 }
 
-bool holds_unlinked(struct files *files, uint64_t ino)
+bool holds_note_unlinked(struct files *files, uint64_t ino)
 {
+    store_assert_locked(files->store);
     mutex_lock(&files->lock);
     uint64_t state = map_get(&files->held, ino);
     if (state) {
@@ -47,10 +56,10 @@ bool holds_unlinked(struct files *files, uint64_t ino)
         files->unlinked_count++;
         files->unlinked_ms = clock_ms();
     } else {
-        doom(files, ino);
+        queue_for_reaping(files, ino);
     }
     mutex_unlock(&files->lock);
-    return !state;
+    return state == 0;
 }
 
 bool files_forget(struct files *files, uint64_t ino, uint64_t holds)
@@ -58,14 +67,15 @@ bool files_forget(struct files *files, uint64_t ino, uint64_t holds)
     mutex_lock(&files->lock);
     uint64_t state = map_get(&files->held, ino);
     bool last = state / ONE_HOLD <= holds;
-    bool doomed = last && (state & HOLD_UNLINKED);
+    bool reapable = last && (state & HOLD_UNLINKED);
+    /* The flags go with the last hold. */
     map_set(&files->held, ino, last ? 0 : state - holds * ONE_HOLD);
-    if (doomed) {
+    if (reapable) {
         files->unlinked_count--;
-        doom(files, ino);
+        queue_for_reaping(files, ino);
     }
     mutex_unlock(&files->lock);
-    return doomed;
+    return reapable;
 }
 
 void holds_drop_all(struct files *files)
@@ -75,7 +85,7 @@ void holds_drop_all(struct files *files)
     mutex_lock(&files->lock);
     for (size_t cursor = 0; map_next(&files->held, &cursor, &entry);)
         if (entry.value & HOLD_UNLINKED)
-            doom(files, entry.key);
+            queue_for_reaping(files, entry.key);
     map_clear(&files->held);
     files->unlinked_count = 0;
     mutex_unlock(&files->lock);

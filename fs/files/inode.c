@@ -5,6 +5,7 @@
 
 #define STAT_BLOCK_BYTES 512 /* The unit of st_blocks, whatever st_blksize says. */
 
+/* The number came from an earlier look-up, so if it has no row, the caller's handle is stale. */
 int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out)
 {
     int err = meta_inode_get(meta, ino, out);
@@ -13,7 +14,9 @@ int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out)
 
 int inode_check_regular(const struct meta_inode *inode)
 {
-    return S_ISREG(inode->mode) ? 0 : S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    if (S_ISREG(inode->mode))
+        return 0;
+    return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
 }
 
 struct files_entry inode_entry(const struct meta_inode *inode)

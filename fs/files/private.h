@@ -1,18 +1,22 @@
-/* What the files of this folder share.
+/* What the files of this folder share. The sections below go from the lowest module up.
  *
  * 1. An operation checks everything before it changes its first row, since rows cannot be put back.
- * 2. An inode with no name, or with extents past its size, has a cleanup row.
+ * 2. An inode with no name, or with extents past its size, has a cleanup row. That is how the next
+ *    opening finds the work that a crash interrupted.
  * 3. Nothing changes a file's size or extents while it has extents past its size, except to trim.
- * 4. Locks are taken in this order: reap_lock, the store's, lock. */
-#ifndef FS_FILES_PRIVATE_H
-#define FS_FILES_PRIVATE_H
+ *    If the file grew first, the bytes that were cut off would show again.
+ * 4. Locks are taken in this order: reap_lock, the store's, lock.
+ *
+ * A `struct meta *` comes from taking the store's lock, and is good only until that is given up. */
+#ifndef PRIVATE_H
+#define PRIVATE_H
 
 #include "fs/base/map.h"
 #include "fs/base/util.h"
 #include "fs/files/files.h"
 #include "meta/inode.h"
 
-#define AHEAD_STREAMS 16
+#define AHEAD_STREAMS 16 /* How many readers are followed at once. */
 
 /* A reader that may be sequential. */
 struct stream {
@@ -20,51 +24,41 @@ struct stream {
     uint64_t next;    /* Past the furthest byte it has read. */
     uint64_t streak;  /* Bytes read since it last jumped. */
     uint64_t fetched; /* Past the furthest byte fetched for it. */
-    uint64_t used;
+    uint64_t used;    /* The stream_clock of its last read, or 0 before its first. */
 };
 
 struct files {
     struct store *store;
-    struct mutex reap_lock;
+    struct mutex reap_lock; /* Held through files_reap, so that one thread reaps at a time. */
 
     /* Under the store's lock. */
-    uint64_t next_ino, ino_limit; /* Reserved, and not yet given out. */
-    struct map trimming;          /* Files with extents past their size. */
-    bool failure_logged;
+    uint64_t next_ino, ino_limit; /* Inode numbers that are reserved, and not yet given out. */
+    struct map trimming;          /* The set of files with extents past their size. */
+    bool failure_logged;          /* Damage to the volume file is logged only once. */
     struct stream streams[AHEAD_STREAMS];
-    uint64_t stream_clock;
+    uint64_t stream_clock; /* Counts reads, to tell which stream was used longest ago. */
 
-    struct mutex lock; /* For all that follows. */
-    struct map held;   /* An inode's count of holds, above its hold_flags. */
-    uint64_t *doomed;  /* Inodes to reap. */
-    size_t doomed_count;
-    uint64_t unlinked_count, unlinked_ms; /* Those still held, and when one last lost its name. */
-    uint64_t reaped_bytes;
+    /* For all that follows. It is apart from the store's so that files_forget never waits for that.
+     */
+    struct mutex lock;
+    struct map held;    /* An inode's count of holds, above its hold_flags. */
+    uint64_t *reapable; /* Inodes with neither a name nor a hold. */
+    size_t reapable_count;
+    uint64_t unlinked_count; /* Inodes that have no name, but are still held. */
+    uint64_t unlinked_ms;    /* When a held inode last lost its last name. */
+    uint64_t reaped_bytes;   /* All that reaping has freed since opening. */
 };
 
-/* change.c: the start and end of an operation */
+/* ahead.c */
 
-/* Like store_begin, but before -ENOSPC it waits for deleted files to give their space back. */
-int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta);
+/* Note a read of [from, to). True if [*fetch_from, *fetch_to) should now be fetched. */
+bool ahead_note_read(struct files *files, const struct meta_inode *inode, uint64_t from,
+                     uint64_t to, uint64_t *fetch_from, uint64_t *fetch_to);
 
-/* The same, and loads an inode that has no extents past its size. Unlocked if it fails. */
-int change_begin_inode(struct files *files, enum store_intent intent, size_t bytes, uint64_t ino,
-                       struct meta **meta, struct meta_inode *inode);
-
-/* Unlock, after a change or a look, and return what `err` means to a program. */
-int change_end(struct files *files, struct meta *meta, int err);
-
-/* Unlocked, between two batches of a long operation: let others have the lock. */
-void change_pause(void);
-
-int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out);
-int inode_check_regular(const struct meta_inode *inode);
-struct files_entry inode_entry(const struct meta_inode *inode);
-
-/* holds.c: which inodes are in use, and what is remembered about them meanwhile */
+/* holds.c */
 
 enum hold_flags {
-    HOLD_UNLINKED = 1 << 0,
+    HOLD_UNLINKED = 1 << 0,     /* It has no name, and is reaped when its last hold goes. */
     HOLD_XATTRS_KNOWN = 1 << 1, /* The next three are valid. */
     HOLD_ANY_XATTR = 1 << 2,
     HOLD_CAPABILITY = 1 << 3,
@@ -73,36 +67,66 @@ enum hold_flags {
     HOLD_FLAG_BITS = 5,
 };
 
-/* Locked. False if the inode has no name and no hold, so that it is as good as gone. */
+/* False, and no hold is added, if the inode has no name and no hold: it is about to be reaped. */
 bool holds_add(struct files *files, const struct meta_inode *inode);
 unsigned holds_flags(struct files *files, uint64_t ino); /* 0 if it is not held. */
-void holds_note_xattrs(struct files *files, uint64_t ino, unsigned flags); /* Locked. */
 
-/* Locked. The inode has lost its last name. Returns true if files_reap can delete it now. */
-bool holds_unlinked(struct files *files, uint64_t ino);
+/* Remember which kinds of attribute an inode has, if it is held. With `flags` 0, forget that. */
+void holds_note_xattrs(struct files *files, uint64_t ino, unsigned flags);
+
+/* The inode has lost its last name. Returns true if files_reap can delete it now. */
+bool holds_note_unlinked(struct files *files, uint64_t ino);
+
+/* For closing, when no more calls of files_forget will come. */
 void holds_drop_all(struct files *files);
 
-/* reap.c: work that is done in batches */
+/* inode.c */
 
-/* Locked. Remove a batch of the extents past the size, and see that the rest follows. The caller
- * stores the inode. */
-int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode);
-int reap_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out);
+int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out); /* Or -ESTALE. */
+int inode_check_regular(const struct meta_inode *inode); /* Or -EISDIR, or -EINVAL. */
+struct files_entry inode_entry(const struct meta_inode *inode);
 
-/* Reap, and wait a moment for holds that are about to go. 0 if any bytes have been freed since
- * reap_mark returned `mark`; otherwise -ENOSPC, or -EINTR. */
-uint64_t reap_mark(struct files *files);
-int reap_make_room(struct files *files, uint64_t mark);
+/* operation.c */
 
-/* ahead.c */
+/* Unlock the store, after changing or reading rows, and return what `err` means to a program. */
+int operation_end(struct files *files, struct meta *meta, int err);
 
-/* Locked. Note a read of [from, to). True if [*fetch_from, *fetch_to) should now be fetched. */
-bool ahead_note(struct files *files, const struct meta_inode *inode, uint64_t from, uint64_t to,
-                uint64_t *fetch_from, uint64_t *fetch_to);
+/* Call this unlocked, between two batches of a long operation, to let others have the lock. */
+void operation_sleep(void);
 
-/* xattr.c. Both are locked, and leave the inode for the caller to store. */
+/* trim.c */
 
-/* Give a new inode its directory's default ACL, or else apply the umask. */
+/* Remove a batch of the extents past the size. The file is in `trimming` afterwards if more are
+ * left. The caller stores the inode. */
+int trim_batch(struct files *files, struct meta *meta, struct meta_inode *inode);
+
+/* reap.c */
+
+/* Take this before asking for room. If there is none, pass it to reap_make_room, which then also
+ * counts what another thread has reaped in between. */
+uint64_t reap_freed_bytes(struct files *files);
+
+/* Reap, and sleep a moment for holds that are about to go. 0 if any bytes have been freed since
+ * `freed_before` was taken, so that it is worth asking again; otherwise -ENOSPC, or -EINTR. */
+int reap_make_room(struct files *files, uint64_t freed_before);
+
+/* change.c */
+
+/* Like store_begin_patiently, but before -ENOSPC it waits for deleted files to give their space
+ * back. On success the store is locked, until operation_end. */
+int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta);
+
+/* The same, and loads an inode, which it first trims if need be. Unlocked if it fails. */
+int change_begin_inode(struct files *files, enum store_intent intent, size_t bytes, uint64_t ino,
+                       struct meta **meta, struct meta_inode *inode);
+
+/* Remove all the extents past a file's size, and load its inode. Call it unlocked. */
+int change_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out);
+
+/* xattr.c. Both leave the inode for the caller to store. */
+
+/* Give a new inode its directory's default ACL, or else apply the umask. In the first case *flags,
+ * the inode's hold_flags, becomes 0, as it may now have attributes. */
 int xattr_inherit(struct files *files, struct meta *meta, uint64_t dir, struct meta_inode *inode,
                   mode_t umask, unsigned *flags);
 

@@ -1,4 +1,6 @@
-/* Deleting and trimming, in batches between which others get the lock. */
+/* Deleting the inodes that have neither a name nor a hold. That follows an unlink or the kernel's
+ * last forget, and is also what a writer tries before it reports a full volume. The work is done in
+ * batches, between which others get the store's lock. */
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
 #include "fs/files/private.h"
@@ -8,23 +10,29 @@
 #include <stdlib.h>
 
 #define INODES_PER_BATCH 64
-#define RECHECK_MS 100
+#define RECHECK_MS 100 /* How often a wait for reap_lock looks for an interrupt. */
 
-/* The kernel drops its hold a little after unlink or close has returned. */
+/* The kernel drops its hold a little after unlink or close has returned, so a program that deletes
+ * a file to make room may write before the file can be reaped. It waits this long for that. If the
+ * unlink was not recent, the file is probably still open, and the wait is short. */
 #define WAIT_STEP_MS 5
 #define WAIT_AFTER_UNLINK_MS 500
 #define WAIT_AFTER_CLOSE_MS 25
 
-/* Locked. Delete an inode, or only a batch of its extents if it has more. */
+/* Delete an inode, or only a batch of its extents if it has more. *gone says which. */
 static int reap_some(struct files *files, struct meta *meta, uint64_t ino, bool *gone)
 {
     struct meta_inode inode;
     uint64_t from = 0;
 
+    store_assert_locked(files->store);
     int err = meta_inode_get(meta, ino, &inode);
     *gone = err == -ENOENT;
+    if (*gone)
+        return 0; /* An earlier call deleted it, and then failed on another. */
     if (err)
-        return *gone ? 0 : err;
+        return err;
+
     uint64_t allocated = inode.allocated;
     err = meta_extents_clear(meta, &inode, &from, FILES_SIZE_MAX);
     if (err)
@@ -40,17 +48,21 @@ static int reap_some(struct files *files, struct meta *meta, uint64_t ino, bool 
     return meta_inode_delete(meta, &inode);
 }
 
-/* Only the holder of reap_lock takes inodes off the list, so *done stays an index into it. */
-static bool next_doomed(struct files *files, size_t *done, uint64_t *ino)
+/* Get entry *done of the list. At its end, empty the list and return false. Other threads may
+ * append to it meanwhile, but only the holder of reap_lock removes anything, so *done stays an
+ * index into it. */
+static bool next_reapable(struct files *files, size_t *done, uint64_t *ino)
 {
+    assert_held(&files->reap_lock);
     mutex_lock(&files->lock);
-    bool any = *done < files->doomed_count;
+    bool any = *done < files->reapable_count;
     if (any) {
-        *ino = files->doomed[*done];
+        *ino = files->reapable[*done];
     } else {
-        free(files->doomed);
-        files->doomed = NULL;
-        files->doomed_count = *done = 0;
+        free(files->reapable);
+        files->reapable = NULL;
+        files->reapable_count = 0;
+        *done = 0;
     }
     mutex_unlock(&files->lock);
     return any;
@@ -67,49 +79,66 @@ int files_reap(struct files *files)
     while (!mutex_lock_within(&files->reap_lock, RECHECK_MS))
         if (interrupt_requested())
             return -EINTR;
-    for (bool more = next_doomed(files, &done, &ino); more && !err;) {
+
+    bool more = next_reapable(files, &done, &ino);
+    while (more && !err) {
         struct meta *meta;
-        bool gone = true;
 
         err = store_begin_patiently(files->store, STORE_SHRINK, 0, &meta);
         if (err)
             break;
-        for (unsigned i = 0; i < INODES_PER_BATCH && more && gone && !err; i++) {
+        for (unsigned i = 0; i < INODES_PER_BATCH && more; i++) {
+            bool gone;
+
             err = reap_some(files, meta, ino, &gone);
-            done += gone;
-            more = next_doomed(files, &done, &ino);
+            if (gone)
+                done++;
+            more = next_reapable(files, &done, &ino);
+            /* An inode that is not gone has had a full batch of its extents removed. */
+            if (err || !gone)
+                break;
         }
-        err = change_end(files, meta, err);
+        err = operation_end(files, meta, err);
         if (more && !err)
-            change_pause();
+            operation_sleep();
     }
     mutex_unlock(&files->reap_lock);
     return err;
 }
 
-uint64_t reap_mark(struct files *files)
+uint64_t reap_freed_bytes(struct files *files)
 {
     mutex_lock(&files->lock);
-    uint64_t mark = files->reaped_bytes;
+    uint64_t bytes = files->reaped_bytes;
     mutex_unlock(&files->lock);
-    return mark;
+    return bytes;
 }
 
-int reap_make_room(struct files *files, uint64_t mark)
+/* Whether some inode without a name is still held, and we have not yet waited long enough for it.
+ */
+static bool hold_may_go_soon(struct files *files, unsigned waited_ms)
+{
+    mutex_lock(&files->lock);
+    bool recent = clock_ms() - files->unlinked_ms < WAIT_AFTER_UNLINK_MS;
+    bool any_held = files->unlinked_count > 0;
+    mutex_unlock(&files->lock);
+
+    unsigned limit_ms = recent ? WAIT_AFTER_UNLINK_MS : WAIT_AFTER_CLOSE_MS;
+    return any_held && waited_ms < limit_ms;
+}
+
+int reap_make_room(struct files *files, uint64_t freed_before)
 {
     for (unsigned waited_ms = 0;; waited_ms += WAIT_STEP_MS) {
-        mutex_lock(&files->lock);
-        bool recent = clock_ms() - files->unlinked_ms < WAIT_AFTER_UNLINK_MS;
-        bool hope = files->unlinked_count &&
-                    waited_ms < (recent ? WAIT_AFTER_UNLINK_MS : WAIT_AFTER_CLOSE_MS);
-        mutex_unlock(&files->lock);
+        /* Asked before reaping: a hold that goes just after the reaping must earn another round. */
+        bool wait = hold_may_go_soon(files, waited_ms);
 
         int err = files_reap(files);
         if (err)
             return err == -EINTR ? err : -ENOSPC;
-        if (reap_mark(files) != mark)
+        if (reap_freed_bytes(files) != freed_before)
             return 0;
-        if (!hope)
+        if (!wait)
             return -ENOSPC;
         clock_sleep_ms(WAIT_STEP_MS);
     }

@@ -3,17 +3,26 @@
 #include "fs/files/private.h"
 #include "meta/extent.h"
 
-int reap_trim(struct files *files, struct meta *meta, struct meta_inode *inode)
+int trim_batch(struct files *files, struct meta *meta, struct meta_inode *inode)
 {
-    bool listed = map_get(&files->trimming, inode->ino);
+    store_assert_locked(files->store);
+    bool was_trimming = map_get(&files->trimming, inode->ino) != 0;
     uint64_t from = inode->size;
 
     int err = meta_extents_clear(meta, inode, &from, FILES_SIZE_MAX);
-    bool more = from < FILES_SIZE_MAX;
-    if (err || more == listed)
+    if (err)
         return err;
-    map_set(&files->trimming, inode->ino, more);
-    if (more)
+    bool more = from < FILES_SIZE_MAX;
+    if (more && !was_trimming) {
+        /* The new size may be committed before the last batch, so leave word for after a crash. */
+        map_set(&files->trimming, inode->ino, 1);
         return meta_cleanup_add(meta, inode->ino);
-    return inode->nlink ? meta_cleanup_remove(meta, inode->ino) : 0;
+    }
+    if (!more && was_trimming) {
+        map_set(&files->trimming, inode->ino, 0);
+        /* A file without a name still needs its cleanup row, in order to be reaped. */
+        if (inode->nlink)
+            return meta_cleanup_remove(meta, inode->ino);
+    }
+    return 0;
 }

@@ -1,4 +1,4 @@
-/* The volume as a whole. */
+/* The calls on the volume as a whole: opening, closing, syncing, and how full it is. */
 #include "fs/base/log.h"
 #include "fs/files/private.h"
 
@@ -8,28 +8,52 @@
 /* Roughly what an empty file's rows take. Inodes have no limit but space. */
 #define INODE_BYTES 256
 
-static int reap_leftovers(struct files *files)
+/* Sort the inodes that have a cleanup row into those to trim and those to reap. */
+static int load_cleanup_rows(struct files *files)
 {
-    struct meta_inode inode = {0};
-    struct map_entry entry;
-    int err;
-
     struct meta *meta = store_lock(files->store);
-    while (!(err = meta_cleanup_next(meta, inode.ino, &inode))) {
+    struct meta_inode inode;
+
+    int err = meta_cleanup_next(meta, 0, &inode);
+    while (!err) {
         if (inode.nlink)
-            map_set(&files->trimming, inode.ino, true);
+            map_set(&files->trimming, inode.ino, 1);
         else
-            holds_unlinked(files, inode.ino);
+            holds_note_unlinked(files, inode.ino);
+        err = meta_cleanup_next(meta, inode.ino, &inode);
     }
-    err = change_end(files, meta, err == -ENOENT ? 0 : err);
+    return operation_end(files, meta, err == -ENOENT ? 0 : err);
+}
+
+/* No other thread has `files` yet, so `trimming` can be read without the store's lock. */
+static int finish_all_trims(struct files *files)
+{
+    for (;;) {
+        struct meta_inode inode;
+        struct map_entry entry;
+        size_t cursor = 0; /* Each trim removes its entry, so the walk starts afresh. */
+
+        if (!map_next(&files->trimming, &cursor, &entry))
+            return 0;
+        int err = change_finish_trim(files, entry.key, &inode);
+        if (err)
+            return err;
+    }
+}
+
+/* The volume may last have stopped in the middle of a delete or a truncate, or while a deleted file
+ * was open. */
+static int finish_interrupted_work(struct files *files)
+{
+    int err = load_cleanup_rows(files);
     if (err)
         return err;
 
-    for (size_t cursor = 0; !err && map_next(&files->trimming, &cursor, &entry); cursor = 0)
-        err = reap_finish_trim(files, entry.key, &inode);
+    err = finish_all_trims(files);
     if (!err)
         err = files_reap(files);
-    if (err) /* The files can still be read, which matters more than the space. */
+    /* Opening goes on: the files can still be read, which matters more than the space. */
+    if (err)
         log_warn("%s: the space of some deleted data comes back only once it can be written again",
                  store_path(files->store));
     return 0;
@@ -42,7 +66,7 @@ int files_open(struct store *store, struct files **out)
     files->store = store;
     mutex_init(&files->reap_lock, LOCK_FILES_REAP);
     mutex_init(&files->lock, LOCK_FILES);
-    int err = store_writable(store) ? reap_leftovers(files) : 0;
+    int err = store_writable(store) ? finish_interrupted_work(files) : 0;
     if (err)
         files_abandon(files);
     else
@@ -66,7 +90,7 @@ void files_abandon(struct files *files)
         return;
     map_clear(&files->held);
     map_clear(&files->trimming);
-    free(files->doomed);
+    free(files->reapable);
     free(files);
 }
 
@@ -81,7 +105,7 @@ int files_statfs(struct files *files, struct statvfs *out)
     uint64_t inodes = 0;
 
     struct meta *meta = store_lock(files->store);
-    int err = change_end(files, meta, meta_inode_count(meta, &inodes));
+    int err = operation_end(files, meta, meta_inode_count(meta, &inodes));
     if (!err)
         err = store_space(files->store, &space);
     if (err)

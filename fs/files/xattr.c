@@ -1,5 +1,6 @@
 /* Extended attributes, and the ACLs among them. The kernel asks for a file's capabilities before
- * every write, so which kinds a held inode has is remembered. */
+ * every write, so which kinds a held inode has is remembered, in its hold_flags. The usual answer,
+ * that there are none, then needs neither the store's lock nor a query. */
 #include "meta/xattr.h"
 
 #include "fs/base/clock.h"
@@ -24,6 +25,7 @@ static unsigned kind_of(const char *name)
     return strcmp(name, "security.capability") == 0 ? HOLD_CAPABILITY : HOLD_ANY_XATTR;
 }
 
+/* A name is one of the two ACLs, or has a known prefix and something after it. */
 static int check_name(const char *name)
 {
     static const char *const spaces[] = {"user.", "trusted.", "security."};
@@ -42,9 +44,11 @@ static void add_kind(void *arg, const char *name, size_t value_len)
     *(unsigned *)arg |= HOLD_ANY_XATTR | kind_of(name);
 }
 
-/* Locked. -ENODATA if the inode has no attribute of this kind. */
+/* -ENODATA if the inode has no attribute of this kind. If its kinds are not remembered, read them
+ * from the rows, and remember them. */
 static int check_kind(struct files *files, struct meta *meta, uint64_t ino, unsigned kind)
 {
+    store_assert_locked(files->store);
     unsigned flags = holds_flags(files, ino);
 
     if (!(flags & HOLD_XATTRS_KNOWN)) {
@@ -59,27 +63,34 @@ static int check_kind(struct files *files, struct meta *meta, uint64_t ino, unsi
 
 static bool known_to_lack(struct files *files, uint64_t ino, unsigned kind)
 {
-    return (holds_flags(files, ino) & (HOLD_XATTRS_KNOWN | kind)) == HOLD_XATTRS_KNOWN;
+    unsigned flags = holds_flags(files, ino);
+
+    return (flags & HOLD_XATTRS_KNOWN) && !(flags & kind);
 }
 
 int files_getxattr(struct files *files, uint64_t ino, const char *name, void *value, size_t size,
                    size_t *len)
 {
     int err = check_name(name);
-    if (err || known_to_lack(files, ino, kind_of(name)))
-        return err ? err : -ENODATA;
+    if (err)
+        return err;
+    if (known_to_lack(files, ino, kind_of(name)))
+        return -ENODATA;
 
     struct meta *meta = store_lock(files->store);
     err = check_kind(files, meta, ino, kind_of(name));
     if (!err)
         err = meta_xattr_get(meta, ino, name, value, size, len);
-    return change_end(files, meta, !err && size && *len > size ? -ERANGE : err);
+    if (!err && size && *len > size)
+        err = -ERANGE;
+    return operation_end(files, meta, err);
 }
 
 struct name_list {
     bool trusted;
     char *out;
-    size_t size, len;
+    size_t size;
+    size_t len; /* Of all the names, also those that did not fit. */
 };
 
 static void add_name(void *arg, const char *name, size_t value_len)
@@ -98,15 +109,17 @@ static void add_name(void *arg, const char *name, size_t value_len)
 int files_listxattr(struct files *files, uint64_t ino, bool trusted, char *list, size_t size,
                     size_t *len)
 {
-    struct name_list names = {trusted, list, size, 0};
+    struct name_list names = {.trusted = trusted, .out = list, .size = size};
     int err = 0;
 
     if (!known_to_lack(files, ino, HOLD_ANY_XATTR)) {
         struct meta *meta = store_lock(files->store);
-        err = change_end(files, meta, meta_xattrs(meta, ino, add_name, &names));
+        err = operation_end(files, meta, meta_xattrs(meta, ino, add_name, &names));
     }
     *len = names.len;
-    return !err && size && names.len > size ? -ERANGE : err;
+    if (!err && size && names.len > size)
+        return -ERANGE;
+    return err;
 }
 
 /* What an inode would have once `name` is set. */
@@ -128,20 +141,25 @@ static void add_to_tally(void *arg, const char *name, size_t value_len)
     }
 }
 
+/* Whether `flags` and the limits on one inode allow `name` to be set to a value of `len` bytes. */
 static int check_set(struct meta *meta, uint64_t ino, const char *name, size_t len, int flags)
 {
-    struct tally tally = {name, strlen(name) + 1, len, false};
+    struct tally tally = {.name = name, .name_bytes = strlen(name) + 1, .value_bytes = len};
 
     int err = meta_xattrs(meta, ino, add_to_tally, &tally);
     if (err)
         return err;
-    if (flags & (tally.exists ? XATTR_CREATE : XATTR_REPLACE))
-        return tally.exists ? -EEXIST : -ENODATA;
-    return tally.name_bytes > FILES_XATTR_LIST_MAX || tally.value_bytes > FILES_XATTR_TOTAL_MAX
-               ? -ENOSPC
-               : 0;
+    if (tally.exists && (flags & XATTR_CREATE))
+        return -EEXIST;
+    if (!tally.exists && (flags & XATTR_REPLACE))
+        return -ENODATA;
+    if (tally.name_bytes > FILES_XATTR_LIST_MAX || tally.value_bytes > FILES_XATTR_TOTAL_MAX)
+        return -ENOSPC;
+    return 0;
 }
 
+/* An access ACL also sets the inode's mode, which the caller stores. A default ACL is what a
+ * directory passes on to new inodes. */
 static int set_acl(struct meta *meta, struct meta_inode *inode, const char *name,
                    const uint8_t *acl, size_t len, int flags)
 {
@@ -159,6 +177,7 @@ static int set_acl(struct meta *meta, struct meta_inode *inode, const char *name
         inode->mode = (inode->mode & ~(uint32_t)ACCESSPERMS) | acl_mode(acl, len);
         if (flags & FILES_XATTR_CLEAR_SETGID)
             inode->mode &= ~(uint32_t)S_ISGID;
+        /* If the mode now says all that the ACL does, no ACL is kept. */
         if (!acl_is_extended(len))
             return meta_xattr_delete(meta, inode->ino, name);
     }
@@ -166,11 +185,16 @@ static int set_acl(struct meta *meta, struct meta_inode *inode, const char *name
     return err ? err : meta_xattr_set(meta, inode->ino, name, acl, len);
 }
 
-static int end_change(struct files *files, struct meta *meta, struct meta_inode *inode, int err)
+/* Store the inode and unlock. Its remembered kinds may now be wrong, so they are forgotten first.
+ */
+static int end_xattr_change(struct files *files, struct meta *meta, struct meta_inode *inode,
+                            int err)
 {
     holds_note_xattrs(files, inode->ino, 0);
     inode->ctime = clock_wall();
-    return change_end(files, meta, err ? err : meta_inode_update(meta, inode));
+    if (!err)
+        err = meta_inode_update(meta, inode);
+    return operation_end(files, meta, err);
 }
 
 int files_setxattr(struct files *files, uint64_t ino, const char *name, const void *value,
@@ -179,20 +203,26 @@ int files_setxattr(struct files *files, uint64_t ino, const char *name, const vo
     struct meta_inode inode;
     struct meta *meta;
 
-    int err = len > FILES_XATTR_VALUE_MAX ? -E2BIG : check_name(name);
+    if (len > FILES_XATTR_VALUE_MAX)
+        return -E2BIG;
+    int err = check_name(name);
     if (err)
         return err;
-    /* chmod(1) and cp(1) set a mode this way, which has to work on a full volume. */
+    /* chmod(1) and cp(1) may set a mode by way of an ACL that says no more than the mode, which has
+     * to work on a full volume. */
     bool acl = kind_of(name) == HOLD_ACL;
     enum store_intent intent = acl && !acl_is_extended(len) ? STORE_SHRINK : STORE_GROW;
     err = change_begin_inode(files, intent, 0, ino, &meta, &inode);
     if (err)
         return err;
-    if (acl)
+    if (acl) {
         err = set_acl(meta, &inode, name, value, len, flags);
-    else if (!(err = check_set(meta, ino, name, len, flags)))
-        err = meta_xattr_set(meta, ino, name, value, len);
-    return end_change(files, meta, &inode, err);
+    } else {
+        err = check_set(meta, ino, name, len, flags);
+        if (!err)
+            err = meta_xattr_set(meta, ino, name, value, len);
+    }
+    return end_xattr_change(files, meta, &inode, err);
 }
 
 int files_removexattr(struct files *files, uint64_t ino, const char *name)
@@ -208,10 +238,12 @@ int files_removexattr(struct files *files, uint64_t ino, const char *name)
         return err;
     if (kind_of(name) != HOLD_ACL) /* As on ext4, removing an absent ACL succeeds. */
         err = meta_xattr_get(meta, ino, name, NULL, 0, &len);
-    return end_change(files, meta, &inode, err ? err : meta_xattr_delete(meta, ino, name));
+    if (!err)
+        err = meta_xattr_delete(meta, ino, name);
+    return end_xattr_change(files, meta, &inode, err);
 }
 
-/* Locked. -ENODATA if there is none. The caller frees *acl either way. */
+/* -ENODATA if there is none. The caller frees *acl either way. */
 static int load_acl(struct files *files, struct meta *meta, uint64_t ino, const char *name,
                     uint8_t **acl, size_t *len)
 {
@@ -221,7 +253,12 @@ static int load_acl(struct files *files, struct meta *meta, uint64_t ino, const 
         return err;
     *acl = mem_resize(NULL, FILES_XATTR_VALUE_MAX, 1);
     err = meta_xattr_get(meta, ino, name, *acl, FILES_XATTR_VALUE_MAX, len);
-    return !err && (*len > FILES_XATTR_VALUE_MAX || !acl_is_valid(*acl, *len)) ? -EUCLEAN : err;
+    if (err)
+        return err;
+    /* It was checked when it was set, so a bad one means a damaged row. */
+    if (*len > FILES_XATTR_VALUE_MAX || !acl_is_valid(*acl, *len))
+        return -EUCLEAN;
+    return 0;
 }
 
 int xattr_inherit(struct files *files, struct meta *meta, uint64_t dir, struct meta_inode *inode,
@@ -230,6 +267,7 @@ int xattr_inherit(struct files *files, struct meta *meta, uint64_t dir, struct m
     uint8_t *acl;
     size_t len;
 
+    store_assert_locked(files->store);
     int err = load_acl(files, meta, dir, ACL_DEFAULT_NAME, &acl, &len);
     if (err == -ENODATA) {
         inode->mode &= ~(umask & ACCESSPERMS);
@@ -238,6 +276,7 @@ int xattr_inherit(struct files *files, struct meta *meta, uint64_t dir, struct m
         *flags = 0;
         if (S_ISDIR(inode->mode))
             err = meta_xattr_set(meta, inode->ino, ACL_DEFAULT_NAME, acl, len);
+        /* The mode and the ACL both end up with only the permissions that both allow. */
         inode->mode &= ~(uint32_t)ACCESSPERMS | acl_mode(acl, len);
         acl_set_mode(acl, len, inode->mode);
         if (!err && acl_is_extended(len))
@@ -252,6 +291,7 @@ int xattr_follow_mode(struct files *files, struct meta *meta, const struct meta_
     uint8_t *acl;
     size_t len;
 
+    store_assert_locked(files->store);
     int err = load_acl(files, meta, inode->ino, ACL_ACCESS_NAME, &acl, &len);
     if (!err) {
         acl_set_mode(acl, len, inode->mode);
