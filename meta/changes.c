@@ -1,3 +1,8 @@
+/* Row changes on their way to the journal and to the disk.
+ *
+ * SQLite's session extension records the changes, and a cut takes them out as a changeset. Replay
+ * applies such changesets. Either way a copy is kept until the next save, because a commit that the
+ * disk refuses rolls back changes that programs have already been told of. */
 #include "meta/changes.h"
 
 #include "meta/changeset.h"
@@ -11,10 +16,11 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* A changeset that is in the open transaction, and not yet on the disk. */
 struct unsaved {
     struct unsaved *next;
     size_t len;
-    bool invert;
+    bool invert; /* It was applied backwards, to undo it. */
     uint8_t changes[];
 };
 
@@ -58,15 +64,19 @@ static int keep_unsaved(struct meta *meta, const uint8_t *changes, size_t len, b
 
     if (!kept)
         return sql_result(meta, SQLITE_NOMEM);
-    *kept = (struct unsaved){NULL, len, invert};
+    *kept = (struct unsaved){.len = len, .invert = invert};
     if (len)
         memcpy(kept->changes, changes, len);
-    *(meta->unsaved_last ? &meta->unsaved_last->next : &meta->unsaved) = kept;
+    if (meta->unsaved_last)
+        meta->unsaved_last->next = kept;
+    else
+        meta->unsaved = kept;
     meta->unsaved_last = kept;
     meta->unsaved_bytes += sizeof *kept + len;
     return 0;
 }
 
+/* A copy for the caller to free. It is not NULL even if it is empty. */
 static int duplicate(struct meta *meta, const void *data, size_t len, uint8_t **out)
 {
     *out = malloc(len + 1);
@@ -99,7 +109,7 @@ int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
     if (!err)
         err = changes_start(meta);
     if (!err)
-        err = keep_unsaved(meta, raw, *len, false);
+        err = keep_unsaved(meta, raw, *len, /*invert=*/false);
     if (!err)
         err = duplicate(meta, raw, *len, changes);
     sqlite3_free(raw);
@@ -132,6 +142,7 @@ int meta_cut_more(struct meta *meta, uint8_t **changes, size_t *len)
     return err;
 }
 
+/* A change that does not fit the rows belongs to another history, or the rows are damaged. */
 static int on_conflict(void *arg, int conflict, sqlite3_changeset_iter *change)
 {
     (void)arg;
@@ -140,6 +151,7 @@ static int on_conflict(void *arg, int conflict, sqlite3_changeset_iter *change)
     return SQLITE_CHANGESET_ABORT;
 }
 
+/* SQLite passes over the changes to a table that we decline, so *arg notes that there was one. */
 static int accept_table(void *arg, const char *name)
 {
     for (unsigned i = 0; i < schema_table_count; i++)
@@ -161,6 +173,7 @@ static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool inv
                                            on_conflict, &foreign, NULL, NULL, flags);
     if (result == SQLITE_ABORT || foreign)
         return sql_refuse(meta, -EBADMSG, "a journal record does not fit the rows");
+    /* If the connection itself has seen no corruption, it is the changeset that is corrupt. */
     if (result == SQLITE_CORRUPT && sqlite3_errcode(meta->db) != SQLITE_CORRUPT)
         return sql_refuse(meta, -EBADMSG, "a journal record is malformed");
     return result == SQLITE_OK ? changes_start(meta) : sql_result(meta, result);
@@ -170,7 +183,9 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool inver
 {
     if (!changeset_well_formed(changes, len))
         return sql_refuse(meta, -EBADMSG, "a journal record is malformed");
-    int err = meta->failed ? -EIO : apply(meta, changes, len, invert);
+    if (meta->failed)
+        return -EIO;
+    int err = apply(meta, changes, len, invert);
     return err ? err : keep_unsaved(meta, changes, len, invert);
 }
 
@@ -205,18 +220,21 @@ int meta_save(struct meta *meta, struct meta_position position, const struct met
 
     int result = sqlite3_exec(meta->db, "COMMIT", NULL, NULL, NULL);
     if (disk_refused(result)) {
+        /* This failure does not stick. The journal has the changes, and a later save may work. */
         snprintf(meta->error, sizeof meta->error, "%s", sqlite3_errstr(result));
         err = redo_unsaved(meta);
     } else {
         forget_unsaved(meta);
         err = result == SQLITE_OK ? sql_script(meta, "BEGIN IMMEDIATE") : sql_result(meta, result);
     }
+    /* The position, the notes and whatever was redone are no changes for the next cut. */
     meta->changes_at_cut = sqlite3_total_changes64(meta->db);
-    return err ? err : result == SQLITE_OK ? 0 : -EAGAIN;
+    if (err)
+        return err;
+    return result == SQLITE_OK ? 0 : -EAGAIN;
 }
 
-/* A checkpoint syncs the log first, but only if it has pages to move, which a reader can prevent.
- */
+/* A fold syncs the log first, but only if it has pages to move, which a reader can prevent. */
 static int sync_log(struct meta *meta)
 {
     sqlite3_file *log = NULL;
@@ -237,7 +255,8 @@ int meta_sync(struct meta *meta)
     if (result == SQLITE_OK) {
         /* If the file cannot grow, the synced log still holds everything. */
         int folded = fold_log(meta);
-        result = folded == SQLITE_BUSY || folded == SQLITE_FULL ? SQLITE_OK : folded;
+        if (folded != SQLITE_BUSY && folded != SQLITE_FULL)
+            result = folded;
     }
     if (disk_refused(result))
         snprintf(meta->error, sizeof meta->error, "%s", sqlite3_errstr(result));
@@ -245,13 +264,18 @@ int meta_sync(struct meta *meta)
         err = sql_result(meta, result);
     if (!err)
         err = sql_script(meta, "BEGIN IMMEDIATE");
-    return err ? err : result == SQLITE_OK ? 0 : -EAGAIN;
+    if (err)
+        return err;
+    return result == SQLITE_OK ? 0 : -EAGAIN;
 }
 
 static int take_position(sqlite3_stmt *stmt, void *arg)
 {
-    *(struct meta_position *)arg =
-        (struct meta_position){sql_u64(stmt, 0), sql_u64(stmt, 1), sql_u64(stmt, 2) != 0};
+    *(struct meta_position *)arg = (struct meta_position){
+        .epoch = sql_u64(stmt, 0),
+        .seq = sql_u64(stmt, 1),
+        .clean = sql_u64(stmt, 2) != 0,
+    };
     return 0;
 }
 

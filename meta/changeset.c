@@ -1,4 +1,6 @@
-/* A table's head is 'T', its column count, a byte per column that marks the key, and its name. Each
+/* Checking the form of a changeset that came from a node, before SQLite is given it.
+ *
+ * A table's head is 'T', its column count, a byte per column that marks the key, and its name. Each
  * change after it is an operation, a flag, and a row of values; an update has the old and the new.
  */
 #include "meta/changeset.h"
@@ -11,6 +13,7 @@ enum {
     UNCHANGED = 0, /* The type of a value that an update leaves out. */
 };
 
+/* `bad` sticks, and reading past the end gives zeros, so it is enough to test it now and then. */
 struct cursor {
     const uint8_t *at, *end;
     bool bad;
@@ -18,7 +21,8 @@ struct cursor {
 
 static void skip(struct cursor *in, size_t len)
 {
-    in->bad |= len > (size_t)(in->end - in->at);
+    if (len > (size_t)(in->end - in->at))
+        in->bad = true;
     in->at = in->bad ? in->end : in->at + len;
 }
 
@@ -30,6 +34,7 @@ static uint8_t next_byte(struct cursor *in)
     return byte;
 }
 
+/* Seven bits to a byte, the highest first. The top bit says that another byte follows. */
 static size_t next_length(struct cursor *in)
 {
     size_t len = 0;
@@ -55,23 +60,28 @@ static uint64_t skip_row(struct cursor *in, unsigned columns)
             skip(in, 8);
         else if (type == SQLITE_TEXT || type == SQLITE_BLOB)
             skip(in, next_length(in));
-        else
-            in->bad |= type != SQLITE_NULL && type != UNCHANGED;
-        present |= (uint64_t)(type != UNCHANGED) << i;
+        else if (type != SQLITE_NULL && type != UNCHANGED)
+            in->bad = true;
+        if (type != UNCHANGED)
+            present |= UINT64_C(1) << i;
     }
     return present;
 }
 
+/* Returns the table's count of columns, and sets *key to the set of those in its key. */
 static unsigned skip_head(struct cursor *in, uint64_t *key)
 {
     unsigned columns = next_byte(in);
 
     *key = 0;
     for (unsigned i = 0; i < columns && i < COLUMNS_MAX; i++)
-        *key |= (uint64_t)(next_byte(in) != 0) << i;
+        if (next_byte(in) != 0)
+            *key |= UINT64_C(1) << i;
+    /* The name ends with a NUL. */
     while (next_byte(in))
         continue;
-    in->bad |= !*key || columns >= COLUMNS_MAX;
+    if (!*key || columns >= COLUMNS_MAX)
+        in->bad = true;
     return columns;
 }
 
@@ -79,7 +89,7 @@ bool changeset_well_formed(const uint8_t *changes, size_t len)
 {
     if (!len)
         return true;
-    struct cursor in = {changes, changes + len, changes[0] != 'T'};
+    struct cursor in = {.at = changes, .end = changes + len, .bad = changes[0] != 'T'};
     unsigned columns = 0;
     uint64_t key = 0;
 
@@ -89,14 +99,20 @@ bool changeset_well_formed(const uint8_t *changes, size_t len)
             columns = skip_head(&in, &key);
             continue;
         }
-        skip(&in, 1);
+        skip(&in, 1); /* The flag. */
         uint64_t before = skip_row(&in, columns);
         if (kind == SQLITE_UPDATE) {
             uint64_t after = skip_row(&in, columns);
-            in.bad |= !after || (after & key) || before != (after | key);
+            /* It changes something, but not the key. The old row has the key and just the columns
+             * that change. */
+            if (!after || (after & key) || before != (after | key))
+                in.bad = true;
+        } else if (kind == SQLITE_INSERT || kind == SQLITE_DELETE) {
+            uint64_t all_columns = (UINT64_C(1) << columns) - 1;
+            if (before != all_columns)
+                in.bad = true;
         } else {
-            in.bad |= (kind != SQLITE_INSERT && kind != SQLITE_DELETE) ||
-                      before != (UINT64_C(1) << columns) - 1;
+            in.bad = true;
         }
     }
     return !in.bad;

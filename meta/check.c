@@ -1,6 +1,8 @@
-/* Each rule is a query for the rows that break it, and a way to mend one. They are in an order in
- * which no mending breaks an earlier rule. Where rows disagree, data wins: an inode is made again
- * for the extents or names that it had, and a size grows to cover its extents. */
+/* Checking the tree for fsck.
+ *
+ * Each rule is a query for the rows that break it, and a way to fix one. They are in an order in
+ * which no fix breaks an earlier rule. Where rows disagree, data wins: an inode is made again for
+ * the extents or names that it had, and a size grows to cover its extents. */
 #include "meta/check.h"
 
 #include "meta/dirent.h"
@@ -12,6 +14,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+/* The S_IFMT bits of a mode. */
 #define TYPE "mode >> 12"
 #define IS_DIR "(" TYPE " = 4)"
 #define IS_FILE "(" TYPE " = 8)"
@@ -36,10 +39,12 @@ struct finding {
 
 struct check {
     struct meta *meta;
-    bool mend;
+    bool fix; /* Or else only report. */
     struct timespec now;
     void (*report)(void *arg, const char *problem, bool fixed);
     void *arg;
+    /* Those of one rule. They are all gathered first, since a fix changes the rows that the query
+     * reads. */
     struct finding *findings;
     size_t count, capacity;
 };
@@ -49,11 +54,11 @@ struct rule {
     const char *problem; /* A format for the second and third columns. */
     const char *fix;     /* Takes the first `fix_args` columns. */
     size_t fix_args;
-    int (*mend)(struct check *check, uint64_t ino); /* If there is no `fix`. */
-    bool of_segment;
+    int (*fix_by)(struct check *check, uint64_t ino); /* If there is no `fix`. */
+    bool of_segment; /* The first column is a segment, and not an inode. */
 };
 
-/* For the owner of the volume, and nobody else, to look at. */
+/* Its owner and permissions are lost, so it goes to the owner of the root directory. */
 static int make_inode(struct check *check, uint64_t ino, uint32_t mode)
 {
     struct meta_inode root = {0};
@@ -77,12 +82,12 @@ static int make_inode(struct check *check, uint64_t ino, uint32_t mode)
                                           });
 }
 
-static int revive_dir(struct check *check, uint64_t ino)
+static int remake_dir(struct check *check, uint64_t ino)
 {
     return make_inode(check, ino, S_IFDIR | (ino == META_ROOT_INO ? 0755 : 0700));
 }
 
-static int revive_file(struct check *check, uint64_t ino)
+static int remake_file(struct check *check, uint64_t ino)
 {
     return make_inode(check, ino, S_IFREG | 0600);
 }
@@ -126,7 +131,9 @@ static int pick_name(struct check *check, uint64_t dir, const char *stem, bool d
     }
 }
 
-static int adopt(struct check *check, uint64_t ino)
+/* Name it after its number. /lost+found is made if it is missing, and under another name if a file
+ * has that one. */
+static int link_in_lost_found(struct check *check, uint64_t ino)
 {
     char name[NAME_BYTES], stem[NAME_BYTES / 2];
     uint64_t home, unused;
@@ -135,7 +142,7 @@ static int adopt(struct check *check, uint64_t ino)
     if (!err && !home) {
         err = meta_inode_reserve(check->meta, 1, &home);
         if (!err)
-            err = revive_dir(check, home);
+            err = remake_dir(check, home);
         if (!err)
             err = add_name(check, META_ROOT_INO, name, home);
     }
@@ -145,7 +152,7 @@ static int adopt(struct check *check, uint64_t ino)
     return err ? err : add_name(check, home, name, ino);
 }
 
-/* Once one directory of a cycle is adopted, the others are reached through it. */
+/* Once one directory of a cycle has a name in /lost+found, the others are reached through it. */
 static int break_cycle(struct check *check, uint64_t ino)
 {
     uint64_t top;
@@ -154,13 +161,13 @@ static int break_cycle(struct check *check, uint64_t ino)
     if (err != -ELOOP)
         return err;
     err = sql_run(check->meta, "DELETE FROM dirent WHERE ino = ?", SQL_ARGS(SQL_INT(top)));
-    return err ? err : adopt(check, top);
+    return err ? err : link_in_lost_found(check, top);
 }
 
 // clang-format off
 static const struct rule rules[] = {
     {"SELECT 1 WHERE 1 NOT IN " INODES,
-     "the root directory is missing", .mend = revive_dir},
+     "the root directory is missing", .fix_by = remake_dir},
     {"SELECT ino FROM inode WHERE ino = 1 AND NOT " IS_DIR,
      "the root is not a directory",
      "UPDATE inode SET mode = mode & 4095 | (4 << 12) WHERE ino = ?1", .fix_args = 1},
@@ -170,9 +177,9 @@ static const struct rule rules[] = {
      " WHEN ino IN (SELECT ino FROM symlink) THEN 10 ELSE 8 END << 12) WHERE ino = ?1",
      .fix_args = 1},
     {"SELECT DISTINCT dir FROM dirent WHERE dir > 1 AND dir NOT IN " INODES,
-     "it holds names, but is missing", .mend = revive_dir},
+     "it holds names, but is missing", .fix_by = remake_dir},
     {"SELECT DISTINCT ino FROM extent WHERE ino > 1 AND ino NOT IN " INODES,
-     "it holds data, but is missing", .mend = revive_file},
+     "it holds data, but is missing", .fix_by = remake_file},
     {"SELECT ino FROM inode WHERE " IS_LINK " AND NOT EXISTS (SELECT 1 FROM symlink"
      " WHERE symlink.ino = inode.ino AND length(target) BETWEEN 1 AND 4095)",
      "it is a symbolic link without a target",
@@ -256,13 +263,13 @@ static const struct rule rules[] = {
 
     {"SELECT ino FROM inode WHERE ino != 1 AND NOT " HAS_NAME
      " AND (nlink != 0 OR NOT " IN_CLEANUP " OR " HAS_CHILD ")",
-     "it has no name, and belongs in /lost+found", .mend = adopt},
+     "it has no name, and belongs in /lost+found", .fix_by = link_in_lost_found},
     {"WITH RECURSIVE reached (ino) AS ("
      " SELECT ino FROM inode WHERE " IS_DIR " AND (ino = 1 OR NOT " HAS_NAME ")"
      " UNION SELECT dirent.ino FROM reached CROSS JOIN dirent ON dir = reached.ino"
      " CROSS JOIN inode ON inode.ino = dirent.ino WHERE " IS_DIR ")"
      "SELECT ino FROM inode WHERE " IS_DIR " AND ino NOT IN reached",
-     "it is a directory that the root does not lead to", .mend = break_cycle},
+     "it is a directory that the root does not lead to", .fix_by = break_cycle},
     {"SELECT ino, due, parent FROM (SELECT ino, parent, CASE ino WHEN 1 THEN 1"
      " ELSE (SELECT dir FROM dirent WHERE dirent.ino = inode.ino) END"
      " AS due FROM inode WHERE " IS_DIR ") WHERE parent != due",
@@ -311,13 +318,14 @@ static int take_finding(sqlite3_stmt *stmt, void *arg)
     return 0;
 }
 
+/* One path is enough to tell the user which file it is, so this stops the walk. */
 static int add_path(void *arg, const char *path)
 {
     sqlite3_str_appendf(arg, " (%s)", path);
     return 1;
 }
 
-static int handle(struct check *check, const struct rule *rule, const int64_t *values)
+static int report_and_fix(struct check *check, const struct rule *rule, const int64_t *values)
 {
     struct sql_value args[] = {SQL_INT(values[0]), SQL_INT(values[1]), SQL_INT(values[2])};
     sqlite3_str *words = sqlite3_str_new(NULL);
@@ -331,11 +339,11 @@ static int handle(struct check *check, const struct rule *rule, const int64_t *v
     char *problem = sqlite3_str_finish(words);
     if (!err && !problem)
         err = -ENOMEM;
-    if (!err && check->mend)
+    if (!err && check->fix)
         err = rule->fix ? sql_run(check->meta, rule->fix, args, rule->fix_args)
-                        : rule->mend(check, subject);
+                        : rule->fix_by(check, subject);
     if (problem)
-        check->report(check->arg, problem, check->mend && !err);
+        check->report(check->arg, problem, check->fix && !err);
     sqlite3_free(problem);
     return err;
 }
@@ -343,14 +351,14 @@ static int handle(struct check *check, const struct rule *rule, const int64_t *v
 int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg)
 {
-    struct check check = {.meta = meta, .mend = mend, .now = now, .report = report, .arg = arg};
+    struct check check = {.meta = meta, .fix = mend, .now = now, .report = report, .arg = arg};
     int err = 0;
 
     for (size_t r = 0; r < sizeof rules / sizeof rules[0] && !err; r++) {
         check.count = 0;
         err = sql_each(meta, rules[r].find, SQL_NO_ARGS, take_finding, &check);
         for (size_t i = 0; i < check.count && !err; i++)
-            err = handle(&check, &rules[r], check.findings[i].values);
+            err = report_and_fix(&check, &rules[r], check.findings[i].values);
     }
     free(check.findings);
     return err;

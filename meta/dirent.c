@@ -1,3 +1,5 @@
+/* The rows of names: finding and listing them in a directory, and following them up to the root,
+ * which gives a file's paths for messages. */
 #include "meta/dirent.h"
 
 #include "meta/inode_row.h"
@@ -30,6 +32,7 @@ static int take_found(sqlite3_stmt *stmt, void *arg)
 {
     const struct found *found = arg;
 
+    /* The name is there, but the join found no inode for it. */
     if (sqlite3_column_type(stmt, 0) == SQLITE_NULL)
         return -EUCLEAN;
     *found->cookie = sql_u64(stmt, INODE_COLUMNS);
@@ -69,7 +72,9 @@ int meta_dir_check_empty(struct meta *meta, uint64_t dir)
 {
     int err =
         sql_first(meta, "SELECT 1 FROM dirent WHERE dir = ?", SQL_ARGS(SQL_INT(dir)), NULL, NULL);
-    return err == -ENOENT ? 0 : err ? err : -ENOTEMPTY;
+    if (err == -ENOENT)
+        return 0;
+    return err ? err : -ENOTEMPTY;
 }
 
 struct listing {
@@ -116,7 +121,9 @@ static int take_link(sqlite3_stmt *stmt, void *arg)
 int meta_climb(struct meta *meta, uint64_t ino,
                int (*visit)(void *arg, uint64_t ino, const char *name), void *arg, uint64_t *top)
 {
-    uint64_t mark = ino; /* Moved up at every power of two, so that a cycle comes round to it. */
+    /* A damaged tree may have a cycle. The mark is moved to where we are whenever the count of
+     * steps is a power of two, so a cycle of any length comes round to it (Brent's method). */
+    uint64_t mark = ino;
 
     *top = ino;
     for (uint64_t steps = 1; *top != META_ROOT_INO; steps++) {
@@ -144,7 +151,8 @@ struct path {
     int (*visit)(void *arg, const char *path);
     void *arg;
     char *buffer;
-    size_t size, used;
+    size_t size;
+    size_t used; /* Not counting the NUL, which is the last byte of the buffer. */
 };
 
 static int prepend(void *arg, uint64_t ino, const char *name)
@@ -172,6 +180,7 @@ static int prepend(void *arg, uint64_t ino, const char *name)
     return 0;
 }
 
+/* Build the path of one of an inode's names, and visit it if it reaches the root. */
 static int visit_path(sqlite3_stmt *stmt, void *arg)
 {
     struct path *path = arg;
@@ -192,9 +201,13 @@ int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, co
                      void *arg)
 {
     struct path path = {.meta = meta, .visit = visit, .arg = arg};
-    int result = ino == META_ROOT_INO ? visit(arg, "/")
-                                      : sql_each(meta, "SELECT dir, name FROM dirent WHERE ino = ?",
-                                                 SQL_ARGS(SQL_INT(ino)), visit_path, &path);
+    int result;
+
+    if (ino == META_ROOT_INO)
+        result = visit(arg, "/");
+    else
+        result = sql_each(meta, "SELECT dir, name FROM dirent WHERE ino = ?",
+                          SQL_ARGS(SQL_INT(ino)), visit_path, &path);
     free(path.buffer);
     return result < 0 ? result : 0;
 }

@@ -1,3 +1,6 @@
+/* The rows of extents. Those of one file never overlap, so a write or a punch first cuts its range
+ * out of the extents that are there. The bytes that are cut out stay in their segments, as dead
+ * bytes for compaction. */
 #include "meta/extent.h"
 
 #include "meta/schema.h"
@@ -8,15 +11,23 @@ struct extent_list {
     size_t capacity, *count;
 };
 
+/* Stops the query once the list is full. */
 static int take_extent(sqlite3_stmt *stmt, void *arg)
 {
     const struct extent_list *list = arg;
 
     list->out[(*list->count)++] = (struct meta_extent){
-        sql_u64(stmt, 0), sql_u64(stmt, 1), sql_u64(stmt, 2), sql_u64(stmt, 3), sql_u64(stmt, 4)};
-    return *list->count == list->capacity;
+        .ino = sql_u64(stmt, 0),
+        .start = sql_u64(stmt, 1),
+        .length = sql_u64(stmt, 2),
+        .segment = sql_u64(stmt, 3),
+        .segment_start = sql_u64(stmt, 4),
+    };
+    return *list->count == list->capacity ? 1 : 0;
 }
 
+/* The inner query finds the last extent that starts at or before `from`. No earlier one can reach
+ * the range, so the search need not begin at the file's start. */
 int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
                  struct meta_extent *out, size_t capacity, size_t *count)
 {
@@ -54,6 +65,7 @@ static int insert(struct meta *meta, const struct meta_extent *extent)
                             SQL_INT(extent->segment), SQL_INT(extent->segment_start)));
 }
 
+/* Keep its start. Length 0 deletes it. */
 static int resize(struct meta *meta, const struct meta_extent *extent, uint64_t length)
 {
     if (!length)
@@ -72,14 +84,23 @@ static int cut(struct meta *meta, struct meta_inode *inode, const struct meta_ex
 
     for (size_t i = 0; i < count && !err; i++) {
         const struct meta_extent *old = &list[i];
+        /* What is left of it before the range, and after. */
         uint64_t head = from > old->start ? from - old->start : 0;
         uint64_t tail = end_of(old) > to ? end_of(old) - to : 0;
 
         err = resize(meta, old, head);
-        if (!err && tail)
-            err = insert(meta, &(struct meta_extent){old->ino, to, tail, old->segment,
-                                                     old->segment_start + old->length - tail});
+        if (!err && tail) {
+            struct meta_extent rest = {
+                .ino = old->ino,
+                .start = to,
+                .length = tail,
+                .segment = old->segment,
+                .segment_start = old->segment_start + old->length - tail,
+            };
+            err = insert(meta, &rest);
+        }
         freed += old->length - head - tail;
+        /* Neighbours often lie in one segment, whose row is then changed once for them all. */
         if (!err && (i + 1 == count || list[i + 1].segment != old->segment)) {
             err = meta_segment_add_live(meta, old->segment, -(int64_t)freed);
             inode->allocated -= freed;
@@ -93,16 +114,21 @@ int meta_extents_clear(struct meta *meta, struct meta_inode *inode, uint64_t *fr
 {
     struct meta_extent list[META_EXTENT_BATCH];
     size_t count = 0;
+    int err = 0;
 
-    int err =
-        *from < to ? meta_extents(meta, inode->ino, *from, to, list, META_EXTENT_BATCH, &count) : 0;
+    if (*from < to)
+        err = meta_extents(meta, inode->ino, *from, to, list, META_EXTENT_BATCH, &count);
     if (!err)
         err = cut(meta, inode, list, count, *from, to);
-    if (!err)
-        *from = count == META_EXTENT_BATCH && end_of(&list[count - 1]) < to
-                    ? end_of(&list[count - 1])
-                    : to;
-    return err;
+    if (err)
+        return err;
+
+    /* After a full batch, more extents may follow in the range. */
+    if (count == META_EXTENT_BATCH && end_of(&list[count - 1]) < to)
+        *from = end_of(&list[count - 1]);
+    else
+        *from = to;
+    return 0;
 }
 
 int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct meta_extent *extent)
@@ -111,18 +137,21 @@ int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct me
     uint64_t from = extent->start, to = end_of(extent);
     size_t count;
 
-    /* One byte earlier, to see the neighbour too. */
-    int err =
-        meta_extents(meta, inode->ino, from - (from > 0), to, list, META_EXTENT_BATCH, &count);
+    /* Search from one byte earlier, to see an extent that ends just where this one starts. */
+    uint64_t search_from = from > 0 ? from - 1 : 0;
+    int err = meta_extents(meta, inode->ino, search_from, to, list, META_EXTENT_BATCH, &count);
     if (err)
         return err;
     bool touches = count && end_of(&list[0]) == from;
-    err = cut(meta, inode, list + touches, count - touches, from, to);
+    size_t first_overlap = touches ? 1 : 0;
+    err = cut(meta, inode, list + first_overlap, count - first_overlap, from, to);
+    /* If the list was full, the range may hold more extents. */
     while (!err && count == META_EXTENT_BATCH && from < to)
         err = meta_extents_clear(meta, inode, &from, to);
     if (err)
         return err;
 
+    /* This is what keeps a file that is written in order to one extent in each segment. */
     if (touches && list[0].segment == extent->segment &&
         list[0].segment_start + list[0].length == extent->segment_start)
         err = resize(meta, &list[0], list[0].length + extent->length);

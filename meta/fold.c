@@ -8,8 +8,9 @@
 #include "meta/pages.h"
 #include "meta/sql.h"
 
-#define FOLD_FRAMES 2000
+#define FOLD_FRAMES 2000 /* The log is folded once it has this many, about 8 MiB. */
 
+/* Read the frames that have not been checked. Reading is enough, as pages.c verifies each. */
 static int check_log(struct meta *meta)
 {
     sqlite3_file *log = NULL;
@@ -18,7 +19,8 @@ static int check_log(struct meta *meta)
     int result = sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_JOURNAL_POINTER, &log);
     while (result == SQLITE_OK && meta->checked_frames < meta->log_frames) {
         result = log->pMethods->xRead(log, page, PAGE_BYTES, LOG_PAGE_AT(meta->checked_frames));
-        meta->checked_frames += result == SQLITE_OK;
+        if (result == SQLITE_OK)
+            meta->checked_frames++;
     }
     return result;
 }
@@ -55,6 +57,7 @@ void fold_when_due(struct meta *meta)
 
 void fold_prepare_close(struct meta *meta)
 {
+    /* A frame may have gone bad since it was checked, so all are read again. */
     meta->checked_frames = 0;
     if (meta->log_frames && check_log(meta) != SQLITE_OK)
         (void)sqlite3_db_config(meta->db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);

@@ -1,5 +1,8 @@
 /* An image is rows, not pages: it needs no temporary file, leaves out indexes and free pages, and
- * does not carry a damaged page of the volume file into the nodes. */
+ * does not carry a damaged page of the volume file into the nodes.
+ *
+ * Each row is a byte, its table's index plus 1, and then its values. A value is a tag and what that
+ * announces, with numbers little-endian. A zero in the place of a row ends the image. */
 #include "meta/image.h"
 
 #include "meta/schema.h"
@@ -11,9 +14,9 @@
 enum {
     END_OF_IMAGE = 0,
     NUMBER_BYTES_MAX = 8, /* Tags 0 to 8: an unsigned number of that many bytes. */
-    TAG_BLOB = 9,
+    TAG_BLOB = 9,         /* A length of 4 bytes, and then that many bytes. */
     BLOB_BYTES_MAX = 1 << 20,
-    ROWS_PER_COMMIT = 100000,
+    ROWS_PER_COMMIT = 100000, /* In loading. A transaction's pages are all held in memory. */
 };
 
 struct meta_image {
@@ -26,11 +29,13 @@ struct stream {
     void *arg;
 };
 
+/* In place of sql_result, which changes struct meta: an image is written while another thread uses
+ * that. */
 static int errno_of(int result)
 {
-    return result == SQLITE_OK || result == SQLITE_DONE ? 0
-           : (result & 0xff) == SQLITE_CORRUPT          ? -EUCLEAN
-                                                        : -EIO;
+    if (result == SQLITE_OK || result == SQLITE_DONE)
+        return 0;
+    return (result & 0xff) == SQLITE_CORRUPT ? -EUCLEAN : -EIO;
 }
 
 int meta_image_open(struct meta *meta, struct meta_image **out)
@@ -40,6 +45,7 @@ int meta_image_open(struct meta *meta, struct meta_image **out)
     if (!image)
         return -ENOMEM;
     image->db = meta->reader;
+    /* A transaction gets its view of the file at its first query, and not at BEGIN. */
     int err = errno_of(sqlite3_exec(image->db, "BEGIN; SELECT seq FROM local", NULL, NULL, NULL));
     if (err)
         meta_image_close(image);
@@ -60,9 +66,14 @@ static int write_value(const struct stream *out, sqlite3_stmt *row, int column)
     uint8_t head[1 + NUMBER_BYTES_MAX] = {0};
 
     if (type == SQLITE_INTEGER) {
-        for (uint64_t value = sql_u64(row, column); value; value >>= 8)
-            head[++head[0]] = (uint8_t)value;
-        return out->sink(out->arg, head, 1 + (size_t)head[0]);
+        uint8_t bytes = 0;
+
+        for (uint64_t value = sql_u64(row, column); value; value >>= 8) {
+            head[1 + bytes] = (uint8_t)value;
+            bytes++;
+        }
+        head[0] = bytes;
+        return out->sink(out->arg, head, 1 + (size_t)bytes);
     }
     const void *blob = sqlite3_column_blob(row, column);
     size_t len = (size_t)sqlite3_column_bytes(row, column);
@@ -90,7 +101,10 @@ static int write_table(sqlite3 *db, unsigned table, const struct stream *out)
     uint8_t tag = (uint8_t)(table + 1);
     int err = errno_of(select_all(db, table, &rows)), result = SQLITE_OK;
 
-    while (!err && (result = sqlite3_step(rows)) == SQLITE_ROW) {
+    while (!err) {
+        result = sqlite3_step(rows);
+        if (result != SQLITE_ROW)
+            break;
         err = out->sink(out->arg, &tag, 1);
         for (int column = 0; column < sqlite3_column_count(rows) && !err; column++)
             err = write_value(out, rows, column);
@@ -99,7 +113,7 @@ static int write_table(sqlite3 *db, unsigned table, const struct stream *out)
     return err ? err : errno_of(result);
 }
 
-static int judge(void *arg, int count, char **values, char **names)
+static int take_check_verdict(void *arg, int count, char **values, char **names)
 {
     (void)names;
     *(bool *)arg = count == 1 && values[0] && sqlite3_stricmp(values[0], "ok") == 0;
@@ -113,8 +127,9 @@ int meta_image_write(struct meta_image *image, int (*sink)(void *arg, const void
     uint8_t end = END_OF_IMAGE;
     bool sound = false;
 
-    /* This image is about to replace a good one. */
-    int err = errno_of(sqlite3_exec(image->db, "PRAGMA quick_check(1)", judge, &sound, NULL));
+    /* This image is about to replace a good one, so it must not be made from a damaged file. */
+    int err = errno_of(
+        sqlite3_exec(image->db, "PRAGMA quick_check(1)", take_check_verdict, &sound, NULL));
     if (!err && !sound)
         err = -EUCLEAN;
     for (unsigned table = 0; table < schema_table_count && !err; table++)
@@ -154,6 +169,8 @@ static int load_value(struct meta *meta, const struct stream *in, sqlite3_stmt *
     return err;
 }
 
+/* Replace *insert with a statement for `table`. A query that is never run tells how many columns
+ * that has. */
 static int prepare_insert(struct meta *meta, unsigned table, sqlite3_stmt **insert)
 {
     sqlite3_stmt *rows = NULL;
@@ -186,8 +203,10 @@ static int load_row(struct meta *meta, const struct stream *in, sqlite3_stmt *in
         return err;
     int result = sqlite3_step(insert);
     (void)sqlite3_reset(insert); /* It repeats that result. */
-    return result == SQLITE_CONSTRAINT || result == SQLITE_MISMATCH ? malformed(meta)
-                                                                    : sql_result(meta, result);
+    /* A row that the schema refuses is the fault of the image, and not of this file. */
+    if (result == SQLITE_CONSTRAINT || result == SQLITE_MISMATCH)
+        return malformed(meta);
+    return sql_result(meta, result);
 }
 
 int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size_t len), void *arg)
@@ -195,10 +214,14 @@ int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size
     struct stream in = {.source = source, .arg = arg};
     sqlite3_stmt *insert = NULL;
     uint8_t tag = END_OF_IMAGE, prepared = END_OF_IMAGE;
-    int err;
+    int err = 0;
 
+    /* These rows are no changes for the journal, so they are not recorded. */
     changes_free(meta);
-    for (uint64_t rows = 1; !(err = source(arg, &tag, 1)) && tag != END_OF_IMAGE; rows++) {
+    for (uint64_t rows = 1; !err; rows++) {
+        err = source(arg, &tag, 1);
+        if (err || tag == END_OF_IMAGE)
+            break;
         if (tag > schema_table_count)
             err = malformed(meta);
         else if (tag != prepared)
@@ -208,8 +231,6 @@ int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size
             err = load_row(meta, &in, insert);
         if (!err && rows % ROWS_PER_COMMIT == 0)
             err = sql_script(meta, "COMMIT; BEGIN IMMEDIATE");
-        if (err)
-            break;
     }
     (void)sqlite3_finalize(insert); /* Its steps were checked. */
     if (!err)

@@ -1,3 +1,5 @@
+/* The rows of inodes, and the small tables that go with them: the two counters, the targets of
+ * symbolic links, and the list of inodes to clean up. */
 #include "meta/inode_row.h"
 
 #include <errno.h>
@@ -7,6 +9,7 @@
 /* A narrower time_t would cut a row's times as it is read, and the next update would store that. */
 _Static_assert(sizeof(time_t) == sizeof(int64_t), "time_t needs 64 bits: define _TIME_BITS as 64");
 
+/* In the order of the table's columns, as inode_take_row reads them. */
 #define INODE_ARGS(i)                                                                              \
     SQL_ARGS(SQL_INT((i)->ino), SQL_INT((i)->generation), SQL_INT((i)->mode), SQL_INT((i)->uid),   \
              SQL_INT((i)->gid), SQL_INT((i)->nlink), SQL_INT((i)->rdev), SQL_INT((i)->size),       \
@@ -47,6 +50,7 @@ int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out)
                      inode_take_row, out);
 }
 
+/* The count has a row of its own, so that statfs need not walk the table. */
 static int add_to_count(struct meta *meta, int inodes)
 {
     return sql_run(meta, "UPDATE counter SET value = value + ? WHERE id = 2",

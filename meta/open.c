@@ -1,3 +1,6 @@
+/* Opening, closing and copying the volume file, and the calls that are about the whole of it. A
+ * file that is open for writing is always inside a transaction, which meta_save commits and begins
+ * again. */
 #include "meta/fold.h"
 #include "meta/pages.h"
 #include "meta/schema.h"
@@ -18,6 +21,7 @@
     "PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 33554432;"
 
 #define IN_MEMORY ":memory:"
+#define BUSY_TIMEOUT_MS 2000 /* For another program that has the file locked. */
 
 /* The places that SQLite tries, but for the current directory, which may be inside a node. */
 static bool has_temporary_directory(void)
@@ -32,17 +36,18 @@ static bool has_temporary_directory(void)
 }
 
 /* With path "", the database is a temporary one. */
-static int connect(struct meta *meta, const char *path, int flags, bool locking, sqlite3 **db)
+static int open_connection(struct meta *meta, const char *path, int flags,
+                           enum pages_locking locking, sqlite3 **db)
 {
     const char *vfs = pages_vfs(locking);
 
     if (!vfs)
         return sql_refuse(meta, -EIO, "SQLite has no VFS to add checksums to");
-    bool has_room = has_temporary_directory();
-    if (!path[0] && !has_room)
+    bool has_directory = has_temporary_directory();
+    if (!path[0] && !has_directory)
         path = IN_MEMORY;
     int result = sqlite3_open_v2(path, db, flags | SQLITE_OPEN_NOMUTEX, vfs);
-    if (result == SQLITE_OK && !has_room)
+    if (result == SQLITE_OK && !has_directory)
         result = sqlite3_exec(*db, "PRAGMA temp_store = MEMORY", NULL, NULL, NULL);
     int cause = *db ? sqlite3_system_errno(*db) : 0;
 
@@ -51,6 +56,7 @@ static int connect(struct meta *meta, const char *path, int flags, bool locking,
     return sql_result(meta, result);
 }
 
+/* Whether SQLite's log holds anything, as after a crash. True if memory ran out. */
 static bool has_log(const char *path)
 {
     char *log = sqlite3_mprintf("%s-wal", path);
@@ -61,19 +67,26 @@ static bool has_log(const char *path)
     return found;
 }
 
-/* An ordinary read-only connection still makes and writes the -shm and -wal files. */
+/* Open for META_READ. An ordinary read-only connection still makes and writes the -shm and -wal
+ * files. So a file without a log is opened as immutable. One with a log is opened in exclusive
+ * mode, in which SQLite keeps the index of the log in memory, and without real locks. */
 static int connect_untouched(struct meta *meta, const char *path)
 {
     sqlite3_str *uri = sqlite3_str_new(NULL);
     bool log = has_log(path);
 
     sqlite3_str_appendall(uri, "file:");
+    /* Every byte is escaped, so that none in the path has a meaning in the URI. */
     for (const char *c = path; *c; c++)
         sqlite3_str_appendf(uri, "%%%02x", (unsigned char)*c);
-    sqlite3_str_appendall(uri, log ? "" : "?immutable=1");
+    if (!log)
+        sqlite3_str_appendall(uri, "?immutable=1");
     char *text = sqlite3_str_finish(uri);
-    int err = text ? connect(meta, text, SQLITE_OPEN_READONLY | SQLITE_OPEN_URI, !log, &meta->db)
-                   : sql_result(meta, SQLITE_NOMEM);
+    if (!text)
+        return sql_result(meta, SQLITE_NOMEM);
+    enum pages_locking locking = log ? PAGES_UNLOCKED : PAGES_LOCKED;
+    int err =
+        open_connection(meta, text, SQLITE_OPEN_READONLY | SQLITE_OPEN_URI, locking, &meta->db);
     sqlite3_free(text);
     if (!err)
         err = sql_result(meta,
@@ -83,7 +96,7 @@ static int connect_untouched(struct meta *meta, const char *path)
     return err ? err : schema_verify(meta);
 }
 
-/* SQLite falls back to reading, and does not say why. */
+/* Asked to write a file that it cannot, SQLite opens it for reading, and does not say why. */
 static int refuse_unwritable(struct meta *meta, const char *path)
 {
     int cause = access(path, W_OK) ? errno : EACCES;
@@ -91,6 +104,7 @@ static int refuse_unwritable(struct meta *meta, const char *path)
     return sql_refuse(meta, -cause, strerror(cause));
 }
 
+/* SQLite opens the log only at the first query, so make one. */
 static int use_reader(struct meta *meta)
 {
     int result = sqlite3_exec(meta->reader, "SELECT seq FROM local", NULL, NULL, NULL);
@@ -101,12 +115,13 @@ static int use_reader(struct meta *meta)
     return sql_result(meta, result);
 }
 
-static int connect_writer(struct meta *meta, const char *path, bool create)
+static int connect_writer(struct meta *meta, const char *path, enum meta_mode mode)
 {
+    bool create = mode == META_CREATE;
     int flags = SQLITE_OPEN_READWRITE | (create ? SQLITE_OPEN_CREATE : 0);
     uint64_t ignored;
 
-    int err = connect(meta, path, flags, true, &meta->db);
+    int err = open_connection(meta, path, flags, PAGES_LOCKED, &meta->db);
     if (!err && create && path[0] && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
     if (!err)
@@ -114,7 +129,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
     if (!err && sqlite3_db_readonly(meta->db, "main"))
         err = refuse_unwritable(meta, path);
     if (!err)
-        err = sql_result(meta, sqlite3_busy_timeout(meta->db, 2000));
+        err = sql_result(meta, sqlite3_busy_timeout(meta->db, BUSY_TIMEOUT_MS));
     if (!err)
         err = sql_script(meta, TUNING WRITER_TUNING "BEGIN IMMEDIATE");
     if (!err)
@@ -130,7 +145,7 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
 
     /* Opened and used now, so that it goes on working if the file is deleted. */
     if (!err && path[0])
-        err = connect(meta, path, SQLITE_OPEN_READONLY, true, &meta->reader);
+        err = open_connection(meta, path, SQLITE_OPEN_READONLY, PAGES_LOCKED, &meta->reader);
     if (!err && path[0])
         err = use_reader(meta);
     return err ? err : changes_start(meta);
@@ -138,17 +153,19 @@ static int connect_writer(struct meta *meta, const char *path, bool create)
 
 int meta_open(const char *path, enum meta_mode mode, struct meta **out)
 {
-    struct meta *meta = *out = calloc(1, sizeof *meta);
+    struct meta *meta = calloc(1, sizeof *meta);
     struct stat st;
 
+    *out = meta;
     if (!meta)
         return -ENOMEM;
     if (mode != META_CREATE && stat(path, &st))
         return sql_refuse(meta, -errno, strerror(errno));
     if (mode != META_CREATE && !S_ISREG(st.st_mode))
         return sql_refuse(meta, -EMEDIUMTYPE, "it is not a regular file");
-    return mode == META_READ ? connect_untouched(meta, path)
-                             : connect_writer(meta, path, mode == META_CREATE);
+    if (mode == META_READ)
+        return connect_untouched(meta, path);
+    return connect_writer(meta, path, mode);
 }
 
 void meta_close(struct meta *meta)
@@ -181,7 +198,8 @@ int meta_host_error(const struct meta *meta)
     return sql_is_host_error(meta->cause) ? meta->cause : 0;
 }
 
-static int copy(sqlite3 *from, sqlite3 *to)
+/* Returns SQLite's result. */
+static int copy_database(sqlite3 *from, sqlite3 *to)
 {
     sqlite3_backup *backup = sqlite3_backup_init(to, "main", from, "main");
     if (!backup)
@@ -197,14 +215,15 @@ int meta_make_private(struct meta *meta)
 
     if (!sqlite3_db_readonly(meta->db, "main"))
         return 0;
-    int err = connect(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, true, &temporary);
-    int result = err ? SQLITE_OK : copy(meta->db, temporary);
+    int err = open_connection(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, PAGES_LOCKED,
+                              &temporary);
+    int result = err ? SQLITE_OK : copy_database(meta->db, temporary);
     /* The temporary directory may be full, or there may be no descriptor left for a file in it. */
     if (result == SQLITE_FULL || result == SQLITE_CANTOPEN || result == SQLITE_IOERR) {
         (void)sqlite3_close_v2(temporary);
         temporary = NULL;
-        err = connect(meta, IN_MEMORY, SQLITE_OPEN_READWRITE, true, &temporary);
-        result = err ? SQLITE_OK : copy(meta->db, temporary);
+        err = open_connection(meta, IN_MEMORY, SQLITE_OPEN_READWRITE, PAGES_LOCKED, &temporary);
+        result = err ? SQLITE_OK : copy_database(meta->db, temporary);
     }
     if (!err)
         err = sql_result(meta, result);
@@ -230,11 +249,12 @@ int meta_copy_to(struct meta *meta, const char *path)
 {
     sqlite3 *target = NULL;
 
-    int err = connect(meta, path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, true, &target);
+    int err = open_connection(meta, path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, PAGES_LOCKED,
+                              &target);
     if (!err && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
     if (!err)
-        err = sql_result(meta, copy(meta->reader, target));
+        err = sql_result(meta, copy_database(meta->reader, target));
     int closed = sql_result(meta, sqlite3_close(target));
     return err ? err : closed;
 }
@@ -252,7 +272,7 @@ int meta_size(struct meta *meta, uint64_t *bytes)
     return err;
 }
 
-static int judge_integrity(sqlite3_stmt *stmt, void *arg)
+static int take_integrity_verdict(sqlite3_stmt *stmt, void *arg)
 {
     const char *verdict = (const char *)sqlite3_column_text(stmt, 0);
     if (verdict && strcmp(verdict, "ok") == 0)
@@ -262,5 +282,5 @@ static int judge_integrity(sqlite3_stmt *stmt, void *arg)
 
 int meta_check_integrity(struct meta *meta)
 {
-    return sql_first(meta, "PRAGMA integrity_check(1)", SQL_NO_ARGS, judge_integrity, meta);
+    return sql_first(meta, "PRAGMA integrity_check(1)", SQL_NO_ARGS, take_integrity_verdict, meta);
 }

@@ -26,7 +26,7 @@
 /* The system's VFS does all the work, but for a few methods of a database file and its log. */
 static struct shim {
     sqlite3_vfs vfs, *real;
-} shims[2];
+} shims[2]; /* [enum pages_locking] */
 
 /* Lies after the system's own state of the file. */
 struct file {
@@ -66,8 +66,12 @@ static bool is_zero(const uint8_t *data, size_t len)
 /* Whether it is a page of a b-tree, with rows. Those are laid out from its end. */
 static bool has_cells(const uint8_t *page, sqlite3_int64 offset)
 {
-    page += offset ? 0 : HEADER_BYTES;
-    return (page[0] == 2 || page[0] == 5 || page[0] == 10 || page[0] == 13) && (page[3] || page[4]);
+    /* In the first page, the b-tree's header follows the file's. */
+    const uint8_t *header = offset == 0 ? page + HEADER_BYTES : page;
+
+    /* Its first byte is one of four types, and bytes 3 and 4 count the cells. */
+    bool is_btree = header[0] == 2 || header[0] == 5 || header[0] == 10 || header[0] == 13;
+    return is_btree && (header[3] || header[4]);
 }
 
 /* Another program that opens the volume file after a crash folds the log into it, without sums.
@@ -77,7 +81,9 @@ static bool is_sound(const uint8_t *page, sqlite3_int64 offset)
     uint32_t sum = load_big_endian(page + SUM_AT);
     size_t filled = has_cells(page, offset) ? SECTOR_BYTES : PAGE_BYTES;
 
-    return sum ? sum == sum_of(page, offset) : !is_zero(page + PAGE_BYTES - filled, filled);
+    if (sum)
+        return sum == sum_of(page, offset);
+    return !is_zero(page + PAGE_BYTES - filled, filled);
 }
 
 static int read_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
@@ -87,6 +93,7 @@ static int read_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offs
 
     if (len != PAGE_BYTES || (result != SQLITE_OK && result != SQLITE_IOERR_SHORT_READ))
         return result;
+    /* A page past the end of the file comes back as zeros, which SQLite expects. */
     if (result == SQLITE_IOERR_SHORT_READ && is_zero(page, PAGE_BYTES))
         return result;
     if (!is_sound(page, offset))
@@ -118,6 +125,8 @@ static void add_to_log_sum(uint32_t sum[2], const uint8_t *data, size_t len, boo
     }
 }
 
+/* A frame's header starts with its page's number, which is never 0, and ends with the log's
+ * checksum so far. `swapped` says that the sum was taken in the other byte order. */
 static bool frame_is_sound(const uint8_t *sum_before, const uint8_t *header, const uint8_t *page,
                            bool swapped)
 {
@@ -134,6 +143,8 @@ static int read_log_page(sqlite3_file *file, void *data, int len, sqlite3_int64 
     const sqlite3_io_methods *real = real_methods(file);
     uint8_t header[LOG_FRAME_HEADER_BYTES], sum_before[8];
     sqlite3_int64 header_at = offset - LOG_FRAME_HEADER_BYTES;
+    /* The sum so far ends the header of the frame before, or for the first frame that of the log.
+     */
     sqlite3_int64 before_at = header_at - 8 - (offset == LOG_PAGE_AT(0) ? 0 : PAGE_BYTES);
 
     int result = real->xRead(file, data, len, offset);
@@ -146,12 +157,13 @@ static int read_log_page(sqlite3_file *file, void *data, int len, sqlite3_int64 
     if (result != SQLITE_OK)
         return result == SQLITE_IOERR_SHORT_READ ? SQLITE_CORRUPT : result;
     /* The log may come from a machine of the other byte order. */
-    return frame_is_sound(sum_before, header, data, false) ||
-                   frame_is_sound(sum_before, header, data, true)
-               ? SQLITE_OK
-               : SQLITE_CORRUPT;
+    if (frame_is_sound(sum_before, header, data, false) ||
+        frame_is_sound(sum_before, header, data, true))
+        return SQLITE_OK;
+    return SQLITE_CORRUPT;
 }
 
+/* Newer versions of SQLite may read a part of a page, which would pass by its checksum. */
 static int device_traits(sqlite3_file *file)
 {
     int traits = real_methods(file)->xDeviceCharacteristics(file);
@@ -186,6 +198,8 @@ static bool is_ours(const sqlite3_file *file)
     return file->pMethods && file->pMethods->xRead == read_page;
 }
 
+/* Open it through the system's VFS. If it is a volume file or the log of one, put our methods in
+ * the place of those that move pages. */
 static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int flags,
                      int *out_flags)
 {
@@ -227,13 +241,15 @@ static void add_shim(struct shim *shim, const char *name, const char *real_name)
 
 static void add_shims(void)
 {
-    add_shim(&shims[false], "piggyfs-none", "unix-none");
-    add_shim(&shims[true], "piggyfs", "unix");
+    add_shim(&shims[PAGES_UNLOCKED], "piggyfs-none", "unix-none");
+    add_shim(&shims[PAGES_LOCKED], "piggyfs", "unix");
 }
 
-const char *pages_vfs(bool locking)
+const char *pages_vfs(enum pages_locking locking)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
 
-    return pthread_once(&once, add_shims) || !shims[locking].real ? NULL : shims[locking].vfs.zName;
+    if (pthread_once(&once, add_shims) != 0 || !shims[locking].real)
+        return NULL;
+    return shims[locking].vfs.zName;
 }

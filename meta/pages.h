@@ -15,7 +15,12 @@
 #define LOG_PAGE_AT(frame)                                                                         \
     (LOG_HEADER_BYTES + LOG_FRAME_HEADER_BYTES + (int64_t)(frame)*LOG_FRAME_BYTES)
 
+enum pages_locking {
+    PAGES_UNLOCKED,
+    PAGES_LOCKED,
+};
+
 /* The name of the VFS that keeps them, with or without file locks. NULL if it cannot be had. */
-const char *pages_vfs(bool locking);
+const char *pages_vfs(enum pages_locking locking);
 
 #endif

@@ -70,7 +70,7 @@ static const char schema[] =
 
 /* Sets how many bytes SQLite leaves at the end of a page, unless *bytes is negative, and gets it.
  */
-static int reserve(struct meta *meta, int *bytes)
+static int reserve_page_end(struct meta *meta, int *bytes)
 {
     return sql_result(meta,
                       sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_RESERVE_BYTES, bytes));
@@ -80,7 +80,7 @@ int schema_format(struct meta *meta)
 {
     int err = sql_script(meta, "PRAGMA page_size = " TEXT(PAGE_BYTES));
     if (!err)
-        err = reserve(meta, &(int){PAGE_SUM_BYTES});
+        err = reserve_page_end(meta, &(int){PAGE_SUM_BYTES});
     return err ? err : sql_script(meta, header);
 }
 
@@ -91,14 +91,14 @@ int schema_create(struct meta *meta)
 
 int schema_verify(struct meta *meta)
 {
-    uint64_t id = 0, version = 0, tables = 0;
+    uint64_t id = 0, version = 0;
     int reserved = -1;
 
     int err = sql_number(meta, "PRAGMA application_id", SQL_NO_ARGS, &id);
     if (!err)
         err = sql_number(meta, "PRAGMA user_version", SQL_NO_ARGS, &version);
     if (!err)
-        err = reserve(meta, &reserved);
+        err = reserve_page_end(meta, &reserved);
     if (err)
         return err;
     if (id != SCHEMA_APPLICATION_ID)
@@ -109,10 +109,13 @@ int schema_verify(struct meta *meta)
         return sql_refuse(meta, -EUCLEAN, "its pages have no checksums");
 
     /* Replay would skip a missing table without a word. */
-    for (unsigned i = 0; i < schema_table_count; i++)
-        tables += sqlite3_table_column_metadata(meta->db, "main", schema_tables[i], NULL, NULL,
-                                                NULL, NULL, NULL, NULL) == SQLITE_OK;
-    return tables == schema_table_count ? 0 : sql_refuse(meta, -EUCLEAN, "a table is missing");
+    for (unsigned i = 0; i < schema_table_count; i++) {
+        int result = sqlite3_table_column_metadata(meta->db, "main", schema_tables[i], NULL, NULL,
+                                                   NULL, NULL, NULL, NULL);
+        if (result != SQLITE_OK)
+            return sql_refuse(meta, -EUCLEAN, "a table is missing");
+    }
+    return 0;
 }
 
 int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now)

@@ -1,3 +1,5 @@
+/* The rows of segments, and of the bytes used on each node. A segment's layout is only bytes here:
+ * the store gives it its meaning. */
 #include "meta/segment.h"
 
 #include "meta/schema.h"
@@ -76,6 +78,7 @@ int meta_segments(struct meta *meta, uint64_t after, meta_segment_visitor *visit
                     visit_row, &(struct visit){visit, arg});
 }
 
+/* "kind != 0" repeats the condition of the partial index, without which SQLite would not use it. */
 int meta_segments_of_kind(struct meta *meta, enum meta_segment_kind kind,
                           meta_segment_visitor *visit, void *arg)
 {

@@ -1,9 +1,12 @@
+/* Running statements, and turning SQLite's results into errnos. The first failure is kept in struct
+ * meta, with its words, for the caller to report. */
 #include "meta/sql.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
+/* Later failures are mostly effects of the first, so only its words are kept. */
 int sql_refuse(struct meta *meta, int err, const char *why)
 {
     if (!meta->failed) {
@@ -24,6 +27,7 @@ int sql_result(struct meta *meta, int result)
 {
     int err = -EIO, cause;
 
+    /* The low byte of an extended result is its kind. */
     switch (result & 0xff) {
     case SQLITE_OK:
     case SQLITE_ROW:
@@ -56,10 +60,12 @@ int sql_result(struct meta *meta, int result)
     default:
         break;
     }
+    /* The connection's message is the more exact, but it may be about another call. */
     bool current = meta->db && (sqlite3_errcode(meta->db) & 0xff) == (result & 0xff);
     return sql_refuse(meta, err, current ? sqlite3_errmsg(meta->db) : sqlite3_errstr(result));
 }
 
+/* Find the statement in the cache, or else prepare it into the first free slot after its hash. */
 static int prepare(struct meta *meta, const char *text, sqlite3_stmt **out)
 {
     size_t slot = (size_t)((uintptr_t)text * UINT64_C(0x9e3779b97f4a7c15) >> 40);
@@ -82,40 +88,50 @@ static int prepare(struct meta *meta, const char *text, sqlite3_stmt **out)
     return sql_refuse(meta, -EIO, "the statement cache is full");
 }
 
-static int start(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
-                 sqlite3_stmt **out)
+static int bind_value(sqlite3_stmt *stmt, int parameter, const struct sql_value *value)
+{
+    if (value->type == SQL_IS_INT)
+        return sqlite3_bind_int64(stmt, parameter, value->number);
+    /* A NULL pointer would bind NULL rather than an empty blob. */
+    const void *blob = value->blob ? value->blob : "";
+    return sqlite3_bind_blob64(stmt, parameter, blob, (uint64_t)value->number, SQLITE_STATIC);
+}
+
+enum row_limit {
+    FIRST_ROW,
+    ALL_ROWS,
+};
+
+static int prepare_and_bind(struct meta *meta, const char *text, const struct sql_value *args,
+                            size_t count, sqlite3_stmt **out)
 {
     /* A failure leaves a writer's rows half changed, or rolled back: none of them is true now. */
     if (meta->failed && !sqlite3_db_readonly(meta->db, "main"))
         return -EIO;
 
     int err = prepare(meta, text, out);
-    for (size_t i = 0; i < count && !err; i++) {
-        const struct sql_value *arg = &args[i];
-        int at = (int)i + 1;
-        /* A NULL pointer would bind NULL rather than an empty blob. */
-        err = sql_result(meta, arg->type == SQL_IS_INT
-                                   ? sqlite3_bind_int64(*out, at, arg->number)
-                                   : sqlite3_bind_blob64(*out, at, arg->blob ? arg->blob : "",
-                                                         (uint64_t)arg->number, SQLITE_STATIC));
-    }
+    for (size_t i = 0; i < count && !err; i++)
+        err = sql_result(meta, bind_value(*out, (int)i + 1, &args[i]));
     return err;
 }
 
 /* Returns 1 if there was a row, 0 if not, or a negative errno. */
-static int walk(struct meta *meta, sqlite3_stmt *stmt, bool only_first,
-                int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
+static int step_rows(struct meta *meta, sqlite3_stmt *stmt, enum row_limit limit,
+                     int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
 {
     int seen = 0, stop = 0;
 
-    while (!stop && !(seen && only_first)) {
+    while (!stop) {
         int result = sqlite3_step(stmt);
         if (result != SQLITE_ROW) {
             stop = sql_result(meta, result);
             break;
         }
         seen = 1;
-        stop = row ? row(stmt, arg) : 0;
+        if (row)
+            stop = row(stmt, arg);
+        if (limit == FIRST_ROW)
+            break;
     }
     (void)sqlite3_reset(stmt); /* It repeats the error of the last step. */
     return stop < 0 ? stop : seen;
@@ -125,10 +141,10 @@ int sql_each(struct meta *meta, const char *text, const struct sql_value *args, 
              int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
 {
     sqlite3_stmt *stmt = NULL;
-    int result = start(meta, text, args, count, &stmt);
+    int result = prepare_and_bind(meta, text, args, count, &stmt);
 
     if (!result)
-        result = walk(meta, stmt, false, row, arg);
+        result = step_rows(meta, stmt, ALL_ROWS, row, arg);
     return result < 0 ? result : 0;
 }
 
@@ -141,11 +157,13 @@ int sql_first(struct meta *meta, const char *text, const struct sql_value *args,
               int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
 {
     sqlite3_stmt *stmt = NULL;
-    int result = start(meta, text, args, count, &stmt);
+    int result = prepare_and_bind(meta, text, args, count, &stmt);
 
     if (!result)
-        result = walk(meta, stmt, true, row, arg);
-    return result < 0 ? result : result ? 0 : -ENOENT;
+        result = step_rows(meta, stmt, FIRST_ROW, row, arg);
+    if (result < 0)
+        return result;
+    return result == 0 ? -ENOENT : 0;
 }
 
 static int take_number(sqlite3_stmt *stmt, void *arg)

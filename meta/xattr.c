@@ -1,3 +1,4 @@
+/* The rows of extended attributes. What a name or a value may be is for fs/files to check. */
 #include "meta/xattr.h"
 
 #include "meta/sql.h"
