@@ -1,3 +1,5 @@
+/* Plans are hashed by their key, and listed by when they were last used. The cache holds a
+ * reference to each, so a plan that is dropped stays good for whoever is still running it. */
 #include "codec/cache.h"
 
 #include <pthread.h>
@@ -69,12 +71,16 @@ static struct bucket *bucket_of(struct plan_cache *cache, const struct plan_key 
     return &cache->buckets[hash >> (64 - BUCKET_BITS)];
 }
 
+static bool same_key(const struct plan_key *a, const struct plan_key *b)
+{
+    return a->wanted == b->wanted && a->available == b->available && a->sub_chunk == b->sub_chunk;
+}
+
 static struct entry *find_entry(struct plan_cache *cache, const struct plan_key *key)
 {
     struct entry *entry = LIST_FIRST(bucket_of(cache, key));
 
-    while (entry && (entry->key.wanted != key->wanted || entry->key.available != key->available ||
-                     entry->key.sub_chunk != key->sub_chunk))
+    while (entry && !same_key(&entry->key, key))
         entry = LIST_NEXT(entry, in_bucket);
     return entry;
 }

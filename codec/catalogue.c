@@ -27,9 +27,12 @@ const char *pb_default_name(unsigned k, unsigned r)
 /* Not strcasecmp, whose answer for "I" depends on the caller's locale. */
 static bool same_name(const char *given, const char *name)
 {
-    for (; *given && *name; given++, name++)
-        if ((*given >= 'A' && *given <= 'Z' ? *given - 'A' + 'a' : *given) != *name)
+    for (; *given && *name; given++, name++) {
+        bool upper = *given >= 'A' && *given <= 'Z';
+        int lowered = upper ? *given - 'A' + 'a' : *given;
+        if (lowered != *name)
             return false;
+    }
     return *given == *name;
 }
 

@@ -12,13 +12,15 @@
 #define ECHO_REACH 16 /* How many sums ahead to look for an echo. */
 
 struct value {
-    bool live;
+    bool live;       /* Some result depends on it. */
     bool computed;   /* By a step already compiled, or the one in hand. */
     unsigned uses;   /* Terms not yet compiled. */
     unsigned slot;   /* The operand that holds it. */
     unsigned column; /* Its place in the step being compiled. */
 };
 
+/* A source of the step being compiled, with its weight in each output. kernel.h describes a step's
+ * shared columns, own terms and echoes. */
 struct column {
     unsigned value;
     uint8_t weights[STEP_MAX_OUTPUTS];
@@ -73,7 +75,8 @@ static void classify_columns(struct compiler *c, struct step *step)
     for (struct column *column = c->columns; column < c->columns + c->column_count; column++) {
         bool multiplies = false;
         for (unsigned o = 0; o < step->outputs; o++)
-            multiplies |= column->weights[o] > 1;
+            if (column->weights[o] > 1)
+                multiplies = true;
         if (!multiplies || 2 * pb__row_weight(column->weights, step->outputs) <= step->outputs)
             continue;
 
@@ -113,8 +116,10 @@ static void find_ones(const struct compiler *c, struct step *step)
     if (!c->program->kernel->fused)
         return;
     step->ones = sums_to_one(c, 1);
-    if (!step->ones)
-        step->ones = step->fold = sums_to_one(c, (1U << step->outputs) - 1);
+    if (!step->ones && sums_to_one(c, (1U << step->outputs) - 1)) {
+        step->ones = true;
+        step->fold = true;
+    }
 }
 
 static void emit_operand(struct compiler *c, unsigned value)
@@ -129,6 +134,7 @@ static void emit_shared_columns(struct compiler *c, const struct step *step)
     uint8_t *weights = program->weights + program->weight_count;
     size_t at = 0;
 
+    /* Two passes, as a kernel takes the paired columns before the single ones. */
     for (int pairs = 1; pairs >= 0; pairs--) {
         for (size_t i = 0; i < c->column_count; i++) {
             const struct column *column = &c->columns[i];
@@ -137,14 +143,16 @@ static void emit_shared_columns(struct compiler *c, const struct step *step)
             emit_operand(c, column->value);
             if (pairs)
                 emit_operand(c, column->partner);
-            for (unsigned o = 0; o < step->outputs; o++)
-                weights[program->kernel->fused ? at * step->outputs + o : o * shared + at] =
-                    o == 0 && step->ones ? 1 : column->weights[o];
+            for (unsigned o = 0; o < step->outputs; o++) {
+                size_t index = program->kernel->fused ? at * step->outputs + o : o * shared + at;
+                weights[index] = (o == 0 && step->ones) ? 1 : column->weights[o];
+            }
             at++;
         }
     }
     program->weight_count += shared * step->outputs;
-    program->multiplies += shared * (step->outputs - step->ones);
+    unsigned multiplied_outputs = step->ones ? step->outputs - 1 : step->outputs;
+    program->multiplies += shared * multiplied_outputs;
 }
 
 static void emit_own_terms(struct compiler *c, struct step *step, unsigned o)
@@ -217,6 +225,8 @@ static void find_echoes(struct compiler *c, struct step *step, const unsigned *o
     }
 }
 
+/* A wanted value already has its slot in a shard. Any other gets a scratch slot, a used one if any
+ * is free. */
 static void emit_store(struct compiler *c, struct step *step, unsigned index)
 {
     struct program *program = c->program;
@@ -239,6 +249,8 @@ static void release_if_dead(struct compiler *c, unsigned index)
         c->free_slots[c->free_count++] = value->slot;
 }
 
+/* Operands are emitted in the order that kernel.h gives. Slots are released only afterwards, since
+ * nothing that a step stores may also be its source. */
 static void emit_step(struct compiler *c, const unsigned *outputs, unsigned count)
 {
     struct step *step = start_step(c->program, count);
@@ -274,6 +286,7 @@ static void emit_step(struct compiler *c, const unsigned *outputs, unsigned coun
     }
 }
 
+/* For a result that lies somewhere else: it is a symbol that is read, or equals another result. */
 static void emit_copy(struct compiler *c, unsigned symbol, unsigned value)
 {
     struct step *step = start_step(c->program, 1);
@@ -298,6 +311,7 @@ static void emit_program(struct compiler *c, const unsigned *results, const unsi
             for (size_t t = graph->sums[i].first; t < graph->sums[i].end; t++)
                 c->values[graph->terms[t].value].uses++;
 
+    /* A step takes the live sums of one batch, as many as fit. Echoes are already computed. */
     for (size_t i = 0; i < graph->sum_count; i++) {
         if (c->values[graph->symbols + i].live && !c->values[graph->symbols + i].computed)
             outputs[held++] = graph->symbols + (unsigned)i;

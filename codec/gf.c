@@ -1,12 +1,16 @@
+/* Powers, and operations on the rows of a matrix, for building codes and for solving them. */
 #include "codec/gf.h"
 
 uint8_t pb__gf_pow(uint8_t x, unsigned exponent)
 {
     uint8_t result = 1;
 
-    for (; exponent; exponent >>= 1, x = gf_mul(x, x))
+    while (exponent) {
         if (exponent & 1)
             result = gf_mul(result, x);
+        x = gf_mul(x, x);
+        exponent >>= 1;
+    }
     return result;
 }
 
@@ -16,6 +20,8 @@ void pb__row_add(uint8_t *row, const uint8_t *other, uint8_t factor, size_t widt
 
     if (!factor)
         return;
+    /* The table holds the factor's products with each low half of a byte, and then with each high
+     * half. ISA-L's vector routine is used for long rows. */
     gf_vect_mul_init(factor, table);
     if (width >= 64) {
         ec_encode_data_update((int)width, 1, 1, 0, table, (uint8_t *)other, &row);
@@ -45,6 +51,8 @@ size_t pb__rows_reduce(uint8_t *rows, size_t height, size_t width, size_t column
         if (found == height)
             continue;
 
+        /* Swap that row into place, scaling it so that its pivot is 1. Then clear the pivot's
+         * column in all the other rows. */
         uint8_t *pivot = rows + rank * width, *from = rows + found * width;
         uint8_t inverse = gf_inv(from[column]);
         for (size_t i = 0; i < width; i++) {

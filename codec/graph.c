@@ -1,3 +1,4 @@
+/* Building a graph of sums, and working out what each value contributes to the results. */
 #include "codec/graph.h"
 
 #include <errno.h>
@@ -60,6 +61,8 @@ uint8_t *pb__graph_weights(const struct graph *graph, const unsigned *results, s
         return NULL;
     for (size_t i = 0; i < count; i++)
         weights[results[i] * count + i] = 1;
+    /* A sum uses only earlier values. So, going backwards, its own weights are complete by the time
+     * that it passes them on to its terms. */
     for (size_t i = graph->sum_count; i-- > 0;) {
         const uint8_t *own = weights + (graph->symbols + i) * count;
         if (!pb__row_weight(own, count))

@@ -1,3 +1,5 @@
+/* Opening a code: its family fills in the checks and the read sets, and the plan for encoding is
+ * made at once. Also the calls that only describe a code. */
 #include "codec/code.h"
 
 #include <errno.h>
@@ -17,7 +19,8 @@ static void tidy_read_sets(pb_code *code)
 
         memset(code_read(code, lost, lost, 0), 0, code->alpha);
         for (unsigned symbol = 0; symbol < code->symbols; symbol++)
-            count += reads[symbol];
+            if (reads[symbol])
+                count++;
         if (count > code->k * code->alpha && !code->projections)
             memset(reads, 0, code->symbols);
     }
@@ -40,6 +43,7 @@ int pb__code_new(const struct family *family, unsigned k, unsigned r, unsigned a
     int err = code->checks && code->reads && code->cache ? family->build(code) : -ENOMEM;
     if (!err) {
         tidy_read_sets(code);
+        /* To encode is to decode the parity shards from the data shards. */
         err = pb__plan_decode(code, first_shards(code->n) & ~first_shards(k), PLAN_WHOLE_SHARDS,
                               first_shards(k), &code->encoder);
     }

@@ -1,3 +1,8 @@
+/* Making a plan, and the calls on one that is made.
+ *
+ * Some symbols are offered to the solver, which gives a graph of sums, and that is compiled to a
+ * program. For one lost shard the offer is the code's read set, which is what saves reads.
+ * Otherwise it is whole shards: a full decode. */
 #include "codec/plan.h"
 
 #include <errno.h>
@@ -11,12 +16,14 @@
 struct attempt {
     const pb_code *code;
     struct graph graph;
-    unsigned *values; /* [symbol], as the solver takes them */
-    bool *offered;    /* [symbol] */
-    unsigned *wanted, *results;
-    size_t count;
+    unsigned *values;  /* [symbol], as the solver takes them */
+    bool *offered;     /* [symbol] */
+    unsigned *wanted;  /* The symbols to compute. */
+    unsigned *results; /* The value in the graph of each of those. */
+    size_t count;      /* Of both. */
 };
 
+/* Call attempt_end even if this fails. */
 static int attempt_start(struct attempt *a, const pb_code *code, uint64_t wanted,
                          unsigned sub_chunk)
 {
@@ -84,10 +91,12 @@ static int attempt_solve(struct attempt *a, const uint8_t *checks, pb_plan **out
     for (unsigned symbol = 0; !err && symbol < code->symbols; symbol++) {
         if (!pb__row_weight(weights + symbol * a->count, a->count))
             continue;
+        /* A result depends on a symbol that the solver left free: too little was offered. */
         if (!a->offered[symbol])
             err = -ENODATA;
         plan->reads[symbol] = true;
-        plan->transfer_count = ++plan->read_count;
+        plan->read_count++;
+        plan->transfer_count = plan->read_count;
     }
     if (!err)
         err = pb__program_compile(&plan->program, code->kernel, &a->graph, weights, a->results,
@@ -126,7 +135,8 @@ int pb__plan_decode(const pb_code *code, uint64_t wanted, unsigned sub_chunk, ui
         if (!(available & shard_bit(j)))
             continue;
         shards |= shard_bit(j);
-        if (++taken >= code->k || shards == available)
+        taken++;
+        if (taken >= code->k || shards == available)
             err = decode_from(code, wanted, sub_chunk, shards, out);
     }
     return err;
@@ -193,9 +203,12 @@ int pb__plan_make(const pb_code *code, const struct plan_key *key, pb_plan **out
     pb_plan *own = NULL, *full = NULL;
     int err = -ENODATA;
 
-    if (!key->wanted)
-        return (*out = plan_new(code)) ? 0 : -ENOMEM;
-    if (!(key->wanted & (key->wanted - 1)))
+    if (!key->wanted) {
+        *out = plan_new(code);
+        return *out ? 0 : -ENOMEM;
+    }
+    bool one_shard = (key->wanted & (key->wanted - 1)) == 0;
+    if (one_shard)
         err = plan_from_read_set(code, (unsigned)__builtin_ctzll(key->wanted), key->sub_chunk,
                                  key->available, &own);
 
@@ -231,10 +244,15 @@ size_t pb_plan_ranges(const pb_plan *plan, size_t shard_bytes, struct pb_range *
         for (unsigned t = 0; t < plan->alpha; t++) {
             if (!reads[t])
                 continue;
-            if ((t == 0 || !reads[t - 1]) && count++ < capacity)
+            /* Adjacent sub-chunks make one range. Those past `capacity` are only counted. */
+            bool starts_range = t == 0 || !reads[t - 1];
+            if (starts_range)
+                count++;
+            if (count > capacity)
+                continue;
+            if (starts_range)
                 ranges[count - 1] = (struct pb_range){shard, t * bytes, 0};
-            if (count <= capacity)
-                ranges[count - 1].length += bytes;
+            ranges[count - 1].length += bytes;
         }
     }
     return count;

@@ -16,6 +16,7 @@ struct run {
     uint8_t **operands; /* Those of one step, in this tile. */
 };
 
+/* An operand in a shard moves on with the tile. A scratch slot is one tile long, and stays. */
 static uint8_t *locate(const struct run *run, size_t operand, size_t offset)
 {
     const bool in_shard = run->program->operands[operand] < run->program->symbols;
@@ -104,6 +105,7 @@ int pb__program_run(const struct program *program, uint8_t *const shards[], unsi
     const size_t scratch_bytes = program->scratch_count * tile;
     const size_t pad_bytes = sub_chunk_bytes % KERNEL_UNIT ? program->widest_step * KERNEL_UNIT : 0;
     const size_t pointer_bytes = (program->operand_count + program->widest_step) * sizeof(void *);
+    /* One block holds the scratch slots, then the pads, then both arrays of pointers. */
     uint8_t *memory =
         aligned_alloc(KERNEL_UNIT, scratch_bytes + pad_bytes + round_to_unit(pointer_bytes));
     if (!memory)

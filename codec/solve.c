@@ -22,24 +22,26 @@ struct solver {
     struct graph *graph;
     unsigned *values;
 
-    bool *listed;       /* [plane][symbol] */
+    bool *listed;       /* [plane][symbol]: whether any row of the plane has a weight for it */
     unsigned *unknowns; /* [plane], or UNSOLVED once the plane is used */
     struct equation *waiting;
     size_t waiting_count;
     uint8_t *waiting_weights;
 
     unsigned *columns; /* The symbols of the matrix being reduced. */
-    uint8_t *plane;
+    uint8_t *plane;    /* That matrix, when it is a plane. */
 };
 
+/* A symbol is solved, so each plane and each equation that lists it has one unknown less. */
 static void set_value(struct solver *s, unsigned symbol, unsigned value)
 {
     s->values[symbol] = value;
     for (unsigned plane = 0; plane < s->code->alpha; plane++)
-        if (s->unknowns[plane] != UNSOLVED)
-            s->unknowns[plane] -= s->listed[plane * s->code->symbols + symbol];
+        if (s->unknowns[plane] != UNSOLVED && s->listed[plane * s->code->symbols + symbol])
+            s->unknowns[plane]--;
     for (size_t i = 0; i < s->waiting_count; i++)
-        s->waiting[i].unknowns -= s->waiting[i].weights[symbol] != 0;
+        if (s->waiting[i].weights[symbol])
+            s->waiting[i].unknowns--;
 }
 
 /* Add `factor` times what the equation's unsolved symbols sum to. */
@@ -51,6 +53,8 @@ static void add_known_side(struct solver *s, const struct equation *equation, ui
             pb__graph_term(s->graph, s->values[symbol], gf_mul(equation->weights[symbol], factor));
 }
 
+/* Solve each equation that has one unknown left. That may make an earlier one ready, so the search
+ * then starts again. */
 static void solve_ready_equations(struct solver *s)
 {
     for (size_t i = 0; i < s->waiting_count;) {
@@ -68,15 +72,22 @@ static void solve_ready_equations(struct solver *s)
     }
 }
 
+/* Reduce the plane's rows, and add those that still have unknowns to the waiting equations. */
 static void solve_plane(struct solver *s, unsigned plane)
 {
     const unsigned symbols = s->code->symbols, r = s->code->r, unknowns = s->unknowns[plane];
     size_t width = unknowns, placed = 0;
 
     s->unknowns[plane] = UNSOLVED;
-    for (unsigned symbol = 0; symbol < symbols; symbol++)
-        if (s->listed[plane * symbols + symbol])
-            s->columns[s->values[symbol] == UNSOLVED ? placed++ : width++] = symbol;
+    /* The unknown symbols get the first columns, where the pivots are chosen. */
+    for (unsigned symbol = 0; symbol < symbols; symbol++) {
+        if (!s->listed[plane * symbols + symbol])
+            continue;
+        if (s->values[symbol] == UNSOLVED)
+            s->columns[placed++] = symbol;
+        else
+            s->columns[width++] = symbol;
+    }
     for (size_t row = 0; row < r; row++)
         for (size_t c = 0; c < width; c++)
             s->plane[row * width + c] = s->checks[(plane * r + row) * symbols + s->columns[c]];
@@ -128,7 +139,8 @@ static bool choose_pivot(const struct solver *s, const struct elimination *e, st
             continue;
         size_t entries = 0;
         for (size_t row = 0; row < e->height; row++)
-            entries += s->waiting[row].unknowns && e->rows[row * e->width + column];
+            if (s->waiting[row].unknowns && e->rows[row * e->width + column])
+                entries++;
         if (entries < least) {
             least = entries;
             pivot->column = column;
@@ -139,7 +151,9 @@ static bool choose_pivot(const struct solver *s, const struct elimination *e, st
 
 static void eliminate_forward(struct solver *s, struct elimination *e)
 {
-    for (struct pivot pivot = {0}; choose_pivot(s, e, &pivot); e->pivots[e->rank++] = pivot) {
+    struct pivot pivot = {0};
+
+    while (choose_pivot(s, e, &pivot)) {
         const uint8_t *pivot_row = e->rows + pivot.row * e->width;
         uint8_t inverse = gf_inv(pivot_row[pivot.column]);
 
@@ -160,9 +174,12 @@ static void eliminate_forward(struct solver *s, struct elimination *e)
             pb__row_add(row, pivot_row, factor, e->width);
             s->waiting[i].unknowns = (unsigned)pb__row_weight(row, e->width);
         }
+        e->pivots[e->rank++] = pivot;
     }
 }
 
+/* Solve for each pivot, the last first. A symbol that is no pivot is free, and stands for itself.
+ */
 static void substitute_back(struct solver *s, const struct elimination *e)
 {
     for (size_t c = 0; c < e->width; c++)
@@ -216,7 +233,8 @@ static int solve_wanted(struct solver *s, const unsigned *wanted, size_t count)
         for (unsigned symbol = 0; symbol < code->symbols; symbol++) {
             if (s->checks[row * code->symbols + symbol] && !listed[symbol]) {
                 listed[symbol] = true;
-                s->unknowns[plane] += s->values[symbol] == UNSOLVED;
+                if (s->values[symbol] == UNSOLVED)
+                    s->unknowns[plane]++;
             }
         }
     }
@@ -230,6 +248,7 @@ static int solve_wanted(struct solver *s, const unsigned *wanted, size_t count)
         for (unsigned plane = 1; plane < code->alpha; plane++)
             if (s->unknowns[plane] < s->unknowns[next])
                 next = plane;
+        /* UNSOLVED is the largest number, so this means that every plane has been used. */
         if (s->unknowns[next] == UNSOLVED)
             return solve_waiting_equations(s);
         solve_plane(s, next);

@@ -1,3 +1,4 @@
+/* The list of kernels, and choosing the fastest that this CPU can run. */
 #include "codec/kernels/kernel.h"
 
 const struct kernel *const pb__kernels[] = {

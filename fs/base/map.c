@@ -1,3 +1,5 @@
+/* Open addressing: a key lies in the first free slot from its hash on. Key 0 marks a free slot, and
+ * the capacity is a power of two. */
 #include "fs/base/map.h"
 
 #include "fs/base/util.h"
@@ -60,7 +62,8 @@ void map_set(struct map *map, uint64_t key, uint64_t value)
     if (4 * map->count >= 3 * map->capacity)
         grow(map);
     struct map_entry *slot = &map->slots[find_slot(map, key)];
-    map->count += !slot->key;
+    if (!slot->key)
+        map->count++;
     *slot = (struct map_entry){key, value};
 }
 

@@ -30,12 +30,15 @@ bool size_parse(const char *text, uint64_t *out)
             fraction += (*at - '0') / place;
         }
     }
-    at += *at == ' ';
+    if (*at == ' ')
+        at++;
 
     const char *prefix = *at ? strchr(prefixes, toupper((unsigned char)*at)) : NULL;
     if (prefix) {
         unit <<= 10 * (prefix - prefixes + 1);
-        at += 1 + (tolower((unsigned char)at[1]) == 'i');
+        at++;
+        if (tolower((unsigned char)*at) == 'i')
+            at++;
     }
     if ((*at && strcasecmp(at, "b") != 0) || (!prefix && fraction > 0))
         return false;

@@ -13,8 +13,11 @@ void spin_until(struct spin *spin, unsigned limit_us, unsigned misses_max,
         spin->skips = skips - 1;
         return;
     }
-    for (uint64_t until = clock_us() + limit_us; !done && !late; late = clock_us() >= until)
+    uint64_t until = clock_us() + limit_us;
+    while (!done && !late) {
         done = happened(arg);
+        late = clock_us() >= until;
+    }
     unsigned misses = late ? (unsigned)min_u64(spin->misses + 1, misses_max) : 0;
     spin->misses = misses;
     spin->skips = (1U << misses) / 4;

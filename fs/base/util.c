@@ -43,6 +43,8 @@ char *mem_printf(const char *format, ...)
     return text;
 }
 
+/* The capacity is not stored. It doubles, so the array is full just when `count` is a power of two.
+ */
 void *mem_grow(void *array, size_t count, size_t size)
 {
     if (array && (count & (count - 1)))
