@@ -304,14 +304,21 @@ static void test_growing_during_a_truncate_brings_nothing_back(void **state)
     assert_null(on_pause);
 }
 
+static void unlink_until_crash(void *arg)
+{
+    (void)arg;
+    on_pause = crash_now;
+    if (!setjmp(crash_point))
+        fail_msg("it ended, with %d, in one go", files_unlink(files, ROOT, "file"));
+}
+
 static void test_a_delete_in_batches_is_finished_after_a_crash(void **state)
 {
     (void)state;
     make_fragmented();
     assert_false(files_forget(files, subject, 1));
-    on_pause = crash_now;
-    if (!setjmp(crash_point))
-        fail_msg("it ended, with %d, in one go", files_unlink(files, ROOT, "file"));
+    /* The crash leaves the reaping lock held, by a thread that is then gone. */
+    lock_run_as_other_thread(unlink_until_crash, NULL);
     assert_int_equal(inode_count(), 2);
     volume_crash(STORE_WRITE);
     assert_int_equal(inode_count(), 1);
