@@ -20,9 +20,8 @@ struct plan_key {
 struct pb_plan {
     atomic_uint references;
     unsigned alpha, symbols;
-    unsigned read_count; /* Symbols that are read. */
-    unsigned
-        transfer_count; /* Symbols that helpers would send: fewer, if the code has projections. */
+    unsigned read_count;     /* Symbols that are read. */
+    unsigned transfer_count; /* Symbols that helpers send: fewer, with projections. */
     struct program program;
     bool reads[]; /* [symbol] */
 };

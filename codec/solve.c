@@ -178,8 +178,7 @@ static void eliminate_forward(struct solver *s, struct elimination *e)
     }
 }
 
-/* Solve for each pivot, the last first. A symbol that is no pivot is free, and stands for itself.
- */
+/* Solve for each pivot, the last first. Any other symbol is free, and stands for itself. */
 static void substitute_back(struct solver *s, const struct elimination *e)
 {
     for (size_t c = 0; c < e->width; c++)

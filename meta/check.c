@@ -39,7 +39,7 @@ struct finding {
 
 struct check {
     struct meta *meta;
-    bool fix; /* Or else only report. */
+    bool fixing; /* Or else only report. */
     struct timespec now;
     void (*report)(void *arg, const char *problem, bool fixed);
     void *arg;
@@ -339,11 +339,11 @@ static int report_and_fix(struct check *check, const struct rule *rule, const in
     char *problem = sqlite3_str_finish(words);
     if (!err && !problem)
         err = -ENOMEM;
-    if (!err && check->fix)
+    if (!err && check->fixing)
         err = rule->fix ? sql_run(check->meta, rule->fix, args, rule->fix_args)
                         : rule->fix_by(check, subject);
     if (problem)
-        check->report(check->arg, problem, check->fix && !err);
+        check->report(check->arg, problem, check->fixing && !err);
     sqlite3_free(problem);
     return err;
 }
@@ -351,7 +351,7 @@ static int report_and_fix(struct check *check, const struct rule *rule, const in
 int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg)
 {
-    struct check check = {.meta = meta, .fix = mend, .now = now, .report = report, .arg = arg};
+    struct check check = {.meta = meta, .fixing = mend, .now = now, .report = report, .arg = arg};
     int err = 0;
 
     for (size_t r = 0; r < sizeof rules / sizeof rules[0] && !err; r++) {

@@ -1,5 +1,7 @@
 /* The rows of inodes, and the small tables that go with them: the two counters, the targets of
  * symbolic links, and the list of inodes to clean up. */
+#include "meta/inode.h"
+
 #include "meta/inode_row.h"
 
 #include <errno.h>

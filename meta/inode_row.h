@@ -2,7 +2,6 @@
 #ifndef META_INODE_ROW_H
 #define META_INODE_ROW_H
 
-#include "meta/inode.h"
 #include "meta/sql.h"
 
 #define INODE_COLUMNS 17
