@@ -27,7 +27,9 @@ STORE_LAYER = fs/store/libstore.la fs/segment/libsegment.la fs/journal/libjourna
 	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
 HEAL_LAYER = fs/heal/libheal.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
-FUSE_LAYER = fs/fuse/libdaemon.la fs/files/libfiles.la $(HEAL_LAYER) $(FUSE_LIBS)
+CONTROL_LAYER = fs/control/libcontrol.la $(HEAL_LAYER)
+DAEMON_LAYER = fs/daemon/libdaemon.la fs/fuse/libfusemount.la fs/files/libfiles.la \
+	$(CONTROL_LAYER) $(FUSE_LIBS)
 
 include codec/local.mk
 include meta/local.mk
@@ -41,6 +43,8 @@ include fs/store/local.mk
 include fs/heal/local.mk
 include fs/files/local.mk
 include fs/fuse/local.mk
+include fs/control/local.mk
+include fs/daemon/local.mk
 include tools/local.mk
 include tools/system.mk
 include tests/local.mk

@@ -1,6 +1,6 @@
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
-#include "fs/fuse/client.h"
+#include "fs/control/client.h"
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/units.h"

@@ -1,9 +1,9 @@
 /* The demo runs the real commands, and prints each before it does. */
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/base/mounts.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
-#include "fs/fuse/mounts.h"
 #include "fs/fuse/session.h"
 #include "tools/cli.h"
 #include "tools/progress.h"

@@ -1,5 +1,5 @@
 #include "fs/base/log.h"
-#include "fs/fuse/client.h"
+#include "fs/control/client.h"
 #include "tools/cli.h"
 #include "tools/volume.h"
 

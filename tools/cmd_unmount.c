@@ -1,9 +1,9 @@
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
-#include "fs/fuse/channel.h"
-#include "fs/fuse/child.h"
-#include "fs/fuse/client.h"
-#include "fs/fuse/mounts.h"
+#include "fs/base/mounts.h"
+#include "fs/control/channel.h"
+#include "fs/control/client.h"
 #include "tools/cli.h"
 #include "tools/locate.h"
 

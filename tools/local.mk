@@ -7,7 +7,7 @@ tools_libcli_la_SOURCES = \
 	tools/units.c tools/units.h
 
 bin_PROGRAMS += tools/piggyfs
-tools_piggyfs_LDADD = tools/libcli.la $(FUSE_LAYER)
+tools_piggyfs_LDADD = tools/libcli.la $(DAEMON_LAYER)
 tools_piggyfs_SOURCES = \
 	tools/cmd_codes.c \
 	tools/cmd_create.c \

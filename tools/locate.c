@@ -1,7 +1,7 @@
 #include "tools/locate.h"
 
+#include "fs/base/child.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 #include "fs/node/node.h"
 
 #include <errno.h>

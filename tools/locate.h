@@ -2,7 +2,7 @@
 #ifndef TOOLS_LOCATE_H
 #define TOOLS_LOCATE_H
 
-#include "fs/fuse/mounts.h"
+#include "fs/base/mounts.h"
 
 enum locate_kind {
     LOCATE_FILE,        /* What may be a volume file. It need not exist. */

@@ -1,8 +1,8 @@
 #include "config.h"
 
+#include "fs/base/child.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 #include "fs/fuse/pages.h"
 #include "tools/cli.h"
 

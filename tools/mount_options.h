@@ -2,7 +2,7 @@
 #ifndef TOOLS_MOUNT_OPTIONS_H
 #define TOOLS_MOUNT_OPTIONS_H
 
-#include "fs/fuse/daemon.h"
+#include "fs/daemon/daemon.h"
 
 /* Read `list`, which may be NULL and is cut up, into a zeroed `out`. The later of two options wins.
  * A comma in a value stands in double quotes or after a backslash. `sloppy` skips unknown options.

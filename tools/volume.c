@@ -1,8 +1,8 @@
 #include "tools/volume.h"
 
 #include "fs/base/log.h"
-#include "fs/fuse/client.h"
-#include "fs/fuse/mounts.h"
+#include "fs/base/mounts.h"
+#include "fs/control/client.h"
 #include "fs/node/node.h"
 #include "tools/cli.h"
 #include "tools/locate.h"

@@ -2,7 +2,7 @@
 #ifndef TOOLS_VOLUME_H
 #define TOOLS_VOLUME_H
 
-#include "fs/fuse/request.h"
+#include "fs/control/command.h"
 
 #include <limits.h>
 #include <sys/types.h>

@@ -9,12 +9,12 @@
  * They must not log, since the log's descriptor is not in their table. */
 #include "fs/fuse/pages.h"
 
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
 #include "fs/base/log.h"
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 
 #include <errno.h>
 #include <fcntl.h>

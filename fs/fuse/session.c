@@ -1,11 +1,11 @@
 #include "fs/fuse/session.h"
 
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/base/mounts.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 #include "fs/fuse/loop.h"
-#include "fs/fuse/mounts.h"
 #include "fs/fuse/ops.h"
 
 #include <errno.h>

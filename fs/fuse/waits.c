@@ -2,7 +2,7 @@
 
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
-#include "fs/fuse/signals.h"
+#include "fs/base/signals.h"
 
 #include <errno.h>
 #include <stdatomic.h>

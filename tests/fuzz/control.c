@@ -1,7 +1,7 @@
 /* What the daemon and the commands read from the control socket. */
 #include "tests/fuzz/fuzz.h"
 
-#include "fs/fuse/message.h"
+#include "fs/control/message.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -1,7 +1,7 @@
 /* The control socket's messages, and the mount options. */
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/fuse/message.h"
+#include "fs/control/message.h"
 #include "tools/cli.h"
 #include "tools/mount_options.h"
 #include "tools/progress.h"

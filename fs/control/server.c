@@ -1,10 +1,10 @@
-#include "fs/fuse/control.h"
+#include "fs/control/server.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/fuse/channel.h"
+#include "fs/control/channel.h"
 
 #include <errno.h>
 #include <poll.h>

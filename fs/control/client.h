@@ -1,9 +1,9 @@
 /* A command's end of the control socket. Volumes are canonical paths. Failures are logged, except
  * those that are named here. */
-#ifndef FS_FUSE_CLIENT_H
-#define FS_FUSE_CLIENT_H
+#ifndef FS_CONTROL_CLIENT_H
+#define FS_CONTROL_CLIENT_H
 
-#include "fs/fuse/message.h"
+#include "fs/control/message.h"
 
 #include <limits.h>
 #include <sys/types.h>

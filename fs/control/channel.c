@@ -1,7 +1,7 @@
-#include "fs/fuse/channel.h"
+#include "fs/control/channel.h"
 
+#include "fs/base/mounts.h"
 #include "fs/base/util.h"
-#include "fs/fuse/mounts.h"
 
 #include <errno.h>
 #include <fcntl.h>

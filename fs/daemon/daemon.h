@@ -1,6 +1,6 @@
 /* A mount's life, from opening the volume to closing it. */
-#ifndef FS_FUSE_DAEMON_H
-#define FS_FUSE_DAEMON_H
+#ifndef FS_DAEMON_DAEMON_H
+#define FS_DAEMON_DAEMON_H
 
 #include "fs/fuse/session.h"
 #include "fs/heal/heal.h"

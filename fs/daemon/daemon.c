@@ -1,12 +1,12 @@
-#include "fs/fuse/daemon.h"
+#include "fs/daemon/daemon.h"
 
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
-#include "fs/fuse/client.h"
-#include "fs/fuse/control.h"
-#include "fs/fuse/hook.h"
+#include "fs/control/client.h"
+#include "fs/control/server.h"
+#include "fs/daemon/hook.h"
 
 #include <errno.h>
 #include <fcntl.h>

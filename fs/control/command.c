@@ -1,4 +1,4 @@
-#include "fs/fuse/request.h"
+#include "fs/control/command.h"
 
 #include <errno.h>
 #include <stdlib.h>

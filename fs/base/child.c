@@ -1,4 +1,4 @@
-#include "fs/fuse/child.h"
+#include "fs/base/child.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"

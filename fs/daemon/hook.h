@@ -1,6 +1,6 @@
 /* The mount option on_event: runs PROGRAM EVENT VOLUME NODE for each event, in order. */
-#ifndef FS_FUSE_HOOK_H
-#define FS_FUSE_HOOK_H
+#ifndef FS_DAEMON_HOOK_H
+#define FS_DAEMON_HOOK_H
 
 #include "fs/heal/heal.h"
 

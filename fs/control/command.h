@@ -1,7 +1,7 @@
 /* What a command asks of a volume, and what comes of it. The daemon and the offline commands both
  * go through request_run, so they cannot differ. */
-#ifndef FS_FUSE_REQUEST_H
-#define FS_FUSE_REQUEST_H
+#ifndef FS_CONTROL_COMMAND_H
+#define FS_CONTROL_COMMAND_H
 
 #include "fs/heal/heal.h"
 

@@ -7,10 +7,10 @@
  * kernel's list of sockets.
  *
  * Each message goes after its length, in 4 little-endian bytes. Nothing here logs. */
-#ifndef FS_FUSE_CHANNEL_H
-#define FS_FUSE_CHANNEL_H
+#ifndef FS_CONTROL_CHANNEL_H
+#define FS_CONTROL_CHANNEL_H
 
-#include "fs/fuse/message.h"
+#include "fs/control/message.h"
 
 #include <sys/socket.h>
 

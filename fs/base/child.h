@@ -1,8 +1,8 @@
 /* Running other programs, with no shell. They inherit none of our files but the standard streams,
  * none of our blocked or ignored signals, and not our raised limit on open files. Failures to start
  * are logged. */
-#ifndef FS_FUSE_CHILD_H
-#define FS_FUSE_CHILD_H
+#ifndef FS_BASE_CHILD_H
+#define FS_BASE_CHILD_H
 
 #include <stdbool.h>
 #include <sys/types.h>

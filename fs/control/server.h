@@ -1,7 +1,7 @@
 /* The daemon's end of the control socket. Each request has a thread, so that a long one holds up no
  * other. Call these in the order given, from one thread. */
-#ifndef FS_FUSE_CONTROL_H
-#define FS_FUSE_CONTROL_H
+#ifndef FS_CONTROL_SERVER_H
+#define FS_CONTROL_SERVER_H
 
 #include "fs/heal/heal.h"
 

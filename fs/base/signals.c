@@ -1,4 +1,4 @@
-#include "fs/fuse/signals.h"
+#include "fs/base/signals.h"
 
 #include "fs/base/util.h"
 

@@ -1,5 +1,5 @@
 /* One walk over a message's fields serves both directions, so the two cannot drift apart. */
-#include "fs/fuse/message.h"
+#include "fs/control/message.h"
 
 #include "fs/base/util.h"
 

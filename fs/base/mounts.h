@@ -1,6 +1,6 @@
 /* The kernel's table of mounts. Looking in it touches no mount, so a dead one cannot hang us. */
-#ifndef FS_FUSE_MOUNTS_H
-#define FS_FUSE_MOUNTS_H
+#ifndef FS_BASE_MOUNTS_H
+#define FS_BASE_MOUNTS_H
 
 #include <limits.h>
 #include <stdbool.h>

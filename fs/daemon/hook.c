@@ -1,10 +1,10 @@
-#include "fs/fuse/hook.h"
+#include "fs/daemon/hook.h"
 
+#include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -3,11 +3,11 @@
  * The daemon sends a hello, the command one request, and the daemon any number of lines and
  * progress reports and then one result. A message starts with its type, in a byte. Integers are 8
  * bytes, little-endian; a text is its length and then its bytes, with no NUL. */
-#ifndef FS_FUSE_MESSAGE_H
-#define FS_FUSE_MESSAGE_H
+#ifndef FS_CONTROL_MESSAGE_H
+#define FS_CONTROL_MESSAGE_H
 
 #include "fs/base/bytes.h"
-#include "fs/fuse/request.h"
+#include "fs/control/command.h"
 
 /* A daemon of an earlier version may still be running after an upgrade, and is understood. */
 #define MESSAGE_VERSION 2

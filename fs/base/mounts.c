@@ -1,8 +1,8 @@
-#include "fs/fuse/mounts.h"
+#include "fs/base/mounts.h"
 
+#include "fs/base/child.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/fuse/child.h"
 
 #include <errno.h>
 #include <stdio.h>

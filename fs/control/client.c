@@ -1,10 +1,10 @@
-#include "fs/fuse/client.h"
+#include "fs/control/client.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
-#include "fs/fuse/channel.h"
-#include "fs/fuse/mounts.h"
-#include "fs/fuse/signals.h"
+#include "fs/base/mounts.h"
+#include "fs/base/signals.h"
+#include "fs/control/channel.h"
 
 #include <errno.h>
 #include <poll.h>

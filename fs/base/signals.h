@@ -1,6 +1,6 @@
 /* What the signals that are pending for another thread would do to it. */
-#ifndef FS_FUSE_SIGNALS_H
-#define FS_FUSE_SIGNALS_H
+#ifndef FS_BASE_SIGNALS_H
+#define FS_BASE_SIGNALS_H
 
 #include <stdbool.h>
 #include <sys/types.h>
