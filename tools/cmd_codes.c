@@ -186,7 +186,7 @@ int cmd_codes(int argc, char **argv)
         {.name = "json", .flag = &json, .help = "print JSON: all alphas, and counts for each node"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         .name = "codes",
         .operands = "",
         .about = "List the codes that fit a shape, and what their repair reads beside\n"
@@ -195,7 +195,7 @@ int cmd_codes(int argc, char **argv)
         .options = options,
     };
 
-    int status = cli_parse(&command, argc, argv, NULL);
+    int status = cli_parse(&syntax, argc, argv, NULL);
     if (status != CLI_RUN)
         return status;
     if ((uint64_t)listing.k + listing.r > PB_MAX_SHARDS) {

@@ -55,7 +55,7 @@ int cmd_create(int argc, char **argv)
          .help = "the size of the files on the nodes; 4M"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "create",
         "VOLUME NODE...",
         "Make a volume. VOLUME is a new file, outside the nodes, that keeps the layout.\n"
@@ -65,9 +65,9 @@ int cmd_create(int argc, char **argv)
         options};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN)
-        code = shape_take_code(command.name, code_name, &shape);
+        code = shape_take_code(syntax.name, code_name, &shape);
     if (code != CLI_RUN)
         return code;
     return create(operands.at[0], (const char *const *)operands.at + 1, operands.count - 1, &shape,

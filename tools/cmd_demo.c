@@ -85,7 +85,7 @@ static int look(struct demo *demo, enum heal_state *state)
 {
     struct result result = {0};
 
-    int err = volume_ask(&demo->volume, &(struct request){.kind = REQUEST_STATUS}, &result);
+    int err = volume_ask(&demo->volume, &(struct command){.kind = COMMAND_STATUS}, &result);
     *state = result.status.state;
     demo->repair = result.status.repair;
     result_free(&result);
@@ -255,7 +255,7 @@ static int run_in(struct demo *demo, const char *parent)
 
 int cmd_demo(int argc, char **argv)
 {
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "demo",
         "[DIR]",
         "Make a volume, copy real files in, delete a node, watch the repair, verify every\n"
@@ -268,7 +268,7 @@ int cmd_demo(int argc, char **argv)
     struct demo demo = {0};
     char made[PATH_MAX] = "";
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
     const char *parent = operands.count ? operands.at[0] : getenv("TMPDIR");

@@ -57,7 +57,7 @@ int cmd_fsck(int argc, char **argv)
         {.letter = 'v', .flag = &ignored},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "fsck",
         "VOLUME",
         "Check the database, the tree and the shards of a volume that is not mounted.\n"
@@ -69,10 +69,10 @@ int cmd_fsck(int argc, char **argv)
     struct cli_operands operands;
     struct volume volume;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     how.mend |= how.store.salvage;
     if (code == CLI_RUN && look_only && how.mend)
-        code = cli_usage(command.name, "-n changes nothing and -p and -y mend: give only one");
+        code = cli_usage(syntax.name, "-n changes nothing and -p and -y mend: give only one");
     if (code != CLI_RUN)
         return code == CLI_OK ? FSCK_CLEAN : FSCK_USAGE;
     if (volume_find_around(operands.at[0], &volume) ||

@@ -52,10 +52,10 @@ static int run(int argc, char **argv, bool helper)
         {.letter = 't', .text = &type},
         {0},
     };
-    const struct cli_command command = {"mount", "VOLUME DIR", about, 2, 2, options};
+    const struct cli_command syntax = {"mount", "VOLUME DIR", about, 2, 2, options};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN)
         code = mount_options_parse(list, sloppy, &daemon);
     if (code == CLI_RUN)

@@ -13,39 +13,39 @@
 #define RESUMES "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n"
 
 static const struct action {
-    enum request_kind kind;
-    struct cli_command command;
+    enum command_kind kind;
+    struct cli_command syntax;
     const char *done;
 } actions[] = {
-    {REQUEST_NODE_ADD,
+    {COMMAND_NODE_ADD,
      {"node add", "VOLUME NODE...",
       "Add new or empty nodes, and move a share of the data onto them.\n" RESUMES, 2,
       1 + STORE_MAX_NODES, NULL},
      "added, and the data has moved"},
-    {REQUEST_NODE_REMOVE,
+    {COMMAND_NODE_REMOVE,
      {"node remove", "VOLUME NODE",
       "Move a node's data to the others, or rebuild it there, and let the node go.\n" RESUMES, 2, 2,
       NULL},
      "removed: the node's disk can be taken out, if no other node is on it"},
-    {REQUEST_NODE_REPLACE,
+    {COMMAND_NODE_REPLACE,
      {"node replace", "VOLUME OLD NEW",
       "Copy OLD to NEW, or rebuild it there if OLD is gone, and let OLD go.\n"
       "If NEW is OLD itself, moved or copied to another path, it is used as it is.\n" RESUMES,
       3, 3, NULL},
      "replaced: the old node's disk can be taken out, if no other node is on it"},
-    {REQUEST_NODE_CLEAR,
+    {COMMAND_NODE_CLEAR,
      {"node clear", "VOLUME NODE",
       "Forgive a faulty node its errors, so that it gets new shards again.\n"
       "The shards that it holds are read first.\n",
       2, 2, NULL},
      "the node's errors are forgotten"},
-    {REQUEST_NODE_OFFLINE,
+    {COMMAND_NODE_OFFLINE,
      {"node offline", "VOLUME NODE",
       "Let go of a node, so that its disk can be unmounted, and leave it alone until\n"
       "'piggyfs node online'. Meanwhile it counts as lost.\n",
       2, 2, NULL},
      "the node is offline, and its disk can be unmounted"},
-    {REQUEST_NODE_ONLINE,
+    {COMMAND_NODE_ONLINE,
      {"node online", "VOLUME NODE",
       "Use a node again that was taken offline. It catches up, or is rebuilt if a blank\n"
       "disk has taken its place.\n",
@@ -55,11 +55,11 @@ static const struct action {
 
 static const char *verb(const struct action *action)
 {
-    return action->command.name + strlen("node ");
+    return action->syntax.name + strlen("node ");
 }
 
 /* The daemon has another working directory. Links are left to it, since the disk may be hung. */
-static int add_location(struct request *request, const char *location)
+static int add_location(struct command *command, const char *location)
 {
     bool relative =
         location[0] != '/' && strncmp(location + strcspn(location, ":/"), "://", 3) != 0;
@@ -69,33 +69,33 @@ static int add_location(struct request *request, const char *location)
         return log_errno(-errno, "%s: cannot tell the current directory", location);
     if (strlen(here) + strlen(location) >= PATH_MAX)
         return log_errno(-ENAMETOOLONG, "%s", location);
-    request->locations[request->count++] =
+    command->locations[command->count++] =
         mem_printf("%s%s%s", here, relative ? "/" : "", location);
     return 0;
 }
 
 static int act(const struct action *action, int argc, char **argv)
 {
-    struct request request = {.kind = action->kind};
+    struct command command = {.kind = action->kind};
     const struct cli_option offline_options[] = {
-        {"force", .flag = &request.force, .help = "even if some files then cannot be read"},
+        {"force", .flag = &command.force, .help = "even if some files then cannot be read"},
         {0},
     };
-    struct cli_command command = action->command;
+    struct cli_command syntax = action->syntax;
     struct cli_operands operands;
 
-    if (action->kind == REQUEST_NODE_OFFLINE)
-        command.options = offline_options;
-    int code = cli_parse(&command, argc, argv, &operands);
+    if (action->kind == COMMAND_NODE_OFFLINE)
+        syntax.options = offline_options;
+    int code = cli_parse(&syntax, argc, argv, &operands);
     for (unsigned i = 1; code == CLI_RUN && i < operands.count; i++)
-        if (add_location(&request, operands.at[i]))
+        if (add_location(&command, operands.at[i]))
             code = CLI_FAILED;
     if (code == CLI_RUN) {
-        code = volume_order(operands.at[0], &request, action->done);
-        if (code == CLI_OK && action->kind != REQUEST_NODE_CLEAR)
+        code = volume_order(operands.at[0], &command, action->done);
+        if (code == CLI_OK && action->kind != COMMAND_NODE_CLEAR)
             shape_tell(operands.at[0], false);
     }
-    request_free(&request);
+    command_free(&command);
     return code;
 }
 
@@ -111,8 +111,8 @@ int cmd_node(int argc, char **argv)
                          "node needs one of add, remove, replace, clear, offline and online");
 
     for (size_t i = 0; i < COUNT_OF(actions); i++)
-        printf("%s piggyfs %s %s\n", i ? "      " : "Usage:", actions[i].command.name,
-               actions[i].command.operands);
+        printf("%s piggyfs %s %s\n", i ? "      " : "Usage:", actions[i].syntax.name,
+               actions[i].syntax.operands);
     puts("\nChange a volume's disks, mounted or not. Each of these has its own --help.");
     return CLI_OK;
 }

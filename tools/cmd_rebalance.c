@@ -4,7 +4,7 @@
 
 int cmd_rebalance(int argc, char **argv)
 {
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "rebalance",
         "VOLUME",
         "Even out the nodes, and widen the segments that were written while some were away.\n"
@@ -15,10 +15,10 @@ int cmd_rebalance(int argc, char **argv)
         NULL};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
-    code = volume_order(operands.at[0], &(struct request){.kind = REQUEST_REBALANCE}, "rebalanced");
+    code = volume_order(operands.at[0], &(struct command){.kind = COMMAND_REBALANCE}, "rebalanced");
     if (code == CLI_OK)
         shape_tell(operands.at[0], false);
     return code;

@@ -4,15 +4,15 @@
 
 int cmd_recode(int argc, char **argv)
 {
-    struct request request = {.kind = REQUEST_RECODE};
+    struct command command = {.kind = COMMAND_RECODE};
     const char *code_name = NULL;
     const struct cli_option options[] = {
-        {"data", .count = &request.shape.k, .value = "K", .help = "data shards"},
-        {"parity", .count = &request.shape.r, .value = "R", .help = "nodes that may be lost"},
+        {"data", .count = &command.shape.k, .value = "K", .help = "data shards"},
+        {"parity", .count = &command.shape.r, .value = "R", .help = "nodes that may be lost"},
         {"code", .text = &code_name, .value = "NAME[:ALPHA]", .help = "see 'piggyfs codes'"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "recode",
         "VOLUME",
         "Write all data again in another shape or code. What is not given is kept where it can\n"
@@ -25,12 +25,12 @@ int cmd_recode(int argc, char **argv)
         options};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN)
-        code = shape_take_code(command.name, code_name, &request.shape);
+        code = shape_take_code(syntax.name, code_name, &command.shape);
     if (code != CLI_RUN)
         return code;
-    code = volume_order(operands.at[0], &request, "all data is recoded");
+    code = volume_order(operands.at[0], &command, "all data is recoded");
     if (code == CLI_OK)
         shape_tell(operands.at[0], true);
     return code;

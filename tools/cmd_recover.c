@@ -10,7 +10,7 @@ int cmd_recover(int argc, char **argv)
         {"force", .flag = &force, .help = "go on with few current nodes; replace VOLUME"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "recover",
         "VOLUME NODE...",
         "Make the volume file again from the nodes, given in any order and at any new paths.\n"
@@ -23,7 +23,7 @@ int cmd_recover(int argc, char **argv)
     struct cli_operands operands;
     struct volume volume;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
     if (volume_find(operands.at[0], &volume) || client_exclude(volume.path, "unmount it first") ||

@@ -25,7 +25,7 @@ int cmd_repair(int argc, char **argv)
         {"json", .flag = &json, .help = "print what was rebuilt and read as one JSON object"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "repair",
         "VOLUME",
         "Rebuild all that is missing, mounted or not, and return when that is done.\n"
@@ -37,14 +37,14 @@ int cmd_repair(int argc, char **argv)
     struct result result = {0};
     struct volume volume;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
     if (volume_find_around(operands.at[0], &volume))
         return CLI_FAILED;
 
     /* Counts of zero from a repair that never ran would say that nothing is missing. */
-    int err = volume_ask(&volume, &(struct request){.kind = REQUEST_REPAIR}, &result);
+    int err = volume_ask(&volume, &(struct command){.kind = COMMAND_REPAIR}, &result);
     if (!json) {
         print_outcome(&result.repair, err);
     } else if (!err || result.repair.pending_shards || result.repair.rebuilt_bytes) {

@@ -8,7 +8,7 @@ int cmd_scrub(int argc, char **argv)
         {"json", .flag = &json, .help = "print the findings as one JSON object"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "scrub",
         "VOLUME",
         "Read and verify every shard, mounted or not, and mend what is wrong.\n"
@@ -21,12 +21,12 @@ int cmd_scrub(int argc, char **argv)
     const struct heal_findings *found = &result.findings;
     struct volume volume;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
     int err = volume_find_around(operands.at[0], &volume);
     if (!err)
-        err = volume_ask(&volume, &(struct request){.kind = REQUEST_SCRUB}, &result);
+        err = volume_ask(&volume, &(struct command){.kind = COMMAND_SCRUB}, &result);
     if (!err && json)
         report_findings_json(stdout, found);
     else if (!err)

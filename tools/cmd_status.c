@@ -36,7 +36,7 @@ static int look(FILE *out, struct volume *volume, report_status *report, struct 
     struct result result = {0};
     int code = CLI_STATUS_UNKNOWN;
 
-    if (!volume_ask(volume, &(struct request){.kind = REQUEST_STATUS}, &result) &&
+    if (!volume_ask(volume, &(struct command){.kind = COMMAND_STATUS}, &result) &&
         !volume_find_dead_mount(volume)) {
         /* However sound the data is, programs cannot reach it there. */
         if (volume->dead_dir[0] && result.status.state != HEAL_FAILED)
@@ -94,7 +94,7 @@ int cmd_status(int argc, char **argv)
         {"watch", .flag = &watching, .help = "show each change, until interrupted"},
         {0},
     };
-    const struct cli_command command = {
+    const struct cli_command syntax = {
         "status",
         "VOLUME",
         "Say what happened to a volume, whether its data is safe, and what to run next.\n"
@@ -108,9 +108,9 @@ int cmd_status(int argc, char **argv)
     struct volume volume;
 
     /* A mistyped option must not look like lost data, which is what 2 means here. */
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN && json && metrics)
-        code = cli_usage(command.name, "give --json or --prometheus, not both");
+        code = cli_usage(syntax.name, "give --json or --prometheus, not both");
     if (code != CLI_RUN)
         return code == CLI_OK ? CLI_OK : CLI_STATUS_UNKNOWN;
     if (volume_find_to_look(operands.at[0], &volume))

@@ -29,7 +29,7 @@ static void stop_daemon(const char *volume)
 
     if (client_open(volume, &client))
         return;
-    if (!client_send(&client, &(struct request){.kind = REQUEST_STOP}))
+    if (!client_send(&client, &(struct command){.kind = COMMAND_STOP}))
         (void)client_receive(&client, NULL, &ignored); /* It may well be gone already. */
     result_free(&ignored);
     client_close(&client);
@@ -101,7 +101,7 @@ static int unmount_served(const struct mount *mount, struct client *client)
 {
     struct result result = {0};
 
-    int err = client_send(client, &(struct request){.kind = REQUEST_AWAIT});
+    int err = client_send(client, &(struct command){.kind = COMMAND_AWAIT});
     if (!err)
         err = unmount_last(mount);
     if (err)
@@ -179,10 +179,10 @@ static const char about[] =
 
 int cmd_unmount(int argc, char **argv)
 {
-    const struct cli_command command = {"unmount", "DIR", about, 1, 1, NULL};
+    const struct cli_command syntax = {"unmount", "DIR", about, 1, 1, NULL};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     return code == CLI_RUN ? unmount_by_name(operands.at[0]) : code;
 }
 
@@ -200,10 +200,10 @@ int cmd_unmount_helper(int argc, char **argv)
         {.letter = 't', .text = &type},
         {0},
     };
-    const struct cli_command command = {"unmount", "DIR", about, 1, 1, options};
+    const struct cli_command syntax = {"unmount", "DIR", about, 1, 1, options};
     struct cli_operands operands;
 
-    int code = cli_parse(&command, argc, argv, &operands);
+    int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
     if (!lazy && !force)

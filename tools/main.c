@@ -13,14 +13,14 @@
 #include <string.h>
 #include <unistd.h>
 
-struct command {
+struct subcommand {
     const char *name;
     int (*run)(int argc, char **argv);
     int failure; /* Its exit code if its output cannot be written. */
     const char *summary;
 };
 
-static const struct command commands[] = {
+static const struct subcommand commands[] = {
     {"create", cmd_create, CLI_FAILED, "make a volume on some directories, one for each disk"},
     {"mount", cmd_mount, CLI_FAILED, "mount a volume"},
     {"unmount", cmd_unmount, CLI_FAILED, "make everything durable, and unmount"},
@@ -38,14 +38,14 @@ static const struct command commands[] = {
 };
 
 /* The names that mount(8), umount(8), fsck(8) and mkfs(8) call. */
-static const struct command helpers[] = {
+static const struct subcommand helpers[] = {
     {"mount.piggyfs", cmd_mount_helper, CLI_FAILED, NULL},
     {"umount.fuse.piggyfs", cmd_unmount_helper, CLI_FAILED, NULL},
     {"fsck.piggyfs", cmd_fsck, CLI_FSCK_FAILED, NULL},
     {"mkfs.piggyfs", cmd_create, CLI_FAILED, NULL},
 };
 
-static const struct command *find(const struct command *table, size_t count, const char *name)
+static const struct subcommand *find(const struct subcommand *table, size_t count, const char *name)
 {
     for (size_t i = 0; i < count; i++)
         if (!strcmp(table[i].name, name))
@@ -88,7 +88,8 @@ static int finish(int code, int failure)
 
 int main(int argc, char **argv)
 {
-    const struct command *command = find(helpers, COUNT_OF(helpers), program_invocation_short_name);
+    const struct subcommand *command =
+        find(helpers, COUNT_OF(helpers), program_invocation_short_name);
 
     if (!strcmp(program_invocation_short_name, CHILD_LAUNCHER_NAME))
         return child_launcher_main(argc, argv);

@@ -52,7 +52,7 @@ void shape_tell(const char *name, bool code_is_new)
 
     int err = volume_find_around(name, &volume);
     if (!err)
-        err = volume_ask(&volume, &(struct request){.kind = REQUEST_STATUS}, &result);
+        err = volume_ask(&volume, &(struct command){.kind = COMMAND_STATUS}, &result);
     if (err)
         log_warn("the command is done, but the shape and room cannot be told: run piggyfs status");
     else

@@ -112,11 +112,11 @@ int volume_find_dead_mount(struct volume *volume)
     return err;
 }
 
-static int ask_offline(const char *path, const struct request *request,
+static int ask_offline(const char *path, const struct command *command,
                        const struct heal_progress *progress, struct result *out)
 {
     const struct store_options options = {
-        .mode = request->kind == REQUEST_STATUS ? STORE_INSPECT : STORE_WRITE,
+        .mode = command->kind == COMMAND_STATUS ? STORE_INSPECT : STORE_WRITE,
         .wait_ms = CLIENT_LOCK_WAIT_MS,
     };
     struct store *store;
@@ -127,7 +127,7 @@ static int ask_offline(const char *path, const struct request *request,
         return err;
     err = heal_open(store, &(struct heal_options){.spare_after_s = HEAL_SPARE_AFTER_S}, &heal);
     if (!err) {
-        err = request_run(heal, request, progress, out);
+        err = command_run(heal, command, progress, out);
         heal_close(heal);
     }
     int close_err = store_close(store);
@@ -135,15 +135,15 @@ static int ask_offline(const char *path, const struct request *request,
 }
 
 /* The daemon would store its shards in itself. */
-static int check_outside(const struct request *request, const char *dir)
+static int check_outside(const struct command *command, const char *dir)
 {
-    unsigned first_new = request->kind == REQUEST_NODE_ADD ? 0 : 1;
+    unsigned first_new = command->kind == COMMAND_NODE_ADD ? 0 : 1;
     int err = 0;
 
-    for (unsigned i = first_new; !err && i < request->count; i++) {
+    for (unsigned i = first_new; !err && i < command->count; i++) {
         char *node = NULL;
 
-        err = node_canonical(request->locations[i], &node);
+        err = node_canonical(command->locations[i], &node);
         if (!err && (node_contains(dir, node) || node_contains(node, dir)))
             err = log_fail(-EINVAL,
                            "node %s and the mount point %s lie one inside the other: give "
@@ -154,7 +154,7 @@ static int check_outside(const struct request *request, const char *dir)
     return err;
 }
 
-static int ask_once(struct volume *volume, const struct request *request,
+static int ask_once(struct volume *volume, const struct command *command,
                     const struct heal_progress *progress, struct result *out)
 {
     struct client client;
@@ -162,30 +162,30 @@ static int ask_once(struct volume *volume, const struct request *request,
     volume->pid = 0;
     int err = client_open_serving(volume->path, &client);
     if (err)
-        return err == -ESRCH ? ask_offline(volume->path, request, progress, out) : err;
+        return err == -ESRCH ? ask_offline(volume->path, command, progress, out) : err;
 
     volume->pid = client.pid;
     (void)snprintf(volume->dir, sizeof volume->dir, "%s", client.dir);
-    err = check_outside(request, client.dir);
+    err = check_outside(command, client.dir);
     if (!err)
-        err = client_send(&client, request);
+        err = client_send(&client, command);
     if (!err)
         err = client_receive(&client, progress, out);
     client_close(&client);
     return err;
 }
 
-int volume_ask(struct volume *volume, const struct request *request, struct result *out)
+int volume_ask(struct volume *volume, const struct command *command, struct result *out)
 {
-    bool looking = request->kind == REQUEST_STATUS;
+    bool looking = command->kind == COMMAND_STATUS;
     const struct heal_progress *progress = looking ? NULL : progress_begin();
 
     /* A daemon that was just leaving has done nothing, and a look can be taken twice. */
-    int err = ask_once(volume, request, progress, out);
+    int err = ask_once(volume, command, progress, out);
     if (volume->pid &&
         (err == -ESHUTDOWN || (looking && (err == -ECONNRESET || err == -ECANCELED)))) {
         result_free(out);
-        err = ask_once(volume, request, progress, out);
+        err = ask_once(volume, command, progress, out);
     }
     progress_end();
 
@@ -200,14 +200,14 @@ int volume_ask(struct volume *volume, const struct request *request, struct resu
     return err;
 }
 
-int volume_order(const char *name, const struct request *request, const char *done)
+int volume_order(const char *name, const struct command *command, const char *done)
 {
     struct result result = {0};
     struct volume volume;
 
     int err = volume_find_around(name, &volume);
     if (!err)
-        err = volume_ask(&volume, request, &result);
+        err = volume_ask(&volume, command, &result);
     if (!err)
         log_info("%s: %s", volume.path, done);
     result_free(&result);

@@ -30,10 +30,10 @@ int volume_find_to_look(const char *name, struct volume *out);
 int volume_find_dead_mount(struct volume *volume);
 
 /* Shows progress, and logs every failure. `out` starts zeroed, and is freed by the caller. */
-int volume_ask(struct volume *volume, const struct request *request, struct result *out);
+int volume_ask(struct volume *volume, const struct command *command, struct result *out);
 
 /* volume_find_around and volume_ask, and an exit code, for a request that has nothing to print but
  * `done`. */
-int volume_order(const char *name, const struct request *request, const char *done);
+int volume_order(const char *name, const struct command *command, const char *done);
 
 #endif

@@ -178,16 +178,16 @@ static int explain(const struct client *client, int err)
                      (int)client->pid);
 }
 
-int client_send(struct client *client, const struct request *request)
+int client_send(struct client *client, const struct command *command)
 {
-    const struct message message = {.type = MESSAGE_REQUEST, .request = *request};
+    const struct message message = {.type = MESSAGE_COMMAND, .command = *command};
 
-    if (client->version == 1 && request->kind > REQUEST_STOP)
+    if (client->version == 1 && command->kind > COMMAND_STOP)
         return log_fail(-EPROTONOSUPPORT,
                         "%s: an older piggyfs serves it, which cannot do that: unmount %s, and "
                         "mount it again",
                         client->volume, client->dir);
-    client->expects_quick_answer = request->kind == REQUEST_STATUS;
+    client->expects_quick_answer = command->kind == COMMAND_STATUS;
     return explain(client, channel_send(client->fd, &message));
 }
 

@@ -40,7 +40,7 @@ int client_exclude(const char *volume, const char *remedy);
  * died, -ECANCELED if `progress` said to stop. A request for the status gives up on a daemon that
  * is stopped or stuck. Other errors may be the request's own, which the
  * daemon's lines have explained. `out` starts zeroed, and is to be freed whatever happens. */
-int client_send(struct client *client, const struct request *request);
+int client_send(struct client *client, const struct command *command);
 int client_receive(struct client *client, const struct heal_progress *progress, struct result *out);
 
 #endif

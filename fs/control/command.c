@@ -4,44 +4,44 @@
 #include <stdlib.h>
 #include <string.h>
 
-int request_run(struct heal *heal, const struct request *request,
+int command_run(struct heal *heal, const struct command *command,
                 const struct heal_progress *progress, struct result *out)
 {
-    const char *const *locations = (const char *const *)request->locations;
+    const char *const *locations = (const char *const *)command->locations;
 
-    switch (request->kind) {
-    case REQUEST_STATUS:
+    switch (command->kind) {
+    case COMMAND_STATUS:
         return heal_status(heal, &out->status);
-    case REQUEST_REPAIR:
+    case COMMAND_REPAIR:
         return heal_repair(heal, progress, &out->repair);
-    case REQUEST_SCRUB:
+    case COMMAND_SCRUB:
         return heal_scrub(heal, progress, &out->findings);
-    case REQUEST_NODE_ADD:
-        return heal_node_add(heal, locations, request->count, progress);
-    case REQUEST_NODE_REMOVE:
+    case COMMAND_NODE_ADD:
+        return heal_node_add(heal, locations, command->count, progress);
+    case COMMAND_NODE_REMOVE:
         return heal_node_remove(heal, locations[0], progress);
-    case REQUEST_NODE_REPLACE:
+    case COMMAND_NODE_REPLACE:
         return heal_node_replace(heal, locations[0], locations[1], progress);
-    case REQUEST_NODE_CLEAR:
+    case COMMAND_NODE_CLEAR:
         return heal_node_clear(heal, locations[0], progress);
-    case REQUEST_NODE_OFFLINE:
-        return heal_node_offline(heal, locations[0], request->force);
-    case REQUEST_NODE_ONLINE:
+    case COMMAND_NODE_OFFLINE:
+        return heal_node_offline(heal, locations[0], command->force);
+    case COMMAND_NODE_ONLINE:
         return heal_node_online(heal, locations[0]);
-    case REQUEST_RECODE:
-        return heal_recode(heal, &request->shape, progress);
-    case REQUEST_REBALANCE:
+    case COMMAND_RECODE:
+        return heal_recode(heal, &command->shape, progress);
+    case COMMAND_REBALANCE:
         return heal_rebalance(heal, progress);
     default:
         return -EINVAL;
     }
 }
 
-void request_free(struct request *request)
+void command_free(struct command *command)
 {
-    for (unsigned i = 0; i < request->count; i++)
-        free(request->locations[i]);
-    memset(request, 0, sizeof *request);
+    for (unsigned i = 0; i < command->count; i++)
+        free(command->locations[i]);
+    memset(command, 0, sizeof *command);
 }
 
 void result_free(struct result *result)

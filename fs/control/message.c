@@ -151,37 +151,37 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
     }
 }
 
-static bool request_complete(const struct request *request)
+static bool command_complete(const struct command *command)
 {
-    for (unsigned i = 0; i < request->count; i++)
-        if (request->locations[i][0] != '/' && !strstr(request->locations[i], "://"))
+    for (unsigned i = 0; i < command->count; i++)
+        if (command->locations[i][0] != '/' && !strstr(command->locations[i], "://"))
             return false;
 
-    switch (request->kind) {
-    case REQUEST_NODE_ADD:
-        return request->count >= 1;
-    case REQUEST_NODE_REPLACE:
-        return request->count == 2;
-    case REQUEST_NODE_REMOVE:
-    case REQUEST_NODE_CLEAR:
-    case REQUEST_NODE_OFFLINE:
-    case REQUEST_NODE_ONLINE:
-        return request->count == 1;
+    switch (command->kind) {
+    case COMMAND_NODE_ADD:
+        return command->count >= 1;
+    case COMMAND_NODE_REPLACE:
+        return command->count == 2;
+    case COMMAND_NODE_REMOVE:
+    case COMMAND_NODE_CLEAR:
+    case COMMAND_NODE_OFFLINE:
+    case COMMAND_NODE_ONLINE:
+        return command->count == 1;
     default:
-        return request->count == 0;
+        return command->count == 0;
     }
 }
 
-static void walk_request(struct wire *wire, struct request *request)
+static void walk_command(struct wire *wire, struct command *command)
 {
-    request->kind = (enum request_kind)number(wire, request->kind, REQUEST_KINDS - 1);
-    walk_shape(wire, &request->shape);
-    if (request->kind == REQUEST_NODE_OFFLINE)
-        request->force = number(wire, request->force, 1);
-    walk_unsigned(wire, &request->count, STORE_MAX_NODES);
-    for (unsigned i = 0; i < request->count; i++)
-        walk_text(wire, &request->locations[i]);
-    if (!wire->out && !request_complete(request))
+    command->kind = (enum command_kind)number(wire, command->kind, COMMAND_KINDS - 1);
+    walk_shape(wire, &command->shape);
+    if (command->kind == COMMAND_NODE_OFFLINE)
+        command->force = number(wire, command->force, 1);
+    walk_unsigned(wire, &command->count, STORE_MAX_NODES);
+    for (unsigned i = 0; i < command->count; i++)
+        walk_text(wire, &command->locations[i]);
+    if (!wire->out && !command_complete(command))
         wire->in.bad = true;
 }
 
@@ -193,8 +193,8 @@ static void walk(struct wire *wire, struct message *message)
         message->phase = (enum message_phase)number(wire, message->phase, MESSAGE_DENIED);
         walk_text(wire, &message->text);
         break;
-    case MESSAGE_REQUEST:
-        walk_request(wire, &message->request);
+    case MESSAGE_COMMAND:
+        walk_command(wire, &message->command);
         break;
     case MESSAGE_LINE:
         walk_text(wire, &message->text);
@@ -241,7 +241,7 @@ int message_decode(const uint8_t *data, size_t len, struct message *out)
 void message_free(struct message *message)
 {
     free(message->text);
-    request_free(&message->request);
+    command_free(&message->command);
     result_free(&message->result);
     memset(message, 0, sizeof *message);
 }

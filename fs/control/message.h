@@ -11,11 +11,11 @@
 
 /* A daemon of an earlier version may still be running after an upgrade, and is understood. */
 #define MESSAGE_VERSION 2
-#define MESSAGE_REQUEST_MAX_BYTES (STORE_MAX_NODES * 4200)
+#define MESSAGE_COMMAND_MAX_BYTES (STORE_MAX_NODES * 4200)
 
 enum message_type {
     MESSAGE_HELLO,
-    MESSAGE_REQUEST,
+    MESSAGE_COMMAND,
     MESSAGE_LINE,
     MESSAGE_PROGRESS,
     MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
@@ -36,7 +36,7 @@ struct message {
     unsigned version;         /* Of a hello, whose layout is the same in every version. */
     enum message_phase phase; /* Of a hello. */
     uint64_t done, total;     /* Of progress. */
-    struct request request;
+    struct command command;
     struct result result;
 };
 

@@ -21,7 +21,7 @@ enum {
 };
 
 struct call {
-    struct control *control;
+    struct server *server;
     pthread_t thread;
     int fd;
     bool in_use;        /* The listener's own. */
@@ -32,7 +32,7 @@ struct call {
     uint64_t reported_ms;
 };
 
-struct control {
+struct server {
     const char *volume, *dir;
     void (*stop)(void *arg);
     void *stop_arg;
@@ -99,73 +99,73 @@ static bool call_unwanted(void *arg)
 {
     struct call *call = arg;
 
-    mutex_lock(&call->control->lock);
-    bool closing = call->control->phase == MESSAGE_CLOSING;
-    mutex_unlock(&call->control->lock);
+    mutex_lock(&call->server->lock);
+    bool closing = call->server->phase == MESSAGE_CLOSING;
+    mutex_unlock(&call->server->lock);
     return closing || hung_up(call);
 }
 
-static int run_request(struct call *call, const struct request *request, struct result *out)
+static int run_command(struct call *call, const struct command *command, struct result *out)
 {
-    struct control *control = call->control;
+    struct server *server = call->server;
 
-    mutex_lock(&control->lock);
-    while (control->phase == MESSAGE_STARTING && !hung_up(call))
-        cond_wait_ms(&control->changed, &control->lock, RECHECK_MS);
-    struct heal *heal = control->heal;
-    control->running += heal != NULL;
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    while (server->phase == MESSAGE_STARTING && !hung_up(call))
+        cond_wait_ms(&server->changed, &server->lock, RECHECK_MS);
+    struct heal *heal = server->heal;
+    server->running += heal != NULL;
+    mutex_unlock(&server->lock);
     if (!heal)
         return -ESHUTDOWN;
 
     log_tap(send_line, call);
     interrupt_watch(call_unwanted, call);
-    int err = request_run(heal, request, &(struct heal_progress){send_progress, call}, out);
+    int err = command_run(heal, command, &(struct heal_progress){send_progress, call}, out);
     interrupt_watch(NULL, NULL);
     if (err == -EINTR)
         err = -ECANCELED;
     log_tap(NULL, NULL);
 
-    mutex_lock(&control->lock);
-    control->running--;
-    cond_wake(&control->changed);
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    server->running--;
+    cond_wake(&server->changed);
+    mutex_unlock(&server->lock);
     return err;
 }
 
 static int await_close(struct call *call)
 {
-    struct control *control = call->control;
+    struct server *server = call->server;
 
-    mutex_lock(&control->lock);
-    while (!control->closed && !hung_up(call))
-        cond_wait_ms(&control->changed, &control->lock, RECHECK_MS);
-    bool closed = control->closed;
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    while (!server->closed && !hung_up(call))
+        cond_wait_ms(&server->changed, &server->lock, RECHECK_MS);
+    bool closed = server->closed;
+    mutex_unlock(&server->lock);
     if (!closed)
         return -ECANCELED;
 
-    for (unsigned i = 0; control->close_err && i < control->last_count; i++)
-        send_line(call, control->last_words[i]);
-    return control->close_err;
+    for (unsigned i = 0; server->close_err && i < server->last_count; i++)
+        send_line(call, server->last_words[i]);
+    return server->close_err;
 }
 
 static void *answer(void *arg)
 {
     struct call *call = arg;
-    struct control *control = call->control;
+    struct server *server = call->server;
     struct message in, out = {.type = MESSAGE_RESULT};
 
-    out.err = channel_receive(call->fd, MESSAGE_REQUEST_MAX_BYTES, &in);
+    out.err = channel_receive(call->fd, MESSAGE_COMMAND_MAX_BYTES, &in);
     if (!out.err) {
-        if (in.type != MESSAGE_REQUEST)
+        if (in.type != MESSAGE_COMMAND)
             out.err = -EBADMSG;
-        else if (in.request.kind == REQUEST_STOP)
-            control->stop(control->stop_arg);
-        else if (in.request.kind == REQUEST_AWAIT)
+        else if (in.command.kind == COMMAND_STOP)
+            server->stop(server->stop_arg);
+        else if (in.command.kind == COMMAND_AWAIT)
             out.err = await_close(call);
         else
-            out.err = run_request(call, &in.request, &out.result);
+            out.err = run_command(call, &in.command, &out.result);
     }
     if (!call->broken)
         (void)channel_send(call->fd, &out); /* If it has gone, there is nobody to tell. */
@@ -177,11 +177,11 @@ static void *answer(void *arg)
 }
 
 /* Join the calls that have ended, or all of them, and return a free one if there is any. */
-static struct call *collect_calls(struct control *control, bool all)
+static struct call *collect_calls(struct server *server, bool all)
 {
     struct call *spare = NULL;
 
-    for (struct call *call = control->calls; call < control->calls + MAX_CALLS; call++) {
+    for (struct call *call = server->calls; call < server->calls + MAX_CALLS; call++) {
         if (call->in_use && (all || call->ended)) {
             thread_join(call->thread);
             mutex_destroy(&call->lock);
@@ -194,26 +194,26 @@ static struct call *collect_calls(struct control *control, bool all)
 }
 
 /* Returns whether a thread has taken over `fd`. A stranger gets none, and is never read from. */
-static bool greet(struct control *control, int fd)
+static bool greet(struct server *server, int fd)
 {
     struct message hello = {.type = MESSAGE_HELLO, .version = MESSAGE_VERSION};
-    struct call *call = collect_calls(control, false);
+    struct call *call = collect_calls(server, false);
     struct ucred peer;
 
     if (!call)
         return false;
-    if (channel_trusted(fd, control->volume, &peer)) {
-        mutex_lock(&control->lock);
-        hello.phase = control->phase;
-        mutex_unlock(&control->lock);
-        hello.text = (char *)control->dir;
+    if (channel_trusted(fd, server->volume, &peer)) {
+        mutex_lock(&server->lock);
+        hello.phase = server->phase;
+        mutex_unlock(&server->lock);
+        hello.text = (char *)server->dir;
     } else {
         hello.phase = MESSAGE_DENIED;
     }
     if (channel_send(fd, &hello) || hello.phase == MESSAGE_DENIED)
         return false;
 
-    *call = (struct call){.control = control, .fd = fd};
+    *call = (struct call){.server = server, .fd = fd};
     mutex_init(&call->lock, LOCK_CONTROL_CALL);
     call->in_use = !thread_start(&call->thread, "request", answer, call);
     return call->in_use;
@@ -221,24 +221,24 @@ static bool greet(struct control *control, int fd)
 
 static void *listen_for_calls(void *arg)
 {
-    struct control *control = arg;
+    struct server *server = arg;
 
     for (;;) {
-        (void)channel_ready(control->fd, POLLIN, -1);
-        if (channel_ready(control->fd, POLLRDHUP, 0))
+        (void)channel_ready(server->fd, POLLIN, -1);
+        if (channel_ready(server->fd, POLLRDHUP, 0))
             break;
-        int fd = channel_accept(control->fd);
+        int fd = channel_accept(server->fd);
         if (fd < 0)
             clock_sleep_ms(RECHECK_MS); /* Out of descriptors, for now. */
-        else if (!greet(control, fd))
+        else if (!greet(server, fd))
             close(fd);
     }
-    collect_calls(control, true);
+    collect_calls(server, true);
     return NULL;
 }
 
-int control_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
-                 struct control **out)
+int server_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
+                struct server **out)
 {
     int fd = channel_listen(volume);
     if (fd == -EADDRINUSE)
@@ -249,75 +249,75 @@ int control_open(const char *volume, const char *dir, void (*stop)(void *arg), v
     if (fd < 0)
         return log_errno(fd, "%s: cannot make the control socket", volume);
 
-    struct control *control = mem_zalloc(1, sizeof *control);
-    control->volume = volume;
-    control->dir = dir;
-    control->stop = stop;
-    control->stop_arg = arg;
-    control->fd = fd;
-    mutex_init(&control->lock, LOCK_CONTROL);
-    cond_init(&control->changed);
-    int err = thread_start(&control->listener, "control", listen_for_calls, control);
+    struct server *server = mem_zalloc(1, sizeof *server);
+    server->volume = volume;
+    server->dir = dir;
+    server->stop = stop;
+    server->stop_arg = arg;
+    server->fd = fd;
+    mutex_init(&server->lock, LOCK_CONTROL);
+    cond_init(&server->changed);
+    int err = thread_start(&server->listener, "control", listen_for_calls, server);
     if (err) {
         close(fd);
-        free(control);
+        free(server);
         return err;
     }
-    *out = control;
+    *out = server;
     return 0;
 }
 
-void control_serve(struct control *control, struct heal *heal)
+void server_serve(struct server *server, struct heal *heal)
 {
-    mutex_lock(&control->lock);
-    control->phase = MESSAGE_SERVING;
-    control->heal = heal;
-    cond_wake(&control->changed);
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    server->phase = MESSAGE_SERVING;
+    server->heal = heal;
+    cond_wake(&server->changed);
+    mutex_unlock(&server->lock);
 }
 
 static void keep_last_words(void *arg, const char *line)
 {
-    struct control *control = arg;
+    struct server *server = arg;
 
-    if (control->last_count < MAX_LAST_WORDS)
-        control->last_words[control->last_count++] = mem_printf("%s", line);
+    if (server->last_count < MAX_LAST_WORDS)
+        server->last_words[server->last_count++] = mem_printf("%s", line);
 }
 
-void control_drain(struct control *control)
+void server_drain(struct server *server)
 {
-    mutex_lock(&control->lock);
-    struct heal *heal = control->heal;
-    control->heal = NULL;
-    control->phase = MESSAGE_CLOSING;
-    cond_wake(&control->changed);
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    struct heal *heal = server->heal;
+    server->heal = NULL;
+    server->phase = MESSAGE_CLOSING;
+    cond_wake(&server->changed);
+    mutex_unlock(&server->lock);
 
     if (heal)
         heal_cancel(heal);
-    mutex_lock(&control->lock);
-    while (control->running)
-        cond_wait(&control->changed, &control->lock);
-    mutex_unlock(&control->lock);
-    log_tap(keep_last_words, control);
+    mutex_lock(&server->lock);
+    while (server->running)
+        cond_wait(&server->changed, &server->lock);
+    mutex_unlock(&server->lock);
+    log_tap(keep_last_words, server);
 }
 
-void control_close(struct control *control, int err)
+void server_close(struct server *server, int err)
 {
     log_tap(NULL, NULL);
-    mutex_lock(&control->lock);
-    control->close_err = err;
-    control->closed = true;
-    cond_wake(&control->changed);
-    mutex_unlock(&control->lock);
+    mutex_lock(&server->lock);
+    server->close_err = err;
+    server->closed = true;
+    cond_wake(&server->changed);
+    mutex_unlock(&server->lock);
 
-    if (shutdown(control->fd, SHUT_RD))
+    if (shutdown(server->fd, SHUT_RD))
         die("cannot shut the control socket");
-    thread_join(control->listener);
-    close(control->fd);
-    for (unsigned i = 0; i < control->last_count; i++)
-        free(control->last_words[i]);
-    (void)pthread_cond_destroy(&control->changed);
-    mutex_destroy(&control->lock);
-    free(control);
+    thread_join(server->listener);
+    close(server->fd);
+    for (unsigned i = 0; i < server->last_count; i++)
+        free(server->last_words[i]);
+    (void)pthread_cond_destroy(&server->changed);
+    mutex_destroy(&server->lock);
+    free(server);
 }

@@ -5,20 +5,20 @@
 
 #include "fs/heal/heal.h"
 
-struct control;
+struct server;
 
-/* Claim the volume's socket. Requests wait until control_serve. The strings must outlive `control`.
+/* Claim the volume's socket. Requests wait until server_serve. The strings must outlive `server`.
  * `stop` is called from another thread, and must not block. */
-int control_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
-                 struct control **out);
+int server_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
+                struct server **out);
 
-void control_serve(struct control *control, struct heal *heal);
+void server_serve(struct server *server, struct heal *heal);
 
 /* Cancel the running requests and wait for them, so that `heal` can be closed. Later ones get
  * -ESHUTDOWN. From now on this thread's messages are kept for whoever awaits the end. */
-void control_drain(struct control *control);
+void server_drain(struct server *server);
 
 /* Tell those how closing the volume went, and free the socket's name. */
-void control_close(struct control *control, int err);
+void server_close(struct server *server, int err);
 
 #endif

@@ -19,7 +19,7 @@
 
 struct daemon {
     const struct daemon_options *options;
-    struct control *control;
+    struct server *server;
     struct store *store;
     struct hook *hook;
     struct heal *heal;
@@ -98,7 +98,7 @@ static int finish(struct daemon *daemon)
     daemon->request_waits.ends_ms = closing.ends_ms;
     waits_watch_background(&closing);
 
-    control_drain(daemon->control);
+    server_drain(daemon->server);
     int session_err = session_stop(daemon->session);
     pages_close(daemon->pages);
     int files_err = files_close(daemon->files);
@@ -145,14 +145,14 @@ static int serve(const struct daemon_options *options, int ready_fd)
     if (sigprocmask(SIG_BLOCK, &stops, NULL) || signal(SIGPIPE, SIG_IGN) == SIG_ERR || chdir("/"))
         return log_errno(-errno, "cannot become a daemon");
 
-    int err = control_open(volume, dir, request_stop, NULL, &daemon.control);
+    int err = server_open(volume, dir, request_stop, NULL, &daemon.server);
     if (err)
         return err;
     err = start(&daemon);
     if (!err && ready_fd >= 0)
         err = leave_caller(ready_fd);
     if (!err) {
-        control_serve(daemon.control, daemon.heal);
+        server_serve(daemon.server, daemon.heal);
         log_info("%s is mounted on %s", volume, dir);
         err = -sigwait(&stops, &number);
     }
@@ -162,7 +162,7 @@ static int serve(const struct daemon_options *options, int ready_fd)
         log_errno(close_err, "%s was not closed cleanly", volume);
     else if (!err)
         log_info("%s is unmounted", volume);
-    control_close(daemon.control, close_err);
+    server_close(daemon.server, close_err);
     return err ? err : close_err;
 }
 

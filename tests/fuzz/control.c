@@ -15,21 +15,21 @@ static void run_message(const uint8_t *data, size_t len)
         return;
     message_encode(&message, &again);
     REQUIRE(again.len == len && memcmp(again.data, data, len) == 0);
-    if (message.type == MESSAGE_REQUEST && message.request.kind == REQUEST_NODE_REPLACE)
-        REQUIRE(*message.request.locations[0] && *message.request.locations[1]);
+    if (message.type == MESSAGE_COMMAND && message.command.kind == COMMAND_NODE_REPLACE)
+        REQUIRE(*message.command.locations[0] && *message.command.locations[1]);
     free(again.data);
     message_free(&message);
 }
 
-static void run_request(const uint8_t *data, size_t len)
+static void run_command(const uint8_t *data, size_t len)
 {
-    if (len && data[0] == MESSAGE_REQUEST)
+    if (len && data[0] == MESSAGE_COMMAND)
         run_message(data, len);
 }
 
 static void run_reply(const uint8_t *data, size_t len)
 {
-    if (!len || data[0] != MESSAGE_REQUEST)
+    if (!len || data[0] != MESSAGE_COMMAND)
         run_message(data, len);
 }
 
@@ -41,16 +41,16 @@ static void seed(const struct message *message)
     fuzz_seed_written(&out);
 }
 
-static void seed_request(void)
+static void seed_command(void)
 {
-    static const unsigned counts[REQUEST_KINDS] = {
-        [REQUEST_NODE_ADD] = 2,    [REQUEST_NODE_OFFLINE] = 1, [REQUEST_NODE_ONLINE] = 1,
-        [REQUEST_NODE_REMOVE] = 1, [REQUEST_NODE_REPLACE] = 2, [REQUEST_NODE_CLEAR] = 1};
+    static const unsigned counts[COMMAND_KINDS] = {
+        [COMMAND_NODE_ADD] = 2,    [COMMAND_NODE_OFFLINE] = 1, [COMMAND_NODE_ONLINE] = 1,
+        [COMMAND_NODE_REMOVE] = 1, [COMMAND_NODE_REPLACE] = 2, [COMMAND_NODE_CLEAR] = 1};
 
-    for (enum request_kind kind = 0; kind < REQUEST_KINDS; kind++)
+    for (enum command_kind kind = 0; kind < COMMAND_KINDS; kind++)
         seed(&(struct message){
-            .type = MESSAGE_REQUEST,
-            .request = {.kind = kind,
+            .type = MESSAGE_COMMAND,
+            .command = {.kind = kind,
                         .shape = {"rs", 4, 2, 1},
                         .count = counts[kind],
                         .locations = {"/disk/a", "s3://bucket/b"}},
@@ -74,7 +74,7 @@ static void seed_reply(void)
 }
 
 const struct target control_targets[] = {
-    {"request", run_request, seed_request},
+    {"request", run_command, seed_command},
     {"reply", run_reply, seed_reply},
     {0},
 };

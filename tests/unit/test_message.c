@@ -19,9 +19,9 @@ static char *lost[] = {"/a", "/b\xff"};
 static const struct message samples[] = {
     {MESSAGE_HELLO, .text = "/mnt", .version = MESSAGE_VERSION, .phase = MESSAGE_CLOSING},
     {MESSAGE_PROGRESS, .text = "repairing", .done = 1, .total = UINT64_MAX},
-    {MESSAGE_REQUEST, .request = {REQUEST_RECODE, .shape = {"clay", 6, 3, 27}}},
-    {MESSAGE_REQUEST,
-     .request = {REQUEST_NODE_REPLACE, .count = 2, .locations = {"/old", "s3://new/x"}}},
+    {MESSAGE_COMMAND, .command = {COMMAND_RECODE, .shape = {"clay", 6, 3, 27}}},
+    {MESSAGE_COMMAND,
+     .command = {COMMAND_NODE_REPLACE, .count = 2, .locations = {"/old", "s3://new/x"}}},
     {MESSAGE_RESULT, .err = -EIO,
      .result = {.status = {.state = HEAL_FAILED,
                            .lost_files = {lost, 2},
@@ -100,22 +100,22 @@ static void test_no_cut_or_flipped_message_is_misread(void **state)
     }
 }
 
-static void test_a_request_must_have_its_locations(void **state)
+static void test_a_command_must_have_its_locations(void **state)
 {
-    static const struct request wrong[] = {
-        {.kind = REQUEST_NODE_ADD},
-        {.kind = REQUEST_NODE_REMOVE},
-        {REQUEST_NODE_REPLACE, .count = 1, .locations = {"/a"}},
-        {REQUEST_NODE_CLEAR, .count = 1, .locations = {"relative"}},
-        {REQUEST_STATUS, .count = 1, .locations = {"/a"}},
-        {.kind = REQUEST_KINDS},
+    static const struct command wrong[] = {
+        {.kind = COMMAND_NODE_ADD},
+        {.kind = COMMAND_NODE_REMOVE},
+        {COMMAND_NODE_REPLACE, .count = 1, .locations = {"/a"}},
+        {COMMAND_NODE_CLEAR, .count = 1, .locations = {"relative"}},
+        {COMMAND_STATUS, .count = 1, .locations = {"/a"}},
+        {.kind = COMMAND_KINDS},
     };
 
     (void)state;
     for (size_t i = 0; i < COUNT_OF(wrong); i++) {
         struct writer wire = {0};
 
-        message_encode(&(struct message){MESSAGE_REQUEST, .request = wrong[i]}, &wire);
+        message_encode(&(struct message){MESSAGE_COMMAND, .command = wrong[i]}, &wire);
         assert_int_equal(decode(wire.data, wire.len), -EBADMSG);
         free(wire.data);
     }
@@ -158,7 +158,7 @@ int main(void)
         cmocka_unit_test(test_a_result_arrives_whole),
         cmocka_unit_test(test_a_result_of_the_first_version_is_understood),
         cmocka_unit_test(test_no_cut_or_flipped_message_is_misread),
-        cmocka_unit_test(test_a_request_must_have_its_locations),
+        cmocka_unit_test(test_a_command_must_have_its_locations),
         cmocka_unit_test(test_mount_options_are_sorted_out),
         cmocka_unit_test(test_the_time_left_follows_the_pace_so_far),
     };
