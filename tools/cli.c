@@ -1,3 +1,5 @@
+/* Reading a subcommand's options and operands from its table, and printing its --help from the
+ * same. */
 #include "tools/cli.h"
 
 #include "fs/base/log.h"

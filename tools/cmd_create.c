@@ -1,3 +1,4 @@
+/* piggyfs create: make a volume on some nodes. */
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
 #include "fs/control/client.h"
@@ -35,7 +36,7 @@ static int create(const char *name, const char *const *nodes, unsigned count,
              "any %u node%s",
              volume.path, count, shape->k, shape->r, shape->code, shape->alpha, tolerance,
              units_plural(tolerance));
-    shape_tell(volume.path, true);
+    shape_report(volume.path, SHAPE_NEW_CODE);
     return 0;
 }
 

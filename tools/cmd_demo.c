@@ -40,7 +40,7 @@ struct demo {
     unsigned step;
 };
 
-static void tell(struct demo *demo, const char *text)
+static void announce_step(struct demo *demo, const char *text)
 {
     printf("\n%u. %s\n", ++demo->step, text);
 }
@@ -81,7 +81,7 @@ static uint64_t device_reads(pid_t pid)
     return bytes;
 }
 
-static int look(struct demo *demo, enum heal_state *state)
+static int ask_status(struct demo *demo, enum heal_state *state)
 {
     struct result result = {0};
 
@@ -97,9 +97,9 @@ static int await_repair(struct demo *demo)
     const struct heal_progress *progress = progress_begin();
     uint64_t began = clock_ms(), most = 0;
     enum heal_state state;
-    int err;
 
-    while (!(err = look(demo, &state)) && state != HEAL_HEALTHY) {
+    int err = ask_status(demo, &state);
+    while (!err && state != HEAL_HEALTHY) {
         most = max_u64(most, demo->repair.pending_shards);
         if (!progress->report(progress->arg, "repairing", most - demo->repair.pending_shards, most))
             err = -ECANCELED;
@@ -108,6 +108,7 @@ static int await_repair(struct demo *demo)
         if (err)
             break;
         clock_sleep_ms(POLL_MS);
+        err = ask_status(demo, &state);
     }
     progress_end();
     if (!err)
@@ -128,7 +129,7 @@ static int verify(struct demo *demo)
 
 static int make_and_fill(struct demo *demo, uint64_t bytes)
 {
-    tell(demo, "Make a volume on six directories, which stand in for six disks.");
+    announce_step(demo, "Make a volume on six directories, which stand in for six disks.");
     int err = RUN(demo, 0, "piggyfs", "create", VOLUME, "disk1", "disk2", "disk3", "disk4", "disk5",
                   "disk6");
     if (!err)
@@ -136,7 +137,7 @@ static int make_and_fill(struct demo *demo, uint64_t bytes)
     if (err)
         return err;
 
-    tell(demo, "Copy some of this machine's files into it.");
+    announce_step(demo, "Copy some of this machine's files into it.");
     err = sample_copy(&demo->sample, MOUNT_POINT, bytes, progress_begin());
     progress_end();
     if (err)
@@ -153,12 +154,12 @@ static int lose_a_disk(struct demo *demo)
 
     int err = volume_find(VOLUME, &demo->volume);
     if (!err)
-        err = look(demo, &state);
+        err = ask_status(demo, &state);
     if (err)
         return err;
     uint64_t before = device_reads(demo->volume.pid);
 
-    tell(demo, "Delete a disk while it is mounted, and watch it heal.");
+    announce_step(demo, "Delete a disk while it is mounted, and watch it heal.");
     err = RUN(demo, 0, "rm", "-rf", "disk2");
     if (!err)
         err = await_repair(demo);
@@ -168,7 +169,7 @@ static int lose_a_disk(struct demo *demo)
 
 static int lose_two_more(struct demo *demo)
 {
-    tell(demo, "Delete two other disks, so that reading depends on the rebuilt one.");
+    announce_step(demo, "Delete two other disks, so that reading depends on the rebuilt one.");
     int err = RUN(demo, 0, "piggyfs", "unmount", MOUNT_POINT);
     if (!err)
         err = RUN(demo, 0, "rm", "-rf", "disk1", "disk5");
@@ -204,7 +205,7 @@ static int print_reads(struct demo *demo)
     return 0;
 }
 
-static int play(struct demo *demo)
+static int run_steps(struct demo *demo)
 {
     struct statvfs disk;
 
@@ -246,11 +247,15 @@ static int run_in(struct demo *demo, const char *parent)
     free(pattern);
     if (err)
         return log_errno(err, "cannot make a scratch directory in %s", parent);
-    err = play(demo);
+    err = run_steps(demo);
     int clean_err = clean_up(demo);
     if (progress_interrupted())
         log_info("the demo was interrupted");
-    return err ? err : clean_err ? clean_err : print_reads(demo);
+    if (err)
+        return err;
+    if (clean_err)
+        return clean_err;
+    return print_reads(demo);
 }
 
 int cmd_demo(int argc, char **argv)

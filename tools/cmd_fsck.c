@@ -1,3 +1,4 @@
+/* piggyfs fsck: check a volume that is not mounted. */
 #include "fs/base/log.h"
 #include "fs/control/client.h"
 #include "tools/cli.h"

@@ -1,3 +1,4 @@
+/* piggyfs mount, and the helper of mount(8): read the options, and start the daemon. */
 #include "fs/node/node.h"
 #include "tools/cli.h"
 #include "tools/mount_options.h"

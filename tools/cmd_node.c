@@ -1,3 +1,4 @@
+/* piggyfs node: the actions that change a volume's nodes. Each is one command to the volume. */
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "tools/cli.h"
@@ -74,7 +75,7 @@ static int add_location(struct command *command, const char *location)
     return 0;
 }
 
-static int act(const struct action *action, int argc, char **argv)
+static int run_action(const struct action *action, int argc, char **argv)
 {
     struct command command = {.kind = action->kind};
     const struct cli_option offline_options[] = {
@@ -91,9 +92,9 @@ static int act(const struct action *action, int argc, char **argv)
         if (add_location(&command, operands.at[i]))
             code = CLI_FAILED;
     if (code == CLI_RUN) {
-        code = volume_order(operands.at[0], &command, action->done);
+        code = volume_run_command(operands.at[0], &command, action->done);
         if (code == CLI_OK && action->kind != COMMAND_NODE_CLEAR)
-            shape_tell(operands.at[0], false);
+            shape_report(operands.at[0], SHAPE_SAME_CODE);
     }
     command_free(&command);
     return code;
@@ -105,7 +106,7 @@ int cmd_node(int argc, char **argv)
 
     for (size_t i = 0; i < COUNT_OF(actions); i++)
         if (!strcmp(word, verb(&actions[i])))
-            return act(&actions[i], argc - 1, argv + 1);
+            return run_action(&actions[i], argc - 1, argv + 1);
     if (strcmp(word, "--help") != 0 && strcmp(word, "-h") != 0)
         return cli_usage("node",
                          "node needs one of add, remove, replace, clear, offline and online");

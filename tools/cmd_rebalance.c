@@ -1,3 +1,4 @@
+/* piggyfs rebalance: even out the nodes, and widen narrow segments. */
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/volume.h"
@@ -18,8 +19,9 @@ int cmd_rebalance(int argc, char **argv)
     int code = cli_parse(&syntax, argc, argv, &operands);
     if (code != CLI_RUN)
         return code;
-    code = volume_order(operands.at[0], &(struct command){.kind = COMMAND_REBALANCE}, "rebalanced");
+    code = volume_run_command(operands.at[0], &(struct command){.kind = COMMAND_REBALANCE},
+                              "rebalanced");
     if (code == CLI_OK)
-        shape_tell(operands.at[0], false);
+        shape_report(operands.at[0], SHAPE_SAME_CODE);
     return code;
 }

@@ -1,3 +1,4 @@
+/* piggyfs recode: write all data again in another shape or code. */
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/volume.h"
@@ -30,8 +31,8 @@ int cmd_recode(int argc, char **argv)
         code = shape_take_code(syntax.name, code_name, &command.shape);
     if (code != CLI_RUN)
         return code;
-    code = volume_order(operands.at[0], &command, "all data is recoded");
+    code = volume_run_command(operands.at[0], &command, "all data is recoded");
     if (code == CLI_OK)
-        shape_tell(operands.at[0], true);
+        shape_report(operands.at[0], SHAPE_NEW_CODE);
     return code;
 }

@@ -1,3 +1,4 @@
+/* piggyfs recover: make a lost volume file again from the nodes. */
 #include "fs/base/log.h"
 #include "fs/control/client.h"
 #include "tools/cli.h"

@@ -1,3 +1,4 @@
+/* piggyfs repair: rebuild all that is missing, and say what that read. */
 #include "tools/cli.h"
 #include "tools/report.h"
 #include "tools/units.h"

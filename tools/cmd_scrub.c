@@ -1,3 +1,4 @@
+/* piggyfs scrub: read and verify every shard. */
 #include "tools/cli.h"
 #include "tools/report.h"
 

@@ -1,3 +1,4 @@
+/* piggyfs status: print a volume's status once, or whenever it changes. */
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "tools/cli.h"
@@ -30,8 +31,18 @@ static void put_time_left(FILE *out, struct pace *pace, const struct heal_status
         fprintf(out, "\nAbout %s left.\n", units_duration(left).text);
 }
 
+static int exit_code_for(enum heal_state state)
+{
+    if (state == HEAL_HEALTHY)
+        return 0;
+    if (state == HEAL_FAILED)
+        return 2;
+    return 1;
+}
+
 /* Returns the exit code. `pace` may be NULL. */
-static int look(FILE *out, struct volume *volume, report_status *report, struct pace *pace)
+static int ask_and_report(FILE *out, struct volume *volume, report_status *report,
+                          struct pace *pace)
 {
     struct result result = {0};
     int code = CLI_STATUS_UNKNOWN;
@@ -44,7 +55,7 @@ static int look(FILE *out, struct volume *volume, report_status *report, struct 
         report(out, volume, &result.status);
         if (pace && report == report_status_text)
             put_time_left(out, pace, &result.status);
-        code = result.status.state == HEAL_HEALTHY ? 0 : result.status.state == HEAL_FAILED ? 2 : 1;
+        code = exit_code_for(result.status.state);
     }
     result_free(&result);
     return code;
@@ -65,15 +76,18 @@ static int watch(struct volume *volume, report_status *report)
 
         if (!out)
             die("out of memory");
-        code = look(out, volume, report, &pace);
+        code = ask_and_report(out, volume, report, &pace);
         if (fclose(out))
             die("out of memory");
-        if (len && (!shown || strcmp(page, shown) != 0))
-            printf("%s%s",
-                   screen                                  ? "\033[H\033[J"
-                   : shown && report != report_status_json ? "\n"
-                                                           : "",
-                   page);
+        if (len && (!shown || strcmp(page, shown) != 0)) {
+            const char *separator = "";
+
+            if (screen)
+                separator = "\033[H\033[J"; /* Clear the terminal. */
+            else if (shown && report != report_status_json)
+                separator = "\n";
+            printf("%s%s", separator, page);
+        }
         free(shown);
         shown = page;
         if (fflush(stdout) || code == CLI_STATUS_UNKNOWN)
@@ -113,11 +127,13 @@ int cmd_status(int argc, char **argv)
         code = cli_usage(syntax.name, "give --json or --prometheus, not both");
     if (code != CLI_RUN)
         return code == CLI_OK ? CLI_OK : CLI_STATUS_UNKNOWN;
-    if (volume_find_to_look(operands.at[0], &volume))
+    if (volume_find_for_status(operands.at[0], &volume))
         return CLI_STATUS_UNKNOWN;
 
-    report_status *report = json      ? report_status_json
-                            : metrics ? report_status_metrics
-                                      : report_status_text;
-    return watching ? watch(&volume, report) : look(stdout, &volume, report, NULL);
+    report_status *report = report_status_text;
+    if (json)
+        report = report_status_json;
+    else if (metrics)
+        report = report_status_metrics;
+    return watching ? watch(&volume, report) : ask_and_report(stdout, &volume, report, NULL);
 }

@@ -1,8 +1,9 @@
+/* piggyfs unmount, and the helper of umount(8). The daemon closes the volume only after the kernel
+ * has let go of the mount, so these wait for it, and report how that went. */
 #include "fs/base/child.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/mounts.h"
-#include "fs/control/channel.h"
 #include "fs/control/client.h"
 #include "tools/cli.h"
 #include "tools/locate.h"
@@ -25,14 +26,14 @@ enum {
 static void stop_daemon(const char *volume)
 {
     struct result ignored = {0};
-    struct client client;
+    struct client *client;
 
     if (client_open(volume, &client))
         return;
-    if (!client_send(&client, &(struct command){.kind = COMMAND_STOP}))
-        (void)client_receive(&client, NULL, &ignored); /* It may well be gone already. */
+    if (!client_send(client, &(struct command){.kind = COMMAND_STOP}))
+        (void)client_receive(client, NULL, &ignored); /* It may well be gone already. */
     result_free(&ignored);
-    client_close(&client);
+    client_close(client);
 }
 
 /* A thread that waits for a hung node can keep the process from going, long after it has exited. */
@@ -54,7 +55,9 @@ static void await_exit(pid_t pid)
         return;
     for (uint64_t began = clock_ms(); clock_ms() - began < EXIT_MS;) {
         bool exited = has_exited(pid);
-        if (channel_ready(fd, POLLIN, REAP_MS) || exited)
+        struct pollfd watch = {.fd = fd, .events = POLLIN};
+
+        if (poll(&watch, 1, REAP_MS) > 0 || exited)
             break;
     }
     close(fd);
@@ -66,7 +69,7 @@ static int unmount_last(const struct mount *mount)
 {
     struct mount other;
 
-    int err = mounts_unmount(mount->dir, false);
+    int err = mounts_unmount(mount->dir, UNMOUNT_IF_IDLE);
     if (!err && !mounts_of_device(mount->device, &other) && other.ours &&
         !strcmp(other.volume, mount->volume))
         return log_fail(-EBUSY, "%s is unmounted, but %s is still mounted on %s: unmount that too",
@@ -108,11 +111,11 @@ static int unmount_served(const struct mount *mount, struct client *client)
         return err;
 
     /* A daemon that has answered has gone, and the socket may be a new one's. */
-    if (!channel_ready(client->fd, POLLIN, NOTICE_MS))
+    if (!client_await_answer(client, NOTICE_MS))
         stop_daemon(mount->volume);
     err = client_receive(client, NULL, &result);
     result_free(&result);
-    await_exit(client->pid);
+    await_exit(client_pid(client));
     if (err)
         log_error("%s is unmounted, but its daemon %s. What was synced is safe, but later changes "
                   "may be lost: run 'piggyfs status' on %s",
@@ -122,24 +125,24 @@ static int unmount_served(const struct mount *mount, struct client *client)
 
 static int unmount(const struct mount *mount)
 {
-    struct client client;
+    struct client *client;
 
     int err = client_open_any_version(mount->volume, &client);
     if (!err || err == -EPROTONOSUPPORT) {
         /* A mount that was left by a crash can lie beside the volume's live one. */
-        if (strcmp(client.dir, mount->dir) != 0 && mounts_dead(mount))
+        if (strcmp(client_dir(client), mount->dir) != 0 && mounts_dead(mount))
             err = -ESRCH;
         else if (err)
-            err = unmount_other_version(mount, client.pid);
+            err = unmount_other_version(mount, client_pid(client));
         else
-            err = unmount_served(mount, &client);
-        client_close(&client);
+            err = unmount_served(mount, client);
+        client_close(client);
     }
     if (err != -ESRCH)
         return err;
 
     bool dead = mounts_dead(mount);
-    err = mounts_unmount(mount->dir, dead);
+    err = mounts_unmount(mount->dir, dead ? UNMOUNT_LAZY : UNMOUNT_IF_IDLE);
     if (!err && dead)
         log_warn("%s: its daemon had died. What was synced is safe, and the next mount recovers it",
                  mount->dir);
@@ -209,7 +212,10 @@ int cmd_unmount_helper(int argc, char **argv)
     if (!lazy && !force)
         return unmount_by_name(operands.at[0]);
 
-    const char *flags = !force ? "-icl" : lazy ? "-icfl" : "-icf";
+    /* With -i, umount does not call this helper again. */
+    const char *flags = "-icl";
+    if (force)
+        flags = lazy ? "-icfl" : "-icf";
     return child_run((const char *[]){"umount", flags, "--", operands.at[0], NULL}) ? CLI_FAILED
                                                                                     : CLI_OK;
 }

@@ -1,3 +1,5 @@
+/* The program's entry: choose what to run, by the name that it was called under or by its first
+ * argument. */
 #include "config.h"
 
 #include "fs/base/child.h"
@@ -66,11 +68,10 @@ static void print_help(FILE *out)
 
 static void prepare_process(void)
 {
-    int fd;
-
     /* Started with a standard stream closed, we would log into the first file that we opened. */
-    while ((fd = open("/dev/null", O_RDWR)) >= 0 && fd <= STDERR_FILENO)
-        continue;
+    int fd = open("/dev/null", O_RDWR);
+    while (fd >= 0 && fd <= STDERR_FILENO)
+        fd = open("/dev/null", O_RDWR);
     if (fd >= 0)
         close(fd);
 

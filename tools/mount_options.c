@@ -51,7 +51,8 @@ static char *next_option(char **list)
             quoted = !quoted;
             continue;
         }
-        from += *from == '\\' && from[1];
+        if (*from == '\\' && from[1])
+            from++; /* Take the next character as it is, even a comma or a quote. */
         *to++ = *from;
     }
     *list = *from ? from + 1 : NULL;

@@ -5,6 +5,20 @@
 #include <stdint.h>
 #include <string.h>
 
+/* The length of the UTF-8 character that starts with this non-ASCII byte, or 0 if none can. */
+static unsigned announced_len(unsigned char first)
+{
+    if (first >= 0xf8)
+        return 0;
+    if (first >= 0xf0)
+        return 4;
+    if (first >= 0xe0)
+        return 3;
+    if (first >= 0xc0)
+        return 2;
+    return 0;
+}
+
 /* The length of the well-formed UTF-8 character at `text`, or 0. */
 static unsigned character_len(const char *text)
 {
@@ -13,14 +27,18 @@ static unsigned character_len(const char *text)
 
     if (*at < 0x80)
         return 1;
-    unsigned len = *at >= 0xf8 ? 0 : *at >= 0xf0 ? 4 : *at >= 0xe0 ? 3 : *at >= 0xc0 ? 2 : 0;
+    unsigned len = announced_len(*at);
     uint32_t point = *at & (0x7fu >> len);
     for (unsigned i = 1; i < len; i++) {
         if ((at[i] & 0xc0) != 0x80)
             return 0;
         point = point << 6 | (at[i] & 0x3fu);
     }
-    return point < least[len] || point > 0x10ffff || (point >= 0xd800 && point < 0xe000) ? 0 : len;
+
+    /* It is longer than it need be, beyond Unicode, or a surrogate. */
+    if (point < least[len] || point > 0x10ffff || (point >= 0xd800 && point < 0xe000))
+        return 0;
+    return len;
 }
 
 /* Whether a terminal shows the character at `text`, instead of obeying it. */
@@ -85,13 +103,22 @@ void quote_prose(FILE *out, const char *text)
     put_harmless(out, text, "");
 }
 
+static bool needs_shell_quotes(char first)
+{
+    bool ascii = !(first & 0x80);
+
+    return ascii && !isalnum((unsigned char)first) && !strchr("/._-+:,=@%", first);
+}
+
 void quote_shell(FILE *out, const char *text)
 {
-    bool bare = *text, plain = true;
+    bool bare = *text != '\0'; /* It needs no quotes at all. */
+    bool plain = true;         /* Single quotes will do. */
 
     for (const char *at = text; *at && plain; at += character_len(at)) {
         plain = printable(at) && *at != '\'';
-        bare &= plain && (*at & 0x80 || isalnum((unsigned char)*at) || strchr("/._-+:,=@%", *at));
+        if (!plain || needs_shell_quotes(*at))
+            bare = false;
     }
     if (plain) {
         fprintf(out, bare ? "%s" : "'%s'", text);

@@ -56,7 +56,8 @@ static unsigned count_nodes(const struct heal_status *status, enum heal_node_sta
     unsigned count = 0;
 
     for (unsigned i = 0; i < status->node_count; i++)
-        count += status->nodes[i].state == state;
+        if (status->nodes[i].state == state)
+            count++;
     return count;
 }
 
@@ -152,9 +153,32 @@ static const char *node_advice(const struct heal_node_status *node, const struct
     }
 }
 
+/* The advice for the volume as a whole, or NULL. `advised` says that some has been given already,
+ * about a node or a dead mount. */
+static const char *volume_advice(const struct volume *volume, const struct heal_status *status,
+                                 bool advised, bool repairable)
+{
+    if (status->state == HEAL_FAILED)
+        return "lost files come back if a missing node does; otherwise restore them from a backup";
+    if (status->trouble && *status->trouble)
+        return advised ? NULL : "mend the trouble that is named above";
+    if (status->state == HEAL_REPAIRING)
+        return "repair is running by itself; to follow it, run\npiggyfs status --watch @";
+    if (status->state == HEAL_DEGRADED && volume->pid && !status->writable)
+        return "a read-only mount repairs nothing: unmount it, then run\npiggyfs repair @";
+    if (status->state == HEAL_DEGRADED && (repairable || !advised))
+        return "piggyfs repair @";
+    if (advised)
+        return NULL;
+    if (status->segments_to_move)
+        return report_move_advice(volume, status);
+    return "nothing to do";
+}
+
 static void put_advice(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
-    bool advised = false, mendable = false;
+    bool advised = false;
+    bool repairable = false; /* Some node needs no more than a repair. */
 
     if (volume->dead_dir[0]) {
         advise(out, "the daemon of # has died: run this, then mount it again\npiggyfs unmount #",
@@ -165,31 +189,17 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
         const struct heal_node_status *node = &status->nodes[i];
         const char *text = node_advice(node, volume);
 
-        if (text)
+        if (text) {
             advise(out, text, volume, node->path);
-        advised |= text != NULL;
-        mendable |= node->state == HEAL_NODE_STATE_REBUILDING || (node->blank && !text);
+            advised = true;
+        }
+        if (node->state == HEAL_NODE_STATE_REBUILDING || (node->blank && !text))
+            repairable = true;
     }
 
-    if (status->trouble && *status->trouble && status->state != HEAL_FAILED) {
-        if (!advised)
-            advise(out, "mend the trouble that is named above", volume, "");
-    } else if (status->state == HEAL_FAILED)
-        advise(out,
-               "lost files come back if a missing node does; otherwise restore them from a backup",
-               volume, "");
-    else if (status->state == HEAL_REPAIRING)
-        advise(out, "repair is running by itself; to follow it, run\npiggyfs status --watch @",
-               volume, "");
-    else if (status->state == HEAL_DEGRADED && volume->pid && !status->writable)
-        advise(out, "a read-only mount repairs nothing: unmount it, then run\npiggyfs repair @",
-               volume, "");
-    else if (status->state == HEAL_DEGRADED && (mendable || !advised))
-        advise(out, "piggyfs repair @", volume, "");
-    else if (!advised && status->segments_to_move)
-        advise(out, report_move_advice(volume, status), volume, "");
-    else if (!advised)
-        advise(out, "nothing to do", volume, "");
+    const char *last = volume_advice(volume, status, advised, repairable);
+    if (last)
+        advise(out, last, volume, "");
 }
 
 static void put_nodes(FILE *out, const struct heal_status *status)
@@ -241,7 +251,8 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
         fputc('\n', out);
     }
     put_nodes(out, status);
-    fputs(status->lost_files.count ? "\n" : "", out);
+    if (status->lost_files.count)
+        fputc('\n', out);
     put_lost_files(out, &status->lost_files, LOST_FILES_SHOWN);
     if (status->lost_files.count && status->uncertain_segments)
         fputs("More may follow, since some shards are still to be verified.\n", out);

@@ -20,6 +20,11 @@ enum {
 /* Small files first, then programs and libraries to make up the size. */
 static char *const trees[] = {"/usr/include", "/usr/bin", "/usr/sbin", "/usr/lib", "/usr/share"};
 
+enum sample_step {
+    SAMPLE_COPY,
+    SAMPLE_COMPARE,
+};
+
 static int make_parents(char *path, size_t from)
 {
     for (char *slash = strchr(path + from + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
@@ -33,7 +38,7 @@ static int make_parents(char *path, size_t from)
 }
 
 /* Write all of `original` to `copy`, or check that `copy` holds just that. */
-static int stream(FILE *original, FILE *copy, bool writing)
+static int copy_or_compare_bytes(FILE *original, FILE *copy, bool writing)
 {
     static char want[BLOCK_BYTES], got[BLOCK_BYTES];
     size_t len;
@@ -48,12 +53,15 @@ static int stream(FILE *original, FILE *copy, bool writing)
     return 0;
 }
 
-static int mirror(const char *path, const char *dir, bool writing)
+static int copy_or_compare(const char *path, const char *dir, enum sample_step step)
 {
+    bool writing = step == SAMPLE_COPY;
     char *target = mem_printf("%s%s", dir, path);
     FILE *original = fopen(path, "re"), *copy = NULL;
 
-    int err = !original ? -errno : writing ? make_parents(target, strlen(dir)) : 0;
+    int err = original ? 0 : -errno;
+    if (!err && writing)
+        err = make_parents(target, strlen(dir));
     if (!err) {
         copy = fopen(target, writing ? "we" : "re");
         err = copy ? 0 : -errno;
@@ -61,7 +69,7 @@ static int mirror(const char *path, const char *dir, bool writing)
     if (original && copy) {
         if (!writing)
             (void)posix_fadvise(fileno(copy), 0, 0, POSIX_FADV_DONTNEED);
-        err = stream(original, copy, writing);
+        err = copy_or_compare_bytes(original, copy, writing);
     }
     if (copy && fclose(copy) && !err)
         err = -errno;
@@ -90,7 +98,7 @@ static int copy_tree(struct sample *sample, char *tree, const char *dir, uint64_
         if (entry->fts_info != FTS_F || access(entry->fts_path, R_OK) ||
             (uint64_t)entry->fts_statp->st_size > bytes - sample->bytes)
             continue;
-        err = mirror(entry->fts_path, dir, true);
+        err = copy_or_compare(entry->fts_path, dir, SAMPLE_COPY);
         files->paths = mem_grow(files->paths, files->count, sizeof *files->paths);
         files->paths[files->count++] = mem_printf("%s", entry->fts_path);
         sample->bytes += (uint64_t)entry->fts_statp->st_size;
@@ -120,7 +128,7 @@ int sample_verify(const struct sample *sample, const char *dir,
 
     for (size_t i = 0; !err && i < sample->files.count; i++)
         err = progress->report(progress->arg, "comparing", i, sample->files.count)
-                  ? mirror(sample->files.paths[i], dir, false)
+                  ? copy_or_compare(sample->files.paths[i], dir, SAMPLE_COMPARE)
                   : -ECANCELED;
     return err;
 }

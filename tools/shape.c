@@ -26,12 +26,13 @@ int shape_take_code(const char *command, const char *text, struct store_shape *s
     return CLI_RUN;
 }
 
-static void tell(const struct volume *volume, const struct heal_status *status, bool code_is_new)
+static void log_shape(const struct volume *volume, const struct heal_status *status,
+                      enum shape_change change)
 {
     const struct store_shape *shape = &status->shape;
     unsigned tolerance = status->code_tolerance;
 
-    if (code_is_new && tolerance < shape->r)
+    if (change == SHAPE_NEW_CODE && tolerance < shape->r)
         log_warn("%s is sure to survive only %u lost node%s, fewer than its %u parity shards: "
                  "'piggyfs codes' shows which codes are MDS",
                  shape->code, tolerance, units_plural(tolerance), shape->r);
@@ -45,7 +46,7 @@ static void tell(const struct volume *volume, const struct heal_status *status, 
     free(advice);
 }
 
-void shape_tell(const char *name, bool code_is_new)
+void shape_report(const char *name, enum shape_change change)
 {
     struct result result = {0};
     struct volume volume;
@@ -56,6 +57,6 @@ void shape_tell(const char *name, bool code_is_new)
     if (err)
         log_warn("the command is done, but the shape and room cannot be told: run piggyfs status");
     else
-        tell(&volume, &result.status, code_is_new);
+        log_shape(&volume, &result.status, change);
     result_free(&result);
 }

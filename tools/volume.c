@@ -1,3 +1,5 @@
+/* Finding the volume that an argument names, and getting a command to it. Most subcommands work
+ * alike on a mounted volume and on one that is not, because they go through here. */
 #include "tools/volume.h"
 
 #include "fs/base/log.h"
@@ -68,7 +70,7 @@ int volume_find_around(const char *name, struct volume *out)
     return find(name, REACH_INSIDE, out);
 }
 
-int volume_find_to_look(const char *name, struct volume *out)
+int volume_find_for_status(const char *name, struct volume *out)
 {
     return find(name, REACH_UNREACHABLE_TOO, out);
 }
@@ -134,7 +136,8 @@ static int ask_offline(const char *path, const struct command *command,
     return err ? err : close_err;
 }
 
-/* The daemon would store its shards in itself. */
+/* Refuse a new node that overlaps the mount point: the daemon would store its shards in itself.
+ * Except in 'node add', the first location is a node that the volume has already. */
 static int check_outside(const struct command *command, const char *dir)
 {
     unsigned first_new = command->kind == COMMAND_NODE_ADD ? 0 : 1;
@@ -157,33 +160,34 @@ static int check_outside(const struct command *command, const char *dir)
 static int ask_once(struct volume *volume, const struct command *command,
                     const struct heal_progress *progress, struct result *out)
 {
-    struct client client;
+    struct client *client;
 
     volume->pid = 0;
     int err = client_open_serving(volume->path, &client);
     if (err)
         return err == -ESRCH ? ask_offline(volume->path, command, progress, out) : err;
 
-    volume->pid = client.pid;
-    (void)snprintf(volume->dir, sizeof volume->dir, "%s", client.dir);
-    err = check_outside(command, client.dir);
+    volume->pid = client_pid(client);
+    (void)snprintf(volume->dir, sizeof volume->dir, "%s", client_dir(client));
+    err = check_outside(command, client_dir(client));
     if (!err)
-        err = client_send(&client, command);
+        err = client_send(client, command);
     if (!err)
-        err = client_receive(&client, progress, out);
-    client_close(&client);
+        err = client_receive(client, progress, out);
+    client_close(client);
     return err;
 }
 
 int volume_ask(struct volume *volume, const struct command *command, struct result *out)
 {
-    bool looking = command->kind == COMMAND_STATUS;
-    const struct heal_progress *progress = looking ? NULL : progress_begin();
+    bool is_status = command->kind == COMMAND_STATUS;
+    const struct heal_progress *progress = is_status ? NULL : progress_begin();
 
-    /* A daemon that was just leaving has done nothing, and a look can be taken twice. */
+    /* A daemon that was just leaving has done nothing, and it does no harm to ask for the status
+     * twice. */
     int err = ask_once(volume, command, progress, out);
     if (volume->pid &&
-        (err == -ESHUTDOWN || (looking && (err == -ECONNRESET || err == -ECANCELED)))) {
+        (err == -ESHUTDOWN || (is_status && (err == -ECONNRESET || err == -ECANCELED)))) {
         result_free(out);
         err = ask_once(volume, command, progress, out);
     }
@@ -200,7 +204,7 @@ int volume_ask(struct volume *volume, const struct command *command, struct resu
     return err;
 }
 
-int volume_order(const char *name, const struct command *command, const char *done)
+int volume_run_command(const char *name, const struct command *command, const char *done)
 {
     struct result result = {0};
     struct volume volume;

@@ -1,4 +1,4 @@
-/* Getting a request to a volume: to its daemon if it is mounted, and otherwise by opening it. */
+/* Getting a command to a volume: to its daemon if it is mounted, and otherwise by opening it. */
 #ifndef TOOLS_VOLUME_H
 #define TOOLS_VOLUME_H
 
@@ -9,7 +9,7 @@
 
 struct volume {
     char path[PATH_MAX]; /* Canonical. */
-    pid_t pid;           /* Of the daemon that took the last request; 0 if none did. */
+    pid_t pid;           /* Of the daemon that took the last command; 0 if none did. */
     char dir[PATH_MAX];  /* Its mount point. */
 
     /* A mount of it that no daemon serves, or empty. See volume_find_dead_mount. */
@@ -24,7 +24,7 @@ int volume_find_around(const char *name, struct volume *out);
 
 /* The same, for a command that changes nothing: it also takes a path into a dead mount, although
  * that might have led to another volume's file. */
-int volume_find_to_look(const char *name, struct volume *out);
+int volume_find_for_status(const char *name, struct volume *out);
 
 /* After volume_ask, set `dead_dir`. */
 int volume_find_dead_mount(struct volume *volume);
@@ -32,8 +32,8 @@ int volume_find_dead_mount(struct volume *volume);
 /* Shows progress, and logs every failure. `out` starts zeroed, and is freed by the caller. */
 int volume_ask(struct volume *volume, const struct command *command, struct result *out);
 
-/* volume_find_around and volume_ask, and an exit code, for a request that has nothing to print but
+/* volume_find_around and volume_ask, and an exit code, for a command that has nothing to print but
  * `done`. */
-int volume_order(const char *name, const struct command *command, const char *done);
+int volume_run_command(const char *name, const struct command *command, const char *done);
 
 #endif

@@ -1,3 +1,5 @@
+/* Starting and awaiting other processes: the on_event program, fusermount3, and copies of this one
+ * that make a call which might hang. A hung disk or mount then holds up the child and not us. */
 #include "fs/base/child.h"
 
 #include "fs/base/clock.h"
@@ -16,13 +18,16 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define KILLED_MS 100
+#define KILLED_MS 100 /* How long to wait for a child that we have killed. */
 
 /* A child gets a copy of each of our descriptors, and closing one may wait for its filesystem,
- * which may hang. So the daemon's children come from a thread that has a table of its own. */
-static struct pool *nursery;
+ * which may hang. So the daemon's children come from a thread that has a table of its own.
+ * NULL outside child_isolate, when the calling thread starts them. */
+static struct pool *spawner;
 
 static bool streams_closed; /* So a child can report only to syslog. */
+
+/* The soft limit before child_raise_own_file_limit, which children get back. */
 static rlim_t inherited_file_limit = RLIM_INFINITY;
 
 /* posix_spawn returns only once the program is loaded, and cannot set limits. So it starts this
@@ -35,51 +40,64 @@ enum {
     LAUNCHER_PROGRAM,
 };
 
-struct birth {
+/* One child to be started, as a job that can be handed to the spawner's thread. */
+struct spawn {
+    /* For spawn_self. */
     const char *const *argv;
     const int *streams; /* NULL for our own. */
     bool block_signals;
+
+    /* For fork_and_run. */
     int (*run)(const void *arg);
     const void *arg;
+
+    /* What came of either. */
     pid_t pid;
     int err;
 };
 
-static void leave_files(void *keep_streams)
+/* The spawner's first job: take a descriptor table of its own, and empty it. */
+static void unshare_files(void *arg)
 {
+    const bool *keep_streams = arg;
+
     if (unshare(CLONE_FILES))
         return; /* A sandbox may forbid it, and only a hung node will notice. */
     closefrom(STDERR_FILENO + 1);
-    int null = *(bool *)keep_streams ? -1 : open("/dev/null", O_RDWR);
-    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO && !*(bool *)keep_streams; fd++)
+    if (*keep_streams)
+        return;
+
+    int null = open("/dev/null", O_RDWR);
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
         if (dup2(null, fd) < 0)
             close(fd);
 }
 
-static void in_nursery(void (*job)(void *arg), void *arg)
+/* Returns once the job is done, so `arg` may lie on the stack. */
+static void run_on_spawner(void (*job)(void *arg), void *arg)
 {
-    if (!nursery) {
+    if (!spawner) {
         job(arg);
         return;
     }
-    pool_run(nursery, job, arg);
-    pool_drain(nursery);
+    pool_run(spawner, job, arg);
+    pool_drain(spawner);
 }
 
 int child_isolate(bool keep_streams)
 {
-    int err = pool_open("nursery", 1, &nursery);
+    int err = pool_open("nursery", 1, &spawner);
 
     streams_closed = !keep_streams;
     if (!err)
-        in_nursery(leave_files, &keep_streams);
+        run_on_spawner(unshare_files, &keep_streams);
     return err;
 }
 
 void child_end_isolation(void)
 {
-    pool_close(nursery);
-    nursery = NULL;
+    pool_close(spawner);
+    spawner = NULL;
 }
 
 void child_raise_own_file_limit(void)
@@ -113,9 +131,11 @@ int child_launcher_main(int argc, char **argv)
     return CHILD_NOT_RUN;
 }
 
+/* Start this program again. The child would inherit the daemon's blocked and ignored signals, so
+ * they are set here. */
 static void spawn_self(void *arg)
 {
-    struct birth *birth = arg;
+    struct spawn *spawn = arg;
     posix_spawn_file_actions_t files;
     posix_spawnattr_t settings;
     sigset_t none, all;
@@ -124,17 +144,19 @@ static void spawn_self(void *arg)
     sigfillset(&all);
     if (posix_spawn_file_actions_init(&files) || posix_spawnattr_init(&settings))
         die("out of memory");
-    for (int fd = STDIN_FILENO; birth->streams && fd <= STDERR_FILENO; fd++)
-        if (posix_spawn_file_actions_adddup2(&files, birth->streams[fd], fd))
-            die("out of memory");
+    if (spawn->streams) {
+        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+            if (posix_spawn_file_actions_adddup2(&files, spawn->streams[fd], fd))
+                die("out of memory");
+    }
     if (posix_spawn_file_actions_addclosefrom_np(&files, STDERR_FILENO + 1) ||
-        posix_spawnattr_setsigmask(&settings, birth->block_signals ? &all : &none) ||
+        posix_spawnattr_setsigmask(&settings, spawn->block_signals ? &all : &none) ||
         posix_spawnattr_setsigdefault(&settings, &all) ||
         posix_spawnattr_setflags(&settings, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF))
         die("out of memory");
 
-    birth->err = -posix_spawn(&birth->pid, "/proc/self/exe", &files, &settings,
-                              (char *const *)birth->argv, environ);
+    spawn->err = -posix_spawn(&spawn->pid, "/proc/self/exe", &files, &settings,
+                              (char *const *)spawn->argv, environ);
     (void)posix_spawn_file_actions_destroy(&files);
     (void)posix_spawnattr_destroy(&settings);
 }
@@ -154,49 +176,51 @@ int child_start(const char *const *argv, unsigned limit_s, pid_t *out)
     launcher[LAUNCHER_LIMIT_S] = seconds;
     memcpy(launcher + LAUNCHER_PROGRAM, argv, count * sizeof *argv);
 
-    struct birth birth = {.argv = launcher};
-    in_nursery(spawn_self, &birth);
-    *out = birth.pid;
+    struct spawn spawn = {.argv = launcher};
+    run_on_spawner(spawn_self, &spawn);
+    *out = spawn.pid;
     free(launcher);
     free(seconds);
     free(file_limit);
-    return birth.err ? log_errno(birth.err, "cannot run %s", argv[0]) : 0;
+    return spawn.err ? log_errno(spawn.err, "cannot run %s", argv[0]) : 0;
 }
 
 int child_start_self(const char *name, const int streams[3], pid_t *out)
 {
     const char *const argv[] = {name, NULL};
-    struct birth birth = {.argv = argv, .streams = streams, .block_signals = true};
+    struct spawn spawn = {.argv = argv, .streams = streams, .block_signals = true};
 
-    spawn_self(&birth);
-    *out = birth.pid;
-    return birth.err;
+    spawn_self(&spawn);
+    *out = spawn.pid;
+    return spawn.err;
 }
 
-static void split(void *arg)
+static void fork_and_run(void *arg)
 {
-    struct birth *birth = arg;
+    struct spawn *spawn = arg;
 
-    birth->pid = fork();
-    birth->err = birth->pid < 0 ? -errno : 0;
-    if (!birth->pid) {
+    spawn->pid = fork();
+    spawn->err = spawn->pid < 0 ? -errno : 0;
+    if (!spawn->pid) {
         closefrom(0);
-        _exit(birth->run(birth->arg));
+        _exit(spawn->run(spawn->arg));
     }
 }
 
 int child_fork(int (*run)(const void *arg), const void *arg, pid_t *out)
 {
-    struct birth birth = {.run = run, .arg = arg};
+    struct spawn spawn = {.run = run, .arg = arg};
 
-    in_nursery(split, &birth);
-    *out = birth.pid;
-    return birth.err ? log_errno(birth.err, "cannot start a process") : 0;
+    run_on_spawner(fork_and_run, &spawn);
+    *out = spawn.pid;
+    return spawn.err ? log_errno(spawn.err, "cannot start a process") : 0;
 }
 
 int child_wait(pid_t pid, int ms)
 {
-    for (uint64_t began = clock_ms();;) {
+    uint64_t began = clock_ms();
+
+    for (;;) {
         int status;
         pid_t ended = waitpid(pid, &status, ms < 0 ? 0 : WNOHANG);
         uint64_t waited = clock_ms() - began;
@@ -207,6 +231,8 @@ int child_wait(pid_t pid, int ms)
             return log_errno(-errno, "cannot wait for process %d", (int)pid);
         if (ms >= 0 && waited >= (uint64_t)ms)
             return -ETIMEDOUT;
+
+        /* waitpid has no timeout. Ask often at first, so that a quick child is noticed soon. */
         clock_sleep_ms(1 + min_u64(waited / 4, 50));
     }
 }

@@ -1,3 +1,5 @@
+/* Reading the kernel's table of mounts, and probing or removing a mount that it lists. This is how
+ * a mount point leads to its volume, and how the mount of a daemon that has died is found. */
 #include "fs/base/mounts.h"
 
 #include "fs/base/child.h"
@@ -13,8 +15,10 @@
 #include <sys/sysmacros.h>
 
 #define TABLE "/proc/self/mountinfo"
-#define PROBE_MS 10000
+#define PROBE_MS 10000 /* A mount that has not answered by then is MOUNT_SILENT. */
 
+/* The table writes a space, tab, newline or backslash in a path as a backslash and three octal
+ * digits. */
 static void unescape(const char *field, char out[PATH_MAX])
 {
     size_t len = 0;
@@ -30,7 +34,8 @@ static void unescape(const char *field, char out[PATH_MAX])
     out[len] = '\0';
 }
 
-/* ID PARENT MAJOR:MINOR ROOT DIR OPTIONS [TAG...] - TYPE SOURCE OPTIONS */
+/* Cuts `line` up. False unless it has the form
+ * ID PARENT MAJOR:MINOR ROOT DIR OPTIONS [TAG...] - TYPE SOURCE OPTIONS */
 static bool parse_line(char *line, struct mount *out)
 {
     char *head[5], *tail = strstr(line, " - "), *minor;
@@ -45,8 +50,12 @@ static bool parse_line(char *line, struct mount *out)
         return false;
 
     unsigned long major = strtoul(head[2], &minor, 10);
+    if (*minor == ':')
+        minor++;
+    out->device = makedev(major, strtoul(minor, NULL, 10));
+
+    /* What is left in `tail` is the filesystem's options, where FUSE names who mounted it. */
     const char *owner = strstr(tail, ",user_id=");
-    out->device = makedev(major, strtoul(minor + (*minor == ':'), NULL, 10));
     out->ours = !strcmp(type, "fuse." MOUNTS_SUBTYPE);
     out->owner = owner ? (uid_t)strtoul(strchr(owner, '=') + 1, NULL, 10) : 0;
     unescape(head[4], out->dir);
@@ -56,7 +65,9 @@ static bool parse_line(char *line, struct mount *out)
 
 typedef bool mount_filter(const struct mount *mount, const void *wanted);
 
-static int list(mount_filter *matches, const void *wanted, struct mount **out, size_t *count)
+/* In the table's order. The caller frees *out, even after a failure. */
+static int list_matching(mount_filter *matches, const void *wanted, struct mount **out,
+                         size_t *count)
 {
     struct mount mount;
     char *line = NULL;
@@ -84,7 +95,7 @@ static int find_newest(mount_filter *matches, const void *wanted, struct mount *
     struct mount *found;
     size_t count;
 
-    int err = list(matches, wanted, &found, &count);
+    int err = list_matching(matches, wanted, &found, &count);
     if (!err && !count)
         err = -ENOENT;
     if (!err)
@@ -139,12 +150,12 @@ int mounts_of_device(dev_t device, struct mount *out)
 
 int mounts_list(const char *volume, struct mount **out, size_t *count)
 {
-    return list(is_of_volume, volume, out, count);
+    return list_matching(is_of_volume, volume, out, count);
 }
 
 /* stat could be answered from the kernel's cache, and statfs never is. To a user who may not enter
  * the mount, the kernel itself answers, with zeros. */
-static int ask_health(const void *dir)
+static int probe_by_statfs(const void *dir)
 {
     struct statfs st;
 
@@ -157,9 +168,12 @@ static int ask_health(const void *dir)
 
 enum mount_health mounts_probe(const struct mount *mount)
 {
-    int code = child_ask(ask_health, mount->dir, PROBE_MS);
+    int code = child_ask(probe_by_statfs, mount->dir, PROBE_MS);
 
-    return code >= 0 && code <= MOUNT_PRIVATE ? (enum mount_health)code : MOUNT_SILENT;
+    /* The child timed out, was killed, or could not be started. */
+    if (code < 0 || code > MOUNT_PRIVATE)
+        return MOUNT_SILENT;
+    return (enum mount_health)code;
 }
 
 bool mounts_dead(const struct mount *mount)
@@ -167,11 +181,15 @@ bool mounts_dead(const struct mount *mount)
     return mounts_probe(mount) == MOUNT_DEAD;
 }
 
-int mounts_unmount(const char *dir, bool lazy)
+int mounts_unmount(const char *dir, enum unmount_mode mode)
 {
+    bool lazy = mode == UNMOUNT_LAZY;
     const char *const helper[] = {"fusermount3", lazy ? "-uz" : "-u", "--", dir, NULL};
+    int flags = UMOUNT_NOFOLLOW;
 
-    if (!umount2(dir, UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)))
+    if (lazy)
+        flags |= MNT_DETACH;
+    if (!umount2(dir, flags))
         return 0;
     if (errno == EBUSY)
         return log_fail(-EBUSY,
@@ -181,6 +199,7 @@ int mounts_unmount(const char *dir, bool lazy)
     if (errno != EPERM)
         return log_errno(-errno, "%s: cannot unmount it", dir);
 
+    /* We may not unmount, but fusermount3 is setuid and does it for the mount's owner. */
     int code = child_run(helper);
     if (code == CHILD_NOT_RUN)
         return -ENOENT;

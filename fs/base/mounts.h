@@ -8,6 +8,7 @@
 
 #define MOUNTS_SUBTYPE "piggyfs"
 
+/* One line of the table. */
 struct mount {
     dev_t device;
     bool ours;   /* Its type is piggyfs. */
@@ -18,10 +19,11 @@ struct mount {
 
 /* These find the newest match, or return -ENOENT without logging. Paths are canonical. */
 int mounts_on(const char *dir, struct mount *out); /* Of any type. */
-int mounts_around(const char *path,
-                  struct mount *out); /* Of any type but the root: it holds `path`. */
 int mounts_of_volume(const char *volume, struct mount *out);
 int mounts_of_device(dev_t device, struct mount *out);
+
+/* The same, for a mount of any type that holds `path`. The root is never found. */
+int mounts_around(const char *path, struct mount *out);
 
 /* Every mount of the volume, oldest first. The caller frees *out. */
 int mounts_list(const char *volume, struct mount **out, size_t *count);
@@ -39,7 +41,12 @@ enum mount_health mounts_probe(const struct mount *mount);
 /* Whether that finds it dead. */
 bool mounts_dead(const struct mount *mount);
 
-/* Goes through fusermount3 when not root. A lazy one succeeds even while files are open. */
-int mounts_unmount(const char *dir, bool lazy);
+enum unmount_mode {
+    UNMOUNT_IF_IDLE, /* -EBUSY while files are open. */
+    UNMOUNT_LAZY,    /* Succeeds even then. */
+};
+
+/* Goes through fusermount3 when not root. */
+int mounts_unmount(const char *dir, enum unmount_mode mode);
 
 #endif

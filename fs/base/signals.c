@@ -1,3 +1,5 @@
+/* Reading another process's signals from /proc. A FUSE request that waits for silent nodes learns
+ * here whether its caller is being killed, and a client whether a silent daemon is only stopped. */
 #include "fs/base/signals.h"
 
 #include "fs/base/util.h"
@@ -8,6 +10,7 @@
 #include <string.h>
 #include <unistd.h>
 
+/* In the sets of /proc, signal 1 is the lowest bit. */
 #define SIGNAL(number) BIT((number)-1)
 #define ASK_END (SIGNAL(SIGINT) | SIGNAL(SIGTERM) | SIGNAL(SIGQUIT))
 #define SURVIVED_BY_DEFAULT                                                                        \
@@ -15,8 +18,10 @@
      SIGNAL(SIGTSTP) | SIGNAL(SIGTTIN) | SIGNAL(SIGTTOU))
 
 struct thread_status {
-    char state;
-    uint64_t pending, blocked, ignored, caught;
+    char state;       /* The letter that ps shows. */
+    uint64_t pending; /* For this thread, or for its whole process. */
+    uint64_t blocked, ignored;
+    uint64_t caught; /* Those that have a handler. */
 };
 
 /* A /proc that was mounted for another PID namespace gives our numbers to other processes. */
@@ -27,6 +32,7 @@ static bool proc_is_ours(void)
     return readlink("/proc/self", self, sizeof self - 1) > 0 && strtol(self, NULL, 10) == getpid();
 }
 
+/* If `line` is the one for `field`, add its signals to *set. */
 static void add_signals(const char *line, const char *field, uint64_t *set)
 {
     if (strncmp(line, field, strlen(field)) == 0)
@@ -66,6 +72,7 @@ enum signals_effect signals_pending(pid_t thread)
     if (!read_status(thread, &status))
         return SIGNALS_UNKNOWN;
     uint64_t due = status.pending & ~status.blocked & ~status.ignored;
+    /* A signal with no handler kills, except for the few that are ignored or only stop. */
     if (due & ~status.caught & ~SURVIVED_BY_DEFAULT)
         return SIGNALS_FATAL;
     return due & ASK_END ? SIGNALS_ASK_END : SIGNALS_HARMLESS;

@@ -1,3 +1,5 @@
+/* Naming, finding and trusting the control socket, and moving whole messages over it. The daemon
+ * and its clients both use this. channel.h explains the socket's name. */
 #include "fs/control/channel.h"
 
 #include "fs/base/mounts.h"
@@ -18,10 +20,11 @@
 #define SOCKET_LIST "/proc/net/unix"
 
 enum {
-    LENGTH_BYTES = 4,
-    NAME_BYTES = 64,
+    LENGTH_BYTES = 4, /* Of the length that goes before each message. */
+    NAME_BYTES = 64,  /* Room for a socket's name, with its random part. */
 };
 
+/* The name that the daemon listens under, unless a stranger has taken it first. */
 static void usual_name(const char *volume, char out[NAME_BYTES])
 {
     uint64_t hash = UINT64_C(0xcbf29ce484222325);
@@ -31,6 +34,7 @@ static void usual_name(const char *volume, char out[NAME_BYTES])
     (void)snprintf(out, NAME_BYTES, "piggyfs/%016" PRIx64, hash);
 }
 
+/* Returns the address's length. The NUL that is left before the name makes it abstract. */
 static socklen_t make_address(const char *name, struct sockaddr_un *out)
 {
     *out = (struct sockaddr_un){.sun_family = AF_UNIX};
@@ -39,29 +43,35 @@ static socklen_t make_address(const char *name, struct sockaddr_un *out)
     return (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + len);
 }
 
-static int last_error(void)
+/* errno, as this module reports it. On a socket with timeouts, EAGAIN means that one ran out. */
+static int socket_error(void)
 {
-    return errno == EAGAIN ? -ETIMEDOUT : errno == EPIPE ? -ECONNRESET : -errno;
+    if (errno == EAGAIN)
+        return -ETIMEDOUT;
+    if (errno == EPIPE)
+        return -ECONNRESET;
+    return -errno;
 }
 
-static int give_up(int fd)
+static int close_after_error(int fd)
 {
-    int err = last_error();
+    int err = socket_error();
 
     close(fd);
     return err;
 }
 
-/* Takes what socket or accept returned. */
-static int limit_waits(int fd)
+/* Takes what socket or accept returned, and returns that descriptor or an error. Without timeouts,
+ * a peer that is stopped in the middle of a message would hold us for ever. */
+static int set_timeouts(int fd)
 {
     const struct timeval limit = {.tv_sec = CHANNEL_PATIENCE_S};
 
     if (fd < 0)
-        return last_error();
+        return socket_error();
     if (setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit) ||
         setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &limit, sizeof limit))
-        return give_up(fd);
+        return close_after_error(fd);
     return fd;
 }
 
@@ -73,7 +83,9 @@ static int listen_as(const char *name)
 
     if (fd < 0)
         return -errno;
-    return bind(fd, (struct sockaddr *)&address, len) || listen(fd, SOMAXCONN) ? give_up(fd) : fd;
+    if (bind(fd, (struct sockaddr *)&address, len) || listen(fd, SOMAXCONN))
+        return close_after_error(fd);
+    return fd;
 }
 
 int channel_listen(const char *volume)
@@ -86,12 +98,15 @@ int channel_listen(const char *volume)
     int fd = listen_as(name);
     if (fd != -EADDRINUSE)
         return fd;
+
+    /* The name is taken. If we trust its holder, that is another daemon of this volume. */
     fd = channel_connect(volume, &peer);
     if (fd >= 0) {
         close(fd);
         return -EADDRINUSE;
     }
 
+    /* It is a stranger, who must not keep the volume from being mounted. */
     if (getrandom(&number, sizeof number, 0) < 0)
         return -errno;
     size_t len = strlen(name);
@@ -119,7 +134,8 @@ static int connect_to(const char *name, const char *volume, struct ucred *peer)
 {
     struct sockaddr_un address;
     socklen_t len = make_address(name, &address);
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0), err = 0;
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    int err = 0;
 
     if (fd < 0)
         return -errno;
@@ -128,7 +144,7 @@ static int connect_to(const char *name, const char *volume, struct ucred *peer)
     else if (!channel_trusted(fd, volume, peer) && !mounted_by(volume, peer->uid))
         err = -ECONNREFUSED;
     if (!err)
-        return limit_waits(fd);
+        return set_timeouts(fd);
     close(fd);
     return err;
 }
@@ -142,7 +158,9 @@ int channel_connect(const char *volume, struct ucred *peer)
     if (result != -ECONNREFUSED && result != -EAGAIN)
         return result;
 
-    /* Each line ends in a socket's name, with an @ before it if it is abstract. */
+    /* A stranger may have had the usual name when the daemon started, so try each name that adds a
+     * random part to it. Each line ends in a socket's name, with an @ before it if it is abstract.
+     */
     FILE *sockets = fopen(SOCKET_LIST, "re");
     if (!sockets)
         return result;
@@ -163,7 +181,7 @@ int channel_connect(const char *volume, struct ucred *peer)
 
 int channel_accept(int listener)
 {
-    return limit_waits(accept4(listener, NULL, NULL, SOCK_CLOEXEC));
+    return set_timeouts(accept4(listener, NULL, NULL, SOCK_CLOEXEC));
 }
 
 bool channel_trusted(int fd, const char *volume, struct ucred *peer)
@@ -183,6 +201,7 @@ int channel_send(int fd, const struct message *message)
     struct writer out = {0};
     int err = 0;
 
+    /* The length is known only after encoding, so leave room for it. */
     write_uint(&out, 0, LENGTH_BYTES);
     message_encode(message, &out);
     bytes_store(out.data, out.len - LENGTH_BYTES, LENGTH_BYTES);
@@ -193,7 +212,7 @@ int channel_send(int fd, const struct message *message)
         if (sent >= 0)
             done += (size_t)sent;
         else if (errno != EINTR)
-            err = last_error();
+            err = socket_error();
     }
     free(out.data);
     return err;
@@ -208,7 +227,7 @@ static int receive_exactly(int fd, uint8_t *data, size_t len)
         else if (!got)
             return -ECONNRESET;
         else if (errno != EINTR)
-            return last_error();
+            return socket_error();
     }
     return 0;
 }
@@ -222,6 +241,7 @@ int channel_receive(int fd, size_t max_bytes, struct message *out)
     if (err)
         return err;
     size_t len = bytes_load(head, LENGTH_BYTES);
+    /* The other end chose this length, and we are about to allocate it. */
     if (len > max_bytes)
         return -EBADMSG;
 

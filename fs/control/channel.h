@@ -3,7 +3,7 @@
  * It is abstract, so that it outlives a deleted volume file and dies with the daemon. Its name is
  * "piggyfs/" and the 64-bit FNV-1a hash of the volume's canonical path, in 16 hex digits. Such a
  * socket has no permissions, so each end checks who the other is, and anyone can take the name
- * first. The daemon then adds a slash and a random number, and commands find that name in the
+ * first. The daemon then adds a slash and a random number, and clients find that name in the
  * kernel's list of sockets.
  *
  * Each message goes after its length, in 4 little-endian bytes. Nothing here logs. */

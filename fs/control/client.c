@@ -1,27 +1,53 @@
+/* Reaching a volume's daemon, sending it one command and reading its answers. The daemon may be
+ * starting, closing, dying, stopped, or of another version, and most of this file tells those
+ * apart. */
 #include "fs/control/client.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/mounts.h"
 #include "fs/base/signals.h"
+#include "fs/base/util.h"
 #include "fs/control/channel.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <poll.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <unistd.h>
 
 enum {
-    RETRY_MS = 20,
-    TICK_MS = 200,
-    NOTICE_MS = 2000, /* For a daemon to notice that it was unmounted. */
-    SETTLE_MS = 600000,
-    CROWDED_MS = 2000, /* For room in the queue of what may be the daemon. */
-    STUCK_MS = 30000,  /* A daemon that gives no status in this time, */
-    WORKING_MS = 1000, /* and uses less processor time than this, is stuck. */
+    RETRY_MS = 20,      /* Between attempts to connect. */
+    TICK_MS = 200,      /* Between reports of progress, while the daemon says nothing. */
+    NOTICE_MS = 2000,   /* For a daemon to notice that it was unmounted. */
+    SETTLE_MS = 600000, /* For a daemon to start, to close, or to work out its status. */
+    CROWDED_MS = 2000,  /* For room in the queue of what may be the daemon. */
+    STUCK_MS = 30000,   /* A daemon that gives no status in this time, */
+    WORKING_MS = 1000,  /* and uses less processor time than this, is stuck. */
 };
+
+struct client {
+    const char *volume;
+    int fd;    /* Negative when not connected. */
+    pid_t pid; /* The daemon's. */
+
+    /* From the daemon's hello. */
+    unsigned version;
+    enum message_phase phase;
+    char dir[PATH_MAX];
+
+    bool expects_quick_answer; /* It has asked for the status, so a long silence is a fault. */
+};
+
+static void disconnect(struct client *client)
+{
+    if (client->fd >= 0)
+        close(client->fd);
+    client->fd = -1;
+}
 
 static int read_hello(struct client *client)
 {
@@ -44,6 +70,7 @@ static int read_hello(struct client *client)
     return err;
 }
 
+/* After a failure `out` is not connected, but keeps what was learnt of the daemon. */
 static int try_open(const char *volume, struct client *out)
 {
     struct ucred peer;
@@ -54,7 +81,7 @@ static int try_open(const char *volume, struct client *out)
     out->pid = peer.pid;
     int err = read_hello(out);
     if (err)
-        client_close(out);
+        disconnect(out);
     return err;
 }
 
@@ -62,7 +89,7 @@ static bool worth_another_try(const char *volume, int err, uint64_t waited_ms)
 {
     struct mount mount;
 
-    /* A daemon hangs up without a word while it dies, and when it has too many requests. */
+    /* A daemon hangs up without a word while it dies, and when it has too many calls. */
     if (err == -ECONNRESET)
         return waited_ms < CHANNEL_PATIENCE_S * UINT64_C(1000);
 
@@ -85,13 +112,16 @@ static int report_silence(const struct client *client, int err)
                      client->volume, pid);
 }
 
-int client_open_any_version(const char *volume, struct client *out)
+/* Connect, trying again while a failure may pass, and log those that client.h does not name. */
+static int open_with_retries(const char *volume, struct client *out)
 {
     uint64_t began = clock_ms();
-    int err;
 
-    while ((err = try_open(volume, out)) && worth_another_try(volume, err, clock_ms() - began))
+    int err = try_open(volume, out);
+    while (err && worth_another_try(volume, err, clock_ms() - began)) {
         clock_sleep_ms(RETRY_MS);
+        err = try_open(volume, out);
+    }
 
     switch (err) {
     case 0:
@@ -108,69 +138,105 @@ int client_open_any_version(const char *volume, struct client *out)
     }
 }
 
-int client_open(const char *volume, struct client *out)
+int client_open_any_version(const char *volume, struct client **out)
 {
-    int err = client_open_any_version(volume, out);
+    struct client *client = mem_zalloc(1, sizeof *client);
 
-    if (err == -EPROTONOSUPPORT)
+    int err = open_with_retries(volume, client);
+    if (!err || err == -EPROTONOSUPPORT)
+        *out = client;
+    else
+        client_close(client);
+    return err;
+}
+
+int client_open(const char *volume, struct client **out)
+{
+    struct client *client = NULL;
+
+    int err = client_open_any_version(volume, &client);
+    if (!err) {
+        *out = client;
+    } else if (err == -EPROTONOSUPPORT) {
         log_error("%s: a newer version of piggyfs serves it, as process %d: run 'piggyfs unmount' "
                   "on %s, then mount it again",
-                  volume, (int)out->pid, out->dir);
+                  volume, (int)client->pid, client->dir);
+        client_close(client);
+    }
     return err;
 }
 
 void client_close(struct client *client)
 {
-    if (client->fd >= 0)
-        close(client->fd);
-    client->fd = -1;
+    disconnect(client);
+    free(client);
 }
 
-int client_open_serving(const char *volume, struct client *out)
+pid_t client_pid(const struct client *client)
+{
+    return client->pid;
+}
+
+const char *client_dir(const struct client *client)
+{
+    return client->dir;
+}
+
+int client_open_serving(const char *volume, struct client **out)
 {
     uint64_t began = clock_ms();
     bool told = false;
     struct mount mount;
 
-    for (;; clock_sleep_ms(RETRY_MS)) {
-        int err = client_open(volume, out);
+    for (;;) {
+        struct client *client = NULL;
+
+        int err = client_open(volume, &client);
         uint64_t waited = clock_ms() - began;
         if (err)
             return err;
 
         /* One that serves with no mount in sight was unmounted just now, or lazily, or is mounted
-         * in another namespace. */
-        if (out->phase == MESSAGE_SERVING &&
-            (waited > NOTICE_MS || !mounts_of_volume(volume, &mount)))
+         * in another namespace. In the first case it is about to close, so give it time to notice.
+         */
+        if (client->phase == MESSAGE_SERVING &&
+            (waited > NOTICE_MS || !mounts_of_volume(volume, &mount))) {
+            *out = client;
             return 0;
+        }
 
-        const char *doing = out->phase == MESSAGE_STARTING ? "starting" : "closing";
-        client_close(out);
+        const char *doing = client->phase == MESSAGE_STARTING ? "starting" : "closing";
+        int pid = (int)client->pid;
+        client_close(client);
         if (waited > SETTLE_MS)
             return log_fail(-ETIMEDOUT,
                             "%s: its daemon, process %d, is still %s: see the system log", volume,
-                            (int)out->pid, doing);
+                            pid, doing);
         if (waited > NOTICE_MS && !told) {
-            log_info("%s: waiting for its daemon, process %d, which is %s", volume, (int)out->pid,
-                     doing);
+            log_info("%s: waiting for its daemon, process %d, which is %s", volume, pid, doing);
             told = true;
         }
+        clock_sleep_ms(RETRY_MS);
     }
 }
 
 int client_exclude(const char *volume, const char *remedy)
 {
-    struct client client;
+    struct client *client = NULL;
 
     int err = client_open_serving(volume, &client);
     if (err)
         return err == -ESRCH ? 0 : err;
-    client_close(&client);
-    return log_fail(-EBUSY, "%s is already mounted on %s, by process %d: %s", volume, client.dir,
-                    (int)client.pid, remedy);
+    disconnect(client); /* Logging may block, and the daemon should not wait for that. */
+    err = log_fail(-EBUSY, "%s is already mounted on %s, by process %d: %s", volume, client->dir,
+                   (int)client->pid, remedy);
+    client_close(client);
+    return err;
 }
 
-static int explain(const struct client *client, int err)
+/* Returns `err`. A daemon that has died is left for the caller to explain, since what that means
+ * depends on the command. */
+static int log_channel_error(const struct client *client, int err)
 {
     if (!err || err == -ECONNRESET)
         return err;
@@ -182,16 +248,17 @@ int client_send(struct client *client, const struct command *command)
 {
     const struct message message = {.type = MESSAGE_COMMAND, .command = *command};
 
+    /* Version 1 knows only the kinds up to COMMAND_STOP. */
     if (client->version == 1 && command->kind > COMMAND_STOP)
         return log_fail(-EPROTONOSUPPORT,
                         "%s: an older piggyfs serves it, which cannot do that: unmount %s, and "
                         "mount it again",
                         client->volume, client->dir);
     client->expects_quick_answer = command->kind == COMMAND_STATUS;
-    return explain(client, channel_send(client->fd, &message));
+    return log_channel_error(client, channel_send(client->fd, &message));
 }
 
-/* 0 if it cannot be told. */
+/* The processor time that a process has used, or 0 if it cannot be told. */
 static uint64_t processor_ms(pid_t pid)
 {
     struct timespec used;
@@ -207,8 +274,9 @@ static int await_quick_answer(const struct client *client)
 {
     for (unsigned waited_ms = 0; waited_ms < SETTLE_MS; waited_ms += STUCK_MS) {
         uint64_t used_ms = processor_ms(client->pid);
+        uint64_t began = clock_ms();
 
-        for (uint64_t began = clock_ms(); clock_ms() - began < STUCK_MS;)
+        while (clock_ms() - began < STUCK_MS)
             if (channel_ready(client->fd, POLLIN, TICK_MS))
                 return 0;
         if (processor_ms(client->pid) < used_ms + WORKING_MS)
@@ -225,6 +293,7 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
     for (;;) {
         struct message in;
 
+        /* Report on every round, even with nothing new, so that Ctrl-C is noticed. */
         if (progress && !progress->report(progress->arg, phase, done, total))
             return -ECANCELED;
         int err = client->expects_quick_answer ? await_quick_answer(client) : 0;
@@ -234,10 +303,10 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
             continue;
         err = channel_receive(client->fd, UINT32_MAX, &in);
         if (err)
-            return explain(client, err);
+            return log_channel_error(client, err);
 
         if (in.type == MESSAGE_RESULT || in.type == MESSAGE_RESULT_1) {
-            *out = in.result;
+            *out = in.result; /* It now owns all that `in` held. */
             return in.err;
         }
         if (in.type == MESSAGE_LINE)
@@ -249,4 +318,9 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
         }
         message_free(&in);
     }
+}
+
+bool client_await_answer(const struct client *client, int ms)
+{
+    return channel_ready(client->fd, POLLIN, ms);
 }

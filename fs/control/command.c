@@ -1,3 +1,5 @@
+/* Turning a command into its call of fs/heal. That happens in the daemon if the volume is mounted,
+ * and otherwise in the process that the user started. */
 #include "fs/control/command.h"
 
 #include <errno.h>
@@ -33,6 +35,7 @@ int command_run(struct heal *heal, const struct command *command,
     case COMMAND_REBALANCE:
         return heal_rebalance(heal, progress);
     default:
+        /* The server answers COMMAND_AWAIT and COMMAND_STOP itself. */
         return -EINVAL;
     }
 }

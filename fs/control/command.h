@@ -1,4 +1,4 @@
-/* What a command asks of a volume, and what comes of it. The daemon and the offline commands both
+/* What the user asks of a volume, and what comes of it. The daemon and the offline commands both
  * go through command_run, so they cannot differ. */
 #ifndef FS_CONTROL_COMMAND_H
 #define FS_CONTROL_COMMAND_H
@@ -27,11 +27,11 @@ struct command {
     enum command_kind kind;
     struct store_shape shape; /* Of a recode. */
     bool force;               /* Of a node offline. */
-    unsigned count;
+    unsigned count;           /* Of `locations`, which command_free frees. */
     char *locations[STORE_MAX_NODES];
 };
 
-/* The parts that a request does not fill are zero. */
+/* The parts that a command does not fill are zero. */
 struct result {
     struct heal_status status;
     struct heal_repair_counts repair;

@@ -1,4 +1,8 @@
-/* One walk over a message's fields serves both directions, so the two cannot drift apart. */
+/* Encoding and decoding the control socket's messages.
+ *
+ * Each walk_ function writes its fields when encoding, and fills them in when decoding. After bad
+ * input the walk goes on with zeros, and message_decode looks at `in.bad` once, at the end. One
+ * walk over a message's fields serves both directions, so the two cannot drift apart. */
 #include "fs/control/message.h"
 
 #include "fs/base/util.h"
@@ -19,31 +23,38 @@ struct wire {
 };
 
 /* Returns what the field holds afterwards, which is never above `most` when decoding. */
-static uint64_t number(struct wire *wire, uint64_t value, uint64_t most)
+static uint64_t walk_number(struct wire *wire, uint64_t value, uint64_t most)
 {
     if (wire->out) {
         write_uint(wire->out, value, NUMBER_BYTES);
         return value;
     }
     value = read_uint(&wire->in, NUMBER_BYTES);
-    wire->in.bad |= value > most;
+    if (value > most)
+        wire->in.bad = true;
     return wire->in.bad ? 0 : value;
 }
 
 static void walk_u64(struct wire *wire, uint64_t *value)
 {
-    *value = number(wire, *value, UINT64_MAX);
+    *value = walk_number(wire, *value, UINT64_MAX);
+}
+
+static void walk_bool(struct wire *wire, bool *value)
+{
+    *value = walk_number(wire, *value ? 1 : 0, 1) == 1;
 }
 
 static void walk_unsigned(struct wire *wire, unsigned *value, unsigned most)
 {
-    *value = (unsigned)number(wire, *value, most);
+    *value = (unsigned)walk_number(wire, *value, most);
 }
 
-/* Decoding always allocates it, even from bad input. */
+/* NULL is encoded as an empty text. Decoding always allocates it, even from bad input, so the rest
+ * of the walk can read it. */
 static void walk_text(struct wire *wire, char **text)
 {
-    size_t len = number(wire, *text ? strlen(*text) : 0, wire->in.left);
+    size_t len = walk_number(wire, *text ? strlen(*text) : 0, wire->in.left);
 
     if (wire->out) {
         write_bytes(wire->out, *text, len);
@@ -59,6 +70,8 @@ static void walk_text(struct wire *wire, char **text)
 
 static void walk_shape(struct wire *wire, struct store_shape *shape)
 {
+    /* The code's name is an array, so it is decoded into a text of its own and copied if it fits.
+     */
     char *name = wire->out ? shape->code : NULL;
 
     walk_text(wire, &name);
@@ -77,7 +90,9 @@ static void walk_shape(struct wire *wire, struct store_shape *shape)
 
 static void walk_paths(struct wire *wire, struct heal_paths *list)
 {
-    list->count = number(wire, list->count, wire->in.left / NUMBER_BYTES);
+    /* Each path takes at least the bytes of its length, which bounds what a false count can make us
+     * allocate. */
+    list->count = walk_number(wire, list->count, wire->in.left / NUMBER_BYTES);
     if (!wire->out && list->count)
         list->paths = mem_zalloc(list->count, sizeof *list->paths);
     for (size_t i = 0; i < list->count; i++)
@@ -96,8 +111,8 @@ static void walk_node(struct wire *wire, struct heal_node_status *node)
 {
     walk_text(wire, &node->path);
     walk_text(wire, &node->why);
-    node->state = (enum heal_node_state)number(wire, node->state, HEAL_NODE_STATE_FAULTY);
-    node->blank = number(wire, node->blank, 1);
+    node->state = (enum heal_node_state)walk_number(wire, node->state, HEAL_NODE_STATE_FAULTY);
+    walk_bool(wire, &node->blank);
     walk_u64(wire, &node->used_bytes);
     walk_u64(wire, &node->free_bytes);
     walk_u64(wire, &node->io_errors);
@@ -109,8 +124,8 @@ static void walk_node(struct wire *wire, struct heal_node_status *node)
 
 static void walk_status(struct wire *wire, struct heal_status *status)
 {
-    status->state = (enum heal_state)number(wire, status->state, HEAL_FAILED);
-    status->writable = number(wire, status->writable, 1);
+    status->state = (enum heal_state)walk_number(wire, status->state, HEAL_FAILED);
+    walk_bool(wire, &status->writable);
     walk_shape(wire, &status->shape);
     walk_unsigned(wire, &status->code_tolerance, UINT_MAX);
     walk_unsigned(wire, &status->tolerance, UINT_MAX);
@@ -145,13 +160,15 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
     for (unsigned i = 0; i < status->node_count; i++) {
         struct heal_node_status *node = &status->nodes[i];
 
-        node->cause = (enum heal_node_cause)number(wire, node->cause, HEAL_CAUSE_COUNT - 1);
-        node->verified = number(wire, node->verified, 1);
+        node->cause = (enum heal_node_cause)walk_number(wire, node->cause, HEAL_CAUSE_COUNT - 1);
+        walk_bool(wire, &node->verified);
         walk_u64(wire, &node->drive);
     }
 }
 
-static bool command_complete(const struct command *command)
+/* command_run takes the locations without counting them. A relative path is refused because the
+ * daemon's working directory is not the client's. */
+static bool has_right_locations(const struct command *command)
 {
     for (unsigned i = 0; i < command->count; i++)
         if (command->locations[i][0] != '/' && !strstr(command->locations[i], "://"))
@@ -174,14 +191,15 @@ static bool command_complete(const struct command *command)
 
 static void walk_command(struct wire *wire, struct command *command)
 {
-    command->kind = (enum command_kind)number(wire, command->kind, COMMAND_KINDS - 1);
+    command->kind = (enum command_kind)walk_number(wire, command->kind, COMMAND_KINDS - 1);
     walk_shape(wire, &command->shape);
+    /* Only this kind has the field, so the others keep the layout that version 1 reads. */
     if (command->kind == COMMAND_NODE_OFFLINE)
-        command->force = number(wire, command->force, 1);
+        walk_bool(wire, &command->force);
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);
-    if (!wire->out && !command_complete(command))
+    if (!wire->out && !has_right_locations(command))
         wire->in.bad = true;
 }
 
@@ -190,7 +208,7 @@ static void walk(struct wire *wire, struct message *message)
     switch (message->type) {
     case MESSAGE_HELLO:
         walk_unsigned(wire, &message->version, UINT_MAX);
-        message->phase = (enum message_phase)number(wire, message->phase, MESSAGE_DENIED);
+        message->phase = (enum message_phase)walk_number(wire, message->phase, MESSAGE_DENIED);
         walk_text(wire, &message->text);
         break;
     case MESSAGE_COMMAND:
@@ -206,7 +224,7 @@ static void walk(struct wire *wire, struct message *message)
         break;
     case MESSAGE_RESULT_1:
     case MESSAGE_RESULT:
-        message->err = -(int)number(wire, (unsigned)-message->err, MAX_ERRNO);
+        message->err = -(int)walk_number(wire, (unsigned)-message->err, MAX_ERRNO);
         walk_result(wire, &message->result);
         if (message->type == MESSAGE_RESULT)
             walk_troubles(wire, &message->result.status);

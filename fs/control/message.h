@@ -1,6 +1,6 @@
 /* What goes over the control socket, to and from bytes. Nothing here does I/O or logs.
  *
- * The daemon sends a hello, the command one request, and the daemon any number of lines and
+ * The daemon sends a hello, the client one command, and the daemon any number of lines and
  * progress reports and then one result. A message starts with its type, in a byte. Integers are 8
  * bytes, little-endian; a text is its length and then its bytes, with no NUL. */
 #ifndef FS_CONTROL_MESSAGE_H
@@ -11,17 +11,21 @@
 
 /* A daemon of an earlier version may still be running after an upgrade, and is understood. */
 #define MESSAGE_VERSION 2
+
+/* The longest command that a daemon reads: a path of full length for each node, and some more. */
 #define MESSAGE_COMMAND_MAX_BYTES (STORE_MAX_NODES * 4200)
 
+/* The values of both enums are on the wire. */
 enum message_type {
     MESSAGE_HELLO,
     MESSAGE_COMMAND,
-    MESSAGE_LINE,
+    MESSAGE_LINE, /* What the daemon logged on behalf of the command. */
     MESSAGE_PROGRESS,
     MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
     MESSAGE_RESULT,
 };
 
+/* What the daemon is doing, as its hello says. */
 enum message_phase {
     MESSAGE_STARTING,
     MESSAGE_SERVING,
@@ -44,7 +48,7 @@ struct message {
 void message_encode(const struct message *message, struct writer *out);
 
 /* Any bytes may be given. -EBADMSG unless they are exactly one well-formed message, in which case a
- * request has the locations that its kind needs, none of them relative. After a failure `out` is
+ * command has the locations that its kind needs, none of them relative. After a failure `out` is
  * zeroed. */
 int message_decode(const uint8_t *data, size_t len, struct message *out);
 

@@ -1,3 +1,12 @@
+/* The daemon's end of the control socket.
+ *
+ * One thread accepts connections and says hello. Each connection is a call, with a thread that
+ * reads one command, runs it and sends the result. The daemon's main thread moves the server
+ * through its phases:
+ *
+ *   STARTING --server_serve--> SERVING --server_drain--> CLOSING --server_close--> closed
+ *
+ * A daemon that fails to start goes from STARTING straight to CLOSING. */
 #include "fs/control/server.h"
 
 #include "fs/base/clock.h"
@@ -13,23 +22,25 @@
 #include <unistd.h>
 
 enum {
-    MAX_CALLS = 64,
-    MAX_LAST_WORDS = 32,
-    REPORT_EVERY_MS = 100,
-    LINE_PATIENCE_MS = 1000,
-    RECHECK_MS = 200,
+    MAX_CALLS = 64, /* At once. We hang up on one more, and its client tries again. */
+    MAX_CLOSING_LINES = 32,
+    REPORT_EVERY_MS = 100,   /* Progress is sent no more often than this. */
+    LINE_PATIENCE_MS = 1000, /* How long a logged line waits for room in the socket. */
+    RECHECK_MS = 200, /* How often a call that waits checks that its client is still there. */
 };
 
+/* One client's connection. */
 struct call {
     struct server *server;
     pthread_t thread;
     int fd;
-    bool in_use;        /* The listener's own. */
+    bool in_use;        /* It has a thread to be joined. Only the listener uses this. */
     _Atomic bool ended; /* Its thread can be joined at once. */
 
-    struct mutex lock; /* Progress may come from any thread. Guards sending, and the rest. */
-    bool broken, stalled;
-    uint64_t reported_ms;
+    struct mutex lock;    /* Progress may come from any thread. Guards sending, and the rest. */
+    bool broken;          /* A send failed, perhaps halfway, so nothing more can follow it. */
+    bool stalled;         /* The socket had no room for the last message. */
+    uint64_t reported_ms; /* When progress was last due. */
 };
 
 struct server {
@@ -40,17 +51,18 @@ struct server {
     pthread_t listener;
     struct call calls[MAX_CALLS];
 
-    struct mutex lock;
+    struct mutex lock; /* Guards the fields down to `closed`. */
     pthread_cond_t changed;
     enum message_phase phase;
-    struct heal *heal;
-    unsigned running; /* Requests that are using `heal`. */
+    struct heal *heal; /* NULL unless the phase is MESSAGE_SERVING. */
+    unsigned running;  /* Commands that are using `heal`. */
     bool closed;
 
-    /* Fixed once `closed`. */
+    /* How closing the volume went, and what was logged meanwhile, for COMMAND_AWAIT. Fixed once
+     * `closed`. */
     int close_err;
-    unsigned last_count;
-    char *last_words[MAX_LAST_WORDS];
+    unsigned closing_line_count;
+    char *closing_lines[MAX_CLOSING_LINES];
 };
 
 static bool hung_up(const struct call *call)
@@ -58,26 +70,33 @@ static bool hung_up(const struct call *call)
     return channel_ready(call->fd, 0, 0);
 }
 
-/* A command that is suspended, or stuck in a pager, misses news instead of holding up the work. */
-static void send_news(struct call *call, const struct message *message, int patience_ms)
+/* A client that is suspended, or stuck in a pager, reads nothing. It misses lines and progress
+ * instead of holding up the work. Once it has stalled, we do not wait again until it has made room.
+ */
+static void send_if_room_locked(struct call *call, const struct message *message, int patience_ms)
 {
+    assert_held(&call->lock);
     if (call->broken)
         return;
-    call->stalled = !channel_ready(call->fd, POLLOUT, call->stalled ? 0 : patience_ms);
+    if (call->stalled)
+        patience_ms = 0;
+    call->stalled = !channel_ready(call->fd, POLLOUT, patience_ms);
     if (!call->stalled)
         call->broken = channel_send(call->fd, message) != 0;
 }
 
+/* For log_tap: the client prints what the daemon logs on its behalf. */
 static void send_line(void *arg, const char *line)
 {
     struct call *call = arg;
 
     mutex_lock(&call->lock);
-    send_news(call, &(struct message){.type = MESSAGE_LINE, .text = (char *)line},
-              LINE_PATIENCE_MS);
+    send_if_room_locked(call, &(struct message){.type = MESSAGE_LINE, .text = (char *)line},
+                        LINE_PATIENCE_MS);
     mutex_unlock(&call->lock);
 }
 
+/* For heal_progress. Returning false cancels the command, as when its user has pressed Ctrl-C. */
 static bool send_progress(void *arg, const char *phase, uint64_t done, uint64_t total)
 {
     struct call *call = arg;
@@ -85,16 +104,16 @@ static bool send_progress(void *arg, const char *phase, uint64_t done, uint64_t 
 
     mutex_lock(&call->lock);
     if (now >= call->reported_ms + REPORT_EVERY_MS) {
-        const struct message news = {
+        const struct message message = {
             .type = MESSAGE_PROGRESS, .text = (char *)phase, .done = done, .total = total};
         call->reported_ms = now;
-        send_news(call, &news, 0);
+        send_if_room_locked(call, &message, 0);
     }
     mutex_unlock(&call->lock);
     return !hung_up(call);
 }
 
-/* A request stops waiting for silent nodes when its command has gone, or the daemon is closing. */
+/* A command stops waiting for silent nodes when its client has gone, or the daemon is closing. */
 static bool call_unwanted(void *arg)
 {
     struct call *call = arg;
@@ -105,6 +124,8 @@ static bool call_unwanted(void *arg)
     return closing || hung_up(call);
 }
 
+/* A command that arrives while the volume is being opened waits for that. It counts as `running`
+ * from the moment that it takes `heal`, so that server_drain cannot miss it. */
 static int run_command(struct call *call, const struct command *command, struct result *out)
 {
     struct server *server = call->server;
@@ -113,7 +134,8 @@ static int run_command(struct call *call, const struct command *command, struct 
     while (server->phase == MESSAGE_STARTING && !hung_up(call))
         cond_wait_ms(&server->changed, &server->lock, RECHECK_MS);
     struct heal *heal = server->heal;
-    server->running += heal != NULL;
+    if (heal)
+        server->running++;
     mutex_unlock(&server->lock);
     if (!heal)
         return -ESHUTDOWN;
@@ -133,6 +155,8 @@ static int run_command(struct call *call, const struct command *command, struct 
     return err;
 }
 
+/* Answer COMMAND_AWAIT, which 'piggyfs unmount' sends. If closing failed, its user is also shown
+ * what the daemon logged about that. */
 static int await_close(struct call *call)
 {
     struct server *server = call->server;
@@ -145,12 +169,15 @@ static int await_close(struct call *call)
     if (!closed)
         return -ECANCELED;
 
-    for (unsigned i = 0; server->close_err && i < server->last_count; i++)
-        send_line(call, server->last_words[i]);
+    if (!server->close_err)
+        return 0;
+    for (unsigned i = 0; i < server->closing_line_count; i++)
+        send_line(call, server->closing_lines[i]);
     return server->close_err;
 }
 
-static void *answer(void *arg)
+/* A call's thread. */
+static void *answer_call(void *arg)
 {
     struct call *call = arg;
     struct server *server = call->server;
@@ -176,28 +203,35 @@ static void *answer(void *arg)
     return NULL;
 }
 
-/* Join the calls that have ended, or all of them, and return a free one if there is any. */
-static struct call *collect_calls(struct server *server, bool all)
+static void join_call(struct call *call)
+{
+    thread_join(call->thread);
+    mutex_destroy(&call->lock);
+    call->in_use = false;
+}
+
+/* Join the calls that have ended, and return a free one, or NULL if all are busy. */
+static struct call *find_free_call(struct server *server)
 {
     struct call *spare = NULL;
 
-    for (struct call *call = server->calls; call < server->calls + MAX_CALLS; call++) {
-        if (call->in_use && (all || call->ended)) {
-            thread_join(call->thread);
-            mutex_destroy(&call->lock);
-            call->in_use = false;
-        }
+    for (unsigned i = 0; i < MAX_CALLS; i++) {
+        struct call *call = &server->calls[i];
+
+        if (call->in_use && call->ended)
+            join_call(call);
         if (!call->in_use)
             spare = call;
     }
     return spare;
 }
 
-/* Returns whether a thread has taken over `fd`. A stranger gets none, and is never read from. */
-static bool greet(struct server *server, int fd)
+/* Say hello to a new client. Returns whether a thread has taken over `fd`. A stranger gets none,
+ * and is never read from. */
+static bool start_call(struct server *server, int fd)
 {
     struct message hello = {.type = MESSAGE_HELLO, .version = MESSAGE_VERSION};
-    struct call *call = collect_calls(server, false);
+    struct call *call = find_free_call(server);
     struct ucred peer;
 
     if (!call)
@@ -215,10 +249,11 @@ static bool greet(struct server *server, int fd)
 
     *call = (struct call){.server = server, .fd = fd};
     mutex_init(&call->lock, LOCK_CONTROL_CALL);
-    call->in_use = !thread_start(&call->thread, "request", answer, call);
+    call->in_use = !thread_start(&call->thread, "request", answer_call, call);
     return call->in_use;
 }
 
+/* The listener's thread. It ends when server_close shuts the socket, which shows as POLLRDHUP. */
 static void *listen_for_calls(void *arg)
 {
     struct server *server = arg;
@@ -230,10 +265,12 @@ static void *listen_for_calls(void *arg)
         int fd = channel_accept(server->fd);
         if (fd < 0)
             clock_sleep_ms(RECHECK_MS); /* Out of descriptors, for now. */
-        else if (!greet(server, fd))
+        else if (!start_call(server, fd))
             close(fd);
     }
-    collect_calls(server, true);
+    for (unsigned i = 0; i < MAX_CALLS; i++)
+        if (server->calls[i].in_use)
+            join_call(&server->calls[i]);
     return NULL;
 }
 
@@ -276,12 +313,12 @@ void server_serve(struct server *server, struct heal *heal)
     mutex_unlock(&server->lock);
 }
 
-static void keep_last_words(void *arg, const char *line)
+static void keep_closing_line(void *arg, const char *line)
 {
     struct server *server = arg;
 
-    if (server->last_count < MAX_LAST_WORDS)
-        server->last_words[server->last_count++] = mem_printf("%s", line);
+    if (server->closing_line_count < MAX_CLOSING_LINES)
+        server->closing_lines[server->closing_line_count++] = mem_printf("%s", line);
 }
 
 void server_drain(struct server *server)
@@ -299,7 +336,7 @@ void server_drain(struct server *server)
     while (server->running)
         cond_wait(&server->changed, &server->lock);
     mutex_unlock(&server->lock);
-    log_tap(keep_last_words, server);
+    log_tap(keep_closing_line, server);
 }
 
 void server_close(struct server *server, int err)
@@ -311,12 +348,13 @@ void server_close(struct server *server, int err)
     cond_wake(&server->changed);
     mutex_unlock(&server->lock);
 
+    /* This wakes the listener, which ends only after every call has sent its result. */
     if (shutdown(server->fd, SHUT_RD))
         die("cannot shut the control socket");
     thread_join(server->listener);
     close(server->fd);
-    for (unsigned i = 0; i < server->last_count; i++)
-        free(server->last_words[i]);
+    for (unsigned i = 0; i < server->closing_line_count; i++)
+        free(server->closing_lines[i]);
     (void)pthread_cond_destroy(&server->changed);
     mutex_destroy(&server->lock);
     free(server);

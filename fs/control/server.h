@@ -1,4 +1,4 @@
-/* The daemon's end of the control socket. Each request has a thread, so that a long one holds up no
+/* The daemon's end of the control socket. Each command has a thread, so that a long one holds up no
  * other. Call these in the order given, from one thread. */
 #ifndef FS_CONTROL_SERVER_H
 #define FS_CONTROL_SERVER_H
@@ -7,14 +7,14 @@
 
 struct server;
 
-/* Claim the volume's socket. Requests wait until server_serve. The strings must outlive `server`.
+/* Claim the volume's socket. Commands wait until server_serve. The strings must outlive `server`.
  * `stop` is called from another thread, and must not block. */
 int server_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
                 struct server **out);
 
 void server_serve(struct server *server, struct heal *heal);
 
-/* Cancel the running requests and wait for them, so that `heal` can be closed. Later ones get
+/* Cancel the running commands and wait for them, so that `heal` can be closed. Later ones get
  * -ESHUTDOWN. From now on this thread's messages are kept for whoever awaits the end. */
 void server_drain(struct server *server);
 

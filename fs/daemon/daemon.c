@@ -1,3 +1,9 @@
+/* What 'piggyfs mount' runs. It opens the layers from the store up, mounts, and then sleeps until a
+ * signal asks it to end. An unmount and COMMAND_STOP send that signal too, so every end takes the
+ * same path.
+ *
+ * The control socket is the first thing to open and the last to close. So a client never takes the
+ * volume for unused while the daemon still holds it. */
 #include "fs/daemon/daemon.h"
 
 #include "fs/base/child.h"
@@ -7,6 +13,9 @@
 #include "fs/control/client.h"
 #include "fs/control/server.h"
 #include "fs/daemon/hook.h"
+#include "fs/files/files.h"
+#include "fs/fuse/pages.h"
+#include "fs/fuse/waits.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -17,6 +26,7 @@
 /* For how many of a node's deadlines an ending daemon waits for disks to wake. */
 #define STOP_DEADLINES 5
 
+/* A part is NULL until it is open, and stays so if starting fails before that. */
 struct daemon {
     const struct daemon_options *options;
     struct server *server;
@@ -25,12 +35,12 @@ struct daemon {
     struct heal *heal;
     struct files *files;
     struct pages *pages;
-    struct waits request_waits;
+    struct waits *request_waits;
     struct session *session;
 };
 
-/* The main thread has it blocked, and waits for it. */
-static void request_stop(void *arg)
+/* Ask the main thread to end the daemon. It has SIGTERM blocked, and waits for it. */
+static void signal_stop(void *arg)
 {
     (void)arg;
     if (kill(getpid(), SIGTERM))
@@ -53,7 +63,8 @@ static int open_heal(struct daemon *daemon)
     return heal_open(daemon->store, &heal, &daemon->heal);
 }
 
-static int start(struct daemon *daemon)
+/* After a failure, unmount_and_close closes whatever was opened. */
+static int open_and_mount(struct daemon *daemon)
 {
     struct session_options session = daemon->options->session;
     const struct store_options store = {
@@ -63,6 +74,7 @@ static int start(struct daemon *daemon)
         .mount_point = session.dir,
     };
 
+    /* These two make descriptor tables of their own, which must not hold a node's files. */
     int err = child_isolate(daemon->options->foreground);
     if (!err)
         err = pages_open(&daemon->pages);
@@ -81,22 +93,26 @@ static int start(struct daemon *daemon)
         session.read_only = true;
     }
     session.pages = daemon->pages;
-    session.waits = &daemon->request_waits;
-    session.ended = request_stop;
+    session.waits = daemon->request_waits;
+    session.ended = signal_stop;
     return session_start(daemon->files, &session, &daemon->session);
 }
 
-/* Every step is taken, whatever fails before it. */
-static int finish(struct daemon *daemon)
+/* Every step is taken, whatever fails before it. Waits for silent nodes are bounded from here on,
+ * or a dead disk would keep the daemon from ending. */
+static int unmount_and_close(struct daemon *daemon)
 {
     uint64_t deadline_ms = daemon->options->deadline_ms;
     if (!deadline_ms)
         deadline_ms = STORE_DEADLINE_MS;
-    struct waits closing = {.ends_ms = clock_ms() + STOP_DEADLINES * deadline_ms};
+    uint64_t ends_ms = clock_ms() + STOP_DEADLINES * deadline_ms;
 
-    /* The requests' waits end with the mount, and ours may go on. */
-    daemon->request_waits.ends_ms = closing.ends_ms;
-    waits_watch_background(&closing);
+    /* The requests' waits end with the mount, but this thread still has the store to close after
+     * that. So it has waits of its own. */
+    struct waits *closing_waits = waits_new();
+    waits_end_at(closing_waits, ends_ms);
+    waits_end_at(daemon->request_waits, ends_ms);
+    waits_watch_background(closing_waits);
 
     server_drain(daemon->server);
     int session_err = session_stop(daemon->session);
@@ -108,14 +124,20 @@ static int finish(struct daemon *daemon)
     child_end_isolation();
     int store_err = daemon->store ? store_close(daemon->store) : 0;
     waits_unwatch();
+    waits_free(closing_waits);
 
-    return store_err ? store_err : session_err ? session_err : files_err;
+    if (store_err)
+        return store_err;
+    if (session_err)
+        return session_err;
+    return files_err;
 }
 
 /* Let go of the caller's streams before it returns, or a pipe that reads them would never end. */
 static int leave_caller(int ready_fd)
 {
-    int null = open("/dev/null", O_RDWR | O_CLOEXEC), err = 0;
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    int err = 0;
 
     if (null < 0)
         return log_errno(-errno, "cannot open /dev/null");
@@ -130,6 +152,8 @@ static int leave_caller(int ready_fd)
     return err;
 }
 
+/* The daemon's whole life. `ready_fd` is the pipe to the waiting mount command, or -1 in the
+ * foreground. */
 static int serve(const struct daemon_options *options, int ready_fd)
 {
     const char *volume = options->session.volume, *dir = options->session.dir;
@@ -137,6 +161,8 @@ static int serve(const struct daemon_options *options, int ready_fd)
     sigset_t stops;
     int number;
 
+    /* Blocked from the start, a signal that comes while the volume is being opened waits for
+     * sigwait, and the volume is still closed in order. */
     sigemptyset(&stops);
     sigaddset(&stops, SIGTERM);
     sigaddset(&stops, SIGINT);
@@ -145,10 +171,11 @@ static int serve(const struct daemon_options *options, int ready_fd)
     if (sigprocmask(SIG_BLOCK, &stops, NULL) || signal(SIGPIPE, SIG_IGN) == SIG_ERR || chdir("/"))
         return log_errno(-errno, "cannot become a daemon");
 
-    int err = server_open(volume, dir, request_stop, NULL, &daemon.server);
+    int err = server_open(volume, dir, signal_stop, NULL, &daemon.server);
     if (err)
         return err;
-    err = start(&daemon);
+    daemon.request_waits = waits_new();
+    err = open_and_mount(&daemon);
     if (!err && ready_fd >= 0)
         err = leave_caller(ready_fd);
     if (!err) {
@@ -157,15 +184,18 @@ static int serve(const struct daemon_options *options, int ready_fd)
         err = -sigwait(&stops, &number);
     }
 
-    int close_err = finish(&daemon);
+    int close_err = unmount_and_close(&daemon);
     if (close_err)
         log_errno(close_err, "%s was not closed cleanly", volume);
     else if (!err)
         log_info("%s is unmounted", volume);
     server_close(daemon.server, close_err);
+    waits_free(daemon.request_waits);
     return err ? err : close_err;
 }
 
+/* In the mount command. The daemon writes one byte once the mount serves, so a pipe that ends with
+ * none means that it has failed. */
 static int await_ready(pid_t pid, int ready_fd)
 {
     char byte;
@@ -192,7 +222,9 @@ int daemon_run(const struct daemon_options *options)
     if (options->foreground)
         return serve(options, -1);
 
-    pid_t pid = pipe2(ready, O_CLOEXEC) ? -1 : fork();
+    if (pipe2(ready, O_CLOEXEC))
+        return log_errno(-errno, "cannot start the daemon");
+    pid_t pid = fork();
     if (pid < 0)
         return log_errno(-errno, "cannot start the daemon");
     if (pid) {

@@ -3,7 +3,7 @@
  * serves short requests itself, and looks for the next one for a moment before it sleeps.
  *
  * 1. The listener passes the turn on before a request that moves much data, and before one that
- * waits for a disk while others want service too.
+ *    waits for a disk while others want service too.
  * 2. Any request may block. The turn is taken from a listener that has served one for a whole tick,
  *    so no request waits behind another for longer than two.
  * 3. Somebody always comes to listen. If every thread waits for silent nodes and no more can be
@@ -30,7 +30,7 @@
 #define QUIET_TICKS 25 /* After these, ticks stop until the next request. */
 #define EXIT_POLL_MS 200
 #define CROWDED_MS 20 /* How long every request gets a thread, after one has blocked. */
-#define LOOK_US 50
+#define SPIN_US 50
 #define MISSES_MAX 6
 #define LARGE_BYTES (64 * KIB)
 
@@ -40,7 +40,7 @@ struct loop {
     int stop_fd;
 
     struct mutex lock;
-    pthread_cond_t turn, keeper;
+    pthread_cond_t turn, supervisor;
     bool turn_free, ended;
     unsigned threads, idle;
     int err;
@@ -48,7 +48,7 @@ struct loop {
     _Atomic uint64_t taken;   /* How many requests have been. */
     _Atomic uint64_t serving; /* The number of the one that the listener serves, or 0. */
     _Atomic uint64_t crowded_until_ms;
-    atomic_bool dozing; /* The keeper has stopped ticking. */
+    atomic_bool ticks_stopped; /* The supervisor has stopped ticking. */
 
     /* The listener's. */
     uint32_t last_caller;
@@ -57,11 +57,12 @@ struct loop {
 
 static void *serve(void *arg);
 
-/* With the lock. If no thread can be had, the next to finish its request listens. */
+/* If no thread can be had, the next to finish its request listens. */
 static void free_turn_locked(struct loop *loop)
 {
     pthread_t thread;
 
+    assert_held(&loop->lock);
     loop->turn_free = true;
     if (!loop->idle && !loop->ended && loop->threads < THREADS_MAX &&
         !thread_start(&thread, "fuse", serve, loop)) {
@@ -70,7 +71,7 @@ static void free_turn_locked(struct loop *loop)
         loop->idle++;
     }
     if (!loop->idle)
-        loop->waits->thread_needed = true;
+        waits_ask_for_thread(loop->waits);
 }
 
 static void pass_turn(struct loop *loop)
@@ -85,14 +86,15 @@ static void pass_turn(struct loop *loop)
 static bool take_turn(struct loop *loop, bool fresh)
 {
     mutex_lock(&loop->lock);
-    loop->idle += !fresh;
+    if (!fresh)
+        loop->idle++;
     while (!loop->turn_free && !loop->ended && loop->idle <= IDLE_THREADS_MAX)
         cond_wait(&loop->turn, &loop->lock);
     loop->idle--;
     bool listens = loop->turn_free && !loop->ended;
     if (listens) {
         loop->turn_free = false;
-        loop->waits->thread_needed = false;
+        waits_stop_asking_for_thread(loop->waits);
     }
     mutex_unlock(&loop->lock);
     return listens;
@@ -100,36 +102,40 @@ static bool take_turn(struct loop *loop, bool fresh)
 
 static void end_locked(struct loop *loop, int err)
 {
+    assert_held(&loop->lock);
     loop->ended = true;
-    loop->waits->over = true;
-    loop->err = loop->err ? loop->err : err;
+    waits_end(loop->waits);
+    if (!loop->err)
+        loop->err = err;
     if (eventfd_write(loop->stop_fd, 1))
         die("cannot stop the FUSE loop");
     cond_wake(&loop->turn);
-    cond_wake(&loop->keeper);
+    cond_wake(&loop->supervisor);
 }
 
-struct look {
+/* A try at reading a request, for spin_until to repeat. */
+struct attempt {
     struct fuse_session *session;
     struct fuse_buf *request;
     int got;
 };
 
-static bool look_once(void *arg)
+static bool try_receive(void *arg)
 {
-    struct look *look = arg;
+    struct attempt *attempt = arg;
 
-    look->got = fuse_session_receive_buf(look->session, look->request);
-    return look->got != -EAGAIN;
+    attempt->got = fuse_session_receive_buf(attempt->session, attempt->request);
+    return attempt->got != -EAGAIN;
 }
 
-static int look(struct loop *loop, struct fuse_buf *request)
+/* Try for a moment without sleeping. -EAGAIN if no request came. */
+static int receive_spinning(struct loop *loop, struct fuse_buf *request)
 {
-    struct look look = {loop->session, request, 0};
+    struct attempt attempt = {.session = loop->session, .request = request};
 
-    if (!look_once(&look))
-        spin_until(&loop->spin, LOOK_US, MISSES_MAX, look_once, &look);
-    return look.got;
+    if (!try_receive(&attempt))
+        spin_until(&loop->spin, SPIN_US, MISSES_MAX, try_receive, &attempt);
+    return attempt.got;
 }
 
 /* A request's length, 0 at the end, or an errno. */
@@ -137,7 +143,7 @@ static int receive(struct loop *loop, struct fuse_buf *request)
 {
     struct pollfd watch[] = {{fuse_session_fd(loop->session), POLLIN, 0},
                              {loop->stop_fd, POLLIN, 0}};
-    int got = look(loop, request);
+    int got = receive_spinning(loop, request);
 
     while (got == -EAGAIN || got == -EINTR) {
         if (poll(watch, COUNT_OF(watch), -1) < 0 && errno != EINTR)
@@ -183,9 +189,9 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
         return false;
     }
     loop->serving = number;
-    if (atomic_exchange(&loop->dozing, false)) {
+    if (atomic_exchange(&loop->ticks_stopped, false)) {
         mutex_lock(&loop->lock);
-        cond_wake(&loop->keeper);
+        cond_wake(&loop->supervisor);
         mutex_unlock(&loop->lock);
     }
     answer(loop, request);
@@ -196,28 +202,34 @@ static void *serve(void *arg)
 {
     struct loop *loop = arg;
     struct fuse_buf request = {0};
+    bool fresh = true;
     int got = 1;
 
-    for (bool fresh = true; got > 0 && take_turn(loop, fresh); fresh = false)
-        while ((got = receive(loop, &request)) > 0 && process(loop, &request))
-            continue;
+    while (got > 0 && take_turn(loop, fresh)) {
+        fresh = false;
+        do {
+            got = receive(loop, &request);
+        } while (got > 0 && process(loop, &request));
+    }
     free(request.mem);
 
     mutex_lock(&loop->lock);
     if (got <= 0)
         end_locked(loop, got);
     loop->threads--;
-    cond_wake(&loop->keeper);
+    cond_wake(&loop->supervisor);
     mutex_unlock(&loop->lock);
     return NULL;
 }
 
-/* With the lock. Keeps invariant 2. */
-static void keep(struct loop *loop)
+/* The supervisor, which is loop_run's own thread, keeps invariant 2 until the loop ends. */
+static void supervise_locked(struct loop *loop)
 {
-    uint64_t seen = 0, taken = 0;
+    uint64_t seen = 0, taken = 0; /* `serving` and `taken`, as of the last tick. */
+    unsigned quiet = 0;           /* Ticks since a request was taken. */
 
-    for (unsigned quiet = 0; !loop->ended && !fuse_session_exited(loop->session);) {
+    assert_held(&loop->lock);
+    while (!loop->ended && !fuse_session_exited(loop->session)) {
         uint64_t serving = loop->serving;
         if (serving && serving == seen &&
             atomic_compare_exchange_strong(&loop->serving, &seen, 0)) {
@@ -226,13 +238,16 @@ static void keep(struct loop *loop)
             cond_wake_one(&loop->turn);
         }
         seen = serving;
-        quiet = taken == loop->taken ? quiet + (quiet < QUIET_TICKS) : 0;
+        if (taken != loop->taken)
+            quiet = 0;
+        else if (quiet < QUIET_TICKS)
+            quiet++;
         taken = loop->taken;
 
-        /* Either the listener sees that we doze, or we see that it serves. */
-        loop->dozing = quiet == QUIET_TICKS;
-        cond_wait_ms(&loop->keeper, &loop->lock,
-                     loop->dozing && !loop->serving ? EXIT_POLL_MS : TICK_MS);
+        /* Either the listener sees that the ticks have stopped, or we see that it serves. */
+        loop->ticks_stopped = quiet == QUIET_TICKS;
+        cond_wait_ms(&loop->supervisor, &loop->lock,
+                     loop->ticks_stopped && !loop->serving ? EXIT_POLL_MS : TICK_MS);
     }
 }
 
@@ -241,20 +256,22 @@ int loop_run(struct fuse_session *session, struct waits *waits)
     struct loop loop = {.session = session, .waits = waits};
     int fd = fuse_session_fd(session), flags = fcntl(fd, F_GETFL);
 
-    if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK) ||
-        (loop.stop_fd = eventfd(0, EFD_CLOEXEC)) < 0)
+    if (flags < 0 || fcntl(fd, F_SETFL, flags | O_NONBLOCK))
+        return -errno;
+    loop.stop_fd = eventfd(0, EFD_CLOEXEC);
+    if (loop.stop_fd < 0)
         return -errno;
     mutex_init(&loop.lock, LOCK_FUSE_LOOP);
     cond_init(&loop.turn);
-    cond_init(&loop.keeper);
+    cond_init(&loop.supervisor);
 
     mutex_lock(&loop.lock);
     free_turn_locked(&loop);
     if (loop.threads)
-        keep(&loop);
+        supervise_locked(&loop);
     end_locked(&loop, loop.threads || loop.ended ? 0 : -EAGAIN);
     while (loop.threads)
-        cond_wait(&loop.keeper, &loop.lock);
+        cond_wait(&loop.supervisor, &loop.lock);
     mutex_unlock(&loop.lock);
     close(loop.stop_fd);
     return loop.err;

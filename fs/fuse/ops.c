@@ -193,7 +193,8 @@ static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *libfuse_valu
     (void)libfuse_values; /* Its layout may not be ours. */
     (void)file;
     for (size_t i = 0; i < COUNT_OF(names); i++)
-        fields |= to_set & names[i].fuse ? names[i].ours : 0;
+        if (to_set & names[i].fuse)
+            fields |= names[i].ours;
     if (to_set & FUSE_SET_ATTR_ATIME_NOW)
         values.st_atim.tv_nsec = UTIME_NOW;
     if (to_set & FUSE_SET_ATTR_MTIME_NOW)
@@ -425,7 +426,8 @@ static bool in_group(fuse_req_t req, gid_t gid)
     int count = fuse_req_getgroups(req, capacity, groups);
     bool found = false;
     for (int i = 0; i < count && i < capacity; i++)
-        found |= groups[i] == gid;
+        if (groups[i] == gid)
+            found = true;
     free(groups);
     return found;
 }
@@ -525,7 +527,10 @@ static int find_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint
         return -ENXIO;
     if (seek->whence == SEEK_HOLE)
         err = files_seek(files, seek->ino, *from, SEEK_HOLE, from);
-    if (!err && (err = files_seek(files, seek->ino, *from, SEEK_DATA, to)) == -ENXIO) {
+    if (err)
+        return err;
+    err = files_seek(files, seek->ino, *from, SEEK_DATA, to);
+    if (err == -ENXIO) {
         *to = max_u64(*from, *size);
         err = 0;
     }

@@ -157,6 +157,7 @@ static struct drop *begin_locked(struct pages *pages, uint64_t ino, uint64_t off
     uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
     struct drop *drop = mem_zalloc(1, sizeof *drop);
 
+    assert_held(&pages->lock);
     *drop = (struct drop){.pages = pages, .ino = ino, .from = offset, .to = offset + len};
     drop->tail = max_u64(offset, drop->to - drop->to % page_bytes);
     if (drop->tail == drop->to && len < page_bytes)
@@ -173,6 +174,7 @@ static struct drop *begin_locked(struct pages *pages, uint64_t ino, uint64_t off
 /* A drop that is not done goes on, and frees itself. */
 static void leave_locked(struct drop *drop)
 {
+    assert_held(&drop->pages->lock);
     if (drop->done)
         free(drop);
     else

@@ -1,3 +1,5 @@
+/* Mounting and unmounting through libfuse, for the daemon's main thread. Requests are served
+ * meanwhile by the threads of loop.c. */
 #include "fs/fuse/session.h"
 
 #include "fs/base/child.h"
@@ -32,13 +34,14 @@ struct session {
     struct session_options options;
     struct ops_context ops;
     struct fuse_session *fuse;
-    dev_t device;
+    dev_t device; /* The mount's, or 0 if it is not known. */
     pthread_t loop;
-    bool looping;
-    atomic_bool ended;
-    int loop_result;
+    bool looping;      /* That thread was started. */
+    atomic_bool ended; /* Its loop has returned, */
+    int loop_result;   /* with this. */
 };
 
+/* Whether fusermount3 lets a user who is not root mount with allow_other. */
 static bool users_may_share(void)
 {
     char line[256];
@@ -84,7 +87,7 @@ int session_prepare(const struct session_options *options)
                             "directory",
                             mount.volume, dir);
         log_info("%s: clearing the mount of a daemon that has died", dir);
-        err = mounts_unmount(dir, true);
+        err = mounts_unmount(dir, UNMOUNT_LAZY);
     }
     if (err)
         return err;
@@ -167,8 +170,9 @@ static int call_mount(struct session *session, const char *dir, int (*ask)(const
     int code = child_fork(ask, dir, &pid);
     if (code)
         return code;
-    while ((code = child_wait(pid, TICK_MS)) == -ETIMEDOUT && !session->ended)
-        continue;
+    do {
+        code = child_wait(pid, TICK_MS);
+    } while (code == -ETIMEDOUT && !session->ended);
     /* Somebody may have unmounted it just as the child got its answer. */
     if (code == -ETIMEDOUT)
         code = child_wait(pid, LAST_ANSWER_MS);
@@ -251,6 +255,8 @@ static bool find_mount(struct session *session, struct mount *out)
            out->device == session->device;
 }
 
+/* Have the kernel send the dirty pages of shared maps, then detach each place where we are mounted.
+ */
 static int leave_mount(struct session *session)
 {
     struct mount mount;
@@ -263,7 +269,7 @@ static int leave_mount(struct session *session)
         else
             err = 0; /* Someone unmounted it meanwhile, which does the same. */
     }
-    while (find_mount(session, &mount) && !mounts_unmount(mount.dir, true))
+    while (find_mount(session, &mount) && !mounts_unmount(mount.dir, UNMOUNT_LAZY))
         continue;
     return err;
 }
@@ -289,7 +295,7 @@ static int end_loop(struct session *session)
     for (uint64_t began_ms = clock_ms(); should_linger(session, began_ms);)
         clock_sleep_ms(TICK_MS);
     if (!session->ended) {
-        session->ops.waits->over = true;
+        waits_end(session->ops.waits);
         pages_wind_down(session->ops.pages);
         fuse_session_exit(session->fuse);
     }

@@ -30,7 +30,7 @@ int session_prepare(const struct session_options *options);
 int session_start(struct files *files, const struct session_options *options, struct session **out);
 
 /* If it is still mounted, takes the kernel's dirty pages and unmounts, even with files open. The
- * pages wait for silent nodes until waits->ends_ms. Afterwards nothing uses `files`. Takes NULL.
+ * pages wait for silent nodes until `waits` are over. Afterwards nothing uses `files`. Takes NULL.
  */
 int session_stop(struct session *session);
 

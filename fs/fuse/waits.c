@@ -1,23 +1,65 @@
+/* Deciding whether a thread that waits for silent nodes should give up. The layers below ask
+ * through interrupt_requested, several times a second, for as long as they wait. */
 #include "fs/fuse/waits.h"
 
 #include "fs/base/clock.h"
 #include "fs/base/interrupt.h"
 #include "fs/base/signals.h"
+#include "fs/base/util.h"
 
 #include <errno.h>
+#include <fuse_lowlevel.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 
-#define LOOK_EVERY_MS 200
+#define CHECK_SIGNALS_EVERY_MS 200
 
+struct waits {
+    _Atomic bool over;          /* Every wait is to end. It is never cleared. */
+    _Atomic bool thread_needed; /* One wait is to end. That one clears it. */
+    _Atomic uint64_t ends_ms;   /* If not 0, the time from which it counts as over. */
+};
+
+/* The request that a thread is serving. */
 struct waiter {
     struct waits *waits;
     fuse_req_t req;
     enum waits_kind kind;
-    uint64_t next_look_ms;
+    uint64_t next_check_ms;
     int gave_up; /* The error to answer with, or 0. */
 };
 
 static _Thread_local struct waiter this_thread;
+
+struct waits *waits_new(void)
+{
+    return mem_zalloc(1, sizeof(struct waits));
+}
+
+void waits_free(struct waits *waits)
+{
+    free(waits);
+}
+
+void waits_end(struct waits *waits)
+{
+    waits->over = true;
+}
+
+void waits_end_at(struct waits *waits, uint64_t ends_ms)
+{
+    waits->ends_ms = ends_ms;
+}
+
+void waits_ask_for_thread(struct waits *waits)
+{
+    waits->thread_needed = true;
+}
+
+void waits_stop_asking_for_thread(struct waits *waits)
+{
+    waits->thread_needed = false;
+}
 
 bool waits_are_over(struct waits *waits)
 {
@@ -33,9 +75,9 @@ static bool caller_wants_out(struct waiter *waiter)
 {
     uint64_t now = clock_ms();
 
-    if (now < waiter->next_look_ms)
+    if (now < waiter->next_check_ms)
         return false;
-    waiter->next_look_ms = now + LOOK_EVERY_MS;
+    waiter->next_check_ms = now + CHECK_SIGNALS_EVERY_MS;
 
     switch (signals_pending(fuse_req_ctx(waiter->req)->pid)) {
     case SIGNALS_FATAL:
@@ -49,6 +91,7 @@ static bool caller_wants_out(struct waiter *waiter)
     }
 }
 
+/* The error to answer the request with, or 0 if it should go on waiting. */
 static int reason_to_give_up(struct waiter *waiter)
 {
     if (waits_are_over(waiter->waits))
@@ -62,6 +105,7 @@ static int reason_to_give_up(struct waiter *waiter)
     return 0;
 }
 
+/* A request that has given up once stays so, since one operation may wait several times. */
 static bool request_gives_up(void *arg)
 {
     struct waiter *waiter = arg;
@@ -82,7 +126,7 @@ static bool always_gives_up(void *arg)
     return true;
 }
 
-void waits_watch(struct waits *waits, fuse_req_t req, enum waits_kind kind)
+void waits_watch(struct waits *waits, struct fuse_req *req, enum waits_kind kind)
 {
     this_thread = (struct waiter){.waits = waits, .req = req, .kind = kind};
     interrupt_watch(request_gives_up, &this_thread);

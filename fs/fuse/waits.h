@@ -6,15 +6,13 @@
 #ifndef FS_FUSE_WAITS_H
 #define FS_FUSE_WAITS_H
 
-#include <fuse_lowlevel.h>
 #include <stdbool.h>
+#include <stdint.h>
 
-/* One for each mount. It starts zeroed. */
-struct waits {
-    _Atomic bool over;          /* Every wait is to end. It is never cleared. */
-    _Atomic bool thread_needed; /* One wait is to end. That one clears it. */
-    _Atomic uint64_t ends_ms;   /* If not 0, the time from which it counts as over. */
-};
+struct fuse_req;
+
+/* A set of waits that end together, such as those of one mount's requests. */
+struct waits;
 
 enum waits_kind {
     WAITS_CALL,      /* A system call, which can return EINTR. */
@@ -22,11 +20,21 @@ enum waits_kind {
     WAITS_WRITEBACK, /* Pages of a shared map, which have no caller and no second chance. */
 };
 
+struct waits *waits_new(void);
+void waits_free(struct waits *waits);
+
+/* Have every wait give up, now or from that time of clock_ms on. Later waits give up at once. */
+void waits_end(struct waits *waits);
+void waits_end_at(struct waits *waits, uint64_t ends_ms);
 bool waits_are_over(struct waits *waits);
+
+/* No thread is left to listen for requests, so have one wait give up; and take that back. */
+void waits_ask_for_thread(struct waits *waits);
+void waits_stop_asking_for_thread(struct waits *waits);
 
 /* This thread's waits are on behalf of `req`, until waits_unwatch. There must be none between
  * the reply, which frees `req`, and that call. */
-void waits_watch(struct waits *waits, fuse_req_t req, enum waits_kind kind);
+void waits_watch(struct waits *waits, struct fuse_req *req, enum waits_kind kind);
 
 /* The same, for work that has no request, and for work that is not worth any wait. */
 void waits_watch_background(struct waits *waits);
