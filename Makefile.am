@@ -49,6 +49,19 @@ include tools/local.mk
 include tools/system.mk
 include tests/local.mk
 
-.PHONY: lint
+# The objects of the product, as this configuration builds it. Automake names each list after its
+# library or program.
+PRODUCT_OBJECTS = $(foreach target,$(noinst_LTLIBRARIES) $(bin_PROGRAMS:$(EXEEXT)=), \
+	$($(subst .,_,$(subst /,_,$(target)))_OBJECTS))
+LAYERS = $(PYTHON) -B $(srcdir)/.ci/layers.py --source $(srcdir)
+
+.PHONY: lint check-layers suggest-order
 lint: config.h
-	$(srcdir)/.ci/lint -std=c11 $(DEFS) -I. $(AM_CPPFLAGS) $(CPPFLAGS)
+	MAKE='$(MAKE)' $(srcdir)/.ci/lint -std=c11 $(DEFS) -I. $(AM_CPPFLAGS) $(CPPFLAGS)
+
+check-layers: all
+	@$(LAYERS) $(PRODUCT_OBJECTS)
+
+# For example: make suggest-order FOLDER=fs/store
+suggest-order: all
+	@$(LAYERS) --suggest '$(FOLDER)' $(PRODUCT_OBJECTS)
