@@ -21,6 +21,18 @@ check-sanitizers:
 		$(MAKE) -C $$dir check || exit 1; \
 	done
 
+# The unit tests that are written in C, without building anything else.
+UNIT_TESTS_IN_C = $(filter tests/unit/%,$(check_PROGRAMS))
+
+.PHONY: check-units
+check-units: config.h
+	$(MAKE) $(AM_MAKEFLAGS) check-TESTS check_PROGRAMS= TESTS='$(UNIT_TESTS_IN_C)'
+
+# What CI runs under the sanitizers: the unit tests, with the stress test among them.
+.PHONY: check-units-sanitized
+check-units-sanitized:
+	MAKE='$(MAKE)' $(srcdir)/.ci/sanitize $(SANITIZER_SETS)
+
 include tests/mounted/tools.mk
 include tests/unit/tools.mk
 include tests/unit/node.mk
@@ -33,6 +45,7 @@ include tests/mounted/posix.mk
 include tests/sim/local.mk
 include tests/unit/store.mk
 include tests/unit/races.mk
+include tests/unit/checks.mk
 include tests/fixtures/local.mk
 include tests/fuzz/local.mk
 include tests/mounted/reliability.mk

@@ -79,7 +79,7 @@ class Skips(harness.Case):
         (tree / "tools").mkdir()
         shutil.copy(harness.SOURCE / "tools/tally", tree / "tools")
         (tree / "tools/quickstart").symlink_to(shutil.which("true"))
-        (self.build / "Makefile").write_text("config.h lint:\n\t@:\n")
+        (self.build / "Makefile").write_text("all check-units-sanitized config.h lint:\n\t@:\n")
         env = {**os.environ, "BUILD_DIR": str(self.build), "MAKEFLAGS": ""}
 
         self.record("disks", "PASS", "[       OK ] a\n")
@@ -87,6 +87,10 @@ class Skips(harness.Case):
         self.record("disks", "PASS", "[       OK ] a\n[  SKIPPED ] b: needs a unicorn\n")
         self.assertIn("does not expect: disks: b: needs a unicorn",
                       harness.run(tree / ".ci/run", env=env, code=1).stdout)
+
+        self.record("disks", "PASS", "[       OK ] a\n")
+        (self.build / "Makefile").write_text("all config.h lint:;@:\ncheck-units-sanitized:;false")
+        self.assertIn(" 1 failed", harness.run(tree / ".ci/run", env=env, code=1).stdout)
 
 
 if __name__ == "__main__":
