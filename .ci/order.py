@@ -52,7 +52,7 @@ def suggest(sources: dict[str, Source], folder: str) -> bool:
 
     found = circles(graph)
     for circle in found:
-        print("circle:", *map(os.path.basename, circle))
+        print("circle:", *(os.path.basename(path) for path in circle))
         for user, used, how in uses:
             if user in circle and used in circle:
                 print(f"    {user} {how}")

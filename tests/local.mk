@@ -22,7 +22,12 @@ check-sanitizers:
 	done
 
 # The unit tests that are written in C, without building anything else.
-UNIT_TESTS_IN_C = $(filter tests/unit/%,$(check_PROGRAMS))
+UNIT_TESTS_IN_C = $(filter-out $(UNITS_LEFT_OUT),$(filter tests/unit/%,$(check_PROGRAMS)))
+
+# These start no thread, so the thread sanitizer can find nothing in them, and they take minutes
+# under it. codec_api has the codec's test with threads.
+ONE_THREAD_ARITHMETIC = tests/unit/codec_codes tests/unit/codec_kernels
+UNITS_LEFT_OUT = $(if $(findstring thread,$(SANITIZE_FLAGS)),$(ONE_THREAD_ARITHMETIC))
 
 .PHONY: check-units
 check-units: config.h
