@@ -15,12 +15,12 @@ enum {
     FSCK_USAGE = 16,
 };
 
-static int check(const char *path, const struct heal_check_options *options, bool json)
+static int check(const char *path, const struct heal_fsck_options *options, bool json)
 {
     struct heal_findings found = {0};
     int code = CLI_FSCK_FAILED;
 
-    int err = heal_check(path, options, progress_begin(), &found);
+    int err = heal_fsck(path, options, progress_begin(), &found);
     progress_end();
     if (err == -ECANCELED)
         log_error("%s: the check was stopped before the end", path);
@@ -42,7 +42,7 @@ static int check(const char *path, const struct heal_check_options *options, boo
 
 int cmd_fsck(int argc, char **argv)
 {
-    struct heal_check_options how = {.store.wait_ms = CLIENT_LOCK_WAIT_MS};
+    struct heal_fsck_options how = {.store.wait_ms = CLIENT_LOCK_WAIT_MS};
     bool look_only = false, json = false, ignored = false;
     const struct cli_option options[] = {
         {.letter = 'n', .flag = &look_only, .help = "change nothing at all; the default"},

@@ -36,7 +36,6 @@ enum lock_rank {
 
     /* The daemon's own. */
     LOCK_CONTROL,
-    LOCK_CONTROL_CALL,
     LOCK_PROGRESS,
     LOCK_FUSE_LOOP,
     LOCK_FUSE_GUARD,
@@ -58,7 +57,8 @@ enum lock_rank {
     LOCK_S3_CONNECTIONS,
 
     LOCK_POOL,
-    LOCK_LEAF, /* Nothing at all is taken under it. */
+    LOCK_CONTROL_CALL, /* Whatever logs during a command takes this, to pass the line on. */
+    LOCK_LEAF,         /* Nothing at all is taken under it. */
     LOCK_RANK_COUNT,
 };
 

@@ -23,7 +23,7 @@
 
 struct check {
     const char *path;
-    const struct heal_check_options *options;
+    const struct heal_fsck_options *options;
     const struct heal_progress *progress;
     struct store *store;
     struct heal *heal;
@@ -200,8 +200,8 @@ static int mend(struct check *check, struct heal_findings *out)
     return close_volume(check, err);
 }
 
-int heal_check(const char *path, const struct heal_check_options *options,
-               const struct heal_progress *progress, struct heal_findings *out)
+int heal_fsck(const char *path, const struct heal_fsck_options *options,
+              const struct heal_progress *progress, struct heal_findings *out)
 {
     struct check check = {.path = path, .options = options, .progress = progress};
 

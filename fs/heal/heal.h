@@ -137,14 +137,14 @@ struct heal_findings {
 /* Read and verify every shard, and mend. Returns 0 if it ran to the end, whatever it found. */
 int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct heal_findings *out);
 
-struct heal_check_options {
+struct heal_fsck_options {
     bool mend, deep;
     struct store_options store; /* Its mode is set from `mend`. Only -y may salvage. */
 };
 
 /* fsck: opens the volume itself. Returns 0 if it ran to the end, whatever it found. */
-int heal_check(const char *path, const struct heal_check_options *options,
-               const struct heal_progress *progress, struct heal_findings *out);
+int heal_fsck(const char *path, const struct heal_fsck_options *options,
+              const struct heal_progress *progress, struct heal_findings *out);
 
 /* These return once the data has moved. What cannot succeed is refused before anything changes.
  * Locations are as typed, but absolute if they are paths. Repeating an interrupted one resumes it.

@@ -368,12 +368,12 @@ static bool recover(bool force, bool crash)
 
 bool life_fsck(bool deep, bool crash)
 {
-    struct heal_check_options options = {.mend = true, .deep = deep, .store = writing};
+    struct heal_fsck_options options = {.mend = true, .deep = deep, .store = writing};
     struct heal_findings findings;
 
     options.store.salvage = true;
     life_begin(IN_FSCK, crash);
-    int err = heal_check(life.path, &options, NULL, &findings);
+    int err = heal_fsck(life.path, &options, NULL, &findings);
     size_t lost = findings.lost_files.count;
 
     heal_paths_free(&findings.lost_files);
@@ -471,13 +471,13 @@ void life_open(bool rough)
 
 void life_expect_clean(const char *when)
 {
-    struct heal_check_options options = {.deep = true, .store = writing};
+    struct heal_fsck_options options = {.deep = true, .store = writing};
     struct heal_findings findings;
     uint64_t writes = calls.writes;
 
     trace("fsck -n");
     volume_file_copy(COPY_AT_CRASH);
-    int err = heal_check(life.path, &options, NULL, &findings);
+    int err = heal_fsck(life.path, &options, NULL, &findings);
 
     if (err || findings.errors_found || findings.lost_files.count)
         fail("fsck finds %" PRIu64 " faults %s (%s)", findings.errors_found, when, strerror(-err));

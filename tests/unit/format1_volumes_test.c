@@ -222,10 +222,10 @@ static void assert_writable(void)
 
 static void assert_passes_deep_check(void)
 {
-    struct heal_check_options options = {.deep = true, .store = {.inline_work = true}};
+    struct heal_fsck_options options = {.deep = true, .store = {.inline_work = true}};
     struct heal_findings findings;
 
-    assert_ok(heal_check(VOLUME, &options, NULL, &findings));
+    assert_ok(heal_fsck(VOLUME, &options, NULL, &findings));
     assert_int_equal(findings.errors_found, 0);
     assert_int_equal(findings.lost_files.count, 0);
     heal_paths_free(&findings.lost_files);

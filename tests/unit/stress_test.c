@@ -215,7 +215,7 @@ static void check_deeply(void)
 {
     struct heal_findings findings = {0};
 
-    assert_ok(heal_check("volume", &(struct heal_check_options){.deep = true}, NULL, &findings));
+    assert_ok(heal_fsck("volume", &(struct heal_fsck_options){.deep = true}, NULL, &findings));
     assert_int_equal(findings.errors_found, 0);
     assert_int_equal(findings.lost_files.count, 0);
     heal_paths_free(&findings.lost_files);
