@@ -1,5 +1,6 @@
 #include "fs/heal/compact.h"
 #include "fs/heal/delay.h"
+#include "fs/heal/engine.h"
 #include "fs/members/damage.h"
 #include "fs/segment/fetch.h"
 #include "fs/store/catalog.h"
