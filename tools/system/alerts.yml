@@ -54,6 +54,13 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} is not mounted, or is read-only"
 
+      - alert: PiggyfsUnusable
+        expr: piggyfs_dead_mount == 1 or piggyfs_trouble == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }} has lost its daemon, or takes no changes"
+
       - alert: PiggyfsNoMetrics
         expr: absent(piggyfs_tolerance)
         for: 15m
