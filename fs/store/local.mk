@@ -4,6 +4,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/assemble.c fs/store/assemble.h \
 	fs/store/catalog.c fs/store/catalog.h \
 	fs/store/checkpoint.c fs/store/checkpoint.h \
+	fs/store/close.c \
 	fs/store/collect.c fs/store/collect.h \
 	fs/store/commit.c fs/store/commit.h \
 	fs/store/create.c \

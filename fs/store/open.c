@@ -1,4 +1,4 @@
-/* Opening and closing a volume. */
+/* Opening a volume. */
 #include "fs/store/open.h"
 
 #include "fs/base/bytes.h"
@@ -12,14 +12,11 @@
 #include "fs/members/history.h"
 #include "fs/members/labels.h"
 #include "fs/members/presence.h"
-#include "fs/members/publish.h"
-#include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
 #include "fs/node/node.h"
 #include "fs/store/assemble.h"
 #include "fs/store/checkpoint.h"
-#include "fs/store/collect.h"
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
 #include "fs/store/replay.h"
@@ -38,8 +35,6 @@
 #include <unistd.h>
 
 #define LATE_DISKS_MS 5000
-#define RESTING_JOURNAL_BYTES (256 * KIB)
-#define RESTING_JOURNAL_FILES 16
 
 static int explain(const struct store *store, const struct meta *meta, int err)
 {
@@ -307,70 +302,5 @@ int store_open(const char *path, const struct store_options *options, struct sto
         store_abandon(store);
     else
         *out = store;
-    return err;
-}
-
-/* A journal costs r + 1 times its length and is read at every opening, so a long one is not left.
- */
-static bool journal_is_long(struct store *store)
-{
-    uint64_t limit = max_u64(RESTING_JOURNAL_BYTES, space_database_bytes(store->members) / 32);
-
-    return checkpoint_due(store->checkpointer) || journal_bytes(store->journal) > limit ||
-           journal_file_count(store->journal) > RESTING_JOURNAL_FILES;
-}
-
-static int write_volume_file_again(struct store *store)
-{
-    char *copy = mem_printf("%s" SIDECAR_NEW, store->path);
-
-    int err = sidecar_remove_database(store->path, SIDECAR_NEW);
-    if (!err && (err = meta_copy_to(rows_meta_while_alone(store->rows), copy)))
-        log_error("cannot write %s again (%s): run piggyfs recover", store->path,
-                  meta_error(rows_meta_while_alone(store->rows)));
-    free(copy);
-    rows_replace_meta(store->rows, NULL);
-    if (!err)
-        sidecar_pass_on_owner(store->path, store->lock_fd);
-    return err ? err : sidecar_swap_in(store->path, false);
-}
-
-/* Only the commits matter to the data. The other steps log what fails, and the next opening copes.
- */
-static int finish_writing(struct store *store)
-{
-    store_stop_threads(store);
-    store_lock(store);
-    (void)unsealed_flush(store->unsealed, true);
-    store_unlock(store);
-    int err = store_commit_patiently(store);
-
-    /* The next opening must know which members have failed. */
-    members_publish_if_behind(store->members);
-    if (err)
-        return err;
-
-    (void)collect_garbage(store);
-    if (journal_is_long(store))
-        (void)checkpoint_take(store->checkpointer);
-    (void)collect_garbage(store);
-    ballast_shrink(store->members);
-    unsealed_wait_for_sealers(store->unsealed);
-    if (store_commit(store))
-        return 0;
-
-    store_lock(store);
-    int saved = commit_save_synced(store->committer, true);
-    store_unlock(store);
-    if (!saved && meta_moved(rows_meta_while_alone(store->rows)) && access(store->path, F_OK) != 0)
-        (void)write_volume_file_again(store);
-    return 0;
-}
-
-int store_close(struct store *store)
-{
-    int err = members_writable(store->members) ? finish_writing(store) : 0;
-
-    store_abandon(store);
     return err;
 }
