@@ -16,16 +16,17 @@
 
 #include <errno.h>
 
-#define DIRTY_ROWS_MAX 30000
-#define ROW_BYTES (4 * KIB) /* What a change is taken to need beside its data. */
+#define DIRTY_ROWS_MAX 30000 /* With more changed rows than this, a change waits for a commit. */
+#define ROW_BYTES (4 * KIB)  /* What a change is taken to need beside its data. */
 
-static bool has_room(const struct store *store, size_t bytes)
+static bool has_room(struct store *store, size_t bytes)
 {
+    store_assert_locked(store);
     return space_limits(store->members).room >= unsealed_bytes(store->unsealed) + bytes + ROW_BYTES;
 }
 
 /* Ask the disks again, and have those that were full take their ballast if they now can. */
-static bool finds_room(struct store *store, size_t bytes, enum ballast_occasion occasion)
+static bool probe_for_room(struct store *store, size_t bytes, enum ballast_occasion occasion)
 {
     space_refresh(store->members);
     ballast_keep(store->members, occasion);
@@ -36,9 +37,12 @@ static bool finds_room(struct store *store, size_t bytes, enum ballast_occasion 
     return enough;
 }
 
-/* Locked, and unlocks. Returns 0 if it is worth looking again. */
+/* A change does not fit. Try what may free room, cheapest first. Gives up the lock, and returns
+ * 0 if the change is worth another try. */
 static int make_room(struct store *store, size_t bytes)
 {
+    store_assert_locked(store);
+
     /* While a segment is being written, it counts both as unsealed and as used. */
     int err = unsealed_flush(store->unsealed, false);
     bool stuck = commit_state(store->committer).err != 0;
@@ -49,21 +53,23 @@ static int make_room(struct store *store, size_t bytes)
     /* Files may have been deleted since it failed. If it fails again, there is no room below. */
     if (stuck)
         (void)store_commit(store);
-    if (finds_room(store, bytes, BALLAST_ROUTINE))
+    if (probe_for_room(store, bytes, BALLAST_ROUTINE))
         return 0;
     int freed = store->reclaim ? store->reclaim(store->reclaim_arg) : 0;
     if (freed > 0)
         return 0;
 
     /* The background work may have freed it just before, or a quota have been raised. */
-    if (finds_room(store, bytes, BALLAST_WRITER_REFUSED))
+    if (probe_for_room(store, bytes, BALLAST_WRITER_REFUSED))
         return 0;
     return members_sets(store->members).usable ? -ENOSPC : -EIO;
 }
 
-/* Locked, and unlocks. Returns 0 if it is worth looking again. */
+/* Too many rows have changed, or the last commit has failed. Gives up the lock, commits, and
+ * returns 0 if the change is worth another try. */
 static int commit_first(struct store *store, enum store_intent intent)
 {
+    store_assert_locked(store);
     store_unlock(store);
     int err = store_commit(store);
     if (err != -ENOSPC || intent == STORE_GROW)
@@ -76,39 +82,58 @@ static int commit_first(struct store *store, enum store_intent intent)
     return err;
 }
 
-/* Locked. Returns 1 to admit the change; otherwise unlocks, and 0 means look again. */
-static int admit(struct store *store, enum store_intent intent, size_t bytes)
+/* Hold a writer back until a segment has been written, so that memory stays bounded. Gives up the
+ * lock, and returns 0 if the change is worth another try. */
+static int wait_for_seal(struct store *store, struct unsealed *unsealed)
+{
+    store_assert_locked(store);
+    unsealed->refs++;
+    unsealed_seal(store->unsealed, unsealed);
+    int err = unsealed_wait(store->unsealed, unsealed);
+    unsealed_unref(unsealed);
+    store_unlock(store);
+    return err;
+}
+
+/* The reasons to refuse a change that no waiting would remove. */
+static int check_can_change(struct store *store, enum store_intent intent)
+{
+    store_assert_locked(store);
+    if (!members_writable(store->members))
+        return -EROFS;
+    if (meta_failed(rows_meta(store->rows)))
+        return rows_result(store->rows, -EIO);
+    if (intent == STORE_GROW && saver_disk_is_full(store->saver) &&
+        !saver_take_ballast(store->saver))
+        return -ENOSPC;
+    return 0;
+}
+
+/* Returns 1, with the lock still held, if the change may go ahead. Otherwise it gives up the lock,
+ * and returns an error, or 0 after work that makes the change worth another try. */
+static int admit_change(struct store *store, enum store_intent intent, size_t bytes)
 {
     bool grows = intent == STORE_GROW;
-    struct unsealed *slow;
-    int err = 0;
 
+    store_assert_locked(store);
     if (grows && members_writable(store->members)) {
         unsealed_close_if_uncovered(store->unsealed);
         if (!commit_state(store->committer).has_cut)
             (void)unsealed_shed(store->unsealed); /* A failure sticks, and is met below. */
     }
-    if (!members_writable(store->members)) {
-        err = -EROFS;
-    } else if (meta_failed(rows_meta(store->rows))) {
-        err = rows_result(store->rows, -EIO);
-    } else if (grows && saver_disk_is_full(store->saver) && !saver_take_ballast(store->saver)) {
-        err = -ENOSPC;
-    } else if (grows && !has_room(store, bytes)) {
-        return make_room(store, bytes);
-    } else if (meta_dirty_rows(rows_meta(store->rows)) > DIRTY_ROWS_MAX ||
-               (grows && commit_state(store->committer).err)) {
-        return commit_first(store, intent);
-    } else if (bytes && (slow = unsealed_backlog(store->unsealed))) {
-        slow->refs++;
-        unsealed_seal(store->unsealed, slow);
-        err = unsealed_wait(store->unsealed, slow);
-        unsealed_unref(slow);
-    } else {
-        return 1;
+    int err = check_can_change(store, intent);
+    if (err) {
+        store_unlock(store);
+        return err;
     }
-    store_unlock(store);
-    return err;
+    if (grows && !has_room(store, bytes))
+        return make_room(store, bytes);
+    if (meta_dirty_rows(rows_meta(store->rows)) > DIRTY_ROWS_MAX ||
+        (grows && commit_state(store->committer).err))
+        return commit_first(store, intent);
+
+    struct unsealed *backlog = bytes ? unsealed_backlog(store->unsealed) : NULL;
+    return backlog ? wait_for_seal(store, backlog) : 1;
 }
 
 int store_begin(struct store *store, enum store_intent intent, size_t bytes, struct meta **meta)
@@ -121,7 +146,7 @@ int store_begin(struct store *store, enum store_intent intent, size_t bytes, str
     }
     while (!admitted) {
         *meta = store_lock(store);
-        admitted = admit(store, intent, bytes);
+        admitted = admit_change(store, intent, bytes);
     }
     return admitted < 0 ? admitted : 0;
 }

@@ -1,3 +1,5 @@
+/* Making the parts of a store and joining them, before a volume is created, opened or recovered;
+ * and freeing them at the end. */
 #include "fs/store/assemble.h"
 
 #include "fs/base/log.h"
@@ -26,7 +28,7 @@
 #include <unistd.h>
 
 #define ASLEEP_AFTER_MS (4 * 60 * 1000) /* Disks are seldom set to spin down sooner. */
-#define SPIN_UP_MS 30000
+#define SPIN_UP_MS 30000                /* Allowed for a disk that may have been asleep. */
 
 int store_canonical_path(const char *path, char **out)
 {
@@ -64,6 +66,7 @@ static int get_used_bytes(void *arg, unsigned slot, uint64_t *bytes)
     return err;
 }
 
+/* How firmly the nodes are held against other users of the volume. */
 static enum node_hold hold_for(enum store_mode mode)
 {
     if (mode == STORE_WRITE)
@@ -89,6 +92,7 @@ static struct members *new_members(struct store *store)
     };
     struct stat volume_file;
 
+    /* If root runs us, what we make on an unlabelled node goes to the volume file's owner. */
     if (store->path && stat(store->path, &volume_file) == 0) {
         options.node.owner_uid = volume_file.st_uid;
         options.node.owner_gid = volume_file.st_gid;

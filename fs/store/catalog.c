@@ -1,3 +1,5 @@
+/* Keeping the segments' rows, each member's count of used bytes, and the list of garbage in
+ * step. catalog.h draws a segment's life. */
 #include "fs/store/catalog.h"
 
 #include "fs/base/buf.h"
@@ -17,7 +19,6 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-#include <string.h>
 
 /* Under the rows' lock, but for the counts of readers. */
 struct catalog {
@@ -25,9 +26,9 @@ struct catalog {
     struct members *members;
     struct segment_io *segments;
 
-    uint32_t last_segment; /* The lower half of the last id that was given out. */
-    struct map writing;    /* Segments with shards that no row names yet. */
-    struct shard_id *garbage;
+    uint32_t last_segment;    /* The lower half of the last id that was given out. */
+    struct map writing;       /* Segments with shards that no row names yet. */
+    struct shard_id *garbage; /* For the next collection to delete. */
     size_t garbage_count;
 
     /* New readers join one side, while a collection waits for those of the other to finish. */
@@ -54,15 +55,18 @@ void catalog_free(struct catalog *catalog)
 
 uint64_t catalog_new_id(struct catalog *catalog)
 {
+    rows_assert_locked(catalog->rows);
     if (catalog->last_segment == UINT32_MAX)
         die("this mount has used up its segment ids");
-    return (uint64_t)members_epoch(catalog->members).counter << 32 | ++catalog->last_segment;
+    catalog->last_segment++;
+    return (uint64_t)members_epoch(catalog->members).counter << 32 | catalog->last_segment;
 }
 
 int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
 {
     struct meta_segment row;
 
+    rows_assert_locked(catalog->rows);
     int err = rows_result(catalog->rows, meta_segment_get(rows_meta(catalog->rows), id, &row));
     if (err)
         return err;
@@ -74,10 +78,11 @@ int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
     return 0;
 }
 
+/* Until a row names them, new shards look like strays. The mark keeps them from being collected. */
 static void mark_writing(struct catalog *catalog, uint64_t id, bool writing)
 {
     rows_lock(catalog->rows);
-    map_set(&catalog->writing, id, writing);
+    map_set(&catalog->writing, id, writing ? 1 : 0);
     rows_unlock(catalog->rows);
 }
 
@@ -99,26 +104,45 @@ bool catalog_is_writing(struct catalog *catalog, uint64_t id)
 
 void catalog_add_garbage(struct catalog *catalog, struct shard_id shard)
 {
+    rows_assert_locked(catalog->rows);
     catalog->garbage = mem_grow(catalog->garbage, catalog->garbage_count, sizeof shard);
     catalog->garbage[catalog->garbage_count++] = shard;
 }
 
-/* Count the shards of `segment` that `other` does not have; with sign -1, bury them too. */
-static int account(struct catalog *catalog, const struct segment *segment,
-                   const struct segment *other, int sign)
+/* Add a layout's shards to their members' used bytes, but for those that `former` had already.
+ * `former` may be NULL. */
+static int count_new_shards(struct catalog *catalog, const struct segment *segment,
+                            const struct segment *former)
 {
     int err = 0;
 
+    rows_assert_locked(catalog->rows);
     for (unsigned i = 0; i < segment_width(segment) && !err; i++) {
         struct shard_id shard = shard_id_of(segment, i);
-        if (other && segment_holds(other, shard))
+        if (former && segment_holds(former, shard))
             continue;
         err = meta_node_add_used(rows_meta(catalog->rows), shard.slot,
-                                 sign * (int64_t)shard_file_bytes(segment));
-        if (sign < 0) {
-            catalog_add_garbage(catalog, shard);
-            damage_forget(catalog->members, shard);
-        }
+                                 (int64_t)shard_file_bytes(segment));
+    }
+    return err;
+}
+
+/* Take a layout's shards off their members' used bytes and make garbage of them, but for those that
+ * `successor` keeps. `successor` may be NULL. */
+static int release_shards(struct catalog *catalog, const struct segment *segment,
+                          const struct segment *successor)
+{
+    int err = 0;
+
+    rows_assert_locked(catalog->rows);
+    for (unsigned i = 0; i < segment_width(segment) && !err; i++) {
+        struct shard_id shard = shard_id_of(segment, i);
+        if (successor && segment_holds(successor, shard))
+            continue;
+        err = meta_node_add_used(rows_meta(catalog->rows), shard.slot,
+                                 -(int64_t)shard_file_bytes(segment));
+        catalog_add_garbage(catalog, shard);
+        damage_forget(catalog->members, shard);
     }
     return err;
 }
@@ -130,6 +154,7 @@ int catalog_install(struct catalog *catalog, const struct written *written,
     struct meta_segment row = {0};
     struct segment old;
 
+    rows_assert_locked(catalog->rows);
     map_set(&catalog->writing, segment->id, 0);
     int err = meta_segment_get(rows_meta(catalog->rows), segment->id, &row);
     bool fresh = err == -ENOENT;
@@ -139,15 +164,16 @@ int catalog_install(struct catalog *catalog, const struct written *written,
 
     if (fresh || row.kind == META_SEGMENT_UNSEALED)
         row.kind = kind;
+    /* No extent points into a checkpoint, so it would otherwise pass for empty. */
     if (row.kind == META_SEGMENT_CHECKPOINT)
         row.live = segment->length;
     segment_to_row(segment, &row);
     err = fresh ? meta_segment_insert(rows_meta(catalog->rows), &row)
                 : meta_segment_update(rows_meta(catalog->rows), &row);
     if (!err && replaces)
-        err = account(catalog, &old, segment, -1);
+        err = release_shards(catalog, &old, segment);
     if (!err)
-        err = account(catalog, segment, replaces ? &old : NULL, 1);
+        err = count_new_shards(catalog, segment, replaces ? &old : NULL);
     encode_note_unwritten(catalog->segments, written);
     return rows_result(catalog->rows, err);
 }
@@ -156,9 +182,11 @@ int catalog_delete(struct catalog *catalog, uint64_t id)
 {
     struct segment segment;
 
+    rows_assert_locked(catalog->rows);
     int err = catalog_get(catalog, id, &segment);
     if (!err)
-        err = account(catalog, &segment, NULL, -1);
+        err = release_shards(catalog, &segment, NULL);
+    /* A row that is unsealed or damaged names no shards that we could release, but goes too. */
     if (!err || err == -ENOENT || err == -EUCLEAN)
         err = meta_segment_delete(rows_meta(catalog->rows), id);
     segment_io_forget(catalog->segments, id);
@@ -167,6 +195,7 @@ int catalog_delete(struct catalog *catalog, uint64_t id)
 
 unsigned catalog_pin(struct catalog *catalog)
 {
+    rows_assert_locked(catalog->rows);
     catalog->readers[catalog->reader_side]++;
     return catalog->reader_side;
 }
@@ -176,18 +205,22 @@ void catalog_unpin(struct catalog *catalog, unsigned pin)
     catalog->readers[pin]--;
 }
 
-/* Locked. Keep only the graves of shards that nothing names. */
-static int sift_garbage(struct catalog *catalog, struct shard_id *garbage, size_t *count)
+/* A shard may have come into use again since it was listed, as when it is moved back to a member.
+ * Keep in the list only those that are known to be unused. A damaged row may name any. */
+static int keep_unused_shards(struct catalog *catalog, struct shard_id *garbage, size_t *count)
 {
     size_t kept = 0;
 
+    rows_assert_locked(catalog->rows);
     for (size_t i = 0; i < *count; i++) {
         struct segment segment;
         int err = catalog_get(catalog, garbage[i].segment, &segment);
-        if (err && err != -ENOENT && err != -EUCLEAN)
+        if (err == -EUCLEAN)
+            continue;
+        if (err && err != -ENOENT)
             return err;
-        if (err != -EUCLEAN && !map_get(&catalog->writing, garbage[i].segment) &&
-            (err || !segment_holds(&segment, garbage[i])))
+        bool named = !err && segment_holds(&segment, garbage[i]);
+        if (!named && !catalog_is_writing(catalog, garbage[i].segment))
             garbage[kept++] = garbage[i];
     }
     *count = kept;
@@ -203,7 +236,7 @@ int catalog_take_garbage(struct catalog *catalog, struct garbage *out)
     catalog->garbage = NULL;
     catalog->garbage_count = 0;
 
-    int err = sift_garbage(catalog, out->shards, &out->count);
+    int err = keep_unused_shards(catalog, out->shards, &out->count);
     if (!err && out->count > 0)
         catalog->reader_side = 1 - catalog->reader_side;
     return err;

@@ -1,3 +1,5 @@
+/* Taking a checkpoint, so that the journal can be trimmed; and reading one back, when the volume
+ * file has to be made again. checkpoint.h has the invariants. */
 #include "fs/store/checkpoint.h"
 
 #include "fs/base/buf.h"
@@ -104,11 +106,12 @@ void checkpoint_verify_journal(struct checkpointer *checkpointer)
     mutex_unlock(&checkpointer->lock);
 }
 
+/* An image on its way into segments. */
 struct image_out {
     struct checkpointer *checkpointer;
-    struct buf *buf;
+    struct buf *buf; /* The segment that is being filled, or NULL. */
     size_t len, capacity;
-    struct segment *segments;
+    struct segment *segments; /* Those written so far, for the root. */
     size_t count;
 };
 
@@ -117,6 +120,7 @@ static int write_segment(struct image_out *out)
     struct checkpointer *checkpointer = out->checkpointer;
     struct written written;
 
+    assert_held(&checkpointer->lock);
     rows_lock(checkpointer->rows);
     uint64_t id = catalog_new_id(checkpointer->catalog);
     rows_unlock(checkpointer->rows);
@@ -138,31 +142,35 @@ static int write_segment(struct image_out *out)
 static int take_image_bytes(void *arg, const void *data, size_t len)
 {
     struct image_out *out = arg;
+    size_t done = 0;
     int err = 0;
 
-    for (size_t done = 0, part; done < len && !err; done += part) {
+    while (done < len && !err) {
         if (!out->buf)
             out->buf = buf_new(out->capacity);
-        part = min_u64(len - done, out->capacity - out->len);
+        size_t part = min_u64(len - done, out->capacity - out->len);
         memcpy(out->buf->data + out->len, (const uint8_t *)data + done, part);
         out->len += part;
+        done += part;
         if (out->len == out->capacity)
             err = write_segment(out);
     }
     return err;
 }
 
-struct unpinned {
-    struct map pinned;
+/* The checkpoint segments that the root does not name: those of earlier images, and of ones that
+ * were never finished. */
+struct old_images {
+    struct map current; /* The ids that the root does name. */
     uint64_t *ids;
     size_t count;
 };
 
-static int find_unpinned(void *arg, const struct meta_segment *row)
+static int find_old_image(void *arg, const struct meta_segment *row)
 {
-    struct unpinned *found = arg;
+    struct old_images *found = arg;
 
-    if (!map_get(&found->pinned, row->id)) {
+    if (!map_get(&found->current, row->id)) {
         found->ids = mem_grow(found->ids, found->count, sizeof row->id);
         found->ids[found->count++] = row->id;
     }
@@ -171,23 +179,23 @@ static int find_unpinned(void *arg, const struct meta_segment *row)
 
 static int sweep(struct checkpointer *checkpointer, uint64_t slots)
 {
-    struct unpinned found = {0};
+    struct old_images found = {0};
     uint64_t seq;
 
     assert_held(&checkpointer->lock);
-    bool confirmed = members_get_checkpoint(checkpointer->members, &found.pinned, &seq);
+    bool confirmed = members_get_checkpoint(checkpointer->members, &found.current, &seq);
 
     int err = 0;
     if (confirmed) {
         err = meta_segments_of_kind(rows_lock(checkpointer->rows), META_SEGMENT_CHECKPOINT,
-                                    find_unpinned, &found);
+                                    find_old_image, &found);
         err = rows_result(checkpointer->rows, err);
         for (size_t i = 0; i < found.count && !err; i++)
             err = catalog_delete(checkpointer->catalog, found.ids[i]);
         rows_unlock(checkpointer->rows);
         journal_trim(checkpointer->journal, seq, slots);
     }
-    map_clear(&found.pinned);
+    map_clear(&found.current);
     free(found.ids);
     return err;
 }
@@ -202,7 +210,7 @@ int checkpoint_sweep(struct checkpointer *checkpointer, uint64_t slots)
 
 int checkpoint_take(struct checkpointer *checkpointer)
 {
-    struct image_out out = {checkpointer,
+    struct image_out out = {.checkpointer = checkpointer,
                             .capacity = max_u64(space_limits(checkpointer->members).segment_bytes,
                                                 IMAGE_SEGMENT_BYTES_MIN)};
     struct meta_image *image;
@@ -217,14 +225,17 @@ int checkpoint_take(struct checkpointer *checkpointer)
     if (!err && out.len)
         err = write_segment(&out);
     if (!err)
-        err = commit_run(checkpointer->committer);
+        err = commit_run(checkpointer->committer); /* Invariant 1. */
     if (!err) {
         err = members_publish_checkpoint(checkpointer->members, seq, out.segments, out.count);
-        out.segments = NULL;
+        out.segments = NULL; /* That call took them over. */
     }
+    /* After a failure too, since that may have left the segments of half an image. */
     int swept = sweep(checkpointer, members_sets(checkpointer->members).up);
-    if (!err)
-        checkpointer->wanted = checkpointer->journal_broken = false;
+    if (!err) {
+        checkpointer->journal_broken = false;
+        checkpointer->wanted = false;
+    }
     mutex_unlock(&checkpointer->lock);
 
     buf_unref(out.buf);
@@ -244,7 +255,9 @@ bool checkpoint_due(struct checkpointer *checkpointer)
             journal_file_count(checkpointer->journal) > JOURNAL_FILES_MAX);
 }
 
-/* A shard may have moved since the root was written. Its name does not say where it is. */
+/* A shard may have moved since the root was written, and the rows that would say so are in the
+ * image that we are trying to read. Its name is the same anywhere, so ask the other members for
+ * it. */
 static void find_moved_shards(struct checkpointer *checkpointer, struct segment *segment)
 {
     char name[NODE_NAME_BYTES];
@@ -254,22 +267,23 @@ static void find_moved_shards(struct checkpointer *checkpointer, struct segment 
     damage_clear(checkpointer->members, segment, UINT64_MAX);
     FOR_EACH_BIT (index, lacking) {
         shard_name(shard_id_of(segment, index), name);
-        FOR_EACH_BIT (id, members_sets(checkpointer->members).up & ~BIT(segment->slot[index])) {
-            struct node *node = member_get(checkpointer->members, id).node;
+        FOR_EACH_BIT (slot, members_sets(checkpointer->members).up & ~BIT(segment->slot[index])) {
+            struct node *node = member_get(checkpointer->members, slot).node;
             if (!node || node_load(node, name, BLOCK_BYTES, &block))
                 continue;
             buf_unref(block.buf);
-            segment->slot[index] = (uint8_t)id;
+            segment->slot[index] = (uint8_t)slot;
         }
     }
 }
 
+/* An image on its way out of segments. */
 struct image_in {
     struct checkpointer *checkpointer;
-    size_t next;
-    struct buf *buf;
-    struct reader left;
-    struct shards shards;
+    size_t next;          /* Which of the root's checkpoint segments to read next. */
+    struct buf *buf;      /* The one that was read last. */
+    struct reader unread; /* What remains of `buf`. */
+    struct shards shards; /* Scratch space. */
 };
 
 static int read_next_segment(struct image_in *in)
@@ -292,20 +306,22 @@ static int read_next_segment(struct image_in *in)
                                     in->buf->data);
     }
     damage_clear(checkpointer->members, &segment, UINT64_MAX); /* Its row may name other members. */
-    in->left = (struct reader){in->buf->data, err ? 0 : segment.length, false};
+    in->unread = (struct reader){in->buf->data, err ? 0 : segment.length, false};
     return err;
 }
 
 static int give_image_bytes(void *arg, void *data, size_t len)
 {
     struct image_in *in = arg;
+    size_t done = 0;
 
-    for (size_t done = 0, part; done < len; done += part) {
-        int err = in->left.left ? 0 : read_next_segment(in);
+    while (done < len) {
+        int err = in->unread.left ? 0 : read_next_segment(in);
         if (err)
             return err;
-        part = min_u64(len - done, in->left.left);
-        memcpy((uint8_t *)data + done, read_bytes(&in->left, part), part);
+        size_t part = min_u64(len - done, in->unread.left);
+        memcpy((uint8_t *)data + done, read_bytes(&in->unread, part), part);
+        done += part;
     }
     return 0;
 }
@@ -314,9 +330,9 @@ int checkpoint_load(struct checkpointer *checkpointer, struct meta *meta)
 {
     struct image_in in = {.checkpointer = checkpointer};
 
-    int err = members_root(checkpointer->members)->checkpoint_count
-                  ? meta_image_load(meta, give_image_bytes, &in)
-                  : 0;
+    if (members_root(checkpointer->members)->checkpoint_count == 0)
+        return 0;
+    int err = meta_image_load(meta, give_image_bytes, &in);
     buf_unref(in.buf);
     if (err && meta_failed(meta))
         return log_fail(err, "cannot load the checkpoint: %s", meta_error(meta));

@@ -30,15 +30,17 @@ bool checkpoint_journal_is_broken(const struct checkpointer *checkpointer);
 int checkpoint_restore_journal(struct checkpointer *checkpointer, uint64_t *read_bytes);
 void checkpoint_verify_journal(struct checkpointer *checkpointer);
 
+/* Commit, write an image of the rows as of that record, have the root name it, and sweep. */
 int checkpoint_take(struct checkpointer *checkpointer);
 
 /* Whether the journal has outgrown its limit, or something else calls for a checkpoint. */
 bool checkpoint_due(struct checkpointer *checkpointer);
 
-/* Delete what the confirmed root does without, from `members` for journal files. */
+/* Delete the images that the confirmed root does without, and from `slots` the journal files
+ * that it no longer needs. Does nothing while the root is unconfirmed. */
 int checkpoint_sweep(struct checkpointer *checkpointer, uint64_t slots);
 
-/* Fill a new volume file from the root's checkpoint, if it has one. */
+/* While opening: fill a new volume file from the root's checkpoint, if it has one. */
 int checkpoint_load(struct checkpointer *checkpointer, struct meta *meta);
 
 #endif

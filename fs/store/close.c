@@ -1,4 +1,5 @@
-/* Closing a volume. */
+/* Closing a volume: making everything durable, and leaving it so that the next opening has
+ * little to read and need not wait for members that are away. */
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/journal/journal.h"
@@ -20,11 +21,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+/* A journal within both of these may be left at closing, without a checkpoint. */
 #define RESTING_JOURNAL_BYTES (256 * KIB)
 #define RESTING_JOURNAL_FILES 16
 
-/* A journal costs r + 1 times its length and is read at every opening, so a long one is not left.
- */
+/* A journal costs r + 1 times its length and is read at every opening, so a long one is not left
+ * behind. A large database may leave a longer one, since its checkpoint costs more. */
 static bool journal_is_long(struct store *store)
 {
     uint64_t limit = max_u64(RESTING_JOURNAL_BYTES, space_database_bytes(store->members) / 32);
@@ -33,23 +35,30 @@ static bool journal_is_long(struct store *store)
            journal_file_count(store->journal) > RESTING_JOURNAL_FILES;
 }
 
+/* The volume file was deleted or moved while in use, but SQLite still has it open. Copy it back to
+ * its path. */
 static int write_volume_file_again(struct store *store)
 {
+    struct meta *meta = rows_meta_while_alone(store->rows);
     char *copy = mem_printf("%s" SIDECAR_NEW, store->path);
 
     int err = sidecar_remove_database(store->path, SIDECAR_NEW);
-    if (!err && (err = meta_copy_to(rows_meta_while_alone(store->rows), copy)))
-        log_error("cannot write %s again (%s): run piggyfs recover", store->path,
-                  meta_error(rows_meta_while_alone(store->rows)));
+    if (!err) {
+        err = meta_copy_to(meta, copy);
+        if (err)
+            log_error("cannot write %s again (%s): run piggyfs recover", store->path,
+                      meta_error(meta));
+    }
     free(copy);
     rows_replace_meta(store->rows, NULL);
-    if (!err)
-        sidecar_pass_on_owner(store->path, store->lock_fd);
-    return err ? err : sidecar_swap_in(store->path, false);
+    if (err)
+        return err;
+    sidecar_pass_on_owner(store->path, store->lock_fd);
+    return sidecar_swap_in(store->path, SIDECAR_DISCARD_FORMER);
 }
 
-/* Only the commits matter to the data. The other steps log what fails, and the next opening copes.
- */
+/* Only the first commit matters to the user's data. The other steps log what fails, and the next
+ * opening copes. */
 static int finish_writing(struct store *store)
 {
     store_stop_threads(store);
@@ -66,14 +75,14 @@ static int finish_writing(struct store *store)
     (void)collect_garbage(store);
     if (journal_is_long(store))
         (void)checkpoint_take(store->checkpointer);
-    (void)collect_garbage(store);
+    (void)collect_garbage(store); /* A checkpoint makes garbage of the one before. */
     ballast_shrink(store->members);
     unsealed_wait_for_sealers(store->unsealed);
     if (store_commit(store))
         return 0;
 
     store_lock(store);
-    int saved = commit_save_synced(store->committer, true);
+    int saved = commit_save_synced(store->committer, SAVE_CLOSED);
     store_unlock(store);
     if (!saved && meta_moved(rows_meta_while_alone(store->rows)) && access(store->path, F_OK) != 0)
         (void)write_volume_file_again(store);

@@ -1,3 +1,5 @@
+/* A collection first deletes the rows of empty segments, which makes garbage of their shards,
+ * and then deletes all garbage from the nodes. fs/heal runs it, and so does closing. */
 #include "fs/store/collect.h"
 
 #include "fs/base/util.h"
@@ -18,7 +20,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define BATCH 256
+#define BATCH 256 /* Rows deleted in one hold of the lock, and shards being deleted at once. */
 
 struct empties {
     struct store *store;
@@ -26,13 +28,17 @@ struct empties {
     size_t count;
 };
 
+/* Rows come in the order of how many 64ths of them are live, so the empty ones are mixed with those
+ * under one 64th. Returning 1 ends the search. */
 static int find_empty(void *arg, const struct meta_segment *row)
 {
     struct empties *found = arg;
 
     if (row->live == 0)
         found->ids[found->count++] = row->id;
-    return found->count == BATCH || row->live * 64 >= row->length;
+    if (found->count == BATCH || row->live * 64 >= row->length)
+        return 1;
+    return 0;
 }
 
 /* An unsealed row with no bytes in memory is what a loss of the journal leaves. */
@@ -51,6 +57,7 @@ static int delete_if_unused(struct store *store, uint64_t id, bool *deleted)
     struct meta_extent extent = {0};
     size_t count;
 
+    store_assert_locked(store);
     int err = meta_segment_extents(rows_meta(store->rows), id, &extent, &extent, 1, &count);
     if (err || count)
         return rows_result(store->rows, err);
@@ -79,7 +86,7 @@ static int delete_empties(struct store *store)
     return err;
 }
 
-/* A shard that stays behind is found as a stray by its member's next scan. */
+/* A shard that stays behind is found as a stray by its member's next inventory. */
 static void remove_shards(struct store *store, const struct shard_id *shards, size_t count)
 {
     struct member_ref refs[BATCH];
@@ -87,8 +94,8 @@ static void remove_shards(struct store *store, const struct shard_id *shards, si
     char name[NODE_NAME_BYTES];
 
     for (size_t i = 0; i < count; i++) {
-        damage_forget(store->members,
-                      shards[i]); /* A reader of the old layout may have noted it again. */
+        /* A reader of the old layout may have noted it as damaged again. */
+        damage_forget(store->members, shards[i]);
         shard_name(shards[i], name);
         refs[i] = member_get(store->members, shards[i].slot);
         ios[i] = refs[i].node ? node_remove(refs[i].node, name) : NULL;
@@ -113,6 +120,8 @@ int collect_garbage(struct store *store)
         return err;
     }
 
+    /* A reader may have looked these shards up before they became garbage. And until the change
+     * that freed them is durable, a crash would bring back rows that name them. */
     catalog_wait_for_readers(store->catalog, &garbage);
     err = store_commit(store); /* Invariant 2. */
     if (err) {

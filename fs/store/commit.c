@@ -1,4 +1,8 @@
-/* The commit: cut, data, journal.
+/* The commit, which makes changes durable in three steps. Step 1, the cut, takes the changed rows
+ * as a changeset. Step 2 seals the segments whose new bytes are too many for the journal. Step 3
+ * appends a record, with the changeset and the other new bytes, to the journal.
+ *
+ * The invariants:
  *
  * 1. One record is in flight at a time. One that fails is tried again before the next is cut.
  * 2. Every byte that a record's rows point to is durable no later than the record: in a segment
@@ -7,8 +11,8 @@
  * 3. The volume file is saved only between records. If it is saved ahead of the journal, it holds
  *    that one record's changes too, so that they can be undone.
  * 4. A record that has been built may be on a node, and never changes. Until then its cut may take
- * in later changes, under the same number. So a cut whose data found no room does not hold up the
- *    deletion of that data.
+ *    in later changes, under the same number. So a cut whose data found no room does not hold up
+ *    the deletion of that data.
  * 5. The volume file may have been saved before a cut grew. Its undo note then undoes just the part
  *    that it holds, which leads to the same rows: those of the record before. */
 #include "fs/store/commit.h"
@@ -32,19 +36,21 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define TAIL_BYTES_MAX (1 * MIB)
+#define TAIL_BYTES_MAX (1 * MIB) /* Of unsealed data in one record. */
 
+/* A segment that was in memory at the cut, and how long it was then. This holds a reference. */
 struct cut_segment {
     struct unsealed *unsealed;
     size_t len;
 };
 
+/* A record in the making. */
 struct cut {
     uint64_t seq;
     uint8_t *changes;
     size_t changes_len;
-    bool for_checkpoint;
-    bool lacks_data; /* Its last try failed in step 2. */
+    bool for_checkpoint; /* Every segment is to be sealed, and the record starts a journal file. */
+    bool lacks_data;     /* Its last try failed in step 2. */
     struct cut_segment *segments;
     size_t count;
     struct writer body; /* Of the record, once the data is durable. */
@@ -80,7 +86,8 @@ struct committer *commit_new(struct rows *rows, struct members *members, struct 
 void commit_start_after(struct committer *committer, uint64_t seq)
 {
     rows_lock(committer->rows);
-    committer->cut_seq = committer->durable_seq = seq;
+    committer->cut_seq = seq;
+    committer->durable_seq = seq;
     rows_unlock(committer->rows);
 }
 
@@ -93,9 +100,10 @@ struct commit_state commit_state(struct committer *committer)
                                  .err = committer->commit_err};
 }
 
-int commit_save_synced(struct committer *committer, bool clean)
+int commit_save_synced(struct committer *committer, enum save_mark mark)
 {
-    return saver_save_synced(committer->saver, committer->cut_seq, clean);
+    rows_assert_locked(committer->rows);
+    return saver_save_synced(committer->saver, committer->cut_seq, mark);
 }
 
 static void release_segments(struct cut *cut)
@@ -107,10 +115,11 @@ static void release_segments(struct cut *cut)
     cut->count = 0;
 }
 
-/* Locked, in the same hold as the changes were taken: these are the bytes that their rows may name.
- */
+/* Call this in the same hold of the lock as the changes were taken in: these are the bytes that
+ * their rows may name. */
 static void list_segments(struct committer *committer, struct cut *cut)
 {
+    rows_assert_locked(committer->rows);
     release_segments(cut);
     for (struct unsealed *unsealed = unsealed_first(committer->unsealed); unsealed;
          unsealed = unsealed_next(unsealed)) {
@@ -124,6 +133,7 @@ static void discard_cut(struct committer *committer)
 {
     struct cut *cut = committer->cut;
 
+    rows_assert_locked(committer->rows);
     if (!cut)
         return;
     release_segments(cut);
@@ -141,11 +151,13 @@ void commit_free(struct committer *committer)
     free(committer);
 }
 
-/* Step 1, locked throughout. With `image`, a cut is made even if the result is an error. */
+/* Step 1, which never gives up the lock. `image` is NULL except for a checkpoint, which needs
+ * the file saved and frozen at this cut. If only that fails, the cut is made all the same. */
 static int make_cut(struct committer *committer, struct meta_image **image)
 {
     struct cut *cut = mem_zalloc(1, sizeof *cut);
 
+    rows_assert_locked(committer->rows);
     int err = rows_result(committer->rows,
                           meta_cut(rows_meta(committer->rows), &cut->changes, &cut->changes_len));
     if (err) {
@@ -153,7 +165,8 @@ static int make_cut(struct committer *committer, struct meta_image **image)
         return err;
     }
     committer->cut = cut;
-    cut->seq = ++committer->cut_seq;
+    committer->cut_seq++;
+    cut->seq = committer->cut_seq;
     list_segments(committer, cut);
 
     /* The journal is the truth, so the record goes on its way even if the file cannot be saved. */
@@ -167,11 +180,12 @@ static int make_cut(struct committer *committer, struct meta_image **image)
     return err == -EAGAIN ? -ENOSPC : err;
 }
 
-/* Step 1 again, for a cut whose data step failed (4). Locked throughout. Returns 1 if the cut now
- * needs fewer bytes to be written. A segment that was sealed meanwhile needs no place in the list,
+/* Step 1 again, for a cut whose data step failed (invariant 4). Returns 1 if the cut now needs
+ * fewer bytes to be written. A segment that was sealed meanwhile needs no place in the list,
  * since the changes now have its row. */
 static int extend_cut(struct committer *committer, struct cut *cut)
 {
+    rows_assert_locked(committer->rows);
     assert(committer->committing && !cut->body.len && !cut->for_checkpoint);
 
     int shed = unsealed_shed(committer->unsealed);
@@ -186,12 +200,14 @@ static int extend_cut(struct committer *committer, struct cut *cut)
     return shed;
 }
 
-/* Step 2, locked, but for the waits. */
+/* Step 2. The lock is given up while seals are waited for. */
 static int make_data_durable(struct committer *committer, struct cut *cut)
 {
+    rows_assert_locked(committer->rows);
+
     /* Small disks keep little room for the journal, and one record must not use it up. */
-    size_t tails = 0,
-           limit = min_u64(TAIL_BYTES_MAX, space_limits(committer->members).journal_limit / 4);
+    size_t limit = min_u64(TAIL_BYTES_MAX, space_limits(committer->members).journal_limit / 4);
+    size_t tails = 0;
     int err = 0;
 
     /* Newest first, so that the open segment is the one that stays open. */
@@ -216,9 +232,11 @@ static int make_data_durable(struct committer *committer, struct cut *cut)
     return err;
 }
 
-/* Locked. */
+/* A segment that has been sealed since the cut is still unsealed in the cut's rows, so the
+ * record carries its seal. Of the others it carries the bytes that no earlier record has. */
 static void build_record(struct committer *committer, struct cut *cut, struct writer *body)
 {
+    rows_assert_locked(committer->rows);
     record_begin(body, members_epoch(committer->members).id, cut->seq, cut->changes,
                  cut->changes_len);
     for (size_t i = 0; i < cut->count; i++) {
@@ -231,11 +249,13 @@ static void build_record(struct committer *committer, struct cut *cut, struct wr
     }
 }
 
-/* Steps 2 and 3. Locked, but for the I/O. */
+/* Steps 2 and 3, with the lock given up for the I/O. A cut whose record was built by an earlier
+ * try goes straight to step 3. */
 static int finish_cut(struct committer *committer)
 {
     struct cut *cut = committer->cut;
 
+    rows_assert_locked(committer->rows);
     int err = cut->body.len ? 0 : make_data_durable(committer, cut);
     cut->lacks_data = err != 0;
     if (err) {
@@ -265,6 +285,7 @@ static int push_cut(struct committer *committer)
 {
     struct cut *cut = committer->cut;
 
+    rows_assert_locked(committer->rows);
     int shed = cut->lacks_data ? extend_cut(committer, cut) : 0;
     while (shed >= 0) {
         bool for_checkpoint = cut->for_checkpoint;
@@ -280,8 +301,10 @@ static int push_cut(struct committer *committer)
     return shed;
 }
 
+/* Let another thread commit. Of a run of failures, only the first is logged. */
 static void end_turn(struct committer *committer, int err)
 {
+    rows_assert_locked(committer->rows);
     if (err && !committer->commit_err)
         log_errno(err, "cannot make changes durable, and will keep trying");
     if (err == -ENOSPC && !committer->commit_err)
@@ -301,7 +324,11 @@ int commit_run(struct committer *committer)
     struct meta *meta = rows_lock(committer->rows);
     if (meta_failed(meta))
         err = rows_result(committer->rows, -EIO);
-    uint64_t wanted = committer->cut_seq + (meta_dirty_rows(meta) > 0);
+
+    /* The caller's changes are in the last cut, or, if any rows are dirty, may need the next. */
+    uint64_t wanted = committer->cut_seq;
+    if (meta_dirty_rows(meta) > 0)
+        wanted++;
     while (!err && committer->durable_seq < wanted) {
         if (committer->committing) {
             rows_wait_for_progress(committer->rows);
@@ -325,6 +352,8 @@ int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct met
         rows_wait_for_progress(committer->rows);
     committer->committing = true;
     int err = committer->cut ? push_cut(committer) : 0;
+    /* If only the image is refused, there is a cut, which is finished like any other. The
+     * checkpoint fails then, but the commit does not. */
     int refused = err ? 0 : make_cut(committer, image);
     *seq = committer->cut_seq;
     if (!err)
@@ -345,6 +374,7 @@ int commit_tick(struct committer *committer)
 
     struct meta *meta = rows_lock(committer->rows);
     unsealed_retry(committer->unsealed);
+    /* With nothing dirty or in flight, the rows are just those of the last durable record. */
     if (saver_is_behind(committer->saver) && !committer->committing && !committer->cut &&
         !meta_dirty_rows(meta))
         err = saver_save(committer->saver, committer->cut_seq);

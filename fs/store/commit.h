@@ -41,6 +41,6 @@ int commit_tick(struct committer *committer);
 
 /* Locked, with nothing dirty and no cut. Save the volume file and sync it. -EAGAIN, which has been
  * logged, if its disk refuses. */
-int commit_save_synced(struct committer *committer, bool clean);
+int commit_save_synced(struct committer *committer, enum save_mark mark);
 
 #endif

@@ -1,3 +1,5 @@
+/* Creating a volume: check everything that was given, label the nodes, and then open it as one
+ * whose journal is empty. A failure after the checks takes away what was made. */
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
 #include "fs/format/root.h"
@@ -20,8 +22,8 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-static int check_request(struct store *store, const struct store_shape *shape, unsigned count,
-                         uint64_t shard_bytes)
+static int check_arguments(struct store *store, const struct store_shape *shape, unsigned count,
+                           uint64_t shard_bytes)
 {
     struct store_shape settled = *shape;
     struct stat st;
@@ -36,6 +38,7 @@ static int check_request(struct store *store, const struct store_shape *shape, u
                         store->path);
     if (errno != ENOENT)
         return log_errno(-errno, "cannot make %s", store->path);
+    /* Only to check it: the caller has settled the shape already. */
     return store_shape_settle(&settled, count);
 }
 
@@ -46,7 +49,7 @@ static int make_nodes(struct store *store, struct root *root)
     return err ? err : members_label_all(store->members);
 }
 
-static void unmake(struct store *store, const struct candidate *candidates, unsigned count)
+static void undo_creation(struct store *store, const struct candidate *candidates, unsigned count)
 {
     store_stop_threads(store);
     members_erase_all(store->members);
@@ -66,10 +69,10 @@ int store_create(const char *path, const char *const *locations, unsigned count,
 
     writing.mode = STORE_WRITE;
     root.shard_bytes = shard_bytes ? shard_bytes : STORE_SHARD_BYTES_DEFAULT;
-    root_add_epoch(&root, (struct epoch){1, rng_u64(), 1});
+    root_add_epoch(&root, (struct epoch){.counter = 1, .id = rng_u64(), .first_seq = 1});
     int err = store_new(path, &writing, &store);
     if (!err)
-        err = check_request(store, shape, count, root.shard_bytes);
+        err = check_arguments(store, shape, count, root.shard_bytes);
     if (!err)
         err = enlist_identify(store->members, locations, count, &candidates);
     for (unsigned i = 0; i < count && !err; i++) {
@@ -89,7 +92,7 @@ int store_create(const char *path, const char *const *locations, unsigned count,
         if (!err)
             err = store_commit(store);
         if (err)
-            unmake(store, candidates, count);
+            undo_creation(store, candidates, count);
     }
     enlist_free(candidates, count);
     root_free(&root);

@@ -1,4 +1,6 @@
-/* Opening a volume. */
+/* Opening a volume. The volume file gives a root, and so the members; their roots give the history
+ * to follow; replay brings the rows to its end; and verdict.c decides whether an epoch may start.
+ * Creation and recovery get their root elsewhere, and join in at open_from_root. */
 #include "fs/store/open.h"
 
 #include "fs/base/bytes.h"
@@ -34,9 +36,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#define LATE_DISKS_MS 5000
+#define LATE_DISKS_MS 5000 /* The longest wait for members that are away after a crash. */
+#define LATE_DISKS_POLL_MS 250
 
-static int explain(const struct store *store, const struct meta *meta, int err)
+/* Say why the volume file cannot be used, and return the error for store_open. If the lock file
+ * lists nodes, this was a volume once, so a file that now looks like none is damaged. */
+static int log_open_failure(const struct store *store, const struct meta *meta, int err)
 {
     char *locations[STORE_MAX_NODES];
     unsigned known = sidecar_load_locations(store->path, locations);
@@ -74,11 +79,12 @@ static int check_is_volume(struct store *store)
     free(lock);
     int err = has_lock ? 0 : meta_open(store->path, META_READ, &meta);
     if (err)
-        err = explain(store, meta, err);
+        err = log_open_failure(store, meta, err);
     meta_close(meta);
     return err;
 }
 
+/* Take the lock file, open the database, and give the members the root that it holds. */
 static int open_volume_file(struct store *store)
 {
     const struct store_options *options = &store->options;
@@ -97,23 +103,23 @@ static int open_volume_file(struct store *store)
     rows_replace_meta(store->rows, meta);
     if (!err)
         err = meta_note(meta, META_NOTE_SCRUB, &note, &len);
-    if (!err && len == 8) {
+    if (!err && len == sizeof(uint64_t)) {
         store_lock(store);
-        saver_set_scrub_cursor(store->saver, bytes_load(note, 8));
+        saver_set_scrub_cursor(store->saver, bytes_load(note, sizeof(uint64_t)));
         store_unlock(store);
     }
     free(note);
     if (!err)
         err = meta_note(meta, META_NOTE_ROOT, &note, &len);
     if (err)
-        return explain(store, meta, err);
+        return log_open_failure(store, meta, err);
 
     err = root_decode(note, len, &root);
     free(note);
     if (err == -EBADMSG)
         return log_fail(-EUCLEAN, "the list of nodes in %s is damaged: run piggyfs fsck -y",
                         store->path);
-    return err ? explain(store, meta, err) : history_adopt(store->members, &root);
+    return err ? log_open_failure(store, meta, err) : history_adopt(store->members, &root);
 }
 
 int store_check_mount_point(struct store *store, const char *dir)
@@ -135,34 +141,44 @@ static int refuse_removed_nodes(struct store *store)
     return err;
 }
 
-static bool too_many(const struct store *store, uint64_t members)
+static bool more_than_r(const struct store *store, uint64_t members)
 {
     return bit_count(members) > members_root(store->members)->shape.r;
 }
 
 /* After a crash the members that are away may hold the journal's end, so they get a moment. */
+static bool too_many_are_away(struct store *store)
+{
+    struct member_sets sets = members_sets(store->members);
+
+    return more_than_r(store, sets.all & ~sets.up & ~members_out_of_reach(store->members));
+}
+
+/* After a crash the members that are away may hold the journal's end, so this sleeps and tries
+ * again for a few seconds, in case their disks are only late. */
 static int choose_history(struct store *store, uint64_t may_lose)
 {
     uint64_t deadline = clock_ms() + min_u64(store->options.wait_ms, LATE_DISKS_MS);
+    struct meta *meta = rows_meta_while_alone(store->rows);
+    bool has_volume_file = meta != NULL;
     struct meta_position position = {0};
 
-    if (rows_meta_while_alone(store->rows) &&
-        meta_position(rows_meta_while_alone(store->rows), &position))
-        return explain(store, rows_meta_while_alone(store->rows), -EUCLEAN);
+    if (has_volume_file && meta_position(meta, &position))
+        return log_open_failure(store, meta, -EUCLEAN);
     for (;;) {
-        int err = history_choose(store->members, may_lose,
-                                 rows_meta_while_alone(store->rows) != NULL, &store->history);
-        if (!err && rows_meta_while_alone(store->rows))
+        int err = history_choose(store->members, may_lose, has_volume_file, &store->history);
+        if (!err && has_volume_file)
             err = refuse_removed_nodes(store);
-        struct member_sets sets = members_sets(store->members);
-        if (err || position.clean || store->options.mode != STORE_WRITE ||
-            !too_many(store, sets.all & ~sets.up & ~members_out_of_reach(store->members)) ||
-            clock_ms() >= deadline)
+        if (err || position.clean || store->options.mode != STORE_WRITE)
             return err;
-        clock_sleep_ms(250);
+        if (!too_many_are_away(store) || clock_ms() >= deadline)
+            return 0;
+        clock_sleep_ms(LATE_DISKS_POLL_MS);
     }
 }
 
+/* Give each journal file enough copies before a new epoch builds on it. Only a negative result
+ * is a failure. */
 static int copy_journal(struct store *store, const struct replay *replay)
 {
     uint64_t ignored = 0;
@@ -189,6 +205,7 @@ static int copy_journal(struct store *store, const struct replay *replay)
     return err;
 }
 
+/* Start an epoch, numbered above any that is known, and mark the volume file as in use. */
 static int start_writing(struct store *store, const struct replay *replay)
 {
     uint32_t counter =
@@ -208,12 +225,14 @@ static int start_writing(struct store *store, const struct replay *replay)
 
     store_lock(store);
     (void)saver_take_ballast(store->saver); /* Without it we only cope worse with a full disk. */
-    err = commit_save_synced(store->committer, false);
+    err = commit_save_synced(store->committer, SAVE_IN_USE);
     store_unlock(store);
     return err == -EAGAIN ? 0 : err;
 }
 
-static int tidy_up(struct store *store, const struct replay *replay)
+/* The epoch has started. Give a new volume its first rows, seal what replay brought back into
+ * memory, finish what a crash left of a checkpoint, and start the threads. */
+static int finish_opening(struct store *store, const struct replay *replay)
 {
     struct meta *meta = store_lock(store);
 
@@ -229,7 +248,7 @@ static int tidy_up(struct store *store, const struct replay *replay)
         return err;
 
     /* If this fails it is tried again, and until then the volume file is the only whole copy. */
-    if (replay->journal_broken || replay->loses)
+    if (replay->journal_broken || replay->loses_changes)
         checkpoint_want(store->checkpointer);
     if (checkpoint_is_wanted(store->checkpointer))
         (void)checkpoint_take(store->checkpointer);
@@ -252,6 +271,7 @@ int open_from_root(struct store *store, uint64_t may_lose)
         err = verdict_reach(store, &replay, &writes);
     if (!err && writes)
         err = start_writing(store, &replay);
+    /* A volume that has records is still worth reading if its nodes refuse the new epoch. */
     if (writes && replay.seq && (err == -ENOSPC || err == -EROFS)) {
         if (err == -ENOSPC)
             verdict_read_only(store, "its nodes are too full to start writing. Make room on their "
@@ -266,10 +286,12 @@ int open_from_root(struct store *store, uint64_t may_lose)
     if (!err)
         err = replay_finish(store, &replay);
     free(replay.seals);
-    return err || !writes ? err : tidy_up(store, &replay);
+    if (err || !writes)
+        return err;
+    return finish_opening(store, &replay);
 }
 
-static void tell_who_is_away(struct store *store)
+static void warn_of_absent_nodes(struct store *store)
 {
     struct members_view *view = members_describe(store->members);
 
@@ -297,7 +319,7 @@ int store_open(const char *path, const struct store_options *options, struct sto
     if (!err)
         err = open_from_root(store, 0);
     if (!err && options->mount_point)
-        tell_who_is_away(store);
+        warn_of_absent_nodes(store);
     if (err)
         store_abandon(store);
     else

@@ -4,8 +4,8 @@
 
 #include "fs/store/store.h"
 
-/* The store is locked and has a root, and perhaps a volume file. Choose the history, replay it, and
- * start an epoch if the store is to be written. */
+/* The store has its lock file and a root, and perhaps a volume file. Choose the history, replay
+ * it, and start an epoch if the store is to be written. `may_lose` is as for history_choose. */
 int open_from_root(struct store *store, uint64_t may_lose);
 
 #endif

@@ -31,6 +31,7 @@ struct meta *store_lock(struct store *store)
 
 void store_unlock(struct store *store)
 {
+    store_assert_locked(store);
     unsealed_unlock(store->unsealed);
 }
 
@@ -41,8 +42,10 @@ void store_assert_locked(struct store *store)
 
 int store_append(struct store *store, const void *data, size_t len, struct store_run *out)
 {
-    return unsealed_append(store->unsealed, commit_state(store->committer).cut_seq + 1, data, len,
-                           out);
+    store_assert_locked(store);
+
+    uint64_t next_seq = commit_state(store->committer).cut_seq + 1;
+    return unsealed_append(store->unsealed, next_seq, data, len, out);
 }
 
 int store_commit(struct store *store)
@@ -100,6 +103,7 @@ uint64_t store_durable_seq(struct store *store)
 
 bool store_holds_unsealed(struct store *store, uint64_t id)
 {
+    store_assert_locked(store);
     return unsealed_find(store->unsealed, id) != NULL;
 }
 
@@ -107,6 +111,7 @@ bool store_open_segment(struct store *store, uint64_t *id, uint64_t *len)
 {
     const struct unsealed *open = unsealed_open_segment(store->unsealed);
 
+    store_assert_locked(store);
     if (!open)
         return false;
     *id = open->id;
@@ -116,5 +121,6 @@ bool store_open_segment(struct store *store, uint64_t *id, uint64_t *len)
 
 int store_seal(struct store *store, bool open_too)
 {
+    store_assert_locked(store);
     return unsealed_flush(store->unsealed, open_too);
 }

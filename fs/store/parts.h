@@ -58,8 +58,8 @@ bool store_holds_unsealed(struct store *store, uint64_t id);
 /* False if no segment is open. */
 bool store_open_segment(struct store *store, uint64_t *id, uint64_t *len);
 
-/* Seal the segments in memory, the open one only if `open_too`. The lock is given up for the wait.
- */
+/* Seal the segments in memory, the open one only if `open_too`. The lock is given up while they
+ * are being written. */
 int store_seal(struct store *store, bool open_too);
 
 #endif

@@ -7,8 +7,9 @@
 
 #include <errno.h>
 
-/* The volume file's failure is not mended by any member. Nor is a lack of room, unless so many are
- * silent that their room is what lacks. */
+/* A write has failed with `err`. Returns 0, after a wait, if it is worth another try. The volume
+ * file's failure is not mended by any member. Nor is a lack of room, unless so many are silent
+ * that their room is what lacks, or one has come up since the try began. */
 static int wait_after_write(struct store *store, struct patience *patience, int err)
 {
     bool volume_file_failed = meta_failed(store_lock(store));
@@ -26,21 +27,27 @@ int store_begin_patiently(struct store *store, enum store_intent intent, size_t 
                           struct meta **meta)
 {
     struct patience patience = patience_begin(store->members);
-    int err;
 
-    while ((err = store_begin(store, intent, bytes, meta)))
-        if ((err = wait_after_write(store, &patience, err)))
-            break;
-    return err;
+    for (;;) {
+        int err = store_begin(store, intent, bytes, meta);
+        if (!err)
+            return 0;
+        err = wait_after_write(store, &patience, err);
+        if (err)
+            return err;
+    }
 }
 
 int store_commit_patiently(struct store *store)
 {
     struct patience patience = patience_begin(store->members);
-    int err;
 
-    while ((err = store_commit(store)))
-        if ((err = wait_after_write(store, &patience, err)))
-            break;
-    return err;
+    for (;;) {
+        int err = store_commit(store);
+        if (!err)
+            return 0;
+        err = wait_after_write(store, &patience, err);
+        if (err)
+            return err;
+    }
 }

@@ -24,9 +24,9 @@
 struct unsealed {
     struct unsealed_set *set;
     uint64_t id;
-    struct buf *buf; /* Bytes below `len` never change. */
-    size_t capacity, len;
-    size_t journaled; /* Bytes below this are durable in the journal. */
+    struct buf *buf;      /* Bytes below `len` never change. */
+    size_t capacity, len; /* The size of `buf`, and how much of it is filled. */
+    size_t journaled;     /* Bytes below this are durable in the journal. */
     enum {
         UNSEALED_OPEN,
         UNSEALED_CLOSED,
@@ -44,7 +44,7 @@ struct store {
     /* These change only while it is being opened. */
     char *path;
     struct store_options options;
-    int lock_fd;
+    int lock_fd; /* Of VOLUME.lock, or -1. */
 
     /* The parts, lowest first. Each knows only some of those before it. */
     struct codes *codes;
@@ -62,8 +62,8 @@ struct store {
     unsigned thread_count;
     bool closing; /* Under the rows' lock. */
 
-    _Atomic uint64_t foreground_ms; /* When a user last read or wrote. */
-    _Atomic uint64_t loss_logged_ms;
+    _Atomic uint64_t foreground_ms;  /* When a user last read or wrote. */
+    _Atomic uint64_t loss_logged_ms; /* When a read last logged that a segment is lost. */
 
     /* See store_set_reclaim. */
     int (*reclaim)(void *arg);
@@ -79,9 +79,9 @@ struct store {
     struct store_findings found;
     struct history_choice history;
     bool volume_disk_read_only;
-    bool may_lack_records; /* It was not closed, and too many members are away. */
-    char read_only_reason[512];
-    atomic_uint labels_fixed;
+    bool may_lack_records;      /* It was not closed, and too many members are away. */
+    char read_only_reason[512]; /* Empty if there is none. */
+    atomic_uint labels_fixed;   /* See store_take_labels_fixed. */
 };
 
 #endif

@@ -23,18 +23,19 @@ static bool run_fits(const struct store_run *run, uint64_t length)
     return run->start <= length && run->length <= length - run->start;
 }
 
-/* Locked. Copy what is in memory, and add a piece for each shard that holds the rest. */
-static int resolve(struct store *store, const struct store_run *run, uint8_t *out,
-                   struct pieces *pieces)
+/* Fill `out` at once if the run is a hole or is in memory. Otherwise add a piece for each shard
+ * that holds part of it, to be read once the lock is given up. */
+static int resolve_run(struct store *store, const struct store_run *run, uint8_t *out,
+                       struct pieces *pieces)
 {
-    const struct unsealed *unsealed =
-        run->segment ? unsealed_find(store->unsealed, run->segment) : NULL;
     struct segment segment;
 
+    store_assert_locked(store);
     if (!run->segment) {
         memset(out, 0, run->length);
         return 0;
     }
+    const struct unsealed *unsealed = unsealed_find(store->unsealed, run->segment);
     if (unsealed && run_fits(run, unsealed->len)) {
         memcpy(out, unsealed->buf->data + run->start, run->length);
         return 0;
@@ -46,7 +47,8 @@ static int resolve(struct store *store, const struct store_run *run, uint8_t *ou
     return 0;
 }
 
-/* The caller holds no pin, which would keep repair waiting too. */
+/* A read has failed. Returns -EAGAIN, after a wait, if silent members may yet answer. The caller
+ * holds no pin, which would keep repair waiting too. */
 static int wait_or_give_up(struct store *store, struct patience *patience,
                            const struct pieces_failure *failure)
 {
@@ -66,8 +68,11 @@ int store_read_unlock(struct store *store, const struct store_run *runs, size_t 
     uint8_t *at = out;
     int err = 0;
 
-    for (size_t i = 0; i < count && !err; at += runs[i++].length)
-        err = resolve(store, &runs[i], at, &pieces);
+    store_assert_locked(store);
+    for (size_t i = 0; i < count && !err; i++) {
+        err = resolve_run(store, &runs[i], at, &pieces);
+        at += runs[i].length;
+    }
     unsigned pin = catalog_pin(store->catalog);
     store_unlock(store);
 

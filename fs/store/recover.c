@@ -1,4 +1,8 @@
-/* 1. A recovery writes only to the nodes that it was given. The locations of the others are looked
+/* Recovery: making the volume file from nodes that the owner names. They may have been moved, be
+ * copies, or be stale, so most of the work is to decide which members they are, and what becomes of
+ * the others. The result is a root, from which the volume is opened as usual.
+ *
+ * 1. A recovery writes only to the nodes that it was given. The locations of the others are looked
  *    at, to tell what they are: see left_out.h.
  * 2. What it decides about those is in the root before the volume file or any node is written, so
  *    no crash leaves a volume that would take them. */
@@ -28,7 +32,7 @@
 #include <unistd.h>
 
 /* The members, by what was given for them. */
-struct roll {
+struct roster {
     uint64_t given;    /* Its location is among the operands, whatever that holds. */
     uint64_t found;    /* An operand has its label. */
     uint64_t stale;    /* Found, but it has missed the last epoch. */
@@ -52,7 +56,8 @@ static int find_newest_root(struct store *store, const struct candidate *given, 
                             candidate->found.why);
         if (candidate->found.kind != FOUND_LABEL)
             continue;
-        first = first ? first : candidate;
+        if (!first)
+            first = candidate;
         if (candidate->found.label.volume != first->found.label.volume)
             return log_fail(-EINVAL, "%s and %s are nodes of different volumes: give only one's",
                             first->location, candidate->location);
@@ -68,19 +73,27 @@ static int find_newest_root(struct store *store, const struct candidate *given, 
             root_free(&root);
         }
     }
-    for (unsigned i = 0; i < count && !newest->volume; i++)
+    if (newest->volume)
+        return 0;
+    for (unsigned i = 0; i < count; i++)
         if (given[i].found.kind == FOUND_NOTHING)
             log_error("node %s: %s", given[i].location, given[i].found.why);
-    return newest->volume
-               ? 0
-               : log_fail(-ENODEV, "none of those is a readable node of a piggyfs volume: "
-                                   "give the directories that hold a file named label");
+    return log_fail(-ENODEV, "none of those is a readable node of a piggyfs volume: "
+                             "give the directories that hold a file named label");
+}
+
+/* The slot of the member whose label the candidate holds, or -1. */
+static int slot_of(const struct root *root, const struct candidate *candidate)
+{
+    if (candidate->found.kind != FOUND_LABEL)
+        return -1;
+    return root_find_uuid(root, candidate->found.label.uuid);
 }
 
 /* A member whose old place is taken gets the place that the other has left. */
-static void move_member(struct root *root, unsigned id, const struct candidate *candidate)
+static void move_member(struct root *root, unsigned slot, const struct candidate *candidate)
 {
-    struct root_member *entry = &root->members[id];
+    struct root_member *entry = &root->members[slot];
     int displaced = root_find_location(root, candidate->location);
 
     if (displaced >= 0) {
@@ -95,26 +108,25 @@ static void move_member(struct root *root, unsigned id, const struct candidate *
     }
 }
 
-/* Before any member is moved, while the root has their former paths. */
+/* Note which members were given at new paths. This runs before place_members, while the root has
+ * their former ones. */
 static void find_moves(struct store *store, const struct root *root, const struct candidate *given,
-                       unsigned count, struct roll *roll)
+                       unsigned count, struct roster *roster)
 {
     uint64_t seen = 0;
 
     for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
-        int id = candidate->found.kind == FOUND_LABEL
-                     ? root_find_uuid(root, candidate->found.label.uuid)
-                     : -1;
-        if (id < 0 || (seen & BIT(id)))
+        int slot = slot_of(root, candidate);
+        if (slot < 0 || (seen & BIT(slot)))
             continue;
-        seen |= BIT(id);
-        const char *former = root->members[id].location;
+        seen |= BIT(slot);
+        const char *former = root->members[slot].location;
         assert(former); /* The slot is in use. */
         if (strcmp(former, candidate->location) == 0)
             continue;
-        roll->moved |= BIT(id);
+        roster->moved |= BIT(slot);
         if (left_out_has_label(store->members, former, candidate->found.label))
-            roll->copied |= BIT(id);
+            roster->copied |= BIT(slot);
     }
 }
 
@@ -128,29 +140,29 @@ static bool is_stale(struct store *store, const struct root *newest, const char 
     return stale;
 }
 
+/* Point the root at the locations where the members were found. Of two with the same label, the
+ * first counts. Then note each member whose location was given, even if that holds no label. */
 static void place_members(struct store *store, struct root *root, const struct candidate *given,
-                          unsigned count, struct roll *roll)
+                          unsigned count, struct roster *roster)
 {
     for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
-        int id = candidate->found.kind == FOUND_LABEL
-                     ? root_find_uuid(root, candidate->found.label.uuid)
-                     : -1;
-        if (id >= 0 && !(roll->found & BIT(id))) {
-            move_member(root, (unsigned)id, candidate);
-            roll->found |= BIT(id);
+        int slot = slot_of(root, candidate);
+        if (slot >= 0 && !(roster->found & BIT(slot))) {
+            move_member(root, (unsigned)slot, candidate);
+            roster->found |= BIT(slot);
             if (is_stale(store, root, candidate->location))
-                roll->stale |= BIT(id);
+                roster->stale |= BIT(slot);
         } else if (root_find_location(root, candidate->location) < 0) {
             log_warn("leaving out %s, which is %s", candidate->location,
-                     id >= 0 ? "a copy of another node" : "no node of this volume");
+                     slot >= 0 ? "a copy of another node" : "no node of this volume");
         }
     }
     for (const struct candidate *candidate = given; candidate < given + count; candidate++) {
-        int id = root_find_location(root, candidate->location);
-        if (id < 0)
+        int slot = root_find_location(root, candidate->location);
+        if (slot < 0)
             continue;
         /* Naming a path that an earlier recovery left to the original takes it back. */
-        struct root_member *member = &root->members[id];
+        struct root_member *member = &root->members[slot];
         if (root_member_is_ceded(member) && candidate->found.probe.exists) {
             free(member->mount_point);
             member->mount_point = mem_printf("%s", candidate->found.probe.mount_point);
@@ -158,29 +170,31 @@ static void place_members(struct store *store, struct root *root, const struct c
         if (!root_member_is_ceded(member))
             member->flags &= ~(unsigned)MEMBER_LEFT_OUT;
         member->flags &= ~(unsigned)MEMBER_OFFLINE;
-        roll->given |= BIT(id);
+        roster->given |= BIT(slot);
     }
 }
 
 /* `theirs` gets the root of each member that is present. */
-static void look_at_the_rest(struct store *store, const struct root *root, struct root *theirs,
-                             struct roll *roll)
+static void read_roots_of_the_rest(struct store *store, const struct root *root,
+                                   struct root *theirs, struct roster *roster)
 {
-    FOR_EACH_BIT (id, root_members(root) & ~roll->given) {
-        const struct root_member *member = &root->members[id];
+    FOR_EACH_BIT (slot, root_members(root) & ~roster->given) {
+        const struct root_member *member = &root->members[slot];
         if (root_member_is_ceded(member) ||
-            left_out_load_root(store->members, member->location, &theirs[id]) ||
-            theirs[id].volume != root->volume)
+            left_out_load_root(store->members, member->location, &theirs[slot]) ||
+            theirs[slot].volume != root->volume)
             continue;
-        roll->present |= BIT(id);
-        if (root_compare(&theirs[id], root) == ROOT_DIVERGED)
-            roll->diverged |= BIT(id);
-        else if (!root_is_level_with(root, &theirs[id]) &&
-                 root_compare(&theirs[id], root) == ROOT_NEWER)
-            roll->newer |= BIT(id);
+        roster->present |= BIT(slot);
+        if (root_compare(&theirs[slot], root) == ROOT_DIVERGED)
+            roster->diverged |= BIT(slot);
+        else if (!root_is_level_with(root, &theirs[slot]) &&
+                 root_compare(&theirs[slot], root) == ROOT_NEWER)
+            roster->newer |= BIT(slot);
     }
 }
 
+/* More than half, so that no other set could go on too; and all but r, so that every record has
+ * a copy among them. */
 static bool is_quorum(const struct root *root, uint64_t members)
 {
     unsigned have = bit_count(members), all = bit_count(root_members(root));
@@ -189,22 +203,24 @@ static bool is_quorum(const struct root *root, uint64_t members)
 }
 
 /* fsck -y has no --force, but `salvage` is its leave to give up what stale nodes lack. */
-static int check_enough(const struct root *root, const struct roll *roll, bool force, bool salvage)
+static int check_enough_nodes(const struct root *root, const struct roster *roster, bool force,
+                              bool salvage)
 {
-    uint64_t all = root_members(root), current = roll->found & ~roll->stale;
+    uint64_t all = root_members(root), current = roster->found & ~roster->stale;
 
-    FOR_EACH_BIT (id, roll->stale)
+    FOR_EACH_BIT (slot, roster->stale)
         log_warn("node %s is stale: the volume has been written without it",
-                 root->members[id].location);
+                 root->members[slot].location);
     /* With every node there, no other can hold a newer history. */
-    if (is_quorum(root, current) || (roll->found == all && bit_count(roll->stale) <= root->shape.r))
+    if (is_quorum(root, current) ||
+        (roster->found == all && bit_count(roster->stale) <= root->shape.r))
         return 0;
-    if (!force && !is_quorum(root, roll->found))
+    if (!force && !is_quorum(root, roster->found))
         return log_fail(-ENODEV,
                         "only %u of the volume's %u nodes were found, and the others may hold a "
                         "newer history: give more of them, or use --force to go on from these",
-                        bit_count(roll->found), bit_count(all));
-    if (!salvage && roll->found == all)
+                        bit_count(roster->found), bit_count(all));
+    if (!salvage && roster->found == all)
         return log_fail(-ESTALE,
                         "only %u of the volume's %u nodes are current. If the others are not old "
                         "copies, but were only away, piggyfs recover --force loses nothing",
@@ -223,45 +239,47 @@ static int check_enough(const struct root *root, const struct roll *roll, bool f
 
 static int refuse_to_give_up(const struct root *root, uint64_t ahead)
 {
-    FOR_EACH_BIT (id, ahead)
+    FOR_EACH_BIT (slot, ahead)
         log_error("node %s was not given, and holds changes that the given nodes lack",
-                  root->members[id].location);
+                  root->members[slot].location);
     return log_fail(-ESTALE, "give those nodes too, or use --force to go on from the given ones");
 }
 
 static int refuse_too_few(const struct root *root, uint64_t left_out)
 {
-    FOR_EACH_BIT (id, left_out)
-        log_error("node %s is there, and was not given", root->members[id].location);
+    FOR_EACH_BIT (slot, left_out)
+        log_error("node %s is there, and was not given", root->members[slot].location);
     return log_fail(-ENODEV,
                     "the given nodes are too few to hold the volume: give those nodes too, "
                     "or copies of them");
 }
 
+/* The given nodes seem to be copies, so these members' locations belong to another volume that
+ * may still be in use. */
 static void leave_to_the_original(struct root *root, uint64_t members)
 {
-    FOR_EACH_BIT (id, members) {
+    FOR_EACH_BIT (slot, members) {
         log_warn("%s was not given, and is left to the volume that these nodes seem to be copies "
                  "of. Put a new node in its place with piggyfs node replace; or, if that volume is "
                  "gone, name it too to piggyfs recover --force",
-                 root->members[id].location);
-        root_member_cede(&root->members[id]);
+                 root->members[slot].location);
+        root_member_cede(&root->members[slot]);
     }
 }
 
 /* Flag the members that were not given, and set how far the store may reach. */
 static int settle_the_rest(struct store *store, struct root *root, const struct root *theirs,
-                           const struct roll *roll, bool force)
+                           const struct roster *roster, bool force)
 {
-    uint64_t rest = root_members(root) & ~roll->given, ahead = roll->newer | roll->diverged;
-    unsigned in_place = bit_count(roll->found & ~roll->moved);
+    uint64_t rest = root_members(root) & ~roster->given, ahead = roster->newer | roster->diverged;
+    unsigned in_place = bit_count(roster->found & ~roster->moved);
 
     members_set_out_of_reach(store->members, rest);
-    bool are_copies = roll->copied && bit_count(roll->copied) >= in_place;
+    bool are_copies = roster->copied && bit_count(roster->copied) >= in_place;
 
     /* With more than r left out, the given nodes may lack any part of the journal. A volume made of
      * them alone would void those records, should it ever meet the nodes that hold them. */
-    uint64_t sound_rest = roll->present & ~roll->diverged;
+    uint64_t sound_rest = roster->present & ~roster->diverged;
     if ((are_copies || !in_place) && sound_rest && bit_count(rest) > root->shape.r)
         return refuse_too_few(root, sound_rest);
 
@@ -276,9 +294,9 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     /* They may have been moved, or be copies of nodes that are not mounted just now. A node that is
      * sound and in its place, and yet was not given, speaks for the latter. */
     if (!in_place) {
-        FOR_EACH_BIT (id, rest)
-            root->members[id].flags |= MEMBER_LEFT_OUT;
-        if (roll->present)
+        FOR_EACH_BIT (slot, rest)
+            root->members[slot].flags |= MEMBER_LEFT_OUT;
+        if (roster->present)
             leave_to_the_original(root, rest);
         return 0;
     }
@@ -286,47 +304,49 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     /* The rest are this volume's own. A new epoch would void any record that only they have, so
      * they are read too, and the epoch is left to the next mount. */
     if (sound_rest) {
-        FOR_EACH_BIT (id, roll->newer)
+        FOR_EACH_BIT (slot, roster->newer)
             log_warn("node %s holds newer changes of the same history, which are kept",
-                     root->members[id].location);
+                     root->members[slot].location);
         store_only_read(store);
         members_set_out_of_reach(store->members, 0);
         return 0;
     }
-    FOR_EACH_BIT (id, roll->diverged) {
+    FOR_EACH_BIT (slot, roster->diverged) {
         log_warn("giving up the history on node %s: the next mount deletes its changes",
-                 root->members[id].location);
-        root_abandon(root, &theirs[id]);
+                 root->members[slot].location);
+        root_abandon(root, &theirs[slot]);
         store->recovery.last_counter =
-            (uint32_t)max_u64(store->recovery.last_counter, root_tip(&theirs[id])->counter);
+            (uint32_t)max_u64(store->recovery.last_counter, root_tip(&theirs[slot])->counter);
     }
     return 0;
 }
 
 /* Turn the newest root of the given nodes into that of the recovered volume. */
-static int plan(struct store *store, struct root *root, const struct candidate *given,
-                unsigned count, bool force, struct roll *roll)
+static int make_recovered_root(struct store *store, struct root *root,
+                               const struct candidate *given, unsigned count, bool force,
+                               struct roster *roster)
 {
     struct root *theirs = mem_zalloc(STORE_MAX_NODES, sizeof *theirs);
 
-    find_moves(store, root, given, count, roll);
-    place_members(store, root, given, count, roll);
-    int err = check_enough(root, roll, force, store->options.salvage);
+    find_moves(store, root, given, count, roster);
+    place_members(store, root, given, count, roster);
+    int err = check_enough_nodes(root, roster, force, store->options.salvage);
     if (!err) {
-        look_at_the_rest(store, root, theirs, roll);
-        err = settle_the_rest(store, root, theirs, roll, force);
+        read_roots_of_the_rest(store, root, theirs, roster);
+        err = settle_the_rest(store, root, theirs, roster, force);
     }
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        root_free(&theirs[id]);
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
+        root_free(&theirs[slot]);
     free(theirs);
     return err;
 }
 
-/* A node's directory may be a mount point of root's, in which only the files are the user's. */
+/* When root recovers a user's volume, the new files should be that user's. A node's directory
+ * may be a mount point of root's, in which only the files are the user's. */
 static void give_to_the_nodes_owner(struct store *store, const struct root *root, uint64_t found)
 {
-    FOR_EACH_BIT (id, found) {
-        const char *location = root->members[id].location;
+    FOR_EACH_BIT (slot, found) {
+        const char *location = root->members[slot].location;
         char *label = mem_printf("%s/" NODE_LABEL, location);
         struct stat st;
 
@@ -351,21 +371,28 @@ static int check_can_be_written(struct store *store)
                     store->path);
 }
 
-static int recover(const char *path, const char *const *locations, unsigned count, bool replace,
-                   bool force, const struct store_options *options)
+/* What a recovery is allowed to do. */
+struct permission {
+    bool replace; /* Replace a volume file that exists. */
+    bool force;   /* Go on from too few nodes, or without what others hold. */
+};
+
+static int recover(const char *path, const char *const *locations, unsigned count,
+                   struct permission may, const struct store_options *options)
 {
     struct store_options writing = *options;
     struct candidate *given = NULL;
     struct root root = {0};
-    struct roll roll = {0};
+    struct roster roster = {0};
     struct store *store;
 
     writing.mode = STORE_WRITE;
-    writing.salvage |= force;
+    if (may.force)
+        writing.salvage = true;
     int err = store_new(path, &writing, &store);
     store->recovery.running = true;
     bool exists = !err && access(store->path, F_OK) == 0;
-    if (exists && !replace)
+    if (exists && !may.replace)
         err = log_fail(-EEXIST, "%s already exists: move it away, or use --force to replace it",
                        store->path);
     if (!err)
@@ -373,15 +400,15 @@ static int recover(const char *path, const char *const *locations, unsigned coun
     if (!err)
         err = find_newest_root(store, given, count, &root);
     if (!err)
-        err = plan(store, &root, given, count, force, &roll);
+        err = make_recovered_root(store, &root, given, count, may.force, &roster);
     if (!err)
         err = sidecar_lock(store->path, STORE_WRITE, options->wait_ms, &store->lock_fd);
     if (!err && !exists && geteuid() == 0)
-        give_to_the_nodes_owner(store, &root, roll.found);
+        give_to_the_nodes_owner(store, &root, roster.found);
     if (!err)
         err = history_adopt(store->members, &root);
     if (!err)
-        err = open_from_root(store, ~roll.found);
+        err = open_from_root(store, ~roster.found);
     if (!err && store->options.mode == STORE_READ)
         err = check_can_be_written(store);
     enlist_free(given, count);
@@ -395,7 +422,9 @@ static int recover(const char *path, const char *const *locations, unsigned coun
 int store_recover(const char *path, const char *const *locations, unsigned count, bool force,
                   const struct store_options *options)
 {
-    return recover(path, locations, count, force, force, options);
+    struct permission may = {.replace = force, .force = force};
+
+    return recover(path, locations, count, may, options);
 }
 
 int recover_damaged(const char *path, const struct store_options *options)
@@ -407,7 +436,8 @@ int recover_damaged(const char *path, const struct store_options *options)
         return err;
     unsigned count = sidecar_load_locations(canonical, locations);
     if (count)
-        err = recover(canonical, (const char *const *)locations, count, true, false, options);
+        err = recover(canonical, (const char *const *)locations, count,
+                      (struct permission){.replace = true}, options);
     else
         err =
             log_fail(-ENOENT, "the nodes of %s are not known: name them to piggyfs recover --force",

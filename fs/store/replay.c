@@ -1,3 +1,9 @@
+/* Replay, which every opening runs. The volume file may be behind the journal, one record ahead of
+ * it, on another history, or missing. First find a record that it can go on from, making the file
+ * again from the checkpoint if there is none. Then apply the later records, and gather from all of
+ * them the tails and seals of the segments whose rows are unsealed.
+ *
+ * No other thread uses the rows yet, so the lock is taken only for the parts that assert it. */
 #include "fs/store/replay.h"
 
 #include "fs/base/buf.h"
@@ -24,59 +30,75 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-#define UNSAVED_BYTES_MAX (8 * MIB)
+#define UNSAVED_BYTES_MAX (8 * MIB) /* A long replay saves as it goes, to bound its memory. */
 
 struct progress {
     struct store *store;
     struct replay *result;
     uint64_t epoch; /* Of the rows' position. */
     uint64_t seen;  /* The last record met in the journal. */
-    bool stuck;
+    bool stuck;     /* A record that the rows lack is missing, so no later one can be applied. */
 };
 
-static int damaged(struct store *store)
+static int log_replay_failure(struct store *store)
 {
-    if (meta_host_error(rows_meta_while_alone(store->rows)))
-        return log_fail(meta_host_error(rows_meta_while_alone(store->rows)),
-                        "cannot bring %s up to date: %s", store->path,
-                        meta_error(rows_meta_while_alone(store->rows)));
+    struct meta *meta = rows_meta_while_alone(store->rows);
+
+    /* Where the host refused, the file may be sound, and fsck would not help. */
+    if (meta_host_error(meta))
+        return log_fail(meta_host_error(meta), "cannot bring %s up to date: %s", store->path,
+                        meta_error(meta));
     return log_fail(-EUCLEAN, "cannot bring %s up to date (%s): run piggyfs fsck -y", store->path,
-                    meta_error(rows_meta_while_alone(store->rows)));
+                    meta_error(meta));
 }
 
-static int apply(struct store *store, const uint8_t *changes, size_t len, bool invert)
+enum direction {
+    REDO,
+    UNDO,
+};
+
+/* A volume file that was opened only to be read is first turned into a temporary copy. */
+static int apply_changes(struct store *store, const uint8_t *changes, size_t len,
+                         enum direction direction)
 {
-    if (meta_make_private(rows_meta_while_alone(store->rows)) ||
-        meta_apply(rows_meta_while_alone(store->rows), changes, len, invert))
-        return damaged(store);
+    struct meta *meta = rows_meta_while_alone(store->rows);
+
+    if (meta_make_private(meta) || meta_apply(meta, changes, len, direction == UNDO))
+        return log_replay_failure(store);
     return 0;
 }
 
+/* Record `seq` is durable, so any undo note is cleared. */
 static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint64_t seq)
 {
     struct slice root = root_encode(members_root(store->members));
     struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
                                       {META_NOTE_UNDO, NULL, 0}};
 
-    int err = meta_save(meta, (struct meta_position){epoch, seq, false}, notes, COUNT_OF(notes));
+    int err =
+        meta_save(meta, (struct meta_position){.epoch = epoch, .seq = seq}, notes, COUNT_OF(notes));
     buf_unref(root.buf);
     return err;
 }
 
-/* With `keep`, the file that is replaced stays beside the new one. */
-static int rebuild_volume_file(struct store *store, bool keep, struct meta_position *position)
+/* Make the rows again from the checkpoint, and set *position to its record. A writer or a
+ * recovery builds a new file beside the old and swaps it in. A reader gets a temporary database. */
+static int rebuild_volume_file(struct store *store, enum sidecar_former former,
+                               struct meta_position *position)
 {
     bool in_place = store->options.mode == STORE_WRITE || store->recovery.running;
     char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
-    *position = (struct meta_position){root_tip(members_root(store->members))->id,
-                                       members_root(store->members)->checkpoint_seq, false};
+    *position = (struct meta_position){.epoch = root_tip(members_root(store->members))->id,
+                                       .seq = members_root(store->members)->checkpoint_seq};
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
-    if (!err && (err = meta_open(path, META_CREATE, &meta)))
-        log_error("cannot make %s: %s", path, meta_error(meta));
+    if (!err) {
+        err = meta_open(path, META_CREATE, &meta);
+        if (err)
+            log_error("cannot make %s: %s", path, meta_error(meta));
+    }
     if (!err && in_place)
         sidecar_pass_on_owner(store->path, store->lock_fd);
     if (!err)
@@ -91,19 +113,23 @@ static int rebuild_volume_file(struct store *store, bool keep, struct meta_posit
         return err;
     }
 
-    rows_replace_meta(store->rows, in_place ? NULL : meta);
-    if (!in_place)
+    if (!in_place) {
+        rows_replace_meta(store->rows, meta);
         return 0;
+    }
+
+    /* Both databases are closed before their files are renamed. */
+    rows_replace_meta(store->rows, NULL);
     meta_close(meta);
     /* The list in the lock file must not lead fsck from this file to the former one's nodes. */
     sidecar_save_locations(store->lock_fd, members_root(store->members));
-    err = sidecar_swap_in(store->path, keep);
+    err = sidecar_swap_in(store->path, former);
     if (err)
         return err;
     meta = NULL;
     err = meta_open(store->path, META_WRITE, &meta);
     rows_replace_meta(store->rows, meta);
-    return err ? damaged(store) : 0;
+    return err ? log_replay_failure(store) : 0;
 }
 
 /* Whether the rows, which end with record `seq`, hold any record that is no part of the chosen
@@ -116,7 +142,7 @@ static int find_if_ahead(struct store *store, uint64_t seq, bool *ahead)
     size_t len = 0;
 
     if (meta_note(rows_meta_while_alone(store->rows), META_NOTE_ROOT, &note, &len))
-        return damaged(store);
+        return log_replay_failure(store);
     int err = root_decode(note, len, &own);
     free(note);
     if (err)
@@ -148,10 +174,12 @@ static int replace_file_that_is_ahead(struct store *store, struct meta_position 
     log_warn("%s holds changes that its nodes lack, and they are %s", store->path,
              writing ? "being given up" : "not shown");
     store->found.file_is_ahead = true;
-    return rebuild_volume_file(store, true, position);
+    return rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
 }
 
-/* The last record is always undone: if the journal has it, it is applied again like any other. */
+/* Bring the rows to a record of the chosen history from which the journal goes on, and set
+ * *position to it. A record that was saved ahead of the journal is always undone: if the journal
+ * has it, it is applied again like any other. */
 static int find_start(struct store *store, struct meta_position *position)
 {
     uint8_t *undo = NULL;
@@ -159,10 +187,10 @@ static int find_start(struct store *store, struct meta_position *position)
     bool ahead = false;
 
     if (!rows_meta_while_alone(store->rows))
-        return rebuild_volume_file(store, true, position);
+        return rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
     if (meta_position(rows_meta_while_alone(store->rows), position) ||
         meta_note(rows_meta_while_alone(store->rows), META_NOTE_UNDO, &undo, &len))
-        return damaged(store);
+        return log_replay_failure(store);
     if (len)
         position->seq--;
     bool covered = root_covers(members_root(store->members), position->epoch, position->seq);
@@ -174,13 +202,15 @@ static int find_start(struct store *store, struct meta_position *position)
     if (ahead) {
         err = replace_file_that_is_ahead(store, position);
     } else if (store->options.from_nodes) {
-        err = rebuild_volume_file(store, true, position);
+        err = rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
     } else if (!covered || position->seq + 1 < members_root(store->members)->checkpoint_seq) {
         log_info("%s is out of date, and is being made again from the nodes", store->path);
         /* The nodes have all that it holds, which may not be so of a file that was kept before. */
-        err = rebuild_volume_file(store, !sidecar_has_old(store->path), position);
+        enum sidecar_former former =
+            sidecar_has_old(store->path) ? SIDECAR_DISCARD_FORMER : SIDECAR_KEEP_FORMER;
+        err = rebuild_volume_file(store, former, position);
     } else if (len) {
-        err = apply(store, undo, len, true);
+        err = apply_changes(store, undo, len, UNDO);
     }
     free(undo);
     return err;
@@ -203,11 +233,14 @@ static const struct segment *find_seal(const struct replay *replay, uint64_t id)
     return NULL;
 }
 
+/* Take in a record's tails and seals. Both matter only while a segment's row is unsealed, so
+ * what was gathered for one that has since been sealed or deleted is dropped. */
 static void take_entries(struct store *store, struct replay *result, struct reader entries)
 {
     struct record_entry entry;
     size_t kept = 0;
 
+    store_assert_locked(store);
     for (size_t i = 0; i < result->seal_count; i++)
         if (row_is_unsealed(store, result->seals[i].id))
             result->seals[kept++] = result->seals[i];
@@ -223,14 +256,18 @@ static void take_entries(struct store *store, struct replay *result, struct read
         result->seals = mem_resize(result->seals, result->seal_count + 1, sizeof entry.segment);
         result->seals[result->seal_count++] = entry.segment;
     }
-    for (struct unsealed *unsealed = unsealed_first(store->unsealed), *next; unsealed;
-         unsealed = next) {
-        next = unsealed_next(unsealed);
+
+    struct unsealed *unsealed = unsealed_first(store->unsealed);
+    while (unsealed) {
+        struct unsealed *next = unsealed_next(unsealed);
         if (!row_is_unsealed(store, unsealed->id) || find_seal(result, unsealed->id))
             unsealed_remove(store->unsealed, unsealed);
+        unsealed = next;
     }
 }
 
+/* A record may come twice, or after a gap. One that the rows already hold is not applied, but
+ * its tails are still needed: the volume file has no data. */
 static int take_record(void *arg, const struct record *record)
 {
     struct progress *progress = arg;
@@ -239,8 +276,10 @@ static int take_record(void *arg, const struct record *record)
 
     if (record->seq <= progress->seen)
         return 0;
-    result->journal_broken |= record->seq != progress->seen + 1;
-    progress->stuck |= record->seq > result->seq + 1;
+    if (record->seq != progress->seen + 1)
+        result->journal_broken = true;
+    if (record->seq > result->seq + 1)
+        progress->stuck = true;
     if (progress->stuck)
         return 0;
     progress->seen = record->seq;
@@ -251,7 +290,7 @@ static int take_record(void *arg, const struct record *record)
         if (store->options.mode == STORE_WRITE &&
             meta_unsaved_bytes(rows_meta_while_alone(store->rows)) > UNSAVED_BYTES_MAX)
             (void)save_at(store, rows_meta_while_alone(store->rows), progress->epoch, result->seq);
-        int err = apply(store, record->changes, record->changes_len, false);
+        int err = apply_changes(store, record->changes, record->changes_len, REDO);
         if (err)
             return err;
         progress->epoch = record->epoch;
@@ -264,15 +303,22 @@ static int take_record(void *arg, const struct record *record)
     return 0;
 }
 
-/* One that is older than the checkpoint was given up before, and is no news. */
+/* An unsealed segment that files point into has lost its bytes if a broken journal gave neither
+ * tails nor a seal for it. One that is older than the checkpoint was given up before, and is no
+ * news. */
 static int check_unsealed(void *arg, const struct meta_segment *row)
 {
     struct progress *progress = arg;
+    struct store *store = progress->store;
+    struct replay *result = progress->result;
 
-    progress->result->loses |= row->live && progress->result->journal_broken &&
-                               !unsealed_find(progress->store->unsealed, row->id) &&
-                               !find_seal(progress->result, row->id) &&
-                               row->born >= members_root(progress->store->members)->checkpoint_seq;
+    store_assert_locked(store);
+    if (!row->live || !result->journal_broken)
+        return 0;
+    if (unsealed_find(store->unsealed, row->id) || find_seal(result, row->id))
+        return 0;
+    if (row->born >= members_root(store->members)->checkpoint_seq)
+        result->loses_changes = true;
     return 0;
 }
 
@@ -285,24 +331,30 @@ int replay_run(struct store *store, struct replay *out)
     int err = find_start(store, &position);
     if (err)
         return err;
-    struct progress progress = {store, out, position.epoch, sub_or_0(root->checkpoint_seq, 1),
-                                false};
+    struct progress progress = {.store = store,
+                                .result = out,
+                                .epoch = position.epoch,
+                                .seen = sub_or_0(root->checkpoint_seq, 1)};
     out->seq = position.seq;
     out->known_end = position.clean && position.epoch == root_tip(root)->id;
-    err = journal_load(store->journal, take_record, &progress, &out->blind);
+    err = journal_load(store->journal, take_record, &progress, &out->unreadable);
     if (err)
         return err;
 
+    /* The root proves that there were records up to its checkpoint, and up to its last epoch. */
     uint64_t expected = max_u64(root_tip(root)->first_seq - 1, root->checkpoint_seq);
-    out->blind |= root_members(root) & ~members_sets(store->members).up;
-    out->journal_broken |= progress.seen < max_u64(out->seq, expected);
+    out->unreadable |= root_members(root) & ~members_sets(store->members).up;
+    if (progress.seen < max_u64(out->seq, expected))
+        out->journal_broken = true;
     out->journal_short = progress.seen < out->seq;
-    out->loses = progress.stuck || out->seq < expected;
+    out->loses_changes = progress.stuck || out->seq < expected;
     out->seq = max_u64(out->seq, root->checkpoint_seq);
     err =
         meta_segments_of_kind(store_lock(store), META_SEGMENT_UNSEALED, check_unsealed, &progress);
     store_unlock(store);
-    return err || meta_failed(rows_meta_while_alone(store->rows)) ? damaged(store) : 0;
+    if (err || meta_failed(rows_meta_while_alone(store->rows)))
+        return log_replay_failure(store);
+    return 0;
 }
 
 int replay_finish(struct store *store, struct replay *replay)

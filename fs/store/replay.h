@@ -5,20 +5,21 @@
 #include "fs/format/layout.h"
 #include "fs/store/store.h"
 
+/* What replay found, from which verdict.c decides whether the volume may be written. */
 struct replay {
     uint64_t seq;        /* The last record in the rows. */
     bool known_end;      /* The volume was closed there, so no member holds a later one. */
-    uint64_t blind;      /* The members whose journal could not be read. */
+    uint64_t unreadable; /* The members whose journal could not be read. */
     bool journal_broken; /* The journal lacks records, and cannot make the rows again. */
     bool journal_short;  /* It ends before the rows do. */
-    bool loses;          /* Going on from here gives up later records, or unsealed bytes. */
+    bool loses_changes;  /* Going on from here gives up later records, or unsealed bytes. */
 
     struct segment *seals; /* Of segments whose rows are unsealed. */
     size_t seal_count;
 };
 
-/* Undo, rebuild and replay as needed, and bring unsealed bytes back into memory. With no
- * store->meta, a new volume file is made. The rows are left unsaved, and not dirty. */
+/* Undo, rebuild and replay as needed, and bring unsealed bytes back into memory. If the rows
+ * have no database yet, a new volume file is made. The rows are left unsaved, and not dirty. */
 int replay_run(struct store *store, struct replay *out);
 
 /* Make the rows say what the seals do, and free them. This dirties the rows. */

@@ -1,3 +1,5 @@
+/* The lock around the database, the waits under that lock, and the report of a failed volume
+ * file. */
 #include "fs/store/rows.h"
 
 #include "fs/base/log.h"
@@ -10,7 +12,8 @@
 struct rows {
     const char *path;
     struct mutex lock;
-    pthread_cond_t progress, background;
+    pthread_cond_t progress;   /* A seal or a commit has ended. */
+    pthread_cond_t background; /* The store's threads sleep on this between their rounds. */
     struct meta *meta;
     bool failure_logged;
 };
@@ -72,6 +75,7 @@ void rows_replace_meta(struct rows *rows, struct meta *meta)
 
 void rows_wait_for_progress(struct rows *rows)
 {
+    rows_assert_locked(rows);
     cond_wait(&rows->progress, &rows->lock);
 }
 
@@ -83,6 +87,7 @@ void rows_signal_progress(struct rows *rows)
 
 void rows_rest_background(struct rows *rows, uint64_t ms)
 {
+    rows_assert_locked(rows);
     cond_wait_ms(&rows->background, &rows->lock, ms);
 }
 
@@ -94,6 +99,7 @@ void rows_wake_background(struct rows *rows)
 
 static void log_failure(struct rows *rows)
 {
+    rows_assert_locked(rows);
     log_error("the volume file %s has failed (%s). What was synced is safe on the nodes: "
               "unmount, and run piggyfs fsck -y",
               rows->path, meta_error(rows->meta));

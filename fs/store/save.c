@@ -1,3 +1,5 @@
+/* Saving the volume file: committing SQLite's transaction, with a position that tells replay
+ * where to go on, and with notes. */
 #include "fs/store/save.h"
 
 #include "fs/base/buf.h"
@@ -24,12 +26,12 @@ struct saver {
     struct rows *rows;
     struct members *members;
 
-    uint64_t saved_ms;
-    bool undo_saved; /* The last save was ahead of the journal. */
-    bool disk_full;
-    bool file_gone; /* That has been logged. */
+    uint64_t saved_ms; /* When a save was last tried. */
+    bool undo_saved;   /* The last save was ahead of the journal. */
+    bool disk_full;    /* See saver_disk_is_full. */
+    bool file_gone;    /* It was deleted or moved, and that has been logged. */
     uint64_t scrub_cursor;
-    _Atomic bool save_wanted;
+    _Atomic bool save_wanted; /* Even if no row has changed. */
 };
 
 struct saver *saver_new(struct rows *rows, struct members *members)
@@ -55,6 +57,7 @@ bool saver_is_due(struct saver *saver)
 {
     struct meta *meta = rows_meta(saver->rows);
 
+    rows_assert_locked(saver->rows);
     if (clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
         return true;
     /* Each refused save costs a replay of all that is unsaved. */
@@ -65,6 +68,7 @@ bool saver_is_behind(struct saver *saver)
 {
     struct meta *meta = rows_meta(saver->rows);
 
+    rows_assert_locked(saver->rows);
     return saver->save_wanted || saver->undo_saved || meta_unsaved_bytes(meta) > 0;
 }
 
@@ -83,8 +87,10 @@ bool saver_disk_is_full(struct saver *saver)
     return saver->disk_full;
 }
 
+/* The disk has refused a write. Give up the ballast, so that deletions can still be saved. */
 static void note_full_disk(struct saver *saver)
 {
+    rows_assert_locked(saver->rows);
     if (!saver->disk_full)
         log_warn("cannot write %s (%s): the nodes keep everything, but only deleting works until "
                  "its disk has room",
@@ -93,21 +99,26 @@ static void note_full_disk(struct saver *saver)
     sidecar_drop_ballast(rows_path(saver->rows));
 }
 
+/* The members keep room for a checkpoint, and so need to know how large the database is. */
 static void note_size(struct saver *saver)
 {
     uint64_t bytes;
 
+    rows_assert_locked(saver->rows);
     if (meta_size(rows_meta(saver->rows), &bytes))
         return; /* The failure sticks, and the next change reports it. */
     space_set_database_bytes(saver->members, bytes);
 }
 
-static int save(struct saver *saver, uint64_t seq, bool clean, const uint8_t *undo, size_t undo_len)
+static int save(struct saver *saver, uint64_t seq, enum save_mark mark, const uint8_t *undo,
+                size_t undo_len)
 {
     struct meta *meta = rows_meta(saver->rows);
-    struct meta_position position = {members_epoch(saver->members).id, seq, clean};
+    struct meta_position position = {
+        .epoch = members_epoch(saver->members).id, .seq = seq, .clean = mark == SAVE_CLOSED};
     uint8_t cursor[8];
 
+    rows_assert_locked(saver->rows);
     saver->save_wanted = false;
     struct slice root = members_encode_root(saver->members);
     bytes_store(cursor, saver->scrub_cursor, sizeof cursor);
@@ -120,7 +131,7 @@ static int save(struct saver *saver, uint64_t seq, bool clean, const uint8_t *un
     int err = meta_save(meta, position, notes, COUNT_OF(notes));
     if (err == -EAGAIN) {
         note_full_disk(saver);
-        err = meta_save(meta, position, notes, COUNT_OF(notes));
+        err = meta_save(meta, position, notes, COUNT_OF(notes)); /* In the ballast's room. */
     }
     buf_unref(root.buf);
     saver->saved_ms = clock_ms();
@@ -130,24 +141,28 @@ static int save(struct saver *saver, uint64_t seq, bool clean, const uint8_t *un
 
 int saver_save(struct saver *saver, uint64_t seq)
 {
+    rows_assert_locked(saver->rows);
     saver->undo_saved = false;
-    return save(saver, seq, false, NULL, 0);
+    return save(saver, seq, SAVE_IN_USE, NULL, 0);
 }
 
 int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len)
 {
+    rows_assert_locked(saver->rows);
+
     /* Replay steps back one record only if it finds an undo note. An empty changeset writes none,
      * so the earlier number has to be saved. The rows are the same for both. */
     uint64_t saved_seq = len == 0 ? seq - 1 : seq;
 
     saver->undo_saved = true;
-    return save(saver, saved_seq, false, changes, len);
+    return save(saver, saved_seq, SAVE_IN_USE, changes, len);
 }
 
-int saver_save_synced(struct saver *saver, uint64_t seq, bool clean)
+int saver_save_synced(struct saver *saver, uint64_t seq, enum save_mark mark)
 {
+    rows_assert_locked(saver->rows);
     saver->undo_saved = false;
-    int err = save(saver, seq, clean, NULL, 0);
+    int err = save(saver, seq, mark, NULL, 0);
     if (err)
         return err;
     err = meta_sync(rows_meta(saver->rows));
@@ -159,6 +174,7 @@ int saver_save_synced(struct saver *saver, uint64_t seq, bool clean)
 
 void saver_notice_moved_file(struct saver *saver)
 {
+    rows_assert_locked(saver->rows);
     if (saver->file_gone || !meta_moved(rows_meta(saver->rows)))
         return;
     saver->file_gone = true;

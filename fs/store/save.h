@@ -27,8 +27,14 @@ int saver_save(struct saver *saver, uint64_t seq);
 /* The same where it is not durable yet. Its changes are saved too, so that they can be undone. */
 int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len);
 
-/* saver_save, and sync the file. `clean` says that the volume is being closed. */
-int saver_save_synced(struct saver *saver, uint64_t seq, bool clean);
+/* What a saved file tells the next opening. */
+enum save_mark {
+    SAVE_IN_USE, /* Later records may follow. */
+    SAVE_CLOSED, /* This epoch has no later record. */
+};
+
+/* saver_save, and sync the file. */
+int saver_save_synced(struct saver *saver, uint64_t seq, enum save_mark mark);
 
 /* Set room aside on the volume file's disk; false if that is too full. */
 bool saver_take_ballast(struct saver *saver);

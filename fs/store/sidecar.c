@@ -1,3 +1,5 @@
+/* Making, locking, renaming and deleting the files beside the volume file. Nothing here touches
+ * a node or opens a database. */
 #include "fs/store/sidecar.h"
 
 #include "fs/base/bytes.h"
@@ -19,11 +21,14 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#define BALLAST_BYTES (16 * MIB)
+#define BALLAST_BYTES (16 * MIB) /* Or an eighth of the disk, if that is less. */
 #define LOCK_POLL_MS 20
 
+/* The suffixes of an SQLite database's files: its log, the log's index, and the file itself. */
 static const char *const database_parts[] = {"-wal", "-shm", ""};
 
+/* Returns a descriptor or a negative errno. It follows no symbolic link, and does not hang on a
+ * FIFO. */
 static int open_beside(const char *path, const char *suffix, int flags)
 {
     char *name = mem_printf("%s%s", path, suffix);
@@ -105,8 +110,10 @@ bool sidecar_has_old(const char *path)
 static int remove_beside(const char *path, const char *suffix, const char *part)
 {
     char *name = mem_printf("%s%s%s", path, suffix, part);
-    int err = unlink(name) && errno != ENOENT ? log_errno(-errno, "cannot delete %s", name) : 0;
+    int err = 0;
 
+    if (unlink(name) != 0 && errno != ENOENT)
+        err = log_errno(-errno, "cannot delete %s", name);
     free(name);
     return err;
 }
@@ -132,6 +139,7 @@ int sidecar_lock(const char *path, enum store_mode mode, unsigned wait_ms, int *
         else
             clock_sleep_ms(LOCK_POLL_MS);
     }
+    /* An inspection only had to learn that no writer is there now, and keeps none out. */
     if (err || mode == STORE_INSPECT)
         close(opened);
     else
@@ -143,9 +151,12 @@ void sidecar_save_locations(int fd, const struct root *root)
 {
     struct writer list = {0};
 
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        if (root->members[id].uuid && !(root->members[id].flags & MEMBER_LEFT_OUT))
-            write_bytes(&list, root->members[id].location, strlen(root->members[id].location) + 1);
+    /* Each location ends with a zero byte. */
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
+        const struct root_member *member = &root->members[slot];
+        if (member->uuid && !(member->flags & MEMBER_LEFT_OUT))
+            write_bytes(&list, member->location, strlen(member->location) + 1);
+    }
     if (pwrite(fd, list.data, list.len, 0) != (ssize_t)list.len || ftruncate(fd, (off_t)list.len))
         log_warn("cannot list the nodes in the lock file: %s", strerror(errno));
     free(list.data);
@@ -161,28 +172,39 @@ unsigned sidecar_load_locations(const char *path, char *locations[STORE_MAX_NODE
         return 0;
     char *list = mem_zalloc(size + 1, 1);
     ssize_t len = pread(fd, list, size, 0);
-    for (char *at = list; len > 0 && at < list + len && *at && count < STORE_MAX_NODES;
-         at += strlen(at) + 1)
+    const char *at = list;
+    while (len > 0 && at < list + len && *at && count < STORE_MAX_NODES) {
         locations[count++] = mem_printf("%s", at);
+        at += strlen(at) + 1;
+    }
     free(list);
     close(fd);
     return count;
 }
 
-bool sidecar_take_ballast(const char *path)
+/* Bring the ballast to its full size, unless that would take more than half of what is free. */
+static bool fill_ballast(int fd)
 {
-    int fd = make_beside(path, ".ballast");
     struct statvfs disk;
     struct stat st;
 
+    if (fstat(fd, &st) != 0 || fstatvfs(fd, &disk) != 0)
+        return false;
+    uint64_t bytes = min_u64(BALLAST_BYTES, disk.f_blocks * disk.f_frsize / 8);
+    if ((uint64_t)st.st_size >= bytes)
+        return true;
+    if (disk.f_bavail * disk.f_frsize < 2 * bytes)
+        return false;
+    return posix_fallocate(fd, 0, (off_t)bytes) == 0;
+}
+
+bool sidecar_take_ballast(const char *path)
+{
+    int fd = make_beside(path, ".ballast");
+
     if (fd < 0)
         return fd == -ENOENT; /* Its directory is gone, not full. */
-    bool taken = !fstat(fd, &st) && !fstatvfs(fd, &disk);
-    if (taken) {
-        uint64_t bytes = min_u64(BALLAST_BYTES, disk.f_blocks * disk.f_frsize / 8);
-        taken = (uint64_t)st.st_size >= bytes || (disk.f_bavail * disk.f_frsize >= 2 * bytes &&
-                                                  !posix_fallocate(fd, 0, (off_t)bytes));
-    }
+    bool taken = fill_ballast(fd);
     close(fd);
     return taken;
 }
@@ -221,19 +243,21 @@ static int sync_directory(const char *path)
 {
     char *copy = mem_printf("%s", path);
     int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int err = fd < 0 || fsync(fd) ? log_errno(-errno, "cannot sync the directory of %s", path) : 0;
+    int err = 0;
 
+    if (fd < 0 || fsync(fd) != 0)
+        err = log_errno(-errno, "cannot sync the directory of %s", path);
     if (fd >= 0)
         close(fd);
     free(copy);
     return err;
 }
 
-int sidecar_swap_in(const char *path, bool keep)
+int sidecar_swap_in(const char *path, enum sidecar_former former)
 {
     int err = 0;
 
-    if (keep && access(path, F_OK) == 0) {
+    if (former == SIDECAR_KEEP_FORMER && access(path, F_OK) == 0) {
         err = sidecar_remove_database(path, SIDECAR_OLD);
         if (!err)
             err = move_database(path, "", SIDECAR_OLD);

@@ -23,6 +23,7 @@ void sidecar_give_lock(const char *path, uid_t uid, gid_t gid);
 /* Give VOLUME + SIDECAR_NEW the owner, group and mode of the volume file. Failure is logged. */
 void sidecar_pass_on_owner(const char *path, int lock_fd);
 
+/* Whether a former volume file is being kept. */
 bool sidecar_has_old(const char *path);
 
 /* fsck hands this list to a recovery, so it omits the members that an earlier one left out. */
@@ -37,9 +38,13 @@ void sidecar_drop_ballast(const char *path);
 /* Delete VOLUME + suffix, with its SQLite logs. */
 int sidecar_remove_database(const char *path, const char *suffix);
 
-/* Put VOLUME + SIDECAR_NEW, which is closed, in the volume file's place. With `keep`, what was
- * there becomes VOLUME + SIDECAR_OLD. */
-int sidecar_swap_in(const char *path, bool keep);
+enum sidecar_former {
+    SIDECAR_DISCARD_FORMER,
+    SIDECAR_KEEP_FORMER, /* As VOLUME + SIDECAR_OLD, in place of any that was kept before. */
+};
+
+/* Put VOLUME + SIDECAR_NEW, which is closed, in the volume file's place. */
+int sidecar_swap_in(const char *path, enum sidecar_former former);
 
 /* Delete the volume file and all beside it, after a failed creation. */
 void sidecar_remove_all(const char *path);

@@ -1,3 +1,4 @@
+/* The store's two background threads, which run from the end of opening until closing. */
 #include "fs/store/threads.h"
 
 #include "fs/base/clock.h"
@@ -9,18 +10,28 @@
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 
-#define COMMIT_INTERVAL_MS 2000
-#define CHECKPOINT_RETRY_MS 5000
+#include <assert.h>
 
-/* Wait until `until`, or, if `eager`, until a checkpoint is due. False once the store is closing.
- */
-static bool rest(struct store *store, uint64_t until, bool eager)
+#define COMMIT_INTERVAL_MS 2000
+#define CHECKPOINT_POLL_MS 500
+#define CHECKPOINT_RETRY_MS 5000 /* After one has failed, however much it is due. */
+
+enum wake_up {
+    WAKE_ON_TIME,
+    WAKE_IF_CHECKPOINT_DUE, /* Or on time, whichever is first. */
+};
+
+/* Returns false once the store is closing. */
+static bool sleep_until(struct store *store, uint64_t until_ms, enum wake_up wake_up)
 {
     rows_lock(store->rows);
-    for (uint64_t now; !store->closing && (now = clock_ms()) < until;) {
-        if (eager && checkpoint_due(store->checkpointer))
+    while (!store->closing) {
+        uint64_t now = clock_ms();
+        if (now >= until_ms)
             break;
-        rows_rest_background(store->rows, until - now);
+        if (wake_up == WAKE_IF_CHECKPOINT_DUE && checkpoint_due(store->checkpointer))
+            break;
+        rows_rest_background(store->rows, until_ms - now);
     }
     bool open = !store->closing;
     rows_unlock(store->rows);
@@ -30,8 +41,9 @@ static bool rest(struct store *store, uint64_t until, bool eager)
 static void *run_commits(void *arg)
 {
     struct store *store = arg;
+    uint64_t next = clock_ms() + COMMIT_INTERVAL_MS;
 
-    for (uint64_t next = clock_ms() + COMMIT_INTERVAL_MS; rest(store, next, false);) {
+    while (sleep_until(store, next, WAKE_ON_TIME)) {
         next = clock_ms() + COMMIT_INTERVAL_MS;
         (void)commit_tick(store->committer); /* It has logged the cause, and fsync reports it. */
     }
@@ -41,23 +53,34 @@ static void *run_commits(void *arg)
 static void *run_checkpoints(void *arg)
 {
     struct store *store = arg;
+    uint64_t pause_ms = CHECKPOINT_POLL_MS;
+    enum wake_up wake_up = WAKE_IF_CHECKPOINT_DUE;
 
-    for (bool failed = false;
-         rest(store, clock_ms() + (failed ? CHECKPOINT_RETRY_MS : 500), !failed);)
-        failed = checkpoint_due(store->checkpointer) && checkpoint_take(store->checkpointer);
+    while (sleep_until(store, clock_ms() + pause_ms, wake_up)) {
+        int err = checkpoint_due(store->checkpointer) ? checkpoint_take(store->checkpointer) : 0;
+
+        /* One that failed is still due, and would otherwise be tried again without a pause. */
+        pause_ms = err ? CHECKPOINT_RETRY_MS : CHECKPOINT_POLL_MS;
+        wake_up = err ? WAKE_ON_TIME : WAKE_IF_CHECKPOINT_DUE;
+    }
     return NULL;
+}
+
+static int start_thread(struct store *store, const char *name, void *(*run)(void *arg))
+{
+    assert(store->thread_count < COUNT_OF(store->threads));
+    int err = thread_start(&store->threads[store->thread_count], name, run, store);
+    if (!err)
+        store->thread_count++;
+    return err;
 }
 
 int store_start_threads(struct store *store)
 {
     if (store->options.inline_work)
         return 0;
-    int err = thread_start(&store->threads[0], "commit", run_commits, store);
-    store->thread_count += !err;
-    if (!err)
-        err = thread_start(&store->threads[1], "checkpoint", run_checkpoints, store);
-    store->thread_count += !err;
-    return err;
+    int err = start_thread(store, "commit", run_commits);
+    return err ? err : start_thread(store, "checkpoint", run_checkpoints);
 }
 
 void store_stop_threads(struct store *store)

@@ -10,11 +10,12 @@
 #include <errno.h>
 #include <string.h>
 
-/* Locked. The error of a commit or a seal that is still to be made good, or 0. */
-static int pending_error(const struct store *store)
+/* The error of a commit or a seal that is still to be made good, or 0. */
+static int pending_error(struct store *store)
 {
     int err = commit_state(store->committer).err;
 
+    store_assert_locked(store);
     return err ? err : unsealed_first_error(store->unsealed);
 }
 

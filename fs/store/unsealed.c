@@ -1,3 +1,5 @@
+/* Appending to the open segment, and sealing segments in a pool of threads. unsealed.h draws the
+ * states. */
 #include "fs/store/unsealed.h"
 
 #include "fs/base/buf.h"
@@ -16,13 +18,14 @@
 #include "fs/store/store.h"
 #include "meta/segment.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define SEALERS 3
+#define SEALERS 3 /* Threads, each of which writes one segment at a time. */
 #define EXTENTS_AT_ONCE 256
-#define RETRY_MS 10000
+#define RETRY_MS 10000 /* Between the timer's tries at the seals that have failed. */
 #define LOG_AGAIN_MS 60000
 
 /* Under the rows' lock. */
@@ -34,9 +37,9 @@ struct unsealed_set {
 
     TAILQ_HEAD(, unsealed) list; /* Oldest first. */
     struct unsealed *open;       /* NULL until the next append. */
-    uint64_t bytes;
-    bool seals_waiting; /* Some are closed, and not yet given to a sealer. */
-    uint64_t seal_retry_ms;
+    uint64_t bytes;              /* The lengths of all in the list. */
+    bool seals_waiting;          /* Some are closed, and not yet given to a sealer. */
+    uint64_t seal_retry_ms;      /* unsealed_retry does nothing before this time. */
     _Atomic uint64_t seal_logged_ms;
 };
 
@@ -62,9 +65,11 @@ void unsealed_close(struct unsealed_set *set)
 {
     pool_close(set->sealers);
     rows_lock(set->rows);
-    for (struct unsealed *unsealed = unsealed_first(set), *next; unsealed; unsealed = next) {
-        next = unsealed_next(unsealed);
+    struct unsealed *unsealed = unsealed_first(set);
+    while (unsealed) {
+        struct unsealed *next = unsealed_next(unsealed);
         unsealed_remove(set, unsealed);
+        unsealed = next;
     }
     rows_unlock(set->rows);
     free(set);
@@ -78,6 +83,7 @@ struct unsealed *unsealed_first(struct unsealed_set *set)
 
 struct unsealed *unsealed_next(struct unsealed *unsealed)
 {
+    rows_assert_locked(unsealed->set->rows);
     return TAILQ_NEXT(unsealed, link);
 }
 
@@ -97,15 +103,18 @@ struct unsealed *unsealed_find(struct unsealed_set *set, uint64_t id)
 {
     struct unsealed *unsealed = TAILQ_FIRST(&set->list);
 
+    rows_assert_locked(set->rows);
     while (unsealed && unsealed->id != id)
         unsealed = TAILQ_NEXT(unsealed, link);
     return unsealed;
 }
 
+/* The new one is empty and FAILED: it takes no appends, and is not written until unsealed_seal. */
 static struct unsealed *add_unsealed(struct unsealed_set *set, uint64_t id, size_t capacity)
 {
     struct unsealed *unsealed = mem_zalloc(1, sizeof *unsealed);
 
+    rows_assert_locked(set->rows);
     unsealed->set = set;
     unsealed->id = id;
     unsealed->buf = buf_new(capacity);
@@ -118,7 +127,10 @@ static struct unsealed *add_unsealed(struct unsealed_set *set, uint64_t id, size
 
 void unsealed_unref(struct unsealed *unsealed)
 {
-    if (--unsealed->refs)
+    rows_assert_locked(unsealed->set->rows);
+    assert(unsealed->refs > 0);
+    unsealed->refs--;
+    if (unsealed->refs > 0)
         return;
     buf_unref(unsealed->buf);
     free(unsealed);
@@ -126,6 +138,7 @@ void unsealed_unref(struct unsealed *unsealed)
 
 void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
 {
+    rows_assert_locked(set->rows);
     TAILQ_REMOVE(&set->list, unsealed, link);
     set->bytes -= unsealed->len;
     unsealed_unref(unsealed);
@@ -133,6 +146,7 @@ void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
 
 void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed)
 {
+    rows_assert_locked(set->rows);
     if (unsealed == set->open)
         set->open = NULL;
     if (unsealed->state == UNSEALED_OPEN || unsealed->state == UNSEALED_FAILED) {
@@ -145,6 +159,7 @@ void unsealed_retry(struct unsealed_set *set)
 {
     struct unsealed *unsealed;
 
+    rows_assert_locked(set->rows);
     if (clock_ms() < set->seal_retry_ms)
         return;
     TAILQ_FOREACH (unsealed, &set->list, link) {
@@ -155,7 +170,9 @@ void unsealed_retry(struct unsealed_set *set)
     }
 }
 
-static void write_out(void *arg)
+/* A sealer's job. It reads the segment without the lock, since nothing changes or removes one
+ * that is WRITING. */
+static void run_seal(void *arg)
 {
     struct unsealed *unsealed = arg;
     struct unsealed_set *set = unsealed->set;
@@ -169,8 +186,10 @@ static void write_out(void *arg)
     if (err && !unsealed->err && log_is_due(&set->seal_logged_ms, LOG_AGAIN_MS))
         log_errno(err, "cannot write a segment to the nodes, so it stays in memory");
     unsealed->err = err;
-    unsealed->state = err ? UNSEALED_FAILED : UNSEALED_DONE;
-    if (!err) {
+    if (err) {
+        unsealed->state = UNSEALED_FAILED;
+    } else {
+        unsealed->state = UNSEALED_DONE;
         unsealed->sealed = written.segment;
         unsealed_remove(set, unsealed);
     }
@@ -180,6 +199,10 @@ static void write_out(void *arg)
 
 void unsealed_unlock(struct unsealed_set *set)
 {
+    rows_assert_locked(set->rows);
+
+    /* With inline_work, pool_run does the job itself, which takes the lock. So the lock is given
+     * up for each one, and the list, which may change meanwhile, is searched anew. */
     while (set->seals_waiting) {
         struct unsealed *next = TAILQ_FIRST(&set->list);
         while (next && next->state != UNSEALED_CLOSED)
@@ -189,7 +212,7 @@ void unsealed_unlock(struct unsealed_set *set)
             break;
         next->state = UNSEALED_WRITING;
         rows_unlock(set->rows);
-        pool_run(set->sealers, write_out, next);
+        pool_run(set->sealers, run_seal, next);
         rows_lock(set->rows);
     }
     rows_unlock(set->rows);
@@ -197,6 +220,7 @@ void unsealed_unlock(struct unsealed_set *set)
 
 int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed)
 {
+    rows_assert_locked(set->rows);
     while (unsealed->state == UNSEALED_CLOSED || unsealed->state == UNSEALED_WRITING) {
         if (unsealed->state == UNSEALED_WRITING) {
             rows_wait_for_progress(set->rows);
@@ -208,12 +232,14 @@ int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed)
     return unsealed->state == UNSEALED_DONE ? 0 : unsealed->err;
 }
 
+/* The list changes during the waits, so they go by references that are taken beforehand. */
 int unsealed_flush(struct unsealed_set *set, bool open_too)
 {
     struct unsealed **held = NULL, *unsealed;
     size_t count = 0;
     int err = 0;
 
+    rows_assert_locked(set->rows);
     TAILQ_FOREACH (unsealed, &set->list, link) {
         if (unsealed == set->open && !open_too)
             continue;
@@ -224,7 +250,8 @@ int unsealed_flush(struct unsealed_set *set, bool open_too)
     }
     for (size_t i = 0; i < count; i++) {
         int result = unsealed_wait(set, held[i]);
-        err = err ? err : result;
+        if (!err)
+            err = result;
         unsealed_unref(held[i]);
     }
     free(held);
@@ -237,6 +264,7 @@ static int find_live_end(struct unsealed_set *set, uint64_t id, uint64_t *end)
     struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
     size_t count = EXTENTS_AT_ONCE;
 
+    rows_assert_locked(set->rows);
     *end = 0;
     while (count == EXTENTS_AT_ONCE) {
         int err = meta_segment_extents(rows_meta(set->rows), id, &after, extents, EXTENTS_AT_ONCE,
@@ -251,11 +279,13 @@ static int find_live_end(struct unsealed_set *set, uint64_t id, uint64_t *end)
     return 0;
 }
 
-/* Returns 1 if it got shorter, or is gone. */
+/* Drop the deleted bytes at a FAILED segment's end, so that the next try needs less room.
+ * Returns 1 if it got shorter, or is gone. */
 static int shed_one(struct unsealed_set *set, struct unsealed *unsealed)
 {
     uint64_t end;
 
+    rows_assert_locked(set->rows);
     int err = find_live_end(set, unsealed->id, &end);
     if (err)
         return err;
@@ -281,6 +311,7 @@ int unsealed_shed(struct unsealed_set *set)
     struct unsealed *next;
     int any = 0;
 
+    rows_assert_locked(set->rows);
     for (struct unsealed *unsealed = TAILQ_FIRST(&set->list); unsealed; unsealed = next) {
         next = TAILQ_NEXT(unsealed, link);
         if (unsealed->state != UNSEALED_FAILED)
@@ -299,6 +330,7 @@ int unsealed_backdate(struct unsealed_set *set, uint64_t seq)
     struct unsealed *unsealed;
     struct meta_segment row;
 
+    rows_assert_locked(set->rows);
     TAILQ_FOREACH (unsealed, &set->list, link) {
         int err = meta_segment_get(rows_meta(set->rows), unsealed->id, &row);
         if (!err && row.born > seq) {
@@ -315,6 +347,8 @@ int unsealed_backdate(struct unsealed_set *set, uint64_t seq)
 
 static int open_segment(struct unsealed_set *set, uint64_t born)
 {
+    rows_assert_locked(set->rows);
+
     struct meta_segment row = {
         .id = catalog_new_id(set->catalog), .kind = META_SEGMENT_UNSEALED, .born = born};
 
@@ -329,9 +363,12 @@ static int open_segment(struct unsealed_set *set, uint64_t born)
 int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, size_t len,
                     struct store_run *out)
 {
-    int err = set->open ? 0 : open_segment(set, born);
-    if (err)
-        return err;
+    rows_assert_locked(set->rows);
+    if (!set->open) {
+        int err = open_segment(set, born);
+        if (err)
+            return err;
+    }
 
     struct unsealed *open = set->open;
     *out = (struct store_run){open->id, open->len, min_u64(len, open->capacity - open->len)};
@@ -343,26 +380,34 @@ int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, s
     return 0;
 }
 
-/* Locked. The segment that a writer should wait for, if too many wait to be written. */
+/* How many bytes may wait to be written, beside the open segment. */
+static uint64_t backlog_limit(struct unsealed_set *set)
+{
+    struct space_limits limits = space_limits(set->members);
+
+    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
+    uint64_t segments = limits.room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
+    uint64_t limit = min_u64(SEALING_BYTES_MAX, segments * limits.segment_bytes);
+    return min_u64(limit, limits.sealing_limit);
+}
+
 struct unsealed *unsealed_backlog(struct unsealed_set *set)
 {
-    uint64_t sealing = set->bytes - (set->open ? set->open->len : 0);
-    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
-    uint64_t segments = space_limits(set->members).room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
-    uint64_t limit =
-        min_u64(SEALING_BYTES_MAX, segments * space_limits(set->members).segment_bytes);
     struct unsealed *unsealed;
 
-    limit = min_u64(limit, space_limits(set->members).sealing_limit);
+    rows_assert_locked(set->rows);
+    uint64_t sealing = set->bytes - (set->open ? set->open->len : 0);
+    uint64_t limit = backlog_limit(set);
     TAILQ_FOREACH (unsealed, &set->list, link)
         if (unsealed != set->open && (unsealed->state == UNSEALED_FAILED || sealing > limit))
             return unsealed;
     return NULL;
 }
 
-/* Locked. The open segment may be from before the ballasts got smaller, or the members fewer. */
+/* The open segment may be from before the ballasts got smaller, or the members fewer. */
 void unsealed_close_if_uncovered(struct unsealed_set *set)
 {
+    rows_assert_locked(set->rows);
     if (set->open && space_limits(set->members).sealing_limit != UINT64_MAX &&
         set->open->len >= space_limits(set->members).segment_bytes)
         unsealed_seal(set, set->open);
@@ -373,19 +418,23 @@ void unsealed_restore_tail(struct unsealed_set *set, const struct record_entry *
     struct unsealed *unsealed = unsealed_find(set, entry->segment.id);
     size_t had = unsealed ? unsealed->len : 0, end = entry->start + entry->len;
 
+    rows_assert_locked(set->rows);
+    /* A tail is of no use if a lost record has left a gap before it, or if it adds nothing. */
     if (entry->start > had || end <= had)
         return;
     if (!unsealed)
         unsealed = add_unsealed(set, entry->segment.id, end);
     if (end > unsealed->capacity) {
-        struct buf *larger = buf_new(unsealed->capacity = 2 * end);
+        unsealed->capacity = 2 * end;
+        struct buf *larger = buf_new(unsealed->capacity);
         memcpy(larger->data, unsealed->buf->data, had);
         buf_unref(unsealed->buf);
         unsealed->buf = larger;
     }
     memcpy(unsealed->buf->data + entry->start, entry->bytes, entry->len);
     set->bytes += end - had;
-    unsealed->journaled = unsealed->len = end;
+    unsealed->len = end;
+    unsealed->journaled = end;
 }
 
 int unsealed_first_error(struct unsealed_set *set)

@@ -1,18 +1,23 @@
 /* Segments whose bytes are still in memory: the open one, and those on their way to the nodes.
  *
- *   first append    +------+  full, or a commit   +--------+  unsealed_unlock  +---------+
- *  ---------------->| OPEN |--------------------->| CLOSED |------------------>| WRITING |
- *                   +------+  has too much of it  +--------+                   +---------+
- *                                                     ^ tried again               |   |
- *   replay finds its tails                        +--------+    no room, or EIO   |   | all shards
- *  ---------------------------------------------->| FAILED |<---------------------+   | are durable
- *                                                 +--------+                          v
- *                                all of it was deleted |                          +------+
- *                                                      v                          | DONE |
- *                                                    gone                         +------+
+ *   first append   +------+  unsealed_seal  +--------+  unsealed_unlock  +---------+
+ *  --------------->| OPEN |---------------->| CLOSED |------------------>| WRITING |
+ *                  +------+                 +--------+                   +---------+
+ *                                               ^ unsealed_seal             |   |
+ *   replay finds its tails                  +--------+   its shards or its  |   | its shards are
+ *  ---------------------------------------->| FAILED |<---------------------+   | durable, and its
+ *                                           +--------+   row were refused       v row names them
+ *            unsealed_shed finds all of it      |                           +------+
+ *            deleted, or replay finds it        v                           | DONE |
+ *            sealed or deleted                 gone                         +------+
+ *
+ * The open segment is closed when it is full or longer than the ballasts allow, when a commit will
+ * not put its new bytes in the journal, and by unsealed_flush. No other one grows, except during
+ * replay, and only a FAILED one shrinks.
  *
  * Until DONE its row says "unsealed", reads are served from memory, and what has been committed of
- * it lies in the journal, as tails. At DONE it leaves the set, and catalog.h goes on from there.
+ * it lies in the journal, in pieces called tails. At DONE it leaves the set, though its struct
+ * lasts while a cut or a waiter refers to it. catalog.h goes on from there.
  *
  * Unless they say otherwise, these are called with the rows' lock held. */
 #ifndef FS_STORE_UNSEALED_H
@@ -61,22 +66,25 @@ void unsealed_close_if_uncovered(struct unsealed_set *set);
 /* The error of a seal that is still to be made good, or 0. */
 int unsealed_first_error(struct unsealed_set *set);
 
+/* NULL if the segment is not in memory. */
 struct unsealed *unsealed_find(struct unsealed_set *set, uint64_t id);
 
-/* Add an empty one, which is closed and waits for unsealed_seal. Replay fills it. */
+/* Take it out of the set, and drop the set's reference. Its row is left alone. */
 void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed);
+
+/* The last reference frees it. */
 void unsealed_unref(struct unsealed *unsealed);
 
-/* Close it if it is open, and have it written, again if that failed. unsealed_unlock starts the
- * work.
- */
+/* Close it if it is open, and have it written, again if that failed. The work does not start
+ * until unsealed_unlock. */
 void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed);
 
 /* Have those written again that failed. One whose bytes are all in the journal holds up no commit,
  * so nothing else would. */
 void unsealed_retry(struct unsealed_set *set);
 
-/* Wait, with the lock released, until that has ended. */
+/* After unsealed_seal: wait, with the lock released, until it is DONE or FAILED, and return the
+ * seal's result. The caller holds a reference. */
 int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed);
 
 /* Seal them all, the open one only if `open_too`, and wait. */
@@ -87,7 +95,8 @@ int unsealed_flush(struct unsealed_set *set, bool open_too);
  * before it goes on, and so must not have built its record. */
 int unsealed_shed(struct unsealed_set *set);
 
-/* Record `seq` is going to hold bytes of segments that were opened after it was cut. */
+/* Record `seq` is going to hold bytes of segments that were opened after it was cut. Lower
+ * `born` in their rows to match. */
 int unsealed_backdate(struct unsealed_set *set, uint64_t seq);
 
 #endif

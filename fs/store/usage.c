@@ -11,6 +11,8 @@
 #include "meta/meta.h"
 #include "meta/segment.h"
 
+/* Adds to *used the bytes of all shards, parities included. *dead gets the bytes that compaction
+ * could free, and *unsealed those that are still in memory. */
 static int count_bytes(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)
 {
     uint64_t live, slots = members_sets(store->members).all;

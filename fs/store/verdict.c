@@ -1,3 +1,6 @@
+/* After replay: whether to write the volume, only read it, or refuse it. A new epoch voids every
+ * record that replay did not see, so none is started where such records may exist, unless the
+ * owner has asked for that with `salvage`. */
 #include "fs/store/verdict.h"
 
 #include "fs/base/log.h"
@@ -19,8 +22,9 @@
 
 const char *store_read_only_reason(struct store *store)
 {
-    return !members_writable(store->members) && store->read_only_reason[0] ? store->read_only_reason
-                                                                           : NULL;
+    if (members_writable(store->members) || !store->read_only_reason[0])
+        return NULL;
+    return store->read_only_reason;
 }
 
 void verdict_read_only(struct store *store, const char *format, ...)
@@ -55,7 +59,7 @@ void verdict_check_volume_disk(struct store *store)
         store_only_read(store);
 }
 
-static bool too_many(const struct store *store, uint64_t members)
+static bool more_than_r(const struct store *store, uint64_t members)
 {
     return bit_count(members) > members_root(store->members)->shape.r;
 }
@@ -71,14 +75,14 @@ static bool node_is_read_only(const struct store *store, const char *location)
 
 /* Up to r read-only nodes are failing nodes like any others, and the volume is written around them.
  * The members that are up have just answered this same question, in their probes. */
-static bool check_node_disks(struct store *store)
+static bool enough_nodes_are_writable(struct store *store)
 {
     uint64_t up = members_sets(store->members).up, read_only = 0;
 
-    FOR_EACH_BIT (id, up)
-        if (node_is_read_only(store, members_root(store->members)->members[id].location))
-            read_only |= BIT(id);
-    if (!read_only || (read_only != up && !too_many(store, read_only)))
+    FOR_EACH_BIT (slot, up)
+        if (node_is_read_only(store, members_root(store->members)->members[slot].location))
+            read_only |= BIT(slot);
+    if (!read_only || (read_only != up && !more_than_r(store, read_only)))
         return true;
     verdict_read_only(store,
                       "%u of its nodes, such as %s, are read-only. Make them "
@@ -92,7 +96,8 @@ static bool check_node_disks(struct store *store)
  * writes. Going on would delete what only the older tree has, and lose what only the newer has. */
 static bool nodes_went_back(struct store *store, const struct replay *replay)
 {
-    return replay->journal_short && !store->history.level && too_many(store, store->history.stale);
+    return replay->journal_short && !store->history.level &&
+           more_than_r(store, store->history.stale);
 }
 
 /* A node that is being removed may have left since, and only the others would know. */
@@ -100,32 +105,35 @@ static bool only_leavers_are_up(struct store *store)
 {
     struct member_sets sets = members_sets(store->members);
 
-    return !(sets.up & ~sets.draining) && too_many(store, sets.all & ~sets.up);
+    return !(sets.up & ~sets.draining) && more_than_r(store, sets.all & ~sets.up);
 }
 
 int verdict_reach(struct store *store, const struct replay *replay, bool *writes)
 {
     bool writing = store->options.mode == STORE_WRITE, salvage = store->options.salvage;
-    /* A journal that ends before the rows do was last written on the members that are away. */
-    bool blind = !replay->known_end &&
-                 (too_many(store, replay->blind) || (replay->blind && replay->journal_short));
-    bool disks_writable = check_node_disks(store) && !store->volume_disk_read_only;
 
-    if (replay->journal_broken && !too_many(store, replay->blind))
+    /* A record has r + 1 copies, so more than r unreadable members may hold all of one. And a
+     * journal that ends before the rows do was last written on the members that are away. */
+    bool may_lack_records = !replay->known_end && (more_than_r(store, replay->unreadable) ||
+                                                   (replay->unreadable && replay->journal_short));
+    bool disks_writable = enough_nodes_are_writable(store) && !store->volume_disk_read_only;
+
+    if (replay->journal_broken && !more_than_r(store, replay->unreadable))
         checkpoint_note_broken_journal(store->checkpointer);
-    store->found.salvaged = replay->loses;
-    store->may_lack_records = blind;
+    store->found.salvaged = replay->loses_changes;
+    store->may_lack_records = may_lack_records;
     store->found.crashed = !replay->known_end;
-    store->found.file_is_ahead |= !blind && nodes_went_back(store, replay);
+    if (!may_lack_records && nodes_went_back(store, replay))
+        store->found.file_is_ahead = true;
     *writes = writing && disks_writable;
     if (salvage && writing)
         return 0;
 
-    if (blind) {
+    if (may_lack_records) {
         verdict_read_only(store,
                           "it was not closed, and its last changes may be on the %u nodes that are "
                           "away. Bring them back, or run piggyfs fsck -y to go on without them",
-                          bit_count(replay->blind));
+                          bit_count(replay->unreadable));
         *writes = false;
     } else if (store->found.file_is_ahead && *writes) {
         return log_fail(
@@ -138,7 +146,7 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
     } else if (store->found.file_is_ahead) {
         verdict_read_only(store, "the volume file holds changes that its nodes lack. Bring the "
                                  "current nodes back, or run piggyfs recover --force with these");
-    } else if (replay->loses && !salvage) {
+    } else if (replay->loses_changes && !salvage) {
         if (disks_writable)
             return log_fail(
                 -EUCLEAN,
