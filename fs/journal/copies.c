@@ -1,3 +1,5 @@
+/* Reading journal files from the members. Any copy may be short or damaged, each in other places,
+ * so a file is put together record by record. Nothing here knows the journal's state. */
 #include "fs/journal/copies.h"
 
 #include "fs/base/buf.h"
@@ -19,9 +21,13 @@
 static int by_number(const void *a, const void *b)
 {
     const struct journal_listing *x = a, *y = b;
-    return (x->number > y->number) - (x->number < y->number);
+
+    if (x->number < y->number)
+        return -1;
+    return x->number > y->number ? 1 : 0;
 }
 
+/* Turn one entry for each copy into one for each file, in order. Returns how many are left. */
 static size_t fold_copies(struct journal_listing *files, size_t count)
 {
     size_t kept = 0;
@@ -69,7 +75,8 @@ uint64_t copies_list(struct members *members, uint64_t slots, struct journal_lis
     return failed;
 }
 
-/* Returns the members that gave a copy. */
+/* Read a file from all of `slots` at once. Returns the members that gave a copy, which the caller
+ * unrefs. A member that has no such file is not unreadable: it has told us what it holds. */
 static uint64_t read_copies(struct members *members, uint64_t slots, uint64_t number, size_t bytes,
                             struct slice copies[], uint64_t *unreadable)
 {
@@ -90,7 +97,8 @@ static uint64_t read_copies(struct members *members, uint64_t slots, uint64_t nu
             copies[slot].len = node_io_len(ios[slot]);
             got |= BIT(slot);
         } else {
-            *unreadable |= err == -ENOENT ? 0 : BIT(slot);
+            if (err != -ENOENT)
+                *unreadable |= BIT(slot);
             buf_unref(copies[slot].buf);
         }
         node_io_free(ios[slot]);
@@ -98,12 +106,19 @@ static uint64_t read_copies(struct members *members, uint64_t slots, uint64_t nu
     return got;
 }
 
-/* A record of another file, misplaced in this one, is not taken for part of it. */
-static bool belongs(struct members *members, const struct record *record, uint64_t number,
-                    size_t at)
+/* Whether the copy has a whole, sound record at `at`, which replay needs. A record of another file
+ * or volume, misplaced in this one, has a sound checksum too, so its own word on its place is
+ * checked. */
+static bool decode_needed_record(struct members *members, struct slice copy, uint64_t number,
+                                 size_t at, struct record *out)
 {
-    return record->volume == members_volume(members) && record->file == number &&
-           record->offset == at;
+    if (at >= copy.len || record_decode(copy.buf->data + at, copy.len - at, out))
+        return false;
+    if (out->padded_len > copy.len - at)
+        return false;
+    if (out->volume != members_volume(members) || out->file != number || out->offset != at)
+        return false;
+    return members_need_record(members, out->epoch, out->seq);
 }
 
 struct slice copies_merge(struct members *members, uint64_t slots, uint64_t bytes,
@@ -117,29 +132,33 @@ struct slice copies_merge(struct members *members, uint64_t slots, uint64_t byte
         (struct journal_file){.number = file->number, .checked_at = members_sets(members).attaches};
     uint64_t got = read_copies(members, slots, file->number, size, copies, unreadable);
     file->holders = got;
-    for (size_t at = 0, step; at < size; at += step) {
+    size_t at = 0;
+    while (at < size) {
         struct record record = {0}, candidate;
         const uint8_t *source = NULL;
         uint64_t having = 0;
         FOR_EACH_BIT (slot, got) {
             const uint8_t *data = copies[slot].buf->data + at;
-            if (at < copies[slot].len && !record_decode(data, copies[slot].len - at, &candidate) &&
-                candidate.padded_len <= copies[slot].len - at &&
-                belongs(members, &candidate, file->number, at) &&
-                members_need_record(members, candidate.epoch, candidate.seq) &&
-                (!source || memcmp(data, source, FRAME_HEAD_BYTES) == 0)) {
-                record = candidate;
-                source = data;
-                having |= BIT(slot);
-            }
+            if (!decode_needed_record(members, copies[slot], file->number, at, &candidate))
+                continue;
+            /* The head holds the checksum, so it tells whether two sound records are the same. */
+            if (source && memcmp(data, source, FRAME_HEAD_BYTES) != 0)
+                continue;
+            record = candidate;
+            source = data;
+            having |= BIT(slot);
         }
-        step = source ? record.padded_len : BLOCK_BYTES;
-        if (!source)
+        if (!source) {
+            at += BLOCK_BYTES; /* Records start on blocks, and a later one may be sound. */
             continue;
-        file->has_holes |= at > merged.len;
+        }
+        if (at > merged.len)
+            file->has_holes = true;
         memset(merged.buf->data + merged.len, 0, at - merged.len);
-        memcpy(merged.buf->data + at, source, step);
-        file->bytes = merged.len = at + step;
+        memcpy(merged.buf->data + at, source, record.padded_len);
+        at += record.padded_len;
+        merged.len = at;
+        file->bytes = at;
         file->last_seq = record.seq;
         file->holders &= having;
     }

@@ -21,7 +21,8 @@ void journal_free(struct journal *journal);
 uint64_t journal_bytes(const struct journal *journal);
 uint64_t journal_file_count(const struct journal *journal);
 
-/* `body` is from record_begin. `fresh` starts a new file. */
+/* Write a record, and return once it is durable; or -ENOSPC or -EIO. `body` is from record_begin.
+ * With `fresh`, the record starts a new file. */
 int journal_append(struct journal *journal, uint64_t seq, struct writer *body, bool fresh);
 
 /* Find the files, and visit the records of this history in order. A record may come twice, or be

@@ -1,0 +1,76 @@
+/* Reading the journal from the members while a volume is opened. This hands each record to the
+ * caller for replay, and builds the list of files as it goes. */
+#include "fs/journal/journal.h"
+
+#include "fs/base/buf.h"
+#include "fs/format/layout.h"
+#include "fs/format/record.h"
+#include "fs/journal/copies.h"
+#include "fs/journal/list.h"
+
+#include <stdlib.h>
+
+/* The record at offset `at` of the last file in the list has come again, in a later file. Its
+ * append had failed on one holder, so it was written again, but it stayed on the others. Cut it off
+ * the old file, so that a copy which lacks only this record counts as whole. */
+static void drop_repeat(struct journal *journal, const struct journal_listing *listed, uint64_t at)
+{
+    struct journal_file file = {.number = listed->number};
+    uint64_t unreadable = 0, read_bytes = 0;
+
+    if (at == 0) {
+        /* It was the file's only record. */
+        mutex_lock(&journal->lock);
+        list_drop_last(journal);
+        mutex_unlock(&journal->lock);
+        return;
+    }
+
+    /* Read the copies again, up to that record, to learn who has all that comes before it. */
+    struct slice merged =
+        copies_merge(journal->members, listed->slots, at, &file, &unreadable, &read_bytes);
+    buf_unref(merged.buf);
+    mutex_lock(&journal->lock);
+    if (file.bytes == at)
+        list_update(journal, file);
+    mutex_unlock(&journal->lock);
+}
+
+int journal_load(struct journal *journal, int (*visit)(void *arg, const struct record *record),
+                 void *arg, uint64_t *unreadable)
+{
+    struct journal_listing *listed;
+    size_t count;
+    struct record last = {0}; /* The record that was visited last, */
+    size_t last_in = 0;       /* and the index of its file in `listed`. */
+    uint64_t read_bytes = 0;
+    int err = 0;
+
+    *unreadable = copies_list(journal->members, members_sets(journal->members).up, &listed, &count);
+    for (size_t i = 0; i < count && !err; i++) {
+        struct journal_file file = {.number = listed[i].number};
+        struct slice merged = copies_merge(journal->members, listed[i].slots, listed[i].bytes,
+                                           &file, unreadable, &read_bytes);
+        struct record record;
+        size_t at = 0;
+        while (at < merged.len && !err) {
+            if (record_decode(merged.buf->data + at, merged.len - at, &record)) {
+                at += BLOCK_BYTES; /* A hole. The next record starts on some later block. */
+                continue;
+            }
+            at += record.padded_len;
+            if (record.seq == last.seq && last_in != i)
+                drop_repeat(journal, &listed[last_in], last.offset);
+            last = record;
+            last_in = i;
+            err = visit(arg, &record);
+        }
+        buf_unref(merged.buf);
+        mutex_lock(&journal->lock);
+        if (file.bytes)
+            list_add(journal, file);
+        mutex_unlock(&journal->lock);
+    }
+    free(listed);
+    return err;
+}
