@@ -1,3 +1,5 @@
+/* Each segment names its own code, so one volume may use several. They are kept in a list that only
+ * grows until the volume closes, which is why a code may be used without the lock. */
 #include "fs/format/codes.h"
 
 #include "codec/piggyback.h"
@@ -17,7 +19,7 @@ struct code_entry {
 };
 
 struct codes {
-    struct mutex lock;
+    struct mutex lock; /* For the list. It is held while a code is opened, so each opens once. */
     struct code_entry *first;
 };
 
@@ -29,16 +31,17 @@ struct codes *codes_new(void)
     return codes;
 }
 
-static pb_code *find_code(struct codes *codes, const struct store_shape *shape)
+/* NULL if the library has no such code. That answer is kept too. */
+static pb_code *find_or_open(struct codes *codes, const struct store_shape *shape)
 {
-    struct code_entry *entry;
-
     mutex_lock(&codes->lock);
-    for (entry = codes->first; entry && !shape_equal(&entry->shape, shape);)
+    struct code_entry *entry = codes->first;
+    while (entry && !shape_equal(&entry->shape, shape))
         entry = entry->next;
     if (!entry) {
         entry = mem_zalloc(1, sizeof *entry);
-        int err = pb_code_open(shape->code, shape->k, shape->r, shape->alpha, &entry->code, 0, 0);
+        int err =
+            pb_code_open(shape->code, shape->k, shape->r, shape->alpha, &entry->code, NULL, 0);
         if (err == -ENOMEM)
             die("out of memory");
         if (err)
@@ -53,7 +56,7 @@ static pb_code *find_code(struct codes *codes, const struct store_shape *shape)
 
 int codes_get(struct codes *codes, const struct store_shape *shape, pb_code **out)
 {
-    *out = find_code(codes, shape);
+    *out = find_or_open(codes, shape);
     if (*out)
         return 0;
     return log_fail(-EUCLEAN, "this piggyfs has no code %s:%u for %u+%u: use a newer one",
@@ -77,13 +80,15 @@ struct store_shape codes_narrow(struct codes *codes, const struct store_shape *f
     struct store_shape shape = *full;
 
     shape.k = k;
-    if (k == full->k || find_code(codes, &shape))
+    if (k == full->k || find_or_open(codes, &shape))
         return shape;
+
+    /* The code may fit this k with another alpha. 0 lets the library choose one. */
     shape.alpha = 0;
-    pb_code *code = find_code(codes, &shape);
+    pb_code *code = find_or_open(codes, &shape);
     if (!code) {
         snprintf(shape.code, sizeof shape.code, "%s", pb_default_name(k, shape.r));
-        code = find_code(codes, &shape);
+        code = find_or_open(codes, &shape);
     }
     if (!code)
         die("a shape has no default code");

@@ -1,3 +1,4 @@
+/* Writing and checking frames. docs/format.md gives their bytes. */
 #include "fs/format/frame.h"
 
 #include "fs/base/buf.h"
@@ -8,6 +9,7 @@
 #include <errno.h>
 #include <string.h>
 
+/* Where the head's fields lie. The magic word fills the bytes before the first. */
 enum {
     CRC_AT = 8,
     VERSION_AT = 12,
@@ -15,6 +17,7 @@ enum {
     LENGTH_AT = 24
 };
 
+/* The checksum covers all that follows it, but not the padding. */
 static uint32_t frame_crc(const uint8_t *frame, size_t body_len)
 {
     return crc32c(0, frame + VERSION_AT, FRAME_HEAD_BYTES - VERSION_AT + body_len);
@@ -51,5 +54,6 @@ int frame_open(const char *magic, const uint8_t *data, size_t len, struct frame 
     out->volume = bytes_load(data + VOLUME_AT, 8);
     out->body = (struct reader){data + FRAME_HEAD_BYTES, body_len, false};
     out->padded_len = round_up(FRAME_HEAD_BYTES + body_len, BUF_ALIGN);
+    /* The version is believed only after the checksum, or damage could pass for a newer format. */
     return bytes_load(data + VERSION_AT, 4) > META_FORMAT_VERSION ? -EPROTONOSUPPORT : 0;
 }

@@ -1,3 +1,7 @@
+/* The stored forms of a segment's layout, of a shard's name and of a shard's head. A head is a
+ * descriptor, which says what the shard is, and then a table with a checksum for each block of the
+ * payload. docs/format.md gives the bytes. What is read here may be damaged, so all of it is
+ * checked. */
 #include "fs/format/layout.h"
 
 #include "codec/piggyback.h"
@@ -17,7 +21,24 @@
 
 #define SHARD_MAGIC "PIGGYSHD"
 #define DESCRIPTOR_BYTES 128
-#define ALPHA_MAX 4096
+#define ALPHA_MAX 4096 /* A stored shape with more sub-chunks is taken for damage. */
+#define CRC_BYTES 4
+
+/* Where the descriptor's fields lie. The magic word comes first, and the gaps are zero. */
+enum {
+    VERSION_AT = 8,
+    SALT_AT = 12,
+    VOLUME_AT = 16,
+    ID_AT = 24,
+    LENGTH_AT = 32,
+    SUB_BYTES_AT = 40,
+    ALPHA_AT = 44,
+    K_AT = 46,
+    R_AT = 47,
+    CODE_AT = 48,
+    INDEX_AT = 64,
+    CRC_AT = DESCRIPTOR_BYTES - CRC_BYTES,
+};
 
 static uint64_t block_count(const struct segment *segment)
 {
@@ -26,7 +47,7 @@ static uint64_t block_count(const struct segment *segment)
 
 uint64_t shard_head_bytes(const struct segment *segment)
 {
-    return round_up(DESCRIPTOR_BYTES + 4 * block_count(segment), BLOCK_BYTES);
+    return round_up(DESCRIPTOR_BYTES + CRC_BYTES * block_count(segment), BLOCK_BYTES);
 }
 
 uint64_t shard_file_bytes(const struct segment *segment)
@@ -43,10 +64,11 @@ uint32_t layout_sub_bytes(const struct store_shape *shape, uint64_t length)
 
 uint64_t segment_slots(const struct segment *segment)
 {
-    uint64_t nodes = 0;
+    uint64_t slots = 0;
+
     for (unsigned i = 0; i < segment_width(segment); i++)
-        nodes |= BIT(segment->slot[i]);
-    return nodes;
+        slots |= BIT(segment->slot[i]);
+    return slots;
 }
 
 bool shape_equal(const struct store_shape *a, const struct store_shape *b)
@@ -84,6 +106,20 @@ static void write_layout(struct writer *out, const struct segment *segment)
     }
 }
 
+/* Whether the encoder could have made this segment. Offsets are worked out from these fields later,
+ * with no further check. The shape and the slots are known to be in range. */
+static bool is_consistent(const struct segment *segment)
+{
+    if (!segment->id || segment->id > INT64_MAX)
+        return false;
+    if (!segment->length || segment->length > SEGMENT_BYTES_MAX)
+        return false;
+    if (segment->sub_bytes != layout_sub_bytes(&segment->shape, segment->length))
+        return false;
+    return bit_count(segment_slots(segment)) == segment_width(segment); /* No member has two. */
+}
+
+/* The caller has set the id and the length, which a row keeps in columns of their own. */
 static void read_layout(struct reader *in, struct segment *segment)
 {
     segment->salt = (uint32_t)read_uint(in, 4);
@@ -95,10 +131,7 @@ static void read_layout(struct reader *in, struct segment *segment)
         if (segment->slot[i] >= STORE_MAX_NODES)
             in->bad = true;
     }
-    if (in->bad || !segment->id || segment->id > INT64_MAX || !segment->length ||
-        segment->length > SEGMENT_BYTES_MAX ||
-        segment->sub_bytes != layout_sub_bytes(&segment->shape, segment->length) ||
-        bit_count(segment_slots(segment)) != segment_width(segment))
+    if (!in->bad && !is_consistent(segment))
         in->bad = true;
 }
 
@@ -142,7 +175,12 @@ int segment_from_row(const struct meta_segment *row, struct segment *segment)
 
 struct shard_id shard_id_of(const struct segment *segment, unsigned index)
 {
-    return (struct shard_id){segment->id, segment->salt, (uint8_t)index, segment->slot[index]};
+    return (struct shard_id){
+        .segment = segment->id,
+        .salt = segment->salt,
+        .index = (uint8_t)index,
+        .slot = segment->slot[index],
+    };
 }
 
 /* 256 segments in a row share a directory, which keeps a small volume's nodes small. */
@@ -168,9 +206,13 @@ void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES])
              shard_directory(shard.segment), shard.segment, shard.salt, shard.index);
 }
 
+/* The fields are taken leniently, and the name is then made again from them. So only our own
+ * spelling is accepted, and no stranger's file is taken for a shard. */
 bool shard_parse_name(const char *name, struct shard_id *out)
 {
-    const size_t id_at = sizeof SHARD_PREFIX + 2, salt_at = id_at + 17, index_at = salt_at + 9;
+    const size_t id_at = strlen(SHARD_PREFIX "XX/");
+    const size_t salt_at = id_at + 16 + strlen("-");
+    const size_t index_at = salt_at + 8 + strlen(".");
     char again[NODE_NAME_BYTES];
 
     if (strlen(name) != index_at + 2)
@@ -188,25 +230,27 @@ bool segment_holds(const struct segment *segment, struct shard_id shard)
            shard.index < segment_width(segment) && segment->slot[shard.index] == shard.slot;
 }
 
-static void describe(uint64_t volume, const struct segment *segment, unsigned index,
-                     uint8_t out[DESCRIPTOR_BYTES])
+static void make_descriptor(uint64_t volume, const struct segment *segment, unsigned index,
+                            uint8_t out[DESCRIPTOR_BYTES])
 {
     memset(out, 0, DESCRIPTOR_BYTES);
     memcpy(out, SHARD_MAGIC, sizeof SHARD_MAGIC - 1);
-    bytes_store(out + 8, META_FORMAT_VERSION, 4);
-    bytes_store(out + 12, segment->salt, 4);
-    bytes_store(out + 16, volume, 8);
-    bytes_store(out + 24, segment->id, 8);
-    bytes_store(out + 32, segment->length, 8);
-    bytes_store(out + 40, segment->sub_bytes, 4);
-    bytes_store(out + 44, segment->shape.alpha, 2);
-    out[46] = (uint8_t)segment->shape.k;
-    out[47] = (uint8_t)segment->shape.r;
-    memcpy(out + 48, segment->shape.code, strnlen(segment->shape.code, STORE_CODE_NAME_BYTES));
-    out[64] = (uint8_t)index;
-    bytes_store(out + DESCRIPTOR_BYTES - 4, crc32c(0, out, DESCRIPTOR_BYTES - 4), 4);
+    bytes_store(out + VERSION_AT, META_FORMAT_VERSION, 4);
+    bytes_store(out + SALT_AT, segment->salt, 4);
+    bytes_store(out + VOLUME_AT, volume, 8);
+    bytes_store(out + ID_AT, segment->id, 8);
+    bytes_store(out + LENGTH_AT, segment->length, 8);
+    bytes_store(out + SUB_BYTES_AT, segment->sub_bytes, 4);
+    bytes_store(out + ALPHA_AT, segment->shape.alpha, 2);
+    out[K_AT] = (uint8_t)segment->shape.k;
+    out[R_AT] = (uint8_t)segment->shape.r;
+    memcpy(out + CODE_AT, segment->shape.code, strnlen(segment->shape.code, STORE_CODE_NAME_BYTES));
+    out[INDEX_AT] = (uint8_t)index;
+    bytes_store(out + CRC_AT, crc32c(0, out, CRC_AT), 4);
 }
 
+/* The checksum takes in where the block belongs. So a block that a disk wrote to the wrong place
+ * fails, even if its entry in the table went with it. */
 static uint32_t block_crc(uint64_t volume, const struct segment *segment, unsigned index,
                           uint64_t block, const uint8_t *data)
 {
@@ -220,6 +264,7 @@ static uint32_t block_crc(uint64_t volume, const struct segment *segment, unsign
     return crc32c(crc32c(0, place, sizeof place), data, BLOCK_BYTES);
 }
 
+/* A shard's sum. It covers the table, and through that the whole payload. */
 static uint32_t table_sum(const struct segment *segment, const uint8_t *head)
 {
     return crc32c(0, head + DESCRIPTOR_BYTES, shard_head_bytes(segment) - DESCRIPTOR_BYTES);
@@ -231,9 +276,9 @@ uint32_t shard_make_head(uint64_t volume, const struct segment *segment, unsigne
     uint64_t blocks = block_count(segment);
 
     memset(head, 0, shard_head_bytes(segment));
-    describe(volume, segment, index, head);
+    make_descriptor(volume, segment, index, head);
     for (uint64_t block = 0; block < blocks; block++)
-        bytes_store(head + DESCRIPTOR_BYTES + 4 * block,
+        bytes_store(head + DESCRIPTOR_BYTES + CRC_BYTES * block,
                     block_crc(volume, segment, index, block, payload + block * BLOCK_BYTES), 4);
     return table_sum(segment, head);
 }
@@ -243,7 +288,7 @@ bool shard_verify(uint64_t volume, const struct segment *segment, unsigned index
 {
     for (uint64_t at = 0; at < len; at += BLOCK_BYTES) {
         uint64_t block = (offset + at) / BLOCK_BYTES;
-        if (bytes_load(head + DESCRIPTOR_BYTES + 4 * block, 4) !=
+        if (bytes_load(head + DESCRIPTOR_BYTES + CRC_BYTES * block, 4) !=
             block_crc(volume, segment, index, block, blocks + at))
             return false;
     }
@@ -255,7 +300,7 @@ bool shard_head_sound(uint64_t volume, const struct segment *segment, unsigned i
 {
     uint8_t expected[DESCRIPTOR_BYTES];
 
-    describe(volume, segment, index, expected);
+    make_descriptor(volume, segment, index, expected);
     return memcmp(head, expected, sizeof expected) == 0 &&
            table_sum(segment, head) == segment->sum[index];
 }
@@ -263,7 +308,7 @@ bool shard_head_sound(uint64_t volume, const struct segment *segment, unsigned i
 uint64_t shard_volume(const uint8_t *data, size_t len)
 {
     if (len < DESCRIPTOR_BYTES || memcmp(data, SHARD_MAGIC, sizeof SHARD_MAGIC - 1) != 0 ||
-        bytes_load(data + DESCRIPTOR_BYTES - 4, 4) != crc32c(0, data, DESCRIPTOR_BYTES - 4))
+        bytes_load(data + CRC_AT, 4) != crc32c(0, data, CRC_AT))
         return 0;
-    return bytes_load(data + 16, 8);
+    return bytes_load(data + VOLUME_AT, 8);
 }

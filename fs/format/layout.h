@@ -9,20 +9,23 @@
 #include "fs/node/node.h"
 #include "meta/segment.h"
 
-#define BLOCK_BYTES UINT64_C(4096)
+#define BLOCK_BYTES UINT64_C(4096) /* What one checksum covers, and what is padded to. */
 #define SEGMENT_BYTES_MAX (128 * MIB)
 #define SHARD_PREFIX "shards/"
 #define SHARD_DIRECTORIES 256
 
+/* A sealed segment: its id and length, and its layout, which is all that is needed to find its
+ * shards and to check them. */
 struct segment {
     uint64_t id, length;
     uint32_t salt; /* New for each encoding, so that a name never stands for other bytes. */
     struct store_shape shape;
-    uint32_t sub_bytes; /* The length of a sub-chunk. */
-    uint8_t slot[PB_MAX_SHARDS];
+    uint32_t sub_bytes;          /* The length of a sub-chunk. */
+    uint8_t slot[PB_MAX_SHARDS]; /* The member that holds each shard. No two are the same. */
     uint32_t sum[PB_MAX_SHARDS]; /* Of each shard's checksum table, from encode time. */
 };
 
+/* One shard of one encoding of a segment, on one member. All but `slot` is in its file's name. */
 struct shard_id {
     uint64_t segment;
     uint32_t salt;

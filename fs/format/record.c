@@ -1,3 +1,6 @@
+/* The stored forms of a journal record and of a journal file's name. docs/format.md gives the
+ * bytes. A body is built once for a commit, and wrapped anew for each place at which it is
+ * tried. */
 #include "fs/format/record.h"
 
 #include "fs/base/buf.h"
@@ -82,9 +85,13 @@ int record_decode(const uint8_t *data, size_t len, struct record *out)
     out->changes_len = read_uint(&frame.body, 4);
     out->changes = read_bytes(&frame.body, out->changes_len);
     out->entries = frame.body;
+
+    /* Go through the entries now, so that replay never meets a bad one halfway through a record. */
     while (record_next_entry(&frame.body, &entry))
         continue;
-    return frame.body.bad || !out->seq || out->seq > INT64_MAX ? -EBADMSG : 0;
+    if (frame.body.bad || !out->seq || out->seq > INT64_MAX)
+        return -EBADMSG;
+    return 0;
 }
 
 void journal_name(uint64_t number, char name[NODE_NAME_BYTES])
@@ -92,6 +99,7 @@ void journal_name(uint64_t number, char name[NODE_NAME_BYTES])
     snprintf(name, NODE_NAME_BYTES, JOURNAL_PREFIX "%016" PRIx64, number);
 }
 
+/* The name is made again from the number, so that only our own spelling is accepted. */
 bool journal_parse_name(const char *name, uint64_t *number)
 {
     char again[NODE_NAME_BYTES];

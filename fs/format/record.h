@@ -9,13 +9,15 @@
 
 #define JOURNAL_PREFIX "journal/"
 
+/* A decoded record. Its pointers lead into the bytes that it was decoded from. */
 struct record {
     uint64_t volume, file, offset; /* Where it was written. */
-    uint64_t epoch, seq;
-    const uint8_t *changes;
+    uint64_t epoch;                /* The id, not the counter. */
+    uint64_t seq;                  /* Its number. Records count from 1, on through all epochs. */
+    const uint8_t *changes;        /* An SQLite changeset. */
     size_t changes_len;
-    struct reader entries;
-    size_t padded_len;
+    struct reader entries; /* For record_next_entry. */
+    size_t padded_len;     /* How far on the next record starts. */
 };
 
 /* About a segment that is unsealed in the rows as of this record. */
@@ -25,7 +27,7 @@ struct record_entry {
         RECORD_SEAL = 2, /* It has since been written, durably, with this layout. */
     } type;
     struct segment segment; /* For a tail, only the id. */
-    uint64_t start, len;
+    uint64_t start, len;    /* For a tail: where in the segment `bytes` belong. */
     const uint8_t *bytes;
 };
 

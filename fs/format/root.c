@@ -1,3 +1,6 @@
+/* The stored forms of the label and the root, and the rules by which roots are compared. Every
+ * member has a copy of the root, and those of members that were away are out of date, so opening a
+ * volume has to tell which is the newest. docs/format.md gives the bytes and the rules. */
 #include "fs/format/root.h"
 
 #include "fs/base/buf.h"
@@ -15,7 +18,7 @@
  * a release that does not know the flag never makes the member again there. */
 #define NO_MOUNT_POINT "none"
 
-static struct slice wrap(const char *magic, uint64_t volume, struct writer *body)
+static struct slice wrap_and_free(const char *magic, uint64_t volume, struct writer *body)
 {
     struct slice framed = frame_wrap(magic, volume, body);
 
@@ -28,7 +31,7 @@ struct slice label_encode(struct label label)
     struct writer out = {0};
 
     write_uint(&out, label.uuid, 8);
-    return wrap(FRAME_LABEL, label.volume, &out);
+    return wrap_and_free(FRAME_LABEL, label.volume, &out);
 }
 
 int label_decode(const uint8_t *data, size_t len, struct label *out)
@@ -65,8 +68,8 @@ static uint64_t invert_if_ceded(const struct root_member *member, uint64_t uuid)
 static void write_members(struct writer *out, const struct root *root)
 {
     write_uint(out, root_members(root), 8);
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
-        const struct root_member *member = &root->members[id];
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
+        const struct root_member *member = &root->members[slot];
         if (!member->uuid)
             continue;
         write_uint(out, invert_if_ceded(member, member->uuid), 8);
@@ -102,7 +105,7 @@ struct slice root_encode(const struct root *root)
     write_uint(&out, root->checkpoint_count, 4);
     for (size_t i = 0; i < root->checkpoint_count; i++)
         segment_write_to(&out, &root->checkpoint[i]);
-    return wrap(FRAME_ROOT, root->volume, &out);
+    return wrap_and_free(FRAME_ROOT, root->volume, &out);
 }
 
 static char *read_path(struct reader *in)
@@ -117,9 +120,9 @@ static void read_members(struct reader *in, struct root *root)
 {
     uint64_t slots = read_uint(in, 8);
 
-    for (unsigned id = 0; id < STORE_MAX_NODES && !in->bad; id++) {
-        struct root_member *member = &root->members[id];
-        if (!(slots & BIT(id)))
+    for (unsigned slot = 0; slot < STORE_MAX_NODES && !in->bad; slot++) {
+        struct root_member *member = &root->members[slot];
+        if (!(slots & BIT(slot)))
             continue;
         uint64_t uuid = read_uint(in, 8);
         member->flags = (unsigned)read_uint(in, 4);
@@ -138,21 +141,45 @@ static void read_members(struct reader *in, struct root *root)
 static void read_history(struct reader *in, struct root *root)
 {
     root->settled = (uint32_t)read_uint(in, 4);
-    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
+
+    /* A count may be wrong, so room is made as entries are read, and not for the count. */
+    uint64_t epoch_count = read_uint(in, 4);
+    uint32_t last_counter = 0;
+    for (uint64_t i = 0; i < epoch_count && !in->bad; i++) {
         struct epoch epoch = {.counter = (uint32_t)read_uint(in, 4)};
         epoch.id = read_uint(in, 8);
         epoch.first_seq = read_uint(in, 8);
         if (!epoch.id || !epoch.first_seq || epoch.counter >= INT32_MAX ||
-            epoch.counter <= (root->epoch_count ? root_tip(root)->counter : 0))
+            epoch.counter <= last_counter)
             in->bad = true;
+        last_counter = epoch.counter;
         root->epochs = mem_grow(root->epochs, root->epoch_count, sizeof epoch);
         root->epochs[root->epoch_count++] = epoch;
     }
-    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
+
+    uint64_t abandoned_count = read_uint(in, 4);
+    for (uint64_t i = 0; i < abandoned_count && !in->bad; i++) {
         root->abandoned = mem_grow(root->abandoned, root->abandoned_count, sizeof(uint64_t));
         root->abandoned[root->abandoned_count++] = read_uint(in, 8);
     }
     if (!root->epoch_count)
+        in->bad = true;
+}
+
+static void read_checkpoint(struct reader *in, struct root *root)
+{
+    root->checkpoint_seq = read_uint(in, 8);
+    uint64_t count = read_uint(in, 4);
+    for (uint64_t i = 0; i < count && !in->bad; i++) {
+        root->checkpoint =
+            mem_grow(root->checkpoint, root->checkpoint_count, sizeof(struct segment));
+        segment_read_from(in, &root->checkpoint[root->checkpoint_count++]);
+    }
+
+    /* Before the first checkpoint there is neither, and after it there are both. */
+    bool has_record = root->checkpoint_seq != 0;
+    bool has_segments = root->checkpoint_count != 0;
+    if (has_record != has_segments)
         in->bad = true;
 }
 
@@ -165,7 +192,8 @@ int root_decode(const uint8_t *data, size_t len, struct root *out)
     int err = frame_open(FRAME_ROOT, data, len, &frame);
     if (err)
         return err;
-    if (read_uint(in, 8))
+    uint64_t features = read_uint(in, 8);
+    if (features)
         return -EPROTONOSUPPORT;
     out->volume = frame.volume;
     out->generation = read_uint(in, 8);
@@ -173,23 +201,20 @@ int root_decode(const uint8_t *data, size_t len, struct root *out)
     out->shard_bytes = read_uint(in, 8);
     read_members(in, out);
     read_history(in, out);
-    out->checkpoint_seq = read_uint(in, 8);
-    for (uint64_t left = read_uint(in, 4); left && !in->bad; left--) {
-        out->checkpoint = mem_grow(out->checkpoint, out->checkpoint_count, sizeof(struct segment));
-        segment_read_from(in, &out->checkpoint[out->checkpoint_count++]);
+    read_checkpoint(in, out);
+    if (in->bad || in->left || !out->volume || out->shard_bytes < SHARD_BYTES_MIN ||
+        out->shard_bytes > SHARD_BYTES_MAX) {
+        root_free(out);
+        return -EBADMSG;
     }
-    if (!in->bad && !in->left && out->volume && out->shard_bytes >= SHARD_BYTES_MIN &&
-        out->shard_bytes <= SHARD_BYTES_MAX && !out->checkpoint_seq == !out->checkpoint_count)
-        return 0;
-    root_free(out);
-    return -EBADMSG;
+    return 0;
 }
 
 void root_free(struct root *root)
 {
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++) {
-        free(root->members[id].location);
-        free(root->members[id].mount_point);
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
+        free(root->members[slot].location);
+        free(root->members[slot].mount_point);
     }
     free(root->epochs);
     free(root->abandoned);
@@ -201,9 +226,9 @@ uint64_t root_members_with(const struct root *root, unsigned flag)
 {
     uint64_t set = 0;
 
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        if (root->members[id].uuid && (root->members[id].flags & flag) == flag)
-            set |= BIT(id);
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
+        if (root->members[slot].uuid && (root->members[slot].flags & flag) == flag)
+            set |= BIT(slot);
     return set;
 }
 
@@ -214,17 +239,17 @@ uint64_t root_members(const struct root *root)
 
 int root_find_uuid(const struct root *root, uint64_t uuid)
 {
-    for (int id = 0; uuid && id < STORE_MAX_NODES; id++)
-        if (root->members[id].uuid == uuid)
-            return id;
+    for (int slot = 0; uuid && slot < STORE_MAX_NODES; slot++)
+        if (root->members[slot].uuid == uuid)
+            return slot;
     return -1;
 }
 
 int root_find_location(const struct root *root, const char *location)
 {
-    for (int id = 0; id < STORE_MAX_NODES; id++)
-        if (root->members[id].uuid && strcmp(root->members[id].location, location) == 0)
-            return id;
+    for (int slot = 0; slot < STORE_MAX_NODES; slot++)
+        if (root->members[slot].uuid && strcmp(root->members[slot].location, location) == 0)
+            return slot;
     return -1;
 }
 
@@ -247,6 +272,7 @@ void root_add_epoch(struct root *root, struct epoch epoch)
     root->epochs[root->epoch_count++] = epoch;
 }
 
+/* Going back from the last epoch, we must come to the record's own before one that voids it. */
 bool root_covers(const struct root *root, uint64_t epoch_id, uint64_t seq)
 {
     for (size_t i = root->epoch_count; i-- > 0;) {
@@ -268,6 +294,8 @@ static const struct epoch *settled_tip(const struct root *root)
     return &root->epochs[i];
 }
 
+/* Whether the epoch is in the root's history. One that is older than all that the root still lists
+ * cannot be checked, and is taken to be. */
 static bool descends_from(const struct root *root, const struct epoch *epoch)
 {
     for (size_t i = 0; i < root->epoch_count; i++)
@@ -302,9 +330,11 @@ static bool supersedes(const struct root *root, const struct root *other)
     return descends_from(root, epoch);
 }
 
-static enum root_order order_of(uint64_t a, uint64_t b)
+static enum root_order compare_numbers(uint64_t a, uint64_t b)
 {
-    return a < b ? ROOT_OLDER : a > b ? ROOT_NEWER : ROOT_SAME;
+    if (a == b)
+        return ROOT_SAME;
+    return a < b ? ROOT_OLDER : ROOT_NEWER;
 }
 
 enum root_order root_compare(const struct root *a, const struct root *b)
@@ -313,12 +343,15 @@ enum root_order root_compare(const struct root *a, const struct root *b)
     bool a_may_win = supersedes(a, b), b_may_win = supersedes(b, a);
 
     if (tip_a->id == tip_b->id)
-        return order_of(a->generation, b->generation);
+        return compare_numbers(a->generation, b->generation);
     if (a_may_win != b_may_win)
         return a_may_win ? ROOT_NEWER : ROOT_OLDER;
     if (!a_may_win)
         return ROOT_DIVERGED;
-    /* They differ only in proposals. */
-    return tip_a->counter != tip_b->counter ? order_of(tip_a->counter, tip_b->counter)
-                                            : order_of(tip_a->id, tip_b->id);
+
+    /* Each knows all that the other may have recorded, so they differ only in epochs that were
+     * proposed. Either would do, as long as everybody chooses the same. */
+    if (tip_a->counter != tip_b->counter)
+        return compare_numbers(tip_a->counter, tip_b->counter);
+    return compare_numbers(tip_a->id, tip_b->id);
 }

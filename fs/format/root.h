@@ -10,23 +10,26 @@
 
 #define ROOT_NAME "root"
 #define ROOT_BYTES_MAX (16 * MIB)
-#define ROOT_EPOCHS_KEPT 1024
+#define ROOT_EPOCHS_KEPT 1024 /* Older ones are dropped, once the checkpoint has passed them. */
+
+/* The bounds of a root's `shard_bytes`. */
 #define SHARD_BYTES_MIN (4 * KIB)
 #define SHARD_BYTES_MAX (64 * MIB)
 
 struct label {
-    uint64_t volume, uuid;
+    uint64_t volume, uuid; /* The volume's id, and the member's. Neither is 0. */
 };
 
+/* One opening of the volume for writing. */
 struct epoch {
-    uint32_t counter;
-    uint64_t id;
+    uint32_t counter; /* Higher than that of the epoch before it. */
+    uint64_t id; /* Tells apart epochs with the same counter, on histories that have diverged. */
     uint64_t first_seq; /* From here on, the records of earlier epochs are void. */
 };
 
 enum {
-    MEMBER_DRAINING = 1,
-    MEMBER_FAULTY = 2,
+    MEMBER_DRAINING = 1, /* It is being emptied, in order to be taken out. */
+    MEMBER_FAULTY = 2,   /* It kept failing. */
     MEMBER_JOINING = 4,  /* It has not had its share of the data yet. */
     MEMBER_SUSPECT = 8,  /* It has failed, and not all of its shards are known to be sound since. */
     MEMBER_OFFLINE = 16, /* Its owner wants it left alone. */
@@ -54,7 +57,7 @@ struct root {
     size_t abandoned_count;
 
     uint64_t checkpoint_seq; /* The last record in the image, and the first kept; 0 for no image. */
-    struct segment *checkpoint;
+    struct segment *checkpoint; /* The segments that hold the image, in order. */
     size_t checkpoint_count;
 
     struct root_member members[STORE_MAX_NODES];
@@ -78,8 +81,10 @@ int root_find_location(const struct root *root, const char *location);
 void root_member_cede(struct root_member *member);
 bool root_member_is_ceded(const struct root_member *member);
 
-const struct epoch *root_tip(const struct root *root);
+const struct epoch *root_tip(const struct root *root); /* The last epoch, settled or not. */
 void root_add_epoch(struct root *root, struct epoch epoch);
+
+/* Settle a divergence: list the epochs that only `loser` has, so that it compares as older. */
 void root_abandon(struct root *root, const struct root *loser);
 
 /* Whether record `seq` of that epoch is part of this root's history. */
@@ -92,7 +97,7 @@ enum root_order {
     ROOT_OLDER,
     ROOT_SAME,
     ROOT_NEWER,
-    ROOT_DIVERGED,
+    ROOT_DIVERGED, /* Each may have records that the other has never heard of. */
 };
 
 /* What `a` is, compared with `b`. */

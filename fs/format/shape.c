@@ -1,3 +1,4 @@
+/* Choosing and checking a shape, from what the user gave and the number of nodes. */
 #include "fs/format/shape.h"
 
 #include "codec/piggyback.h"
@@ -10,9 +11,17 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define DEFAULT_DATA_MAX 10 /* More data shards than this have to be asked for. */
+
 static unsigned default_parity(unsigned nodes)
 {
-    return nodes <= 3 ? 1 : nodes <= 8 ? 2 : nodes <= 11 ? 3 : 4;
+    if (nodes <= 3)
+        return 1;
+    if (nodes <= 8)
+        return 2;
+    if (nodes <= 11)
+        return 3;
+    return 4;
 }
 
 struct store_shape shape_of_code(const pb_code *code)
@@ -32,11 +41,12 @@ int store_shape_settle(struct store_shape *shape, unsigned node_count)
     if (node_count < 2 || node_count > STORE_MAX_NODES)
         return log_fail(-EINVAL, "a volume needs 2 to %d nodes, not %u: give one for each disk",
                         STORE_MAX_NODES, node_count);
+    /* Each default fits in the nodes that the other number leaves, but is at least 1. */
     if (!shape->r)
         shape->r = (unsigned)min_u64(default_parity(node_count),
                                      max_u64(sub_or_0(node_count, shape->k), 1));
     if (!shape->k)
-        shape->k = (unsigned)min_u64(max_u64(sub_or_0(node_count, shape->r), 1), 10);
+        shape->k = (unsigned)min_u64(max_u64(sub_or_0(node_count, shape->r), 1), DEFAULT_DATA_MAX);
     if ((uint64_t)shape->k + shape->r > node_count)
         return log_fail(-EINVAL,
                         "%u data and %u parity shards need %llu nodes, but there are %u: give more "

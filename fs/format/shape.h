@@ -5,12 +5,13 @@
 #include "codec/piggyback.h"
 #include "fs/node/node.h"
 
-#define STORE_MAX_NODES 64
+#define STORE_MAX_NODES 64 /* A set of members is the bits of one word. */
 #define STORE_CODE_NAME_BYTES 16
 
 struct store_shape {
     char code[STORE_CODE_NAME_BYTES];
-    unsigned k, r, alpha;
+    unsigned k, r;  /* How many data shards, and how many parity shards. */
+    unsigned alpha; /* How many sub-chunks the code cuts each shard into. */
 };
 
 struct store_shape shape_of_code(const pb_code *code);
