@@ -1,3 +1,7 @@
+/* An entry is put in the table before its bytes are there, so that readers who want the same shard
+ * share one request. Entries are counted references: one that is evicted lives on until its last
+ * reader puts it. Heads and whole files have separate limits, so that a long sequential read cannot
+ * push out the heads that random reads need. */
 #include "fs/segment/cache.h"
 
 #include "codec/piggyback.h"
@@ -15,34 +19,41 @@
 #include "fs/segment/private.h"
 #include "fs/segment/segment.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/queue.h>
 
+/* This many reads of a shard, each starting this near to the end of the one before, are a streak.
+ */
 #define STREAK_READS 4
 #define STREAK_GAP_BYTES (128 * KIB)
-#define DECODERS 2
+
+#define DECODERS 2 /* The threads that rebuild shards. */
 
 static const uint64_t limit_bytes[] = {[CACHED_HEAD] = 24 * MIB, [CACHED_FILE] = 112 * MIB};
 
 struct cached {
+    /* Fixed from the start. */
     struct cache *cache;
     struct segment segment;
     unsigned index;
     enum cached_kind kind;
     uint64_t len;
-    bool rebuilt;
+    bool rebuilt; /* It is decoded from other shards, not read. */
 
     /* Set by whoever starts the entry, and fixed once `ready`. */
-    bool ready;
-    atomic_bool counted; /* Its request has been held against the member. */
     struct buf *buf;
     struct member_ref ref;
-    struct node_io *io;
-    int err;
+    struct node_io *io; /* NULL for a rebuild, or if the member was not up. */
+    int err;            /* Of a rebuild. */
 
-    uint64_t last_end;
-    unsigned streak;
+    atomic_bool counted; /* The failure of its request has been held against the member. */
+
+    /* Under the cache's lock. */
+    bool ready;             /* Its read has been started, or its rebuild has ended. */
+    uint64_t last_end;      /* Of a head: where the last read of its shard ended, */
+    unsigned streak;        /* and how many have followed each other. */
     unsigned refs;          /* The table holds one. */
     struct cached *sibling; /* The next entry of the same segment. */
     TAILQ_ENTRY(cached) link;
@@ -50,17 +61,20 @@ struct cached {
 
 struct cache {
     struct segment_io *segments;
-    struct mutex lock;
-    pthread_cond_t readied;
-    struct map by_segment; /* To the first of its entries. */
-    TAILQ_HEAD(, cached) by_age[2];
-    uint64_t bytes[2];
     struct pool *decoders;
+
+    struct mutex lock;              /* For what follows. */
+    pthread_cond_t readied;         /* Some entry has become `ready`. */
+    struct map by_segment;          /* From a segment's id to the first of its entries. */
+    TAILQ_HEAD(, cached) by_age[2]; /* For each kind, the least recently used first. */
+    uint64_t bytes[2];              /* For each kind. */
 };
 
 int cache_open(struct segment_io *segments, bool inline_work, struct cache **out)
 {
-    struct cache *cache = *out = mem_zalloc(1, sizeof *cache);
+    struct cache *cache = mem_zalloc(1, sizeof *cache);
+
+    *out = cache;
 
     cache->segments = segments;
     mutex_init(&cache->lock, LOCK_CACHE);
@@ -72,22 +86,27 @@ int cache_open(struct segment_io *segments, bool inline_work, struct cache **out
 
 static void unref_locked(struct cached *entry)
 {
-    if (--entry->refs)
+    assert_held(&entry->cache->lock);
+    assert(entry->refs > 0);
+    entry->refs--;
+    if (entry->refs > 0)
         return;
     node_io_free(entry->io);
     buf_unref(entry->buf);
     free(entry);
 }
 
-static struct cached *first_of(const struct cache *cache, uint64_t segment)
+static struct cached *first_entry_locked(const struct cache *cache, uint64_t segment)
 {
+    assert_held(&cache->lock);
     return (struct cached *)(uintptr_t)map_get(&cache->by_segment, segment);
 }
 
 static void evict_locked(struct cache *cache, struct cached *entry)
 {
-    struct cached *first = first_of(cache, entry->segment.id), **at = &first;
+    struct cached *first = first_entry_locked(cache, entry->segment.id), **at = &first;
 
+    assert_held(&cache->lock);
     while (*at != entry)
         at = &(*at)->sibling;
     *at = entry->sibling;
@@ -97,12 +116,15 @@ static void evict_locked(struct cache *cache, struct cached *entry)
     unref_locked(entry);
 }
 
+/* Evict the least recently used entries of a kind, until the rest take at most `limit` bytes. */
 static void trim_locked(struct cache *cache, enum cached_kind kind, uint64_t limit)
 {
-    for (struct cached *entry = TAILQ_FIRST(&cache->by_age[kind]), *next;
-         entry && cache->bytes[kind] > limit; entry = next) {
-        next = TAILQ_NEXT(entry, link);
+    assert_held(&cache->lock);
+    struct cached *entry = TAILQ_FIRST(&cache->by_age[kind]);
+    while (entry && cache->bytes[kind] > limit) {
+        struct cached *next = TAILQ_NEXT(entry, link);
         evict_locked(cache, entry);
+        entry = next;
     }
 }
 
@@ -111,8 +133,10 @@ void cache_close(struct cache *cache)
     if (!cache)
         return;
     pool_close(cache->decoders);
+    mutex_lock(&cache->lock);
     trim_locked(cache, CACHED_HEAD, 0);
     trim_locked(cache, CACHED_FILE, 0);
+    mutex_unlock(&cache->lock);
     map_clear(&cache->by_segment);
     free(cache);
 }
@@ -120,9 +144,11 @@ void cache_close(struct cache *cache)
 void cache_forget(struct cache *cache, uint64_t segment)
 {
     mutex_lock(&cache->lock);
-    for (struct cached *entry = first_of(cache, segment), *next; entry; entry = next) {
-        next = entry->sibling;
+    struct cached *entry = first_entry_locked(cache, segment);
+    while (entry) {
+        struct cached *next = entry->sibling;
         evict_locked(cache, entry);
+        entry = next;
     }
     mutex_unlock(&cache->lock);
 }
@@ -158,34 +184,63 @@ static void start_read(struct cached *entry)
     make_ready(entry);
 }
 
+/* What to do about an entry that is not there. */
 enum addition {
     ADD_NOTHING,
     ADD_READ,
     ADD_REBUILT,
 };
 
-/* The entry is held. With *fresh set, the caller must start it. */
+/* A segment that is encoded again keeps its id, so the salt has to match too. */
+static struct cached *find_locked(struct cache *cache, const struct segment *segment,
+                                  unsigned index, enum cached_kind kind)
+{
+    assert_held(&cache->lock);
+    for (struct cached *entry = first_entry_locked(cache, segment->id); entry;
+         entry = entry->sibling)
+        if (entry->index == index && entry->kind == kind && entry->segment.salt == segment->salt)
+            return entry;
+    return NULL;
+}
+
+/* Make room for a new entry, and add it. The caller puts it in `by_age`. */
+static struct cached *add_locked(struct cache *cache, const struct segment *segment, unsigned index,
+                                 enum cached_kind kind, enum addition add)
+{
+    uint64_t len = kind == CACHED_HEAD ? shard_head_bytes(segment) : shard_file_bytes(segment);
+
+    assert_held(&cache->lock);
+    trim_locked(cache, kind, sub_or_0(limit_bytes[kind], len));
+    struct cached *entry = mem_zalloc(1, sizeof *entry);
+    *entry = (struct cached){
+        .cache = cache,
+        .segment = *segment,
+        .index = index,
+        .kind = kind,
+        .len = len,
+        .rebuilt = add == ADD_REBUILT,
+        .refs = 1,
+        .sibling = first_entry_locked(cache, segment->id),
+    };
+    map_set(&cache->by_segment, segment->id, (uintptr_t)entry);
+    cache->bytes[kind] += len;
+    return entry;
+}
+
+/* Hold the entry, and make it the most recently used. If *fresh is set, it is new, and the caller
+ * must start it: others may be waiting for it already. */
 static struct cached *find_or_add(struct cache *cache, const struct segment *segment,
                                   unsigned index, enum cached_kind kind, enum addition add,
                                   bool *fresh)
 {
+    *fresh = false;
     mutex_lock(&cache->lock);
-    struct cached *entry = first_of(cache, segment->id);
-    while (entry &&
-           (entry->index != index || entry->kind != kind || entry->segment.salt != segment->salt))
-        entry = entry->sibling;
-    *fresh = !entry && add;
+    struct cached *entry = find_locked(cache, segment, index, kind);
     if (entry) {
         TAILQ_REMOVE(&cache->by_age[kind], entry, link);
-    } else if (add) {
-        uint64_t len = kind == CACHED_HEAD ? shard_head_bytes(segment) : shard_file_bytes(segment);
-        trim_locked(cache, kind, sub_or_0(limit_bytes[kind], len));
-        entry = mem_zalloc(1, sizeof *entry);
-        *entry = (struct cached){
-            cache, *segment, index, kind, len, .rebuilt = add == ADD_REBUILT, .refs = 1};
-        entry->sibling = first_of(cache, segment->id);
-        map_set(&cache->by_segment, segment->id, (uintptr_t)entry);
-        cache->bytes[kind] += len;
+    } else if (add != ADD_NOTHING) {
+        entry = add_locked(cache, segment, index, kind, add);
+        *fresh = true;
     }
     if (entry) {
         TAILQ_INSERT_TAIL(&cache->by_age[kind], entry, link);
@@ -227,6 +282,9 @@ static int decode(struct cached *entry, struct cached **helpers, uint64_t chosen
     return err;
 }
 
+/* A decoder's job: fetch k sound shards through the cache, and decode the entry from them. If that
+ * fails, the entry reads as that of a member that is away, and its reader takes the slower way of
+ * fetch.c. */
 static void rebuild(void *arg)
 {
     struct cached *entry = arg, *helpers[PB_MAX_SHARDS];
@@ -256,27 +314,47 @@ static void rebuild(void *arg)
     cache_put(entry->cache, entry);
 }
 
-struct cached *cache_get(struct cache *cache, const struct segment *segment, unsigned index,
-                         enum cached_kind kind, bool fetch)
+struct cached *cache_find(struct cache *cache, const struct segment *segment, unsigned index,
+                          enum cached_kind kind)
 {
-    struct damage damage =
-        fetch ? damage_of(cache->segments->members, segment) : (struct damage){0};
-    bool lost = kind == CACHED_FILE && ((damage.away | damage.missing) & BIT(index)), fresh;
-    struct cached *entry = find_or_add(cache, segment, index, kind,
-                                       !fetch ? ADD_NOTHING
-                                       : lost ? ADD_REBUILT
-                                              : ADD_READ,
-                                       &fresh);
+    bool fresh;
 
-    if (fresh && lost) {
+    return find_or_add(cache, segment, index, kind, ADD_NOTHING, &fresh);
+}
+
+struct cached *cache_fetch(struct cache *cache, const struct segment *segment, unsigned index,
+                           enum cached_kind kind)
+{
+    struct damage damage = damage_of(cache->segments->members, segment);
+    enum addition add = ADD_READ;
+    bool fresh;
+
+    if (kind == CACHED_FILE && ((damage.away | damage.missing) & BIT(index)))
+        add = ADD_REBUILT;
+    struct cached *entry = find_or_add(cache, segment, index, kind, add, &fresh);
+    if (!fresh)
+        return entry;
+
+    if (add == ADD_REBUILT) {
         mutex_lock(&cache->lock);
-        entry->refs++; /* For the job. */
+        entry->refs++; /* For the job, which may outlast our caller's hold. */
         mutex_unlock(&cache->lock);
         pool_run(cache->decoders, rebuild, entry);
-    } else if (fresh) {
+    } else {
         start_read(entry);
     }
     return entry;
+}
+
+/* Many readers may wait for one request. If it fails, only the first reports that, or one fault
+ * would be held against the member many times. */
+static int wait_for_read(struct cache *cache, struct cached *entry)
+{
+    int err = entry->io ? node_wait(entry->io) : -ENODEV;
+
+    if (err && !atomic_exchange(&entry->counted, true))
+        err = member_wait(cache->segments->members, entry->ref, entry->io, MEMBER_READ);
+    return err;
 }
 
 int cache_wait(struct cache *cache, struct cached *entry, const uint8_t **data, bool *rebuilt)
@@ -286,14 +364,14 @@ int cache_wait(struct cache *cache, struct cached *entry, const uint8_t **data, 
         cond_wait(&cache->readied, &cache->lock);
     mutex_unlock(&cache->lock);
 
-    int err = entry->rebuilt ? entry->err : entry->io ? node_wait(entry->io) : -ENODEV;
-    if (err && !entry->rebuilt && !atomic_exchange(&entry->counted, true))
-        err = member_wait(cache->segments->members, entry->ref, entry->io, MEMBER_READ);
+    int err = entry->rebuilt ? entry->err : wait_for_read(cache, entry);
     if (err)
         return err;
     *data = entry->buf->data;
     *rebuilt = entry->rebuilt;
-    return entry->rebuilt || node_io_len(entry->io) == entry->len ? 0 : -EBADMSG;
+    if (!entry->rebuilt && node_io_len(entry->io) != entry->len)
+        return -EBADMSG;
+    return 0;
 }
 
 bool cache_is_backlogged(struct cache *cache)
@@ -306,7 +384,7 @@ bool cache_is_backlogged(struct cache *cache)
     return backlogged;
 }
 
-bool cache_streak(struct cache *cache, struct cached *head, uint64_t offset, uint64_t len)
+bool cache_note_read(struct cache *cache, struct cached *head, uint64_t offset, uint64_t len)
 {
     mutex_lock(&cache->lock);
     bool near =

@@ -1,3 +1,6 @@
+/* Turning a segment's bytes into shards on the members. An attempt writes all of its shards or is
+ * undone. The next one is placed and encoded afresh, without the members that failed, and under a
+ * new salt, so that a late write of the old attempt cannot be taken for one of the new. */
 #include "fs/segment/encode.h"
 
 #include "codec/piggyback.h"
@@ -20,10 +23,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define WRITE_ATTEMPTS 12
+#define WRITE_ATTEMPTS 12 /* For one segment, before the caller is told that it failed. */
 
-/* A data shard that is whole blocks of `data` is written from there; any other is padded in a copy.
- */
+/* The buffer for a shard's payload. A data shard that is whole blocks of `data` is written from
+ * there. Any other gets a padded buffer of its own, which for a parity the encoder fills. */
 static struct slice payload_for(const struct segment *segment, unsigned index, struct buf *data)
 {
     uint64_t bytes = shard_payload_bytes(segment), padded = round_up(bytes, BLOCK_BYTES);
@@ -49,13 +52,16 @@ struct node_io *encode_put_shard(const struct segment *segment, unsigned index,
     return ref.node ? node_put(ref.node, name, parts, count) : NULL;
 }
 
+/* One try at writing a segment. Each array goes by the shard's index. */
 struct attempt {
     struct slice parts[PB_MAX_SHARDS][2]; /* The head, then the payload. */
     struct member_ref refs[PB_MAX_SHARDS];
     struct node_io *ios[PB_MAX_SHARDS];
-    bool may_exist[PB_MAX_SHARDS];
+    bool may_exist[PB_MAX_SHARDS]; /* A put was made, and its member is there to remove it from. */
 };
 
+/* Make the heads and sums of shards whose payloads are ready, and start writing them. An absent
+ * shard gets its sum too, so that it can be checked when repair makes it. */
 static void start_shards(struct segment_io *segments, struct written *out, struct attempt *attempt,
                          uint64_t shards)
 {
@@ -75,8 +81,8 @@ static void start_shards(struct segment_io *segments, struct written *out, struc
 
 /* Shards of a failed attempt were never named by a row. A put that failed may have left its shard
  * too, and attempts go on for as long as the fault does. One that stays is found as a stray. */
-static void take_back(struct segment_io *segments, const struct segment *segment,
-                      const struct attempt *attempt)
+static void discard_shards(struct segment_io *segments, const struct segment *segment,
+                           const struct attempt *attempt)
 {
     char name[NODE_NAME_BYTES];
 
@@ -88,7 +94,8 @@ static void take_back(struct segment_io *segments, const struct segment *segment
     }
 }
 
-/* Adds the members that failed to *failed. */
+/* Encode and write the segment as it is placed in *out. Adds the members that failed to *failed. Of
+ * several errors, -ENOSPC wins. */
 static int write_once(struct segment_io *segments, struct buf *data, struct written *out,
                       uint64_t *failed)
 {
@@ -115,13 +122,16 @@ static int write_once(struct segment_io *segments, struct buf *data, struct writ
     FOR_EACH_BIT (i, all & ~out->absent) {
         int result =
             member_finish(segments->members, attempt->refs[i], attempt->ios[i], MEMBER_WRITE);
-        *(result ? failed : &done) |= BIT(segment->slot[i]);
+        if (result)
+            *failed |= BIT(segment->slot[i]);
+        else
+            done |= BIT(segment->slot[i]);
         attempt->may_exist[i] = result != -ENODEV;
         if (result && err != -ENOSPC)
             err = result;
     }
     if (err)
-        take_back(segments, segment, attempt);
+        discard_shards(segments, segment, attempt);
     space_end_write(segments->members, segment_slots(segment), err ? 0 : done,
                     shard_file_bytes(segment));
     FOR_EACH_BIT (i, all) {
@@ -146,20 +156,31 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
         *out = (struct written){.segment = {.id = id, .length = length}};
         out->segment.salt = (uint32_t)rng_u64();
         out->attaches = members_sets(segments->members).attaches;
-        int placed = place_segment(segments->members, how, avoid, &out->segment, &out->absent);
-        if (placed && avoid && err != -ENOSPC) {
-            avoid = 0; /* They are needed, and the fault may pass. */
+        int place_err = place_segment(segments->members, how, avoid, &out->segment, &out->absent);
+        if (place_err && avoid && err != -ENOSPC) {
+            /* Too few are left without those that failed. Their fault may pass: try them again. */
+            avoid = 0;
             continue;
         }
-        err = placed ? placed : write_once(segments, data, out, &avoid);
+        if (place_err) {
+            err = place_err;
+            break;
+        }
+
+        err = write_once(segments, data, out, &avoid);
+        if (!err || err == -EUCLEAN) /* Other members would not help with an unknown code. */
+            break;
         /* A roomy segment was asked for to be wide: going around a member would defeat that. */
-        if (!err || placed || err == -EUCLEAN || how == PLACE_ROOMY)
+        if (how == PLACE_ROOMY)
             break;
     }
-    return !err || err == -ENOSPC ? err : -EIO;
+    if (err && err != -ENOSPC)
+        return -EIO;
+    return err;
 }
 
-/* A member that was made again after its shard was written may have been scanned already. */
+/* A member that was made again after its shard was written has lost that shard. Its inventory may
+ * have been taken before any row named the shard, and so would not have missed it. */
 void encode_note_unwritten(struct segment_io *segments, const struct written *written)
 {
     const struct segment *segment = &written->segment;

@@ -1,3 +1,7 @@
+/* There are three ways to a shard's bytes, each tried when the one before cannot work. They are
+ * read from the shard itself. Or the whole shard is rebuilt from sound ones, and checked against
+ * its sum. Or, for a short read or where too many shards are damaged, just the wanted columns are
+ * decoded, from whichever shards have good blocks there. */
 #include "fs/segment/fetch.h"
 
 #include "codec/piggyback.h"
@@ -18,7 +22,22 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A run of whole blocks of one shard's file. */
+/* A range that cannot be decoded is cut in two and tried again, down to this length. */
+#define PIECE_BYTES_MIN 64
+
+/* Whether to try the shard that holds a range, before decoding it from the others. */
+enum own_shard {
+    OWN_SHARD_SKIP, /* It has just failed to give this very range. */
+    OWN_SHARD_TRY,  /* It failed for a longer range, and its bad blocks may lie elsewhere. */
+};
+
+/* How to get bytes whose shard cannot be read. */
+enum recovery {
+    RECOVER_COLUMNS,      /* Decode only those bytes. */
+    RECOVER_WHOLE_SHARDS, /* Rebuild the shard if that can be done, so that its sum is checked. */
+};
+
+/* A run of whole blocks of one shard's file, which is read with one request. */
 struct span {
     unsigned shard;
     uint64_t offset, len;
@@ -34,11 +53,20 @@ void shards_release(struct shards *shards)
     }
 }
 
-static uint8_t *image_of(const struct segment *segment, struct shards *shards, unsigned index)
+/* The shard's image, which is allocated, and left unfilled, if there is none yet. */
+static uint8_t *ensure_image(const struct segment *segment, struct shards *shards, unsigned index)
 {
     if (!shards->files[index])
         shards->files[index] = buf_new(shard_file_bytes(segment));
     return shards->files[index]->data;
+}
+
+/* Copy a range of a payload out of its image. */
+static void copy_range(const struct segment *segment, const struct shards *shards,
+                       struct pb_range range, uint8_t *out)
+{
+    memcpy(out, shards->files[range.shard]->data + shard_head_bytes(segment) + range.offset,
+           range.length);
 }
 
 static void drop_images(struct shards *shards, uint64_t set)
@@ -49,7 +77,8 @@ static void drop_images(struct shards *shards, uint64_t set)
     }
 }
 
-/* Each shard's head, then its ranges widened to blocks, with those that touch merged. */
+/* Each shard's head, then its ranges widened to blocks, with those that touch merged. A range makes
+ * at most two spans. Returns how many there are. */
 static size_t make_spans(const struct segment *segment, const struct pb_range *ranges, size_t count,
                          struct span *spans)
 {
@@ -71,6 +100,8 @@ static size_t make_spans(const struct segment *segment, const struct pb_range *r
     return made;
 }
 
+/* Wait for a span, and verify its blocks. They are checked against the shard's head, which is in
+ * the shard's first span, so spans are finished in order. */
 static int finish_span(struct segment_io *segments, const struct segment *segment,
                        const struct span *span, struct shards *into)
 {
@@ -108,7 +139,7 @@ uint64_t fetch_ranges(struct segment_io *segments, const struct segment *segment
     uint64_t failed = 0;
 
     for (struct span *span = spans; span < spans + span_count; span++) {
-        image_of(segment, into, span->shard);
+        ensure_image(segment, into, span->shard);
         shard_name(shard_id_of(segment, span->shard), name);
         span->ref = member_get(segments->members, segment->slot[span->shard]);
         if (span->ref.node)
@@ -116,7 +147,9 @@ uint64_t fetch_ranges(struct segment_io *segments, const struct segment *segment
                                  (struct slice){into->files[span->shard], span->offset, span->len});
     }
     for (struct span *span = spans; span < spans + span_count; span++) {
-        int err = failed & BIT(span->shard) ? 0 : finish_span(segments, segment, span, into);
+        int err = 0;
+        if (!(failed & BIT(span->shard)))
+            err = finish_span(segments, segment, span, into);
         if (err) {
             note_failure(segments, segment, span->shard, err, into);
             failed |= BIT(span->shard);
@@ -147,6 +180,7 @@ uint64_t fetch_whole(struct segment_io *segments, const struct segment *segment,
     return failed;
 }
 
+/* What the plan reads from shards of that length. The caller frees it. */
 static struct pb_range *plan_ranges(const pb_plan *plan, size_t shard_bytes, size_t *count)
 {
     *count = pb_plan_ranges(plan, shard_bytes, NULL, 0);
@@ -155,7 +189,8 @@ static struct pb_range *plan_ranges(const pb_plan *plan, size_t shard_bytes, siz
     return ranges;
 }
 
-/* Pad a rebuilt payload and give it its head. A fresh checksum never goes on wrong bytes. */
+/* Pad a rebuilt payload and give it its head. The new checksums would fit wrong bytes as well as
+ * right ones, so their sum has to equal the one from encode time. */
 static int finish_image(struct segment_io *segments, const struct segment *segment, unsigned index,
                         uint8_t *image)
 {
@@ -176,7 +211,7 @@ int fetch_decode(struct segment_io *segments, const struct segment *segment, con
 
     FOR_EACH_BIT (index, low_bits(segment_width(segment)))
         if (shards->files[index] || (wanted & BIT(index)))
-            payloads[index] = image_of(segment, shards, index) + shard_head_bytes(segment);
+            payloads[index] = ensure_image(segment, shards, index) + shard_head_bytes(segment);
     int err = pb_plan_run(plan, payloads, shard_payload_bytes(segment));
     FOR_EACH_BIT (index, wanted)
         if (!err)
@@ -184,12 +219,17 @@ int fetch_decode(struct segment_io *segments, const struct segment *segment, con
     return err;
 }
 
-/* The plan's ranges are for sub-chunks `width` long; fetch that column of each and line them up. */
+/* Decode `range`, which lies in one sub-chunk. A code treats each byte position of the sub-chunks
+ * on its own, so only the same columns of the helpers' sub-chunks are needed. These cells are
+ * fetched and packed into narrow shards, whose sub-chunks are `width` long, and the plan is run on
+ * those. If helpers fail, *failed gets them, and `out` is not filled. */
 static int run_on_columns(struct segment_io *segments, const struct segment *segment,
                           const pb_plan *plan, struct pb_range range, uint8_t *out,
                           struct shards *shards, uint64_t *failed)
 {
-    size_t width = range.length, narrow = width * segment->shape.alpha, count, cell_count = 0;
+    size_t width = range.length;
+    size_t narrow = width * segment->shape.alpha; /* The length of a narrow shard. */
+    size_t count, cell_count = 0;
     size_t column = range.offset % segment->sub_bytes;
     struct pb_range *ranges = plan_ranges(plan, narrow, &count);
     struct pb_range *cells =
@@ -222,7 +262,8 @@ static int run_on_columns(struct segment_io *segments, const struct segment *seg
     return err;
 }
 
-/* `range` lies in one sub-chunk. Damaged helpers are tried: their bad blocks may lie elsewhere. */
+/* Decode `range`, which lies in one sub-chunk, planning again without each helper that fails.
+ * Helpers that are known to be damaged are tried too: their bad blocks may lie elsewhere. */
 static int decode_columns(struct segment_io *segments, const struct segment *segment,
                           struct pb_range range, uint8_t *out, struct shards *shards)
 {
@@ -248,33 +289,48 @@ static int decode_columns(struct segment_io *segments, const struct segment *seg
     return err ? -EIO : 0;
 }
 
-/* Each shard may be bad in other places, so what fails whole can still work in pieces. */
+/* The length of the front part when a range is cut in two. Damage comes in blocks, so the cut is at
+ * the end of a block if one lies within the range. */
+static size_t front_length(struct pb_range range)
+{
+    size_t front = round_up(range.offset + range.length / 2, BLOCK_BYTES) - range.offset;
+
+    if (front >= range.length)
+        front = BLOCK_BYTES - range.offset % BLOCK_BYTES;
+    if (front >= range.length)
+        front = range.length / 2; /* The helpers' blocks may end elsewhere than this shard's. */
+    return front;
+}
+
+/* Get a range that lies in one sub-chunk. Each shard may be bad in other places, so a range that
+ * fails as a whole is cut in two, and each part may then find enough good helpers. */
 static int recover_piece(struct segment_io *segments, const struct segment *segment,
                          struct pb_range range, uint8_t *out, struct shards *shards,
-                         bool try_itself)
+                         enum own_shard own)
 {
     struct damage damage = damage_of(segments->members, segment);
 
-    if (try_itself && !((damage.away | damage.missing | shards->refused) & BIT(range.shard)) &&
+    uint64_t unreadable = damage.away | damage.missing | shards->refused;
+
+    if (own == OWN_SHARD_TRY && !(unreadable & BIT(range.shard)) &&
         !fetch_ranges(segments, segment, &range, 1, shards)) {
-        memcpy(out, shards->files[range.shard]->data + shard_head_bytes(segment) + range.offset,
-               range.length);
+        copy_range(segment, shards, range, out);
         return 0;
     }
     if (!decode_columns(segments, segment, range, out, shards))
         return 0;
 
-    size_t first = round_up(range.offset + range.length / 2, BLOCK_BYTES) - range.offset;
-    if (first >= range.length)
-        first = BLOCK_BYTES - range.offset % BLOCK_BYTES;
-    if (first >= range.length)
-        first = range.length / 2; /* The helpers' blocks may end elsewhere than this shard's. */
-    if (!(damage_of(segments->members, segment).damaged & ~shards->refused) || range.length <= 64)
+    /* Shorter ranges can help only if some shard is readable in part. */
+    uint64_t partly_readable = damage_of(segments->members, segment).damaged & ~shards->refused;
+    if (!partly_readable || range.length <= PIECE_BYTES_MIN)
         return -EIO;
+    size_t first = front_length(range);
     struct pb_range front = {range.shard, range.offset, first};
     struct pb_range back = {range.shard, range.offset + first, range.length - first};
-    int err = recover_piece(segments, segment, front, out, shards, true);
-    return err ? err : recover_piece(segments, segment, back, out + first, shards, true);
+    int err = recover_piece(segments, segment, front, out, shards, OWN_SHARD_TRY);
+    if (err)
+        return err;
+    return recover_piece(segments, segment, back, out + first, shards, OWN_SHARD_TRY);
 }
 
 int fetch_around(struct segment_io *segments, const struct segment *segment, struct pb_range range,
@@ -286,8 +342,9 @@ int fetch_around(struct segment_io *segments, const struct segment *segment, str
     for (size_t done = 0; done < range.length && !err;) {
         size_t at = range.offset + done;
         size_t len = min_u64(range.length - done, segment->sub_bytes - at % segment->sub_bytes);
+        enum own_shard own = len < range.length ? OWN_SHARD_TRY : OWN_SHARD_SKIP;
         err = recover_piece(segments, segment, (struct pb_range){range.shard, at, len}, out + done,
-                            &shards, len < range.length);
+                            &shards, own);
         done += len;
     }
     shards_release(&shards);
@@ -296,13 +353,13 @@ int fetch_around(struct segment_io *segments, const struct segment *segment, str
 }
 
 /* The slow way, for when too many shards are damaged to leave them all out. */
-static int salvage(struct segment_io *segments, const struct segment *segment, uint64_t wanted,
-                   struct shards *into)
+static int rebuild_by_columns(struct segment_io *segments, const struct segment *segment,
+                              uint64_t wanted, struct shards *into)
 {
     int err = 0;
 
     FOR_EACH_BIT (index, wanted) {
-        uint8_t *image = image_of(segment, into, index);
+        uint8_t *image = ensure_image(segment, into, index);
         struct pb_range whole = {index, 0, shard_payload_bytes(segment)};
         if (!err)
             err = fetch_around(segments, segment, whole, image + shard_head_bytes(segment),
@@ -313,7 +370,9 @@ static int salvage(struct segment_io *segments, const struct segment *segment, u
     return err;
 }
 
-/* -ENODATA if too few of the others are whole, and -EDOM if the result does not match its sum. */
+/* Rebuild from shards with no known damage, other than those `left_out`, planning again without
+ * each helper that fails. -ENODATA if too few are whole, and -EDOM if the result does not match its
+ * sum. */
 static int rebuild_without(struct segment_io *segments, const struct segment *segment,
                            uint64_t wanted, uint64_t left_out, struct shards *into)
 {
@@ -324,7 +383,12 @@ static int rebuild_without(struct segment_io *segments, const struct segment *se
     size_t count;
 
     int err = codes_get(segments->codes, &segment->shape, &code);
-    while (!err && !(err = pb_plan_repair(code, wanted, available, &plan))) {
+    if (err)
+        return err;
+    for (;;) {
+        err = pb_plan_repair(code, wanted, available, &plan);
+        if (err)
+            return err;
         struct pb_range *ranges = plan_ranges(plan, shard_payload_bytes(segment), &count);
         uint64_t failed = fetch_ranges(segments, segment, ranges, count, into);
         if (!failed)
@@ -335,7 +399,6 @@ static int rebuild_without(struct segment_io *segments, const struct segment *se
             return err;
         available &= ~failed;
     }
-    return err;
 }
 
 int fetch_rebuild(struct segment_io *segments, const struct segment *segment, uint64_t wanted,
@@ -344,11 +407,16 @@ int fetch_rebuild(struct segment_io *segments, const struct segment *segment, ui
     int err = rebuild_without(segments, segment, wanted, 0, into);
 
     if (err == -ENODATA)
-        return salvage(segments, segment, wanted, into);
-    /* A parity that was wrong before it got its checksums shows only here. */
-    for (unsigned i = segment->shape.k; err == -EDOM && i < segment_width(segment); i++)
-        err = rebuild_without(segments, segment, wanted, BIT(i), into) ? err : 0;
-    return err;
+        return rebuild_by_columns(segments, segment, wanted, into);
+    if (err != -EDOM)
+        return err;
+
+    /* Every helper verified, and yet the result is wrong. A parity that was wrong before it got its
+     * checksums shows only in this way, so leave out each in turn. */
+    for (unsigned i = segment->shape.k; i < segment_width(segment); i++)
+        if (rebuild_without(segments, segment, wanted, BIT(i), into) == 0)
+            return 0;
+    return -EDOM;
 }
 
 struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len)
@@ -358,11 +426,14 @@ struct pb_range fetch_first_range(const struct segment *segment, uint64_t start,
     return (struct pb_range){(unsigned)(start / payload), offset, min_u64(len, payload - offset)};
 }
 
-static int fetch(struct segment_io *segments, const struct segment *segment, uint64_t start,
-                 uint64_t len, uint8_t *out, bool whole_shards)
+/* Read a run of the segment's bytes from its data shards, and recover those that they fail to give.
+ */
+static int read_or_recover(struct segment_io *segments, const struct segment *segment,
+                           uint64_t start, uint64_t len, uint8_t *out, enum recovery recovery)
 {
     struct damage damage = damage_of(segments->members, segment);
-    struct pb_range ranges[PB_MAX_SHARDS], direct[PB_MAX_SHARDS] = {{0}};
+    struct pb_range ranges[PB_MAX_SHARDS];         /* One for each shard that the run touches, */
+    struct pb_range direct[PB_MAX_SHARDS] = {{0}}; /* and those of them that may be readable. */
     size_t count = 0, direct_count = 0;
     struct shards shards = {0};
     uint64_t bad = 0;
@@ -370,30 +441,34 @@ static int fetch(struct segment_io *segments, const struct segment *segment, uin
 
     if (start > segment->length || len > segment->length - start)
         return -EIO;
-    for (uint64_t done = 0; done < len; done += ranges[count++].length) {
-        ranges[count] = fetch_first_range(segment, start + done, len - done);
-        if ((damage.away | damage.missing) & BIT(ranges[count].shard))
-            bad |= BIT(ranges[count].shard);
+    for (uint64_t done = 0; done < len;) {
+        struct pb_range range = fetch_first_range(segment, start + done, len - done);
+        ranges[count++] = range;
+        if ((damage.away | damage.missing) & BIT(range.shard))
+            bad |= BIT(range.shard);
         else
-            direct[direct_count++] = ranges[count];
+            direct[direct_count++] = range;
+        done += range.length;
     }
     bad |= fetch_ranges(segments, segment, direct, direct_count, &shards);
 
     /* A rebuild may drop a helper's image, so it gets a set of its own. */
     struct shards rebuilt = {0};
-    int rebuilding =
-        bad && whole_shards ? fetch_rebuild(segments, segment, bad, &rebuilt) : -ENODATA;
-    bool whole = !rebuilding;
-    if (rebuilding == -EDOM)
-        err = -EIO; /* Decoding it in pieces would give the same wrong bytes, unchecked. */
-    for (size_t i = 0; i < count && !err; out += ranges[i++].length) {
-        bool lacking = bad & BIT(ranges[i].shard);
-        const struct buf *file = (lacking ? &rebuilt : &shards)->files[ranges[i].shard];
-        if (lacking && !whole)
-            err = fetch_around(segments, segment, ranges[i], out, &shards.read_bytes);
+    bool have_rebuilt = false;
+    if (bad && recovery == RECOVER_WHOLE_SHARDS) {
+        int rebuild_err = fetch_rebuild(segments, segment, bad, &rebuilt);
+        have_rebuilt = rebuild_err == 0;
+        if (rebuild_err == -EDOM)
+            err = -EIO; /* Decoding it in pieces would give the same wrong bytes, unchecked. */
+    }
+    for (size_t i = 0; i < count && !err; i++) {
+        if (!(bad & BIT(ranges[i].shard)))
+            copy_range(segment, &shards, ranges[i], out);
+        else if (have_rebuilt)
+            copy_range(segment, &rebuilt, ranges[i], out);
         else
-            memcpy(out, file->data + shard_head_bytes(segment) + ranges[i].offset,
-                   ranges[i].length);
+            err = fetch_around(segments, segment, ranges[i], out, &shards.read_bytes);
+        out += ranges[i].length;
     }
     shards_release(&rebuilt);
     shards_release(&shards);
@@ -403,11 +478,15 @@ static int fetch(struct segment_io *segments, const struct segment *segment, uin
 int fetch_bytes(struct segment_io *segments, const struct segment *segment, uint64_t start,
                 uint64_t len, uint8_t *out)
 {
-    return fetch(segments, segment, start, len, out, len >= shard_payload_bytes(segment));
+    /* For less than a shard's worth, rebuilding whole shards would read far more than is wanted. */
+    enum recovery recovery =
+        len >= shard_payload_bytes(segment) ? RECOVER_WHOLE_SHARDS : RECOVER_COLUMNS;
+
+    return read_or_recover(segments, segment, start, len, out, recovery);
 }
 
 int fetch_bytes_to_encode(struct segment_io *segments, const struct segment *segment,
                           uint64_t start, uint64_t len, uint8_t *out)
 {
-    return fetch(segments, segment, start, len, out, true);
+    return read_or_recover(segments, segment, start, len, out, RECOVER_WHOLE_SHARDS);
 }

@@ -1,5 +1,5 @@
 /* Reading shards from their members, and rebuilding what cannot be read. Nothing here is cached.
- * The caller keeps the segment from being reaped. */
+ * The caller keeps the segment's shards from being deleted. */
 #ifndef FS_SEGMENT_FETCH_H
 #define FS_SEGMENT_FETCH_H
 

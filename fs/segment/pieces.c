@@ -1,3 +1,6 @@
+/* A read is cut into pieces that each lie in one shard. The requests for many pieces are started
+ * before any is waited for, so that the disks work at once. A piece that fails on this quick way is
+ * read again through fetch.c, which notes damage and decodes around it. */
 #include "fs/segment/pieces.h"
 
 #include "codec/piggyback.h"
@@ -17,7 +20,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define PIECES_AT_ONCE 64
+#define PIECES_AT_ONCE 64 /* This bounds the requests and buffers that one read has in flight. */
 
 /* The part of a read that lies in one shard. */
 struct piece {
@@ -32,6 +35,7 @@ struct piece {
     struct node_io *io;
 };
 
+/* Checksums cover whole blocks, so a piece is read widened to them: from here, for block_bytes. */
 static uint64_t first_block_at(const struct piece *piece)
 {
     return piece->range.offset / BLOCK_BYTES * BLOCK_BYTES;
@@ -42,20 +46,23 @@ static uint64_t block_bytes(const struct piece *piece)
     return round_up(piece->range.offset + piece->range.length, BLOCK_BYTES) - first_block_at(piece);
 }
 
+/* Start the requests that the piece needs, unless its shard is in the cache. If the shard is known
+ * to be away or missing, its blocks are not asked for, and take_bytes fails. */
 static void start_piece(struct segment_io *segments, struct piece *piece)
 {
     const struct segment *segment = &piece->segment;
     unsigned index = piece->range.shard;
     char name[NODE_NAME_BYTES];
 
-    piece->file = cache_get(segments->cache, segment, index, CACHED_FILE, false);
+    piece->file = cache_find(segments->cache, segment, index, CACHED_FILE);
     if (piece->file)
         return;
 
-    /* Small files that were written together are often read together. */
-    piece->head = cache_get(segments->cache, segment, index, CACHED_HEAD, true);
-    if (cache_streak(segments->cache, piece->head, piece->range.offset, piece->range.length)) {
-        piece->file = cache_get(segments->cache, segment, index, CACHED_FILE, true);
+    /* Small files that were written together are often read together. So once reads of a shard
+     * follow each other, all of it is fetched. */
+    piece->head = cache_fetch(segments->cache, segment, index, CACHED_HEAD);
+    if (cache_note_read(segments->cache, piece->head, piece->range.offset, piece->range.length)) {
+        piece->file = cache_fetch(segments->cache, segment, index, CACHED_FILE);
         return;
     }
     piece->ref = member_get(segments->members, segment->slot[index]);
@@ -67,6 +74,8 @@ static void start_piece(struct segment_io *segments, struct piece *piece)
                           piece->blocks);
 }
 
+/* Wait for what start_piece began, verify the blocks, and copy the piece out. A shard that was
+ * rebuilt has been checked whole against its sum already. */
 static int take_bytes(struct segment_io *segments, struct piece *piece)
 {
     const uint8_t *head, *blocks;
@@ -81,8 +90,10 @@ static int take_bytes(struct segment_io *segments, struct piece *piece)
         return -ENODEV;
     } else {
         err = member_wait(segments->members, piece->ref, piece->io, MEMBER_READ);
-        if (err || node_io_len(piece->io) < piece->blocks.len)
-            return err ? err : -EBADMSG;
+        if (err)
+            return err;
+        if (node_io_len(piece->io) < piece->blocks.len)
+            return -EBADMSG;
         blocks = slice_data(piece->blocks);
     }
     if (!rebuilt &&
@@ -93,19 +104,21 @@ static int take_bytes(struct segment_io *segments, struct piece *piece)
     return 0;
 }
 
-/* What the cache holds may be out of date, so only the fresh read here can declare damage. */
+/* The quick way has failed. What the cache holds may be out of date, so only the fresh read here
+ * can declare damage. */
 static int take_bytes_afresh(struct segment_io *segments, struct piece *piece)
 {
     const struct segment *segment = &piece->segment;
     struct damage damage = damage_of(segments->members, segment);
 
+    /* Drop what may have given the bad bytes, unless the shard's absence explains the failure. */
     if (piece->file || !((damage.away | damage.missing) & BIT(piece->range.shard)))
         cache_forget(segments->cache, segment->id);
     uint64_t start = piece->range.shard * shard_payload_bytes(segment) + piece->range.offset;
     return fetch_bytes(segments, segment, start, piece->range.length, piece->out) ? -EIO : 0;
 }
 
-/* *failed gets the piece that could not be read. */
+/* *failed gets the first piece that could not be read. Those after it are only released. */
 static int read_pieces(struct segment_io *segments, struct piece *pieces, size_t count,
                        const struct piece **failed)
 {
@@ -114,8 +127,11 @@ static int read_pieces(struct segment_io *segments, struct piece *pieces, size_t
     for (size_t i = 0; i < count; i++)
         start_piece(segments, &pieces[i]);
     for (struct piece *piece = pieces; piece < pieces + count; piece++) {
-        if (!err && take_bytes(segments, piece) && (err = take_bytes_afresh(segments, piece)))
-            *failed = piece;
+        if (!err && take_bytes(segments, piece) != 0) {
+            err = take_bytes_afresh(segments, piece);
+            if (err)
+                *failed = piece;
+        }
         cache_put(segments->cache, piece->file);
         cache_put(segments->cache, piece->head);
         node_io_free(piece->io);
@@ -180,11 +196,12 @@ void pieces_free(struct pieces *pieces)
 void pieces_prefetch(struct segment_io *segments, const struct segment *segment, uint64_t start,
                      uint64_t len, uint64_t *budget)
 {
-    for (uint64_t done = 0; done<len && * budget> 0;) {
+    uint64_t done = 0;
+
+    while (done < len && *budget != 0) {
         struct pb_range range = fetch_first_range(segment, start + done, len - done);
 
-        cache_put(segments->cache,
-                  cache_get(segments->cache, segment, range.shard, CACHED_FILE, true));
+        cache_put(segments->cache, cache_fetch(segments->cache, segment, range.shard, CACHED_FILE));
         *budget = sub_or_0(*budget, shard_payload_bytes(segment));
         done += range.length;
     }

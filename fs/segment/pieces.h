@@ -1,5 +1,5 @@
-/* A program's reads of sealed segments: from the cache, a data shard, or around it, in that order.
- */
+/* A program's reads of sealed segments. The bytes come from the cache, else from their data shard,
+ * else by decoding them from the other shards. */
 #ifndef FS_SEGMENT_PIECES_H
 #define FS_SEGMENT_PIECES_H
 

@@ -1,5 +1,4 @@
-/* The state of this folder. It has no lock: the pointers never change, and the cache has its own.
- */
+/* The state of this folder. It needs no lock: the pointers are fixed, and the cache has its own. */
 #ifndef FS_SEGMENT_PRIVATE_H
 #define FS_SEGMENT_PRIVATE_H
 

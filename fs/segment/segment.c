@@ -1,3 +1,4 @@
+/* Making and freeing what an open volume needs in order to read and write shards. */
 #include "fs/segment/segment.h"
 
 #include "fs/base/util.h"
