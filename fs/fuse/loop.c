@@ -25,47 +25,52 @@
 #include <unistd.h>
 
 #define THREADS_MAX 8192 /* Every blocked caller holds one, so this should exceed their number. */
-#define IDLE_THREADS_MAX 16
-#define TICK_MS 2
-#define QUIET_TICKS 25 /* After these, ticks stop until the next request. */
-#define EXIT_POLL_MS 200
-#define CROWDED_MS 20 /* How long every request gets a thread, after one has blocked. */
-#define SPIN_US 50
-#define MISSES_MAX 6
-#define LARGE_BYTES (64 * KIB)
+#define IDLE_THREADS_MAX 16 /* A thread that would be one more ends instead. */
+#define TICK_MS 2           /* How often the supervisor checks on the listener. */
+#define QUIET_TICKS 25      /* After these, ticks stop until the next request. */
+#define EXIT_POLL_MS 200    /* Without ticks, how often it checks for fuse_session_exit. */
+#define CROWDED_MS 20       /* How long every request gets a thread, after one has blocked. */
+#define SPIN_US 50          /* How long the listener looks for the next request before it sleeps. */
+#define MISSES_MAX 6        /* See spin_until. */
+#define LARGE_BYTES (64 * KIB) /* A request that moves more gets a thread of its own. */
 
 struct loop {
     struct fuse_session *session;
     struct waits *waits;
-    int stop_fd;
+    int stop_fd; /* Becomes readable when the loop ends, which wakes a listener in poll. */
 
-    struct mutex lock;
-    pthread_cond_t turn, supervisor;
-    bool turn_free, ended;
-    unsigned threads, idle;
-    int err;
+    struct mutex lock;         /* For this group. */
+    pthread_cond_t turn;       /* Idle threads wait here. */
+    pthread_cond_t supervisor; /* loop_run's thread waits here. */
+    bool turn_free;            /* Nobody is the listener. */
+    bool ended;
+    unsigned threads; /* All that serve requests, */
+    unsigned idle;    /* and those of them that wait for the turn. */
+    int err;          /* The first reason for ending that was an error. */
 
-    _Atomic uint64_t taken;   /* How many requests have been. */
-    _Atomic uint64_t serving; /* The number of the one that the listener serves, or 0. */
-    _Atomic uint64_t crowded_until_ms;
-    atomic_bool ticks_stopped; /* The supervisor has stopped ticking. */
+    _Atomic uint64_t taken;            /* How many requests have been. */
+    _Atomic uint64_t serving;          /* The number of the one that the listener serves, or 0. */
+    _Atomic uint64_t crowded_until_ms; /* See CROWDED_MS. */
+    atomic_bool ticks_stopped;         /* The supervisor has stopped ticking. */
 
-    /* The listener's. */
-    uint32_t last_caller;
+    /* Only the thread that has the turn uses these. */
+    uint32_t last_caller; /* The pid in the last request that was considered for the listener. */
     struct spin spin;
 };
 
 static void *serve(void *arg);
 
-/* If no thread can be had, the next to finish its request listens. */
+/* Make the turn free, and start a thread to take it if none is idle. If no thread can be had, one
+ * request that waits for silent nodes is asked to give up, and the next thread to finish
+ * listens. */
 static void free_turn_locked(struct loop *loop)
 {
     pthread_t thread;
 
     assert_held(&loop->lock);
     loop->turn_free = true;
-    if (!loop->idle && !loop->ended && loop->threads < THREADS_MAX &&
-        !thread_start(&thread, "fuse", serve, loop)) {
+    bool wants_thread = !loop->idle && !loop->ended && loop->threads < THREADS_MAX;
+    if (wants_thread && thread_start(&thread, "fuse", serve, loop) == 0) {
         (void)pthread_detach(thread); /* It cannot fail for a thread that we have just made. */
         loop->threads++;
         loop->idle++;
@@ -82,8 +87,9 @@ static void pass_turn(struct loop *loop)
     cond_wake_one(&loop->turn);
 }
 
-/* False if this thread is no longer needed. A new thread is counted as idle already. */
-static bool take_turn(struct loop *loop, bool fresh)
+/* Wait to become the listener. False if this thread is no longer needed. A `fresh` thread has just
+ * been started, and was counted as idle then. */
+static bool wait_for_turn(struct loop *loop, bool fresh)
 {
     mutex_lock(&loop->lock);
     if (!fresh)
@@ -100,6 +106,7 @@ static bool take_turn(struct loop *loop, bool fresh)
     return listens;
 }
 
+/* End the loop, and wake every thread, whether it waits for a request, the turn or a node. */
 static void end_locked(struct loop *loop, int err)
 {
     assert_held(&loop->lock);
@@ -138,11 +145,13 @@ static int receive_spinning(struct loop *loop, struct fuse_buf *request)
     return attempt.got;
 }
 
-/* A request's length, 0 at the end, or an errno. */
+/* Sleep until a request comes. Returns its length, 0 at the end, or a negative errno. */
 static int receive(struct loop *loop, struct fuse_buf *request)
 {
-    struct pollfd watch[] = {{fuse_session_fd(loop->session), POLLIN, 0},
-                             {loop->stop_fd, POLLIN, 0}};
+    struct pollfd watch[] = {
+        {.fd = fuse_session_fd(loop->session), .events = POLLIN},
+        {.fd = loop->stop_fd, .events = POLLIN},
+    };
     int got = receive_spinning(loop, request);
 
     while (got == -EAGAIN || got == -EINTR) {
@@ -155,6 +164,7 @@ static int receive(struct loop *loop, struct fuse_buf *request)
     return got;
 }
 
+/* Whether the listener should pass the turn on before it serves this request: invariant 1. */
 static bool needs_own_thread(struct loop *loop, const struct fuse_buf *request)
 {
     const struct fuse_in_header *head = request->mem;
@@ -169,6 +179,9 @@ static bool needs_own_thread(struct loop *loop, const struct fuse_buf *request)
         return true;
     if (head->opcode != FUSE_READ && head->opcode != FUSE_FSYNC && head->opcode != FUSE_FSYNCDIR)
         return false;
+
+    /* This one may wait for a disk. That holds up nobody if a single program is using the mount,
+     * and no other request is queued. */
     return !same_caller || poll(&more, 1, 0) != 0;
 }
 
@@ -178,7 +191,7 @@ static void answer(struct loop *loop, const struct fuse_buf *request)
     waits_unwatch();
 }
 
-/* Returns whether this thread still has the turn. */
+/* Serve a request that the listener has read. Returns whether this thread still has the turn. */
 static bool process(struct loop *loop, const struct fuse_buf *request)
 {
     uint64_t number = ++loop->taken;
@@ -195,9 +208,11 @@ static bool process(struct loop *loop, const struct fuse_buf *request)
         mutex_unlock(&loop->lock);
     }
     answer(loop, request);
+    /* If that took too long, the supervisor has cleared `serving` and given the turn away. */
     return atomic_compare_exchange_strong(&loop->serving, &number, 0);
 }
 
+/* The life of each thread: wait for the turn, and serve requests for as long as it keeps it. */
 static void *serve(void *arg)
 {
     struct loop *loop = arg;
@@ -205,7 +220,7 @@ static void *serve(void *arg)
     bool fresh = true;
     int got = 1;
 
-    while (got > 0 && take_turn(loop, fresh)) {
+    while (got > 0 && wait_for_turn(loop, fresh)) {
         fresh = false;
         do {
             got = receive(loop, &request);
@@ -231,6 +246,7 @@ static void supervise_locked(struct loop *loop)
     assert_held(&loop->lock);
     while (!loop->ended && !fuse_session_exited(loop->session)) {
         uint64_t serving = loop->serving;
+        /* The listener is still on the request that it had a tick ago, so take the turn from it. */
         if (serving && serving == seen &&
             atomic_compare_exchange_strong(&loop->serving, &seen, 0)) {
             loop->crowded_until_ms = clock_ms() + CROWDED_MS;
@@ -269,7 +285,8 @@ int loop_run(struct fuse_session *session, struct waits *waits)
     free_turn_locked(&loop);
     if (loop.threads)
         supervise_locked(&loop);
-    end_locked(&loop, loop.threads || loop.ended ? 0 : -EAGAIN);
+    bool never_started = !loop.threads && !loop.ended;
+    end_locked(&loop, never_started ? -EAGAIN : 0);
     while (loop.threads)
         cond_wait(&loop.supervisor, &loop.lock);
     mutex_unlock(&loop.lock);

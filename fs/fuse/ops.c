@@ -16,9 +16,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#define WRITE_BYTES MIB
-#define BACKGROUND_REQUESTS 64
-#define SEEK_ROUNDS 16
+#define WRITE_BYTES MIB        /* The most that one write request carries. */
+#define BACKGROUND_REQUESTS 64 /* How many the kernel may have in flight, as for read-ahead. */
+#define SEEK_ROUNDS 16  /* How often lseek looks for a hole again before it answers "data". */
 #define REAP_DELAY_MS 2 /* So that a run of deletes wakes the reaper seldom. */
 
 /* A copy's length is answered in 32 bits. */
@@ -71,6 +71,8 @@ static void reply_count(fuse_req_t req, int err, size_t count)
         (void)fuse_reply_write(req, count);
 }
 
+/* The reaper's job: delete the inodes that have neither a name nor a hold left. The flag is cleared
+ * first, so that an inode which is let go during the work queues another run. */
 static void reap(void *arg)
 {
     struct ops_context *context = arg;
@@ -82,13 +84,16 @@ static void reap(void *arg)
     waits_unwatch();
 }
 
-/* Deleting can take long, so it is done elsewhere. */
+/* Give up holds on an inode. If that leaves it to be deleted, which can take long, the reaper does
+ * it. */
 static void forget(struct ops_context *context, uint64_t ino, uint64_t holds)
 {
     if (files_forget(context->files, ino, holds) && !atomic_exchange(&context->reap_queued, true))
         pool_run(context->reaper, reap, context);
 }
 
+/* The entry comes with a hold on its inode, for the kernel to give back with a forget. If the reply
+ * does not reach the kernel, no forget will come, so the hold is given up here. */
 static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry)
 {
     struct ops_context *context = context_of(req);
@@ -148,8 +153,10 @@ static void op_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
     struct files_entry entry = {0};
     int err = files_lookup(files_of(req), dir, name, &entry);
 
-    /* Inode 0 lets the kernel remember that the name is free. */
-    reply_entry(req, err == -ENOENT && strcmp(name, "..") != 0 ? 0 : err, &entry);
+    /* An entry with inode 0, unlike an error, lets the kernel remember that the name is free. */
+    if (err == -ENOENT && strcmp(name, "..") != 0)
+        err = 0;
+    reply_entry(req, err, &entry);
 }
 
 static void op_forget(fuse_req_t req, fuse_ino_t ino, uint64_t holds)
@@ -211,7 +218,7 @@ static void op_readlink(fuse_req_t req, fuse_ino_t ino)
     reply_bytes(req, err, target, err ? 0 : strlen(target));
 }
 
-static void make(fuse_req_t req, fuse_ino_t dir, const char *name, struct files_new what)
+static void make_inode(fuse_req_t req, fuse_ino_t dir, const char *name, struct files_new what)
 {
     const struct fuse_ctx *caller = fuse_req_ctx(req);
     struct files_entry entry;
@@ -226,17 +233,17 @@ static void make(fuse_req_t req, fuse_ino_t dir, const char *name, struct files_
 /* With no `create`, the kernel makes regular files this way too, and owes no release for them. */
 static void op_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
 {
-    make(req, dir, name, (struct files_new){.mode = mode, .rdev = rdev});
+    make_inode(req, dir, name, (struct files_new){.mode = mode, .rdev = rdev});
 }
 
 static void op_mkdir(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode)
 {
-    make(req, dir, name, (struct files_new){.mode = S_IFDIR | mode});
+    make_inode(req, dir, name, (struct files_new){.mode = S_IFDIR | mode});
 }
 
 static void op_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const char *name)
 {
-    make(req, dir, name, (struct files_new){.mode = S_IFLNK, .target = target});
+    make_inode(req, dir, name, (struct files_new){.mode = S_IFLNK, .target = target});
 }
 
 static void op_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
@@ -270,7 +277,10 @@ static void op_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino
 static void reply_open(fuse_req_t req, bool skip, struct fuse_file_info *file)
 {
     file->keep_cache = true;
-    (void)(skip ? fuse_reply_err(req, ENOSYS) : fuse_reply_open(req, file));
+    if (skip)
+        (void)fuse_reply_err(req, ENOSYS);
+    else
+        (void)fuse_reply_open(req, file);
 }
 
 static void op_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
@@ -292,6 +302,7 @@ static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
     struct buf *buf = buf_new(len);
     size_t done;
 
+    /* Without O_DIRECT the kernel is filling its cache, perhaps for a page fault. */
     waits_watch(context_of(req)->waits, req, file->flags & O_DIRECT ? WAITS_CALL : WAITS_PAGE_IN);
     int err = files_read(files_of(req), ino, (uint64_t)offset, buf->data, len, &done);
     if (!err && !(file->flags & O_NOATIME))
@@ -340,6 +351,7 @@ static void op_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t le
     reply_count(req, err, done);
 }
 
+/* A commit covers the whole volume, so it does not matter which file is synced, or how. */
 static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
 {
     (void)ino;
@@ -349,14 +361,16 @@ static void op_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_
     reply_status(req, files_sync(files_of(req)));
 }
 
+/* The reply to a readdir or readdirplus, while it is filled. */
 struct listing {
-    bool plus;
+    bool plus; /* For readdirplus: each name comes with its attributes, and with a hold. */
     char *data;
-    size_t size, len;
-    uint64_t *held;
+    size_t size, len; /* The room in `data`, and how much of it is used. */
+    uint64_t *held;   /* The inodes whose holds we give up if the kernel does not get the reply. */
     size_t held_count;
 };
 
+/* Returns false if the name does not fit. The kernel takes no hold for "." and "..". */
 static bool add_entry(void *arg, const char *name, const struct files_entry *entry, uint64_t cookie)
 {
     struct listing *list = arg;
@@ -374,17 +388,21 @@ static bool add_entry(void *arg, const char *name, const struct files_entry *ent
     return true;
 }
 
-static void list_dir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie, bool plus)
+/* The caller has set the listing's `plus` and `size`. */
+static void list_dir(fuse_req_t req, fuse_ino_t dir, off_t cookie, struct listing list)
 {
-    struct listing list = {plus, mem_resize(NULL, size + 1, 1), size, 0, NULL, 0};
     struct ops_context *context = context_of(req);
+    bool delivered = false;
 
-    int err = files_readdir(context->files, dir, (uint64_t)cookie, plus, add_entry, &list);
+    list.data = mem_resize(NULL, list.size + 1, 1);
+    int err = files_readdir(context->files, dir, (uint64_t)cookie, list.plus, add_entry, &list);
     if (!err && !cookie)
         note_access(req, dir);
     if (err)
         reply_status(req, err);
-    if (err || fuse_reply_buf(req, list.data, list.len))
+    else
+        delivered = fuse_reply_buf(req, list.data, list.len) == 0;
+    if (!delivered)
         for (size_t i = 0; i < list.held_count; i++)
             forget(context, list.held[i], 1);
     free(list.held);
@@ -395,14 +413,14 @@ static void op_readdir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie
                        struct fuse_file_info *file)
 {
     (void)file;
-    list_dir(req, dir, size, cookie, false);
+    list_dir(req, dir, cookie, (struct listing){.plus = false, .size = size});
 }
 
 static void op_readdirplus(fuse_req_t req, fuse_ino_t dir, size_t size, off_t cookie,
                            struct fuse_file_info *file)
 {
     (void)file;
-    list_dir(req, dir, size, cookie, true);
+    list_dir(req, dir, cookie, (struct listing){.plus = true, .size = size});
 }
 
 static void op_statfs(fuse_req_t req, fuse_ino_t ino)
@@ -411,7 +429,10 @@ static void op_statfs(fuse_req_t req, fuse_ino_t ino)
     int err = files_statfs(files_of(req), &st);
 
     (void)ino;
-    (void)(err ? fuse_reply_err(req, -err) : fuse_reply_statfs(req, &st));
+    if (err)
+        (void)fuse_reply_err(req, -err);
+    else
+        (void)fuse_reply_statfs(req, &st);
 }
 
 /* If the caller's groups cannot be told, the answer is the one that grants less. */
@@ -442,23 +463,29 @@ static void op_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const 
     if (!context_of(req)->acls && (access_acl || strcmp(name, ACL_DEFAULT_NAME) == 0)) {
         err = -EOPNOTSUPP; /* This kernel would not enforce it. */
     } else if (access_acl && fuse_req_ctx(req)->uid != 0) {
+        /* An ACL changes the mode, so as with chmod, a caller outside the group clears setgid. */
         err = files_getattr(files_of(req), ino, &st);
         if (!err && (st.st_mode & S_ISGID) && !in_group(req, st.st_gid))
             flags |= FILES_XATTR_CLEAR_SETGID;
     }
     watch_caller(req);
-    reply_status(req, err ? err : files_setxattr(files_of(req), ino, name, value, len, flags));
+    if (!err)
+        err = files_setxattr(files_of(req), ino, name, value, len, flags);
+    reply_status(req, err);
 }
 
-/* With no name, the list of names. */
+/* With no name, the list of names. A size of 0 asks only how long the answer would be. */
 static void op_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
 {
     char *value = size ? mem_resize(NULL, size, 1) : NULL;
     bool root = fuse_req_ctx(req)->uid == 0;
     size_t len = 0;
+    int err;
 
-    int err = name ? files_getxattr(files_of(req), ino, name, value, size, &len)
-                   : files_listxattr(files_of(req), ino, root, value, size, &len);
+    if (name)
+        err = files_getxattr(files_of(req), ino, name, value, size, &len);
+    else
+        err = files_listxattr(files_of(req), ino, root, value, size, &len);
     if (err || size)
         reply_bytes(req, err, value, len);
     else
@@ -499,12 +526,14 @@ static void op_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
     (void)from_file;
     (void)to_file;
     watch_caller(req);
-    int err = flags ? -EINVAL
-                    : files_copy(files_of(req), from, (uint64_t)from_offset, to,
-                                 (uint64_t)to_offset, min_u64(len, COPY_BYTES_MAX), &done);
+    int err = -EINVAL; /* No flag is defined. */
+    if (!flags)
+        err = files_copy(files_of(req), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
+                         min_u64(len, COPY_BYTES_MAX), &done);
     reply_count(req, err, done);
 }
 
+/* An lseek request, for SEEK_DATA or SEEK_HOLE. */
 struct seek {
     fuse_req_t req;
     uint64_t ino, offset;
@@ -542,12 +571,13 @@ static int find_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint
  * is data. */
 static int find_true_hole(const struct seek *seek, uint64_t *from, uint64_t *to, uint64_t *size)
 {
-    uint64_t clean_from = 0, clean_to = 0;
+    uint64_t clean_from = 0, clean_to = 0; /* The range whose pages were dropped last. */
 
     for (unsigned round = 0; round < SEEK_ROUNDS; round++) {
         int err = find_hole(seek, from, to, size);
         if (err || *from == *to)
             return err;
+        /* It is still a hole after its pages were written. For SEEK_HOLE only its start matters. */
         if (clean_from <= *from && *from < clean_to &&
             (*to <= clean_to || seek->whence == SEEK_HOLE))
             return 0;
@@ -558,6 +588,8 @@ static int find_true_hole(const struct seek *seek, uint64_t *from, uint64_t *to,
         clean_from = *from;
         clean_to = *to;
     }
+
+    /* In doubt: SEEK_HOLE finds no hole before the end, and SEEK_DATA finds data where it is. */
     *from = *size;
     *to = seek->offset;
     return 0;
@@ -566,7 +598,7 @@ static int find_true_hole(const struct seek *seek, uint64_t *from, uint64_t *to,
 static void op_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
-    const struct seek seek = {req, ino, (uint64_t)offset, whence};
+    const struct seek seek = {.req = req, .ino = ino, .offset = (uint64_t)offset, .whence = whence};
     uint64_t from = 0, to = 0, size = 0;
     int err = -EINVAL;
 

@@ -31,9 +31,10 @@ struct ops_context {
 
     /* The operations' own. The reaper runs from `init` to `destroy`, so call fuse_session_destroy
      * before files_close. */
-    struct pool *reaper;
-    _Atomic bool reap_queued;
-    bool skip_open, skip_opendir, acls;
+    struct pool *reaper;      /* One thread, which deletes the inodes that the kernel has let go. */
+    _Atomic bool reap_queued; /* A run of it is yet to begin, so no other is needed. */
+    bool skip_open, skip_opendir; /* The kernel can do without these requests. */
+    bool acls;                    /* The kernel enforces ACLs. */
 };
 
 const struct fuse_lowlevel_ops *ops_table(void);

@@ -26,11 +26,11 @@
 #include <unistd.h>
 
 enum {
-    THREADS = 8,
-    RECHECK_MS = 100,
-    REFUSAL_MS = 1000,   /* The longest that a refusal is held back. */
-    LOCKED_PAGE_MS = 20, /* After this, a page is taken to be locked by the refused write. */
-    GUARD_EXIT_MS = 1000,
+    THREADS = 8,          /* The droppers. */
+    RECHECK_MS = 100,     /* How often a wait for a drop checks whether to give up. */
+    REFUSAL_MS = 1000,    /* The longest that a refusal is held back. */
+    LOCKED_PAGE_MS = 20,  /* After this, a page is taken to be locked by the refused write. */
+    GUARD_EXIT_MS = 1000, /* How long pages_close waits for the guard to end. */
     GUARD_BUFFER_BYTES = 2 << 20, /* The kernel wants room for the largest write. */
 };
 
@@ -44,36 +44,40 @@ enum {
 struct pages {
     struct pool *keeper; /* One thread, which makes the table and the droppers that share it. */
     struct pool *droppers;
-    int keeper_err;
-    bool own_table;
+    int keeper_err;     /* How starting the droppers went. */
+    bool own_table;     /* They have a descriptor table of their own. */
     int device_fd;      /* In the droppers' table; until pages_attach, in the daemon's too. */
     int daemon_pipe[2]; /* The droppers' table has the reading end, and the daemon's the other. */
-    bool attached;
+    bool attached;      /* pages_attach has run, so `device_fd` is not for pages_close to close. */
 
     struct mutex guard_lock;
     pid_t guard; /* 0 if there is none. */
 
-    struct mutex lock; /* For what follows, and for every drop. */
-    pthread_cond_t changed;
+    struct mutex lock;      /* For what follows, and for every drop. */
+    pthread_cond_t changed; /* A drop is done. */
     bool winding_down;
 };
 
+/* One range to drop. Its caller frees it if it is done by then, and otherwise its dropper does. */
 struct drop {
     struct pages *pages;
     uint64_t ino, from, to;
     uint64_t tail;    /* Where the part of a last page starts, or `to`. */
     uint64_t tail_ms; /* When all before it had been dropped, or 0. */
-    bool done, abandoned;
+    bool done;
+    bool abandoned; /* Its caller no longer waits for it. */
     int err;
 };
 
+/* In the guard: read one request from the kernel, and answer that the daemon has gone. */
 static void fail_request(char *buffer)
 {
     const struct fuse_in_header *request = (const void *)buffer;
 
     if (read(GUARD_DEVICE_FD, buffer, GUARD_BUFFER_BYTES) < (ssize_t)sizeof *request)
         return;
-    const struct fuse_out_header reply = {sizeof reply, -ENOTCONN, request->unique};
+    const struct fuse_out_header reply = {
+        .len = sizeof reply, .error = -ENOTCONN, .unique = request->unique};
     if (write(GUARD_DEVICE_FD, &reply, sizeof reply) < 0)
         return; /* Some requests take no answer. */
 }
@@ -83,12 +87,17 @@ int pages_guard_main(void)
     struct pollfd watch[] = {{GUARD_DEVICE_FD, POLLIN, 0}, {GUARD_DROPPERS_FD, POLLIN, 0}};
     char byte;
 
+    /* Nothing is ever written to this pipe. The read ends when the daemon's end is closed. */
     if (TEMP_FAILURE_RETRY(read(GUARD_DAEMON_FD, &byte, 1)) != 0)
         return EXIT_FAILURE;
     char *buffer = mem_resize(NULL, GUARD_BUFFER_BYTES, 1);
-    while (TEMP_FAILURE_RETRY(poll(watch, COUNT_OF(watch), -1)) > 0 && watch[0].revents == POLLIN &&
-           !watch[1].revents)
+    while (TEMP_FAILURE_RETRY(poll(watch, COUNT_OF(watch), -1)) > 0) {
+        bool connected = watch[0].revents == POLLIN;
+        bool droppers_gone = watch[1].revents != 0;
+        if (!connected || droppers_gone)
+            break;
         fail_request(buffer);
+    }
     free(buffer);
     return EXIT_SUCCESS;
 }
@@ -114,6 +123,7 @@ static void start_guard(struct pages *pages)
     mutex_unlock(&pages->guard_lock);
 }
 
+/* Have the kernel drop [from, to). The write returns only when it has. */
 static int notify_kernel(const struct drop *drop, uint64_t from, uint64_t to)
 {
     const struct {
@@ -129,6 +139,8 @@ static int notify_kernel(const struct drop *drop, uint64_t from, uint64_t to)
     return write(drop->pages->device_fd, &notice, sizeof notice) < 0 ? -errno : 0;
 }
 
+/* A dropper's job. The last page goes in a step of its own, so that pages_drop_refused can tell
+ * when only that one is left. */
 static void run_drop(void *arg)
 {
     struct drop *drop = arg;
@@ -152,7 +164,8 @@ static void run_drop(void *arg)
     mutex_unlock(&pages->lock);
 }
 
-static struct drop *begin_locked(struct pages *pages, uint64_t ino, uint64_t offset, uint64_t len)
+static struct drop *start_drop_locked(struct pages *pages, uint64_t ino, uint64_t offset,
+                                      uint64_t len)
 {
     uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
     struct drop *drop = mem_zalloc(1, sizeof *drop);
@@ -172,7 +185,7 @@ static struct drop *begin_locked(struct pages *pages, uint64_t ino, uint64_t off
 }
 
 /* A drop that is not done goes on, and frees itself. */
-static void leave_locked(struct drop *drop)
+static void release_drop_locked(struct drop *drop)
 {
     assert_held(&drop->pages->lock);
     if (drop->done)
@@ -186,7 +199,7 @@ int pages_drop(struct pages *pages, uint64_t ino, uint64_t offset, uint64_t len)
     bool interrupted = false;
 
     mutex_lock(&pages->lock);
-    struct drop *drop = begin_locked(pages, ino, offset, len);
+    struct drop *drop = start_drop_locked(pages, ino, offset, len);
     while (!drop->done && !interrupted) {
         cond_wait_ms(&pages->changed, &pages->lock, RECHECK_MS);
         if (drop->done)
@@ -196,7 +209,7 @@ int pages_drop(struct pages *pages, uint64_t ino, uint64_t offset, uint64_t len)
         mutex_lock(&pages->lock);
     }
     int err = drop->done ? drop->err : -EINTR;
-    leave_locked(drop);
+    release_drop_locked(drop);
     mutex_unlock(&pages->lock);
     return err;
 }
@@ -204,7 +217,7 @@ int pages_drop(struct pages *pages, uint64_t ino, uint64_t offset, uint64_t len)
 void pages_drop_later(struct pages *pages, uint64_t ino, uint64_t offset, uint64_t len)
 {
     mutex_lock(&pages->lock);
-    leave_locked(begin_locked(pages, ino, offset, len));
+    release_drop_locked(start_drop_locked(pages, ino, offset, len));
     mutex_unlock(&pages->lock);
 }
 
@@ -216,17 +229,19 @@ void pages_drop_refused(struct pages *pages, uint64_t ino, uint64_t offset, uint
     uint64_t limit_ms = clock_ms() + REFUSAL_MS;
 
     mutex_lock(&pages->lock);
-    struct drop *drop = begin_locked(pages, ino, offset, len);
+    struct drop *drop = start_drop_locked(pages, ino, offset, len);
     while (!drop->done && clock_ms() < limit_ms) {
         cond_wait_ms(&pages->changed, &pages->lock, LOCKED_PAGE_MS / 4);
         if (drop->tail_ms)
             limit_ms = min_u64(limit_ms, drop->tail_ms + LOCKED_PAGE_MS);
     }
-    leave_locked(drop);
+    release_drop_locked(drop);
     mutex_unlock(&pages->lock);
 }
 
-/* On the keeper's thread. A sandbox may forbid a table of our own, and only a kill will notice. */
+/* On the keeper's thread: leave the daemon's descriptor table, keep only the two descriptors that
+ * are needed, and start the droppers, which inherit the new table. A sandbox may forbid a table of
+ * our own. Drops work all the same then, and it matters only if the daemon is killed during one. */
 static void start_droppers(void *arg)
 {
     struct pages *pages = arg;

@@ -25,9 +25,9 @@
 #define FUSE_CONF "/etc/fuse.conf"
 
 enum {
-    TICK_MS = 10,
-    LAST_ANSWER_MS = 5000,
-    LINGER_MS = 1000, /* For the requests that are under way when files are still open. */
+    TICK_MS = 10,          /* How often a wait checks whether the loop has ended. */
+    LAST_ANSWER_MS = 5000, /* For a child that called the mount, once the loop has ended. */
+    LINGER_MS = 1000,      /* For the requests that are under way when files are still open. */
 };
 
 struct session {
@@ -44,6 +44,7 @@ struct session {
 /* Whether fusermount3 lets a user who is not root mount with allow_other. */
 static bool users_may_share(void)
 {
+    const char *setting = "user_allow_other";
     char line[256];
     bool found = false;
     FILE *conf = fopen(FUSE_CONF, "re");
@@ -51,11 +52,12 @@ static bool users_may_share(void)
     if (!conf)
         return errno != ENOENT; /* fusermount3 may be able to read what we cannot. */
     while (!found && fgets(line, sizeof line, conf))
-        found = !strncmp(line + strspn(line, " \t"), "user_allow_other", 16);
+        found = strncmp(line + strspn(line, " \t"), setting, strlen(setting)) == 0;
     (void)fclose(conf);
     return found;
 }
 
+/* Find the usual reasons why mounting would fail, in order to say what to do about them. */
 static int check_device(bool for_others)
 {
     int fd = open(DEVICE, O_RDWR | O_CLOEXEC);
@@ -80,6 +82,7 @@ int session_prepare(const struct session_options *options)
     struct stat st;
 
     int err = check_device(options->for_others);
+    /* A daemon that is killed leaves its mount behind, and several may lie on top of each other. */
     while (!err && !mounts_on(dir, &mount) && mount.ours) {
         if (!mounts_dead(&mount))
             return log_fail(-EBUSY,
@@ -92,10 +95,11 @@ int session_prepare(const struct session_options *options)
     if (err)
         return err;
 
-    if (stat(dir, &st))
-        return errno == ENOENT
-                   ? log_fail(-ENOENT, "the mount point %s does not exist: make it with mkdir", dir)
-                   : log_errno(-errno, "cannot use %s as a mount point", dir);
+    if (stat(dir, &st)) {
+        if (errno == ENOENT)
+            return log_fail(-ENOENT, "the mount point %s does not exist: make it with mkdir", dir);
+        return log_errno(-errno, "cannot use %s as a mount point", dir);
+    }
     if (!S_ISDIR(st.st_mode))
         return log_fail(-ENOTDIR, "the mount point %s is not a directory: give an empty one", dir);
     if (geteuid() && access(dir, W_OK))
@@ -104,6 +108,7 @@ int session_prepare(const struct session_options *options)
     return 0;
 }
 
+/* Put libfuse's messages in our log, without their newline. */
 static void log_libfuse(enum fuse_log_level level, const char *format, va_list args)
 {
     char line[1024];
@@ -147,6 +152,7 @@ static void *run_loop(void *arg)
     return NULL;
 }
 
+/* This and the next run in a child of call_mount, and return its exit code: 0 or an errno. */
 static int ask_statfs(const void *dir)
 {
     struct statfs ignored;
@@ -158,7 +164,9 @@ static int ask_syncfs(const void *dir)
 {
     int fd = open(dir, O_RDONLY | O_DIRECTORY);
 
-    return fd < 0 || syncfs(fd) ? errno : 0;
+    if (fd < 0 || syncfs(fd))
+        return errno;
+    return 0;
 }
 
 /* A call to our own mount takes a process of its own: if we were killed while one of our threads
@@ -179,7 +187,7 @@ static int call_mount(struct session *session, const char *dir, int (*ask)(const
     return code > 0 ? -code : code;
 }
 
-/* Only root may, and the mount works without it. */
+/* See OPS_READ_AHEAD_KIB. Only root may do this, and the mount works without it. */
 static void raise_read_ahead(dev_t device)
 {
     char *path = mem_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
@@ -192,6 +200,8 @@ static void raise_read_ahead(dev_t device)
     free(path);
 }
 
+/* Mount, start the loop, and wait until a request has been answered. After a failure, session_stop
+ * undoes as much as was done. */
 static int start_serving(struct session *session)
 {
     const char *dir = session->options.dir;
@@ -255,8 +265,8 @@ static bool find_mount(struct session *session, struct mount *out)
            out->device == session->device;
 }
 
-/* Have the kernel send the dirty pages of shared maps, then detach each place where we are mounted.
- */
+/* Have the kernel send the dirty pages of shared maps, and then detach each place where we are
+ * mounted. There may be several, through bind mounts. */
 static int leave_mount(struct session *session)
 {
     struct mount mount;
@@ -274,7 +284,8 @@ static int leave_mount(struct session *session)
     return err;
 }
 
-/* syncfs may return before the kernel has sent its dirty pages, and they may wait for the nodes. */
+/* Whether to go on serving a mount that is detached, but on which files are still open. syncfs may
+ * return before the kernel has sent its dirty pages, and they may wait for the nodes. */
 static bool should_linger(struct session *session, uint64_t began_ms)
 {
     struct ops_context *ops = &session->ops;
@@ -288,11 +299,14 @@ static bool should_linger(struct session *session, uint64_t began_ms)
     return ops->writebacks_running || clock_ms() < ops->writeback_ended_ms + LINGER_MS;
 }
 
+/* The loop ends by itself once the last file is closed. If that takes too long, it is ended
+ * here. */
 static int end_loop(struct session *session)
 {
     const char *dir = session->options.dir;
 
-    for (uint64_t began_ms = clock_ms(); should_linger(session, began_ms);)
+    uint64_t began_ms = clock_ms();
+    while (should_linger(session, began_ms))
         clock_sleep_ms(TICK_MS);
     if (!session->ended) {
         waits_end(session->ops.waits);
@@ -319,8 +333,11 @@ int session_stop(struct session *session)
         return 0;
     if (session->fuse) {
         err = leave_mount(session);
-        int loop_err = session->looping ? end_loop(session) : 0;
-        err = err ? err : loop_err;
+        if (session->looping) {
+            int loop_err = end_loop(session);
+            if (!err)
+                err = loop_err;
+        }
 
         /* While connected, libfuse unmounts by path, which may lead to another's mount by now. */
         if (disconnected(session) || mounts_on(session->options.dir, &mount) == -ENOENT)

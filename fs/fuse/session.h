@@ -11,7 +11,8 @@ struct session;
 struct session_options {
     const char *volume, *dir; /* Canonical. They must outlive the session. */
     const char *kernel;       /* Options for libfuse and the kernel, with commas; may be NULL. */
-    bool read_only, atime;
+    bool read_only;
+    bool atime;      /* Keep access times. */
     bool for_others; /* `kernel` holds allow_other or allow_root. */
 
     /* These must outlive the session too. It attaches the first, and ends the second. */

@@ -1,3 +1,5 @@
+/* Copying attributes field by field between our `struct stat` and the structures of linux/fuse.h,
+ * for ops.c. wire.h says why libfuse is not left to do it. */
 #include "fs/fuse/wire.h"
 
 #include <assert.h>
@@ -5,8 +7,10 @@
 #include <linux/fuse.h>
 #include <string.h>
 
+/* How long the kernel may cache a name or attributes: a year, which stands for ever. */
 #define CACHE_S (UINT64_C(365) * 86400)
 
+/* The request that this thread serves. libfuse does not show an operation its bytes. */
 static _Thread_local const struct fuse_buf *current_request;
 
 void wire_process(struct fuse_session *session, const struct fuse_buf *request)
