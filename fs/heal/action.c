@@ -1,3 +1,5 @@
+/* Rebuilding, rewriting and verifying one segment. A pass runs these on worker threads, once plan.c
+ * has decided what the segment needs. */
 #include "fs/heal/action.h"
 
 #include "codec/piggyback.h"
@@ -6,6 +8,7 @@
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
+#include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
 #include "fs/members/damage.h"
@@ -24,7 +27,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-/* Returns the shards that were written. */
+/* Write the `wanted` shards, all at once, where `target` puts them. Returns those that were
+ * written, and sets *err only if one was not. */
 static uint64_t put_shards(struct heal *heal, const struct segment *target, uint64_t wanted,
                            const struct shards *shards, int *err)
 {
@@ -40,8 +44,8 @@ static uint64_t put_shards(struct heal *heal, const struct segment *target, uint
     }
     FOR_EACH_BIT (i, wanted) {
         int result = member_finish(heal->members, refs[i], ios[i], MEMBER_WRITE);
-        space_end_write(heal->members, BIT(target->slot[i]), result ? 0 : BIT(target->slot[i]),
-                        bytes);
+        uint64_t member = BIT(target->slot[i]);
+        space_end_write(heal->members, member, result ? 0 : member, bytes);
         if (result)
             *err = result;
         else
@@ -50,7 +54,8 @@ static uint64_t put_shards(struct heal *heal, const struct segment *target, uint
     return done;
 }
 
-/* A checkpoint's row can go at any time, since sweeping it takes no `mover`. */
+/* Make the row name the members that the `moved` shards were written to. A checkpoint's row can go
+ * at any time, since sweeping it takes no `mover`. The new shards are then garbage. */
 static int install_moves(struct heal *heal, const struct segment *segment,
                          const struct written *written, uint64_t moved)
 {
@@ -68,6 +73,7 @@ static int install_moves(struct heal *heal, const struct segment *segment,
     return err == -ENOENT ? 0 : err;
 }
 
+/* Reed-Solomon reads k whole shards to rebuild one, which status shows for comparison. */
 static void count_rebuilt(struct heal *heal, const struct segment *segment, uint64_t shards)
 {
     uint64_t bytes = bit_count(shards) * shard_file_bytes(segment);
@@ -82,18 +88,28 @@ int action_rebuild(struct heal *heal, const struct segment *segment, const struc
                               .attaches = members_sets(heal->members).attaches};
     struct damage damage = damage_of(heal->members, segment);
     struct shards copied = {0}, rebuilt = {0};
-    uint64_t moving = 0;
+    uint64_t moving = 0, done = 0;
+    int err = 0;
 
+    engine_assert_mover(heal);
     FOR_EACH_BIT (i, low_bits(segment_width(segment)))
-        moving |= target->slot[i] != segment->slot[i] ? BIT(i) : 0;
+        if (target->slot[i] != segment->slot[i])
+            moving |= BIT(i);
+
+    /* Copying reads less than rebuilding, so it is tried first for the shards that move. */
     uint64_t copies = moving & ~damage_all(damage);
-    copies &= ~fetch_whole(heal->segments, segment, copies, &copied);
+    uint64_t unreadable = fetch_whole(heal->segments, segment, copies, &copied);
+    copies &= ~unreadable;
     uint64_t lacking = (moving & ~copies) | damage.missing | damage.damaged;
-    int err = lacking ? fetch_rebuild(heal->segments, segment, lacking, &rebuilt) : 0;
-    err = err == -EDOM ? -EIO : err;
+    if (lacking)
+        err = fetch_rebuild(heal->segments, segment, lacking, &rebuilt);
+    if (err == -EDOM)
+        err = -EIO; /* To a pass, -EDOM means wrong parity that verifying has found. */
     heal->read_bytes += rebuilt.read_bytes;
 
-    uint64_t done = err ? 0 : put_shards(heal, target, lacking, &rebuilt, &err);
+    /* The copies are written even if the rebuilding has failed. */
+    if (!err)
+        done = put_shards(heal, target, lacking, &rebuilt, &err);
     count_rebuilt(heal, segment, done);
     done |= put_shards(heal, target, copies, &copied, &err);
     heal->paced_bytes += bit_count(done) * shard_file_bytes(segment);
@@ -102,21 +118,26 @@ int action_rebuild(struct heal *heal, const struct segment *segment, const struc
 
     damage_clear(heal->members, target, done);
     encode_note_unwritten(heal->segments, &written);
-    FOR_EACH_BIT (i, done & moving)
+
+    /* A shard that was rebuilt in place has its old name, so only a move changes the row. */
+    uint64_t moved = done & moving;
+    if (!moved)
+        return err;
+    FOR_EACH_BIT (i, moved)
         written.segment.slot[i] = target->slot[i];
-    int installed = done & moving ? install_moves(heal, segment, &written, done & moving) : 0;
-    return err ? err : installed;
+    int install_err = install_moves(heal, segment, &written, moved);
+    return err ? err : install_err;
 }
 
-int action_rewrite(struct heal *heal, const struct segment *segment, bool may_use_reserve)
+int action_rewrite(struct heal *heal, const struct segment *segment, enum placement placing)
 {
     struct buf *data = buf_new(segment->length);
     struct written written;
 
+    engine_assert_mover(heal);
     int err = fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, data->data);
     if (!err)
-        err = catalog_write(heal->catalog, segment->id, data, segment->length,
-                            may_use_reserve ? PLACE_SPARING : PLACE_ROOMY, &written);
+        err = catalog_write(heal->catalog, segment->id, data, segment->length, placing, &written);
     buf_unref(data);
     if (err)
         return err;
@@ -127,8 +148,10 @@ int action_rewrite(struct heal *heal, const struct segment *segment, bool may_us
     return err;
 }
 
-static int check_parity(struct heal *heal, const struct segment *segment,
-                        const struct shards *shards)
+/* Sums show only that a shard is as it was written. If the parity was computed wrongly, as bad
+ * memory can do, only encoding the data again shows it. */
+static int verify_parity(struct heal *heal, const struct segment *segment,
+                         const struct shards *shards)
 {
     uint64_t bytes = shard_payload_bytes(segment), head = shard_head_bytes(segment);
     unsigned k = segment->shape.k, width = segment_width(segment);
@@ -136,8 +159,10 @@ static int check_parity(struct heal *heal, const struct segment *segment,
     uint8_t *payloads[PB_MAX_SHARDS];
     pb_code *code;
 
-    for (unsigned i = 0; i < width; i++)
-        payloads[i] = i < k ? shards->files[i]->data + head : parity->data + (i - k) * bytes;
+    for (unsigned i = 0; i < k; i++)
+        payloads[i] = shards->files[i]->data + head;
+    for (unsigned i = k; i < width; i++)
+        payloads[i] = parity->data + (i - k) * bytes;
     int err = codes_get(heal->codes, &segment->shape, &code);
     if (!err)
         err = pb_encode(code, payloads, bytes);
@@ -156,6 +181,7 @@ int action_verify(struct heal *heal, const struct segment *segment, uint64_t slo
     struct damage before = damage_of(heal->members, segment);
     struct shards shards = {.verifying = true};
 
+    engine_assert_mover(heal);
     FOR_EACH_BIT (i, all)
         if (slots & BIT(segment->slot[i]))
             wanted |= BIT(i);
@@ -169,7 +195,9 @@ int action_verify(struct heal *heal, const struct segment *segment, uint64_t slo
     FOR_EACH_BIT (i, (wanted & before.away) | (failed & ~bad))
         out->unread |= BIT(segment->slot[i]);
 
-    int err = tried == all && !failed ? check_parity(heal, segment, &shards) : 0;
+    int err = 0;
+    if (tried == all && !failed)
+        err = verify_parity(heal, segment, &shards);
     shards_release(&shards);
     return err;
 }

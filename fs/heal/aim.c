@@ -1,3 +1,5 @@
+/* The checks with which node add, node replace, rebalance and recode end, so that none of them
+ * reports success with its work half done. See aim.h. */
 #include "fs/heal/aim.h"
 
 #include "fs/base/log.h"
@@ -35,6 +37,7 @@ struct count {
     struct aim_left left;
 };
 
+/* Add a segment that is in use to the first count of aim_left that applies to it. */
 static int count_segment(void *arg, const struct meta_segment *row, const struct segment *segment)
 {
     struct count *count = arg;
@@ -68,22 +71,23 @@ int aim_count_left(struct heal *heal, struct aim_left *out)
     return err;
 }
 
-/* Say why one of `members` takes no new shards, or return NULL if all do. The caller frees it. */
+/* Say why one member in `slots` takes no new shards, or return NULL if all do. The caller frees it.
+ */
 static char *describe_unusable(struct heal *heal, uint64_t slots)
 {
     char *text = NULL;
 
     struct members_view *view = members_describe(heal->members);
     struct member_sets sets = view->sets;
-    FOR_EACH_BIT (id, slots & sets.all) {
-        const char *location = view->in_slot[id].location;
-        if (!(sets.up & BIT(id)))
-            text = mem_printf("node %s is missing (%s)", location, view->in_slot[id].why_down);
-        else if (sets.unwritable & BIT(id))
+    FOR_EACH_BIT (slot, slots & sets.all) {
+        const char *location = view->in_slot[slot].location;
+        if (!(sets.up & BIT(slot)))
+            text = mem_printf("node %s is missing (%s)", location, view->in_slot[slot].why_down);
+        else if (sets.unwritable & BIT(slot))
             text = mem_printf("node %s cannot be written", location);
-        else if (sets.faulty & BIT(id))
+        else if (sets.faulty & BIT(slot))
             text = mem_printf("node %s is faulty", location);
-        else if (sets.draining & BIT(id))
+        else if (sets.draining & BIT(slot))
             text = mem_printf("node %s is being removed", location);
         if (text)
             break;
@@ -112,19 +116,20 @@ int aim_check_node(struct heal *heal, const char *location)
 {
     struct survey survey;
 
-    int id = members_find_location(heal->members, location);
-    if (id < 0)
+    int slot = members_find_location(heal->members, location);
+    if (slot < 0)
         return log_fail(-ENODEV, "node %s was being removed, and has now left: add it again",
                         location);
 
-    int err = check_usable(heal, BIT(id));
+    int err = check_usable(heal, BIT(slot));
     if (!err)
         err = survey_take(heal, &survey, NULL);
     if (err)
         return err;
-    if (survey.bad_members & BIT(id))
+    if (survey.bad_members & BIT(slot))
         return log_fail(-EIO, "node %s lacks some of its shards: see piggyfs status", location);
-    return survey.used_bytes[id] == 0 ? aim_check_room(heal, BIT(id)) : 0;
+    /* A small volume may have no shard to give it, which is a failure only if it is full. */
+    return survey.used_bytes[slot] == 0 ? aim_check_room(heal, BIT(slot)) : 0;
 }
 
 int aim_check_room(struct heal *heal, uint64_t slots)
@@ -134,12 +139,12 @@ int aim_check_room(struct heal *heal, uint64_t slots)
 
     space_spare(heal->members, spare);
     struct members_view *view = members_describe(heal->members);
-    FOR_EACH_BIT (id, slots & view->sets.usable)
-        if (spare[id] <= 0)
+    FOR_EACH_BIT (slot, slots & view->sets.usable)
+        if (spare[slot] <= 0)
             err = log_fail(-ENOSPC,
                            "node %s has no room for its share of the data: make room on its disk "
                            "(bytes, inodes or quota), and run piggyfs rebalance",
-                           view->in_slot[id].location);
+                           view->in_slot[slot].location);
     members_view_free(view);
     return err;
 }

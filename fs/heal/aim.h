@@ -23,7 +23,7 @@ unsigned aim_data_shards(struct heal *heal);
  * of those that it was given. -ENOSPC if it got none, and has no room for any. */
 int aim_check_node(struct heal *heal, const char *location);
 
-/* -ENOSPC if any of `members` that takes new shards is full. */
+/* -ENOSPC if any member in `slots` that takes new shards is full. */
 int aim_check_room(struct heal *heal, uint64_t slots);
 
 /* -ENODEV unless every member takes new shards. */

@@ -31,7 +31,8 @@
 /* A segment that was being written as a change began is missed, and takes one more turn. */
 #define TURNS 3
 
-static int begin(struct heal *heal)
+/* Take the `command` lock, which is held if this succeeds, and probe the members. */
+static int begin_command(struct heal *heal)
 {
     int err = engine_need_writable(heal);
     if (err)
@@ -42,7 +43,8 @@ static int begin(struct heal *heal)
     return 0;
 }
 
-static int end(struct heal *heal, int err)
+/* Give the lock up, and return the command's result. */
+static int end_command(struct heal *heal, int err)
 {
     mutex_unlock(&heal->command);
     return err < 0 ? err : 0;
@@ -51,10 +53,11 @@ static int end(struct heal *heal, int err)
 /* Widen segments and even out the members, and count what that could not do. */
 static int spread(struct heal *heal, const struct heal_progress *progress, struct aim_left *left)
 {
+    assert_held(&heal->command);
     uint64_t refused = heal->shards_refused;
 
     for (unsigned turn = 0; turn < TURNS; turn++) {
-        int err = repair_finish_joining(heal, true, progress);
+        int err = repair_finish_joining(heal, REPAIR_FOR_COMMAND, progress);
         if (err >= 0)
             err = aim_count_left(heal, left);
         if (err)
@@ -87,26 +90,30 @@ int heal_node_add(struct heal *heal, const char *const *locations, unsigned coun
 {
     struct candidate *candidates = NULL;
 
-    int err = begin(heal);
+    int err = begin_command(heal);
     if (err)
         return err;
     err = enlist_identify(heal->members, locations, count, &candidates);
     if (!err)
-        err = members_enter(heal->members, candidates, count, -1);
+        err = members_enter(heal->members, candidates, count, -1); /* They replace no member. */
     if (!err)
         err = finish_joining(heal, candidates, count, progress);
     enlist_free(candidates, count);
-    return end(heal, err);
+    return end_command(heal, err);
 }
 
-/* Refuse to go on with only `members`, and a new node of extra_bytes if that is not 0. */
+/* Refuse a change after which the data could not be kept in `shape` on the members in `slots`, and
+ * on a new node of extra_bytes if that is not 0. */
 static int check_feasible(struct heal *heal, uint64_t slots, const struct store_shape *shape,
                           uint64_t extra_bytes)
 {
-    unsigned count = bit_count(slots) + (extra_bytes > 0);
+    unsigned count = bit_count(slots);
     struct survey survey;
     bool fits;
 
+    assert_held(&heal->command);
+    if (extra_bytes > 0)
+        count++;
     if (count <= shape->r)
         return log_fail(-EINVAL,
                         "that would leave %u working nodes, and %u parity shards need %u: add "
@@ -126,8 +133,11 @@ static int check_feasible(struct heal *heal, uint64_t slots, const struct store_
     return err;
 }
 
+/* Repair until the member has left the volume. It is named by its uuid, since its slot is free from
+ * then on. */
 static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_progress *progress)
 {
+    assert_held(&heal->command);
     for (unsigned turn = 0; turn < TURNS; turn++) {
         int err = repair_everything(heal, GOAL_REPAIR, "moving", progress);
         bool stays = members_find_uuid(heal->members, uuid) >= 0;
@@ -138,16 +148,17 @@ static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_p
                           "lost: see piggyfs status, make room, and run this again");
 }
 
-static int remove_member(struct heal *heal, int id, const struct heal_progress *progress)
+static int remove_member(struct heal *heal, unsigned slot, const struct heal_progress *progress)
 {
     struct store_shape shape = members_shape(heal->members);
-    uint64_t uuid = members_uuid(heal->members, (unsigned)id);
+    uint64_t uuid = members_uuid(heal->members, slot);
 
-    int err = check_feasible(heal, members_sets(heal->members).usable & ~BIT(id), &shape, 0);
+    assert_held(&heal->command);
+    int err = check_feasible(heal, members_sets(heal->members).usable & ~BIT(slot), &shape, 0);
     if (err)
         return err;
     unsigned data_shards_before = aim_data_shards(heal);
-    err = members_drain(heal->members, (unsigned)id, uuid);
+    err = members_drain(heal->members, slot, uuid);
     if (err)
         return err;
 
@@ -161,17 +172,19 @@ static int remove_member(struct heal *heal, int id, const struct heal_progress *
 
 int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress)
 {
-    unsigned id;
+    unsigned slot;
 
-    int err = begin(heal);
+    int err = begin_command(heal);
     if (err)
         return err;
-    err = members_need_typed(heal->members, location, &id);
+    err = members_need_typed(heal->members, location, &slot);
     if (!err)
-        err = remove_member(heal, (int)id, progress);
-    return end(heal, err);
+        err = remove_member(heal, slot, progress);
+    return end_command(heal, err);
 }
 
+/* The candidate is the old member's own location, the old member at another location, or a new node
+ * onto which the old one is drained. */
 static int replace_member(struct heal *heal, int old, const struct candidate *candidate,
                           const struct heal_progress *progress)
 {
@@ -180,6 +193,7 @@ static int replace_member(struct heal *heal, int old, const struct candidate *ca
     uint64_t uuid = members_uuid(heal->members, (unsigned)old);
     int known = members_find_location(heal->members, candidate->location);
 
+    assert_held(&heal->command);
     if (known == old) {
         /* A new disk in the old one's place. */
         int err = heal_node_online(heal, candidate->location);
@@ -196,6 +210,8 @@ static int replace_member(struct heal *heal, int old, const struct candidate *ca
             err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
         return err ? err : aim_check_node(heal, candidate->location);
     }
+    /* If the old member is draining, a candidate that is a member already may be left from an
+     * interrupted run of this command, which is then resumed. */
     if (known >= 0 && !(members_sets(heal->members).draining & BIT(old)))
         return log_fail(-EEXIST,
                         "%s is a node of this volume already: give a new directory, or run "
@@ -213,11 +229,11 @@ static int replace_member(struct heal *heal, int old, const struct candidate *ca
 }
 
 /* OLD is no member. If NEW is one, the two may have been given the wrong way round. */
-static void tell_if_swapped(struct heal *heal, const char *new_location)
+static void hint_if_swapped(struct heal *heal, const char *new_location)
 {
-    int id;
+    int slot;
 
-    if (members_find_typed(heal->members, new_location, &id) == 0 && id >= 0)
+    if (members_find_typed(heal->members, new_location, &slot) == 0 && slot >= 0)
         log_error("%s is a node: if the two were swapped, give the old node first, as in piggyfs "
                   "node replace VOLUME OLD NEW",
                   new_location);
@@ -229,47 +245,47 @@ int heal_node_replace(struct heal *heal, const char *old_location, const char *n
     struct candidate *candidate = NULL;
     unsigned old;
 
-    int err = begin(heal);
+    int err = begin_command(heal);
     if (err)
         return err;
     err = members_need_typed(heal->members, old_location, &old);
     if (err == -ENOENT)
-        tell_if_swapped(heal, new_location);
+        hint_if_swapped(heal, new_location);
     if (!err)
         err = enlist_identify(heal->members, &new_location, 1, &candidate);
     if (!err)
         err = replace_member(heal, (int)old, candidate, progress);
     enlist_free(candidate, 1);
-    return end(heal, err);
+    return end_command(heal, err);
 }
 
 int heal_node_clear(struct heal *heal, const char *location, const struct heal_progress *progress)
 {
-    unsigned id;
+    unsigned slot;
 
     int err = engine_need_writable(heal);
     if (!err)
-        err = members_need_typed(heal->members, location, &id);
+        err = members_need_typed(heal->members, location, &slot);
     if (err)
         return err;
-    err = members_clear_faults(heal->members, id);
+    err = members_clear_faults(heal->members, slot);
     delay_review(heal, true);
     if (err)
         return err;
 
     /* The first turn may only finish a round that began before the member was last suspected. */
     engine_probe(heal);
-    for (unsigned turn = 0; turn < 2 && !err && (members_sets(heal->members).unverified & BIT(id));
-         turn++)
+    for (unsigned turn = 0;
+         turn < 2 && !err && (members_sets(heal->members).unverified & BIT(slot)); turn++)
         err = verify_all(heal, progress);
     if (err)
         return err;
 
     struct member_sets sets = members_sets(heal->members);
-    if (!(sets.up & BIT(id)))
+    if (!(sets.up & BIT(slot)))
         return log_fail(-ENODEV, "node %s is missing, so it cannot be checked: see piggyfs status",
                         location);
-    if ((sets.failing | sets.distrusted | sets.unwritable | sets.unverified) & BIT(id))
+    if ((sets.failing | sets.distrusted | sets.unwritable | sets.unverified) & BIT(slot))
         return log_fail(-EIO, "node %s still fails: see piggyfs status", location);
     return 0;
 }
@@ -278,7 +294,7 @@ int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
 {
     struct aim_left left;
 
-    int err = begin(heal);
+    int err = begin_command(heal);
     if (err)
         return err;
     err = spread(heal, progress, &left);
@@ -288,15 +304,29 @@ int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
         err = aim_check_wide(heal, &left, true);
     if (!err)
         err = aim_check_all_usable(heal);
-    return end(heal, err);
+    return end_command(heal, err);
 }
 
+/* Give `shape` that code, if it exists for its k and r. Returns whether it does. */
+static bool adopt_code(struct store_shape *shape, const char *name, unsigned alpha)
+{
+    pb_code *code;
+
+    if (pb_code_open(name, shape->k, shape->r, alpha, &code, NULL, 0))
+        return false;
+    snprintf(shape->code, sizeof shape->code, "%s", name);
+    shape->alpha = pb_code_alpha(code);
+    pb_code_close(code);
+    return true;
+}
+
+/* Fill in what the user has left out of `shape` from the volume's present one, and check the
+ * result. */
 static int settle_shape(struct heal *heal, struct store_shape *shape)
 {
     struct member_sets sets = members_sets(heal->members);
     struct store_shape now = members_shape(heal->members);
     unsigned nodes = bit_count(sets.all & ~sets.draining);
-    pb_code *code;
 
     if (!shape->r)
         shape->r = now.r;
@@ -306,22 +336,23 @@ static int settle_shape(struct heal *heal, struct store_shape *shape)
     /* A code that was only the default of its shape gives way to the default of the new one. */
     bool chosen = strcmp(now.code, pb_default_name(now.k, now.r)) != 0 ||
                   strcmp(now.code, pb_default_name(shape->k, shape->r)) == 0;
-    for (unsigned i = 0; chosen && !shape->code[0] && i < 2; i++) {
-        if (pb_code_open(now.code, shape->k, shape->r, i ? 0 : now.alpha, &code, NULL, 0))
-            continue;
-        snprintf(shape->code, sizeof shape->code, "%s", now.code);
-        shape->alpha = pb_code_alpha(code);
-        pb_code_close(code);
+    if (chosen && !shape->code[0]) {
+        /* The present alpha may not suit the new shape. With 0 the code picks its own. */
+        if (!adopt_code(shape, now.code, now.alpha))
+            adopt_code(shape, now.code, 0);
     }
     return store_shape_settle(shape, nodes);
 }
 
+/* Make `shape` the volume's, rewrite the segments in it, and count those that are left. */
 static int recode(struct heal *heal, const struct store_shape *shape,
                   const struct heal_progress *progress, struct aim_left *left)
 {
+    assert_held(&heal->command);
     int err = members_set_shape(heal->members, shape);
     for (unsigned turn = 0; turn < TURNS && !err; turn++) {
         err = repair_everything(heal, GOAL_REPAIR | GOAL_RESHAPE, "recoding", progress);
+        /* Segments that are being written in the old shape have to be sealed to be counted. */
         store_lock(heal->store);
         if (!err)
             err = store_seal(heal->store, false);
@@ -360,7 +391,7 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted,
     struct store_shape shape = *wanted;
     struct aim_left left;
 
-    int err = begin(heal);
+    int err = begin_command(heal);
     if (err)
         return err;
     struct store_shape now = members_shape(heal->members);
@@ -368,7 +399,7 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted,
     if (!err)
         err = check_feasible(heal, members_sets(heal->members).usable, &shape, 0);
     if (err)
-        return end(heal, err);
+        return end_command(heal, err);
 
     warn_of_unasked(&now, wanted, &shape);
     err = recode(heal, &shape, progress, &left);
@@ -378,5 +409,5 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted,
      * for. */
     if (!err)
         err = aim_check_wide(heal, &left, wanted->k != 0);
-    return end(heal, err);
+    return end_command(heal, err);
 }

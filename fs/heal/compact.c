@@ -35,16 +35,24 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define SOURCES_MAX 64
-#define EXTENTS_AT_ONCE 256
-#define IDLE_MS 1500
-#define FEW_RUNS 8
-#define SHORT_JOURNAL_FILES 4
+#define SOURCES_MAX 64        /* For one new segment. */
+#define EXTENTS_AT_ONCE 256   /* Repointed in one hold of the lock. */
+#define IDLE_MS 1500          /* The volume is idle this long after a user's last read or write. */
+#define FEW_RUNS 8            /* A source with more is read whole. */
+#define SHORT_JOURNAL_FILES 4 /* On full disks, more than these are worth a checkpoint. */
 
+/* How much of a segment must be dead for it to be copied out. */
+#define DEAD_PERCENT_BUSY 75
+#define DEAD_PERCENT_IDLE 40
+#define DEAD_PERCENT_FULL 1 /* A writer is waiting for room. */
+
+/* Adjacent live bytes of a source. */
 struct run {
-    uint64_t start, len, copy_start;
+    uint64_t start, len;
+    uint64_t copy_start; /* Where they are in the new segment. */
 };
 
+/* A segment that is being copied out. */
 struct source {
     struct segment segment;
     struct run *runs;
@@ -54,8 +62,10 @@ struct source {
 struct compaction {
     struct heal *heal;
     unsigned dead_percent; /* A source has at least this much to give. */
-    uint64_t capacity, limit, live, dead;
-    uint64_t usable;
+    uint64_t capacity;     /* The most live bytes that several sources may have together. */
+    uint64_t limit;        /* The most that a single one may have. */
+    uint64_t live, dead;   /* In the sources chosen so far. */
+    uint64_t usable;       /* The members that can take the copy. */
     struct store_shape shape;
     struct source sources[SOURCES_MAX];
     size_t count;
@@ -68,26 +78,35 @@ static bool frees_room(const struct compaction *work, const struct meta_segment 
     uint64_t k = min_u64(work->shape.k, sub_or_0(bit_count(work->usable), work->shape.r));
     uint64_t shards_freed = bit_count(segment_slots(source) & work->usable);
 
+    /* The copy takes live * (k + r) / k, and the source frees length * shards_freed / its own k.
+     * Both sides are multiplied by the two divisors. */
     return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;
 }
 
+/* Visits the sparse segments, roughly the emptiest first. Returns 1 to see no more of them. */
 static int choose_source(void *arg, const struct meta_segment *row)
 {
     struct compaction *work = arg;
     struct source *source = &work->sources[work->count];
+    uint64_t dead = row->length - row->live;
 
-    /* They come in 64 steps of emptiness, and in no order within a step. */
-    if ((row->length - row->live) * 100 < row->length * work->dead_percent)
-        return (row->length - row->live + row->length / 64) * 100 <
-               row->length * work->dead_percent;
+    store_assert_locked(work->heal->store);
+    if (dead * 100 < row->length * work->dead_percent) {
+        /* They come in 64 steps of emptiness, and in no order within a step. So a later one may
+         * still qualify, unless this one falls short by a whole step. */
+        uint64_t dead_a_step_up = dead + row->length / 64;
+        return dead_a_step_up * 100 < row->length * work->dead_percent ? 1 : 0;
+    }
     if (!row->live || delay_is_running(work->heal, CHORE_COMPACT, row->id) ||
         segment_from_row(row, &source->segment) || !frees_room(work, row, &source->segment))
         return 0;
-    if (work->live + row->live > (work->count ? work->capacity : work->limit))
+    uint64_t most = work->count == 0 ? work->limit : work->capacity;
+    if (work->live + row->live > most)
         return 1;
     work->live += row->live;
-    work->dead += row->length - row->live;
-    return ++work->count == SOURCES_MAX;
+    work->dead += dead;
+    work->count++;
+    return work->count == SOURCES_MAX ? 1 : 0;
 }
 
 static int add_run(void *arg, const struct meta_extent *extent)
@@ -98,17 +117,21 @@ static int add_run(void *arg, const struct meta_extent *extent)
         extent->length > source->segment.length - extent->segment_start)
         return -EUCLEAN;
     source->runs = mem_grow(source->runs, source->count, sizeof *source->runs);
-    source->runs[source->count++] = (struct run){extent->segment_start, extent->length, 0};
+    source->runs[source->count++] =
+        (struct run){.start = extent->segment_start, .len = extent->length};
     return 0;
 }
 
 static int by_start(const void *a, const void *b)
 {
     const struct run *x = a, *y = b;
-    return (x->start > y->start) - (x->start < y->start);
+
+    if (x->start == y->start)
+        return 0;
+    return x->start < y->start ? -1 : 1;
 }
 
-/* Returns their total length. */
+/* Sort the runs, and join those that touch or overlap. Returns their total length. */
 static uint64_t merge_runs(struct source *source)
 {
     uint64_t total = 0;
@@ -117,7 +140,8 @@ static uint64_t merge_runs(struct source *source)
     if (source->count)
         qsort(source->runs, source->count, sizeof *source->runs, by_start);
     for (size_t i = 0; i < source->count; i++) {
-        struct run run = source->runs[i], *last = kept ? &source->runs[kept - 1] : NULL;
+        struct run run = source->runs[i];
+        struct run *last = kept ? &source->runs[kept - 1] : NULL;
         if (last && run.start <= last->start + last->len)
             last->len = max_u64(last->len, run.start + run.len - last->start);
         else
@@ -129,7 +153,9 @@ static uint64_t merge_runs(struct source *source)
     return total;
 }
 
-/* Many runs are read in one go, unless that fails: the lost bytes may all be dead. */
+/* Read the source's runs into `data`, from offset `at` on. If there are many, the whole segment is
+ * read in one go. Should that fail, they are still tried one by one: the lost bytes may all be
+ * dead. */
 static int copy_runs(struct heal *heal, struct source *source, uint8_t *data, uint64_t at)
 {
     const struct segment *segment = &source->segment;
@@ -138,7 +164,8 @@ static int copy_runs(struct heal *heal, struct source *source, uint8_t *data, ui
         whole && !fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, whole->data);
     int err = 0;
 
-    for (struct run *run = source->runs; run < source->runs + source->count && !err; run++) {
+    for (size_t i = 0; i < source->count && !err; i++) {
+        struct run *run = &source->runs[i];
         run->copy_start = at;
         if (have_whole)
             memcpy(data + at, whole->data + run->start, run->len);
@@ -150,43 +177,50 @@ static int copy_runs(struct heal *heal, struct source *source, uint8_t *data, ui
     return err;
 }
 
-/* A source that cannot be read, or holds more than its row says, is left with no runs. */
-static uint64_t gather(struct compaction *work, uint8_t *data)
+/* Read the live bytes of all sources into `data`, and return how many there are. A source that
+ * cannot be read, or holds more than its row says, is put off and left with no runs. */
+static uint64_t read_sources(struct compaction *work, uint8_t *data)
 {
     uint64_t filled = 0;
 
-    for (struct source *source = work->sources; source < work->sources + work->count; source++) {
+    for (size_t i = 0; i < work->count; i++) {
+        struct source *source = &work->sources[i];
+
         int err = engine_walk_extents(work->heal, source->segment.id, add_run, source);
         uint64_t len = merge_runs(source);
-        if (err || !len || len > work->live - filled ||
-            copy_runs(work->heal, source, data, filled)) {
+        bool fits = !err && len > 0 && len <= work->live - filled;
+        if (fits && copy_runs(work->heal, source, data, filled) == 0) {
+            filled += len;
+        } else {
             delay_start(work->heal, CHORE_COMPACT, source->segment.id);
             source->count = 0;
-        } else {
-            filled += len;
         }
     }
     return filled;
 }
 
-static int contains(const void *key, const void *element)
+static int compare_with_run(const void *key, const void *element)
 {
     uint64_t at = *(const uint64_t *)key;
     const struct run *run = element;
 
-    return at < run->start ? -1 : at >= run->start + run->len;
+    if (at < run->start)
+        return -1;
+    return at < run->start + run->len ? 0 : 1;
 }
 
-/* Locked. */
-static int repoint_batch(struct meta *meta, const struct source *source, uint64_t target,
-                         const struct meta_extent *extents, size_t count)
+/* Point these extents at their copies in segment `target`, and move their count of live bytes. */
+static int repoint_batch(struct heal *heal, struct meta *meta, const struct source *source,
+                         uint64_t target, const struct meta_extent *extents, size_t count)
 {
     int64_t moved = 0;
     int err = 0;
 
-    for (const struct meta_extent *extent = extents; extent < extents + count && !err; extent++) {
-        const struct run *run =
-            bsearch(&extent->segment_start, source->runs, source->count, sizeof *run, contains);
+    store_assert_locked(heal->store);
+    for (size_t i = 0; i < count && !err; i++) {
+        const struct meta_extent *extent = &extents[i];
+        const struct run *run = bsearch(&extent->segment_start, source->runs, source->count,
+                                        sizeof *run, compare_with_run);
         if (!run || extent->segment_start + extent->length > run->start + run->len)
             continue;
         err = meta_extent_repoint(meta, extent, target,
@@ -198,27 +232,34 @@ static int repoint_batch(struct meta *meta, const struct source *source, uint64_
     return err ? err : meta_segment_add_live(meta, target, moved);
 }
 
+/* The extents are read again here, since users may have overwritten or split some during the copy.
+ */
 static int repoint(struct heal *heal, const struct source *source, uint64_t target)
 {
     struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
-    size_t count = source->count ? EXTENTS_AT_ONCE : 0;
     struct meta *meta;
-    int err = 0;
+    size_t count = 0;
+    int err;
 
-    while (count == EXTENTS_AT_ONCE && !err &&
-           !(err = store_begin(heal->store, STORE_SHRINK, 0, &meta))) {
+    if (source->count == 0)
+        return 0;
+    do {
+        err = store_begin(heal->store, STORE_SHRINK, 0, &meta);
+        if (err)
+            return err;
         err = meta_segment_extents(meta, source->segment.id, &after, extents, EXTENTS_AT_ONCE,
                                    &count);
         if (!err && count) {
-            err = repoint_batch(meta, source, target, extents, count);
+            err = repoint_batch(heal, meta, source, target, extents, count);
             after = extents[count - 1];
         }
         err = rows_result(heal->rows, err);
         store_unlock(heal->store);
-    }
+    } while (!err && count == EXTENTS_AT_ONCE);
     return err;
 }
 
+/* Store the bytes as a new segment, and then point the sources' extents at it. */
 static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
 {
     struct heal *heal = work->heal;
@@ -242,8 +283,9 @@ static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
  * are not put off. */
 static int copy_sources(struct compaction *work)
 {
+    engine_assert_mover(work->heal);
     struct buf *data = buf_new(work->live);
-    uint64_t len = gather(work, data->data);
+    uint64_t len = read_sources(work, data->data);
 
     int err = len ? write_copy(work, data, len) : 0;
     buf_unref(data);
@@ -255,17 +297,16 @@ static int copy_sources(struct compaction *work)
     return err;
 }
 
-static void start_work(struct compaction *work, struct heal *heal, uint64_t limit)
+static void init_compaction(struct compaction *work, struct heal *heal, uint64_t limit)
 {
-
     *work = (struct compaction){.heal = heal, .limit = limit};
     work->usable = members_sets(heal->members).usable;
     work->shape = members_shape(heal->members);
     work->capacity = min_u64(space_limits(heal->members).full_segment_bytes, limit);
 }
 
-/* With `mover` held. The sources must give `least_gain` bytes in all. Returns 1 if it is worth
- * another round. */
+/* Copy out one batch of segments that are at least `dead_percent` dead, if they give `least_gain`
+ * bytes in all. Returns 1 if it is worth another round. */
 static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
 {
     struct compaction *work = mem_zalloc(1, sizeof *work);
@@ -273,11 +314,14 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     bool worth;
     int err;
 
+    engine_assert_mover(heal);
+
     /* Under a quota the limit is a guess, and only trying shows how much fits. */
     do {
-        start_work(work, heal, limit);
+        init_compaction(work, heal, limit);
         work->dead_percent = dead_percent;
-        err = meta_sparse_segments(store_lock(heal->store), choose_source, work);
+        struct meta *meta = store_lock(heal->store);
+        err = meta_sparse_segments(meta, choose_source, work);
         err = rows_result(heal->rows, err);
         store_unlock(heal->store);
         worth = !err && work->count && work->dead >= least_gain;
@@ -288,9 +332,12 @@ static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain
     free(work);
     if (!err && worth)
         err = collect_garbage(heal->store);
-    return err < 0 ? err : worth;
+    if (err < 0)
+        return err;
+    return worth ? 1 : 0;
 }
 
+/* Choose data segments that would fill at most half of the new one. Returns 1 to end the walk. */
 static int choose_short_source(void *arg, const struct meta_segment *row,
                                const struct segment *segment)
 {
@@ -305,13 +352,14 @@ static int choose_short_source(void *arg, const struct meta_segment *row,
     return work->count == SOURCES_MAX ? 1 : 0;
 }
 
-/* With `mover` held. A short segment takes as many inodes as a long one, so joining several frees
- * some. Returns 1 if it did. */
+/* The disks are out of inodes. A short segment takes as many as a long one, so joining several
+ * frees some. Returns 1 if it did. */
 static int join_short_segments(struct heal *heal)
 {
     struct compaction *work = mem_zalloc(1, sizeof *work);
 
-    start_work(work, heal, space_last_resort(heal->members));
+    engine_assert_mover(heal);
+    init_compaction(work, heal, space_last_resort(heal->members));
     /* With members away the copy would be narrower, and take more bytes than its sources. */
     bool whole = bit_count(work->usable) >= work->shape.k + work->shape.r;
     int err = whole ? engine_walk(heal, 0, choose_short_source, work) : 0;
@@ -321,7 +369,9 @@ static int join_short_segments(struct heal *heal)
     free(work);
     if (worth && !err)
         err = collect_garbage(heal->store);
-    return err < 0 ? err : worth;
+    if (err < 0)
+        return err;
+    return worth ? 1 : 0;
 }
 
 /* The journal's limit follows the size that the disks claim. Where that has proved wrong, or inodes
@@ -338,7 +388,8 @@ static bool journal_is_in_the_way(struct heal *heal)
            journal_file_count(heal->journal) > SHORT_JOURNAL_FILES;
 }
 
-/* Returns 1 if that freed anything. */
+/* Take a checkpoint, which makes the journal before it needless. Returns 1 if that freed anything.
+ */
 static int shorten_journal(struct heal *heal)
 {
     uint64_t bytes = journal_bytes(heal->journal);
@@ -356,9 +407,16 @@ int compact_background(struct heal *heal)
     int freed = collect_garbage(heal->store);
     if (freed >= 0) {
         uint64_t worth = min_u64(space_limits(heal->members).full_segment_bytes / 4, 256 * KIB);
-        int compacted = compact(heal, idle ? 40 : 75,
-                                idle ? worth : space_limits(heal->members).full_segment_bytes);
-        freed = compacted ? compacted : freed;
+        int compacted;
+
+        /* Copying competes with users for the disks, so while they are busy it must gain much. */
+        if (idle)
+            compacted = compact(heal, DEAD_PERCENT_IDLE, worth);
+        else
+            compacted =
+                compact(heal, DEAD_PERCENT_BUSY, space_limits(heal->members).full_segment_bytes);
+        if (compacted != 0)
+            freed = compacted;
     }
     engine_give_mover(heal);
     if (freed > 0)
@@ -366,7 +424,7 @@ int compact_background(struct heal *heal)
     return freed;
 }
 
-/* Dead bytes in the open segment can be had only once it is sealed. */
+/* Dead bytes in the open segment can be had only once it is sealed. Returns 1 if it sealed it. */
 static int seal_if_sparse(struct heal *heal)
 {
     struct meta *meta = store_lock(heal->store);
@@ -377,7 +435,9 @@ static int seal_if_sparse(struct heal *heal)
                   row.live < len - len / 100;
     int err = sparse ? store_seal(heal->store, true) : 0;
     store_unlock(heal->store);
-    return err ? err : sparse;
+    if (err)
+        return err;
+    return sparse ? 1 : 0;
 }
 
 int compact_reclaim(void *arg)
@@ -388,8 +448,10 @@ int compact_reclaim(void *arg)
     engine_take_mover(heal);
     /* Whoever had the turn before may have freed enough for us both. */
     int freed = space_limits(heal->members).room > room + MIB ? 1 : collect_garbage(heal->store);
+
+    /* Each of these is tried only if those before it have freed nothing. */
     if (!freed)
-        freed = compact(heal, 1, 1);
+        freed = compact(heal, DEAD_PERCENT_FULL, 1);
     if (!freed)
         freed = seal_if_sparse(heal);
     if (!freed && space_short_of_inodes(heal->members))

@@ -4,10 +4,11 @@
 
 #include "fs/heal/heal.h"
 
-/* One round of what is worth doing unasked. Returns 1 if it freed anything. */
+/* One round of what is worth doing unasked. Takes `mover`. Returns 1 if it freed anything. */
 int compact_background(struct heal *heal);
 
-/* One round for a writer that waits for room; a store's `reclaim`, with a struct heal. */
+/* One round for a writer that waits for room, with the same result. This is the store's `reclaim`
+ * callback, and `arg` is a struct heal. */
 int compact_reclaim(void *arg);
 
 #endif

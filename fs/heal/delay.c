@@ -1,3 +1,5 @@
+/* Putting off work that has failed on a segment. Without that, a segment that cannot be rebuilt or
+ * moved would be read again in every pass. Delays are kept in memory only. */
 #include "fs/heal/delay.h"
 
 #include "fs/base/clock.h"
@@ -7,11 +9,13 @@
 #include "fs/heal/private.h"
 #include "fs/members/table.h"
 
-/* A map's value is when the delay ends, above how often it has doubled. */
+/* A map's value holds two numbers: how often the delay has doubled in its lowest bits, and the time
+ * at which it ends in the rest. */
 #define DOUBLING_BITS 4
 #define DOUBLINGS_MAX 13 /* To at most 23 hours. */
 #define FIRST_MS UINT64_C(5000)
-/* After its end, unless the work has failed again. */
+
+/* If the work has not failed again this long after a delay's end, the next one is short again. */
 #define FORGOTTEN_MS (UINT64_C(3600) * 1000)
 
 static uint64_t end_of(uint64_t value)
@@ -19,9 +23,13 @@ static uint64_t end_of(uint64_t value)
     return value >> DOUBLING_BITS;
 }
 
-static void note_end(struct delays *delays, uint64_t end_ms)
+static void note_end(struct heal *heal, uint64_t end_ms)
 {
-    delays->next_end_ms = delays->next_end_ms ? min_u64(delays->next_end_ms, end_ms) : end_ms;
+    struct delays *delays = &heal->delays;
+
+    assert_held(&heal->lock);
+    if (delays->next_end_ms == 0 || end_ms < delays->next_end_ms)
+        delays->next_end_ms = end_ms;
 }
 
 void delay_start(struct heal *heal, enum chore chore, uint64_t segment)
@@ -36,7 +44,7 @@ void delay_start(struct heal *heal, enum chore chore, uint64_t segment)
     /* Every end costs a walk of all segments, so delays of one length end together. */
     uint64_t end_ms = round_up(now + (FIRST_MS << doublings), FIRST_MS << doublings);
     map_set(map, segment, end_ms << DOUBLING_BITS | doublings);
-    note_end(&heal->delays, end_ms);
+    note_end(heal, end_ms);
     mutex_unlock(&heal->lock);
 }
 
@@ -68,16 +76,19 @@ bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment)
     return value != 0;
 }
 
-static void sift(struct delays *delays, struct map *map, uint64_t now)
+/* Drop the delays that ended long ago, and note when the others end. */
+static void forget_old_delays(struct heal *heal, struct map *map, uint64_t now)
 {
     struct map kept = {0};
     struct map_entry entry;
+    size_t cursor = 0;
 
-    for (size_t cursor = 0; map_next(map, &cursor, &entry);) {
+    assert_held(&heal->lock);
+    while (map_next(map, &cursor, &entry)) {
         if (now < end_of(entry.value) + FORGOTTEN_MS)
             map_set(&kept, entry.key, entry.value);
         if (now < end_of(entry.value))
-            note_end(delays, end_of(entry.value));
+            note_end(heal, end_of(entry.value));
     }
     map_clear(map);
     *map = kept;
@@ -89,7 +100,9 @@ void delay_review(struct heal *heal, bool all)
     struct delays *delays = &heal->delays;
 
     mutex_lock(&heal->lock);
-    all |= attaches != delays->attaches;
+    /* A member that has come up may have the shards or the room that the work lacked. */
+    if (attaches != delays->attaches)
+        all = true;
     delays->attaches = attaches;
     bool ended = delays->next_end_ms && (all || now >= delays->next_end_ms);
     if (ended)
@@ -100,7 +113,7 @@ void delay_review(struct heal *heal, bool all)
         if (all)
             map_clear(&delays->segments[chore]);
         else if (ended)
-            sift(delays, &delays->segments[chore], now);
+            forget_old_delays(heal, &delays->segments[chore], now);
     }
     mutex_unlock(&heal->lock);
     if (ended)

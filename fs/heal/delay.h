@@ -5,7 +5,7 @@
 
 #include "fs/heal/heal.h"
 
-/* One failing never holds up another. */
+/* The kinds of work. Each has its own delays, so one that fails never holds up another. */
 enum chore {
     CHORE_REPAIR,
     CHORE_MOVE, /* Of a segment that lacks nothing. */
@@ -13,6 +13,7 @@ enum chore {
     CHORE_COUNT
 };
 
+/* That work has just failed on the segment. */
 void delay_start(struct heal *heal, enum chore chore, uint64_t segment);
 
 /* A repair has succeeded, and found these other shards bad. Two nodes that take shards and never
@@ -25,7 +26,8 @@ bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
 /* Whether that work has failed lately, even if its delay has ended. */
 bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment);
 
-/* A delay that has ended counts in store->changes from here on. With `all`, every one ends now. */
+/* Let repair know of the delays that have ended, by counting a change of the members. With `all`,
+ * every one ends now. */
 void delay_review(struct heal *heal, bool all);
 
 #endif

@@ -1,3 +1,4 @@
+/* The `mover` lock and the other means that all of healing uses. See engine.h. */
 #include "fs/heal/engine.h"
 
 #include "fs/base/clock.h"
@@ -15,23 +16,61 @@
 #include "fs/store/store.h"
 #include "meta/segment.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
+/* A walk copies this many rows in one hold of the lock, so that it does not keep users waiting. */
 #define ROWS_AT_ONCE 256
+
+/* How many times this thread has taken or borrowed `mover`. With inline_work there are no workers,
+ * so the holder also borrows it from itself. */
+static _Thread_local unsigned mover_holds;
+
+static bool mover_is_taken(struct heal *heal)
+{
+    mutex_lock(&heal->lock);
+    bool taken = heal->mover_next != heal->mover_serving;
+    mutex_unlock(&heal->lock);
+    return taken;
+}
+
+void engine_assert_mover(struct heal *heal)
+{
+    bool taken = mover_is_taken(heal);
+
+    assert(taken && mover_holds > 0);
+    (void)taken;
+}
+
+void engine_borrow_mover(struct heal *heal)
+{
+    mover_holds++;
+    engine_assert_mover(heal);
+}
+
+void engine_return_mover(struct heal *heal)
+{
+    engine_assert_mover(heal);
+    mover_holds--;
+}
 
 void engine_take_mover(struct heal *heal)
 {
     assert_may_lock(LOCK_HEAL_MOVER);
     mutex_lock(&heal->lock);
-    for (uint64_t ticket = heal->mover_next++; ticket != heal->mover_serving;)
+    uint64_t ticket = heal->mover_next++;
+    while (ticket != heal->mover_serving)
         cond_wait(&heal->changed, &heal->lock);
     mutex_unlock(&heal->lock);
     lock_note_taken(LOCK_HEAL_MOVER, heal);
+    mover_holds++;
 }
 
 void engine_give_mover(struct heal *heal)
 {
+    engine_assert_mover(heal);
+    mover_holds--;
     lock_note_given(LOCK_HEAL_MOVER, heal);
     mutex_lock(&heal->lock);
     heal->mover_serving++;
@@ -39,15 +78,20 @@ void engine_give_mover(struct heal *heal)
     mutex_unlock(&heal->lock);
 }
 
-int engine_rest(struct heal *heal, uint64_t ms)
+int engine_sleep(struct heal *heal, uint64_t ms)
 {
     uint64_t until = clock_ms() + ms;
 
+    /* A simulation has its own clock, which a wait on a condition would not advance. */
     if (store_options(heal->store)->inline_work && ms)
         clock_sleep_ms(ms);
     mutex_lock(&heal->lock);
-    for (uint64_t now; !heal->cancelled && (now = clock_ms()) < until;)
+    while (!heal->cancelled) {
+        uint64_t now = clock_ms();
+        if (now >= until)
+            break;
         cond_wait_ms(&heal->changed, &heal->lock, until - now);
+    }
     mutex_unlock(&heal->lock);
     return heal->cancelled ? -ECANCELED : 0;
 }
@@ -102,7 +146,7 @@ static int take_row(void *arg, const struct meta_segment *row)
     struct row_batch *batch = arg;
 
     batch->rows[batch->count++] = *row;
-    return batch->count == ROWS_AT_ONCE;
+    return batch->count == ROWS_AT_ONCE ? 1 : 0; /* 1 ends the query. */
 }
 
 int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *arg)
@@ -113,11 +157,11 @@ int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *
 
     do {
         batch->count = 0;
-        err =
-            rows_result(heal->rows, meta_segments(store_lock(heal->store), after, take_row, batch));
+        struct meta *meta = store_lock(heal->store);
+        err = rows_result(heal->rows, meta_segments(meta, after, take_row, batch));
         store_unlock(heal->store);
-        for (const struct meta_segment *row = batch->rows; row < batch->rows + batch->count && !err;
-             row++) {
+        for (size_t i = 0; i < batch->count && !err; i++) {
+            const struct meta_segment *row = &batch->rows[i];
             bool sealed = row->kind != META_SEGMENT_UNSEALED && !segment_from_row(row, &segment);
             err = visit(arg, row, sealed ? &segment : NULL);
             after = row->id;
@@ -135,8 +179,8 @@ int engine_walk_extents(struct heal *heal, uint64_t segment,
     int err;
 
     do {
-        err = meta_segment_extents(store_lock(heal->store), segment, &after, batch, ROWS_AT_ONCE,
-                                   &count);
+        struct meta *meta = store_lock(heal->store);
+        err = meta_segment_extents(meta, segment, &after, batch, ROWS_AT_ONCE, &count);
         err = rows_result(heal->rows, err);
         store_unlock(heal->store);
         for (size_t i = 0; i < count && !err; i++) {
@@ -150,7 +194,7 @@ int engine_walk_extents(struct heal *heal, uint64_t segment,
 int engine_collect(struct heal *heal)
 {
     engine_take_mover(heal);
-    int reaped = collect_garbage(heal->store);
+    int collected = collect_garbage(heal->store);
     engine_give_mover(heal);
-    return reaped;
+    return collected;
 }

@@ -1,7 +1,10 @@
-/* What the files of fs/heal share.
+/* What the files of fs/heal share: the `mover` lock, sleeping and reporting in a way that can be
+ * cancelled, and walks over the rows.
  *
- * `mover` is held by whoever rebuilds, moves, compacts or reaps, so a segment's layout changes
- * under none of them. It is outside all of the store's locks, and is given up between batches. */
+ * `mover` is held by whoever rebuilds, moves, compacts or collects, so a segment's layout changes
+ * under none of them. It is outside all of the store's locks, and is given up between batches. It
+ * is a queue of tickets and no mutex: a long repair takes it again at once, and a writer that waits
+ * for compaction must still get its turn. */
 #ifndef FS_HEAL_ENGINE_H
 #define FS_HEAL_ENGINE_H
 
@@ -12,22 +15,31 @@
 void engine_take_mover(struct heal *heal);
 void engine_give_mover(struct heal *heal);
 
+/* A worker calls these around a task that it runs for the holder of `mover`, who must wait for the
+ * task before giving `mover` up. */
+void engine_borrow_mover(struct heal *heal);
+void engine_return_mover(struct heal *heal);
+
+/* The calling thread has taken or borrowed `mover`. */
+void engine_assert_mover(struct heal *heal);
+
 /* Sleep, unless cancelled. -ECANCELED if so. */
-int engine_rest(struct heal *heal, uint64_t ms);
+int engine_sleep(struct heal *heal, uint64_t ms);
 
 /* Tell the caller how far the work is. -ECANCELED if it should stop. */
 int engine_report(struct heal *heal, const struct heal_progress *progress, const char *phase,
                   uint64_t done, uint64_t total);
 
+/* Pass an event to the `on_event` of the options, if there is one. */
 void engine_event(struct heal *heal, enum heal_event event, const char *node);
 
 /* -EROFS, with a message, unless the volume can be written. */
 int engine_need_writable(struct heal *heal);
 
-/* Probe every member now. */
+/* Probe every member now, and wait for a while if too many are silent. */
 void engine_probe(struct heal *heal);
 
-/* The same, but a slow look at a member that is down is left to the background. */
+/* Probe, but leave a slow probe of a member that is down to the background. */
 void engine_probe_briefly(struct heal *heal);
 
 /* The members that are down and can be made again in place. */
@@ -43,7 +55,8 @@ int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *
 int engine_walk_extents(struct heal *heal, uint64_t segment,
                         int (*visit)(void *arg, const struct meta_extent *extent), void *arg);
 
-/* Delete what is no longer needed. Takes `mover`. Returns 1 if there was any. */
+/* Delete the segments and shards that are no longer needed. Takes `mover`. Returns 1 if there were
+ * any. */
 int engine_collect(struct heal *heal);
 
 #endif

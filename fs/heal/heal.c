@@ -1,4 +1,6 @@
-/* The two background threads: one watches the members, the other does the work. */
+/* Opening and closing, and the two background threads of a mounted volume. One watches the members
+ * and reports events. The other repairs, verifies and compacts, which can take hours, and must not
+ * keep a lost node from being noticed. */
 #include "fs/heal/heal.h"
 
 #include "fs/base/clock.h"
@@ -23,60 +25,74 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define WORKERS 4
-#define WATCH_MS 100
-#define IDLE_MS 200
-#define RETRY_MS 5000
+#define WORKERS 4              /* Segments that a pass works on at once. */
+#define WATCH_MS 100           /* Between the watching thread's rounds. */
+#define IDLE_MS 200            /* Between the working thread's rounds, when it has nothing to do. */
+#define FAILED_MS 1000         /* The same after a round that failed. */
+#define RETRY_MS 5000          /* Before the very work that failed is tried again. */
 #define REVIEW_MS (600 * 1000) /* Room to widen a segment can appear without any other sign. */
-#define DAMAGE_EVENT_MS 10000
+#define DAMAGE_EVENT_MS 10000  /* A bad disk gives thousands of finds, which share an event. */
 
-static void tell_about(struct heal *heal, enum heal_event event, uint64_t slots)
+static void report_members(struct heal *heal, enum heal_event event, uint64_t slots)
 {
     if (!slots)
         return;
     struct members_view *view = members_describe(heal->members);
-    FOR_EACH_BIT (id, slots & view->sets.all)
-        engine_event(heal, event, view->in_slot[id].location);
+    FOR_EACH_BIT (slot, slots & view->sets.all)
+        engine_event(heal, event, view->in_slot[slot].location);
     members_view_free(view);
 }
 
-static void tell_news(struct heal *heal)
+/* Send an event for what has gone wrong since the last call. A member that is down on purpose, or
+ * is still joining, is not reported as lost. */
+static void report_events(struct heal *heal)
 {
     struct member_sets sets = members_sets(heal->members);
     uint64_t finds = members_counts(heal->members).damage_finds;
 
     uint64_t failing = sets.failing | sets.distrusted;
     uint64_t down = sets.all & ~sets.up & ~sets.joining & ~sets.offline & ~sets.released;
-    tell_about(heal, HEAL_NODE_LOST, down & ~heal->told_down);
-    tell_about(heal, HEAL_NODE_FAULTY, failing & ~heal->told_faulty);
-    heal->told_down = down;
-    heal->told_faulty = failing;
-    if (finds != heal->told_finds &&
-        (!heal->told_finds || clock_ms() >= heal->told_finds_ms + DAMAGE_EVENT_MS)) {
-        heal->told_finds = finds;
-        heal->told_finds_ms = clock_ms();
+    report_members(heal, HEAL_NODE_LOST, down & ~heal->reported_down);
+    report_members(heal, HEAL_NODE_FAULTY, failing & ~heal->reported_faulty);
+    heal->reported_down = down;
+    heal->reported_faulty = failing;
+    if (finds != heal->reported_finds &&
+        (!heal->reported_finds || clock_ms() >= heal->reported_finds_ms + DAMAGE_EVENT_MS)) {
+        heal->reported_finds = finds;
+        heal->reported_finds_ms = clock_ms();
         engine_event(heal, HEAL_DAMAGE_FOUND, "");
     }
 }
 
-/* Returns whether a blank member is waiting to be made again. */
-static bool watch(struct heal *heal, enum probe_scope scope)
+/* Make the blank members again. Returns whether one has to be still for longer first. */
+static bool remake_blank_members(struct heal *heal)
+{
+    bool waiting = false;
+
+    FOR_EACH_BIT (slot, engine_blank_members(heal)) {
+        if (clock_ms() < heal->remake_after_ms[slot])
+            continue;
+        int err = repair_remake(heal, slot);
+        if (err == -EAGAIN)
+            waiting = true;
+        else if (err)
+            heal->remake_after_ms[slot] = clock_ms() + RETRY_MS;
+    }
+    return waiting;
+}
+
+/* One round of the watching thread. Returns whether a blank member is waiting to be made again. */
+static bool watch_members(struct heal *heal, enum probe_scope scope)
 {
     bool waiting = false;
 
     members_probe(heal->members, scope);
-    tell_news(heal);
+    report_events(heal);
     if (!store_writable(heal->store))
         return false;
 
-    FOR_EACH_BIT (id, heal->options.norepair ? 0 : engine_blank_members(heal)) {
-        if (clock_ms() < heal->remake_after_ms[id])
-            continue;
-        int err = repair_remake(heal, id);
-        waiting |= err == -EAGAIN;
-        if (err && err != -EAGAIN)
-            heal->remake_after_ms[id] = clock_ms() + RETRY_MS;
-    }
+    if (!heal->options.norepair)
+        waiting = remake_blank_members(heal);
     ballast_keep(heal->members, BALLAST_ROUTINE);
     return waiting;
 }
@@ -85,31 +101,37 @@ static bool watch(struct heal *heal, enum probe_scope scope)
 static int repair_if_needed(struct heal *heal)
 {
     uint64_t changes = members_counts(heal->members).changes, overdue = plan_overdue(heal);
-    bool news = changes != heal->settled_changes || overdue != heal->settled_evacuating ||
+    bool news = changes != heal->settled_changes || overdue != heal->settled_overdue ||
                 clock_ms() >= heal->next_review_ms;
 
     if (!news || heal->commands)
         return 0;
-    int did = repair_towards(heal, GOAL_REPAIR, false, "", NULL);
+
+    /* Redundancy comes first. Recoding and balancing wait until there is nothing to repair. */
+    int did = repair_towards(heal, GOAL_REPAIR, REPAIR_IN_BACKGROUND, "", NULL);
     if (!did)
-        did = repair_towards(heal, GOAL_REPAIR | GOAL_RESHAPE, false, "", NULL);
+        did = repair_towards(heal, GOAL_REPAIR | GOAL_RESHAPE, REPAIR_IN_BACKGROUND, "", NULL);
     if (!did)
-        did = repair_finish_joining(heal, false, NULL);
+        did = repair_finish_joining(heal, REPAIR_IN_BACKGROUND, NULL);
     if (did <= 0) {
         heal->settled_changes = changes;
-        heal->settled_evacuating = overdue;
-        heal->next_review_ms = clock_ms() + (did ? RETRY_MS : REVIEW_MS);
+        heal->settled_overdue = overdue;
+        heal->next_review_ms = clock_ms() + (did < 0 ? RETRY_MS : REVIEW_MS);
     }
     return did;
 }
 
-static int work(struct heal *heal)
+/* One round of the working thread. Returns 1 if it did anything, and otherwise its first error or
+ * 0. A failure to restore the journal or to repair does not hold up the work after it. */
+static int work_once(struct heal *heal)
 {
-    int did = 0;
+    int restored = 0, repaired = 0, freed = 0;
 
-    if (store_writable(heal->store) && clock_ms() >= heal->journal_after_ms &&
-        (did = repair_journal(heal)) < 0)
-        heal->journal_after_ms = clock_ms() + RETRY_MS;
+    if (store_writable(heal->store) && clock_ms() >= heal->journal_after_ms) {
+        restored = repair_journal(heal);
+        if (restored < 0)
+            heal->journal_after_ms = clock_ms() + RETRY_MS;
+    }
     int err = inventory_take(heal, 0, NULL);
     if (err)
         return err;
@@ -117,41 +139,58 @@ static int work(struct heal *heal)
         return verify_some(heal);
 
     delay_review(heal, false);
-    int repaired = heal->options.norepair ? 0 : repair_if_needed(heal);
-    if (repaired <= 0 && !heal->options.norepair && !heal->commands && verify_some(heal) > 0)
-        repaired = 1;
-    int freed = heal->cancelled ? 0 : compact_background(heal);
-    if (did > 0 || repaired > 0 || freed > 0)
+    if (!heal->options.norepair) {
+        repaired = repair_if_needed(heal);
+        if (repaired <= 0 && !heal->commands && verify_some(heal) > 0)
+            repaired = 1;
+    }
+    if (!heal->cancelled)
+        freed = compact_background(heal);
+
+    if (restored > 0 || repaired > 0 || freed > 0)
         return 1;
-    return did ? did : repaired ? repaired : freed;
+    if (restored < 0)
+        return restored;
+    return repaired < 0 ? repaired : freed;
 }
 
 int heal_step(struct heal *heal)
 {
-    bool waiting = watch(heal, PROBE_ALL);
-    int did = work(heal);
+    bool waiting = watch_members(heal, PROBE_ALL);
+    int did = work_once(heal);
 
+    /* With inline_work the store has no thread of its own to take checkpoints. */
     if (did >= 0 && store_options(heal->store)->inline_work && checkpoint_due(heal->checkpointer)) {
         int err = checkpoint_take(heal->checkpointer);
         did = err ? err : 1;
     }
     if (!did && waiting)
-        did = engine_rest(heal, IDLE_MS) ? -ECANCELED : 1;
+        did = engine_sleep(heal, IDLE_MS) ? -ECANCELED : 1;
     return did;
 }
 
 static void *run_watch(void *arg)
 {
     do
-        watch(arg, PROBE_DUE);
-    while (!engine_rest(arg, WATCH_MS));
+        watch_members(arg, PROBE_DUE);
+    while (!engine_sleep(arg, WATCH_MS));
     return NULL;
 }
 
 static void *run_work(void *arg)
 {
-    for (int did = 1; !engine_rest(arg, did > 0 ? 0 : did ? RETRY_MS / 5 : IDLE_MS);)
-        did = work(arg);
+    struct heal *heal = arg;
+    uint64_t pause_ms = 0;
+
+    while (engine_sleep(heal, pause_ms) == 0) {
+        int did = work_once(heal);
+        if (did > 0)
+            pause_ms = 0;
+        else if (did < 0)
+            pause_ms = FAILED_MS;
+        else
+            pause_ms = IDLE_MS;
+    }
     return NULL;
 }
 
@@ -186,7 +225,8 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
         pool_open("mend", store_options(heal->store)->inline_work ? 0 : WORKERS, &heal->workers);
     for (unsigned i = 0; options->background && i < COUNT_OF(runs) && !err; i++) {
         err = thread_start(&heal->threads[i], names[i], runs[i], heal);
-        heal->thread_count += !err;
+        if (!err)
+            heal->thread_count++;
     }
     if (err)
         heal_close(heal);
@@ -213,9 +253,9 @@ void heal_close(struct heal *heal)
     while (heal->thread_count)
         thread_join(heal->threads[--heal->thread_count]);
     if (heal->options.background)
-        tell_news(heal); /* A node may have been lost since the watcher's last round. */
+        report_events(heal); /* A node may have been lost since the watcher's last round. */
     store_set_reclaim(heal->store, NULL, NULL);
     pool_close(heal->workers);
-    delay_review(heal, true); /* That frees them. */
+    delay_review(heal, true); /* Ending all delays frees their maps. */
     free(heal);
 }

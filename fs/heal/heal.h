@@ -50,7 +50,9 @@ void heal_close(struct heal *heal);
 int heal_step(struct heal *heal);
 
 struct heal_repair_counts {
-    uint64_t pending_shards, rebuilt_bytes, read_bytes, rs_read_bytes;
+    uint64_t pending_shards; /* Missing, damaged, or on members that are down. */
+    uint64_t rebuilt_bytes, read_bytes;
+    uint64_t rs_read_bytes; /* What Reed-Solomon would have read to rebuild the same. */
 };
 
 /* Paths from the volume's root, sorted. */
@@ -119,7 +121,7 @@ struct heal_status {
     struct heal_node_status nodes[STORE_MAX_NODES];
 };
 
-/* Looks at the nodes now, and writes nothing. */
+/* Probes the nodes now, and writes nothing. */
 int heal_status(struct heal *heal, struct heal_status *out);
 void heal_status_free(struct heal_status *status);
 
@@ -134,11 +136,12 @@ struct heal_findings {
     struct heal_paths lost_files;
 };
 
-/* Read and verify every shard, and mend. Returns 0 if it ran to the end, whatever it found. */
+/* Read and verify every shard, and repair. Returns 0 if it ran to the end, whatever it found. */
 int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct heal_findings *out);
 
 struct heal_fsck_options {
-    bool mend, deep;
+    bool mend;                  /* Put right what is found. */
+    bool deep;                  /* Also verify every shard. */
     struct store_options store; /* Its mode is set from `mend`. Only -y may salvage. */
 };
 

@@ -1,3 +1,8 @@
+/* Listing a member's shards and comparing them with the rows. Which shards are missing is not
+ * stored, so this is done whenever a member comes up, and for repair, scrub and status.
+ *
+ * Users go on writing meanwhile. So whatever the comparison finds is checked against the row again,
+ * under the lock, before it is noted as damage or as garbage. */
 #include "fs/heal/inventory.h"
 
 #include "fs/base/buf.h"
@@ -24,39 +29,45 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define BUSY_WAIT_MS 1500
+#define BUSY_WAIT_MS 1500 /* How long status waits for another thread's inventory. */
 
+/* A shard that the rows place on the member. */
 struct expected {
     struct shard_id shard;
     uint32_t bytes;
-    bool found, whole, known_bad, known_missing;
+    bool found;                    /* The listing has it. */
+    bool whole;                    /* It has it with the right length. */
+    bool known_bad, known_missing; /* Before the listing. */
 };
 
-struct scan {
+struct inventory {
     struct heal *heal;
-    unsigned id;
+    unsigned slot;           /* The member that is being listed. */
     struct expected *shards; /* In order of segment. */
     size_t count;
-    struct shard_id *strays;
+    struct shard_id *strays; /* Listed but not expected, on all members so far. */
     size_t stray_count;
 
     struct unlistable unlistable;
     bool disk_failed; /* It was not only permissions that kept some from being listed. */
 };
 
-static int expect(void *arg, const struct meta_segment *row, const struct segment *segment)
+static int expect_shards(void *arg, const struct meta_segment *row, const struct segment *segment)
 {
-    struct scan *scan = arg;
+    struct inventory *inventory = arg;
 
     (void)row;
-    for (unsigned i = 0; segment && i < segment_width(segment); i++) {
-        if (segment->slot[i] != scan->id)
+    if (!segment)
+        return 0;
+    for (unsigned i = 0; i < segment_width(segment); i++) {
+        if (segment->slot[i] != inventory->slot)
             continue;
-        struct damage damage = damage_of(scan->heal->members, segment);
-        if (members_unlistable(scan->heal->members, segment->id) & BIT(scan->id))
+        struct damage damage = damage_of(inventory->heal->members, segment);
+        if (members_unlistable(inventory->heal->members, segment->id) & BIT(inventory->slot))
             damage.damaged = 0; /* Its directory may be listed this time. */
-        scan->shards = mem_grow(scan->shards, scan->count, sizeof *scan->shards);
-        scan->shards[scan->count++] = (struct expected){
+        inventory->shards =
+            mem_grow(inventory->shards, inventory->count, sizeof *inventory->shards);
+        inventory->shards[inventory->count++] = (struct expected){
             .shard = shard_id_of(segment, i),
             .bytes = (uint32_t)shard_file_bytes(segment),
             .known_bad = damage_all(damage) & BIT(i),
@@ -69,37 +80,43 @@ static int expect(void *arg, const struct meta_segment *row, const struct segmen
 static int by_segment(const void *key, const void *element)
 {
     uint64_t a = *(const uint64_t *)key, b = ((const struct expected *)element)->shard.segment;
-    return (a > b) - (a < b);
+
+    if (a == b)
+        return 0;
+    return a < b ? -1 : 1;
 }
 
-static void note_unlistable(struct scan *scan, const struct node_entry *entry)
+/* The listing could not read one of the directories that shards are spread over. */
+static void note_unlistable(struct inventory *inventory, const struct node_entry *entry)
 {
     int directory = shard_parse_directory(entry->name);
 
     if (directory < 0)
         return;
-    scan->unlistable.directories[directory / 64] |= BIT(directory % 64);
+    inventory->unlistable.directories[directory / 64] |= BIT(directory % 64);
     if (!node_error_is_denial(entry->err))
-        scan->disk_failed = true;
-    if (!scan->unlistable.why[0])
-        snprintf(scan->unlistable.why, sizeof scan->unlistable.why, "cannot list %s: %s",
+        inventory->disk_failed = true;
+    if (!inventory->unlistable.why[0])
+        snprintf(inventory->unlistable.why, sizeof inventory->unlistable.why, "cannot list %s: %s",
                  entry->name, strerror(-entry->err));
 }
 
-static bool hides_shards(const struct scan *scan)
+/* Whether any expected shard lies in a directory that could not be listed. */
+static bool hides_shards(const struct inventory *inventory)
 {
-    for (size_t i = 0; i < scan->count; i++)
-        if (unlistable_covers(&scan->unlistable, scan->shards[i].shard.segment))
+    for (size_t i = 0; i < inventory->count; i++)
+        if (unlistable_covers(&inventory->unlistable, inventory->shards[i].shard.segment))
             return true;
     return false;
 }
 
-/* Once its shards have been moved, the same bad directory is no reason to read the whole disk at
- * every mount. */
-static void keep_unlistable(const struct scan *scan, struct member_ref ref)
+/* Tell the members which directories could not be listed. That counts as a failure of the disk only
+ * if they hide shards: once those have been moved, the same bad directory is no reason to read the
+ * whole disk at every mount. */
+static void record_unlistable(const struct inventory *inventory, struct member_ref ref)
 {
-    member_set_unlistable(scan->heal->members, ref, &scan->unlistable,
-                          scan->disk_failed && hides_shards(scan));
+    member_set_unlistable(inventory->heal->members, ref, &inventory->unlistable,
+                          inventory->disk_failed && hides_shards(inventory));
 }
 
 /* The volume that a shard's file names, or 0 if it names none. */
@@ -119,13 +136,14 @@ static int read_volume_of(struct heal *heal, struct shard_id shard, uint64_t *vo
 }
 
 /* A listing comes from directories alone. One read shows a disk on which no file can be read. */
-static void try_one_shard(struct scan *scan)
+static void try_one_shard(struct inventory *inventory)
 {
-    struct heal *heal = scan->heal;
+    struct heal *heal = inventory->heal;
     struct segment segment;
     uint64_t volume;
 
-    const struct expected *last = scan->count ? &scan->shards[scan->count - 1] : NULL;
+    const struct expected *last =
+        inventory->count ? &inventory->shards[inventory->count - 1] : NULL;
     if (!last || !last->whole || last->known_bad)
         return;
     int err = read_volume_of(heal, last->shard, &volume);
@@ -138,42 +156,54 @@ static void try_one_shard(struct scan *scan)
     store_unlock(heal->store);
 }
 
-static void match(struct scan *scan, const struct node_entry *entry,
-                  struct inventory_counts *counts)
+/* Sort one entry of the listing: an expected shard, a stray, or a file that is not ours. */
+static void match_entry(struct inventory *inventory, const struct node_entry *entry,
+                        struct inventory_counts *counts)
 {
-    struct shard_id shard = {.slot = (uint8_t)scan->id};
+    struct shard_id shard = {.slot = (uint8_t)inventory->slot};
 
     if (entry->err) {
-        note_unlistable(scan, entry);
+        note_unlistable(inventory, entry);
         return;
     }
+    /* The upper half of a segment's id is the epoch that made it. None of ours has a later one. */
     if (!shard_parse_name(entry->name, &shard) ||
-        shard.segment >> 32 > members_epoch(scan->heal->members).counter) {
+        shard.segment >> 32 > members_epoch(inventory->heal->members).counter) {
         counts->unknown++;
         return;
     }
-    struct expected *expected = scan->count ? bsearch(&shard.segment, scan->shards, scan->count,
-                                                      sizeof *expected, by_segment)
-                                            : NULL;
+    struct expected *expected = NULL;
+    if (inventory->count > 0)
+        expected = bsearch(&shard.segment, inventory->shards, inventory->count, sizeof *expected,
+                           by_segment);
     if (expected && expected->shard.salt == shard.salt && expected->shard.index == shard.index) {
         expected->found = true;
         expected->whole = entry->bytes == expected->bytes;
         return;
     }
-    scan->strays = mem_grow(scan->strays, scan->stray_count, sizeof shard);
-    scan->strays[scan->stray_count++] = shard;
+    inventory->strays = mem_grow(inventory->strays, inventory->stray_count, sizeof shard);
+    inventory->strays[inventory->stray_count++] = shard;
 }
 
-/* One that was known to be bad may have been rebuilt since it was listed, so it is not noted again.
- * One that was missing may be back. */
-static void note_absences(struct scan *scan)
+/* Whether the listing says something new about the shard. One that was missing may be back. One
+ * that was known to be bad may have been rebuilt since it was listed, so it is not noted again. */
+static bool has_changed(const struct inventory *inventory, const struct expected *expected)
 {
-    struct heal *heal = scan->heal;
+    if (expected->whole)
+        return expected->known_missing;
+    return !expected->known_bad &&
+           !unlistable_covers(&inventory->unlistable, expected->shard.segment);
+}
+
+/* Bring the known damage up to date with the listing. */
+static void note_absences(struct inventory *inventory)
+{
+    struct heal *heal = inventory->heal;
     struct segment segment;
 
-    for (const struct expected *e = scan->shards; e < scan->shards + scan->count; e++) {
-        if (e->whole ? !e->known_missing
-                     : e->known_bad || unlistable_covers(&scan->unlistable, e->shard.segment))
+    for (const struct expected *e = inventory->shards; e < inventory->shards + inventory->count;
+         e++) {
+        if (!has_changed(inventory, e))
             continue;
         store_lock(heal->store);
         bool named = !catalog_get(heal->catalog, e->shard.segment, &segment) &&
@@ -189,30 +219,33 @@ static void note_absences(struct scan *scan)
 }
 
 /* The owner may have put the permissions right since a read was denied. */
-static void retry_denied(struct scan *scan)
+static void retry_denied(struct inventory *inventory)
 {
     uint64_t volume;
 
-    for (const struct expected *e = scan->shards; e < scan->shards + scan->count; e++)
-        if (e->whole && e->known_bad && damage_is_denial(scan->heal->members, e->shard) &&
-            read_volume_of(scan->heal, e->shard, &volume) == 0)
-            damage_allowed_again(scan->heal->members, e->shard);
+    for (const struct expected *e = inventory->shards; e < inventory->shards + inventory->count;
+         e++)
+        if (e->whole && e->known_bad && damage_is_denial(inventory->heal->members, e->shard) &&
+            read_volume_of(inventory->heal, e->shard, &volume) == 0)
+            damage_allowed_again(inventory->heal->members, e->shard);
 }
 
-/* The rows are read first: whatever they name was on the member before it was listed. */
-static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
+/* Take the inventory of one member. `is_first` says that it has had none since it came up. The rows
+ * are read first: whatever they name was on the member before it was listed. */
+static int list_member(struct heal *heal, struct inventory *inventory, bool is_first,
                        struct inventory_counts *counts)
 {
     size_t count;
 
-    scan->count = 0;
-    int err = engine_walk(heal, 0, expect, scan);
-    struct member_ref ref = member_get(heal->members, scan->id);
+    assert_held(&heal->inventory_lock);
+    inventory->count = 0;
+    int err = engine_walk(heal, 0, expect_shards, inventory);
+    struct member_ref ref = member_get(heal->members, inventory->slot);
     if (err || !ref.node)
         return err;
 
-    scan->unlistable = (struct unlistable){0};
-    scan->disk_failed = false;
+    inventory->unlistable = (struct unlistable){0};
+    inventory->disk_failed = false;
 
     /* A large disk takes minutes to list, and unmounting must not. */
     struct node_io *io = node_list(ref.node, SHARD_PREFIX);
@@ -223,38 +256,42 @@ static int scan_member(struct heal *heal, struct scan *scan, bool is_first,
     if (!err) {
         const struct node_entry *entries = node_io_entries(io, &count);
         for (size_t i = 0; i < count; i++)
-            match(scan, &entries[i], counts);
-        note_absences(scan);
-        retry_denied(scan);
-        keep_unlistable(scan, ref);
+            match_entry(inventory, &entries[i], counts);
+        note_absences(inventory);
+        retry_denied(inventory);
+        record_unlistable(inventory, ref);
         if (is_first && !node_traits(ref.node).remote)
-            try_one_shard(scan);
+            try_one_shard(inventory);
     } else if (err != -ENODEV && node_io_disk_failed(io) && !node_traits(ref.node).remote) {
         /* Its label can be read, so it would only come up again if it were marked down. */
-        memset(scan->unlistable.directories, 0xff, sizeof scan->unlistable.directories);
-        snprintf(scan->unlistable.why, sizeof scan->unlistable.why, "%s", node_io_why(io));
-        scan->disk_failed = true;
-        keep_unlistable(scan, ref);
+        memset(inventory->unlistable.directories, 0xff, sizeof inventory->unlistable.directories);
+        snprintf(inventory->unlistable.why, sizeof inventory->unlistable.why, "%s",
+                 node_io_why(io));
+        inventory->disk_failed = true;
+        record_unlistable(inventory, ref);
         err = 0;
     } else if (err != -ECANCELED && !node_error_is_shortage(err)) {
-        member_mark_down(heal->members, ref,
-                         node_io_why(io)); /* It is scanned when it comes up again. */
+        /* It is listed when it comes up again. */
+        member_mark_down(heal->members, ref, node_io_why(io));
         err = 0;
     }
     node_io_free(io);
     return err;
 }
 
-/* A misplaced shard of a segment that lacks some may yet be of use to a person. */
+/* Whether no row needs the shard. A misplaced shard of a segment that lacks some may yet be of use
+ * to a person, so it does not count. */
 static bool is_stray(struct heal *heal, struct shard_id shard)
 {
     struct segment segment;
 
+    store_assert_locked(heal->store);
     int err = catalog_get(heal->catalog, shard.segment, &segment);
-    if (catalog_is_writing(heal->catalog, shard.segment) || (err && err != -ENOENT))
+    if (catalog_is_writing(heal->catalog, shard.segment))
         return false;
-    return err ||
-           (!segment_holds(&segment, shard) && !damage_all(damage_of(heal->members, &segment)));
+    if (err)
+        return err == -ENOENT;
+    return !segment_holds(&segment, shard) && !damage_all(damage_of(heal->members, &segment));
 }
 
 /* Somebody may be copying or moving another node's files here. A shard of another volume is not
@@ -273,18 +310,26 @@ static bool may_delete(struct heal *heal, struct shard_id stray)
     bool in_use = !catalog_get(heal->catalog, stray.segment, &segment) &&
                   segment.salt == stray.salt && stray.index < segment_width(&segment);
     store_unlock(heal->store);
-    return !in_use || (!read_volume_of(heal, shard_id_of(&segment, stray.index), &volume) &&
-                       volume == members_volume(heal->members));
+    if (!in_use)
+        return true;
+
+    /* It is a second copy only if the first can be read where the row puts it. */
+    err = read_volume_of(heal, shard_id_of(&segment, stray.index), &volume);
+    return !err && volume == members_volume(heal->members);
 }
 
-static int deal_with_strays(struct heal *heal, const struct scan *scan,
-                            struct inventory_counts *counts)
+/* Count the strays, and make them garbage if the volume is writable. */
+static int discard_strays(struct heal *heal, const struct inventory *inventory,
+                          struct inventory_counts *counts)
 {
-    if (scan->stray_count)
-        members_probe_those_up(
-            heal->members); /* A member that has another's label by now goes down. */
-    for (size_t i = 0; i < scan->stray_count; i++) {
-        struct shard_id shard = scan->strays[i];
+    assert_held(&heal->inventory_lock);
+
+    /* If two disks have been swapped, all their shards look like strays. The probe takes a member
+     * down that has another's label by now. */
+    if (inventory->stray_count)
+        members_probe_those_up(heal->members);
+    for (size_t i = 0; i < inventory->stray_count; i++) {
+        struct shard_id shard = inventory->strays[i];
 
         if (heal->cancelled)
             return -ECANCELED;
@@ -297,6 +342,8 @@ static int deal_with_strays(struct heal *heal, const struct scan *scan,
             counts->unknown++;
             continue;
         }
+
+        /* The lock was given up for the reads, so the row is checked once more. */
         counts->strays++;
         store_lock(heal->store);
         if (store_writable(heal->store) && is_stray(heal, shard))
@@ -306,32 +353,33 @@ static int deal_with_strays(struct heal *heal, const struct scan *scan,
     return 0;
 }
 
-/* With `scanning` held, which it gives up. */
-static int scan_and_unlock(struct heal *heal, uint64_t slots, struct inventory_counts *out)
+/* Take the inventory, and give up `inventory_lock`. */
+static int take_and_unlock(struct heal *heal, uint64_t slots, struct inventory_counts *out)
 {
-    struct scan scan = {.heal = heal};
+    struct inventory inventory = {.heal = heal};
     struct inventory_counts counts = {0};
     int err = 0;
 
+    assert_held(&heal->inventory_lock);
     uint64_t began = clock_ms(), first;
     bool asked = slots != 0;
     slots = members_begin_inventory(heal->members, slots, &first);
-    FOR_EACH_BIT (id, slots) {
-        scan.id = id;
+    FOR_EACH_BIT (slot, slots) {
+        inventory.slot = slot;
         if (!err)
-            err = scan_member(heal, &scan, first & BIT(id), &counts);
+            err = list_member(heal, &inventory, first & BIT(slot), &counts);
     }
     if (asked && node_error_is_shortage(err))
         log_errno(err, "cannot list the nodes");
     members_end_inventory(heal->members, err ? first : 0);
     if (!err)
-        err = deal_with_strays(heal, &scan, &counts);
+        err = discard_strays(heal, &inventory, &counts);
     if (slots)
         heal->inventory_cost_ms = (clock_ms() - began) / bit_count(slots);
     mutex_unlock(&heal->inventory_lock);
 
-    free(scan.shards);
-    free(scan.strays);
+    free(inventory.shards);
+    free(inventory.strays);
     if (out)
         *out = counts;
     return err;
@@ -340,14 +388,17 @@ static int scan_and_unlock(struct heal *heal, uint64_t slots, struct inventory_c
 int inventory_take(struct heal *heal, uint64_t slots, struct inventory_counts *out)
 {
     mutex_lock(&heal->inventory_lock);
-    return scan_and_unlock(heal, slots, out);
+    return take_and_unlock(heal, slots, out);
 }
 
 int inventory_take_unless_busy(struct heal *heal, uint64_t slots)
 {
-    for (uint64_t until = clock_ms() + BUSY_WAIT_MS; !mutex_try_lock(&heal->inventory_lock);
-         clock_sleep_ms(1))
+    uint64_t until = clock_ms() + BUSY_WAIT_MS;
+
+    while (!mutex_try_lock(&heal->inventory_lock)) {
         if (clock_ms() >= until)
             return 0;
-    return scan_and_unlock(heal, slots, NULL);
+        clock_sleep_ms(1);
+    }
+    return take_and_unlock(heal, slots, NULL);
 }

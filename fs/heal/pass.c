@@ -1,3 +1,6 @@
+/* One run over the segments that need work. It first walks the rows to make an agenda, and then
+ * works through that in batches. Each batch holds `mover`, and hands one task for each segment to
+ * the workers. Between batches it sleeps, to keep to repair_rate and to let users at the disks. */
 #include "fs/heal/pass.h"
 
 #include "fs/base/clock.h"
@@ -24,14 +27,15 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define BATCH_MAX 16
-#define WORKING_BYTES_MAX (176 * MIB)
+#define BATCH_MAX 16                  /* Segments in one hold of `mover`. */
+#define WORKING_BYTES_MAX (176 * MIB) /* Of memory, for all running tasks together. */
 #define FOREGROUND_MS 200 /* Users count as busy for this long after a read or a write. */
 
+/* A segment on the agenda. */
 struct item {
     uint64_t id;
     uint32_t bytes;
-    int margin;
+    int margin; /* How many more shards it can lose. The lowest goes first. */
 };
 
 struct agenda {
@@ -41,9 +45,10 @@ struct agenda {
     struct item *items;
     size_t count;
     uint64_t bytes;
-    bool cramped; /* A member refused a wider segment, and will refuse the others. */
+    bool out_of_room; /* A member refused a wider segment, and will refuse the others. */
 };
 
+/* The work on one segment, and its result. */
 struct task {
     struct heal *heal;
     const struct pass *pass;
@@ -55,6 +60,7 @@ struct task {
     int err;
 };
 
+/* A segment that lacks shards is being repaired, whatever else is done to it. */
 static enum chore chore_for(struct heal *heal, const struct segment *segment)
 {
     struct damage damage = damage_of(heal->members, segment);
@@ -62,26 +68,30 @@ static enum chore chore_for(struct heal *heal, const struct segment *segment)
     return damage.missing || damage.damaged ? CHORE_REPAIR : CHORE_MOVE;
 }
 
+/* Put the segment on the agenda if the pass has work for it. Returns 1 at the pass's limit. */
 static int add_item(void *arg, const struct meta_segment *row, const struct segment *segment)
 {
     struct agenda *agenda = arg;
     struct heal *heal = agenda->heal;
+    struct pass *pass = agenda->pass;
     struct segment target;
+    int margin = 0; /* The same for all when verifying, which so goes in order of segment. */
 
     if (!segment || !row->live)
         return 0;
-    if (agenda->pass->verify && !(agenda->pass->verify & segment_slots(segment)))
+    if (pass->verify && !(pass->verify & segment_slots(segment)))
         return 0;
-    if (agenda->pass->limit && agenda->count == agenda->pass->limit) {
-        agenda->pass->reached_limit = true;
+    if (pass->limit && agenda->count == pass->limit) {
+        pass->reached_limit = true;
         return 1;
     }
-    if (!agenda->pass->verify &&
-        (delay_is_running(agenda->heal, chore_for(heal, segment), row->id) ||
-         !plan_segment(&agenda->outlook, row, segment, &target)))
-        return 0;
-    int margin =
-        agenda->pass->verify ? 0 : survey_margin(heal, segment, damage_of(heal->members, segment));
+    if (!pass->verify) {
+        if (delay_is_running(heal, chore_for(heal, segment), row->id))
+            return 0;
+        if (plan_segment(&agenda->outlook, row, segment, &target) == ACTION_NONE)
+            return 0;
+        margin = survey_margin(heal, segment, damage_of(heal->members, segment));
+    }
     agenda->items = mem_grow(agenda->items, agenda->count, sizeof *agenda->items);
     agenda->items[agenda->count++] = (struct item){row->id, (uint32_t)segment->length, margin};
     agenda->bytes += segment->length;
@@ -91,10 +101,16 @@ static int add_item(void *arg, const struct meta_segment *row, const struct segm
 static int by_urgency(const void *a, const void *b)
 {
     const struct item *x = a, *y = b;
-    return x->margin != y->margin ? x->margin - y->margin : (x->id > y->id) - (x->id < y->id);
+
+    if (x->margin != y->margin)
+        return x->margin - y->margin;
+    if (x->id == y->id)
+        return 0;
+    return x->id < y->id ? -1 : 1;
 }
 
-static void take_memory(struct heal *heal, uint64_t bytes)
+/* A task that needs more than the whole allowance runs once it is alone. */
+static void wait_for_memory(struct heal *heal, uint64_t bytes)
 {
     mutex_lock(&heal->lock);
     while (heal->working_bytes && heal->working_bytes + bytes > WORKING_BYTES_MAX)
@@ -111,7 +127,8 @@ static void give_memory(struct heal *heal, uint64_t bytes)
     mutex_unlock(&heal->lock);
 }
 
-static void verify_and_mend(struct task *task)
+/* Verify the task's segment, and put right what is found, unless the pass may not write. */
+static void verify_and_repair(struct task *task)
 {
     struct heal *heal = task->heal;
 
@@ -119,55 +136,71 @@ static void verify_and_mend(struct task *task)
     task->wrong_parity = task->err == -EDOM;
     if (!store_writable(heal->store) || task->pass->only_read)
         return;
-    if (task->err == -EDOM && task->is_checkpoint) {
+    if (task->wrong_parity && task->is_checkpoint) {
         task->action = ACTION_CHECKPOINT;
         task->err = 0;
-    } else if (task->err == -EDOM && !action_rewrite(heal, &task->segment, true)) {
-        task->err = 0;
+    } else if (task->wrong_parity) {
+        /* If the rewrite fails, -EDOM stays, so that the segment counts as unfixed. */
+        if (action_rewrite(heal, &task->segment, PLACE_SPARING) == 0)
+            task->err = 0;
     } else if (!task->err && task->verified.bad) {
         task->err = action_rebuild(heal, &task->segment, &task->segment);
     }
 }
 
+/* Runs on a worker. */
 static void run_task(void *arg)
 {
     struct task *task = arg;
+    struct heal *heal = task->heal;
     uint64_t bytes = segment_width(&task->segment) * shard_file_bytes(&task->segment);
 
-    bytes *= task->action == ACTION_SHARDS ? 1 : 2;
-    take_memory(task->heal, bytes);
+    /* Rewriting and verifying hold what they have read as well as what they encode from it. */
+    if (task->action != ACTION_SHARDS)
+        bytes *= 2;
+    engine_borrow_mover(heal);
+    wait_for_memory(heal, bytes);
     if (task->pass->verify)
-        verify_and_mend(task);
+        verify_and_repair(task);
     else if (task->action == ACTION_SHARDS)
-        task->err = action_rebuild(task->heal, &task->segment, &task->target);
+        task->err = action_rebuild(heal, &task->segment, &task->target);
+    else if (task->action == ACTION_NARROW)
+        task->err = action_rewrite(heal, &task->segment, PLACE_SPARING);
     else
-        task->err = action_rewrite(task->heal, &task->segment, task->action == ACTION_NARROW);
-    give_memory(task->heal, bytes);
+        task->err = action_rewrite(heal, &task->segment, PLACE_ROOMY);
+    give_memory(heal, bytes);
+    engine_return_mover(heal);
 }
 
-/* The segment may have changed since the agenda was made, so it is planned again. */
+/* The segment may have changed since the agenda was made, so it is planned again. Returns whether
+ * there is still anything to do. */
 static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
 {
     struct heal *heal = agenda->heal;
     struct meta_segment row;
 
+    engine_assert_mover(heal);
     *task = (struct task){.heal = agenda->heal, .pass = agenda->pass};
-    int err = meta_segment_get(store_lock(heal->store), id,
-                               &row); /* A failure sticks, and ends the pass. */
+
+    /* The row may be gone. A failure of the database sticks, and ends the pass later. */
+    struct meta *meta = store_lock(heal->store);
+    int err = meta_segment_get(meta, id, &row);
     store_unlock(heal->store);
     if (err || segment_from_row(&row, &task->segment))
         return false;
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;
     if (!agenda->pass->verify)
         task->action = plan_segment(&agenda->outlook, &row, &task->segment, &task->target);
-    if (task->action == ACTION_RESHAPE && agenda->cramped) {
+    if (task->action == ACTION_RESHAPE && agenda->out_of_room) {
         delay_start(agenda->heal, CHORE_MOVE, id);
         return false;
     }
-    return agenda->pass->verify || task->action;
+    return agenda->pass->verify || task->action != ACTION_NONE;
 }
 
-static void settle_task(struct agenda *agenda, const struct task *task, bool *checkpoint)
+/* Add a finished task to the pass's counts, and put its segment off if it failed. Sets *checkpoint
+ * if only a new checkpoint can put that segment right. */
+static void note_task_result(struct agenda *agenda, const struct task *task, bool *checkpoint)
 {
     struct pass *pass = agenda->pass;
 
@@ -175,15 +208,18 @@ static void settle_task(struct agenda *agenda, const struct task *task, bool *ch
     if (task->wrong_parity)
         pass->found++;
     pass->unread |= task->verified.unread;
-    pass->unfixed += task->err == -EDOM;
-    agenda->heal->shards_refused += task->action == ACTION_SHARDS && task->err == -ENOSPC;
-    agenda->cramped |= task->action == ACTION_RESHAPE && task->err == -ENOSPC;
+    if (task->err == -EDOM)
+        pass->unfixed++;
+    if (task->err == -ENOSPC && task->action == ACTION_SHARDS)
+        agenda->heal->shards_refused++;
+    if (task->err == -ENOSPC && task->action == ACTION_RESHAPE)
+        agenda->out_of_room = true;
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
         *checkpoint = true;
     if (task->err)
         delay_start(agenda->heal, chore_for(agenda->heal, &task->segment), task->segment.id);
-    else
-        pass->mended += task->action && task->action != ACTION_CHECKPOINT;
+    else if (task->action != ACTION_NONE && task->action != ACTION_CHECKPOINT)
+        pass->changed++;
     if (!task->err && task->action == ACTION_SHARDS) {
         struct damage left = damage_of(agenda->heal->members, &task->target);
         delay_note_helpers(agenda->heal, task->segment.id, left.missing | left.damaged);
@@ -208,7 +244,7 @@ static int run_batch(struct agenda *agenda, const struct item *items, size_t cou
     }
     pool_drain(heal->workers);
     for (size_t i = 0; i < started; i++)
-        settle_task(agenda, &tasks[i], checkpoint);
+        note_task_result(agenda, &tasks[i], checkpoint);
     /* What has moved frees room for what is still to move. Without room, repair goes on anyway. */
     if (store_writable(heal->store) && !agenda->pass->only_read)
         (void)collect_garbage(heal->store);
@@ -222,6 +258,8 @@ static bool users_are_busy(const struct heal *heal)
            clock_ms() < store_foreground_ms(heal->store) + FOREGROUND_MS;
 }
 
+/* One segment while users are busy. Under a repair_rate, few enough that the work comes evenly and
+ * not in bursts. */
 static size_t batch_size(const struct heal *heal)
 {
     uint64_t rate = heal->options.repair_rate;
@@ -231,44 +269,71 @@ static size_t batch_size(const struct heal *heal)
     return rate ? min_u64(1 + rate / (16 * MIB), BATCH_MAX) : BATCH_MAX;
 }
 
+/* Record how far verifying has come, so that an interrupted scrub goes on from there. */
+static void save_scrub_cursor(struct heal *heal, uint64_t after)
+{
+    store_lock(heal->store);
+    saver_set_scrub_cursor(heal->saver, after);
+    store_unlock(heal->store);
+    saver_want_save(heal->saver);
+}
+
+/* How long to sleep after a batch that began at `began_ms`, when paced_bytes was `paced_before`.
+ * *due_ms is the time at which repair_rate allows all that has been written so far. */
+static uint64_t pause_after_batch(struct heal *heal, uint64_t began_ms, uint64_t paced_before,
+                                  uint64_t *due_ms)
+{
+    uint64_t now = clock_ms(), rate = heal->options.repair_rate, yield_ms = 0;
+
+    /* A slow batch may be made up for, but not with more than a second at full speed. */
+    *due_ms = max_u64(*due_ms, sub_or_0(began_ms, 1000));
+    if (rate)
+        *due_ms += (heal->paced_bytes - paced_before) * 1000 / rate;
+
+    /* Busy users get the disks for half as long again as the batch had them, up to a second. */
+    if (users_are_busy(heal))
+        yield_ms = min_u64(3 * (now - began_ms) / 2, 1000);
+    return max_u64(sub_or_0(*due_ms, now), yield_ms);
+}
+
+/* Whether other segments may now be more urgent than those that the agenda has first. */
+static bool members_have_changed(struct member_sets before, struct member_sets now)
+{
+    return now.up != before.up || now.attaches != before.attaches ||
+           now.failing != before.failing || now.draining != before.draining;
+}
+
 static int work_through(struct agenda *agenda, bool *checkpoint)
 {
     struct heal *heal = agenda->heal;
     struct pass *pass = agenda->pass;
     struct member_sets before = agenda->outlook.sets;
-    uint64_t done = 0, rate = heal->options.repair_rate, due_ms = clock_ms();
-    int err = engine_report(heal, pass->progress, pass->phase, 0, agenda->bytes);
+    uint64_t done = 0, due_ms = clock_ms();
+    size_t at = 0;
 
-    for (size_t at = 0, count; at < agenda->count && !err && !pass->interrupted; at += count) {
+    int err = engine_report(heal, pass->progress, pass->phase, 0, agenda->bytes);
+    while (at < agenda->count && !err && !pass->interrupted) {
+        /* While members are silent, verifying would only pass their shards over. */
         if (pass->verify && !pass->only_read)
             patience_await_members(heal->members);
         uint64_t began = clock_ms(), paced = heal->paced_bytes;
-        count = min_u64(batch_size(heal), agenda->count - at);
+        size_t count = min_u64(batch_size(heal), agenda->count - at);
         err = run_batch(agenda, agenda->items + at, count, checkpoint);
         for (size_t i = 0; i < count; i++)
             done += agenda->items[at + i].bytes;
+        at += count;
         if (pass->verify && !err)
-            pass->after = agenda->items[at + count - 1].id;
-        if (pass->resumable && !err) {
-            store_lock(heal->store);
-            saver_set_scrub_cursor(heal->saver, pass->after);
-            store_unlock(heal->store);
-            saver_want_save(heal->saver);
-        }
+            pass->after = agenda->items[at - 1].id;
+        if (pass->resumable && !err)
+            save_scrub_cursor(heal, pass->after);
 
-        /* A slow batch may be made up for, but not with more than a second at full speed. */
-        uint64_t now = clock_ms();
-        due_ms = max_u64(due_ms, sub_or_0(began, 1000));
-        due_ms += rate ? (heal->paced_bytes - paced) * 1000 / rate : 0;
-        uint64_t yield_ms = users_are_busy(heal) ? min_u64(3 * (now - began) / 2, 1000) : 0;
+        uint64_t pause_ms = pause_after_batch(heal, began, paced, &due_ms);
         if (!err)
             err = engine_report(heal, pass->progress, pass->phase, done, agenda->bytes);
         if (!err)
-            err = engine_rest(heal, max_u64(sub_or_0(due_ms, now), yield_ms));
+            err = engine_sleep(heal, pause_ms);
         struct member_sets sets = members_sets(heal->members);
-        pass->interrupted =
-            !pass->verify && (sets.up != before.up || sets.attaches != before.attaches ||
-                              sets.failing != before.failing || sets.draining != before.draining);
+        pass->interrupted = !pass->verify && members_have_changed(before, sets);
     }
     return err;
 }
@@ -285,7 +350,7 @@ int pass_run(struct heal *heal, struct pass *pass)
     if (!err)
         err = engine_walk(heal, pass->after, add_item, &agenda);
     if (pass->reached_limit)
-        err = 0;
+        err = 0; /* add_item has ended the walk with 1. */
     if (!err && agenda.count) {
         qsort(agenda.items, agenda.count, sizeof *agenda.items, by_urgency);
         err = work_through(&agenda, &checkpoint);

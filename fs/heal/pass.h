@@ -6,7 +6,8 @@
 #include "fs/heal/heal.h"
 
 struct pass {
-    unsigned goals;
+    /* What the caller asks for. */
+    unsigned goals;  /* GOAL_* of plan.h. */
     uint64_t verify; /* Instead, read the shards on these members, in order of segment... */
     uint64_t after;  /* ...from the first above this, which moves on with the work. */
     size_t limit;    /* If not 0, read only this many segments. */
@@ -15,16 +16,18 @@ struct pass {
     const char *phase;
     const struct heal_progress *progress;
 
-    uint64_t mended; /* Segments. */
-    uint64_t found;  /* Missing shards and wrong parity. Damage counts in store->damage_finds. */
-    uint64_t unread; /* Members whose shards could not all be tried. */
+    /* What came of it. */
+    uint64_t changed; /* Segments that were rebuilt, moved or rewritten as planned. */
+    uint64_t found;   /* Missing shards and wrong parity. The members count damage, as finds. */
+    uint64_t unread;  /* Members whose shards could not all be tried. */
     bool reached_limit;
-    uint64_t unfixed; /* Segments whose parity is still wrong. */
-    bool checkpointed;
-    bool interrupted; /* The members changed, so the work has to be planned again. */
+    uint64_t unfixed;  /* Segments whose parity is still wrong. */
+    bool checkpointed; /* A new checkpoint has replaced one that needed work. */
+    bool interrupted;  /* The members changed, so the work has to be planned again. */
 };
 
-/* A segment that cannot be mended is left, as stuck, and is no error. */
+/* A segment on which the work fails is put off (see delay.h), and is no error. Takes `mover` for
+ * each batch. */
 int pass_run(struct heal *heal, struct pass *pass);
 
 #endif

@@ -1,3 +1,6 @@
+/* Deciding what a segment needs, and which member each shard goes to. A pass asks before it acts,
+ * and status and the commands ask in order to count what is left. Nothing is changed here but the
+ * outlook. */
 #include "fs/heal/plan.h"
 
 #include "fs/base/util.h"
@@ -32,7 +35,9 @@ int plan_leaving(struct heal *heal, uint64_t *leaving)
     bool fits = false;
 
     int err = overdue ? survey_fits(heal, sets.usable, &shape, 0, &fits) : 0;
-    *leaving = sets.draining | (fits ? overdue : 0);
+    *leaving = sets.draining;
+    if (fits)
+        *leaving |= overdue;
     return err;
 }
 
@@ -40,48 +45,51 @@ int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct out
 {
     int err = 0;
 
-    *out = (struct outlook){heal, goals, members_sets(heal->members), members_shape(heal->members),
-                            .leaving = leaving};
+    *out = (struct outlook){.heal = heal, .goals = goals, .leaving = leaving};
+    out->sets = members_sets(heal->members);
+    out->shape = members_shape(heal->members);
     space_spare(heal->members, out->spare);
     struct members_view *view = members_describe(heal->members);
-    for (unsigned id = 0; id < STORE_MAX_NODES; id++)
-        out->successor[id] = view->sets.all & BIT(id) ? view->in_slot[id].successor : -1;
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
+        out->successor[slot] = view->sets.all & BIT(slot) ? view->in_slot[slot].successor : -1;
     members_view_free(view);
 
     struct meta *meta = store_lock(heal->store);
-    FOR_EACH_BIT (id, out->sets.all) {
+    FOR_EACH_BIT (slot, out->sets.all) {
         uint64_t used = 0;
         if (!err)
-            err = rows_result(heal->rows, meta_node_used(meta, id, &used));
-        out->used[id] = (int64_t)used;
+            err = rows_result(heal->rows, meta_node_used(meta, slot, &used));
+        out->used[slot] = (int64_t)used;
     }
     store_unlock(heal->store);
     return err;
 }
 
-/* How full a member would be with `bytes` more. */
-static double fill(const struct outlook *outlook, unsigned id, int64_t bytes)
+/* How full a member would be with `bytes` more, where 1 is full. */
+static double fullness(const struct outlook *outlook, unsigned slot, int64_t bytes)
 {
-    double size = (double)(outlook->used[id] + outlook->spare[id]);
-    return size > 0 ? (double)(outlook->used[id] + bytes) / size : 1;
+    double size = (double)(outlook->used[slot] + outlook->spare[slot]);
+    return size > 0 ? (double)(outlook->used[slot] + bytes) / size : 1;
 }
 
-/* The emptiest member that can take a shard of the segment, or -1. */
-static int emptiest(const struct outlook *outlook, uint64_t candidates,
-                    const struct segment *target)
+/* The emptiest of the candidates that can take a shard of the segment and has none, or -1. */
+static int emptiest_member(const struct outlook *outlook, uint64_t candidates,
+                           const struct segment *target)
 {
     int64_t bytes = (int64_t)shard_file_bytes(target);
     int best = -1;
 
     candidates &= ~members_unlistable(outlook->heal->members, target->id);
-    FOR_EACH_BIT (id, candidates & outlook->sets.usable & ~segment_slots(target))
-        if (outlook->spare[id] >= bytes &&
-            (best < 0 || fill(outlook, id, bytes) < fill(outlook, (unsigned)best, bytes)))
-            best = (int)id;
+    FOR_EACH_BIT (slot, candidates & outlook->sets.usable & ~segment_slots(target))
+        if (outlook->spare[slot] >= bytes &&
+            (best < 0 || fullness(outlook, slot, bytes) < fullness(outlook, (unsigned)best, bytes)))
+            best = (int)slot;
     return best;
 }
 
-static void move(struct outlook *outlook, struct segment *target, unsigned index, int to)
+/* Give shard `index` to member `to`, and count its bytes there, so that the next shards of the
+ * batch are not all sent to the same member. */
+static void plan_move(struct outlook *outlook, struct segment *target, unsigned index, int to)
 {
     int64_t bytes = (int64_t)shard_file_bytes(target);
 
@@ -92,34 +100,53 @@ static void move(struct outlook *outlook, struct segment *target, unsigned index
     target->slot[index] = (uint8_t)to;
 }
 
+/* Where a shard that cannot stay in `slot` goes: to that member's replacement if possible, or else
+ * to the emptiest member. -1 if none can take it. */
+static int choose_destination(const struct outlook *outlook, const struct segment *segment,
+                              const struct segment *target, unsigned slot)
+{
+    /* Never onto a member that another shard is leaving: that move may fail. */
+    uint64_t outside = ~segment_slots(segment);
+    int successor = outlook->successor[slot];
+
+    if (successor >= 0 && emptiest_member(outlook, outside & BIT(successor), target) >= 0)
+        return successor;
+    return emptiest_member(outlook, outside, target);
+}
+
+/* A bad shard is rebuilt where it is, unless its member cannot take it. The shards of leaving
+ * members move, bad or not. */
 static enum action plan_repair(struct outlook *outlook, const struct segment *segment,
                                struct segment *target)
 {
     struct damage damage = damage_of(outlook->heal->members, segment);
     uint64_t bad = damage.missing | damage.damaged;
     uint64_t unlistable = members_unlistable(outlook->heal->members, segment->id);
-    bool moves = false, stranded = false;
+    bool moves = false;
+    bool stranded = false; /* A shard has to leave, and has nowhere to go. */
 
     FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
-        unsigned id = segment->slot[i];
-        bool leaves = (outlook->leaving | unlistable | ~outlook->sets.all) & BIT(id);
-        bool cramped = outlook->spare[id] < 0 && (damage.missing & BIT(i));
-        if (!leaves && !((bad & BIT(i)) && (!(outlook->sets.working & BIT(id)) || cramped)))
+        unsigned slot = segment->slot[i];
+        bool leaves = (outlook->leaving | unlistable | ~outlook->sets.all) & BIT(slot);
+        bool lacks_room = outlook->spare[slot] < 0 && (damage.missing & BIT(i));
+        bool works = outlook->sets.working & BIT(slot);
+        bool rebuild_elsewhere = (bad & BIT(i)) && (!works || lacks_room);
+        if (!leaves && !rebuild_elsewhere)
             continue;
-        /* Never onto a member that another shard is leaving: that move may fail. */
-        uint64_t outside = ~segment_slots(segment);
-        int to = outlook->successor[id] < 0
-                     ? -1
-                     : emptiest(outlook, outside & BIT(outlook->successor[id]), target);
-        if (to < 0)
-            to = emptiest(outlook, outside, target);
-        if (to >= 0)
-            move(outlook, target, i, to);
-        moves |= to >= 0;
-        stranded |= to < 0 && leaves;
-        if (to < 0 && ((unlistable | outlook->sets.unwritable) & BIT(id)))
+
+        int to = choose_destination(outlook, segment, target, slot);
+        if (to >= 0) {
+            plan_move(outlook, target, i, to);
+            moves = true;
+            continue;
+        }
+        if (leaves)
+            stranded = true;
+        if ((unlistable | outlook->sets.unwritable) & BIT(slot))
             bad &= ~BIT(i); /* It cannot be rebuilt where it is either. */
     }
+
+    /* A narrower segment keeps all r parities, so it needs more than r members. */
     if (stranded && bit_count(outlook->sets.usable & ~unlistable) > outlook->shape.r)
         return ACTION_NARROW;
     return moves || bad ? ACTION_SHARDS : ACTION_NONE;
@@ -139,39 +166,52 @@ static bool needs_reshaping(const struct outlook *outlook, const struct segment 
     if (shape_equal(&segment->shape, &outlook->shape))
         return false;
     unsigned widest = place_widest(outlook->heal->members, segment);
-    return widest > (plan_has_code(outlook->heal, &outlook->shape, segment) ? segment->shape.k : 0);
+
+    /* A segment in the right code is rewritten only to widen it, and another at any width. */
+    if (plan_has_code(outlook->heal, &outlook->shape, segment))
+        return widest > segment->shape.k;
+    return widest > 0;
 }
 
-/* A move must leave the giver no emptier than the taker, or the two would trade it for ever. */
+/* Move shards from the segment's fullest members to the emptiest others, and return whether any
+ * moves. A move must leave the giver no emptier than the taker, or the two would trade it for ever.
+ */
 static bool plan_balance(struct outlook *outlook, const struct segment *segment,
                          struct segment *target)
 {
     int64_t bytes = (int64_t)shard_file_bytes(segment);
     uint64_t unmoved = low_bits(segment_width(segment));
 
-    for (int to; unmoved && (to = emptiest(outlook, ~segment_slots(segment), target)) >= 0;) {
+    while (unmoved) {
+        int to = emptiest_member(outlook, ~segment_slots(segment), target);
+        if (to < 0)
+            break;
         unsigned from = lowest_bit(unmoved);
         FOR_EACH_BIT (i, unmoved)
-            if (fill(outlook, segment->slot[i], -bytes) >
-                fill(outlook, segment->slot[from], -bytes))
+            if (fullness(outlook, segment->slot[i], -bytes) >
+                fullness(outlook, segment->slot[from], -bytes))
                 from = i;
-        if (fill(outlook, segment->slot[from], -bytes) < fill(outlook, (unsigned)to, bytes))
+        if (fullness(outlook, segment->slot[from], -bytes) < fullness(outlook, (unsigned)to, bytes))
             break;
-        move(outlook, target, from, to);
+        plan_move(outlook, target, from, to);
         unmoved &= ~BIT(from);
     }
     return unmoved != low_bits(segment_width(segment));
 }
 
+/* The first of the goals that has work for the segment decides. */
 static enum action plan_action(struct outlook *outlook, const struct segment *segment,
                                struct segment *target)
 {
-    enum action action =
-        outlook->goals & GOAL_REPAIR ? plan_repair(outlook, segment, target) : ACTION_NONE;
+    enum action action = ACTION_NONE;
 
-    if (!action && (outlook->goals & GOAL_RESHAPE) && needs_reshaping(outlook, segment))
+    if (outlook->goals & GOAL_REPAIR)
+        action = plan_repair(outlook, segment, target);
+
+    if (action == ACTION_NONE && (outlook->goals & GOAL_RESHAPE) &&
+        needs_reshaping(outlook, segment))
         action = ACTION_RESHAPE;
-    if (!action && (outlook->goals & GOAL_BALANCE) &&
+    if (action == ACTION_NONE && (outlook->goals & GOAL_BALANCE) &&
         !damage_all(damage_of(outlook->heal->members, segment)) &&
         plan_balance(outlook, segment, target))
         action = ACTION_SHARDS;
@@ -183,7 +223,7 @@ enum action plan_segment(struct outlook *outlook, const struct meta_segment *row
 {
     *target = *segment;
     if (!row->live)
-        return ACTION_NONE; /* The next reaping deletes it. */
+        return ACTION_NONE; /* The next collection deletes it. */
     enum action action = plan_action(outlook, segment, target);
     if (row->kind != META_SEGMENT_CHECKPOINT)
         return action;
@@ -191,5 +231,7 @@ enum action plan_segment(struct outlook *outlook, const struct meta_segment *row
     /* The root holds a checkpoint's encoding, so a new one takes the place of a rewritten one. */
     bool lost =
         survey_margin(outlook->heal, segment, damage_of(outlook->heal->members, segment)) < 0;
-    return lost || action == ACTION_NARROW || action == ACTION_RESHAPE ? ACTION_CHECKPOINT : action;
+    if (lost || action == ACTION_NARROW || action == ACTION_RESHAPE)
+        return ACTION_CHECKPOINT;
+    return action;
 }

@@ -17,30 +17,33 @@ enum {
 /* The members as they are now. Planning a move updates `spare` and `used`. */
 struct outlook {
     struct heal *heal;
-    unsigned goals;
+    unsigned goals; /* GOAL_*. */
     struct member_sets sets;
     struct store_shape shape;
-    uint64_t leaving;
-    int successor[STORE_MAX_NODES]; /* Or -1. */
-    int64_t spare[STORE_MAX_NODES], used[STORE_MAX_NODES];
+    uint64_t leaving;               /* The members to empty: see plan_leaving. */
+    int successor[STORE_MAX_NODES]; /* The slot of the member that replaces this one, or -1. */
+    int64_t spare[STORE_MAX_NODES]; /* Bytes beyond the reserve; negative if it is in use. */
+    int64_t used[STORE_MAX_NODES];  /* Bytes of shards. */
 };
 
 enum action {
     ACTION_NONE,
-    ACTION_SHARDS,  /* action_rebuild, to `target`. */
-    ACTION_NARROW,  /* action_rewrite, since a leaving member's shard has nowhere to go. */
-    ACTION_RESHAPE, /* action_rewrite, if there is room. */
-    ACTION_CHECKPOINT,
+    ACTION_SHARDS,     /* action_rebuild, to `target`. */
+    ACTION_NARROW,     /* action_rewrite, since a leaving member's shard has nowhere to go. */
+    ACTION_RESHAPE,    /* action_rewrite, if there is room. */
+    ACTION_CHECKPOINT, /* Take a new checkpoint, in place of the one that this is part of. */
 };
 
 /* The members that have been absent for so long that the others take over. */
 uint64_t plan_overdue(struct heal *heal);
 
-/* Those that are draining, and the overdue and failing ones if the others can hold all the data. */
+/* The members to empty: those that are draining, and the overdue and failing ones if the others can
+ * hold all the data. */
 int plan_leaving(struct heal *heal, uint64_t *leaving);
 
 int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct outlook *out);
 
+/* What the outlook's goals need done to the segment. `target` gets its layout after any moves. */
 enum action plan_segment(struct outlook *outlook, const struct meta_segment *row,
                          const struct segment *segment, struct segment *target);
 

@@ -1,3 +1,5 @@
+/* The commands node offline and node online, and following a member to a new path. Taking a member
+ * away moves no data, so most of this checks that nothing becomes unreadable by it. */
 #include "fs/heal/presence.h"
 
 #include "fs/base/log.h"
@@ -21,7 +23,7 @@
 
 struct dependence {
     struct heal *heal;
-    unsigned id;
+    unsigned slot;
 };
 
 /* Returns 1 if the segment could not be read without the member. */
@@ -33,25 +35,28 @@ static int depends_on_member(void *arg, const struct meta_segment *row,
     if (!segment || !row->live)
         return 0;
     struct damage damage = damage_of(on->heal->members, segment);
+    /* Shards that have not been read since their member failed cannot be counted on. */
     damage.damaged |= damage.unverified;
     FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
-        if (segment->slot[i] != on->id || ((damage.away | damage.missing) & BIT(i)))
+        if (segment->slot[i] != on->slot || ((damage.away | damage.missing) & BIT(i)))
             continue;
         damage.away |= BIT(i);
-        return survey_margin(on->heal, segment, damage) < 0;
+        return survey_margin(on->heal, segment, damage) < 0 ? 1 : 0;
     }
     return 0;
 }
 
 /* Whether all that can be read now could still be read without the member. */
-static int can_do_without(struct heal *heal, unsigned id, bool *can)
+static int can_do_without(struct heal *heal, unsigned slot, bool *can)
 {
     struct member_sets sets = members_sets(heal->members);
 
     *can = true;
-    if (!(sets.up & BIT(id)))
+    if (!(sets.up & BIT(slot)))
         return 0;
-    int result = engine_walk(heal, 0, depends_on_member, &(struct dependence){heal, id});
+    int result = engine_walk(heal, 0, depends_on_member, &(struct dependence){heal, slot});
+
+    /* The journal has r + 1 copies, so with this member no more than r may be away. */
     *can = result == 0 &&
            bit_count(sets.all & ~sets.up & ~sets.released) < members_shape(heal->members).r;
     return result < 0 ? result : 0;
@@ -66,12 +71,12 @@ static int need_writable_or_mounted(struct heal *heal)
 
 int heal_node_offline(struct heal *heal, const char *location, bool force)
 {
-    bool spare = true;
-    unsigned id;
+    bool dispensable = true;
+    unsigned slot;
 
     int err = need_writable_or_mounted(heal);
     if (!err)
-        err = members_need_typed(heal->members, location, &id);
+        err = members_need_typed(heal->members, location, &slot);
     if (err)
         return err;
 
@@ -81,18 +86,19 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
     engine_probe_briefly(heal);
     err = inventory_take(heal, 0, NULL);
     if (!err && !force)
-        err = can_do_without(heal, id, &spare);
+        err = can_do_without(heal, slot, &dispensable);
     struct member_sets sets = members_sets(heal->members);
-    if (!err && !((store_writable(heal->store) ? sets.working : sets.up) & ~BIT(id)))
+    uint64_t serving = store_writable(heal->store) ? sets.working : sets.up;
+    if (!err && !(serving & ~BIT(slot)))
         err = log_fail(-EINVAL, "%s is the last node that works: unmount the volume instead",
                        location);
-    if (!err && !spare)
+    if (!err && !dispensable)
         err = log_fail(-EIO,
                        "some files could not be read without %s: wait until piggyfs status shows a "
                        "tolerance above 0, or use --force",
                        location);
     if (!err)
-        err = members_set_offline(heal->members, id);
+        err = members_set_offline(heal->members, slot);
     mutex_unlock(&heal->presence);
 
     /* Its copies of the journal are all that would otherwise wait for the background. */
@@ -103,28 +109,31 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
 
 int heal_node_online(struct heal *heal, const char *location)
 {
-    unsigned id;
+    unsigned slot;
 
     int err = need_writable_or_mounted(heal);
     if (!err)
-        err = members_need_typed(heal->members, location, &id);
+        err = members_need_typed(heal->members, location, &slot);
     if (err)
         return err;
-    return members_set_online(heal->members, id);
+    return members_set_online(heal->members, slot);
 }
 
-int presence_move(struct heal *heal, unsigned id, const char *location)
+int presence_move(struct heal *heal, unsigned slot, const char *location)
 {
-    bool same_place = members_find_place(heal->members, location) == (int)id, spare = true;
+    bool same_place = members_find_place(heal->members, location) == (int)slot;
+    bool dispensable = true;
+
+    assert_held(&heal->command);
 
     /* What lies there may be an old copy, so it counts for nothing until it has been listed. */
     int err = inventory_take(heal, 0, NULL);
     if (!err && !same_place)
-        err = can_do_without(heal, id, &spare);
-    if (!err && !spare)
+        err = can_do_without(heal, slot, &dispensable);
+    if (!err && !dispensable)
         err = log_fail(-EIO,
                        "%s is a copy of a node that is in use, and may be older than that: run "
                        "piggyfs repair first",
                        location);
-    return err ? err : members_move(heal->members, id, location);
+    return err ? err : members_move(heal->members, slot, location);
 }

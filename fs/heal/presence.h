@@ -5,6 +5,6 @@
 #include "fs/heal/heal.h"
 
 /* Use what lies at `location`, which is canonical and has the member's label, from now on. */
-int presence_move(struct heal *heal, unsigned id, const char *location);
+int presence_move(struct heal *heal, unsigned slot, const char *location);
 
 #endif

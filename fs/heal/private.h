@@ -17,11 +17,12 @@
 #include "fs/store/save.h"
 #include "fs/store/store.h"
 
+/* See delay.c. */
 struct delays {
     struct map segments[CHORE_COUNT];
     struct map bad_helpers; /* For each segment, the shards that have failed one of its repairs. */
     uint64_t next_end_ms;   /* 0 if no delay is running. */
-    uint64_t attaches;
+    uint64_t attaches;      /* The members' count at the last review. */
 };
 
 /* One reading of all the shards of some members that have failed. See verify.c. */
@@ -31,8 +32,8 @@ struct verification {
     uint64_t failures[STORE_MAX_NODES]; /* Each member's count when it began. */
     uint64_t after;                     /* The last segment that has been read. */
     uint64_t unread;                    /* Members that were away for a part of it. */
-    unsigned recent_rounds;
-    uint64_t ended_ms;
+    unsigned recent_rounds;             /* Those finished since the last long gap. */
+    uint64_t ended_ms;                  /* When the last one finished. */
 };
 
 struct heal {
@@ -48,37 +49,44 @@ struct heal {
     struct checkpointer *checkpointer;
 
     struct heal_options options;
-    struct pool *workers;
+    struct pool *workers; /* They run a pass's tasks, for the thread that holds `mover`. */
     pthread_t threads[2];
     unsigned thread_count;
     atomic_bool cancelled;
     struct mutex command;        /* One change of members or shape at a time. Outermost. */
     struct mutex presence;       /* One member is taken offline at a time. Outermost too. */
-    struct mutex inventory_lock; /* One scan at a time. Inside `mover`. */
+    struct mutex inventory_lock; /* One inventory at a time. Inside `mover`. */
 
-    struct mutex lock; /* For what follows. Innermost. */
+    struct mutex lock; /* Guards the rest of this paragraph. Innermost. */
     pthread_cond_t changed;
-    uint64_t mover_next, mover_serving; /* Tickets, so that a writer gets its turn. */
+    uint64_t mover_next, mover_serving; /* The tickets of `mover`: see engine.h. */
     uint64_t working_bytes;             /* Of memory, in running tasks. */
     struct delays delays;
-    uint64_t lost_segments; /* As last announced. */
+    uint64_t lost_segments; /* At the last survey after a repair. */
 
     struct verification verification; /* Its lock is outside `mover`. */
 
-    _Atomic uint64_t inventory_cost_ms;
+    /* Since opening: the bytes of rebuilt shards, what repair has read, and what Reed-Solomon would
+     * have read for those shards. */
     _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
-    _Atomic uint64_t paced_bytes;    /* Written by rebuilding and moving, for repair_rate. */
-    _Atomic uint64_t shards_refused; /* Rebuilds and moves that found no room. */
-    atomic_uint commands;            /* Running ones that repair. */
-    atomic_bool repair_began;        /* And has not been announced as done. */
+
+    _Atomic uint64_t inventory_cost_ms; /* What the last inventory took for each member. */
+    _Atomic uint64_t paced_bytes;       /* Written by rebuilding and moving, for repair_rate. */
+    _Atomic uint64_t shards_refused;    /* Rebuilds and moves that found no room. */
+    atomic_uint commands;               /* Running ones that repair. */
+    atomic_bool repair_began;           /* And has not been reported as done. */
     atomic_bool scrubbing;
 
-    /* Only for whoever watches. */
-    uint64_t told_down, told_faulty, told_finds, told_finds_ms;
+    /* Only for the watching thread: what events have reported so far, and when a blank member that
+     * could not be made again is next tried. */
+    uint64_t reported_down, reported_faulty, reported_finds, reported_finds_ms;
     uint64_t remake_after_ms[STORE_MAX_NODES];
 
-    /* Only for whoever works in the background. */
-    uint64_t settled_changes, settled_evacuating, next_review_ms, journal_after_ms;
+    /* Only for the working thread. The first two are the members' count of changes and the overdue
+     * members when repair last found nothing that it could do. */
+    uint64_t settled_changes, settled_overdue;
+    uint64_t next_review_ms;   /* Repair looks again by then, even if those are the same. */
+    uint64_t journal_after_ms; /* When to try again after failing to restore the journal. */
 };
 
 #endif

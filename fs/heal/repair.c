@@ -1,3 +1,6 @@
+/* Repair from end to end, for the background and for every command that moves data. Blank members
+ * are made again, the journal gets its copies back, and passes run until they change nothing more.
+ * The repair command then says what is left, and what to do about it. */
 #include "fs/heal/repair.h"
 
 #include "fs/base/log.h"
@@ -24,17 +27,17 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#define QUIET_MS 600 /* An rm -rf that has changed nothing for this long has ended. */
-#define QUIET_TRIES 300
-#define ROUNDS_MAX 32 /* Members that keep coming and going must not keep a repair from ending. */
-#define CHECKPOINTS_MAX 2
-#define VERIFICATIONS_MAX 3
+#define QUIET_MS 600    /* An rm -rf that has changed nothing for this long has ended. */
+#define QUIET_TRIES 300 /* Six to each QUIET_MS, so a command waits for 30 seconds. */
+#define ROUNDS_MAX 32   /* Members that keep coming and going must not keep a repair from ending. */
+#define CHECKPOINTS_MAX 2   /* After these, a new checkpoint is no reason for another round. */
+#define VERIFICATIONS_MAX 3 /* A member may fail again during each. */
 
-int repair_remake(struct heal *heal, unsigned id)
+int repair_remake(struct heal *heal, unsigned slot)
 {
     bool came_up;
 
-    int err = members_remake(heal->members, id, QUIET_MS, &came_up);
+    int err = members_remake(heal->members, slot, QUIET_MS, &came_up);
     if (came_up)
         heal->repair_began = true;
     return err;
@@ -42,13 +45,16 @@ int repair_remake(struct heal *heal, unsigned id)
 
 int repair_remake_all(struct heal *heal)
 {
-    int err = 0;
-
-    FOR_EACH_BIT (id, engine_blank_members(heal))
-        for (unsigned tries = 0; !err && tries < QUIET_TRIES && repair_remake(heal, id) == -EAGAIN;
-             tries++)
-            err = engine_rest(heal, QUIET_MS / 6);
-    return err;
+    FOR_EACH_BIT (slot, engine_blank_members(heal)) {
+        for (unsigned tries = 0; tries < QUIET_TRIES; tries++) {
+            if (repair_remake(heal, slot) != -EAGAIN)
+                break;
+            int err = engine_sleep(heal, QUIET_MS / 6);
+            if (err)
+                return err;
+        }
+    }
+    return 0;
 }
 
 int repair_journal(struct heal *heal)
@@ -60,12 +66,16 @@ int repair_journal(struct heal *heal)
         return 0;
     int wrote = checkpoint_restore_journal(heal->checkpointer, &read_bytes);
     heal->read_bytes += read_bytes;
-    if (wrote < 0)
-        wrote = checkpoint_take(heal->checkpointer) ? wrote : 1; /* It does without the journal. */
+
+    /* A checkpoint makes the files that could not be copied needless. */
+    if (wrote < 0 && checkpoint_take(heal->checkpointer) == 0)
+        return 1;
     return wrote;
 }
 
-static int announce(struct heal *heal)
+/* Survey what the passes have left. Clear the members that are sound again, let go of the failing
+ * ones that are empty, and report newly lost data or the end of the repair. */
+static int conclude_repair(struct heal *heal)
 {
     struct member_sets sets = members_sets(heal->members);
     struct survey survey;
@@ -98,11 +108,11 @@ static int announce(struct heal *heal)
     return 0;
 }
 
-int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *phase,
+int repair_towards(struct heal *heal, unsigned goals, enum repair_mode mode, const char *phase,
                    const struct heal_progress *progress)
 {
     unsigned checkpoints = 0;
-    uint64_t rescan = 0;
+    uint64_t list_again = 0;
     bool did = false;
     int err = 0;
 
@@ -111,29 +121,46 @@ int repair_towards(struct heal *heal, unsigned goals, bool patient, const char *
         uint64_t rebuilt = heal->rebuilt_bytes, changes = members_counts(heal->members).changes;
 
         delay_review(heal, false);
-        err = patient ? repair_remake_all(heal) : 0;
-        did |= repair_journal(heal) > 0; /* A failure is logged, and must not hold up the shards. */
+        if (mode == REPAIR_FOR_COMMAND)
+            err = repair_remake_all(heal);
+        /* A failure of this is logged, and must not hold up the shards. */
+        if (repair_journal(heal) > 0)
+            did = true;
         if (!err)
-            err = inventory_take(heal, rescan, NULL);
+            err = inventory_take(heal, list_again, NULL);
         if (!err)
             err = pass_run(heal, &pass);
-        did |= pass.mended > 0; /* A checkpoint that came out no better would count for ever. */
-        heal->repair_began |= heal->rebuilt_bytes != rebuilt;
-        if (pass.interrupted && !patient)
+        /* A checkpoint does not count as work done: one that came out no better would count for
+         * ever. */
+        if (pass.changed > 0)
+            did = true;
+        if (heal->rebuilt_bytes != rebuilt)
+            heal->repair_began = true;
+        if (pass.interrupted && mode == REPAIR_IN_BACKGROUND)
             return err ? err : 1;
 
-        /* Whoever deleted those shards may have gone on deleting. */
-        rescan = heal->rebuilt_bytes != rebuilt ? UINT64_MAX : 0;
-        checkpoints += pass.checkpointed;
-        if (!pass.mended && members_counts(heal->members).changes == changes &&
+        /* If shards had to be rebuilt, whoever deleted them may have gone on deleting. */
+        list_again = heal->rebuilt_bytes != rebuilt ? UINT64_MAX : 0;
+        if (pass.checkpointed)
+            checkpoints++;
+        if (pass.changed == 0 && members_counts(heal->members).changes == changes &&
             (!pass.checkpointed || checkpoints >= CHECKPOINTS_MAX))
             break;
     }
-    int retired = err ? err : retire_drained(heal);
-    err = retired < 0 ? retired : announce(heal);
-    return err ? err : did || retired;
+    if (err)
+        return err;
+
+    int retired = retire_drained(heal);
+    if (retired < 0)
+        return retired;
+    err = conclude_repair(heal);
+    if (err)
+        return err;
+    return did || retired > 0 ? 1 : 0;
 }
 
+/* List every member and repair, then verify the members that have failed and repair what that
+ * finds. The result is durable on return. */
 static int repair_once(struct heal *heal, unsigned goals, const char *phase,
                        const struct heal_progress *progress)
 {
@@ -141,14 +168,14 @@ static int repair_once(struct heal *heal, unsigned goals, const char *phase,
     delay_review(heal, true);
     int err = inventory_take(heal, UINT64_MAX, NULL);
     if (!err)
-        err = repair_towards(heal, goals, true, phase, progress);
+        err = repair_towards(heal, goals, REPAIR_FOR_COMMAND, phase, progress);
     for (unsigned i = 0; i < VERIFICATIONS_MAX && err >= 0; i++) {
         struct member_sets sets = members_sets(heal->members);
         if (!(sets.unverified & sets.up))
             break;
         err = verify_all(heal, progress);
         if (!err)
-            err = repair_towards(heal, goals, true, phase, progress);
+            err = repair_towards(heal, goals, REPAIR_FOR_COMMAND, phase, progress);
     }
     if (err >= 0)
         err = store_commit(heal->store);
@@ -165,28 +192,32 @@ int repair_everything(struct heal *heal, unsigned goals, const char *phase,
 
     heal->commands++;
     for (unsigned round = 0; round < ROUNDS_MAX && again && !err; round++) {
-        uint64_t refused = heal->shards_refused,
-                 reaped = members_counts(heal->members).deleted_shards;
+        uint64_t refused = heal->shards_refused;
+        uint64_t deleted = members_counts(heal->members).deleted_shards;
 
         err = repair_once(heal, goals, phase, progress);
         /* A stray goes only once its segment is whole, and others may have lacked its room. */
         again = heal->shards_refused != refused &&
-                members_counts(heal->members).deleted_shards != reaped;
+                members_counts(heal->members).deleted_shards != deleted;
     }
     heal->commands--;
     return err;
 }
 
-int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_progress *progress)
+int repair_finish_joining(struct heal *heal, enum repair_mode mode,
+                          const struct heal_progress *progress)
 {
     const unsigned goals = GOAL_REPAIR | GOAL_RESHAPE | GOAL_BALANCE;
 
     struct member_sets sets = members_sets(heal->members);
     uint64_t joining = sets.joining & sets.up;
-    if (!joining && !commanded)
-        return 0;
-    int did = commanded ? repair_everything(heal, goals, "rebalancing", progress)
-                        : repair_towards(heal, goals, false, "", NULL);
+    int did = 0;
+    if (mode == REPAIR_FOR_COMMAND)
+        did = repair_everything(heal, goals, "rebalancing", progress);
+    else if (joining)
+        did = repair_towards(heal, goals, mode, "", NULL);
+
+    /* The background ends the joining only in a round that finds nothing left to move. */
     if (did || !joining)
         return did;
 
@@ -194,6 +225,8 @@ int repair_finish_joining(struct heal *heal, bool commanded, const struct heal_p
     return err ? err : 1;
 }
 
+/* The repair command has done all it can. Fail with the gravest thing that is still wrong, if any.
+ */
 static int explain_what_is_left(struct heal *heal, const struct survey *survey)
 {
     unsigned fewest;
@@ -204,9 +237,9 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
         return err;
     struct members_view *view = members_describe(heal->members);
     struct member_sets sets = view->sets;
-    FOR_EACH_BIT (id, sets.all & ~sets.up & ~sets.released)
-        log_error("node %s cannot be rebuilt in place: %s", view->in_slot[id].location,
-                  view->in_slot[id].why_down);
+    FOR_EACH_BIT (slot, sets.all & ~sets.up & ~sets.released)
+        log_error("node %s cannot be rebuilt in place: %s", view->in_slot[slot].location,
+                  view->in_slot[slot].why_down);
     members_view_free(view);
 
     if (survey->doubtful || survey->unreadable_rows)
@@ -240,8 +273,14 @@ int heal_repair(struct heal *heal, const struct heal_progress *progress,
     int err = engine_need_writable(heal);
     if (!err)
         err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
-    int surveyed = survey_take(heal, &survey, NULL);
-    *out = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes - rebuilt,
-                                       heal->read_bytes - read, heal->rs_read_bytes - rs_read};
-    return err ? err : surveyed ? surveyed : explain_what_is_left(heal, &survey);
+    int survey_err = survey_take(heal, &survey, NULL);
+    *out = (struct heal_repair_counts){
+        .pending_shards = survey.away + survey.bad,
+        .rebuilt_bytes = heal->rebuilt_bytes - rebuilt,
+        .read_bytes = heal->read_bytes - read,
+        .rs_read_bytes = heal->rs_read_bytes - rs_read,
+    };
+    if (!err)
+        err = survey_err;
+    return err ? err : explain_what_is_left(heal, &survey);
 }

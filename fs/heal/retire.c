@@ -1,4 +1,6 @@
-/* 1. A member leaves the root only once no durable row names it and no journal file depends on it.
+/* The last step of removing or replacing a node, after repair has moved its shards away.
+ *
+ * 1. A member leaves the root only once no durable row names it and no journal file depends on it.
  * 2. Its files are deleted only once a root without it is confirmed. */
 #include "fs/heal/retire.h"
 
@@ -19,39 +21,47 @@
 #include <errno.h>
 #include <stdlib.h>
 
-static int find_empty(struct heal *heal, uint64_t *empty)
+/* Take the members that still hold shards out of *empty; all of them on failure. */
+static int keep_only_empty(struct heal *heal, uint64_t *empty)
 {
     struct survey survey;
 
     int err = survey_take(heal, &survey, NULL);
-    FOR_EACH_BIT (id, *empty)
-        if (err || survey.used_bytes[id])
-            *empty &= ~BIT(id);
+    FOR_EACH_BIT (slot, *empty)
+        if (err || survey.used_bytes[slot])
+            *empty &= ~BIT(slot);
     return err;
 }
 
-/* With `mover` held. Segments that were placed before the drain began may still be on their way. */
+/* Take the members in *slots, which seemed empty, out of the volume. Those that have to stay are
+ * dropped from *slots. */
 static int retire(struct heal *heal, uint64_t *slots)
 {
     unsigned fewest;
 
+    engine_assert_mover(heal);
+
+    /* Segments that were placed before the drain began may still be on their way. A checkpoint then
+     * makes the journal files on those members needless. */
     store_lock(heal->store);
     int err = store_seal(heal->store, false);
     store_unlock(heal->store);
     if (!err)
         err = checkpoint_take(heal->checkpointer);
-    if (!err && (err = collect_garbage(heal->store)) > 0)
-        err = 0;
     if (!err)
-        err = find_empty(heal, slots);
+        err = collect_garbage(heal->store);
+    if (err >= 0)
+        err = keep_only_empty(heal, slots);
     if (!err)
         err = store_commit(heal->store);
+
+    /* The journal must have all its copies, and enough members to go on having them. */
     if (journal_short_files(heal->journal, &fewest) ||
         bit_count(members_sets(heal->members).usable) <= members_shape(heal->members).r)
         *slots = 0;
-    FOR_EACH_BIT (id, *slots)
+    FOR_EACH_BIT (slot, *slots)
         if (!err)
-            err = members_take_out(heal->members, id);
+            err = members_take_out(heal->members, slot);
     return err;
 }
 
@@ -63,11 +73,13 @@ int retire_drained(struct heal *heal)
     uint64_t slots = members_sets(heal->members).draining;
     int err = collect_garbage(heal->store);
     if (err >= 0)
-        err = find_empty(heal, &slots);
+        err = keep_only_empty(heal, &slots);
     if (!err && slots)
         err = retire(heal, &slots);
     engine_give_mover(heal);
-    return err ? err : slots != 0;
+    if (err)
+        return err;
+    return slots ? 1 : 0;
 }
 
 void retire_release_emptied(struct heal *heal, const struct survey *survey)
@@ -82,8 +94,8 @@ void retire_release_emptied(struct heal *heal, const struct survey *survey)
     /* Until the moves are durable, a crash would bring back rows that name those members. */
     if (store_commit(heal->store))
         return;
-    FOR_EACH_BIT (id, failing)
-        if (survey->used_bytes[id])
-            failing &= ~BIT(id);
+    FOR_EACH_BIT (slot, failing)
+        if (survey->used_bytes[slot])
+            failing &= ~BIT(slot);
     members_release(heal->members, failing);
 }

@@ -10,7 +10,7 @@
 int retire_drained(struct heal *heal);
 
 /* Let go of the failing members that hold nothing any more, so that their disks can be unmounted.
- */
+ * They stay members. */
 void retire_release_emptied(struct heal *heal, const struct survey *survey);
 
 #endif

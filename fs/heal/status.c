@@ -1,3 +1,6 @@
+/* What the status command shows. It must never claim more safety than has been established,
+ * although members come and go while it counts: whatever is not yet listed or verified counts
+ * against the tolerance, and keeps the volume from being called healthy. */
 #include "codec/piggyback.h"
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
@@ -24,23 +27,28 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CHEAP_SCAN_MS 50
+#define CHEAP_INVENTORY_MS 50 /* For each member. */
+
+/* The limits of the search for lost files: its time, and how often the survey is repeated. */
 #define VERIFY_MS 3000
 #define SURVEYS_MAX 8
 
 /* The members whose listing is cheap enough to repeat for every status. */
-static uint64_t cheap_to_scan(struct heal *heal)
+static uint64_t cheap_to_list(struct heal *heal)
 {
     uint64_t cheap = 0;
 
-    FOR_EACH_BIT (id,
-                  heal->inventory_cost_ms <= CHEAP_SCAN_MS ? members_sets(heal->members).up : 0) {
-        const struct node *node = member_get(heal->members, id).node;
-        cheap |= node && !node_traits(node).remote ? BIT(id) : 0;
+    if (heal->inventory_cost_ms > CHEAP_INVENTORY_MS)
+        return 0;
+    FOR_EACH_BIT (slot, members_sets(heal->members).up) {
+        const struct node *node = member_get(heal->members, slot).node;
+        if (node && !node_traits(node).remote)
+            cheap |= BIT(slot);
     }
     return cheap;
 }
 
+/* For counting the segments that a drain, a recode or widening has still to move. */
 struct to_move {
     struct heal *heal;
     struct outlook outlook;
@@ -53,7 +61,7 @@ static int count_to_move(void *arg, const struct meta_segment *row, const struct
     struct segment target;
 
     if (segment && ((segment_slots(segment) & moves->outlook.leaving) ||
-                    plan_segment(&moves->outlook, row, segment, &target))) {
+                    plan_segment(&moves->outlook, row, segment, &target) != ACTION_NONE)) {
         moves->count++;
         if (delay_is_remembered(moves->heal, CHORE_MOVE, row->id))
             moves->stuck++;
@@ -61,29 +69,30 @@ static int count_to_move(void *arg, const struct meta_segment *row, const struct
     return 0;
 }
 
-static enum heal_node_state node_state(struct member_sets sets, uint64_t rebuilding, unsigned id)
+static enum heal_node_state node_state(struct member_sets sets, uint64_t rebuilding, unsigned slot)
 {
-    if (!(sets.up & BIT(id)))
-        return (sets.released & BIT(id)) && !(sets.blank & BIT(id)) && !(sets.offline & BIT(id))
-                   ? HEAL_NODE_STATE_FAULTY
-                   : HEAL_NODE_STATE_MISSING;
-    if (sets.draining & BIT(id))
+    if (!(sets.up & BIT(slot))) {
+        /* A member that was emptied for failing is down because we let go of it. */
+        uint64_t let_go = sets.released & ~sets.blank & ~sets.offline;
+        return let_go & BIT(slot) ? HEAL_NODE_STATE_FAULTY : HEAL_NODE_STATE_MISSING;
+    }
+    if (sets.draining & BIT(slot))
         return HEAL_NODE_STATE_DRAINING;
-    if ((sets.failing | sets.distrusted) & BIT(id))
+    if ((sets.failing | sets.distrusted) & BIT(slot))
         return HEAL_NODE_STATE_FAULTY;
-    return rebuilding & BIT(id) ? HEAL_NODE_STATE_REBUILDING : HEAL_NODE_STATE_OK;
+    return rebuilding & BIT(slot) ? HEAL_NODE_STATE_REBUILDING : HEAL_NODE_STATE_OK;
 }
 
 static enum heal_node_cause node_cause(struct member_sets sets, const struct member_view *member,
-                                       unsigned id)
+                                       unsigned slot)
 {
-    bool up = sets.up & BIT(id);
+    bool up = sets.up & BIT(slot);
 
-    if (sets.offline & BIT(id))
+    if (sets.offline & BIT(slot))
         return HEAL_CAUSE_OFFLINE;
-    if (sets.silent & BIT(id))
+    if (sets.silent & BIT(slot))
         return HEAL_CAUSE_SILENT;
-    if (!up && !(sets.released & BIT(id)))
+    if (!up && !(sets.released & BIT(slot)))
         return member->disk_failed ? HEAL_CAUSE_DISK_ERRORS : HEAL_CAUSE_NONE;
     if (member->write_err == -EROFS)
         return HEAL_CAUSE_READ_ONLY;
@@ -92,44 +101,47 @@ static enum heal_node_cause node_cause(struct member_sets sets, const struct mem
     return up && member->why_unlistable[0] ? HEAL_CAUSE_UNLISTABLE : HEAL_CAUSE_NONE;
 }
 
-static char *node_why(struct member_sets sets, const struct member_view *member, unsigned id)
+static char *node_why(struct member_sets sets, const struct member_view *member, unsigned slot)
 {
-    if (!(sets.up & BIT(id)))
+    if (!(sets.up & BIT(slot)))
         return mem_printf("%s", member->why_down);
     if (member->write_err)
         return mem_printf("it cannot be written: %s", strerror(-member->write_err));
-    if (member->write_denied || (sets.distrusted & BIT(id)))
+    if (member->write_denied || (sets.distrusted & BIT(slot)))
         return mem_printf("%s", member->last_error);
     if (member->why_unlistable[0])
         return mem_printf("%s", member->why_unlistable);
-    if (sets.unverified & BIT(id))
+    if (sets.unverified & BIT(slot))
         return mem_printf("it has failed, so its shards count only once they have all been read");
     return mem_printf("%s", "");
 }
 
+/* Fill in the nodes and the shape from one view of the members. Returns the sets of that view, so
+ * that the volume's state agrees with the nodes that are shown. */
 static struct member_sets describe_nodes(struct heal *heal, const struct survey *survey,
                                          struct heal_status *out)
 {
-
     struct members_view *view = members_describe(heal->members);
     struct member_sets sets = view->sets;
-    FOR_EACH_BIT (id, sets.all) {
-        const struct member_view *member = &view->in_slot[id];
+    FOR_EACH_BIT (slot, sets.all) {
+        const struct member_view *member = &view->in_slot[slot];
         struct node_counts counts =
             member->node ? node_counts(member->node) : (struct node_counts){0};
         uint64_t unsure = sets.needs_inventory | sets.unverified;
 
-        sets.needs_inventory |= member->unlabelled ? BIT(id) & sets.up : 0;
+        /* Until its label is fixed, it shows as rebuilding and the volume is not healthy. */
+        if (member->unlabelled && (sets.up & BIT(slot)))
+            sets.needs_inventory |= BIT(slot);
         out->nodes[out->node_count++] = (struct heal_node_status){
-            .path = mem_printf("%s", view->in_slot[id].location),
-            .why = node_why(sets, member, id),
-            .state = node_state(sets, survey->bad_members | sets.needs_inventory | unsure, id),
-            .cause = node_cause(sets, member, id),
-            .blank = sets.blank & BIT(id),
-            .verified = sets.up & ~unsure & BIT(id),
-            .used_bytes = survey->used_bytes[id],
-            .free_bytes = sets.up & BIT(id) ? member->free_bytes : 0,
-            .drive = sets.up & BIT(id) ? member->drive : 0,
+            .path = mem_printf("%s", view->in_slot[slot].location),
+            .why = node_why(sets, member, slot),
+            .state = node_state(sets, survey->bad_members | sets.needs_inventory | unsure, slot),
+            .cause = node_cause(sets, member, slot),
+            .blank = sets.blank & BIT(slot),
+            .verified = sets.up & ~unsure & BIT(slot),
+            .used_bytes = survey->used_bytes[slot],
+            .free_bytes = sets.up & BIT(slot) ? member->free_bytes : 0,
+            .drive = sets.up & BIT(slot) ? member->drive : 0,
             .io_errors = member->io_errors,
             .checksum_errors = member->checksum_errors,
             .requests = counts.requests,
@@ -143,49 +155,57 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
     return sets;
 }
 
-/* A member that is down counts as a loss until the others have taken over all that it held. */
+/* How many more members can be lost: the least of what the segments, the journal and the code
+ * allow. A member that is down counts as a loss until the others have taken over all that it held.
+ */
 static unsigned count_tolerance(struct heal *heal, const struct survey *survey,
                                 struct member_sets sets, uint64_t leaving, unsigned of_code)
 {
     unsigned journal_copies, down = 0;
 
     journal_short_files(heal->journal, &journal_copies);
-    FOR_EACH_BIT (id, sets.all & ~sets.up)
-        down += survey->used_bytes[id] || !(leaving & BIT(id));
-    /* One may have failed after the survey had passed its shards. */
-    FOR_EACH_BIT (id, sets.up & (sets.unverified | sets.distrusted))
-        if (survey->used_bytes[id])
+    FOR_EACH_BIT (slot, sets.all & ~sets.up)
+        if (survey->used_bytes[slot] || !(leaving & BIT(slot)))
             down++;
-    return (unsigned)min_u64(min_u64(survey->margin, sub_or_0(journal_copies, 1)),
-                             sub_or_0(of_code, down));
+    /* One may have failed after the survey had passed its shards. */
+    FOR_EACH_BIT (slot, sets.up & (sets.unverified | sets.distrusted))
+        if (survey->used_bytes[slot])
+            down++;
+
+    uint64_t tolerance = min_u64(survey->margin, sub_or_0(journal_copies, 1));
+    return (unsigned)min_u64(tolerance, sub_or_0(of_code, down));
 }
 
-static enum heal_state judge(struct heal *heal, const struct survey *survey,
-                             struct member_sets sets, uint64_t leaving, bool unsettled,
-                             const struct heal_status *status)
+/* `unsettled` says that the survey may be out of date. A volume that is not healthy is called
+ * repairing only if there is work that would help, and somebody is there to do it. */
+static enum heal_state volume_state(struct heal *heal, const struct survey *survey,
+                                    struct member_sets sets, uint64_t leaving, bool unsettled,
+                                    const struct heal_status *status)
 {
     uint64_t down = sets.all & ~sets.up;
     unsigned fewest;
 
-    unsettled |= sets.needs_inventory || (sets.unverified & sets.up) || survey->unverified ||
-                 journal_short_files(heal->journal, &fewest) ||
-                 checkpoint_is_wanted(heal->checkpointer);
+    if (sets.needs_inventory || (sets.unverified & sets.up) || survey->unverified ||
+        journal_short_files(heal->journal, &fewest) || checkpoint_is_wanted(heal->checkpointer))
+        unsettled = true;
     if (status->lost_files.count)
         return HEAL_FAILED;
     if (status->trouble[0])
         return HEAL_DEGRADED;
     bool all_sound = !down && !sets.failing && !sets.distrusted && !sets.unwritable;
     for (unsigned i = 0; i < status->node_count; i++)
-        all_sound &= status->nodes[i].cause != HEAL_CAUSE_DENIED;
+        if (status->nodes[i].cause == HEAL_CAUSE_DENIED)
+            all_sound = false;
     if (all_sound && !survey->bad && !unsettled)
         return HEAL_HEALTHY;
 
     bool working = heal->commands || (heal->options.background && !heal->options.norepair &&
                                       store_writable(heal->store));
-    bool has_work = unsettled || survey->mendable || engine_blank_members(heal) ||
+    bool has_work = unsettled || survey->rebuildable || engine_blank_members(heal) ||
                     ((down & leaving) && survey->away);
-    FOR_EACH_BIT (id, sets.failing & leaving)
-        has_work |= survey->used_bytes[id] > 0;
+    FOR_EACH_BIT (slot, sets.failing & leaving)
+        if (survey->used_bytes[slot] > 0)
+            has_work = true;
     return working && has_work ? HEAL_REPAIRING : HEAL_DEGRADED;
 }
 
@@ -205,10 +225,12 @@ static int survey_with_lost_files(struct heal *heal, struct survey *survey, stru
         if (err || (!in_doubt && members_counts(heal->members).damage_finds == finds))
             return err;
         if (clock_ms() >= until_ms || turn == SURVEYS_MAX) {
-            survey->uncertain = max_u64(survey->uncertain, survey->doubtful ? 1 : 0);
+            /* The list of lost files may be incomplete, which `uncertain` has to show. */
+            if (survey->doubtful && survey->uncertain == 0)
+                survey->uncertain = 1;
             return 0;
         }
-        err = verify_briefly(heal, until_ms - min_u64(clock_ms(), until_ms));
+        err = verify_briefly(heal, sub_or_0(until_ms, clock_ms()));
         if (err)
             return err;
     }
@@ -226,7 +248,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     uint64_t attaches = members_sets(heal->members).attaches;
     int err = rows_check(heal->rows);
     if (!err)
-        err = inventory_take_unless_busy(heal, cheap_to_scan(heal));
+        err = inventory_take_unless_busy(heal, cheap_to_list(heal));
     if (!err)
         err = survey_with_lost_files(heal, &survey, &out->lost_files);
     if (!err)
@@ -253,10 +275,14 @@ int heal_status(struct heal *heal, struct heal_status *out)
     out->segments = survey.segments;
     out->segments_to_move = moves.count;
     out->segments_stuck = moves.stuck;
-    out->repair = (struct heal_repair_counts){survey.away + survey.bad, heal->rebuilt_bytes,
-                                              heal->read_bytes, heal->rs_read_bytes};
+    out->repair = (struct heal_repair_counts){
+        .pending_shards = survey.away + survey.bad,
+        .rebuilt_bytes = heal->rebuilt_bytes,
+        .read_bytes = heal->read_bytes,
+        .rs_read_bytes = heal->rs_read_bytes,
+    };
     /* A member that came up during the survey may lack shards that the survey took for granted. */
-    out->state = judge(heal, &survey, sets, leaving, sets.attaches != attaches, out);
+    out->state = volume_state(heal, &survey, sets, leaving, sets.attaches != attaches, out);
     return 0;
 }
 

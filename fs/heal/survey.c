@@ -1,3 +1,6 @@
+/* Adding up the damage that is known, in one walk over the segments. Status, repair, scrub and the
+ * commands all judge the volume by this. It lists no node, and reads data only to tell which files
+ * are lost. */
 #include "fs/heal/survey.h"
 
 #include "codec/piggyback.h"
@@ -25,12 +28,15 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define TRY_BYTES (1 * MIB)
+#define TRY_BYTES (1 * MIB) /* The longest read with which an extent is tried. */
 
 struct walk {
     struct heal *heal;
     struct survey *survey;
     struct map *lost_inodes; /* NULL if they are not wanted. */
+
+    /* The segment whose extents are being tried, or NULL if it has no layout, and those of its
+     * shards that are bad or unverified. */
     const struct segment *segment;
     uint64_t bad_shards;
 };
@@ -44,6 +50,8 @@ int survey_margin(struct heal *heal, const struct segment *segment, struct damag
     return (int)pb_code_tolerance(code) - (int)bit_count(damage_all(damage));
 }
 
+/* A segment that lacks too many shards still has the bytes that lie on good ones, and those that
+ * can be decoded around the damage. So the parts of the extent on bad shards are tried. */
 static bool extent_is_lost(const struct walk *walk, const struct meta_extent *extent)
 {
     const struct segment *segment = walk->segment;
@@ -74,7 +82,9 @@ static int check_extent(void *arg, const struct meta_extent *extent)
     return 0;
 }
 
-/* The row may have been sealed, moved or deleted since the walk read it. */
+/* Note the files that have unreadable bytes in segment `id`. Its row may have been sealed, moved or
+ * deleted since the walk read it, so it is read again. The pin keeps its shards from being deleted
+ * while they are tried. */
 static int find_lost_inodes(struct walk *walk, uint64_t id)
 {
     struct heal *heal = walk->heal;
@@ -93,16 +103,33 @@ static int find_lost_inodes(struct walk *walk, uint64_t id)
     return err;
 }
 
+/* The walk saw no layout in this row. That is as it should be while the segment's bytes are in
+ * memory, and it may have been sealed since. */
 static bool row_is_unreadable(struct heal *heal, uint64_t id)
 {
     struct meta_segment row;
     struct segment segment;
+    bool unreadable = false;
 
-    bool unreadable = !meta_segment_get(store_lock(heal->store), id, &row) && row.live &&
-                      (row.kind == META_SEGMENT_UNSEALED ? !store_holds_unsealed(heal->store, id)
-                                                         : segment_from_row(&row, &segment) != 0);
+    struct meta *meta = store_lock(heal->store);
+    if (meta_segment_get(meta, id, &row) == 0 && row.live) {
+        if (row.kind == META_SEGMENT_UNSEALED)
+            unreadable = !store_holds_unsealed(heal->store, id);
+        else
+            unreadable = segment_from_row(&row, &segment) != 0;
+    }
     store_unlock(heal->store);
     return unreadable;
+}
+
+static int count_row_without_layout(struct walk *walk, const struct meta_segment *row)
+{
+    if (row->kind != META_SEGMENT_UNSEALED)
+        walk->survey->bad_layouts++;
+    if (!row_is_unreadable(walk->heal, row->id))
+        return 0;
+    walk->survey->unreadable_rows++;
+    return walk->lost_inodes ? find_lost_inodes(walk, row->id) : 0;
 }
 
 static int count_segment(void *arg, const struct meta_segment *row, const struct segment *segment)
@@ -112,15 +139,11 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
     struct heal *heal = walk->heal;
 
     survey->live_bytes += row->live;
-    if (!segment) {
-        bool unreadable = row_is_unreadable(heal, row->id);
-        survey->unreadable_rows += unreadable;
-        survey->bad_layouts += row->kind != META_SEGMENT_UNSEALED;
-        return unreadable && walk->lost_inodes ? find_lost_inodes(walk, row->id) : 0;
-    }
+    if (!segment)
+        return count_row_without_layout(walk, row);
     survey->segments++;
-    FOR_EACH_BIT (id, segment_slots(segment))
-        survey->used_bytes[id] += shard_file_bytes(segment);
+    FOR_EACH_BIT (slot, segment_slots(segment))
+        survey->used_bytes[slot] += shard_file_bytes(segment);
     if (!row->live)
         return 0;
 
@@ -129,18 +152,23 @@ static int count_segment(void *arg, const struct meta_segment *row, const struct
     int margin = survey_margin(heal, segment, damage);
     survey->away += bit_count(damage.away);
     survey->bad += bit_count(bad);
-    survey->mendable +=
-        bad && !delay_is_running(walk->heal, CHORE_REPAIR, row->id) ? bit_count(bad) : 0;
+    if (bad && !delay_is_running(heal, CHORE_REPAIR, row->id))
+        survey->rebuildable += bit_count(bad);
     FOR_EACH_BIT (i, bad)
         survey->bad_members |= BIT(segment->slot[i]);
     survey->unverified += bit_count(damage.unverified);
     survey->on_faulty += bit_count(damage.on_faulty);
+
+    /* The tolerance that status shows must not rest on shards that are unverified or on faulty
+     * members, though neither makes a segment lost. */
     int verified_margin = margin - (int)bit_count(damage.unverified);
     int known_margin = verified_margin - (int)bit_count(damage.on_faulty);
     if (margin >= 0 && verified_margin < 0)
         survey->uncertain++;
     if (known_margin < (int)survey->margin)
         survey->margin = known_margin < 0 ? 0 : (unsigned)known_margin;
+
+    /* A checkpoint holds no file's bytes, and a new one can be taken. */
     if (margin >= 0 || row->kind == META_SEGMENT_CHECKPOINT)
         return 0;
     survey->doubtful++;
@@ -177,11 +205,13 @@ int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost)
     *out = (struct survey){.margin = STORE_MAX_NODES};
     if (lost)
         heal_paths_free(lost);
-    int err = engine_walk(heal, 0, count_segment,
-                          &(struct walk){heal, out, .lost_inodes = lost ? &inodes : NULL});
-    for (size_t cursor = 0; !err && map_next(&inodes, &cursor, &entry);) {
-        err = rows_result(heal->rows,
-                          meta_inode_paths(store_lock(heal->store), entry.key, add_path, lost));
+    struct walk walk = {.heal = heal, .survey = out, .lost_inodes = lost ? &inodes : NULL};
+    int err = engine_walk(heal, 0, count_segment, &walk);
+
+    size_t cursor = 0;
+    while (!err && map_next(&inodes, &cursor, &entry)) {
+        struct meta *meta = store_lock(heal->store);
+        err = rows_result(heal->rows, meta_inode_paths(meta, entry.key, add_path, lost));
         store_unlock(heal->store);
     }
     if (lost && lost->count)
@@ -190,7 +220,8 @@ int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost)
     return err;
 }
 
-/* Members that share a disk share all that it would hold, whichever of them stay. */
+/* The bytes of shards that each member in `slots` could hold, counting those that it has. Members
+ * that share a disk share all that it would hold, whichever of them stay. */
 static void room_after_moving(struct heal *heal, const struct survey *survey, uint64_t slots,
                               uint64_t room[STORE_MAX_NODES])
 {
@@ -198,15 +229,16 @@ static void room_after_moving(struct heal *heal, const struct survey *survey, ui
 
     space_spare(heal->members, spare);
     struct members_view *view = members_describe(heal->members);
-    FOR_EACH_BIT (id, slots & view->sets.up) {
+    FOR_EACH_BIT (slot, slots & view->sets.up) {
         int64_t total = 0, staying = 1;
         FOR_EACH_BIT (other, view->sets.up) {
-            if (view->in_slot[other].disk != view->in_slot[id].disk)
+            if (view->in_slot[other].disk != view->in_slot[slot].disk)
                 continue;
             total += spare[other] + (int64_t)survey->used_bytes[other];
-            staying += other != id && (slots & BIT(other));
+            if (other != slot && (slots & BIT(other)))
+                staying++;
         }
-        room[id] = total > 0 ? (uint64_t)(total / staying) : 0;
+        room[slot] = total > 0 ? (uint64_t)(total / staying) : 0;
     }
     members_view_free(view);
 }
@@ -219,6 +251,7 @@ int survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *sha
 
     int err = survey_take(heal, &survey, NULL);
     room_after_moving(heal, &survey, slots, room);
+    /* The new node has no slot yet, and any that is not counted will do. */
     if (~slots)
         room[lowest_bit(~slots)] = extra_bytes;
     *fits = space_capacity(room, shape->k, shape->r) >= survey.live_bytes;

@@ -10,15 +10,15 @@
 struct survey {
     uint64_t segments, live_bytes;
     uint64_t away, bad; /* Shards on members that are down, and missing or damaged on the others. */
-    uint64_t mendable;  /* The bad ones that have not been given up on for now. */
-    uint64_t bad_members;
+    uint64_t rebuildable;     /* The bad ones that have not been given up on for now. */
+    uint64_t bad_members;     /* The slots that have a bad one. */
     uint64_t unreadable_rows; /* In use, with no layout and no bytes. */
-    uint64_t bad_layouts;
-    uint64_t doubtful;   /* Segments in use that lack more shards than their code survives. */
-    uint64_t unverified; /* Shards on members that are still to be listed or read. */
-    uint64_t uncertain;  /* Segments that are doubtful too, if those shards are bad. */
-    uint64_t on_faulty;  /* Shards. */
-    unsigned margin;     /* The fewest further losses that any segment is known to survive. */
+    uint64_t bad_layouts;     /* Sealed rows whose layout is not valid. */
+    uint64_t doubtful;        /* Segments in use that lack more shards than their code survives. */
+    uint64_t unverified;      /* Shards on members that are still to be listed or read. */
+    uint64_t uncertain;       /* Segments that are doubtful too, if those shards are bad. */
+    uint64_t on_faulty;       /* Shards on faulty members. */
+    unsigned margin;          /* The fewest further losses that any segment is known to survive. */
     uint64_t used_bytes[STORE_MAX_NODES];
 };
 
@@ -29,8 +29,8 @@ int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost);
 /* How many more of the segment's shards can go; negative if too many have. */
 int survey_margin(struct heal *heal, const struct segment *segment, struct damage damage);
 
-/* Whether the volume's data would fit, in that shape, on `members` and a new node of extra_bytes.
- */
+/* Whether the volume's data would fit, in that shape, on the members in `slots` and a new node of
+ * extra_bytes. */
 int survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
                 uint64_t extra_bytes, bool *fits);
 

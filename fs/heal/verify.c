@@ -1,4 +1,6 @@
-/* A disk that has failed one read may fail thousands that nobody has tried. So its shards count for
+/* Verifying the members that have failed, in the background or for a command.
+ *
+ * A disk that has failed one read may fail thousands that nobody has tried. So its shards count for
  * nothing until a round has read all of them. If it fails again during the round, the part that was
  * read earlier may have gone bad since, and it takes another. */
 #include "fs/heal/verify.h"
@@ -16,11 +18,15 @@
 #include <inttypes.h>
 
 #define SEGMENTS_AT_ONCE 512 /* Then repair gets a turn. */
+
+/* After a few rounds the background pauses before the next, twice as long each time, until no round
+ * has ended for ROUNDS_FORGOTTEN_MS. */
 #define ROUNDS_WITHOUT_PAUSE 3
 #define FIRST_PAUSE_MS UINT64_C(5000)
 #define PAUSE_DOUBLINGS_MAX 10
 #define ROUNDS_FORGOTTEN_MS (UINT64_C(3) * 3600 * 1000)
 
+/* The members that need a round, and can be read. */
 static uint64_t due_members(struct heal *heal)
 {
     struct member_sets sets = members_sets(heal->members);
@@ -32,6 +38,7 @@ static void begin_round(struct heal *heal)
 {
     struct verification *round = &heal->verification;
 
+    assert_held(&round->lock);
     if (clock_ms() > round->ended_ms + ROUNDS_FORGOTTEN_MS)
         round->recent_rounds = 0;
     round->members = due_members(heal);
@@ -41,11 +48,13 @@ static void begin_round(struct heal *heal)
     checkpoint_verify_journal(heal->checkpointer);
 }
 
-/* With the verification's lock. Go on with the round that is under way, or begin one. */
-static int read_on(struct heal *heal, struct pass *pass)
+/* Go on with the round that is under way, or begin one. `pass` has the caller's limits. The members
+ * are credited only when the last segment has been read. */
+static int continue_round(struct heal *heal, struct pass *pass)
 {
     struct verification *round = &heal->verification;
 
+    assert_held(&round->lock);
     round->members &= due_members(heal);
     if (!round->members)
         begin_round(heal);
@@ -71,6 +80,7 @@ static int read_on(struct heal *heal, struct pass *pass)
 /* A disk that fails now and then would otherwise be read from end to end without a rest. */
 static bool is_pausing(const struct verification *round)
 {
+    assert_held(&round->lock);
     if (round->members || round->recent_rounds < ROUNDS_WITHOUT_PAUSE)
         return false;
     uint64_t doublings = min_u64(round->recent_rounds - ROUNDS_WITHOUT_PAUSE, PAUSE_DOUBLINGS_MAX);
@@ -82,11 +92,13 @@ int verify_some(struct heal *heal)
     struct verification *round = &heal->verification;
     int result = 0;
 
+    /* A scrub reads the same shards anyway. */
     if (!due_members(heal) || heal->scrubbing || !mutex_lock_within(&round->lock, 0))
         return 0;
     if (!is_pausing(round)) {
-        result = read_on(heal, &(struct pass){.limit = SEGMENTS_AT_ONCE});
-        result = result ? result : 1;
+        result = continue_round(heal, &(struct pass){.limit = SEGMENTS_AT_ONCE});
+        if (result == 0)
+            result = 1;
     }
     mutex_unlock(&round->lock);
     return result;
@@ -95,11 +107,12 @@ int verify_some(struct heal *heal)
 int verify_all(struct heal *heal, const struct heal_progress *progress)
 {
     mutex_lock(&heal->verification.lock);
-    int err = due_members(heal) ? read_on(heal, &(struct pass){.progress = progress}) : 0;
+    int err = due_members(heal) ? continue_round(heal, &(struct pass){.progress = progress}) : 0;
     mutex_unlock(&heal->verification.lock);
     return err;
 }
 
+/* A progress callback that stops the pass at a deadline. */
 static bool is_in_time(void *until_ms, const char *phase, uint64_t done, uint64_t total)
 {
     (void)phase, (void)done, (void)total;
@@ -115,9 +128,11 @@ int verify_briefly(struct heal *heal, uint64_t ms)
     if (!mutex_lock_within(&heal->verification.lock, ms))
         return 0;
     for (unsigned i = 0; i < ROUNDS_WITHOUT_PAUSE && !err && due_members(heal); i++)
-        err = read_on(
+        err = continue_round(
             heal,
             &(struct pass){.limit = SEGMENTS_AT_ONCE, .only_read = true, .progress = &progress});
     mutex_unlock(&heal->verification.lock);
+
+    /* Running out of time is no failure. The round stays where it is, for the next caller. */
     return err == -ECANCELED && !heal->cancelled ? 0 : err;
 }

@@ -7,7 +7,7 @@
 /* Read some of them, as the background does between repairs. Returns 1 if there were any. */
 int verify_some(struct heal *heal);
 
-/* Read all of them, once, and mend what is bad. */
+/* Read all of them, once, and rebuild what is bad. */
 int verify_all(struct heal *heal, const struct heal_progress *progress);
 
 /* Read on for about `ms`, and write nothing. */
