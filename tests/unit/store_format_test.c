@@ -66,7 +66,7 @@ static void test_a_layout_with_one_member_twice_is_refused(void **state)
     (void)state;
     segment_to_row(&segment, &row);
     assert_int_equal(segment_from_row(&row, &read), 0);
-    assert_memory_equal(read.slot, segment.node, 4);
+    assert_memory_equal(read.slot, segment.slot, 4);
     segment.slot[1] = segment.slot[0];
     segment_to_row(&segment, &row);
     assert_int_equal(segment_from_row(&row, &read), -EUCLEAN);
