@@ -7,6 +7,7 @@
 #ifndef FS_MEMBERS_ATTACH_H
 #define FS_MEMBERS_ATTACH_H
 
+#include "fs/members/identify.h"
 #include "fs/members/table.h"
 
 /* Why a member is down. */
@@ -16,13 +17,19 @@
 /* Take a member down on purpose, and let go of its disk unless that hangs. */
 void attach_put_down(struct members *members, unsigned slot, const char *why);
 
-/* Examine these members, and bring up those that are found. No listing goes on past until_ms.
- * -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer format. */
-int attach_look_for(struct members *members, uint64_t down, uint64_t until_ms);
+/* Close what keeps the disk of a member that is down busy. If its node hangs, it stays held. */
+void let_go(struct member *member);
 
-/* Label a blank member and bring it up, empty. -EAGAIN if what it holds has changed, or has not
- * been still for quiet_ms: someone may still be deleting it. */
-int attach_remake(struct members *members, unsigned slot, uint64_t quiet_ms);
+/* Record why a member stays down, and let go of its disk. */
+void stay_down(struct members *members, unsigned slot, const char *why, bool blank,
+               uint64_t entries);
+
+/* Take hold of a member that was found at its location, and bring it up. If that fails it stays
+ * down, and says why. */
+int admit(struct members *members, unsigned slot, const struct identity *found);
+
+/* Make a blank member's directory if need be, label it, and bring it up. */
+int label_afresh(struct members *members, unsigned slot);
 
 /* Write a member's label again. */
 int attach_relabel(struct members *members, unsigned slot);

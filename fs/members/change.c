@@ -10,6 +10,7 @@
 #include "fs/members/identify.h"
 #include "fs/members/private.h"
 #include "fs/members/publish.h"
+#include "fs/members/search.h"
 #include "fs/members/slips.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"

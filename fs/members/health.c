@@ -13,6 +13,30 @@
 #include <stdio.h>
 #include <string.h>
 
+#define SHUN_MS UINT64_C(10000)
+#define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
+
+bool member_hung_lately_locked(const struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
+    return member->hangs && clock_ms() <= member->hung_ms + HANGS_FORGOTTEN_MS;
+}
+
+/* A disk that answers probes but hangs on real work would otherwise stall its users again and
+ * again. From the third hang it waits, twice as long each time, up to about twenty minutes. */
+bool member_is_kept_out_locked(const struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
+    return member->hangs > 2 &&
+           clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
+}
+
 void member_mark_down(struct members *members, struct member_ref ref, const char *why)
 {
     struct member *member = &members->in_slot[ref.slot];

@@ -24,4 +24,10 @@ void member_forgive_locked(struct members *members, unsigned slot);
 /* Take in what a probe says that a write would meet. */
 void member_note_write_err(struct members *members, struct member_ref ref, int write_err);
 
+/* Whether it has missed a deadline in the last few hours. */
+bool member_hung_lately_locked(const struct members *members, unsigned slot);
+
+/* Whether a member that keeps hanging has to stay down a while longer. */
+bool member_is_kept_out_locked(const struct members *members, unsigned slot);
+
 #endif

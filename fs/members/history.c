@@ -7,6 +7,7 @@
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
 #include "fs/members/attach.h"
+#include "fs/members/flags.h"
 #include "fs/members/health.h"
 #include "fs/members/identify.h"
 #include "fs/members/left_out.h"

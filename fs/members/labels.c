@@ -9,6 +9,7 @@
 #include "fs/members/identify.h"
 #include "fs/members/private.h"
 #include "fs/members/publish.h"
+#include "fs/members/search.h"
 #include "fs/members/table.h"
 
 #include <errno.h>

@@ -2,16 +2,8 @@
 #ifndef FS_MEMBERS_PRESENCE_H
 #define FS_MEMBERS_PRESENCE_H
 
+#include "fs/members/lookup.h"
 #include "fs/members/table.h"
-
-/* The slot of the member at a canonical location, or -1. */
-int members_find_place(struct members *members, const char *location);
-
-/* The same for a location as the user typed it. *slot is -1 if there is none. */
-int members_find_typed(struct members *members, const char *location, int *slot);
-
-/* The same, but -ENOENT, with a message, if there is none. */
-int members_need_typed(struct members *members, const char *location, unsigned *slot);
 
 /* Let go of a member's disk, and leave it alone until members_set_online. */
 int members_set_offline(struct members *members, unsigned slot);
@@ -28,8 +20,5 @@ void members_release(struct members *members, uint64_t slots);
 /* Label a blank member and bring it up, empty. -EAGAIN until its location has been still for
  * quiet_ms. */
 int members_remake(struct members *members, unsigned slot, uint64_t quiet_ms, bool *came_up);
-
-/* Refuse, with a message, a directory that lies inside a node or would hide one. */
-int members_check_mount_point(struct members *members, const char *dir);
 
 #endif

@@ -6,6 +6,7 @@
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
 #include "fs/format/root.h"
+#include "fs/members/flags.h"
 #include "fs/members/io.h"
 #include "fs/members/private.h"
 #include "fs/members/table.h"

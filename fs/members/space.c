@@ -5,6 +5,7 @@
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
 #include "fs/members/ballast.h"
+#include "fs/members/capacity.h"
 #include "fs/members/private.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
@@ -14,40 +15,6 @@
 /* Kept free on each member: for journal files, a new root, a directory of shards, a checkpoint,
  * compaction, and the segments that are still in memory. */
 #define RESERVED_INODES 12
-
-/* The most bytes of shard that fit side by side, `width` at a time, on different nodes. */
-static uint64_t stripe_depth(const uint64_t room[STORE_MAX_NODES], unsigned width)
-{
-    uint64_t depth = UINT64_MAX;
-
-    /* A node with more than the depth can give only the depth: set those aside until none is. */
-    for (;;) {
-        uint64_t rest = 0;
-        unsigned roomy = 0;
-        for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
-            roomy += room[slot] > depth;
-            rest += room[slot] > depth ? 0 : room[slot];
-        }
-        if (roomy >= width || rest / (width - roomy) >= depth)
-            return depth;
-        depth = rest / (width - roomy);
-    }
-}
-
-uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsigned r)
-{
-    uint64_t left[STORE_MAX_NODES], capacity = 0;
-
-    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
-        left[slot] = room[slot];
-    for (; k > 0; k--) {
-        uint64_t depth = stripe_depth(left, k + r);
-        capacity += k * depth;
-        for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
-            left[slot] = sub_or_0(left[slot], depth);
-    }
-    return capacity;
-}
 
 /* Members on one disk each count an equal part of it. */
 static uint64_t share_locked(const struct members *members, unsigned slot, uint64_t bytes)

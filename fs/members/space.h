@@ -3,6 +3,7 @@
 #define FS_MEMBERS_SPACE_H
 
 #include "fs/format/shape.h"
+#include "fs/members/capacity.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
@@ -34,9 +35,6 @@ bool space_any_full(struct members *members);
 
 /* A journal longer than this is worth a checkpoint, where a member is full. */
 uint64_t space_short_journal_bytes(struct members *members);
-
-/* The user bytes that nodes with this much room hold, when each segment is as wide as it can be. */
-uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsigned r);
 
 /* Work out members->room and its like again. With `state` held. */
 void space_update_locked(struct members *members);

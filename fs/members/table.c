@@ -17,8 +17,6 @@
 /* A member becomes faulty after this many failed writes in a row, or failed requests in all. */
 #define FAULTY_WRITES 3
 #define FAULTY_ERRORS 32
-#define SHUN_MS UINT64_C(10000)
-#define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
 
 struct members *members_new(const struct members_options *options, enum node_hold hold)
 {
@@ -263,52 +261,6 @@ bool members_too_many_silent(struct members *members)
     return sets.silent && bit_count(sets.working) <= r && bit_count(sets.all & ~sets.working) > r;
 }
 
-void members_load_flags_locked(struct members *members, uint64_t slots)
-{
-    assert_held(&members->state);
-
-    const struct root *root = &members->root;
-
-    members->faulty = (members->faulty & ~slots) | (root_members_with(root, MEMBER_FAULTY) & slots);
-    members->offline =
-        (members->offline & ~slots) | (root_members_with(root, MEMBER_OFFLINE) & slots);
-    members->offline &= ~members->up;
-
-    /* Errors that were met before this root was read still count. */
-    members->suspect |= root_members_with(root, MEMBER_SUSPECT) & slots;
-    members->unverified |= members->suspect & slots;
-}
-
-void members_save_flags_locked(struct members *members)
-{
-    assert_held(&members->state);
-
-    FOR_EACH_BIT (slot, root_members(&members->root)) {
-        unsigned *flags = &members->root.members[slot].flags;
-
-        *flags &= ~(unsigned)(MEMBER_FAULTY | MEMBER_SUSPECT | MEMBER_OFFLINE);
-        if (members->faulty & BIT(slot))
-            *flags |= MEMBER_FAULTY;
-        if (members->suspect & BIT(slot))
-            *flags |= MEMBER_SUSPECT;
-        if (members->offline & BIT(slot))
-            *flags |= MEMBER_OFFLINE;
-    }
-}
-
-bool members_flags_changed(struct members *members)
-{
-    const struct root *root = &members->root;
-
-    mutex_lock(&members->state);
-    uint64_t all = root_members(root);
-    bool changed = (members->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
-                   (members->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
-                   (members->offline & all) != root_members_with(root, MEMBER_OFFLINE);
-    mutex_unlock(&members->state);
-    return changed;
-}
-
 bool unlistable_covers(const struct unlistable *unlistable, uint64_t segment)
 {
     unsigned directory = shard_directory(segment);
@@ -364,25 +316,4 @@ uint64_t members_down_for(struct members *members, uint64_t ms)
             down |= BIT(slot);
     mutex_unlock(&members->state);
     return down;
-}
-
-bool member_hung_lately_locked(const struct members *members, unsigned slot)
-{
-    assert_held(&members->state);
-
-    const struct member *member = &members->in_slot[slot];
-
-    return member->hangs && clock_ms() <= member->hung_ms + HANGS_FORGOTTEN_MS;
-}
-
-/* A disk that answers probes but hangs on real work would otherwise stall its users again and
- * again. From the third hang it waits, twice as long each time, up to about twenty minutes. */
-bool member_is_kept_out_locked(const struct members *members, unsigned slot)
-{
-    assert_held(&members->state);
-
-    const struct member *member = &members->in_slot[slot];
-
-    return member->hangs > 2 &&
-           clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
 }

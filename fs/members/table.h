@@ -179,17 +179,4 @@ bool member_is_unlistable_locked(const struct members *members, unsigned slot, u
 /* Whether the member has failed often enough to be faulty, even if r others already are. */
 bool member_keeps_failing(const struct member *member);
 
-void members_load_flags_locked(struct members *members, uint64_t slots);
-
-void members_save_flags_locked(struct members *members);
-
-/* Copy the flags that last across mounts from the root, or to it. With `state` held. */
-bool members_flags_changed(struct members *members);
-
-bool member_hung_lately_locked(const struct members *members,
-                               unsigned slot); /* With `state` held. */
-
-/* Whether a member that keeps hanging has to stay away a while longer. With `state` held. */
-bool member_is_kept_out_locked(const struct members *members, unsigned slot);
-
 #endif

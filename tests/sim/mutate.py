@@ -72,7 +72,7 @@ EDITS = [
      "err = sys_sync(file->fd);", "(void)sys_sync(file->fd);"),
     ("compact-to-wrong-offset", "fs/heal/compact.c",
      "run->copy_start + (extent->segment_start - run->start)", "run->copy_start"),
-    ("write-to-empty-mount-point", "fs/members/attach.c",
+    ("write-to-empty-mount-point", "fs/members/search.c",
      "(found->has_root || on_its_disk(entry, found))", "(on_its_disk(entry, found) || true)"),
 ]
 

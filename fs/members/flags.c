@@ -1,0 +1,52 @@
+#include "fs/members/flags.h"
+
+#include "fs/base/util.h"
+#include "fs/format/root.h"
+#include "fs/members/private.h"
+#include "fs/members/table.h"
+
+void members_load_flags_locked(struct members *members, uint64_t slots)
+{
+    assert_held(&members->state);
+
+    const struct root *root = &members->root;
+
+    members->faulty = (members->faulty & ~slots) | (root_members_with(root, MEMBER_FAULTY) & slots);
+    members->offline =
+        (members->offline & ~slots) | (root_members_with(root, MEMBER_OFFLINE) & slots);
+    members->offline &= ~members->up;
+
+    /* Errors that were met before this root was read still count. */
+    members->suspect |= root_members_with(root, MEMBER_SUSPECT) & slots;
+    members->unverified |= members->suspect & slots;
+}
+
+void members_save_flags_locked(struct members *members)
+{
+    assert_held(&members->state);
+
+    FOR_EACH_BIT (slot, root_members(&members->root)) {
+        unsigned *flags = &members->root.members[slot].flags;
+
+        *flags &= ~(unsigned)(MEMBER_FAULTY | MEMBER_SUSPECT | MEMBER_OFFLINE);
+        if (members->faulty & BIT(slot))
+            *flags |= MEMBER_FAULTY;
+        if (members->suspect & BIT(slot))
+            *flags |= MEMBER_SUSPECT;
+        if (members->offline & BIT(slot))
+            *flags |= MEMBER_OFFLINE;
+    }
+}
+
+bool members_flags_changed(struct members *members)
+{
+    const struct root *root = &members->root;
+
+    mutex_lock(&members->state);
+    uint64_t all = root_members(root);
+    bool changed = (members->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
+                   (members->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
+                   (members->offline & all) != root_members_with(root, MEMBER_OFFLINE);
+    mutex_unlock(&members->state);
+    return changed;
+}
