@@ -1,9 +1,5 @@
-/* Bringing up members that are down. Callers hold `admin`.
- *
- * 1. A member is known by its label, not by its location.
- * 2. A location is written to only if it has this volume's label, holds only this volume's files,
- * or is empty and lies on the mount point that its member was labelled on.
- * 3. A member is given the root before anything else is written to it. */
+/* Taking hold of a member's node and bringing it up, or letting go of it. Callers hold `admin`. In
+ * a writable volume, a member is sent the root before it comes up and can be given data. */
 #ifndef FS_MEMBERS_ATTACH_H
 #define FS_MEMBERS_ATTACH_H
 
@@ -18,20 +14,23 @@
 void attach_put_down(struct members *members, unsigned slot, const char *why);
 
 /* Close what keeps the disk of a member that is down busy. If its node hangs, it stays held. */
-void let_go(struct member *member);
+void attach_let_go(struct members *members, unsigned slot);
 
 /* Record why a member stays down, and let go of its disk. */
-void stay_down(struct members *members, unsigned slot, const char *why, bool blank,
-               uint64_t entries);
+void attach_keep_down(struct members *members, unsigned slot, const char *why);
+
+/* The same for one that may be made again. `entries` is a count of what its location holds, by
+ * which later calls notice that someone is changing it. */
+void attach_keep_blank(struct members *members, unsigned slot, const char *why, uint64_t entries);
 
 /* Take hold of a member that was found at its location, and bring it up. If that fails it stays
  * down, and says why. */
-int admit(struct members *members, unsigned slot, const struct identity *found);
+int attach_found_member(struct members *members, unsigned slot, const struct identity *found);
 
 /* Make a blank member's directory if need be, label it, and bring it up. */
-int label_afresh(struct members *members, unsigned slot);
+int attach_blank_member(struct members *members, unsigned slot);
 
-/* Write a member's label again. */
+/* Write a member's label again. -ENODEV if it is not up. */
 int attach_relabel(struct members *members, unsigned slot);
 
 /* Give slot `slot` a node for its location in the root, or none if it is unused. It starts down. */

@@ -1,4 +1,5 @@
-/* The numbers in brackets are ballast.h's invariants. */
+/* How large each ballast should be, and which members are full. There is no I/O here:
+ * ballast_keep.c does that. The numbers in brackets are ballast.h's invariants. */
 #include "fs/members/ballast.h"
 
 #include "fs/base/util.h"
@@ -6,11 +7,14 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
-#define TIGHT_INODES 1024
+#define TIGHT_INODES 1024 /* As TIGHT_BYTES, for inodes. */
+
+/* The bounds of rows_bytes_locked. */
 #define ROWS_BYTES_MIN (64 * KIB)
 #define ROWS_BYTES_MAX (64 * MIB)
-#define SHORT_JOURNAL_BYTES (256 * KIB)
-#define SMALLEST_SHARD_BYTES (64 * KIB)
+
+#define SHORT_JOURNAL_BYTES (256 * KIB) /* A checkpoint would free too little below this. */
+#define SMALLEST_SHARD_BYTES (64 * KIB) /* A smaller ballast makes shards no shorter. */
 
 /* Beside the segments that wait to be written, a ballast has room for the open segment, for one
  * that compaction writes, and half a shard for heads and padding. */
@@ -32,13 +36,16 @@ static uint64_t rows_bytes_locked(const struct members *members)
     return bytes;
 }
 
-bool ballast_is_tight(const struct member *member)
+bool ballast_is_tight_locked(const struct members *members, unsigned slot)
 {
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
     return member->free_bytes < TIGHT_BYTES ||
            (member->limits_inodes && member->free_inodes < TIGHT_INODES);
 }
 
-/* (1) The size that a member's ballast should have; all zero if it needs none. */
 struct ballast_size ballast_wanted_locked(const struct members *members, unsigned slot,
                                           uint64_t shard)
 {
@@ -50,13 +57,13 @@ struct ballast_size ballast_wanted_locked(const struct members *members, unsigne
     if (member->ballast.may_refuse) {
         size.shard_bytes = shard;
         size.sealing_bytes = shard;
-        /* A tight disk has one segment waiting at most: see backlog in admit.c. */
-        if (!ballast_is_tight(member)) {
+        /* A tight disk has one segment waiting at most: see unsealed_backlog. */
+        if (!ballast_is_tight_locked(members, slot)) {
             uint64_t most = SEALING_BYTES_MAX / members->root.shape.k;
             size.sealing_bytes = max_u64(shard, min_u64(most, SEALING_SEGMENTS_MAX * shard));
         }
         size.bytes = fixed_bytes(shard) + size.sealing_bytes + rows_bytes_locked(members);
-    } else if (ballast_is_tight(member) || member->ballast.full) {
+    } else if (ballast_is_tight_locked(members, slot) || member->ballast.full) {
         /* Only another program can surprise us here, and room for compaction is counted apart. */
         size.bytes = fixed_bytes(shard) + ROWS_BYTES_MIN;
     }
@@ -92,7 +99,7 @@ uint64_t ballast_short_journal_locked(const struct members *members)
     return max_u64(SHORT_JOURNAL_BYTES, members->database_bytes / 2);
 }
 
-/* (3) */
+/* (3) The node has given up its ballast, or could not take one. */
 void ballast_mark_full_locked(struct members *members, unsigned slot)
 {
     assert_held(&members->state);
@@ -105,7 +112,9 @@ void ballast_mark_full_locked(struct members *members, unsigned slot)
     ballast->left_bytes = ballast->held.sealing_bytes + ballast->held.shard_bytes;
     ballast->held = (struct ballast_size){0};
     ballast->retry_ms = BALLAST_ROUTINE_RETRY_MIN_MS;
-    if (!ballast_is_tight(&members->in_slot[slot]))
+
+    /* It refused a write while it showed plenty of room, as under a quota, and may do so again. */
+    if (!ballast_is_tight_locked(members, slot))
         ballast->may_refuse = true;
 
     /* The journal's limit follows the size that the disk claims, which has now proved wrong. */

@@ -18,7 +18,7 @@
 #define BALLAST_ROUTINE_RETRY_MIN_MS UINT64_C(1000)
 
 /* Whether its disk is nearly out of bytes or inodes. */
-bool ballast_is_tight(const struct member *member);
+bool ballast_is_tight_locked(const struct members *members, unsigned slot);
 
 /* (1) The size that a member's ballast should have, given the length of shards; all zero if it
  * needs none. */
@@ -31,6 +31,7 @@ bool ballast_step_down(struct ballast_size *size);
 /* How much a member's ballast grows when a closed volume is opened for writing. */
 uint64_t ballast_growth_locked(const struct members *members, unsigned slot, uint64_t shard_bytes);
 
+/* (3) Does nothing if it is full already. */
 void ballast_mark_full_locked(struct members *members, unsigned slot);
 
 /* Learn which nodes have given up their ballast since the last call. */

@@ -12,12 +12,15 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
-#define WRITER_RETRY_MS 250
-#define WRITER_RETRY_REMOTE_MS 5000
-#define ENLARGE_RETRY_MS 60000
-#define REST_FACTOR 10
-#define ROUTINE_RETRY_MAX_MS (UINT64_C(3600) * 1000)
+/* Pauses between one member's tries. */
+#define WRITER_RETRY_MS 250         /* While it is full, and writers are being refused. */
+#define WRITER_RETRY_REMOTE_MS 5000 /* The same for a bucket. */
+#define ENLARGE_RETRY_MS 60000      /* While it holds a smaller ballast than it should. */
+#define REST_FACTOR 10              /* A routine pause is at least this many times the last try. */
+#define ROUTINE_RETRY_MAX_MS (UINT64_C(3600) * 1000) /* It doubles with each try, up to this. */
 
+/* Whether the member should try for its ballast now. A try that failed is repeated once room may
+ * have been freed, or after a pause. */
 static bool is_due_locked(const struct members *members, unsigned slot, struct ballast_size wanted,
                           enum ballast_occasion occasion)
 {
@@ -64,6 +67,7 @@ struct attempt {
     } result;
 };
 
+/* A node that has no room for the ballast does not fail the request, but gives a length of 0. */
 static void await_attempt(struct members *members, struct attempt *attempt)
 {
     if (member_wait(members, attempt->ref, attempt->io, MEMBER_READ))
@@ -88,13 +92,17 @@ static void try_smaller(struct members *members, struct attempt *attempt)
     mutex_lock(&members->state);
     used_bytes += members->in_slot[attempt->ref.slot].journal_bytes;
     mutex_unlock(&members->state);
-    while (!err && attempt->result == ATTEMPT_NO_ROOM && ballast_step_down(&attempt->size) &&
-           attempt->size.bytes >= used_bytes / 4) {
+    if (err)
+        return;
+    while (attempt->result == ATTEMPT_NO_ROOM) {
+        if (!ballast_step_down(&attempt->size) || attempt->size.bytes < used_bytes / 4)
+            break;
         attempt->io = node_set_ballast(attempt->ref.node, attempt->size.bytes);
         await_attempt(members, attempt);
     }
 }
 
+/* Remember the try for is_due_locked, and update whether the member is full. */
 static void record_attempt_locked(struct members *members, const struct attempt *attempt)
 {
     assert_held(&members->state);
@@ -119,7 +127,8 @@ static void record_attempt_locked(struct members *members, const struct attempt 
         ballast->full = false;
         ballast->held = attempt->size;
     } else if (attempt->result == ATTEMPT_NO_ROOM) {
-        /* A disk that shows room for it several times over has been caught out. */
+        /* A disk that shows room for it several times over, and yet has none, cannot be believed.
+         */
         if (space_free_locked(members, attempt->ref.slot) / 4 > (int64_t)attempt->wanted.bytes)
             ballast->may_refuse = true;
         if (ballast->may_refuse)
@@ -131,7 +140,7 @@ static void record_attempt_locked(struct members *members, const struct attempt 
 static void finish_attempt(struct members *members, struct attempt *attempt)
 {
     const struct member *member = &members->in_slot[attempt->ref.slot];
-    bool tell = false;
+    bool should_log = false;
 
     await_attempt(members, attempt);
     if (attempt->result == ATTEMPT_NO_ROOM)
@@ -142,12 +151,12 @@ static void finish_attempt(struct members *members, struct attempt *attempt)
         struct ballast *ballast = &members->in_slot[attempt->ref.slot].ballast;
 
         record_attempt_locked(members, attempt);
-        bool unexplained = ballast->full && !ballast_is_tight(member);
-        tell = unexplained && !ballast->told;
-        ballast->told = unexplained;
+        bool unexplained = ballast->full && !ballast_is_tight_locked(members, attempt->ref.slot);
+        should_log = unexplained && !ballast->full_logged;
+        ballast->full_logged = unexplained;
     }
     mutex_unlock(&members->state);
-    if (tell)
+    if (should_log)
         log_warn("node %s is full, although it shows free space: delete files, or raise its quota",
                  node_location(attempt->ref.node));
 }

@@ -1,3 +1,5 @@
+/* Each shard of a segment needs a node of its own, so the room of a node that is much larger than
+ * the others cannot all be used. Once the small nodes are full, narrower segments fill the rest. */
 #include "fs/members/capacity.h"
 
 #include "fs/base/util.h"
@@ -13,8 +15,10 @@ static uint64_t stripe_depth(const uint64_t room[STORE_MAX_NODES], unsigned widt
         uint64_t rest = 0;
         unsigned roomy = 0;
         for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
-            roomy += room[slot] > depth;
-            rest += room[slot] > depth ? 0 : room[slot];
+            if (room[slot] > depth)
+                roomy++;
+            else
+                rest += room[slot];
         }
         if (roomy >= width || rest / (width - roomy) >= depth)
             return depth;
@@ -28,6 +32,9 @@ uint64_t space_capacity(const uint64_t room[STORE_MAX_NODES], unsigned k, unsign
 
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
         left[slot] = room[slot];
+
+    /* Fill the nodes with the widest segments, then what is left with the next narrower, and so
+     * on. */
     for (; k > 0; k--) {
         uint64_t depth = stripe_depth(left, k + r);
         capacity += k * depth;

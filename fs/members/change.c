@@ -1,3 +1,5 @@
+/* What the commands that add, drain or remove a node, or change the code, do to the root. Moving
+ * the shards afterwards is the work of fs/heal. */
 #include "fs/members/change.h"
 
 #include "fs/base/log.h"
@@ -19,9 +21,11 @@
 #include <errno.h>
 #include <stdlib.h>
 
-/* With `admin` held. */
+/* `successor` is the uuid of the member that should take over its shards, or 0. */
 static void start_draining(struct members *members, unsigned slot, uint64_t successor)
 {
+    assert_held(&members->admin);
+
     mutex_lock(&members->state);
     members->root.members[slot].flags |= MEMBER_DRAINING;
     members->root.members[slot].successor = successor;
@@ -33,6 +37,8 @@ static void start_draining(struct members *members, unsigned slot, uint64_t succ
 static int check_candidates(struct members *members, const struct candidate *candidates,
                             unsigned count)
 {
+    assert_held(&members->admin);
+
     unsigned total = bit_count(root_members(&members->root));
     int err = 0;
 
@@ -40,15 +46,17 @@ static int check_candidates(struct members *members, const struct candidate *can
         if (root_find_location(&members->root, candidates[i].location) >= 0)
             continue;
         err = enlist_check(members, &candidates[i]);
-        if (!err && ++total > STORE_MAX_NODES)
+        total++;
+        if (!err && total > STORE_MAX_NODES)
             err = log_fail(-E2BIG, "a volume has at most %d nodes: remove one first",
                            STORE_MAX_NODES);
     }
     return err;
 }
 
-/* The root comes first, so that a crash leaves a blank member, which is made like any other. With
- * `replaced` at 0 or above, that member starts draining onto the one recruit. */
+/* Every candidate is checked and tried before any is entered, so that a refusal changes nothing.
+ * Then the root comes before the labels, so that a crash leaves a blank member, which is made like
+ * any other. */
 int members_enter(struct members *members, const struct candidate *candidates, unsigned count,
                   int replaced)
 {
@@ -58,7 +66,7 @@ int members_enter(struct members *members, const struct candidate *candidates, u
     int err = check_candidates(members, candidates, count);
     for (unsigned i = 0; i < count && !err; i++)
         if (root_find_location(&members->root, candidates[i].location) < 0)
-            err = enlist_try(members, &candidates[i]);
+            err = enlist_try_making(members, &candidates[i]);
     if (err) {
         mutex_unlock(&members->admin);
         enlist_remove_directories(candidates, count);
@@ -82,11 +90,15 @@ int members_enter(struct members *members, const struct candidate *candidates, u
             start_draining(members, (unsigned)replaced, members->root.members[slot].uuid);
     }
     if (!err)
-        err = publish(members);
-    FOR_EACH_BIT (slot, entered)
-        if (!err && (err = attach_remake(members, slot, 0)))
+        err = publish_root(members);
+    FOR_EACH_BIT (slot, entered) {
+        if (err)
+            break;
+        err = search_and_remake(members, slot, 0);
+        if (err)
             log_error("cannot make node %s: mend that, or run piggyfs node remove",
                       members->root.members[slot].location);
+    }
     mutex_unlock(&members->admin);
     return err;
 }
@@ -107,7 +119,7 @@ int members_end_joining(struct members *members, uint64_t slots)
     FOR_EACH_BIT (slot, slots)
         members->root.members[slot].flags &= ~(unsigned)MEMBER_JOINING;
     mutex_unlock(&members->state);
-    int err = publish(members);
+    int err = publish_root(members);
     mutex_unlock(&members->admin);
     return err;
 }
@@ -119,7 +131,7 @@ int members_drain(struct members *members, unsigned slot, uint64_t uuid)
     mutex_lock(&members->admin);
     if (uuid && members->root.members[slot].uuid == uuid) {
         start_draining(members, slot, members->root.members[slot].successor);
-        err = publish(members);
+        err = publish_root(members);
     }
     mutex_unlock(&members->admin);
     return err;
@@ -132,7 +144,7 @@ int members_set_shape(struct members *members, const struct store_shape *shape)
     members->root.shape = *shape;
     space_update_locked(members);
     mutex_unlock(&members->state);
-    int err = publish(members);
+    int err = publish_root(members);
     mutex_unlock(&members->admin);
     members->changes++;
     return err;
@@ -145,11 +157,11 @@ int members_clear_faults(struct members *members, unsigned slot)
     /* The owner vouches for the disk from now on, and not for what became of its shards. */
     if (members_sets_locked(members).distrusted & BIT(slot))
         member_suspect_locked(members, slot);
-    member_forgive_locked(members, slot);
+    member_forget_errors_locked(members, slot);
     members->in_slot[slot].checksum_errors = 0;
     space_update_locked(members);
     mutex_unlock(&members->state);
-    int err = publish(members);
+    int err = publish_root(members);
     mutex_unlock(&members->admin);
     members->changes++;
     return err;
@@ -165,11 +177,15 @@ int members_take_out(struct members *members, unsigned slot)
     members->up &= ~BIT(slot);
     mutex_unlock(&members->state);
 
-    int err = publish(members);
-    int left = !err && node ? enlist_dismiss(members, node, entry.uuid) : 0;
-    if (left == -EEXIST)
+    int err = publish_root(members);
+
+    /* Until a root without it is safe, an opening may still count on its files. */
+    int erase_err = 0;
+    if (!err && node)
+        erase_err = enlist_erase_former(members, node, entry.uuid);
+    if (erase_err == -EEXIST)
         log_warn("%s has another node's label, so it is not emptied", entry.location);
-    else if (left)
+    else if (erase_err)
         log_warn("cannot empty %s: the volume does not need what is left there", entry.location);
     int reset = attach_reset(members, slot);
     mutex_unlock(&members->admin);

@@ -1,3 +1,5 @@
+/* The map `members->damage` has an entry for each shard that is known to be bad: its marks, under a
+ * hash of its name. Reads, inventories and verifications set them, and repair clears them. */
 #include "fs/members/damage.h"
 
 #include "fs/base/log.h"
@@ -20,6 +22,11 @@ enum {
     DENIED = 4, /* It counts as damaged, but only its permissions are known to be wrong. */
 };
 
+enum found_by {
+    BY_READ,
+    BY_VERIFICATION,
+};
+
 /* A reader may still hold a layout that has been replaced, and what it finds must not count against
  * the new one. So the key is all that names the shard. Two keys that met would cost a rebuild. */
 static uint64_t key_of(struct shard_id shard)
@@ -35,11 +42,11 @@ struct damage damage_of(struct members *members, const struct segment *segment)
 
     mutex_lock(&members->state);
     FOR_EACH_BIT (index, low_bits(segment_width(segment))) {
-        uint64_t marks = members->damage.count
-                             ? map_get(&members->damage, key_of(shard_id_of(segment, index)))
-                             : 0;
         unsigned slot = segment->slot[index];
+        uint64_t marks = 0;
 
+        if (members->damage.count)
+            marks = map_get(&members->damage, key_of(shard_id_of(segment, index)));
         if (!(members->up & BIT(slot)))
             damage.away |= BIT(index);
         else if (marks & MISSING)
@@ -49,7 +56,7 @@ struct damage damage_of(struct members *members, const struct segment *segment)
         else if ((members->unverified | members->needs_inventory | members->in_inventory) &
                  BIT(slot))
             damage.unverified |= BIT(index);
-        else if ((members->faulty & BIT(slot)) || member_keeps_failing(&members->in_slot[slot]))
+        else if ((members->faulty & BIT(slot)) || member_keeps_failing_locked(members, slot))
             damage.on_faulty |= BIT(index);
     }
     mutex_unlock(&members->state);
@@ -87,7 +94,7 @@ static void note_missing(struct members *members, struct shard_id shard)
 }
 
 /* Whatever damaged this shard may have damaged others, so its member is verified. */
-static void note_damaged(struct members *members, struct shard_id shard, int err, bool verifying)
+static void note_damaged(struct members *members, struct shard_id shard, int err, enum found_by by)
 {
     struct member *member = &members->in_slot[shard.slot];
     char name[NODE_NAME_BYTES];
@@ -101,11 +108,15 @@ static void note_damaged(struct members *members, struct shard_id shard, int err
     members->damage_finds++;
     if (err == -EBADMSG)
         member->checksum_errors++;
-    uint64_t bad_shards = ++member->bad_shards;
+    member->bad_shards++;
+    uint64_t bad_shards = member->bad_shards;
     if (!node_traits(node).remote || bad_shards >= REMOTE_BAD_SHARDS_TO_SUSPECT) {
         uint64_t failures = member->failures;
         member_suspect_locked(members, shard.slot);
-        if (verifying && (err == -EBADMSG || node_error_is_denial(err)))
+
+        /* A rise in `failures` makes the verification start again. What it finds itself was there
+         * before it began, unless the disk is giving errors now. */
+        if (by == BY_VERIFICATION && (err == -EBADMSG || node_error_is_denial(err)))
             member->failures = failures;
     }
     mutex_unlock(&members->state);
@@ -117,30 +128,31 @@ static void note_damaged(struct members *members, struct shard_id shard, int err
     }
 }
 
-static void note(struct members *members, struct shard_id shard, int err, bool verifying)
+static void note_failed_read(struct members *members, struct shard_id shard, int err,
+                             enum found_by by)
 {
     if (err == -ENODEV || node_error_is_shortage(err))
         return; /* That says nothing about the shard. */
     if (err == -ENOENT)
         note_missing(members, shard);
     else
-        note_damaged(members, shard, err, verifying);
+        note_damaged(members, shard, err, by);
 }
 
 void damage_note(struct members *members, const struct segment *segment, unsigned index, int err)
 {
-    note(members, shard_id_of(segment, index), err, false);
+    note_failed_read(members, shard_id_of(segment, index), err, BY_READ);
 }
 
 void damage_note_verified(struct members *members, const struct segment *segment, unsigned index,
                           int err)
 {
-    note(members, shard_id_of(segment, index), err, true);
+    note_failed_read(members, shard_id_of(segment, index), err, BY_VERIFICATION);
 }
 
 void damage_note_unreadable(struct members *members, struct shard_id shard)
 {
-    note_damaged(members, shard, -EIO, false);
+    note_damaged(members, shard, -EIO, BY_READ);
 }
 
 bool damage_is_denial(struct members *members, struct shard_id shard)

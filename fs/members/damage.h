@@ -1,5 +1,5 @@
-/* The shards that are known to be missing or damaged. This is not stored: a scan of the nodes finds
- * the missing ones again, and a read or a scrub the damaged ones. All take `state`. */
+/* The shards that are known to be missing or damaged. This is not stored: an inventory finds the
+ * missing ones again, and a read or a scrub the damaged ones. All take `state`. */
 #ifndef FS_MEMBERS_DAMAGE_H
 #define FS_MEMBERS_DAMAGE_H
 
@@ -13,8 +13,8 @@ struct damage {
     uint64_t missing; /* Not on their member. */
     uint64_t damaged; /* There, with some blocks bad; the others may still serve. */
 
-    uint64_t
-        unverified;     /* On a member that has not been listed, or has failed and not been read. */
+    /* On a member that has had no inventory, or has failed and not been verified. */
+    uint64_t unverified;
     uint64_t on_faulty; /* They were sound when last read, but their member keeps failing. */
 };
 

@@ -1,3 +1,5 @@
+/* The work on a location before it becomes a member, for `create` and `node add`, and after it has
+ * ceased to be one. */
 #include "fs/members/enlist.h"
 
 #include "fs/base/buf.h"
@@ -31,10 +33,11 @@ static int check_apart(const char *a, const char *b)
 int enlist_identify(struct members *members, const char *const *locations, unsigned count,
                     struct candidate **out)
 {
-    struct candidate *candidates = *out = mem_zalloc(count, sizeof *candidates);
+    struct candidate *candidates = mem_zalloc(count, sizeof *candidates);
     struct node *node;
     int err = 0;
 
+    *out = candidates;
     for (unsigned i = 0; i < count && !err; i++) {
         err = node_canonical_in_time(locations[i], &members->options.node, &candidates[i].location);
         if (err == -ETIMEDOUT)
@@ -51,7 +54,7 @@ int enlist_identify(struct members *members, const char *const *locations, unsig
         err = node_open(candidates[i].location, &members->options.node, &node);
         if (err)
             return log_errno(err, "cannot open node %s", candidates[i].location);
-        identify(members, node, node_probe(node), UINT64_MAX, &candidates[i].found);
+        identify_location(members, node, node_probe(node), UINT64_MAX, &candidates[i].found);
         node_close(node);
     }
     return err;
@@ -66,6 +69,10 @@ void enlist_free(struct candidate *candidates, unsigned count)
 
 int enlist_check(struct members *members, const struct candidate *candidate)
 {
+    /* A volume that is being created has one thread, which takes no lock. */
+    if (!members->opening)
+        assert_held(&members->admin);
+
     const struct identity *found = &candidate->found;
     int err = 0;
 
@@ -83,7 +90,7 @@ int enlist_check(struct members *members, const struct candidate *candidate)
         found->kind == FOUND_STRANGER ? found->why : "it belongs or belonged to a piggyfs volume");
 }
 
-int enlist_try(struct members *members, const struct candidate *candidate)
+int enlist_try_making(struct members *members, const struct candidate *candidate)
 {
     struct node *node;
 
@@ -117,6 +124,7 @@ unsigned enlist_enter(struct root *root, const struct candidate *candidate)
     return slot;
 }
 
+/* Only names that are ours are deleted: the user may have put files there too. */
 int enlist_erase(struct node *node)
 {
     struct node_io *list = node_list(node, "");
@@ -136,8 +144,10 @@ int enlist_erase(struct node *node)
 /* A power cut may undo any of the deletions, and an old volume file would take what is left for a
  * member. So the root first names the others, and the label nobody. A dying disk may take neither.
  */
-int enlist_dismiss(struct members *members, struct node *node, uint64_t uuid)
+int enlist_erase_former(struct members *members, struct node *node, uint64_t uuid)
 {
+    assert_held(&members->admin);
+
     struct label found;
 
     int err = identify_label(node, &found);
@@ -147,7 +157,7 @@ int enlist_dismiss(struct members *members, struct node *node, uint64_t uuid)
         return err;
 
     struct slice label = label_encode((struct label){members->volume, rng_u64() | 1});
-    (void)publish_to(members, node);
+    (void)publish_to_node(members, node);
     (void)node_finish(node_put(node, NODE_LABEL, &label, 1));
     buf_unref(label.buf);
     return enlist_erase(node);

@@ -1,3 +1,4 @@
+/* Copying the lasting flags between the root and the sets in memory. */
 #include "fs/members/flags.h"
 
 #include "fs/base/util.h"
@@ -14,6 +15,8 @@ void members_load_flags_locked(struct members *members, uint64_t slots)
     members->faulty = (members->faulty & ~slots) | (root_members_with(root, MEMBER_FAULTY) & slots);
     members->offline =
         (members->offline & ~slots) | (root_members_with(root, MEMBER_OFFLINE) & slots);
+
+    /* An opening may have brought a member up before it read the root that calls it offline. */
     members->offline &= ~members->up;
 
     /* Errors that were met before this root was read still count. */
@@ -23,6 +26,7 @@ void members_load_flags_locked(struct members *members, uint64_t slots)
 
 void members_save_flags_locked(struct members *members)
 {
+    assert_held(&members->admin);
     assert_held(&members->state);
 
     FOR_EACH_BIT (slot, root_members(&members->root)) {

@@ -1,3 +1,5 @@
+/* Recording what has happened to a member. Any thread whose request fails may call here, late and
+ * at the same time as others, so a member_ref is checked against the member before it counts. */
 #include "fs/members/health.h"
 
 #include "fs/base/clock.h"
@@ -13,7 +15,12 @@
 #include <stdio.h>
 #include <string.h>
 
-#define SHUN_MS UINT64_C(10000)
+/* A member may hang this often and be taken back at once. After that it has to wait. */
+#define HANGS_WITHOUT_PAUSE 2
+#define HANG_PAUSE_MS UINT64_C(10000)
+#define HANG_PAUSE_DOUBLINGS_MAX 7
+
+/* After this long without a hang, the count starts again. */
 #define HANGS_FORGOTTEN_MS (UINT64_C(6) * 3600 * 1000)
 
 bool member_hung_lately_locked(const struct members *members, unsigned slot)
@@ -33,8 +40,10 @@ bool member_is_kept_out_locked(const struct members *members, unsigned slot)
 
     const struct member *member = &members->in_slot[slot];
 
-    return member->hangs > 2 &&
-           clock_ms() < member->hung_ms + (SHUN_MS << min_u64(member->hangs - 3, 7));
+    if (member->hangs <= HANGS_WITHOUT_PAUSE)
+        return false;
+    uint64_t doublings = min_u64(member->hangs - HANGS_WITHOUT_PAUSE - 1, HANG_PAUSE_DOUBLINGS_MAX);
+    return clock_ms() < member->hung_ms + (HANG_PAUSE_MS << doublings);
 }
 
 void member_mark_down(struct members *members, struct member_ref ref, const char *why)
@@ -55,8 +64,11 @@ void member_mark_down(struct members *members, struct member_ref ref, const char
         log_warn("lost node %s: %s", node_location(ref.node), why);
 }
 
+/* Anything may have happened to its files while it was down, so it needs an inventory. */
 void member_mark_up(struct members *members, unsigned slot)
 {
+    assert_held(&members->admin);
+
     struct member *member = &members->in_slot[slot];
 
     mutex_lock(&members->state);
@@ -84,8 +96,9 @@ void member_suspect_locked(struct members *members, unsigned slot)
     members->unverified |= BIT(slot);
 }
 
-void member_forgive_locked(struct members *members, unsigned slot)
+void member_forget_errors_locked(struct members *members, unsigned slot)
 {
+    assert_held(&members->admin);
     assert_held(&members->state);
 
     struct member *member = &members->in_slot[slot];
@@ -102,6 +115,8 @@ void member_note_hang(struct members *members, struct member_ref ref)
     struct member *member = &members->in_slot[ref.slot];
 
     mutex_lock(&members->state);
+
+    /* All the requests that were waiting miss their deadlines together, and count as one hang. */
     if (member->attached == ref.attached && !member->slow) {
         member->hangs = member_hung_lately_locked(members, ref.slot) ? member->hangs + 1 : 1;
         member->hung_ms = clock_ms();
@@ -114,7 +129,7 @@ void member_note_hang(struct members *members, struct member_ref ref)
     mutex_unlock(&members->state);
 }
 
-void member_lose(struct members *members, struct member_ref ref, struct node_io *io)
+void member_mark_lost(struct members *members, struct member_ref ref, struct node_io *io)
 {
     if (node_wait(io) == -ETIMEDOUT)
         member_note_hang(members, ref);
@@ -143,8 +158,8 @@ void member_note_write_err(struct members *members, struct member_ref ref, int w
             members->unwritable |= BIT(ref.slot);
         } else {
             members->unwritable &= ~BIT(ref.slot);
-            members->needs_inventory |=
-                BIT(ref.slot); /* What we could not delete is still there. */
+            /* What we could not delete is still there. */
+            members->needs_inventory |= BIT(ref.slot);
         }
         /* The kernel makes a filesystem read-only when its disk gives errors. */
         if (write_err == -EROFS && members->writable && (members->up & BIT(ref.slot)))
@@ -154,6 +169,7 @@ void member_note_write_err(struct members *members, struct member_ref ref, int w
     }
     mutex_unlock(&members->state);
 
+    /* A command that only reads has no reason to mention it. */
     if (!news || members->hold != NODE_HOLD_EXCLUSIVE)
         return;
     if (write_err)

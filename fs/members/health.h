@@ -5,21 +5,23 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
+/* Its node is held, and has passed the checks in attach.c. Needs `admin`. */
 void member_mark_up(struct members *members, unsigned slot);
 
+/* Does nothing if it has gone down since `ref` was taken. */
 void member_mark_down(struct members *members, struct member_ref ref, const char *why);
 
 /* Take note of a missed deadline. Call it before member_mark_down. */
 void member_note_hang(struct members *members, struct member_ref ref);
 
 /* Mark it down because `io` has failed, and remember whether its disk was silent or gave errors. */
-void member_lose(struct members *members, struct member_ref ref, struct node_io *io);
+void member_mark_lost(struct members *members, struct member_ref ref, struct node_io *io);
 
-/* It has failed a request, so its other shards may be bad too. With `state` held. */
+/* It has failed a request, so its other shards may be bad too. */
 void member_suspect_locked(struct members *members, unsigned slot);
 
-/* Forget its errors, as for a new disk. With `state` held. */
-void member_forgive_locked(struct members *members, unsigned slot);
+/* Forget its errors, as for a new disk. Needs `admin` too. */
+void member_forget_errors_locked(struct members *members, unsigned slot);
 
 /* Take in what a probe says that a write would meet. */
 void member_note_write_err(struct members *members, struct member_ref ref, int write_err);

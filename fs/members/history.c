@@ -1,3 +1,5 @@
+/* When a volume is opened, the volume file and the members may each have a different root: after a
+ * crash, or because some were away. This finds the newest, and refuses to mix two histories. */
 #include "fs/members/history.h"
 
 #include "fs/base/clock.h"
@@ -21,7 +23,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define BUSY_POLL_MS 100
+#define BUSY_POLL_MS 100 /* Between tries, while another process holds the nodes. */
 
 static void swap_text(char **a, char **b)
 {
@@ -31,8 +33,12 @@ static void swap_text(char **a, char **b)
     *b = kept;
 }
 
-static int adopt(struct members *members, struct root *root)
+/* Replace our root with `root`, which is left empty. A member that is up has been found by its
+ * label, so it keeps its location, whatever the new root says. Every other slot gets a new node. */
+static int adopt_root(struct members *members, struct root *root)
 {
+    assert_held(&members->admin);
+
     uint64_t changed = 0, up = members_sets(members).up;
     int err = 0;
 
@@ -72,18 +78,24 @@ static int adopt(struct members *members, struct root *root)
 int history_adopt(struct members *members, struct root *root)
 {
     mutex_lock(&members->admin);
-    int err = adopt(members, root);
+    int err = adopt_root(members, root);
     mutex_unlock(&members->admin);
     return err;
 }
 
+/* Bring up all that can be found, waiting a while for another process to let go of them. Fails,
+ * with a message, if none is up or one cannot be used by us. */
 static int bring_members_up(struct members *members)
 {
-    uint64_t deadline = clock_ms() + members->options.wait_ms;
-    int err;
+    assert_held(&members->admin);
 
-    while ((err = watch_probe(members, PROBE_ALL)) == -EBUSY && clock_ms() < deadline)
+    uint64_t deadline = clock_ms() + members->options.wait_ms;
+
+    int err = watch_probe(members, PROBE_ALL);
+    while (err == -EBUSY && clock_ms() < deadline) {
         clock_sleep_ms(BUSY_POLL_MS);
+        err = watch_probe(members, PROBE_ALL);
+    }
     if (!err && members_sets(members).up)
         return 0;
     uint64_t looked_for = root_members(&members->root) & ~members->out_of_reach;
@@ -92,14 +104,16 @@ static int bring_members_up(struct members *members)
     if (err == -EBUSY)
         return log_fail(err, "the nodes of %s are in use: unmount the other mount first",
                         members->options.path);
-    return err ? err
-               : log_fail(-ENODEV, "no node of %s is there: mount their disks",
-                          members->options.path);
+    if (err)
+        return err;
+    return log_fail(-ENODEV, "no node of %s is there: mount their disks", members->options.path);
 }
 
 static int refuse_divergence(struct members *members, const struct root *roots, uint64_t readable,
                              const struct root *newest, bool has_volume_file)
 {
+    assert_held(&members->admin);
+
     log_error("the history of %s has split in two, and the sides are never mixed",
               members->options.path);
     FOR_EACH_BIT (slot, readable)
@@ -111,10 +125,13 @@ static int refuse_divergence(struct members *members, const struct root *roots, 
     return log_fail(-ESTALE, "run piggyfs recover --force with the nodes of the side to keep");
 }
 
-/* Returns 1 if a member's root was newer, and has been adopted. */
+/* Read the roots of the members that are up. If one is newer than ours, adopt it and set
+ * *adopted. */
 static int compare_roots(struct members *members, uint64_t may_lose, bool has_volume_file,
-                         struct history_choice *choice)
+                         struct history_choice *choice, bool *adopted)
 {
+    assert_held(&members->admin);
+
     struct root *roots = mem_zalloc(STORE_MAX_NODES, sizeof *roots), *newest = &members->root;
     uint64_t readable = 0;
     int result = 0;
@@ -135,6 +152,8 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
         if (root_compare(&roots[slot], newest) == ROOT_NEWER)
             newest = &roots[slot];
     }
+
+    /* Every root has to lead to the newest one, unless the owner has agreed to lose it. */
     FOR_EACH_BIT (slot, readable) {
         if (result || root_compare(&roots[slot], newest) != ROOT_DIVERGED)
             continue;
@@ -151,8 +170,8 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
             choice->level |= BIT(slot);
     choice->stale = readable & ~choice->level;
     if (!result && newest != &members->root) {
-        result = adopt(members, newest);
-        result = result ? result : 1;
+        result = adopt_root(members, newest);
+        *adopted = true;
     }
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
         root_free(&roots[slot]);
@@ -165,6 +184,8 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
  * name. */
 static bool list_disowns_those_up(struct members *members, char *const *listed, unsigned count)
 {
+    assert_held(&members->admin);
+
     uint64_t up = members_sets(members).up;
     bool same_volume = false, still_member = false;
 
@@ -172,14 +193,16 @@ static bool list_disowns_those_up(struct members *members, char *const *listed, 
         int slot = root_find_location(&members->root, listed[i]);
         if (slot >= 0 && (up & BIT(slot)))
             return false;
-        same_volume |= slot >= 0;
+        if (slot >= 0)
+            same_volume = true;
     }
     for (unsigned i = 0; i < count; i++) {
         struct root theirs;
         if (!left_out_load_root(members, listed[i], &theirs) && theirs.volume == members->volume) {
             same_volume = true;
             FOR_EACH_BIT (slot, up)
-                still_member |= root_find_uuid(&theirs, members->root.members[slot].uuid) >= 0;
+                if (root_find_uuid(&theirs, members->root.members[slot].uuid) >= 0)
+                    still_member = true;
         }
         root_free(&theirs);
     }
@@ -209,28 +232,39 @@ int history_refuse_removed(struct members *members, char *const *listed, unsigne
     return err;
 }
 
+/* A newer root may name members that ours did not, and those may have a newer root still. So this
+ * goes on until no member that is up has one. */
+static int follow_newest_root(struct members *members, uint64_t may_lose, bool has_volume_file,
+                              struct history_choice *choice)
+{
+    assert_held(&members->admin);
+
+    for (unsigned round = 0; round <= STORE_MAX_NODES; round++) {
+        bool adopted = false;
+
+        int err = bring_members_up(members);
+        if (!err)
+            err = compare_roots(members, may_lose, has_volume_file, choice, &adopted);
+        if (err || !adopted)
+            return err;
+    }
+    return log_fail(-ESTALE, "the nodes of %s do not agree on a newest root",
+                    members->options.path);
+}
+
 int history_choose(struct members *members, uint64_t may_lose, bool has_volume_file,
                    struct history_choice *choice)
 {
-    int result;
-
     *choice = (struct history_choice){.last_counter = root_tip(&members->root)->counter};
     mutex_lock(&members->admin);
-    for (unsigned round = 0; !(result = bring_members_up(members)); round++) {
-        result = compare_roots(members, may_lose, has_volume_file, choice);
-        if (result != 1)
-            break;
-        if (round == STORE_MAX_NODES) {
-            result = log_fail(-ESTALE, "the nodes of %s do not agree on a newest root",
-                              members->options.path);
-            break;
-        }
-    }
+    int result = follow_newest_root(members, may_lose, has_volume_file, choice);
     members->epoch = *root_tip(&members->root);
     mutex_unlock(&members->admin);
     return result;
 }
 
+/* The first publication proposes the epoch and the second settles it: see history.h's invariant
+ * 1. */
 int history_start_epoch(struct members *members, uint32_t counter, uint64_t seq)
 {
     members->epoch = (struct epoch){counter, rng_u64(), seq + 1};
@@ -238,12 +272,12 @@ int history_start_epoch(struct members *members, uint32_t counter, uint64_t seq)
     mutex_lock(&members->state);
     root_add_epoch(&members->root, members->epoch);
     mutex_unlock(&members->state);
-    int err = publish(members);
+    int err = publish_root(members);
     if (!err) {
         mutex_lock(&members->state);
         members->root.settled = counter;
         mutex_unlock(&members->state);
-        err = publish(members);
+        err = publish_root(members);
     }
     members->writable = !err;
     mutex_unlock(&members->admin);

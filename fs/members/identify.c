@@ -1,3 +1,5 @@
+/* Reading a location to learn whose it is. The label says so if there is one. Otherwise the names
+ * of its files do, and the heads of a few of them. */
 #include "fs/members/identify.h"
 
 #include "fs/base/buf.h"
@@ -14,6 +16,7 @@
 #include <stdio.h>
 #include <string.h>
 
+/* Where there is no label, about this many files are read to learn which volume they are of. */
 #define SAMPLES 8
 
 int identify_label(struct node *node, struct label *out)
@@ -55,7 +58,7 @@ bool identify_name_is_ours(const char *name)
 }
 
 /* The volume that an object names; 0 if it cannot be told. */
-static uint64_t owner_of(struct node *node, const char *name)
+static uint64_t read_owner(struct node *node, const char *name)
 {
     bool root = strcmp(name, ROOT_NAME) == 0;
     struct frame frame;
@@ -71,14 +74,16 @@ static uint64_t owner_of(struct node *node, const char *name)
     return volume;
 }
 
-static void stranger(struct identity *out, const char *what, const char *name)
+static void note_foreign_file(struct identity *out, const char *what, const char *name)
 {
     out->kind = FOUND_STRANGER;
     snprintf(out->why, sizeof out->why, "it holds %s, such as %s", what, name);
 }
 
-static void judge_entries(struct node *node, const struct node_entry *entries, size_t count,
-                          uint64_t volume, struct identity *out)
+/* Tell from the listing of a location without a label whether it is empty, holds what remains of a
+ * node of `volume`, or holds something else, which must not be written to. */
+static void identify_from_listing(struct node *node, const struct node_entry *entries, size_t count,
+                                  uint64_t volume, struct identity *out)
 {
     size_t data_files = 0;
 
@@ -87,26 +92,29 @@ static void judge_entries(struct node *node, const struct node_entry *entries, s
     for (size_t i = 0; i < count && out->kind == FOUND_REMAINS; i++) {
         const char *name = entries[i].name;
         bool root = strcmp(name, ROOT_NAME) == 0;
-        data_files += is_data_name(name);
+        if (is_data_name(name))
+            data_files++;
         if (entries[i].err) {
             out->kind = FOUND_NOTHING;
             snprintf(out->why, sizeof out->why, "it has no label, and %s cannot be listed: %s",
                      name, strerror(-entries[i].err));
         } else if (!identify_name_is_ours(name)) {
-            stranger(out, "files that are not this volume's", name);
+            note_foreign_file(out, "files that are not this volume's", name);
         } else if (root || i % div_up(count, SAMPLES) == 0) {
-            uint64_t owner = owner_of(node, name);
-            out->has_root |= root && owner && owner == volume;
+            uint64_t owner = read_owner(node, name);
+            if (root && owner && owner == volume)
+                out->has_root = true;
             if (owner && owner != volume)
-                stranger(out, "files of another volume", name);
+                note_foreign_file(out, "files of another volume", name);
         }
     }
     /* Anyone might have one file called "label" or "root". */
     if (out->kind == FOUND_REMAINS && count == 1 && !data_files && !out->has_root)
-        stranger(out, "files that are not this volume's", entries[0].name);
+        note_foreign_file(out, "files that are not this volume's", entries[0].name);
 }
 
-static bool succeeded(struct node_io *io, struct identity *out)
+/* Wait for a request, and return whether it succeeded. If not, `out` gets the cause. */
+static bool await_success(struct node_io *io, struct identity *out)
 {
     if (!node_wait(io))
         return true;
@@ -115,8 +123,8 @@ static bool succeeded(struct node_io *io, struct identity *out)
     return false;
 }
 
-static void examine_contents(struct members *members, struct node *node, uint64_t until_ms,
-                             struct identity *out)
+static void identify_contents(struct members *members, struct node *node, uint64_t until_ms,
+                              struct identity *out)
 {
     int err = out->probe.labelled ? identify_label(node, &out->label) : -ENOENT;
     size_t count;
@@ -129,9 +137,9 @@ static void examine_contents(struct members *members, struct node *node, uint64_
     } else if (err == -ENOENT || err == -EBADMSG) {
         struct node_io *list = node_list(node, "");
         out->cut_short = node_wait_unless(list, &members->stopping, until_ms) == -ECANCELED;
-        if (succeeded(list, out)) {
+        if (await_success(list, out)) {
             const struct node_entry *entries = node_io_entries(list, &count);
-            judge_entries(node, entries, count, members->volume, out);
+            identify_from_listing(node, entries, count, members->volume, out);
         }
         node_io_free(list);
     } else {
@@ -140,11 +148,11 @@ static void examine_contents(struct members *members, struct node *node, uint64_
     }
 }
 
-void identify(struct members *members, struct node *node, struct node_io *probe, uint64_t until_ms,
-              struct identity *out)
+void identify_location(struct members *members, struct node *node, struct node_io *probe,
+                       uint64_t until_ms, struct identity *out)
 {
     *out = (struct identity){.kind = FOUND_NOTHING};
-    bool probed = succeeded(probe, out);
+    bool probed = await_success(probe, out);
     if (probed)
         out->probe = *node_io_probe(probe);
     node_io_free(probe);
@@ -154,7 +162,7 @@ void identify(struct members *members, struct node *node, struct node_io *probe,
         return;
 
     struct node_io *attach = node_attach(node, NODE_HOLD_NONE, false);
-    if (succeeded(attach, out))
-        examine_contents(members, node, until_ms, out);
+    if (await_success(attach, out))
+        identify_contents(members, node, until_ms, out);
     node_io_free(attach);
 }

@@ -32,9 +32,11 @@ struct candidate {
 
 /* `probe` is a request from node_probe, and is freed. The node may be left attached, with no hold.
  * One with no label is listed, until until_ms or until the store is stopping. */
-void identify(struct members *members, struct node *node, struct node_io *probe, uint64_t until_ms,
-              struct identity *out);
+void identify_location(struct members *members, struct node *node, struct node_io *probe,
+                       uint64_t until_ms, struct identity *out);
 
+/* Read and decode these from an attached node. -ENOENT if it has none, -EBADMSG if that is damaged,
+ * and -EPROTONOSUPPORT if it is of a newer format. Call root_free even after a failure. */
 int identify_label(struct node *node, struct label *out);
 int identify_root(struct node *node, struct root *out);
 

@@ -1,3 +1,5 @@
+/* Requests to members are waited for through here, so that each failure is sorted by its cause.
+ * Only those that are a disk's own count towards making the member faulty. */
 #include "fs/members/io.h"
 
 #include "fs/base/buf.h"
@@ -15,8 +17,8 @@
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
+/* Trouble that lasts is logged once in this time. */
 #define LOG_AGAIN_MS (UINT64_C(10) * 60 * 1000)
 
 /* Returns whether that has made it faulty. With more than r faulty members the cause is unlikely to
@@ -39,15 +41,16 @@ static bool count_disk_error_locked(struct members *members, unsigned slot, enum
 
     /* Those that have been emptied and let go cost no redundancy any more. */
     uint64_t set_aside = members->faulty & ~members_sets_locked(members).released;
-    if (!member_keeps_failing(member) || (members->faulty & BIT(slot)) ||
-        bit_count(set_aside) >= members->root.shape.r ||
-        !(members->up & ~members->faulty & ~BIT(slot)))
+    if (!member_keeps_failing_locked(members, slot) || (members->faulty & BIT(slot)))
+        return false;
+    uint64_t sound_others = members->up & ~members->faulty & ~BIT(slot);
+    if (bit_count(set_aside) >= members->root.shape.r || !sound_others)
         return false;
     members->faulty |= BIT(slot);
     return true;
 }
 
-static void tell_of_faulty(const struct node *node)
+static void log_faulty(const struct node *node)
 {
     log_warn("node %s keeps failing, and is emptied where the others have room: replace it, or "
              "run piggyfs node clear once it is mended",
@@ -62,9 +65,14 @@ static void note_shortage(struct members *members, struct member_ref ref, struct
                  node_location(ref.node), node_io_why(io));
 }
 
-/* A disk that fails does so on many requests, and only the first in a while is logged. */
-static bool remember_error_locked(struct member *member, const char *why)
+/* Keep the cause for status, and return whether to log it. A disk that fails does so on many
+ * requests, and only the first in a while is logged. */
+static bool remember_error_locked(struct members *members, unsigned slot, const char *why)
 {
+    assert_held(&members->state);
+
+    struct member *member = &members->in_slot[slot];
+
     snprintf(member->last_error, sizeof member->last_error, "%s", why);
     if (member->error_logged_ms && clock_ms() < member->error_logged_ms + LOG_AGAIN_MS)
         return false;
@@ -74,17 +82,19 @@ static bool remember_error_locked(struct member *member, const char *why)
 
 void member_note_late_failure(struct members *members, unsigned slot, const char *name)
 {
+    assert_held(&members->admin);
+
     struct member *member = &members->in_slot[slot];
     char *why = mem_printf("reading %s took longer than the deadline, and then failed", name);
 
     mutex_lock(&members->state);
     bool became_faulty = count_disk_error_locked(members, slot, MEMBER_READ);
-    bool tell = remember_error_locked(member, why);
+    bool should_log = remember_error_locked(members, slot, why);
     mutex_unlock(&members->state);
-    if (tell)
+    if (should_log)
         log_warn("cannot read from node %s: %s", node_location(member->node), why);
     if (became_faulty)
-        tell_of_faulty(member->node);
+        log_faulty(member->node);
     free(why);
 }
 
@@ -98,7 +108,7 @@ static int count_result(struct members *members, struct member_ref ref, struct n
     mutex_lock(&members->state);
     uint64_t working = members_working_locked(members);
     if (member->attached != ref.attached || !(members->up & BIT(ref.slot))) {
-        err = -ENODEV; /* It may have gone to another disk, or met the node being examined. */
+        err = -ENODEV; /* It may have gone to another disk, or met the node being identified. */
     } else if (!err) {
         member->failed_writes = 0;
         member->write_denied = false;
@@ -107,23 +117,27 @@ static int count_result(struct members *members, struct member_ref ref, struct n
         member->free_bytes = 0;
         space_update_locked(members);
     } else if (node_error_is_denial(err)) {
-        member->write_denied |= op == MEMBER_WRITE;
+        /* Wrong permissions are no fault of the disk. */
+        if (op == MEMBER_WRITE)
+            member->write_denied = true;
     } else if (op == MEMBER_WRITE || !node_traits(ref.node).remote) {
         /* A bucket that refuses some reads has no disk that is wearing out. */
         became_faulty = count_disk_error_locked(members, ref.slot, op);
     }
-    bool tell = err && err != -ENODEV && remember_error_locked(member, node_io_why(io));
+    bool should_log = false;
+    if (err && err != -ENODEV)
+        should_log = remember_error_locked(members, ref.slot, node_io_why(io));
     if (members_working_locked(members) != working) {
         space_update_locked(members);
         members->changes++;
     }
     mutex_unlock(&members->state);
 
-    if (tell)
+    if (should_log)
         log_warn("cannot %s node %s: %s", op == MEMBER_READ ? "read from" : "write to",
                  node_location(ref.node), node_io_why(io));
     if (became_faulty)
-        tell_of_faulty(ref.node);
+        log_faulty(ref.node);
     return err;
 }
 
@@ -134,10 +148,13 @@ int member_wait(struct members *members, struct member_ref ref, struct node_io *
         return -ENODEV;
 
     int err = node_wait(io);
+
+    /* A file that is not there is for the caller to interpret. A write that succeeds goes on, since
+     * it ends a run of failed ones. */
     if (op == MEMBER_READ && (!err || err == -ENOENT))
         return err;
     if (err == -ENODEV || err == -ETIMEDOUT) {
-        member_lose(members, ref, io);
+        member_mark_lost(members, ref, io);
         return -ENODEV;
     }
     if (node_error_is_shortage(err)) {

@@ -1,3 +1,5 @@
+/* The work on labels and roots that checking, opening and creating a volume do. It holds `admin`
+ * throughout, so that no root is published in the meantime. */
 #include "fs/members/labels.h"
 
 #include "fs/base/log.h"
@@ -14,22 +16,31 @@
 
 #include <errno.h>
 
-/* These two are called with `admin` held. */
+/* Read the label. One that cannot be read is bad too. */
 static bool label_is_bad(struct members *members, unsigned slot)
 {
+    assert_held(&members->admin);
+
     struct label label;
 
     return identify_label(members->in_slot[slot].node, &label) || label.volume != members->volume ||
            label.uuid != members->root.members[slot].uuid;
 }
 
-static bool root_is_bad(struct members *members, unsigned slot, bool strict)
+enum root_demand {
+    ANY_SOUND_ROOT,
+    CURRENT_ROOT,
+};
+
+static bool root_is_bad(struct members *members, unsigned slot, enum root_demand demand)
 {
+    assert_held(&members->admin);
+
     struct root root;
 
     bool bad = identify_root(members->in_slot[slot].node, &root) ||
                root.volume != members->volume ||
-               (strict && root_compare(&root, &members->root) != ROOT_SAME);
+               (demand == CURRENT_ROOT && root_compare(&root, &members->root) != ROOT_SAME);
     root_free(&root);
     return bad;
 }
@@ -45,14 +56,20 @@ uint64_t members_count_faults(struct members *members, bool strict, bool quiet)
      * of it; the volume itself has no fault for that. */
     FOR_EACH_BIT (slot, sets.all & ~sets.released) {
         const char *location = members->root.members[slot].location;
-        bool must_be_current = strict && !(sets.failing & BIT(slot));
+        enum root_demand demand = ANY_SOUND_ROOT;
+        if (strict && !(sets.failing & BIT(slot)))
+            demand = CURRENT_ROOT;
+
         bool up = members_sets(members).up & BIT(slot);
-        const char *fault = !up                           ? "is missing"
-                            : label_is_bad(members, slot) ? "has a damaged label"
-                            : root_is_bad(members, slot, must_be_current)
-                                ? "has a damaged or outdated root"
-                                : NULL;
-        faults += fault != NULL;
+        const char *fault = NULL;
+        if (!up)
+            fault = "is missing";
+        else if (label_is_bad(members, slot))
+            fault = "has a damaged label";
+        else if (root_is_bad(members, slot, demand))
+            fault = "has a damaged or outdated root";
+        if (fault)
+            faults++;
         mutex_lock(&members->state);
         if (fault && !quiet)
             log_error("node %s %s%s%s", location, fault, up ? "" : ": ",
@@ -72,13 +89,19 @@ void members_fix(struct members *members)
     FOR_EACH_BIT (slot, members_sets(members).up) {
         if (label_is_bad(members, slot))
             (void)attach_relabel(members, slot);
-        publishing |= root_is_bad(members, slot, true);
+        if (root_is_bad(members, slot, CURRENT_ROOT))
+            publishing = true;
     }
-    if (publishing && !publish(members))
-        FOR_EACH_BIT (slot, members_sets(members).up)
-            if (members->in_slot[slot].root_stale)
-                members->in_slot[slot].root_stale =
-                    publish_to(members, members->in_slot[slot].node) != 0;
+
+    /* Publishing stops retrying once enough members have the root. Try the others once more. */
+    if (publishing && publish_root(members) == 0) {
+        FOR_EACH_BIT (slot, members_sets(members).up) {
+            struct member *member = &members->in_slot[slot];
+
+            if (member->root_stale && publish_to_node(members, member->node) == 0)
+                member->root_stale = false;
+        }
+    }
     mutex_unlock(&members->admin);
 }
 
@@ -105,7 +128,7 @@ int members_label_all(struct members *members)
 
     mutex_lock(&members->admin);
     FOR_EACH_BIT (slot, root_members(&members->root)) {
-        err = attach_remake(members, slot, 0);
+        err = search_and_remake(members, slot, 0);
         if (err == -ENODEV)
             log_error("cannot make node %s: %s", members->root.members[slot].location,
                       members->in_slot[slot].why);

@@ -1,3 +1,5 @@
+/* Keeping a volume that was recovered from copies away from the original's nodes. left_out.h has
+ * the rules. */
 #include "fs/members/left_out.h"
 
 #include "fs/base/util.h"
@@ -8,11 +10,9 @@
 #include "fs/node/node.h"
 
 #include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 
 /* *node is set even on failure, for node_close. */
-static int open_to_look(struct members *members, const char *location, struct node **node)
+static int open_without_hold(struct members *members, const char *location, struct node **node)
 {
     *node = NULL;
     int err = node_open(location, &members->options.node, node);
@@ -24,7 +24,7 @@ bool left_out_has_label(struct members *members, const char *location, struct la
     struct label found = {0};
     struct node *node;
 
-    int err = open_to_look(members, location, &node);
+    int err = open_without_hold(members, location, &node);
     if (!err)
         err = identify_label(node, &found);
     node_close(node);
@@ -36,22 +36,29 @@ int left_out_load_root(struct members *members, const char *location, struct roo
     struct node *node;
 
     *out = (struct root){0};
-    int err = open_to_look(members, location, &node);
+    int err = open_without_hold(members, location, &node);
     if (!err)
         err = identify_root(node, out);
     node_close(node);
     return err;
 }
 
-/* The root on a node that was left out still names the former paths of the others. */
+/* Whether one of our members also lies at its former path, and so was copied, not moved. The root
+ * on `node`, which was left out, still names those paths. */
 static bool original_is_there(struct members *members, struct node *node)
 {
+    assert_held(&members->admin);
+
     struct root theirs;
     bool there = false;
 
     if (identify_root(node, &theirs))
         return false;
-    FOR_EACH_BIT (slot, theirs.volume == members->volume ? root_members(&theirs) : 0) {
+    if (theirs.volume != members->volume) {
+        root_free(&theirs);
+        return false;
+    }
+    FOR_EACH_BIT (slot, root_members(&theirs)) {
         const struct root_member *member = &theirs.members[slot];
         if (!there && root_find_location(&members->root, member->location) < 0)
             there = left_out_has_label(members, member->location,
@@ -61,8 +68,10 @@ static bool original_is_there(struct members *members, struct node *node)
     return there;
 }
 
-void left_out_vet(struct members *members, unsigned slot, struct identity *found)
+void left_out_reject_original(struct members *members, unsigned slot, struct identity *found)
 {
+    assert_held(&members->admin);
+
     const struct root_member *entry = &members->root.members[slot];
 
     if (!(entry->flags & MEMBER_LEFT_OUT))

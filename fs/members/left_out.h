@@ -23,6 +23,6 @@ int left_out_load_root(struct members *members, const char *location, struct roo
 
 /* With `admin` held. Turn what was found at a member's location into FOUND_STRANGER if it is the
  * original's. That may cede every flagged member. */
-void left_out_vet(struct members *members, unsigned slot, struct identity *found);
+void left_out_reject_original(struct members *members, unsigned slot, struct identity *found);
 
 #endif

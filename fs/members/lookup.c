@@ -1,3 +1,5 @@
+/* Commands name a node by its path. This finds the member, also when its disk is dead and the path
+ * cannot be resolved. */
 #include "fs/members/lookup.h"
 
 #include "fs/base/log.h"
@@ -27,8 +29,8 @@ int members_find_typed(struct members *members, const char *location, int *slot)
 {
     char *canonical;
 
-    *slot =
-        members_find_place(members, location); /* A dead disk may not let its path be resolved. */
+    /* Try it as it was typed first, since a dead disk may not let its path be resolved. */
+    *slot = members_find_place(members, location);
     if (*slot >= 0)
         return 0;
     int err = node_canonical_in_time(location, &members->options.node, &canonical);

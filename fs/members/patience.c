@@ -1,3 +1,5 @@
+/* A read or a write that has failed asks here whether to try again. It should if the cause can pass
+ * by itself: a member that is silent, or a shortage of descriptors or memory. */
 #include "fs/members/patience.h"
 
 #include "fs/base/clock.h"
@@ -18,7 +20,8 @@
 
 struct patience patience_begin(struct members *members)
 {
-    return (struct patience){clock_ms(), members->attaches, members->shortages};
+    return (struct patience){
+        .began_ms = clock_ms(), .attaches = members->attaches, .shortages = members->shortages};
 }
 
 static uint64_t bounded_wait_ms(const struct members *members)
@@ -43,8 +46,9 @@ static void pause_for_members(struct members *members)
 
 static int wait_for_a_change(struct members *members, uint64_t silent)
 {
-    for (uint64_t until = clock_ms() + RETRY_MS;
-         members_sets(members).silent == silent && clock_ms() < until;) {
+    uint64_t until = clock_ms() + RETRY_MS;
+
+    while (members_sets(members).silent == silent && clock_ms() < until) {
         if (interrupt_requested())
             return -EINTR;
         pause_for_members(members);
@@ -79,6 +83,7 @@ int patience_wait(struct members *members, struct patience *patience, uint64_t s
     patience->attaches = sets.attaches;
     patience->shortages = shortages;
 
+    /* A member that came up during the try may have been down when the try needed it. */
     if (!(slots & (sets.silent | came_back)) && !met_shortage)
         return err;
     if (members->closing && elapsed_ms >= bounded_wait_ms(members))

@@ -1,3 +1,5 @@
+/* Choosing members for new data. A segment goes to those with the most room to spare, and gets
+ * fewer data shards when too few have room for the full width. It always has r parity shards. */
 #include "fs/members/place.h"
 
 #include "fs/base/util.h"
@@ -14,21 +16,28 @@
 
 struct ranked {
     unsigned slot;
-    int64_t score;
+    int64_t score; /* What they are sorted by. */
+
+    /* For segments: the least that this member, or any before it, has to spare. */
+    int64_t least_spare;
 };
 
+/* The highest score first. Ties go by slot, so that the order does not depend on qsort. */
 static int by_score(const void *a, const void *b)
 {
     const struct ranked *x = a, *y = b;
-    return x->score != y->score ? (x->score < y->score ? 1 : -1) : (int)x->slot - (int)y->slot;
+
+    if (x->score != y->score)
+        return x->score < y->score ? 1 : -1;
+    return (int)x->slot - (int)y->slot;
 }
 
-static unsigned rank(uint64_t slots, const int64_t scores[], struct ranked out[])
+static unsigned sort_by_score(uint64_t slots, const int64_t scores[], struct ranked out[])
 {
     unsigned count = 0;
 
     FOR_EACH_BIT (slot, slots)
-        out[count++] = (struct ranked){slot, scores[slot]};
+        out[count++] = (struct ranked){.slot = slot, .score = scores[slot]};
     qsort(out, count, sizeof *out, by_score);
     return count;
 }
@@ -41,7 +50,7 @@ static unsigned choose_k(const struct store_shape *full, uint64_t length,
     int64_t best_left = INT64_MIN;
 
     for (unsigned k = (unsigned)min_u64(full->k, sub_or_0(count, full->r)); k > 0; k--) {
-        int64_t left = ranked[k + full->r - 1].score - (int64_t)(length / k);
+        int64_t left = ranked[k + full->r - 1].least_spare - (int64_t)(length / k);
         if (left > best_left) {
             best = k;
             best_left = left;
@@ -53,8 +62,8 @@ static unsigned choose_k(const struct store_shape *full, uint64_t length,
     return best;
 }
 
-/* The emptiest first. Members that share a disk are equally empty, so they take turns. A score is
- * then the least that any member up to that one has to spare. */
+/* The emptiest first. Members that share a disk are equally empty, so among them the one that has
+ * been given least comes first, and they take turns. */
 static unsigned rank_for_segment(struct members *members, uint64_t candidates,
                                  struct ranked ranked[])
 {
@@ -75,9 +84,12 @@ static unsigned rank_for_segment(struct members *members, uint64_t candidates,
         scores[slot] = most - (int64_t)(member->placed_bytes - fewest);
     }
     mutex_unlock(&members->state);
-    unsigned count = rank(candidates, scores, ranked);
-    for (unsigned i = 0; i < count; i++)
-        ranked[i].score = least = spare[ranked[i].slot] < least ? spare[ranked[i].slot] : least;
+    unsigned count = sort_by_score(candidates, scores, ranked);
+    for (unsigned i = 0; i < count; i++) {
+        if (spare[ranked[i].slot] < least)
+            least = spare[ranked[i].slot];
+        ranked[i].least_spare = least;
+    }
     return count;
 }
 
@@ -111,15 +123,18 @@ static void assign_roles(struct members *members, uint64_t chosen, uint64_t abse
     }
 }
 
-/* Without their ballast, and with a few blocks to spare. */
+/* Whether each has room for `bytes` and a few blocks more, without giving up its ballast. */
 static bool all_have_free(struct members *members, uint64_t slots, uint64_t bytes)
 {
     bool all = true;
 
     mutex_lock(&members->state);
-    FOR_EACH_BIT (slot, slots)
-        all &= space_free_locked(members, slot) >=
-               (int64_t)(members->in_slot[slot].writing_bytes + bytes + 8 * BLOCK_BYTES);
+    FOR_EACH_BIT (slot, slots) {
+        uint64_t needed = members->in_slot[slot].writing_bytes + bytes + 8 * BLOCK_BYTES;
+
+        if (space_free_locked(members, slot) < (int64_t)needed)
+            all = false;
+    }
     mutex_unlock(&members->state);
     return all;
 }
@@ -136,6 +151,8 @@ int place_segment(struct members *members, enum placement how, uint64_t avoid,
     sets.usable &= ~unlistable;
     sets.working &= ~unlistable;
     uint64_t candidates = sets.usable & ~avoid;
+
+    /* A shard on a draining member has to be moved again, but that is better than none. */
     if (how == PLACE_ANYHOW && bit_count(candidates) <= full.r)
         candidates = sets.working & ~avoid;
     unsigned count = rank_for_segment(members, candidates, ranked);
@@ -170,13 +187,18 @@ uint64_t place_journal(struct members *members, uint64_t candidates, unsigned co
     mutex_lock(&members->state);
     struct member_sets sets = members_sets_locked(members);
     FOR_EACH_BIT (slot, candidates) {
-        int64_t class = !(sets.usable & BIT(slot))                         ? 0
-                        : node_traits(members->in_slot[slot].node).appends ? 2
-                                                                           : 1;
+        /* The class decides first: it is shifted above any count of free bytes. */
+        int64_t class;
+        if (!(sets.usable & BIT(slot)))
+            class = 0;
+        else if (!node_traits(members->in_slot[slot].node).appends)
+            class = 1;
+        else
+            class = 2;
         scores[slot] = (class << 58) + space_free_locked(members, slot);
     }
     mutex_unlock(&members->state);
-    unsigned found = rank(candidates, scores, ranked);
+    unsigned found = sort_by_score(candidates, scores, ranked);
     for (unsigned i = 0; i < found && i < count; i++)
         picked |= BIT(ranked[i].slot);
     return picked;

@@ -1,3 +1,5 @@
+/* The commands `node offline` and `node online`, moving a node, and what repair does to members
+ * that are blank or have been emptied. */
 #include "fs/members/presence.h"
 
 #include "fs/base/log.h"
@@ -23,7 +25,7 @@ int members_set_offline(struct members *members, unsigned slot)
     mutex_unlock(&members->state);
     attach_put_down(members, slot, ATTACH_OFFLINE);
     bool let_go = !members->in_slot[slot].held;
-    int err = members->writable ? publish(members) : 0;
+    int err = members->writable ? publish_root(members) : 0;
     if (!err && !let_go)
         log_warn("node %s does not answer, and keeps its disk busy until it does: umount -l "
                  "detaches that disk all the same",
@@ -32,9 +34,12 @@ int members_set_offline(struct members *members, unsigned slot)
     return err;
 }
 
-/* With `admin` held. Look for the member now, and fail unless it is up or can be made again. */
+/* Drop every reason to leave the member alone, and look for it now. Fails unless it is up or can be
+ * made again. */
 static int take_back(struct members *members, unsigned slot)
 {
+    assert_held(&members->admin);
+
     const struct member *member = &members->in_slot[slot];
 
     mutex_lock(&members->state);
@@ -44,7 +49,7 @@ static int take_back(struct members *members, unsigned slot)
     members->root_changed = true;
     mutex_unlock(&members->state);
     (void)watch_probe(members, PROBE_ALL); /* One that is refused stays down, and says why. */
-    int err = members->writable ? publish(members) : 0;
+    int err = members->writable ? publish_root(members) : 0;
 
     mutex_lock(&members->state);
     if (!err && !(members->up & BIT(slot)) && !member->blank)
@@ -70,6 +75,9 @@ int members_move(struct members *members, unsigned slot, const char *location)
     if (!node_same_place(entry->location, location) && (members_sets(members).up & BIT(slot)))
         log_warn("%s is a second copy of this node now, and is left alone", entry->location);
     mutex_lock(&members->state);
+
+    /* attach_reset loads the flags from the root, so those that are only in memory go there
+     * first. */
     members_save_flags_locked(members);
     free(entry->location);
     entry->location = mem_printf("%s", location);
@@ -99,7 +107,7 @@ int members_remake(struct members *members, unsigned slot, uint64_t quiet_ms, bo
 {
     mutex_lock(&members->admin);
     bool was_down = !(members_sets(members).up & BIT(slot));
-    int err = attach_remake(members, slot, quiet_ms);
+    int err = search_and_remake(members, slot, quiet_ms);
     *came_up = !err && was_down && members->in_slot[slot].node;
     if (*came_up)
         log_info("rebuilding node %s", node_location(members->in_slot[slot].node));

@@ -6,6 +6,7 @@
 #ifndef FS_MEMBERS_PRIVATE_H
 #define FS_MEMBERS_PRIVATE_H
 
+#include "fs/base/lock.h"
 #include "fs/base/map.h"
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
@@ -15,52 +16,57 @@
 /* See ballast.h. */
 struct ballast_size {
     uint64_t bytes;
-    /* What it covers, on a member that may refuse writes unforetold; otherwise 0. */
-    uint64_t shard_bytes, sealing_bytes;
+
+    /* What it covers, on a member that may refuse writes while it shows room; otherwise 0. */
+    uint64_t shard_bytes;   /* The longest shard. */
+    uint64_t sealing_bytes; /* This member's part of the segments that wait to be written. */
 };
 
 struct ballast {
-    bool may_refuse; /* The member may be full although it shows room. */
-    bool full;       /* It has refused a write, and has not held its ballast since. */
-    bool told;       /* That has been logged. */
+    bool may_refuse;  /* The member may be full although it shows room. */
+    bool full;        /* It has refused a write, and has not held its ballast since. */
+    bool full_logged; /* The user has been told that it is full with room showing. */
     struct ballast_size held;
     uint64_t left_bytes; /* While it is full: what shards may still take of the ballast's room. */
     uint64_t refusals;   /* The node's count, when we last looked. */
 
-    /* The last try at taking it, and how long after that the next is due. */
-    uint64_t tried_ms, tried_bytes, tried_free_bytes, tried_journal_bytes, tried_deleted_shards;
-    uint64_t took_ms, retry_ms;
+    /* The last try at taking it. Comparing with these tells whether another could do better. */
+    uint64_t tried_ms;    /* When it ended. */
+    uint64_t tried_bytes; /* The size that was wanted. */
+    uint64_t tried_free_bytes, tried_journal_bytes, tried_deleted_shards;
+    uint64_t took_ms;
+    uint64_t retry_ms; /* How long after it the next is due, if nothing changes. */
 };
 
 struct member {
-    /* Changed under both locks. It stays valid until members_free, even if the member leaves. */
-    struct node *node;
+    /* Changed under both locks, and so read under either. */
+    struct node *node; /* It stays valid until members_free, even if the member leaves. */
+    uint64_t attached; /* The value of members->attaches when it last came up. */
+    bool unlabelled;   /* It is up without a label, to be read only. */
+    bool released;     /* It was emptied for failing, and stays down for as long as it fails. */
+    bool blank;        /* It is down, and may be made again where it is. */
+    uint64_t blank_entries, blank_since_ms; /* What such a location holds, and since when. */
 
     /* Under `admin`. */
-    bool held;       /* Its node may be attached, and so keep its disk busy. */
-    bool root_stale; /* It did not take the root that was last published. */
-    uint64_t probed_ms;
+    bool held;                     /* Its node may be attached, and so keep its disk busy. */
+    bool root_stale;               /* It did not take the root that was last published. */
+    uint64_t probed_ms;            /* When watch.c last probed it. */
     uint64_t identify_after_ms;    /* Its location is left alone until then. */
     struct node_io *pending_probe; /* A probe of a slow member, which nobody waits for. */
     uint64_t pending_probe_ms;     /* When that was sent. */
-    unsigned deadline_factor;
+    unsigned deadline_factor;      /* What its node's deadline was last stretched by. */
 
     /* All that follows is under `state`. */
-    uint64_t attached; /* The value of members->attaches when it last came up. */
-    bool unlabelled;   /* It is up without a label, to be read only. */
 
-    /* While it is down. */
+    /* While it is down. Only a holder of `admin` changes `why` then, so that one may read it. */
     char why[MEMBER_WHY_BYTES];
     uint64_t down_since_ms;
-    bool blank;                             /* It may be made again where it is. */
-    uint64_t blank_entries, blank_since_ms; /* What such a location holds, and since when. */
-    bool disk_failed;                       /* Its disk gives errors. */
-    bool released; /* It was emptied for failing, and stays down for as long as it fails. */
+    bool disk_failed; /* Its disk gives errors. */
 
     /* Missed deadlines. */
-    bool slow;      /* It missed one, and has not answered promptly since. */
-    unsigned hangs; /* Recent ones. */
-    uint64_t hung_ms;
+    bool slow;        /* It missed one, and has not answered promptly since. */
+    unsigned hangs;   /* Recent ones. */
+    uint64_t hung_ms; /* When the last one was. */
 
     /* Room, as its last probe showed it, less what we have written since. */
     uint64_t disk, drive; /* See struct node_probe. */
@@ -68,7 +74,7 @@ struct member {
     uint64_t free_bytes, total_bytes, free_inodes;
     uint64_t writing_bytes; /* Placed, but not yet written. */
     uint64_t placed_bytes;  /* Since opening. */
-    uint64_t journal_bytes;
+    uint64_t journal_bytes; /* In the journal files that it holds. */
     struct ballast ballast;
 
     /* Failures. */
@@ -98,24 +104,29 @@ struct members {
     struct node **retired; /* Nodes that have left their slots, and that requests may still name. */
     size_t retired_count;
 
-    struct mutex state;
+    /* Changed under both locks, and so read under either. */
     struct root root;
     bool root_changed;   /* Since it was published. */
     bool root_confirmed; /* Enough members have it that an older one is never needed again. */
-    struct member in_slot[STORE_MAX_NODES];
+
+    struct member in_slot[STORE_MAX_NODES]; /* Each field says what guards it. */
+
+    /* It guards all from here to the atomic fields. */
+    struct mutex state;
 
     /* Sets of slots: see struct member_sets. */
     uint64_t up, faulty, offline, silent, unwritable, unverified;
     uint64_t suspect; /* The root's flag: unverified, or with damage that is not mended yet. */
-    uint64_t needs_inventory, in_inventory;
+    uint64_t needs_inventory; /* What they hold has to be compared with the rows. */
+    uint64_t in_inventory;    /* They needed that, and it is under way. */
 
-    struct map damage; /* See damage.c. */
-    uint64_t rotation; /* Which shard of the next segment its first member gets. */
-    uint64_t database_bytes;
+    struct map damage;       /* See damage.c. */
+    uint64_t rotation;       /* Which shard of the next segment its first member gets. */
+    uint64_t database_bytes; /* The size of the volume file. */
     uint64_t shortage_began_ms, shortage_met_ms; /* See patience.c. */
 
     /* These need no lock. */
-    _Atomic bool writable;
+    _Atomic bool writable;           /* This opening has started an epoch. */
     _Atomic bool closing;            /* Nobody waits long for silent members any more. */
     _Atomic bool watched;            /* A thread probes the members, so those who wait need not. */
     _Atomic bool identifying;        /* `admin` is held to read the locations that are down. */

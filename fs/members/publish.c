@@ -1,3 +1,5 @@
+/* The root says who the members are and where the checkpoint is, and every member has a copy. A
+ * change to it lasts only once it is published, which is to write it to them. */
 #include "fs/members/publish.h"
 
 #include "fs/base/buf.h"
@@ -15,11 +17,13 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define RETRY_MS 10000
-#define ATTEMPTS 4
+#define RETRY_MS 10000 /* Before members that did not take the root are given it again. */
+#define ATTEMPTS 4     /* Rounds of writes in one publication. */
 
-int publish_to(struct members *members, struct node *node)
+int publish_to_node(struct members *members, struct node *node)
 {
+    assert_held(&members->admin);
+
     struct slice root = root_encode(&members->root);
     int err = node_finish(node_put(node, ROOT_NAME, &root, 1));
 
@@ -27,16 +31,22 @@ int publish_to(struct members *members, struct node *node)
     return err;
 }
 
-static bool is_enough(struct members *members, uint64_t done)
+/* Whether the root is safe with the members in `done`: more than r have it, or no member that works
+ * lacks it. One that has gone down since it took the root does not count. */
+static bool enough_have_root(struct members *members, uint64_t done)
 {
+    assert_held(&members->admin);
+
     struct member_sets sets = members_sets(members);
 
     done &= sets.up;
     return done && (bit_count(done) > members->root.shape.r || !(sets.working & ~done));
 }
 
-int publish(struct members *members)
+int publish_root(struct members *members)
 {
+    assert_held(&members->admin);
+
     struct root *root = &members->root;
     uint64_t done = 0;
     int err = -EIO;
@@ -47,15 +57,16 @@ int publish(struct members *members)
     members->root_changed = members->root_confirmed = false;
     mutex_unlock(&members->state);
 
+    /* A member that fails may go down or become faulty, which changes how many are enough. */
     struct slice encoded = root_encode(root);
-    for (unsigned attempt = 0; attempt < ATTEMPTS && !is_enough(members, done); attempt++)
+    for (unsigned attempt = 0; attempt < ATTEMPTS && !enough_have_root(members, done); attempt++)
         done |= members_put(members, members_sets(members).up & ~done, ROOT_NAME, encoded, &err);
     buf_unref(encoded.buf);
     FOR_EACH_BIT (slot, root_members(root))
         members->in_slot[slot].root_stale = !(done & BIT(slot));
     members->root_retry_ms = clock_ms() + RETRY_MS;
     members->options.on_publish(members->options.arg, root);
-    if (!is_enough(members, done))
+    if (!enough_have_root(members, done))
         return log_errno(err == -ENOSPC || err == -EROFS ? err : -EIO,
                          "too few nodes took the volume's new root");
 
@@ -65,13 +76,17 @@ int publish(struct members *members)
     return 0;
 }
 
-/* Writing a new generation to all would keep every disk awake for as long as one refuses it. */
+/* Give the root as it is to the members that missed it. Writing a new generation to all would keep
+ * every disk awake for as long as one refuses it. */
 static void retry_stale(struct members *members, uint64_t stale)
 {
+    assert_held(&members->admin);
+
     struct slice encoded = root_encode(&members->root);
     int err = 0; /* Each failure is logged, and counted against its member. */
 
-    FOR_EACH_BIT (slot, members_put(members, stale, ROOT_NAME, encoded, &err))
+    uint64_t done = members_put(members, stale, ROOT_NAME, encoded, &err);
+    FOR_EACH_BIT (slot, done)
         members->in_slot[slot].root_stale = false;
     buf_unref(encoded.buf);
     members->root_retry_ms = clock_ms() + RETRY_MS;
@@ -79,6 +94,8 @@ static void retry_stale(struct members *members, uint64_t stale)
 
 void publish_if_behind(struct members *members)
 {
+    assert_held(&members->admin);
+
     struct member_sets sets = members_sets(members);
     bool may_retry = sets.up && clock_ms() >= members->root_retry_ms;
     uint64_t stale = 0;
@@ -88,7 +105,7 @@ void publish_if_behind(struct members *members)
             stale |= BIT(slot);
     if (members->root_changed || members_flags_changed(members) ||
         (may_retry && !members->root_confirmed))
-        (void)publish(members); /* It has logged the cause, and is tried again. */
+        (void)publish_root(members); /* It has logged the cause, and is tried again. */
     else if (may_retry && stale)
         retry_stale(members, stale);
 }
@@ -111,7 +128,7 @@ int members_publish_checkpoint(struct members *members, uint64_t seq, struct seg
     members->root.checkpoint_seq = seq;
     members->root_confirmed = false;
     mutex_unlock(&members->state);
-    int err = publish(members);
+    int err = publish_root(members);
     mutex_unlock(&members->admin);
     return err;
 }

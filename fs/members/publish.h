@@ -19,12 +19,12 @@ int members_publish_checkpoint(struct members *members, uint64_t seq, struct seg
 /* Write the root, as a new generation, to every member that is up. It has succeeded, and confirms
  * the root, once r + 1 of them have it, or all that work if those are fewer. Otherwise some members
  * may still have it. */
-int publish(struct members *members);
+int publish_root(struct members *members);
 
 /* Publish if the root has changed, or a member failed to take it. Failures are logged. */
 void publish_if_behind(struct members *members);
 
 /* Write the root as it is to a node that is not up yet. */
-int publish_to(struct members *members, struct node *node);
+int publish_to_node(struct members *members, struct node *node);
 
 #endif

@@ -1,3 +1,5 @@
+/* Other programs write to the same disks, so our own count of free space drifts. Writers call here
+ * to correct it. */
 #include "fs/members/refresh.h"
 
 #include "fs/base/clock.h"
@@ -9,6 +11,7 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
+/* A probe is trusted for this long, and where room is tight only for this many bytes of writes. */
 #define PROBE_AGE_MS 50
 #define PROBE_CLAIM_BYTES (4 * MIB)
 

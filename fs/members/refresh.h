@@ -4,10 +4,10 @@
 
 #include "fs/members/table.h"
 
+/* Probe the local members that are up, and wait for them. */
 void space_refresh(struct members *members);
 
-/* Ask the local members how much is free: now, or only if the last look is too old to trust for a
- * write of `bytes`. */
+/* The same, but only if the last probe is too old to trust for a write of `bytes`. */
 void space_refresh_for(struct members *members, size_t bytes);
 
 #endif

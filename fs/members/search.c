@@ -1,3 +1,5 @@
+/* What a location holds decides what becomes of a member that is down: it comes up, is blank, or
+ * stays down with a reason. The numbers in brackets are search.h's invariants. */
 #include "fs/members/search.h"
 
 #include "fs/base/clock.h"
@@ -16,9 +18,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Each look at a dead disk fills the kernel's log, and keeps it from being unmounted for a moment.
- */
+/* Each read of a dead disk fills the kernel's log, and keeps the disk busy for a moment, so that it
+ * cannot be unmounted. */
 #define FAILED_DISK_PAUSE_MS 3000
+
+/* Listing a large directory twice a second would keep its disk busy. So a location is left alone
+ * for this many times as long as it took to identify, up to a limit. */
+#define REST_FACTOR 10
+#define REST_MAX_MS 60000
 
 /* A disk that is mounted deeper than the old mount point is a new disk put in the node's place. */
 static bool on_its_disk(const struct root_member *entry, const struct identity *found)
@@ -27,6 +34,8 @@ static bool on_its_disk(const struct root_member *entry, const struct identity *
            node_contains(entry->mount_point, found->probe.mount_point);
 }
 
+/* (2) Whether the member may be made again here. When a disk is not mounted its node looks empty
+ * too, and shards written there would fill the filesystem beneath. */
 static bool is_blank(const struct root_member *entry, const struct identity *found)
 {
     return (found->kind == FOUND_EMPTY || found->kind == FOUND_REMAINS) &&
@@ -37,18 +46,25 @@ static bool is_blank(const struct root_member *entry, const struct identity *fou
  * can take every write. That is told from the probe alone, so that the disk may sleep. */
 static bool stays_released(struct members *members, unsigned slot, const struct node_probe *probe)
 {
+    assert_held(&members->admin);
+
     struct label label;
 
     if (label_decode(probe->label_start, probe->label_start_len, &label) ||
         label.volume != members->volume || label.uuid != members->root.members[slot].uuid)
         return false;
     struct member_sets sets = members_sets(members);
-    return (sets.released & BIT(slot)) && bit_count(sets.usable) > members->root.shape.r &&
-           ((sets.faulty & BIT(slot)) || probe->write_err == -EROFS);
+    bool others_suffice = bit_count(sets.usable) > members->root.shape.r;
+    bool still_fails = (sets.faulty & BIT(slot)) || probe->write_err == -EROFS;
+    return (sets.released & BIT(slot)) && others_suffice && still_fails;
 }
 
+/* Exchange the locations and nodes of two members that are down. Each keeps its slot and its record
+ * of errors. */
 static void swap_places(struct members *members, unsigned a, unsigned b)
 {
+    assert_held(&members->admin);
+
     struct root_member *x = &members->root.members[a], *y = &members->root.members[b];
 
     mutex_lock(&members->state);
@@ -66,70 +82,109 @@ static void swap_places(struct members *members, unsigned a, unsigned b)
     mutex_unlock(&members->state);
 }
 
-static int act_on(struct members *members, unsigned slot, const struct identity *found)
+/* For a location where the member's own label was not found. */
+static const char *why_not_found(const struct members *members, unsigned slot,
+                                 const struct identity *found)
 {
-    const struct root_member *entry = &members->root.members[slot];
-    bool labelled = found->kind == FOUND_LABEL, ours = found->label.volume == members->volume;
-    const char *why = found->why;
+    assert_held(&members->admin);
 
+    if (found->kind == FOUND_LABEL) {
+        if (found->label.volume != members->volume)
+            return "it holds a node of another volume";
+        if (root_find_uuid(&members->root, found->label.uuid) >= 0)
+            return "it holds a copy of another node, which counts once";
+        return "it holds a node that was removed from this volume";
+    }
+    if (found->kind != FOUND_EMPTY && found->kind != FOUND_REMAINS)
+        return found->why;
+    if (!is_blank(&members->root.members[slot], found))
+        return "its disk is not mounted";
+    if (found->kind == FOUND_REMAINS)
+        return "its label is gone or damaged";
+    return found->probe.exists ? "it is empty" : "its directory is gone";
+}
+
+static bool has_our_label(const struct members *members, const struct identity *found)
+{
+    return found->kind == FOUND_LABEL && found->label.volume == members->volume;
+}
+
+/* A result of 0 does not say that the member is up: only that nothing went wrong. */
+static int bring_up_or_keep_down(struct members *members, unsigned slot,
+                                 const struct identity *found)
+{
+    assert_held(&members->admin);
+
+    const struct root_member *entry = &members->root.members[slot];
+
+    /* Nothing was learned, so what is known of it stays. */
     if (found->cut_short) {
-        let_go(&members->in_slot[slot]);
+        attach_let_go(members, slot);
         return -ECANCELED;
     }
-    /* Whoever opens the volume reads all that is left of a node, and may give it a label later. */
-    if ((labelled && ours && found->label.uuid == entry->uuid) ||
-        (found->kind == FOUND_REMAINS && found->has_root && members->opening))
-        return admit(members, slot, found);
+    if (has_our_label(members, found) && found->label.uuid == entry->uuid)
+        return attach_found_member(members, slot, found);
 
-    if (labelled && !ours)
-        why = "it holds a node of another volume";
-    else if (labelled && root_find_uuid(&members->root, found->label.uuid) >= 0)
-        why = "it holds a copy of another node, which counts once";
-    else if (labelled)
-        why = "it holds a node that was removed from this volume";
-    else if (is_blank(entry, found))
-        why = found->kind == FOUND_REMAINS ? "its label is gone or damaged"
-              : found->probe.exists        ? "it is empty"
-                                           : "its directory is gone";
-    else if (found->kind == FOUND_EMPTY || found->kind == FOUND_REMAINS)
-        why = "its disk is not mounted";
-    stay_down(members, slot, why, is_blank(entry, found), found->entries + found->probe.exists);
+    /* Whoever opens the volume reads all that is left of a node, and may give it a label later. */
+    if (found->kind == FOUND_REMAINS && found->has_root && members->opening)
+        return attach_found_member(members, slot, found);
+
+    const char *why = why_not_found(members, slot, found);
+    if (is_blank(entry, found)) {
+        uint64_t entries = found->entries;
+        if (found->probe.exists)
+            entries++; /* The directory counts too, so that its removal is seen as a change. */
+        attach_keep_blank(members, slot, why, entries);
+    } else {
+        attach_keep_down(members, slot, why);
+    }
     return found->kind == FOUND_NEWER ? -EPROTONOSUPPORT : 0;
 }
 
-/* Let each finding follow its label. A member that is found in two places keeps its own. */
-static void follow_labels(struct members *members, uint64_t examined, struct identity *found)
+/* (1) Disks may come back on each other's mount points. Give each member the location where its
+ * label was found, and reorder `found` to match. One that is found in two places keeps its own. */
+static void follow_labels(struct members *members, uint64_t identified, struct identity *found)
 {
-    for (bool moved = true; moved;) {
+    assert_held(&members->admin);
+
+    bool moved;
+
+    do {
         moved = false;
-        FOR_EACH_BIT (slot, examined) {
-            int owner =
-                found[slot].kind == FOUND_LABEL && found[slot].label.volume == members->volume
-                    ? root_find_uuid(&members->root, found[slot].label.uuid)
-                    : -1;
-            if (owner < 0 || !(examined & BIT(owner)) ||
-                (found[owner].kind == FOUND_LABEL &&
-                 found[owner].label.uuid == found[slot].label.uuid))
+        FOR_EACH_BIT (slot, identified) {
+            if (!has_our_label(members, &found[slot]))
                 continue;
+            int owner = root_find_uuid(&members->root, found[slot].label.uuid);
+            if (owner < 0 || !(identified & BIT(owner)))
+                continue;
+            if (found[owner].kind == FOUND_LABEL &&
+                found[owner].label.uuid == found[slot].label.uuid)
+                continue;
+
             struct identity other = found[owner];
             found[owner] = found[slot];
             found[slot] = other;
             swap_places(members, slot, (unsigned)owner);
             moved = true;
         }
-    }
+    } while (moved);
 }
 
-static void begin_examining(struct members *members, uint64_t slots)
+/* Forget the nodes' earlier hangs, so that end_identifying sees only new ones. */
+static void begin_identifying(struct members *members, uint64_t slots)
 {
+    assert_held(&members->admin);
+
     members->identifying = true;
     FOR_EACH_BIT (slot, slots)
         node_take_hang(members->in_slot[slot].node);
 }
 
 /* A disk may answer probes from its cache, and hang on any of the requests that follow. */
-static void end_examining(struct members *members, uint64_t slots)
+static void end_identifying(struct members *members, uint64_t slots)
 {
+    assert_held(&members->admin);
+
     FOR_EACH_BIT (slot, slots) {
         if (node_take_hang(members->in_slot[slot].node)) {
             member_note_hang(members, member_get(members, slot));
@@ -143,15 +198,49 @@ static void end_examining(struct members *members, uint64_t slots)
     members->identifying = false;
 }
 
-int attach_look_for(struct members *members, uint64_t down, uint64_t until_ms)
+/* Find out what a member's location holds. `probe` is a request to its node, and is freed. */
+static void identify_member(struct members *members, unsigned slot, struct node_io *probe,
+                            uint64_t until_ms, struct identity *found)
 {
+    assert_held(&members->admin);
+
+    struct member *member = &members->in_slot[slot];
+
+    identify_location(members, member->node, probe, until_ms, found);
+    left_out_reject_original(members, slot, found);
+    if (found->probe.exists)
+        member->held = true; /* Reading it has attached the node. */
+}
+
+/* Decide how long a location is left alone, after an identification that began at began_ms. */
+static void schedule_next_search(struct members *members, unsigned slot,
+                                 const struct identity *found, uint64_t began_ms)
+{
+    assert_held(&members->admin);
+
+    struct member *member = &members->in_slot[slot];
+    uint64_t took_ms = found->kind == FOUND_NOTHING ? 0 : clock_ms() - began_ms;
+
+    mutex_lock(&members->state);
+    member->disk_failed = found->disk_failed;
+    mutex_unlock(&members->state);
+    if (found->disk_failed)
+        member->identify_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
+    else if (!found->cut_short)
+        member->identify_after_ms = clock_ms() + min_u64(REST_FACTOR * took_ms, REST_MAX_MS);
+}
+
+int search_for_members(struct members *members, uint64_t down, uint64_t until_ms)
+{
+    assert_held(&members->admin);
+
     struct identity *found = mem_zalloc(STORE_MAX_NODES, sizeof *found);
     struct node_io *probes[STORE_MAX_NODES];
-    uint64_t examined = 0;
+    uint64_t identified = 0;
     int worst = 0;
 
     down &= ~members->out_of_reach;
-    begin_examining(members, down);
+    begin_identifying(members, down);
     FOR_EACH_BIT (slot, down)
         probes[slot] = node_probe(members->in_slot[slot].node);
     FOR_EACH_BIT (slot, down) {
@@ -161,44 +250,36 @@ int attach_look_for(struct members *members, uint64_t down, uint64_t until_ms)
             member_note_hang(members, member_get(members, slot));
         if (stays_released(members, slot, node_io_probe(probes[slot]))) {
             node_io_free(probes[slot]);
-            stay_down(members, slot, ATTACH_RELEASED, false, 0);
+            attach_keep_down(members, slot, ATTACH_RELEASED);
             member->identify_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
             continue;
         }
-        examined |= BIT(slot);
-        identify(members, member->node, probes[slot], until_ms, &found[slot]);
-        left_out_vet(members, slot, &found[slot]);
-        member->held |= found[slot].probe.exists;
-        /* Listing a large directory twice a second would keep its disk busy. */
-        uint64_t cost = found[slot].kind == FOUND_NOTHING ? 0 : clock_ms() - began;
-        mutex_lock(&members->state);
-        member->disk_failed = found[slot].disk_failed;
-        mutex_unlock(&members->state);
-        if (found[slot].disk_failed)
-            member->identify_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;
-        else if (!found[slot].cut_short)
-            member->identify_after_ms = clock_ms() + min_u64(10 * cost, 60000);
+        identified |= BIT(slot);
+        identify_member(members, slot, probes[slot], until_ms, &found[slot]);
+        schedule_next_search(members, slot, &found[slot], began);
     }
-    follow_labels(members, examined, found);
-    FOR_EACH_BIT (slot, examined) {
-        int err = act_on(members, slot, &found[slot]);
+    follow_labels(members, identified, found);
+    FOR_EACH_BIT (slot, identified) {
+        int err = bring_up_or_keep_down(members, slot, &found[slot]);
         if (err == -EBUSY || err == -EPROTONOSUPPORT)
             worst = err;
     }
-    end_examining(members, down);
+    end_identifying(members, down);
     free(found);
     return worst;
 }
 
-static int remake(struct members *members, unsigned slot, uint64_t quiet_ms)
+/* The member was blank some time ago. Its disk may have come back since, so it is identified once
+ * more before anything is written. */
+static int remake_if_still_blank(struct members *members, unsigned slot, uint64_t quiet_ms)
 {
+    assert_held(&members->admin);
+
     struct member *member = &members->in_slot[slot];
     struct identity found;
 
-    identify(members, member->node, node_probe(member->node), UINT64_MAX, &found);
-    left_out_vet(members, slot, &found);
-    member->held |= found.probe.exists;
-    int err = act_on(members, slot, &found);
+    identify_member(members, slot, node_probe(member->node), UINT64_MAX, &found);
+    int err = bring_up_or_keep_down(members, slot, &found);
     if (err || (members_sets(members).up & BIT(slot)))
         return err;
     if (!member->blank)
@@ -209,7 +290,7 @@ static int remake(struct members *members, unsigned slot, uint64_t quiet_ms)
     /* A new disk starts with a clean record. */
     if (found.kind == FOUND_EMPTY) {
         mutex_lock(&members->state);
-        member_forgive_locked(members, slot);
+        member_forget_errors_locked(members, slot);
         members->suspect &= ~BIT(slot);
         members->unverified &= ~BIT(slot);
         mutex_unlock(&members->state);
@@ -220,19 +301,21 @@ static int remake(struct members *members, unsigned slot, uint64_t quiet_ms)
         member_suspect_locked(members, slot);
         mutex_unlock(&members->state);
     }
-    return label_afresh(members, slot);
+    return attach_blank_member(members, slot);
 }
 
-int attach_remake(struct members *members, unsigned slot, uint64_t quiet_ms)
+int search_and_remake(struct members *members, unsigned slot, uint64_t quiet_ms)
 {
+    assert_held(&members->admin);
+
     const struct member *member = &members->in_slot[slot];
 
     if (!member->node || (members_sets(members).up & BIT(slot)))
         return 0;
     if (clock_ms() < member->blank_since_ms + quiet_ms)
         return -EAGAIN;
-    begin_examining(members, BIT(slot));
-    int err = remake(members, slot, quiet_ms);
-    end_examining(members, BIT(slot));
+    begin_identifying(members, BIT(slot));
+    int err = remake_if_still_blank(members, slot, quiet_ms);
+    end_identifying(members, BIT(slot));
     return err;
 }

@@ -11,10 +11,10 @@
 /* Identify the locations of these members, and bring up those that are found. No listing goes on
  * past until_ms. -EBUSY if another process holds one, and -EPROTONOSUPPORT if one is of a newer
  * format. */
-int attach_look_for(struct members *members, uint64_t down, uint64_t until_ms);
+int search_for_members(struct members *members, uint64_t down, uint64_t until_ms);
 
 /* Label a blank member and bring it up. -ENODEV if it is not blank. -EAGAIN if what it holds has
  * changed in the last quiet_ms: someone may still be deleting it. */
-int attach_remake(struct members *members, unsigned slot, uint64_t quiet_ms);
+int search_and_remake(struct members *members, unsigned slot, uint64_t quiet_ms);
 
 #endif

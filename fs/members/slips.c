@@ -1,3 +1,5 @@
+/* Checks for `create` and `node add`. They compare where the new nodes and the volume file lie with
+ * where the other nodes do, since a mistake usually makes one of them the odd one out. */
 #include "fs/members/slips.h"
 
 #include "fs/base/log.h"
@@ -15,7 +17,7 @@
 #include <string.h>
 
 /* Cut the last part off an absolute path. False for the root. */
-static bool go_up(char *path)
+static bool cut_last_part(char *path)
 {
     char *slash = strrchr(path, '/');
 
@@ -27,7 +29,7 @@ static bool go_up(char *path)
     return true;
 }
 
-static bool probe_with(struct node *node, struct node_probe *out)
+static bool probe_and_wait(struct node *node, struct node_probe *out)
 {
     struct node_io *io = node_probe(node);
     bool answered = node_wait(io) == 0;
@@ -48,7 +50,7 @@ static bool is_node(struct members *members, const char *dir)
 
     if (node_open(dir, &members->options.node, &node))
         return false;
-    if (probe_with(node, &probe) && probe.labelled &&
+    if (probe_and_wait(node, &probe) && probe.labelled &&
         node_finish(node_attach(node, NODE_HOLD_NONE, false)) == 0)
         err = identify_label(node, &label);
     node_close(node);
@@ -60,17 +62,21 @@ int slips_refuse_inside_node(struct members *members, const char *what, const ch
     char *above = mem_printf("%s", path);
     int err = 0;
 
-    while (!err && above[0] == '/' && go_up(above))
+    /* A bucket's location does not start with a slash, and has no directories above it. */
+    while (!err && above[0] == '/') {
+        if (!cut_last_part(above))
+            break;
         if (is_node(members, above))
             err = log_fail(-EINVAL,
                            "%s %s is inside %s, which is a node of a piggyfs volume and must hold "
                            "nothing else: choose a place beside it",
                            what, path, above);
+    }
     free(above);
     return err;
 }
 
-/* Where a member or a recruit lies. */
+/* Where a member or a candidate lies. */
 struct site {
     const char *location;
     const char *mount_point; /* "" for a bucket. */
@@ -85,10 +91,12 @@ struct sites {
     unsigned count;
 };
 
-/* With `state` held, for as long as `out` is used. */
-static void gather_sites(const struct members *members, const struct candidate *candidates,
-                         unsigned count, int replaced, struct sites *out)
+/* `out` points into the root, so `state` has to stay held for as long as it is used. */
+static void gather_sites_locked(const struct members *members, const struct candidate *candidates,
+                                unsigned count, int replaced, struct sites *out)
 {
+    assert_held(&members->state);
+
     out->count = 0;
     FOR_EACH_BIT (slot, root_members(&members->root))
         out->at[out->count++] = (struct site){
@@ -117,7 +125,7 @@ static bool share_a_drive(const struct site *a, const struct site *b)
     return a != b && a->drive && a->drive == b->drive;
 }
 
-/* One warning for each drive that a recruit shares, however many nodes are on it. */
+/* One warning for each drive that a candidate shares, however many nodes are on it. */
 static void warn_of_shared_drives(const struct sites *sites)
 {
     for (unsigned i = 0; i < sites->count; i++) {
@@ -125,7 +133,9 @@ static void warn_of_shared_drives(const struct sites *sites)
         bool warned = false;
         unsigned sharing = 1;
 
-        for (unsigned j = 0; site->candidate && j < sites->count; j++) {
+        if (!site->candidate)
+            continue;
+        for (unsigned j = 0; j < sites->count; j++) {
             const struct site *neighbour = &sites->at[j];
             if (!share_a_drive(site, neighbour))
                 continue;
@@ -212,7 +222,7 @@ void slips_warn_of_nodes(struct members *members, const struct candidate *candid
     struct sites sites;
 
     mutex_lock(&members->state);
-    gather_sites(members, candidates, count, replaced, &sites);
+    gather_sites_locked(members, candidates, count, replaced, &sites);
     for (unsigned i = 0; i < sites.count; i++)
         if (sites.at[i].candidate)
             warn_of_site(&sites, &sites.at[i]);
@@ -227,7 +237,10 @@ static bool differ_only_in_numbers(const char *a, const char *b)
         if (isdigit((unsigned char)*a) && isdigit((unsigned char)*b)) {
             a += strspn(a, "0123456789");
             b += strspn(b, "0123456789");
-        } else if (*a++ != *b++) {
+        } else if (*a == *b) {
+            a++;
+            b++;
+        } else {
             return false;
         }
     }
@@ -242,7 +255,7 @@ static bool differ_only_in_parent(const char *a, const char *b)
     bool alike = strcmp(strrchr(a, '/'), strrchr(b, '/')) == 0;
 
     for (unsigned level = 0; level < 2 && alike; level++)
-        alike = go_up(above_a) && go_up(above_b);
+        alike = cut_last_part(above_a) && cut_last_part(above_b);
     alike = alike && strcmp(above_a, above_b) == 0;
     free(above_a);
     free(above_b);
@@ -292,7 +305,7 @@ void slips_warn_of_volume_file(struct members *members, const struct candidate *
     /* The file is not there yet, so a probe describes the directory that will hold it. */
     if (node_open(members->options.path, &members->options.node, &node))
         return;
-    bool probed = probe_with(node, &file);
+    bool probed = probe_and_wait(node, &file);
     node_close(node);
     if (!probed)
         return;

@@ -10,7 +10,7 @@
  * is "node" or "the volume file". Reads labels, and writes nothing. */
 int slips_refuse_inside_node(struct members *members, const char *what, const char *path);
 
-/* Warn about recruits that are about to become members, judging by where the others lie. Those that
+/* Warn about candidates that are about to become members, given where the others lie. Those that
  * are members already are passed over. `replaced` is the member that they stand in for, or -1. */
 void slips_warn_of_nodes(struct members *members, const struct candidate *candidates,
                          unsigned count, int replaced);

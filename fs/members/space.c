@@ -1,3 +1,6 @@
+/* The accounts of free space. Probes give each member's figure, and our own writes lower it in
+ * between. Part of it is a reserve, which is only counted: it lets a volume that is full still
+ * commit, checkpoint and compact. */
 #include "fs/members/space.h"
 
 #include "fs/base/util.h"
@@ -16,7 +19,8 @@
  * compaction, and the segments that are still in memory. */
 #define RESERVED_INODES 12
 
-/* Members on one disk each count an equal part of it. */
+/* Members on one disk each count an equal part of it. The cap keeps sums over all members from
+ * overflowing, whatever size a filesystem claims. */
 static uint64_t share_locked(const struct members *members, unsigned slot, uint64_t bytes)
 {
     assert_held(&members->state);
@@ -24,7 +28,8 @@ static uint64_t share_locked(const struct members *members, unsigned slot, uint6
     unsigned sharing = 1;
 
     FOR_EACH_BIT (other, members->up & ~BIT(slot))
-        sharing += members->in_slot[other].disk == members->in_slot[slot].disk;
+        if (members->in_slot[other].disk == members->in_slot[slot].disk)
+            sharing++;
     return min_u64(bytes / sharing, UINT64_C(1) << 56);
 }
 
@@ -40,6 +45,8 @@ static uint64_t smallest_disk_locked(const struct members *members)
     return smallest;
 }
 
+/* Shards are shorter on small disks, where the reserve of two would otherwise take much of the
+ * room. */
 uint64_t space_shard_bytes_locked(const struct members *members)
 {
     assert_held(&members->state);
@@ -136,11 +143,14 @@ bool space_short_of_inodes(struct members *members)
 }
 
 /* With r members or fewer, each gets a whole copy. */
-static unsigned parity_now(const struct members *members, uint64_t usable)
+static unsigned parity_now_locked(const struct members *members, uint64_t usable)
 {
+    assert_held(&members->state);
+
     return (unsigned)min_u64(members->root.shape.r, sub_or_0(bit_count(usable), 1));
 }
 
+/* The user bytes that fit if each usable member has `bytes` for shards. */
 static uint64_t capacity_locked(const struct members *members, const int64_t bytes[STORE_MAX_NODES])
 {
     assert_held(&members->state);
@@ -149,9 +159,10 @@ static uint64_t capacity_locked(const struct members *members, const int64_t byt
 
     FOR_EACH_BIT (slot, usable)
         room[slot] = bytes[slot] > 0 ? (uint64_t)bytes[slot] : 0;
-    return space_capacity(room, members->root.shape.k, parity_now(members, usable));
+    return space_capacity(room, members->root.shape.k, parity_now_locked(members, usable));
 }
 
+/* Round down to a multiple of `unit`, but never to 0. */
 static uint64_t whole_units(uint64_t bytes, uint64_t unit)
 {
     return bytes >= unit ? bytes / unit * unit : bytes;
@@ -177,7 +188,11 @@ void space_update_locked(struct members *members)
     members->room = capacity_locked(members, spare);
 
     FOR_EACH_BIT (slot, members_sets_locked(members).usable)
-        roomy += spare[slot] > 0;
+        if (spare[slot] > 0)
+            roomy++;
+
+    /* With few members that have room, the next segments will be narrower, and so must be
+     * shorter. */
     uint64_t k = min_u64(shape->k, max_u64(sub_or_0(roomy, shape->r), 1));
     struct ballast_cover cover = ballast_cover_locked(members, shard);
     members->segment_bytes = k * whole_units(cover.shard_bytes, unit);
@@ -213,11 +228,14 @@ void space_spare(struct members *members, int64_t spare[STORE_MAX_NODES])
 
     /* Whoever only looks must not plan moves that a writer would find no room for. That one first
      * grows the ballast, and its journal and its count of the database take a little more. */
-    FOR_EACH_BIT (slot, members->hold == NODE_HOLD_EXCLUSIVE ? 0 : members->up) {
-        uint64_t growth = ballast_growth_locked(members, slot, space_shard_bytes_locked(members));
+    if (members->hold != NODE_HOLD_EXCLUSIVE) {
+        FOR_EACH_BIT (slot, members->up) {
+            uint64_t shard = space_shard_bytes_locked(members);
+            uint64_t growth = ballast_growth_locked(members, slot, shard);
 
-        if (growth || members->in_slot[slot].free_bytes < TIGHT_BYTES)
-            spare[slot] -= (int64_t)(growth + space_shard_bytes_locked(members));
+            if (growth || members->in_slot[slot].free_bytes < TIGHT_BYTES)
+                spare[slot] -= (int64_t)(growth + shard);
+        }
     }
     mutex_unlock(&members->state);
 }
@@ -227,10 +245,12 @@ uint64_t space_last_resort(struct members *members)
     int64_t bytes[STORE_MAX_NODES];
 
     mutex_lock(&members->state);
-    FOR_EACH_BIT (slot, members->up)
-        bytes[slot] =
-            (space_free_locked(members, slot) - (int64_t)members->in_slot[slot].writing_bytes) / 4 *
-            3;
+    FOR_EACH_BIT (slot, members->up) {
+        int64_t left =
+            space_free_locked(members, slot) - (int64_t)members->in_slot[slot].writing_bytes;
+
+        bytes[slot] = left / 4 * 3; /* A quarter stays free as a margin. */
+    }
     uint64_t capacity = capacity_locked(members, bytes);
     mutex_unlock(&members->state);
     return capacity;

@@ -36,20 +36,20 @@ bool space_any_full(struct members *members);
 /* A journal longer than this is worth a checkpoint, where a member is full. */
 uint64_t space_short_journal_bytes(struct members *members);
 
-/* Work out members->room and its like again. With `state` held. */
+/* Work out struct space_limits again, after a change to anything that it follows from. */
 void space_update_locked(struct members *members);
 
-/* How long shards are, unless a small ballast makes them shorter. With `state` held. */
+/* How long shards are, unless a small ballast makes them shorter. */
 uint64_t space_shard_bytes_locked(const struct members *members);
 
-/* Whether a member has no inodes to spare, although it has bytes. Takes `state`. */
+/* Whether a member has no inodes to spare, although it has bytes. */
 bool space_short_of_inodes(struct members *members);
 
 /* A member's part of what is free on its disk, as far as its inodes and its refusals let us count
- * on that. With `state` held. */
+ * on that. */
 int64_t space_free_locked(const struct members *members, unsigned slot);
 
-/* Take in a probe of a member. Takes `state`. */
+/* Take in a probe of a member. */
 void space_note_probe(struct members *members, unsigned slot, const struct node_probe *probe);
 
 /* What each member that is up has left beyond its reserve; negative if it has dipped into it. */

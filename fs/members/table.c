@@ -1,3 +1,5 @@
+/* Answering questions about the members from memory. Nothing here does I/O or waits for `admin`, so
+ * it may be asked on the path of any read or write. */
 #include "fs/members/table.h"
 
 #include "fs/base/buf.h"
@@ -122,6 +124,7 @@ struct store_shape members_shape(struct members *members)
     return shape;
 }
 
+/* A record has to survive the loss of r members, as a segment does. */
 unsigned members_journal_copies(struct members *members)
 {
     return members_shape(members).r + 1;
@@ -181,15 +184,22 @@ uint64_t members_uuid(struct members *members, unsigned slot)
 struct member_ref member_get(struct members *members, unsigned slot)
 {
     const struct member *member = &members->in_slot[slot];
+    struct member_ref ref = {.slot = slot};
 
     mutex_lock(&members->state);
-    struct member_ref ref = {slot, member->attached, members->up & BIT(slot) ? member->node : NULL};
+    ref.attached = member->attached;
+    if (members->up & BIT(slot))
+        ref.node = member->node;
     mutex_unlock(&members->state);
     return ref;
 }
 
-bool member_keeps_failing(const struct member *member)
+bool member_keeps_failing_locked(const struct members *members, unsigned slot)
 {
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
     return member->failed_writes >= FAULTY_WRITES || member->disk_errors >= FAULTY_ERRORS;
 }
 
@@ -201,6 +211,9 @@ uint64_t members_working_locked(const struct members *members)
 
     if (writable & ~members->faulty)
         return writable & ~members->faulty;
+
+    /* Only faulty members are left, and data has to go somewhere. Prefer those whose writes still
+     * succeed. */
     FOR_EACH_BIT (slot, writable)
         if (members->in_slot[slot].failed_writes < FAULTY_WRITES)
             writing |= BIT(slot);
@@ -227,6 +240,8 @@ struct member_sets members_sets_locked(const struct members *members)
         .attaches = members->attaches,
     };
 
+    /* A disk that has turned read-only is likely to be dying. Wrong permissions say nothing about
+     * the disk, so such a member is not emptied. */
     FOR_EACH_BIT (slot, members->unwritable)
         if (members->in_slot[slot].write_err == -EROFS)
             sets.failing |= BIT(slot);
@@ -238,7 +253,7 @@ struct member_sets members_sets_locked(const struct members *members)
     }
     sets.distrusted = members->faulty;
     FOR_EACH_BIT (slot, members->up)
-        if (member_keeps_failing(&members->in_slot[slot]))
+        if (member_keeps_failing_locked(members, slot))
             sets.distrusted |= BIT(slot);
     sets.usable = sets.working & ~sets.draining;
     return sets;

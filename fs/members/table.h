@@ -1,37 +1,49 @@
 /* The volume's members, and what is known of each without asking it.
  *
  * A member is an identity, which a label names. It has a slot, its index in the root, and a node,
- * the place where it is looked for. It is in one of these states:
+ * which is the place where it is looked for. It starts DOWN, when the volume is opened or the
+ * member is added or moved. The four states in the middle are special ways of being down.
  *
- *                       +------------+   its location is empty,   +-------+
- *   opening, entering ->|    DOWN    |--------------------------->| BLANK |
- *                       +------------+   and on the right disk    +-------+
- *                        ^  ^   |  ^                                  |
- *           node online  |  |   |  | gone, dead disk,                 | labelled again
- *         +--------------+  |   |  | or another's label               |
- *         |        answers  |   | its label is found                  |
- *         |       promptly  |   v  |                                  |
- *   +---------+  +--------+ | +------------+                          |
- *   | OFFLINE |  | SILENT |-+ |     UP     |<-------------------------+
- *   +---------+  +--------+   +------------+
- *         ^           ^         |  |  |  ^  node clear, writable again, or needed
- *         |           +---------+  |  |  +-------------------------+
- *         |      misses a deadline |  |                            |
- *         +------------------------+  |  failing, and emptied  +----------+
- *                node offline         +----------------------->| RELEASED |
- *                                                              +----------+
+ *   +------+                                                               +----+
+ *   |      |------------------- its label is found ----------------------->|    |
+ *   |      |<------ its directory, its disk or its label is gone ----------|    |
+ *   |      |                                                               |    |
+ *   |      |--- misses a deadline --->+----------+                         |    |
+ *   |      |                          |  SILENT  |<-- misses a deadline ---|    |
+ *   |      |<--- answers promptly ----+----------+                         |    |
+ *   |      |                                                               |    |
+ *   |      |--- is found empty (a) -->+----------+                         |    |
+ *   | DOWN |                          |  BLANK   |--- is labelled again -->| UP |
+ *   |      |<--- is so no longer -----+----------+                         |    |
+ *   |      |                                                               |    |
+ *   |      |------ node offline ----->+----------+                         |    |
+ *   |      |                          | OFFLINE  |<----- node offline -----|    |
+ *   |      |<---- node online (b) ----+----------+                         |    |
+ *   |      |                                                               |    |
+ *   |      |                          +----------+                         |    |
+ *   |      |<-- node clear or online -| RELEASED |<- fails and is emptied -|    |
+ *   |      |          (c)             +----------+                         |    |
+ *   +------+                                                               +----+
  *
- * Only an UP member gets requests. Its shards count towards the tolerance once it has had an
- * inventory since it came up, and has been verified since it last failed, unless it is distrusted.
- * Joining and draining are flags in the root, and go with any state. A draining member that holds
- * nothing leaves its slot.
+ * (a) Or with this volume's files and no label, and in either case on the right disk: see search.c.
+ * (b) An opening that lacks more than r members also looks for those that are offline.
+ * (c) It is also looked for once it no longer fails, or the others are too few for every write.
+ *
+ * Those four are marks, so a member can have two, and `node offline` works in any state. Whichever
+ * it has, it comes up if it is looked for and its label is found.
+ *
+ * Only an UP member is asked for shards or given any. Its shards count towards the tolerance once
+ * it has had an inventory since it came up, and has been verified since it last failed, unless it
+ * is distrusted. Joining and draining are flags in the root, and go with any state. A draining
+ * member that holds nothing leaves its slot.
  *
  * Sets of members are uint64_t, with a bit for each slot. Functions take the locks that they need,
- * except those whose names end in _locked, which are for this folder. */
+ * except those whose names end in _locked, which are for this folder and need `state`. */
 #ifndef FS_MEMBERS_TABLE_H
 #define FS_MEMBERS_TABLE_H
 
 #include "fs/base/buf.h"
+#include "fs/base/lock.h"
 #include "fs/base/map.h"
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
@@ -118,7 +130,8 @@ int members_find_location(struct members *members, const char *location);
 int members_find_uuid(struct members *members, uint64_t uuid);
 uint64_t members_uuid(struct members *members, unsigned slot); /* 0 if the slot is unused. */
 
-/* A member as it was when a request was made. */
+/* A member as it was when a request was made. It may go down and come up again, even on another
+ * disk, before the request ends. `attached` then differs, and the result is not held against it. */
 struct member_ref {
     unsigned slot;
     uint64_t attached;
@@ -140,43 +153,42 @@ struct member_sets {
     uint64_t released;   /* Down because they were emptied for failing. */
     uint64_t needs_inventory; /* Up, and not yet compared with the rows. */
     uint64_t unverified;      /* They have failed since all of their shards were last read. */
-    uint64_t working; /* Up, writable and not faulty; failing that, the least bad of the faulty. */
-    uint64_t usable;  /* Working and not draining: they may be given new data. */
-    uint64_t attaches;
+    uint64_t working;  /* Up, writable and not faulty; failing that, the least bad of the faulty. */
+    uint64_t usable;   /* Working and not draining: they may be given new data. */
+    uint64_t attaches; /* Not a set: how often any member has come up. See members_steady. */
 };
 
 struct member_sets members_sets(struct members *members);
-
-struct member_sets members_sets_locked(const struct members *members); /* With `state` held. */
 
 /* Whether a write could not have all its copies only because members are silent. It then waits for
  * them. With no more than r away it goes on, as it does without members that are gone. */
 bool members_too_many_silent(struct members *members);
 
-uint64_t members_working_locked(const struct members *members);
-
 /* The members that are up, and have been so since `attaches` was `since`. */
 uint64_t members_steady(struct members *members, uint64_t since);
-uint64_t members_steady_locked(const struct members *members, uint64_t since);
 
 /* Those that have been down for `ms` or longer. */
 uint64_t members_down_for(struct members *members, uint64_t ms);
 
 /* A member's directories of shards that cannot be listed. */
 struct unlistable {
-    uint64_t directories[SHARD_DIRECTORIES / 64];
-    char why[MEMBER_WHY_BYTES]; /* Of the first; "" if there is none. */
+    uint64_t directories[SHARD_DIRECTORIES / 64]; /* A bit for each. */
+    char why[MEMBER_WHY_BYTES];                   /* Of the first; "" if there is none. */
 };
 
 /* Whether the segment's shards belong in one of them. */
 bool unlistable_covers(const struct unlistable *unlistable, uint64_t segment);
 
+/* The members that are up, and whose directory for that segment's shards cannot be listed. */
 uint64_t members_unlistable(struct members *members, uint64_t segment);
 
-/* The members whose directory for that segment's shards cannot be listed. */
+/* The same questions, for callers that hold `state`. */
+struct member_sets members_sets_locked(const struct members *members);
+uint64_t members_working_locked(const struct members *members);
+uint64_t members_steady_locked(const struct members *members, uint64_t since);
 bool member_is_unlistable_locked(const struct members *members, unsigned slot, uint64_t segment);
 
 /* Whether the member has failed often enough to be faulty, even if r others already are. */
-bool member_keeps_failing(const struct member *member);
+bool member_keeps_failing_locked(const struct members *members, unsigned slot);
 
 #endif

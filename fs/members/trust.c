@@ -1,3 +1,5 @@
+/* fs/heal reports here when it begins and ends an inventory or a verification. A member can fail
+ * while one runs, and then must not get the credit. */
 #include "fs/members/trust.h"
 
 #include "fs/base/log.h"
@@ -9,7 +11,6 @@
 #include "fs/node/node.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 #include <string.h>
 
 void members_note_failures(struct members *members, uint64_t failures[STORE_MAX_NODES])
@@ -39,12 +40,14 @@ void members_credit_verified(struct members *members, uint64_t slots,
     mutex_unlock(&members->state);
 }
 
-/* *first gets those that have not been scanned since they came up, or since a shard was missed. */
+/* `needs_inventory` is cleared now and not at the end, so that a member which needs another while
+ * this one runs is not forgotten. */
 uint64_t members_begin_inventory(struct members *members, uint64_t slots, uint64_t *first)
 {
     mutex_lock(&members->state);
     slots = (slots | members->needs_inventory) & members->up;
-    *first = members->in_inventory = slots & members->needs_inventory;
+    members->in_inventory = slots & members->needs_inventory;
+    *first = members->in_inventory;
     members->needs_inventory &= ~slots;
     mutex_unlock(&members->state);
     return slots;
@@ -92,6 +95,6 @@ void member_set_unlistable(struct members *members, struct member_ref ref,
 void members_end_suspicion(struct members *members, uint64_t sound)
 {
     mutex_lock(&members->state);
-    members->suspect &= ~sound | members->unverified;
+    members->suspect &= ~(sound & ~members->unverified);
     mutex_unlock(&members->state);
 }

@@ -1,3 +1,4 @@
+/* The copy is made in one hold of `state`, so that its parts agree with each other. */
 #include "fs/members/view.h"
 
 #include "fs/base/util.h"

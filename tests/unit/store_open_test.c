@@ -49,7 +49,7 @@ static void test_a_node_that_was_being_removed_is_not_written_alone(void **state
     struct store *store = open_volume();
     mutex_lock(&store->members->admin);
     store->members->root.members[0].flags |= MEMBER_DRAINING;
-    assert_ok(publish(store->members));
+    assert_ok(publish_root(store->members));
     mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 

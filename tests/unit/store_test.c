@@ -184,7 +184,7 @@ static void test_a_faulty_node_is_used_when_it_is_the_last(void **state)
     assert_ok(checkpoint_take(store->checkpointer));
     mutex_lock(&store->members->admin);
     store->members->faulty = BIT(0);
-    assert_ok(publish(store->members));
+    assert_ok(publish_root(store->members));
     mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 
@@ -208,7 +208,7 @@ static void test_a_faulty_node_that_still_fails_does_not_stop_one_that_works(voi
     struct store *store = open_volume();
     mutex_lock(&store->members->admin);
     store->members->faulty = BIT(0) | BIT(1);
-    assert_ok(publish(store->members));
+    assert_ok(publish_root(store->members));
     mutex_unlock(&store->members->admin);
     assert_ok(store_close(store));
 
