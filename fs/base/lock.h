@@ -17,8 +17,8 @@
 enum lock_rank {
     LOCK_HEAL_COMMAND,
     LOCK_HEAL_OFFLINE,
-    LOCK_FILES_REAP,
     LOCK_HEAL_VERIFICATION,
+    LOCK_FILES_REAP, /* Inside those, since a command's progress callback may use the files. */
     LOCK_HEAL_MOVER,
     LOCK_HEAL_INVENTORY,
     LOCK_CHECKPOINT,
