@@ -82,6 +82,23 @@ static void count_rebuilt(struct heal *heal, const struct segment *segment, uint
     heal->rs_read_bytes += segment->shape.k * bytes;
 }
 
+/* A disk that has damaged a shard may damage its replacement too, and a verification has passed
+ * that by. So what is written to such a member is read back. What fails is noted as damage. */
+static void read_back_from_suspects(struct heal *heal, const struct segment *segment,
+                                    uint64_t written)
+{
+    uint64_t suspect = members_sets(heal->members).suspect, wanted = 0;
+    struct shards shards = {.verifying = true};
+
+    FOR_EACH_BIT (index, written)
+        if (suspect & BIT(segment->slot[index]))
+            wanted |= BIT(index);
+    if (!wanted)
+        return;
+    (void)fetch_whole(heal->segments, segment, wanted, &shards);
+    shards_release(&shards);
+}
+
 int action_rebuild(struct heal *heal, const struct segment *segment, const struct segment *target)
 {
     struct written written = {.segment = *segment,
@@ -117,6 +134,7 @@ int action_rebuild(struct heal *heal, const struct segment *segment, const struc
     shards_release(&rebuilt);
 
     damage_clear(heal->members, target, done);
+    read_back_from_suspects(heal, target, done);
     encode_note_unwritten(heal->segments, &written);
 
     /* A shard that was rebuilt in place has its old name, so only a move changes the row. */

@@ -180,6 +180,10 @@ void damage_found_again(struct members *members, struct shard_id shard)
 
 void damage_allowed_again(struct members *members, struct shard_id shard)
 {
+    /* A verification had to pass the shard over, so nothing is known of its bytes. */
+    mutex_lock(&members->state);
+    member_suspect_locked(members, shard.slot);
+    mutex_unlock(&members->state);
     unmark(members, shard, DENIED);
     members->changes++;
 }

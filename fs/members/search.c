@@ -223,6 +223,9 @@ static void schedule_next_search(struct members *members, unsigned slot,
 
     mutex_lock(&members->state);
     member->disk_failed = found->disk_failed;
+    /* It may have gone down for another reason, and would then come back unverified. */
+    if (found->disk_failed)
+        member_suspect_locked(members, slot);
     mutex_unlock(&members->state);
     if (found->disk_failed)
         member->identify_after_ms = clock_ms() + FAILED_DISK_PAUSE_MS;

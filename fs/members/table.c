@@ -236,6 +236,7 @@ struct member_sets members_sets_locked(const struct members *members)
         .failing = members->faulty,
         .needs_inventory = (members->needs_inventory | members->in_inventory) & members->up,
         .unverified = members->unverified,
+        .suspect = members->suspect,
         .working = members_working_locked(members),
         .attaches = members->attaches,
     };

@@ -153,6 +153,7 @@ struct member_sets {
     uint64_t released;   /* Down because they were emptied for failing. */
     uint64_t needs_inventory; /* Up, and not yet compared with the rows. */
     uint64_t unverified;      /* They have failed since all of their shards were last read. */
+    uint64_t suspect;         /* Unverified, or with damage that is not mended yet. */
     uint64_t working;  /* Up, writable and not faulty; failing that, the least bad of the faulty. */
     uint64_t usable;   /* Working and not draining: they may be given new data. */
     uint64_t attaches; /* Not a set: how often any member has come up. See members_steady. */

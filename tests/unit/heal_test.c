@@ -292,7 +292,7 @@ static void test_shards_that_never_stay_mended_are_not_rebuilt_in_turn_for_ever(
     delete_shard(&segment, 1);
     int err = heal_repair(heal, NULL, &counts);
     garbling_shards = false;
-    assert_in_range(counts.rebuilt_bytes / (BLOCK_BYTES + SHARD), 3, 6);
+    assert_in_range(counts.rebuilt_bytes / (BLOCK_BYTES + SHARD), 2, 4);
     assert_int_equal(err, -EIO);
     assert_ok(heal_scrub(heal, NULL, &found));
     assert_state(HEAL_HEALTHY, 2);
