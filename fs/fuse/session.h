@@ -27,7 +27,7 @@ struct session_options {
 /* Clear a dead mount off the directory, and refuse what could not be mounted. */
 int session_prepare(const struct session_options *options);
 
-/* Returns once the mount answers requests. Takes over SIGUSR2. */
+/* Returns once the mount answers requests. */
 int session_start(struct files *files, const struct session_options *options, struct session **out);
 
 /* If it is still mounted, takes the kernel's dirty pages and unmounts, even with files open. The

@@ -76,6 +76,8 @@ static void swap_places(struct members *members, unsigned a, unsigned b)
     y->mount_point = entry.mount_point;
     members->in_slot[a].node = members->in_slot[b].node;
     members->in_slot[a].held = members->in_slot[b].held;
+    members->in_slot[a].deadline_factor = members->in_slot[b].deadline_factor;
+    members->in_slot[b].deadline_factor = member.deadline_factor;
     members->in_slot[b].node = member.node;
     members->in_slot[b].held = member.held;
     members->root_changed = true;
