@@ -29,8 +29,8 @@ static int check(const char *path, const struct heal_fsck_options *options, bool
             report_findings_json(stdout, &found);
         else
             report_findings_text(stdout, &found,
-                                 options->mend ? "'piggyfs status' says what to do about the rest."
-                                               : "Nothing was changed. To mend, run it with -y.");
+                                 options->fix ? "'piggyfs status' says what to do about the rest."
+                                              : "Nothing was changed. To mend, run it with -y.");
         if (found.errors_fixed < found.errors_found || found.lost_files.count)
             code = FSCK_ERRORS_LEFT;
         else
@@ -46,14 +46,14 @@ int cmd_fsck(int argc, char **argv)
     bool look_only = false, json = false, ignored = false;
     const struct cli_option options[] = {
         {.letter = 'n', .flag = &look_only, .help = "change nothing at all; the default"},
-        {.letter = 'p', .flag = &how.mend, .help = "mend all that can be mended without loss"},
+        {.letter = 'p', .flag = &how.fix, .help = "mend all that can be mended without loss"},
         {.letter = 'y',
          .flag = &how.store.salvage,
          .help = "the same, and give up changes that a lost journal held"},
         {"deep", .flag = &how.deep, .help = "also read every byte, and check parity against data"},
         {"json", .flag = &json, .help = "print the findings as one JSON object"},
         /* What fsck(8) and boot scripts pass to every checker. */
-        {.letter = 'a', .flag = &how.mend},
+        {.letter = 'a', .flag = &how.fix},
         {.letter = 'f', .flag = &ignored},
         {.letter = 'v', .flag = &ignored},
         {0},
@@ -71,8 +71,8 @@ int cmd_fsck(int argc, char **argv)
     struct volume volume;
 
     int code = cli_parse(&syntax, argc, argv, &operands);
-    how.mend |= how.store.salvage;
-    if (code == CLI_RUN && look_only && how.mend)
+    how.fix |= how.store.salvage;
+    if (code == CLI_RUN && look_only && how.fix)
         code = cli_usage(syntax.name, "-n changes nothing and -p and -y mend: give only one");
     if (code != CLI_RUN)
         return code == CLI_OK ? FSCK_CLEAN : FSCK_USAGE;

@@ -164,7 +164,7 @@ static int check_read_only(struct fsck *fsck, struct heal_findings *out)
     }
     if (!err)
         err = count_faults(fsck, &out->lost_files, &faults);
-    if (!err && fsck->options->deep && !fsck->options->mend) {
+    if (!err && fsck->options->deep && !fsck->options->fix) {
         struct survey survey;
         err = scrub_verify(fsck->heal, SCRUB_FROM_START, fsck->progress, &faults, &ignored);
         if (!err)
@@ -237,13 +237,13 @@ int heal_fsck(const char *path, const struct heal_fsck_options *options,
     if (err == -EUCLEAN) {
         /* Nothing can be checked with a damaged volume file, until it is made again. */
         out->errors_found = 1;
-        if (!options->mend)
+        if (!options->fix)
             return 0;
         err = recover_damaged(path, &options->store);
         if (!err)
             err = check_read_only(&fsck, out);
     }
-    if (err || !options->mend)
+    if (err || !options->fix)
         return err;
     err = fix_volume(&fsck, out);
     /* It has said why it may not go on without -y. The faults are counted, and stay. */

@@ -222,7 +222,7 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     store_set_reclaim(store, compact_reclaim, heal);
 
     int err =
-        pool_open("mend", store_options(heal->store)->inline_work ? 0 : WORKERS, &heal->workers);
+        pool_open("rebuild", store_options(heal->store)->inline_work ? 0 : WORKERS, &heal->workers);
     for (unsigned i = 0; options->background && i < COUNT_OF(runs) && !err; i++) {
         err = thread_start(&heal->threads[i], names[i], runs[i], heal);
         if (!err)

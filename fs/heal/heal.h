@@ -140,7 +140,7 @@ struct heal_findings {
 int heal_scrub(struct heal *heal, const struct heal_progress *progress, struct heal_findings *out);
 
 struct heal_fsck_options {
-    bool mend;                  /* Put right what is found. */
+    bool fix;                   /* Put right what is found. */
     bool deep;                  /* Also verify every shard. */
     struct store_options store; /* Its mode is set from `mend`. Only -y may salvage. */
 };

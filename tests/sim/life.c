@@ -368,7 +368,7 @@ static bool recover(bool force, bool crash)
 
 bool life_fsck(bool deep, bool crash)
 {
-    struct heal_fsck_options options = {.mend = true, .deep = deep, .store = writing};
+    struct heal_fsck_options options = {.fix = true, .deep = deep, .store = writing};
     struct heal_findings findings;
 
     options.store.salvage = true;
