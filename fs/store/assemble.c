@@ -140,13 +140,14 @@ void store_abandon(struct store *store)
 {
     store_stop_threads(store);
 
-    /* A seal that is still running uses the parts below it, and may call on_long_journal. */
+    /* Seals and decodes may still be running, and a request of theirs that fails can lead to
+     * on_long_journal. So their threads end before the checkpointer goes. */
     commit_free(store->committer);
     unsealed_close(store->unsealed);
+    segment_io_close(store->segments);
     checkpoint_free(store->checkpointer);
     saver_free(store->saver);
     catalog_free(store->catalog);
-    segment_io_close(store->segments);
     rows_free(store->rows);
     journal_free(store->journal);
     members_free(store->members);
