@@ -5,6 +5,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/format/shape.h"
+#include "fs/members/health.h"
 #include "fs/members/io.h"
 #include "fs/members/private.h"
 #include "fs/members/space.h"
@@ -28,6 +29,27 @@ static void note_known_free(struct members *members, struct member_ref ref)
     mutex_unlock(&members->state);
 }
 
+static bool has_no_room(struct members *members, unsigned slot)
+{
+    int64_t spare[STORE_MAX_NODES];
+
+    space_spare(members, spare);
+    return spare[slot] <= 0;
+}
+
+static void take_in_probe(struct members *members, struct member_ref ref, struct node_io *io)
+{
+    int err = member_wait(members, ref, io, MEMBER_READ);
+
+    if (!err && node_io_probe(io)->attached)
+        space_note_probe(members, ref.slot, node_io_probe(io));
+
+    /* The watcher will take a dead disk down in a moment. Until then, one that was full when it
+     * last answered would have writes refused that the others have room for. */
+    if (node_io_disk_failed(io) && has_no_room(members, ref.slot))
+        member_mark_lost(members, ref, io);
+}
+
 void space_refresh(struct members *members)
 {
     struct member_ref refs[STORE_MAX_NODES];
@@ -45,9 +67,7 @@ void space_refresh(struct members *members)
         }
     }
     FOR_EACH_BIT (slot, asked) {
-        if (!member_wait(members, refs[slot], ios[slot], MEMBER_READ) &&
-            node_io_probe(ios[slot])->attached)
-            space_note_probe(members, slot, node_io_probe(ios[slot]));
+        take_in_probe(members, refs[slot], ios[slot]);
         node_io_free(ios[slot]);
     }
 }
