@@ -78,6 +78,7 @@ static pb_plan *plan_new(const pb_code *code)
 static int attempt_solve(struct attempt *a, const uint8_t *checks, pb_plan **out)
 {
     const pb_code *code = a->code;
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): attempt_end frees the arrays beside the graph.
     int err = pb__solve(code, checks, &a->graph, a->values, a->wanted, a->count);
 
     if (err)

@@ -208,10 +208,11 @@ int client_open_serving(const char *volume, struct client **out)
         const char *doing = client->phase == MESSAGE_STARTING ? "starting" : "closing";
         int pid = (int)client->pid;
         client_close(client);
-        if (waited > SETTLE_MS)
-            return log_fail(-ETIMEDOUT,
-                            "%s: its daemon, process %d, is still %s: see the system log", volume,
-                            pid, doing);
+        if (waited > SETTLE_MS) {
+            log_error("%s: its daemon, process %d, is still %s: see the system log", volume, pid,
+                      doing);
+            return -ETIMEDOUT;
+        }
         if (waited > NOTICE_MS && !told) {
             log_info("%s: waiting for its daemon, process %d, which is %s", volume, pid, doing);
             told = true;
