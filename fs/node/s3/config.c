@@ -112,7 +112,7 @@ static struct value in_profile(const struct profile *profile, enum profile_key k
 static struct value choose(const struct bucket *bucket, const char *in_node, const char *in_env,
                            struct value of_profile)
 {
-    if (*in_node)
+    if (*in_node) // NOLINT(clang-analyzer-core.NullDereference): callers pass arrays or literals.
         return (struct value){.text = in_node};
     if (of_profile.text && (bucket->profile[0] || !in_env))
         return of_profile;
