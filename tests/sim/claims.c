@@ -113,6 +113,17 @@ void claims_check_lost_files(void)
     heal_status_free(&status);
 }
 
+/* The disks with damage that no request has met. */
+static uint64_t slots_with_hidden_damage(void)
+{
+    uint64_t slots = 0;
+
+    FOR_EACH_BIT (slot, life_filled_slots())
+        if (mounts[slot]->damage == DAMAGE_HIDDEN)
+            slots |= BIT(slot);
+    return slots;
+}
+
 int claims_check_repair(void)
 {
     uint64_t harms = life.harms, excused;
@@ -123,12 +134,15 @@ int claims_check_repair(void)
 
     life_end(0);
     trace("repair ends: %s", strerror(-err));
+    uint64_t hidden = slots_with_hidden_damage();
+
     if (err || calls.dead || !take_status(&status, &excused))
         return err;
     judge_tolerance(&status, excused);
 
     /* Otherwise status may have met a fault that the repair did not. */
-    if (life.harms == harms && !life_calls_fail_at_random()) {
+    if (life.harms == harms && !life_calls_fail_at_random() &&
+        slots_with_hidden_damage() == hidden) {
         /* Segments that a recode has not reached, or has no room for, keep their old tolerance. */
         bool recoded = !status.segments_to_move && !life.tight;
 
