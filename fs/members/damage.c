@@ -174,6 +174,9 @@ static void unmark(struct members *members, struct shard_id shard, uint64_t mark
 
 void damage_found_again(struct members *members, struct shard_id shard)
 {
+    mutex_lock(&members->state);
+    member_doubt_returned_shards_locked(members, shard.slot);
+    mutex_unlock(&members->state);
     unmark(members, shard, MISSING);
     members->changes++;
 }

@@ -96,6 +96,16 @@ void member_suspect_locked(struct members *members, unsigned slot)
     members->unverified |= BIT(slot);
 }
 
+/* A verification passes over the shards that are known to be bad. The member stays suspect until
+ * those are mended, and one that comes back by itself meanwhile has not been read. */
+void member_doubt_returned_shards_locked(struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    if (members->suspect & BIT(slot))
+        member_suspect_locked(members, slot);
+}
+
 void member_forget_errors_locked(struct members *members, unsigned slot)
 {
     assert_held(&members->admin);

@@ -20,6 +20,10 @@ void member_mark_lost(struct members *members, struct member_ref ref, struct nod
 /* It has failed a request, so its other shards may be bad too. */
 void member_suspect_locked(struct members *members, unsigned slot);
 
+/* Shards that were missing or out of reach are there again. If the member has failed, it is
+ * verified once more. */
+void member_doubt_returned_shards_locked(struct members *members, unsigned slot);
+
 /* Forget its errors, as for a new disk. Needs `admin` too. */
 void member_forget_errors_locked(struct members *members, unsigned slot);
 

@@ -71,6 +71,14 @@ void members_note_written_since(struct members *members, uint64_t slots, uint64_
         members->changes++;
 }
 
+static bool any_listable_again(const struct unlistable *before, const struct unlistable *now)
+{
+    for (size_t i = 0; i < COUNT_OF(before->directories); i++)
+        if (before->directories[i] & ~now->directories[i])
+            return true;
+    return false;
+}
+
 void member_set_unlistable(struct members *members, struct member_ref ref,
                            const struct unlistable *unlistable, bool disk_lost_shards)
 {
@@ -81,6 +89,8 @@ void member_set_unlistable(struct members *members, struct member_ref ref,
                 memcmp(member->unlistable.directories, unlistable->directories,
                        sizeof unlistable->directories) != 0;
     if (news) {
+        if (any_listable_again(&member->unlistable, unlistable))
+            member_doubt_returned_shards_locked(members, ref.slot);
         member->unlistable = *unlistable;
         members->changes++;
         if (disk_lost_shards)
