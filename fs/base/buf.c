@@ -1,5 +1,6 @@
 #include "fs/base/buf.h"
 
+#include "fs/base/budget.h"
 #include "fs/base/util.h"
 
 #include <stdlib.h>
@@ -8,12 +9,13 @@
 /* Faulting in fresh pages costs more than coding them, so large buffers are kept for reuse. */
 #define LARGE_BYTES (256 * KIB)
 #define HUGE_PAGE_BYTES (2 * MIB)
-#define SPARE_BYTES (80 * MIB)
+#define SPARE_BYTES (112 * MIB) /* Enough for a segment of long shards, and its parity. */
 #define SPARE_SLOTS 64
 
 static struct mutex spare_lock = MUTEX_INITIALIZER(LOCK_LEAF);
 static struct buf *spares[SPARE_SLOTS]; /* Oldest first. */
 static size_t spare_count, spare_bytes;
+static size_t used_bytes; /* In large buffers that are not spare. */
 
 static struct buf *remove_spare(size_t i)
 {
@@ -22,18 +24,6 @@ static struct buf *remove_spare(size_t i)
     spare_bytes -= buf->capacity; // NOLINT(clang-analyzer-unix.Malloc): no two slots are equal.
     for (spare_count--; i < spare_count; i++)
         spares[i] = spares[i + 1];
-    return buf;
-}
-
-static struct buf *reuse(size_t capacity)
-{
-    struct buf *buf = NULL;
-
-    mutex_lock(&spare_lock);
-    for (size_t i = spare_count; i-- > 0 && !buf;)
-        if (spares[i]->capacity == capacity)
-            buf = remove_spare(i);
-    mutex_unlock(&spare_lock);
     return buf;
 }
 
@@ -68,6 +58,40 @@ static void destroy(struct buf *buf)
     free(buf);
 }
 
+/* A spare buffer of that capacity, or NULL if the caller has to allocate one. Spares must not carry
+ * the daemon past its budget, so some may go to make room for that. */
+static struct buf *reuse(size_t capacity)
+{
+    struct buf *buf = NULL;
+
+    mutex_lock(&spare_lock);
+    for (size_t i = spare_count; i-- > 0 && !buf;)
+        if (spares[i]->capacity == capacity)
+            buf = remove_spare(i);
+    used_bytes += capacity;
+    while (spare_count > 0 && used_bytes + spare_bytes > BUDGET_BYTES)
+        destroy(remove_spare(0));
+    mutex_unlock(&spare_lock);
+    return buf;
+}
+
+/* Keep a large buffer that nobody uses any more, in place of the oldest spares. */
+static void keep_as_spare(struct buf *buf)
+{
+    mutex_lock(&spare_lock);
+    used_bytes -= buf->capacity;
+    if (buf->capacity > SPARE_BYTES) {
+        mutex_unlock(&spare_lock);
+        destroy(buf);
+        return;
+    }
+    while (spare_count == SPARE_SLOTS || spare_bytes + buf->capacity > SPARE_BYTES)
+        destroy(remove_spare(0));
+    spares[spare_count++] = buf;
+    spare_bytes += buf->capacity;
+    mutex_unlock(&spare_lock);
+}
+
 struct buf *buf_new(size_t len)
 {
     size_t unit = len >= LARGE_BYTES ? LARGE_BYTES : BUF_ALIGN;
@@ -93,14 +117,8 @@ void buf_unref(struct buf *buf)
 {
     if (!buf || --buf->refs)
         return;
-    if (buf->capacity < LARGE_BYTES || buf->capacity > SPARE_BYTES) {
+    if (buf->capacity < LARGE_BYTES)
         destroy(buf);
-        return;
-    }
-    mutex_lock(&spare_lock);
-    while (spare_count == SPARE_SLOTS || spare_bytes + buf->capacity > SPARE_BYTES)
-        destroy(remove_spare(0));
-    spares[spare_count++] = buf;
-    spare_bytes += buf->capacity;
-    mutex_unlock(&spare_lock);
+    else
+        keep_as_spare(buf);
 }

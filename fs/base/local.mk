@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += fs/base/libbase.la
 fs_base_libbase_la_SOURCES = \
 	fs/base/bits.h \
+	fs/base/budget.c fs/base/budget.h \
 	fs/base/buf.c fs/base/buf.h \
 	fs/base/bytes.c fs/base/bytes.h \
 	fs/base/child.c fs/base/child.h \

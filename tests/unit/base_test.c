@@ -1,3 +1,4 @@
+#include "fs/base/budget.h"
 #include "fs/base/bytes.h"
 #include "fs/base/log.h"
 #include "fs/base/map.h"
@@ -62,6 +63,23 @@ static void test_a_pool_runs_every_job_with_or_without_threads(void **state)
     }
 }
 
+static void test_a_part_borrows_memory_only_while_the_others_rest(void **state)
+{
+    (void)state;
+    budget_take(BUDGET_READS, 10 * MIB);
+    assert_int_equal(budget_limit(BUDGET_WRITES), BUDGET_BYTES - 10 * MIB);
+    budget_take(BUDGET_WRITES, 400 * MIB);
+
+    /* Healing gets only what is free at first, and the writer has to give way. */
+    assert_int_equal(budget_limit(BUDGET_HEALING), BUDGET_BYTES - 410 * MIB);
+    uint64_t for_writes = budget_limit(BUDGET_WRITES);
+    assert_in_range(for_writes, 176 * MIB, BUDGET_BYTES - 170 * MIB);
+    budget_give(BUDGET_WRITES, 400 * MIB - for_writes);
+    assert_int_equal(budget_limit(BUDGET_HEALING) + for_writes + 10 * MIB, BUDGET_BYTES);
+    budget_give(BUDGET_WRITES, for_writes);
+    budget_give(BUDGET_READS, 10 * MIB);
+}
+
 static void keep_line(void *arg, const char *line)
 {
     snprintf(arg, 100, "%s", line);
@@ -86,6 +104,7 @@ int main(void)
         cmocka_unit_test(test_a_reader_goes_bad_past_the_end_and_stays_so),
         cmocka_unit_test(test_a_map_agrees_with_an_array),
         cmocka_unit_test(test_a_pool_runs_every_job_with_or_without_threads),
+        cmocka_unit_test(test_a_part_borrows_memory_only_while_the_others_rest),
         cmocka_unit_test(test_a_name_cannot_forge_a_log_line),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
