@@ -70,7 +70,7 @@ struct member {
 
     /* Room, as its last probe showed it, less what we have written since. */
     uint64_t disk, drive; /* See struct node_probe. */
-    bool in_memory, limits_inodes;
+    bool in_memory, rotating, limits_inodes;
     uint64_t free_bytes, total_bytes, free_inodes;
     uint64_t writing_bytes; /* Placed, but not yet written. */
     uint64_t placed_bytes;  /* Since opening. */

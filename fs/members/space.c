@@ -209,6 +209,7 @@ void space_note_probe(struct members *members, unsigned slot, const struct node_
     member->disk = probe->disk;
     member->drive = probe->drive;
     member->in_memory = probe->in_memory;
+    member->rotating = probe->rotating;
     member->free_bytes = probe->free_bytes;
     member->total_bytes = probe->total_bytes;
     member->limits_inodes = probe->limits_inodes;

@@ -253,9 +253,12 @@ struct member_sets members_sets_locked(const struct members *members)
             sets.blank |= BIT(slot);
     }
     sets.distrusted = members->faulty;
-    FOR_EACH_BIT (slot, members->up)
+    FOR_EACH_BIT (slot, members->up) {
         if (member_keeps_failing_locked(members, slot))
             sets.distrusted |= BIT(slot);
+        if (members->in_slot[slot].rotating)
+            sets.rotating |= BIT(slot);
+    }
     sets.usable = sets.working & ~sets.draining;
     return sets;
 }

@@ -151,6 +151,7 @@ struct member_sets {
     uint64_t unwritable; /* Their disk is read-only, or we may not write there. */
     uint64_t failing;    /* Faulty, or on a read-only disk: they are emptied onto the others. */
     uint64_t released;   /* Down because they were emptied for failing. */
+    uint64_t rotating;   /* Up, and on a spinning disk. */
     uint64_t needs_inventory; /* Up, and not yet compared with the rows. */
     uint64_t unverified;      /* They have failed since all of their shards were last read. */
     uint64_t suspect;         /* Unverified, or with damage that is not mended yet. */

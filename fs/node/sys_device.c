@@ -114,7 +114,19 @@ static glob_t list_btrfs_devices(const char *uuid)
 struct disks {
     uint64_t identities[MAX_DISKS];
     unsigned count;
+    bool rotating; /* Any of them. */
 };
+
+/* The kernel takes a disk for a spinning one unless it is told otherwise, and a virtual machine's
+ * disks tell it nothing. Most of those are on SSDs. */
+static bool disk_rotates(const char *dir)
+{
+    const char *name = last_part(dir);
+
+    if (strncmp(name, "vd", 2) == 0 || strncmp(name, "xvd", 3) == 0)
+        return false;
+    return attribute_is(dir, "queue/rotational", "1");
+}
 
 static void add_disk(struct disks *disks, const char *name)
 {
@@ -135,14 +147,17 @@ static void collect_disks(const char *link, unsigned depth, struct disks *disks)
     if (depth == MAX_STACKED || find_whole_disk(link, dir))
         return;
     glob_t beneath = list_entries(dir, "slaves");
-    if (beneath.gl_pathc == 0)
+    if (beneath.gl_pathc == 0) {
         add_disk(disks, last_part(dir));
+        if (disk_rotates(dir))
+            disks->rotating = true;
+    }
     for (size_t i = 0; i < beneath.gl_pathc; i++)
         collect_disks(beneath.gl_pathv[i], depth + 1, disks);
     globfree(&beneath);
 }
 
-/* Set device->drive from the disks beneath the filesystem. It stays as it is if none is found. */
+/* Set `drive` and `rotating` from the disks beneath the filesystem, if any is found. */
 static void identify_drive(struct sys_device *device)
 {
     struct disks disks = {0};
@@ -159,6 +174,7 @@ static void identify_drive(struct sys_device *device)
     }
     if (disks.count == 0)
         return;
+    device->rotating = disks.rotating;
 
     /* The same disks give the same identity, in whatever order they were found. */
     device->drive = 0;

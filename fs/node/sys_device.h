@@ -12,6 +12,7 @@ struct sys_device {
     uint64_t drive; /* Equal on the same disk or the same set of disks, as for two partitions. */
     bool in_memory; /* tmpfs or ramfs. */
     bool in_piggyfs;
+    bool rotating; /* A spinning disk lies beneath it. */
 
     /* For sys_device_fault. At most one is set. */
     uint64_t block; /* The block device's number, or 0. */

@@ -37,6 +37,7 @@ struct node_probe {
     uint64_t disk;  /* Equal for nodes that share their free space. */
     uint64_t drive; /* Equal for nodes that one failing disk takes together; 0 for a bucket. */
     bool in_memory, in_piggyfs; /* The kind of filesystem that it is on. */
+    bool rotating;              /* It is on a spinning disk. */
     unsigned missing_levels;    /* How many directories node_attach would have to make. */
     uint64_t free_bytes, total_bytes;
     bool limits_inodes;   /* Each object takes one of a fixed number of inodes... */

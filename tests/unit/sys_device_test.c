@@ -222,6 +222,26 @@ static void test_what_is_shared(void **state)
     assert_true(device_of(PIGGYFS).in_piggyfs && !device_of(TMPFS).in_piggyfs);
 }
 
+static void test_a_spinning_disk_is_found_beneath_any_stack(void **state)
+{
+    (void)state;
+    put(DEVICES "sda", "queue/rotational", "1");
+    put(DEVICES "sdb", "queue/rotational", "0");
+    put(DEVICES "sdc", "queue/rotational", "1");
+    assert_true(device_of(SDA1).rotating);
+    assert_true(device_of(LVM_ON_LUKS_ON_SDA).rotating);
+    assert_true(device_of(BTRFS_ON_SDB_SDC).rotating);
+    assert_false(device_of(SDB1).rotating);
+    assert_false(device_of(TMPFS).rotating);
+
+    /* A virtual disk says that it spins, whatever lies beneath it. */
+    add_block(DEVICES "vda", "254:0");
+    put(DEVICES "vda", "queue/rotational", "1");
+    put("proc/self", "mountinfo", "101 1 254:0 / / rw - ext4 /dev/vda rw");
+    assert_int_equal(device_of(SDA1).block, makedev(254, 0));
+    assert_false(device_of(SDA1).rotating);
+}
+
 static void test_an_old_kernel_gives_no_mount_id(void **state)
 {
     const struct sys_stat subvolume = {.device = makedev(0, 77), .mount = makedev(0, 77)};
@@ -306,6 +326,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(test_what_is_shared),
+        TEST(test_a_spinning_disk_is_found_beneath_any_stack),
         TEST(test_an_old_kernel_gives_no_mount_id),
         TEST(test_sound_disks_have_no_fault),
         TEST(test_a_dead_disk_takes_all_that_is_only_on_it),

@@ -43,6 +43,7 @@ void dir_describe_place(struct dir *dir, const char *path, const struct sys_stat
     probe->disk = device.space;
     probe->drive = device.drive;
     probe->in_memory = device.in_memory;
+    probe->rotating = device.rotating;
     probe->in_piggyfs = device.in_piggyfs;
     probe->missing_levels = count_levels(dir->location) - count_levels(path);
 }
