@@ -272,6 +272,50 @@ static void test_single_sub_chunks(void **state)
     }
 }
 
+static size_t repair_runs(pb_code *code, unsigned *reads)
+{
+    size_t runs = 0;
+
+    *reads = 0;
+    for (unsigned j = 0; j < code->n; j++) {
+        pb_plan *plan;
+
+        assert_int_equal(pb_plan_repair(code, BIT(j), UINT64_MAX, &plan), 0);
+        runs += pb_plan_ranges(plan, code->alpha, NULL, 0);
+        *reads += pb_plan_reads(plan);
+        pb_plan_free(plan);
+    }
+    return runs;
+}
+
+static void test_pb_gray_is_pb_all_in_fewer_runs(void **state)
+{
+    static const unsigned held_at[8] = {0, 1, 3, 2, 6, 7, 5, 4};
+    pb_code *counted = open_choice((struct choice){"pb-all", 4, 2, 8}, NULL);
+    pb_code *gray = open_choice((struct choice){"pb-gray", 4, 2, 8}, NULL);
+    uint8_t a[6][8], b[6][8], *a_shards[6], *b_shards[6];
+    unsigned counted_reads, gray_reads;
+
+    (void)state;
+    for (unsigned j = 0; j < 6; j++) {
+        a_shards[j] = a[j];
+        b_shards[j] = b[j];
+        for (unsigned place = 0; place < 8; place++)
+            a[j][held_at[place]] = b[j][place] = (uint8_t)test_random();
+    }
+    assert_int_equal(pb_encode(counted, a_shards, 8), 0);
+    assert_int_equal(pb_encode(gray, b_shards, 8), 0);
+    for (unsigned j = 4; j < 6; j++)
+        for (unsigned place = 0; place < 8; place++)
+            assert_int_equal(b[j][place], a[j][held_at[place]]);
+
+    assert_int_equal(repair_runs(counted, &counted_reads), 70);
+    assert_int_equal(repair_runs(gray, &gray_reads), 50);
+    assert_int_equal(gray_reads, counted_reads);
+    pb_code_close(counted);
+    pb_code_close(gray);
+}
+
 static void test_lrc_is_not_mds(void **state)
 {
     struct word word;
@@ -338,6 +382,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(test_extreme_shapes),
         cmocka_unit_test(test_every_small_shape),
         cmocka_unit_test(test_single_sub_chunks),
+        cmocka_unit_test(test_pb_gray_is_pb_all_in_fewer_runs),
         cmocka_unit_test(test_lrc_is_not_mds),
         cmocka_unit_test(test_pm_msr_sends_less_than_it_reads),
         cmocka_unit_test(test_binary_codes_never_multiply),
