@@ -2,10 +2,36 @@
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
 #include "fs/control/client.h"
+#include "fs/format/defaults.h"
+#include "fs/format/layout.h"
+#include "fs/members/kind.h"
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/units.h"
 #include "tools/volume.h"
+
+#include <stdio.h>
+
+/* Fill in what the user has left out, to suit the disks that the nodes are on. */
+static int choose_defaults(const char *const *nodes, unsigned count, struct store_shape *shape,
+                           uint64_t *shard_bytes, enum node_kind *kind)
+{
+    bool code_given = shape->code[0] != '\0';
+
+    int err = store_shape_settle(shape, count);
+    if (!err)
+        err = kind_of_locations(nodes, count, STORE_DEADLINE_MS, kind);
+    if (err)
+        return err;
+    if (*shard_bytes == 0)
+        *shard_bytes = defaults_shard_bytes(*kind);
+    if (code_given)
+        return 0;
+    snprintf(shape->code, sizeof shape->code, "%s",
+             defaults_code(*kind, shape->k, shape->r, *shard_bytes));
+    shape->alpha = 0;
+    return store_shape_settle(shape, count);
+}
 
 static int create(const char *name, const char *const *nodes, unsigned count,
                   struct store_shape *shape, uint64_t shard_bytes)
@@ -13,8 +39,10 @@ static int create(const char *name, const char *const *nodes, unsigned count,
     struct volume volume;
     char why[256] = "";
     pb_code *code;
+    enum node_kind kind;
+    bool size_given = shard_bytes != 0;
 
-    int err = store_shape_settle(shape, count);
+    int err = choose_defaults(nodes, count, shape, &shard_bytes, &kind);
     if (err)
         return err;
     err = pb_code_open(shape->code, shape->k, shape->r, shape->alpha, &code, why, sizeof why);
@@ -36,6 +64,9 @@ static int create(const char *name, const char *const *nodes, unsigned count,
              "any %u node%s",
              volume.path, count, shape->k, shape->r, shape->code, shape->alpha, tolerance,
              units_plural(tolerance));
+    if (kind == NODES_SPINNING && !size_given)
+        log_info("the nodes are on spinning disks, so shards are up to %s long, to save seeks",
+                 units_size(layout_shard_limit(shape->k, shape->r, shard_bytes)).text);
     shape_report(volume.path, SHAPE_NEW_CODE);
     return 0;
 }
@@ -51,9 +82,9 @@ int cmd_create(int argc, char **argv)
         {"parity", .count = &shape.r, .value = "R",
          .help = "nodes that may be lost; 1 to 4, by how many there are"},
         {"code", .text = &code_name, .value = "NAME[:ALPHA]",
-         .help = "pb-all:8, or rs if K or R is 1; see 'piggyfs codes'"},
+         .help = "by the shape and the kind of disks; see 'piggyfs codes'"},
         {"shard-size", .size = &shard_bytes, .value = "SIZE",
-         .help = "the size of the files on the nodes; 4M"},
+         .help = "the size of the files on the nodes; 4M, or 16M on spinning disks"},
         {0},
     };
     const struct cli_command syntax = {

@@ -21,6 +21,9 @@
 
 #define SHARD_MAGIC "PIGGYSHD"
 #define DESCRIPTOR_BYTES 128
+/* All shards of a segment. Writing and healing must each fit one into their share of memory. */
+#define CODEWORD_BYTES_MAX (168 * MIB)
+
 #define ALPHA_MAX 4096 /* A stored shape with more sub-chunks is taken for damage. */
 #define CRC_BYTES 4
 
@@ -56,6 +59,11 @@ uint64_t shard_file_bytes(const struct segment *segment)
 }
 
 /* Sub-chunks of whole blocks let a repair read nothing extra, but would pad a short segment. */
+uint64_t layout_shard_limit(unsigned k, unsigned r, uint64_t shard_bytes)
+{
+    return min_u64(shard_bytes, min_u64(CODEWORD_BYTES_MAX / (k + r), SEGMENT_BYTES_MAX / k));
+}
+
 uint32_t layout_sub_bytes(const struct store_shape *shape, uint64_t length)
 {
     uint64_t least = div_up(length, (uint64_t)shape->k * shape->alpha);

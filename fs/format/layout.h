@@ -46,6 +46,9 @@ static inline uint64_t shard_payload_bytes(const struct segment *segment)
 uint64_t shard_head_bytes(const struct segment *segment);
 uint64_t shard_file_bytes(const struct segment *segment);
 
+/* `shard_bytes`, or less if a segment of k + r such shards would take too much memory. */
+uint64_t layout_shard_limit(unsigned k, unsigned r, uint64_t shard_bytes);
+
 /* The shortest sub-chunk with which `shape` holds `length` bytes. */
 uint32_t layout_sub_bytes(const struct store_shape *shape, uint64_t length);
 

@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += fs/format/libformat.la
 fs_format_libformat_la_SOURCES = \
 	fs/format/codes.c fs/format/codes.h \
+	fs/format/defaults.c fs/format/defaults.h \
 	fs/format/frame.c fs/format/frame.h \
 	fs/format/layout.c fs/format/layout.h \
 	fs/format/record.c fs/format/record.h \

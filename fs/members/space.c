@@ -13,8 +13,6 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
-#define CODEWORD_BYTES_MAX (96 * MIB) /* Bounds memory when shards are long or many. */
-
 /* Kept free on each member: for journal files, a new root, a directory of shards, a checkpoint,
  * compaction, and the segments that are still in memory. */
 #define RESERVED_INODES 12
@@ -52,7 +50,7 @@ uint64_t space_shard_bytes_locked(const struct members *members)
     assert_held(&members->state);
 
     const struct store_shape *shape = &members->root.shape;
-    uint64_t bytes = min_u64(members->root.shard_bytes, CODEWORD_BYTES_MAX / (shape->k + shape->r));
+    uint64_t bytes = layout_shard_limit(shape->k, shape->r, members->root.shard_bytes);
 
     return min_u64(bytes, max_u64(smallest_disk_locked(members) / 48, SHARD_BYTES_MIN));
 }
