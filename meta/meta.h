@@ -14,13 +14,13 @@
 #include <stdint.h>
 #include <time.h>
 
-#define META_FORMAT_VERSION 1
+#define META_FORMAT_NEWEST 2 /* A volume file has the format of its volume, from 1 up. */
 #define META_ROOT_INO 1
 
 struct meta;
 
 enum meta_mode {
-    META_CREATE, /* In a missing or empty file; with path "", in a temporary one. */
+    META_CREATE, /* As meta_create, in the newest format. */
     META_WRITE,
     META_READ, /* Leaves the file and its log as they are. Nobody may be writing to it. */
 };
@@ -28,6 +28,11 @@ enum meta_mode {
 /* *out is set, for meta_error and meta_close, even on failure. -ENOENT: no such file. -EMEDIUMTYPE:
  * it is no volume. -EPROTONOSUPPORT: a newer format. -EUCLEAN: damaged. */
 int meta_open(const char *path, enum meta_mode mode, struct meta **out);
+
+/* In a missing or empty file; with path "", in a temporary one. *out is set as by meta_open. */
+int meta_create(const char *path, unsigned format, struct meta **out);
+
+unsigned meta_format(const struct meta *meta);
 
 /* Drops whatever was not saved. Takes NULL. */
 void meta_close(struct meta *meta);

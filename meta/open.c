@@ -6,6 +6,7 @@
 #include "meta/schema.h"
 #include "meta/sql.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -151,17 +152,31 @@ static int connect_writer(struct meta *meta, const char *path, enum meta_mode mo
     return err ? err : changes_start(meta);
 }
 
-int meta_open(const char *path, enum meta_mode mode, struct meta **out)
+int meta_create(const char *path, unsigned format, struct meta **out)
 {
     struct meta *meta = calloc(1, sizeof *meta);
-    struct stat st;
 
+    assert(format >= 1 && format <= META_FORMAT_NEWEST);
     *out = meta;
     if (!meta)
         return -ENOMEM;
-    if (mode != META_CREATE && stat(path, &st))
+    meta->format = format;
+    return connect_writer(meta, path, META_CREATE);
+}
+
+int meta_open(const char *path, enum meta_mode mode, struct meta **out)
+{
+    struct stat st;
+
+    if (mode == META_CREATE)
+        return meta_create(path, META_FORMAT_NEWEST, out);
+    struct meta *meta = calloc(1, sizeof *meta);
+    *out = meta;
+    if (!meta)
+        return -ENOMEM;
+    if (stat(path, &st))
         return sql_refuse(meta, -errno, strerror(errno));
-    if (mode != META_CREATE && !S_ISREG(st.st_mode))
+    if (!S_ISREG(st.st_mode))
         return sql_refuse(meta, -EMEDIUMTYPE, "it is not a regular file");
     if (mode == META_READ)
         return connect_untouched(meta, path);
@@ -179,6 +194,11 @@ void meta_close(struct meta *meta)
     (void)sqlite3_close_v2(meta->reader);
     (void)sqlite3_close_v2(meta->db);
     free(meta);
+}
+
+unsigned meta_format(const struct meta *meta)
+{
+    return meta->format;
 }
 
 const char *meta_error(const struct meta *meta)

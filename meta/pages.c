@@ -188,9 +188,13 @@ static bool has_sums(sqlite3_file *file)
         return true;
     memcpy(ours, page, PAGE_BYTES);
     ours[RESERVED_AT] = PAGE_SUM_BYTES;
-    store_big_endian(ours + VERSION_AT, META_FORMAT_VERSION);
     store_big_endian(ours + APPLICATION_AT, SCHEMA_APPLICATION_ID);
-    return !memcmp(ours, page, PAGE_BYTES) || load_big_endian(page + SUM_AT) == sum_of(ours, 0);
+    for (unsigned format = 1; format <= META_FORMAT_NEWEST; format++) {
+        store_big_endian(ours + VERSION_AT, format);
+        if (!memcmp(ours, page, PAGE_BYTES) || load_big_endian(page + SUM_AT) == sum_of(ours, 0))
+            return true;
+    }
+    return false;
 }
 
 static bool is_ours(const sqlite3_file *file)

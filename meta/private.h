@@ -16,6 +16,7 @@
 struct unsaved;
 
 struct meta {
+    unsigned format; /* Of the file, and so of its tables. */
     sqlite3 *db;
     sqlite3 *reader; /* For images: a second connection, which never writes. */
 

@@ -5,6 +5,7 @@
 #include "meta/sql.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <sys/stat.h>
 
 #define TEXT_OF(number) #number
@@ -17,8 +18,7 @@ const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[
 // clang-format off
 static const char header[] =
     "PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF;" /* There is nothing to lose yet. */
-    "PRAGMA application_id = " TEXT(SCHEMA_APPLICATION_ID) ";"
-    "PRAGMA user_version = " TEXT(META_FORMAT_VERSION) ";";
+    "PRAGMA application_id = " TEXT(SCHEMA_APPLICATION_ID) ";";
 
 static const char schema[] =
     /* Counter 1 is above every inode number, and counter 2 is how many inodes there are. */
@@ -78,10 +78,13 @@ static int reserve_page_end(struct meta *meta, int *bytes)
 
 int schema_format(struct meta *meta)
 {
+    char script[sizeof header + 64];
+
+    snprintf(script, sizeof script, "%s PRAGMA user_version = %u", header, meta->format);
     int err = sql_script(meta, "PRAGMA page_size = " TEXT(PAGE_BYTES));
     if (!err)
         err = reserve_page_end(meta, &(int){PAGE_SUM_BYTES});
-    return err ? err : sql_script(meta, header);
+    return err ? err : sql_script(meta, script);
 }
 
 int schema_create(struct meta *meta)
@@ -103,10 +106,11 @@ int schema_verify(struct meta *meta)
         return err;
     if (id != SCHEMA_APPLICATION_ID)
         return sql_refuse(meta, -EMEDIUMTYPE, "it was not made by piggyfs");
-    if (version > META_FORMAT_VERSION)
+    if (version > META_FORMAT_NEWEST)
         return sql_refuse(meta, -EPROTONOSUPPORT, "its format is newer than this piggyfs");
-    if (version != META_FORMAT_VERSION || reserved != PAGE_SUM_BYTES)
+    if (version == 0 || reserved != PAGE_SUM_BYTES)
         return sql_refuse(meta, -EUCLEAN, "its pages have no checksums");
+    meta->format = (unsigned)version;
 
     /* Replay would skip a missing table without a word. */
     for (unsigned i = 0; i < schema_table_count; i++) {

@@ -87,6 +87,7 @@ void report_status_json(FILE *out, const struct volume *volume, const struct hea
     put_text(out, "{", "state", report_states[status->state]);
     put_text(out, ", ", "trouble", status->trouble && *status->trouble ? status->trouble : NULL);
     put_text(out, ", ", "volume", volume->path);
+    put_number(out, ", ", "format", status->format);
     put_flag(out, "mounted", volume->pid);
     put_text(out, ", ", "mount_point", volume->pid ? volume->dir : NULL);
     put_text(out, ", ", "dead_mount", volume->dead_dir[0] ? volume->dead_dir : NULL);

@@ -242,6 +242,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     if (status->code_tolerance < shape->r)
         fprintf(out, "; sure to survive only %u lost node%s, not %u", status->code_tolerance,
                 units_plural(status->code_tolerance), shape->r);
+    fprintf(out, "\nformat:  %u", status->format);
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
     report_notes(out, volume, status);

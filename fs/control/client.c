@@ -306,7 +306,8 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
         if (err)
             return log_channel_error(client, err);
 
-        if (in.type == MESSAGE_RESULT || in.type == MESSAGE_RESULT_1) {
+        if (in.type == MESSAGE_RESULT || in.type == MESSAGE_RESULT_2 ||
+            in.type == MESSAGE_RESULT_1) {
             *out = in.result; /* It now owns all that `in` held. */
             return in.err;
         }

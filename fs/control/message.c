@@ -6,6 +6,7 @@
 #include "fs/control/message.h"
 
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 
 #include <errno.h>
 #include <limits.h>
@@ -166,6 +167,12 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
     }
 }
 
+/* What version 3 has added to a result. */
+static void walk_format2(struct wire *wire, struct heal_status *status)
+{
+    walk_unsigned(wire, &status->format, UINT_MAX);
+}
+
 /* command_run takes the locations without counting them. A relative path is refused because the
  * daemon's working directory is not the client's. */
 static bool has_right_locations(const struct command *command)
@@ -223,11 +230,16 @@ static void walk(struct wire *wire, struct message *message)
         walk_u64(wire, &message->total);
         break;
     case MESSAGE_RESULT_1:
+    case MESSAGE_RESULT_2:
     case MESSAGE_RESULT:
         message->err = -(int)walk_number(wire, (unsigned)-message->err, MAX_ERRNO);
         walk_result(wire, &message->result);
-        if (message->type == MESSAGE_RESULT)
+        if (message->type != MESSAGE_RESULT_1)
             walk_troubles(wire, &message->result.status);
+        if (message->type == MESSAGE_RESULT)
+            walk_format2(wire, &message->result.status);
+        else
+            message->result.status.format = FORMAT_1; /* Those daemons serve no other. */
         break;
     default:
         wire->in.bad = true;

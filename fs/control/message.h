@@ -10,7 +10,7 @@
 #include "fs/control/command.h"
 
 /* A daemon of an earlier version may still be running after an upgrade, and is understood. */
-#define MESSAGE_VERSION 2
+#define MESSAGE_VERSION 3
 
 /* The longest command that a daemon reads: a path of full length for each node, and some more. */
 #define MESSAGE_COMMAND_MAX_BYTES (STORE_MAX_NODES * 4200)
@@ -22,6 +22,7 @@ enum message_type {
     MESSAGE_LINE, /* What the daemon logged on behalf of the command. */
     MESSAGE_PROGRESS,
     MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
+    MESSAGE_RESULT_2, /* Likewise, of version 2. */
     MESSAGE_RESULT,
 };
 

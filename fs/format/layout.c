@@ -20,6 +20,7 @@
 #include <string.h>
 
 #define SHARD_MAGIC "PIGGYSHD"
+#define SHARD_VERSION 1 /* In every format of volume. */
 #define DESCRIPTOR_BYTES 128
 /* All shards of a segment. Writing and healing must each fit one into their share of memory. */
 #define CODEWORD_BYTES_MAX (168 * MIB)
@@ -243,7 +244,7 @@ static void make_descriptor(uint64_t volume, const struct segment *segment, unsi
 {
     memset(out, 0, DESCRIPTOR_BYTES);
     memcpy(out, SHARD_MAGIC, sizeof SHARD_MAGIC - 1);
-    bytes_store(out + VERSION_AT, META_FORMAT_VERSION, 4);
+    bytes_store(out + VERSION_AT, SHARD_VERSION, 4);
     bytes_store(out + SALT_AT, segment->salt, 4);
     bytes_store(out + VOLUME_AT, volume, 8);
     bytes_store(out + ID_AT, segment->id, 8);

@@ -42,11 +42,12 @@ void record_add_seal(struct writer *out, const struct segment *segment)
     segment_write_to(out, segment);
 }
 
-struct slice record_wrap(struct writer *body, uint64_t volume, uint64_t file, uint64_t offset)
+struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,
+                         uint64_t offset)
 {
     bytes_store(body->data, file, 8);
     bytes_store(body->data + 8, offset, 8);
-    return frame_wrap(FRAME_RECORD, volume, body);
+    return frame_wrap(FRAME_RECORD, format, volume, body);
 }
 
 bool record_next_entry(struct reader *entries, struct record_entry *out)
@@ -76,6 +77,7 @@ int record_decode(const uint8_t *data, size_t len, struct record *out)
 
     if (frame_open(FRAME_RECORD, data, len, &frame))
         return -EBADMSG;
+    out->format = frame.version;
     out->volume = frame.volume;
     out->padded_len = frame.padded_len;
     out->file = read_uint(&frame.body, 8);

@@ -11,6 +11,7 @@
 
 /* A decoded record. Its pointers lead into the bytes that it was decoded from. */
 struct record {
+    unsigned format;               /* That of the volume when it was written. */
     uint64_t volume, file, offset; /* Where it was written. */
     uint64_t epoch;                /* The id, not the counter. */
     uint64_t seq;                  /* Its number. Records count from 1, on through all epochs. */
@@ -39,7 +40,8 @@ void record_add_tail(struct writer *out, uint64_t segment, uint64_t start, const
 void record_add_seal(struct writer *out, const struct segment *segment);
 
 /* The record as it stands at that place, and nowhere else. The caller unrefs it. */
-struct slice record_wrap(struct writer *body, uint64_t volume, uint64_t file, uint64_t offset);
+struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,
+                         uint64_t offset);
 
 /* -EBADMSG unless `data` starts with a sound record, which then points into it. */
 int record_decode(const uint8_t *data, size_t len, struct record *out);

@@ -18,9 +18,10 @@
  * a release that does not know the flag never makes the member again there. */
 #define NO_MOUNT_POINT "none"
 
-static struct slice wrap_and_free(const char *magic, uint64_t volume, struct writer *body)
+static struct slice wrap_and_free(const char *magic, unsigned version, uint64_t volume,
+                                  struct writer *body)
 {
-    struct slice framed = frame_wrap(magic, volume, body);
+    struct slice framed = frame_wrap(magic, version, volume, body);
 
     free(body->data);
     return framed;
@@ -31,7 +32,7 @@ struct slice label_encode(struct label label)
     struct writer out = {0};
 
     write_uint(&out, label.uuid, 8);
-    return wrap_and_free(FRAME_LABEL, label.volume, &out);
+    return wrap_and_free(FRAME_LABEL, LABEL_VERSION, label.volume, &out);
 }
 
 int label_decode(const uint8_t *data, size_t len, struct label *out)
@@ -105,7 +106,9 @@ struct slice root_encode(const struct root *root)
     write_uint(&out, root->checkpoint_count, 4);
     for (size_t i = 0; i < root->checkpoint_count; i++)
         segment_write_to(&out, &root->checkpoint[i]);
-    return wrap_and_free(FRAME_ROOT, root->volume, &out);
+    if (root->format >= FORMAT_2)
+        write_uint(&out, root->checkpoint_format, 4);
+    return wrap_and_free(FRAME_ROOT, root->format, root->volume, &out);
 }
 
 static char *read_path(struct reader *in)
@@ -176,10 +179,17 @@ static void read_checkpoint(struct reader *in, struct root *root)
         segment_read_from(in, &root->checkpoint[root->checkpoint_count++]);
     }
 
-    /* Before the first checkpoint there is neither, and after it there are both. */
+    if (root->format >= FORMAT_2)
+        root->checkpoint_format = (unsigned)read_uint(in, 4);
+    else if (count)
+        root->checkpoint_format = FORMAT_1;
+
+    /* Before the first checkpoint there is none of these, and after it there are all. */
     bool has_record = root->checkpoint_seq != 0;
     bool has_segments = root->checkpoint_count != 0;
-    if (has_record != has_segments)
+    bool has_format = root->checkpoint_format != 0;
+    if (has_record != has_segments || has_format != has_segments ||
+        root->checkpoint_format > root->format)
         in->bad = true;
 }
 
@@ -195,6 +205,7 @@ int root_decode(const uint8_t *data, size_t len, struct root *out)
     uint64_t features = read_uint(in, 8);
     if (features)
         return -EPROTONOSUPPORT;
+    out->format = frame.version;
     out->volume = frame.volume;
     out->generation = read_uint(in, 8);
     shape_read(in, &out->shape);

@@ -5,6 +5,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
 
@@ -45,6 +46,7 @@ struct root_member {
 };
 
 struct root {
+    unsigned format; /* Of the volume: FORMAT_1 or FORMAT_2. */
     uint64_t volume;
     uint64_t generation; /* Rises with every change. */
     struct store_shape shape;
@@ -59,6 +61,7 @@ struct root {
     uint64_t checkpoint_seq; /* The last record in the image, and the first kept; 0 for no image. */
     struct segment *checkpoint; /* The segments that hold the image, in order. */
     size_t checkpoint_count;
+    unsigned checkpoint_format; /* Of the image's rows: at most `format`, and 0 for no image. */
 
     struct root_member members[STORE_MAX_NODES];
 };

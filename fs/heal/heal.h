@@ -104,6 +104,7 @@ struct heal_node_status {
 
 struct heal_status {
     enum heal_state state;
+    unsigned format;
     bool writable;
     char *trouble; /* Why the volume cannot be used as it should, and what to do; or "". */
     struct store_shape shape;

@@ -15,6 +15,7 @@
 #include "fs/heal/survey.h"
 #include "fs/heal/verify.h"
 #include "fs/journal/journal.h"
+#include "fs/members/format.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
 #include "fs/node/node.h"
@@ -267,6 +268,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     }
 
     struct member_sets sets = describe_nodes(heal, &survey, out);
+    out->format = members_format(heal->members);
     out->code_tolerance = pb_code_tolerance(code);
     out->tolerance = count_tolerance(heal, &survey, sets, leaving, out->code_tolerance);
     out->unverified_shards = survey.unverified;

@@ -7,6 +7,7 @@
 #include "fs/base/util.h"
 #include "fs/format/record.h"
 #include "fs/journal/list.h"
+#include "fs/members/format.h"
 #include "fs/members/io.h"
 #include "fs/members/place.h"
 #include "fs/members/space.h"
@@ -128,7 +129,8 @@ int journal_append(struct journal *journal, uint64_t seq, struct writer *body, b
             continue;
         }
         struct slice record =
-            record_wrap(body, members_volume(journal->members), file.number, file.bytes);
+            record_wrap(body, members_format(journal->members), members_volume(journal->members),
+                        file.number, file.bytes);
         err = write_record(journal, &file, record, &avoid);
         buf_unref(record.buf);
         if (!err) {

@@ -8,6 +8,7 @@ fs_members_libmembers_la_SOURCES = \
 	fs/members/damage.c fs/members/damage.h \
 	fs/members/enlist.c fs/members/enlist.h \
 	fs/members/flags.c fs/members/flags.h \
+	fs/members/format.c fs/members/format.h \
 	fs/members/health.c fs/members/health.h \
 	fs/members/history.c fs/members/history.h \
 	fs/members/identify.c fs/members/identify.h \

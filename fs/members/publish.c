@@ -126,6 +126,7 @@ int members_publish_checkpoint(struct members *members, uint64_t seq, struct seg
     members->root.checkpoint = segments;
     members->root.checkpoint_count = count;
     members->root.checkpoint_seq = seq;
+    members->root.checkpoint_format = members->root.format;
     members->root_confirmed = false;
     mutex_unlock(&members->state);
     int err = publish_root(members);

@@ -2,6 +2,7 @@
  * whose journal is empty. A failure after the checks takes away what was made. */
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
+#include "fs/format/frame.h"
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
 #include "fs/members/enlist.h"
@@ -68,6 +69,7 @@ int store_create(const char *path, const char *const *locations, unsigned count,
     struct store *store;
 
     writing.mode = STORE_WRITE;
+    root.format = options->new_format ? options->new_format : FORMAT_NEWEST;
     root.shard_bytes = shard_bytes ? shard_bytes : STORE_SHARD_BYTES_DEFAULT;
     root_add_epoch(&root, (struct epoch){.counter = 1, .id = rng_u64(), .first_seq = 1});
     int err = store_new(path, &writing, &store);

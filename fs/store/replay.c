@@ -95,7 +95,7 @@ static int rebuild_volume_file(struct store *store, enum sidecar_former former,
                                        .seq = members_root(store->members)->checkpoint_seq};
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err) {
-        err = meta_open(path, META_CREATE, &meta);
+        err = meta_create(path, members_root(store->members)->format, &meta);
         if (err)
             log_error("cannot make %s: %s", path, meta_error(meta));
     }

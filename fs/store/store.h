@@ -28,6 +28,8 @@ struct store_options {
     bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
     bool from_nodes;      /* Do not trust the volume file's rows: make them again. */
 
+    unsigned new_format; /* For store_create: 0 for the newest. Tests make older ones. */
+
     /* May be NULL. Opening fails, before it writes anything, if store_check_mount_point would. */
     const char *mount_point;
 };

@@ -102,7 +102,7 @@ static void add_record(struct writer *file, uint8_t seq, uint8_t form, unsigned 
 
     record_begin(&body, 1 + form % 3, seq, zeros, (size_t)(form / 3) * 100);
     struct slice record =
-        record_wrap(&body, VOLUME + (misplaced == 1), FILE_NUMBER + (misplaced == 2),
+        record_wrap(&body, FORMAT_NEWEST, VOLUME + (misplaced == 1), FILE_NUMBER + (misplaced == 2),
                     file->len + (misplaced == 3) * BLOCK_BYTES);
     write_bytes(file, slice_data(record), record.len);
     buf_unref(record.buf);

@@ -21,19 +21,22 @@ static struct segment sample_segment(unsigned k, unsigned r, uint64_t length)
     return segment;
 }
 
-/* An input is tried as it is, and as the body of a frame with a right checksum. The frame has no
- * padding, so that a read past its end is caught. */
+/* An input is tried as it is, and as the body of a frame of each version, with a right checksum.
+ * The frame has no padding, so that a read past its end is caught. */
 static void try_framed(const char *magic, const uint8_t *data, size_t len,
                        void (*decode)(const uint8_t *data, size_t len))
 {
-    struct slice frame = frame_wrap(magic, VOLUME, &(struct writer){(uint8_t *)data, len, len});
+    struct writer body = {(uint8_t *)data, len, len};
     uint8_t *exact = mem_resize(NULL, FRAME_HEAD_BYTES + len, 1);
 
     decode(data, len);
-    memcpy(exact, slice_data(frame), FRAME_HEAD_BYTES + len);
-    decode(exact, FRAME_HEAD_BYTES + len);
+    for (unsigned version = FORMAT_1; version <= FORMAT_NEWEST; version++) {
+        struct slice frame = frame_wrap(magic, version, VOLUME, &body);
+        memcpy(exact, slice_data(frame), FRAME_HEAD_BYTES + len);
+        decode(exact, FRAME_HEAD_BYTES + len);
+        buf_unref(frame.buf);
+    }
     free(exact);
-    buf_unref(frame.buf);
 }
 
 static void seed_frame(const char *magic, struct slice framed)
@@ -103,6 +106,7 @@ static struct root sample_root(unsigned members)
 {
     struct root root = {.volume = VOLUME, .generation = 9, .shard_bytes = 4 * MIB, .settled = 2};
 
+    root.format = FORMAT_1;
     root.shape = (struct store_shape){"pb-all", members - 2, 2, 8};
     for (unsigned id = 0; id < members; id++)
         root.members[id] =
@@ -150,8 +154,11 @@ static void seed_root(void)
     root.checkpoint = mem_zalloc(1, sizeof *root.checkpoint);
     root.checkpoint[root.checkpoint_count++] = sample_segment(4, 2, 70000);
     root.checkpoint_seq = 25;
+    root.checkpoint_format = FORMAT_1;
     root.abandoned = mem_zalloc(1, sizeof *root.abandoned);
     root.abandoned[root.abandoned_count++] = 1002;
+    seed_frame(FRAME_ROOT, root_encode(&root));
+    root.format = FORMAT_2;
     seed_frame(FRAME_ROOT, root_encode(&root));
     root_free(&root);
 }
@@ -173,7 +180,8 @@ static void decode_record(const uint8_t *data, size_t len)
             record_add_seal(&body, &entry.segment);
         }
     }
-    struct slice again = record_wrap(&body, record.volume, record.file, record.offset);
+    struct slice again =
+        record_wrap(&body, record.format, record.volume, record.file, record.offset);
     REQUIRE(again.len == record.padded_len);
     require_same_body(again, data, len, body.len);
     free(body.data);
@@ -190,10 +198,10 @@ static void seed_record(void)
     struct writer body = {0};
 
     record_begin(&body, 1001, 12, (const uint8_t *)"changes", 7);
-    seed_frame(FRAME_RECORD, record_wrap(&body, VOLUME, BIT(32), 0));
+    seed_frame(FRAME_RECORD, record_wrap(&body, FORMAT_1, VOLUME, BIT(32), 0));
     record_add_tail(&body, 7, 100, (const uint8_t *)"tail", 4);
     record_add_seal(&body, &segment);
-    seed_frame(FRAME_RECORD, record_wrap(&body, VOLUME, BIT(32), BLOCK_BYTES));
+    seed_frame(FRAME_RECORD, record_wrap(&body, FORMAT_2, VOLUME, BIT(32), BLOCK_BYTES));
     free(body.data);
 }
 

@@ -81,13 +81,14 @@ class History(faults.Case):
                 database.execute(f"PRAGMA user_version = {version}")
             faults.sum_pages(path)
 
-        for path in (volume.nodes[3] / "label", volume.nodes[3] / "root", volume.path):
-            set_version(path, 2)
+        node = volume.nodes[3]
+        for path, version in ((node / "label", 1), (node / "root", 2), (volume.path, 2)):
+            set_version(path, version + 1)
             before = faults.snapshot(volume)
             self.assertIn("newer", volume.run("mount", volume.dir, code=1).stderr)
             self.assertIn("newer", volume.run("fsck", "-y", code=8).stderr)
             self.assertEqual(faults.snapshot(volume), before)
-            set_version(path, 1)
+            set_version(path, version)
         self.assert_whole(volume, sums)
 
     def lose_the_file_while_mounted(self):

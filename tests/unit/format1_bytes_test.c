@@ -156,6 +156,7 @@ static void test_root(void **state)
     };
     struct segment checkpoint = segment;
     const struct root root = {
+        .format = FORMAT_1,
         .volume = VOLUME,
         .generation = 0x2221,
         .shape = {.code = "pb1", .k = 5, .r = 3, .alpha = 2},
@@ -206,7 +207,7 @@ static void test_record(void **state)
     record_begin(&body, 0x4443, 0x53, (const uint8_t *)"changeset", 9);
     record_add_tail(&body, segment.id + 1, 0x7271, (const uint8_t *)"tail", 4);
     record_add_seal(&body, &segment);
-    assert_block(record_wrap(&body, VOLUME, 0x1300000007, 0x3000), record_bytes);
+    assert_block(record_wrap(&body, FORMAT_1, VOLUME, 0x1300000007, 0x3000), record_bytes);
 
     assert_ok(record_decode(slice_data(pinned), pinned.len, &record));
     assert_true(record_next_entry(&record.entries, &tail) && tail.type == RECORD_TAIL);
@@ -214,7 +215,8 @@ static void test_record(void **state)
     record_begin(&again, record.epoch, record.seq, record.changes, record.changes_len);
     record_add_tail(&again, tail.segment.id, tail.start, tail.bytes, tail.len);
     record_add_seal(&again, &seal.segment);
-    assert_block(record_wrap(&again, record.volume, record.file, record.offset), record_bytes);
+    assert_block(record_wrap(&again, record.format, record.volume, record.file, record.offset),
+                 record_bytes);
     free(again.data);
     free(body.data);
     buf_unref(pinned.buf);
@@ -333,7 +335,7 @@ static void test_image_is_written(void **state)
     struct meta *meta;
 
     (void)state;
-    assert_ok(meta_open("v", META_CREATE, &meta));
+    assert_ok(meta_create("v", FORMAT_1, &meta));
     add_rows(meta);
     assert_image(meta);
     meta_close(meta);
@@ -347,7 +349,7 @@ static void test_image_is_read_and_a_row_is_stored_again_unchanged(void **state)
     struct meta *meta;
 
     (void)state;
-    assert_ok(meta_open("v", META_CREATE, &meta));
+    assert_ok(meta_create("v", FORMAT_1, &meta));
     assert_ok(meta_image_load(meta, give_bytes, &(struct reader){pinned.data, pinned.len, false}));
     assert_image(meta);
     assert_ok(meta_inode_get(meta, inode.ino, &loaded));

@@ -83,7 +83,7 @@ static void test_no_flipped_bit_of_a_record_passes(void **state)
     record_begin(&body, 7, 9, (const uint8_t *)"rows", 4);
     record_add_tail(&body, 5, 100, (const uint8_t *)"tail", 4);
     record_add_seal(&body, &segment);
-    struct slice wrapped = record_wrap(&body, VOLUME, 1, 0);
+    struct slice wrapped = record_wrap(&body, FORMAT_NEWEST, VOLUME, 1, 0);
     uint8_t *data = slice_data(wrapped);
     for (size_t bit = 0; bit < 8 * (FRAME_HEAD_BYTES + body.len); bit++) {
         data[bit / 8] ^= (uint8_t)(1 << bit % 8);

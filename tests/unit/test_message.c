@@ -24,6 +24,7 @@ static const struct message samples[] = {
      .command = {COMMAND_NODE_REPLACE, .count = 2, .locations = {"/old", "s3://new/x"}}},
     {MESSAGE_RESULT, .err = -EIO,
      .result = {.status = {.state = HEAL_FAILED,
+                           .format = 2,
                            .lost_files = {lost, 2},
                            .node_count = 1,
                            .nodes = {{"/n", "gone", HEAL_NODE_STATE_MISSING, .written_bytes = 7}}},
@@ -57,6 +58,7 @@ static void test_a_result_arrives_whole(void **state)
     assert_int_equal(message_decode(wire.data, wire.len, &got), 0);
     assert_int_equal(got.err, -EIO);
     assert_int_equal(got.result.status.state, HEAL_FAILED);
+    assert_int_equal(got.result.status.format, 2);
     assert_string_equal(got.result.status.lost_files.paths[1], "/b\xff");
     assert_string_equal(got.result.status.nodes[0].why, "gone");
     assert_int_equal(got.result.status.nodes[0].written_bytes, 7);
@@ -76,6 +78,7 @@ static void test_a_result_of_the_first_version_is_understood(void **state)
     assert_int_equal(wire.len, 1 + 27 * 8); /* As that version sends it, with no node. */
     assert_int_equal(message_decode(wire.data, wire.len, &got), 0);
     assert_int_equal(got.result.status.tolerance, 2);
+    assert_int_equal(got.result.status.format, 1);
     message_free(&got);
     free(wire.data);
 }
