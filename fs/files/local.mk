@@ -11,6 +11,7 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/names.c \
 	fs/files/operation.c \
 	fs/files/private.h \
+	fs/files/read.c \
 	fs/files/reap.c \
 	fs/files/sparse.c \
 	fs/files/trim.c \
