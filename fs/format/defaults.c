@@ -9,7 +9,6 @@
 
 #include <math.h>
 #include <stdlib.h>
-#include <string.h>
 
 #define SOLID_SHARD_BYTES (4 * MIB)
 
@@ -86,10 +85,4 @@ const char *defaults_code(enum node_kind kind, unsigned k, unsigned r, uint64_t 
         repair_seconds("less", k, r, shard_bytes) < repair_seconds("pb-gray", k, r, shard_bytes))
         return "less";
     return "pb-gray";
-}
-
-bool defaults_has_code(const struct store_shape *shape, uint64_t shard_bytes)
-{
-    return strcmp(shape->code, defaults_code(NODES_SOLID, shape->k, shape->r, shard_bytes)) == 0 ||
-           strcmp(shape->code, defaults_code(NODES_SPINNING, shape->k, shape->r, shard_bytes)) == 0;
 }

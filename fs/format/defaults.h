@@ -2,8 +2,6 @@
 #ifndef FS_FORMAT_DEFAULTS_H
 #define FS_FORMAT_DEFAULTS_H
 
-#include "fs/format/shape.h"
-
 #include <stdint.h>
 
 /* What a repair mostly waits for on a volume's nodes. */
@@ -19,8 +17,5 @@ uint64_t defaults_shard_bytes(enum node_kind kind);
 
 /* The name of the code with which k + r shards of that size are repaired soonest. */
 const char *defaults_code(enum node_kind kind, unsigned k, unsigned r, uint64_t shard_bytes);
-
-/* Whether the shape's code is one that defaults_code gives for either kind. */
-bool defaults_has_code(const struct store_shape *shape, uint64_t shard_bytes);
 
 #endif

@@ -33,6 +33,19 @@ struct store_shape shape_of_code(const pb_code *code)
     return shape;
 }
 
+bool shape_is_in_format1(const struct store_shape *shape)
+{
+    static const char *const names[] = {
+        "rs",     "pb1",     "pb2", "pb3",        "pb-binary", "pb-zigzag", "pb-all", "pb-all2",
+        "zigzag", "evenodd", "rdp", "rotated-rs", "lrc",       "pm-msr",    "less",   "clay",
+    };
+
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (strcmp(shape->code, names[i]) == 0)
+            return true;
+    return false;
+}
+
 int store_shape_settle(struct store_shape *shape, unsigned node_count)
 {
     char why[512];

@@ -16,6 +16,9 @@ struct store_shape {
 
 struct store_shape shape_of_code(const pb_code *code);
 
+/* Whether 0.1.0 has the shape's code, so that a volume of format 1 may use it. */
+bool shape_is_in_format1(const struct store_shape *shape);
+
 /* Fill in what the user left out (k or r 0, code "", alpha 0) for `node_count` nodes, spell the
  * code as it is stored, and check that the shape can work. */
 int store_shape_settle(struct store_shape *shape, unsigned node_count);

@@ -3,6 +3,7 @@
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "fs/format/defaults.h"
 #include "fs/format/shape.h"
 #include "fs/heal/aim.h"
 #include "fs/heal/delay.h"
@@ -16,7 +17,9 @@
 #include "fs/heal/verify.h"
 #include "fs/members/change.h"
 #include "fs/members/enlist.h"
+#include "fs/members/format.h"
 #include "fs/members/identify.h"
+#include "fs/members/kind.h"
 #include "fs/members/presence.h"
 #include "fs/members/table.h"
 #include "fs/store/parts.h"
@@ -320,9 +323,30 @@ static bool adopt_code(struct store_shape *shape, const char *name, unsigned alp
     return true;
 }
 
+/* The code that the volume gets for the k and r of `shape`, if nobody names one. A volume of format
+ * 1 gets what 0.1.0 would give it. */
+static const char *default_code(struct heal *heal, const struct store_shape *shape,
+                                uint64_t shard_bytes)
+{
+    enum node_kind kind = kind_of_members(heal->members);
+
+    if (members_format(heal->members) == FORMAT_1)
+        kind = NODES_SOLID;
+    return defaults_code(kind, shape->k, shape->r, shard_bytes);
+}
+
+/* The volume may be from before its nodes were of this kind, so the plain default counts too. */
+static bool has_default_code(struct heal *heal)
+{
+    struct store_shape now = members_shape(heal->members);
+
+    return strcmp(now.code, pb_default_name(now.k, now.r)) == 0 ||
+           strcmp(now.code, default_code(heal, &now, members_shard_bytes(heal->members))) == 0;
+}
+
 /* Fill in what the user has left out of `shape` from the volume's present one, and check the
  * result. */
-static int settle_shape(struct heal *heal, struct store_shape *shape)
+static int settle_shape(struct heal *heal, struct store_shape *shape, uint64_t shard_bytes)
 {
     struct member_sets sets = members_sets(heal->members);
     struct store_shape now = members_shape(heal->members);
@@ -333,15 +357,20 @@ static int settle_shape(struct heal *heal, struct store_shape *shape)
     if (!shape->k)
         shape->k = (unsigned)min_u64(now.k, max_u64(sub_or_0(nodes, shape->r), 1));
 
-    /* A code that was only the default of its shape gives way to the default of the new one. */
-    bool chosen = strcmp(now.code, pb_default_name(now.k, now.r)) != 0 ||
-                  strcmp(now.code, pb_default_name(shape->k, shape->r)) == 0;
-    if (chosen && !shape->code[0]) {
-        /* The present alpha may not suit the new shape. With 0 the code picks its own. */
-        if (!adopt_code(shape, now.code, now.alpha))
-            adopt_code(shape, now.code, 0);
+    if (!shape->code[0]) {
+        const char *usual = default_code(heal, shape, shard_bytes);
+        bool same_width = shape->k == now.k && shape->r == now.r;
+
+        /* A code that was only the default of its shape gives way to the default of a new one. The
+         * present alpha may not suit that, and with 0 the code picks its own. */
+        bool keep = same_width || !has_default_code(heal) || strcmp(now.code, usual) == 0;
+        if (!keep || !(adopt_code(shape, now.code, now.alpha) || adopt_code(shape, now.code, 0)))
+            snprintf(shape->code, sizeof shape->code, "%s", usual);
     }
-    return store_shape_settle(shape, nodes);
+    int err = store_shape_settle(shape, nodes);
+    if (!err && !shape_is_in_format1(shape))
+        err = members_need_format2(heal->members, shape->code);
+    return err;
 }
 
 /* Make `shape` the volume's, rewrite the segments in it, and count those that are left. */
@@ -371,17 +400,18 @@ static int recode(struct heal *heal, const struct store_shape *shape,
 }
 
 /* Warn of what changes although it was not asked for. */
-static void warn_of_unasked(const struct store_shape *now, const struct store_shape *wanted,
+static void warn_of_unasked(struct heal *heal, const struct store_shape *wanted,
                             const struct store_shape *settled)
 {
-    if (!wanted->k && settled->k != now->k)
+    const struct store_shape now = members_shape(heal->members);
+
+    if (!wanted->k && settled->k != now.k)
         log_warn("there are too few nodes for %u data + %u parity, so the shape becomes %u data + "
                  "%u parity",
-                 now->k, settled->r, settled->k, settled->r);
+                 now.k, settled->r, settled->k, settled->r);
 
-    bool was_default = strcmp(now->code, pb_default_name(now->k, now->r)) == 0;
-    if (!wanted->code[0] && !was_default && strcmp(settled->code, now->code) != 0)
-        log_warn("%s has no shape of %u data + %u parity, so the code becomes %s", now->code,
+    if (!wanted->code[0] && !has_default_code(heal) && strcmp(settled->code, now.code) != 0)
+        log_warn("%s has no shape of %u data + %u parity, so the code becomes %s", now.code,
                  settled->k, settled->r, settled->code);
 }
 
@@ -394,14 +424,13 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted,
     int err = begin_command(heal);
     if (err)
         return err;
-    struct store_shape now = members_shape(heal->members);
-    err = settle_shape(heal, &shape);
+    err = settle_shape(heal, &shape, members_shard_bytes(heal->members));
     if (!err)
         err = check_feasible(heal, members_sets(heal->members).usable, &shape, 0);
     if (err)
         return end_command(heal, err);
 
-    warn_of_unasked(&now, wanted, &shape);
+    warn_of_unasked(heal, wanted, &shape);
     err = recode(heal, &shape, progress, &left);
     if (!err)
         err = aim_check_moved(&left);

@@ -125,6 +125,14 @@ struct store_shape members_shape(struct members *members)
 }
 
 /* A record has to survive the loss of r members, as a segment does. */
+uint64_t members_shard_bytes(struct members *members)
+{
+    mutex_lock(&members->state);
+    uint64_t bytes = members->root.shard_bytes;
+    mutex_unlock(&members->state);
+    return bytes;
+}
+
 unsigned members_journal_copies(struct members *members)
 {
     return members_shape(members).r + 1;

@@ -111,6 +111,7 @@ void members_set_stopping(struct members *members, bool stopping); /* Long listi
 void members_begin_closing(struct members *members); /* Waits for silent members get a bound. */
 
 struct store_shape members_shape(struct members *members);
+uint64_t members_shard_bytes(struct members *members); /* As it was asked for: see space.h. */
 
 /* How many members hold each journal record, when that many are up. */
 unsigned members_journal_copies(struct members *members);

@@ -1,4 +1,4 @@
-MOUNTED_TESTS += tests/mounted/test_slips.py
+MOUNTED_TESTS += tests/mounted/test_slips.py tests/mounted/test_shard_size.py
 
 check_PROGRAMS += tests/unit/sys_device_test
 TESTS += tests/unit/sys_device_test
