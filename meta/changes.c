@@ -8,6 +8,7 @@
 #include "meta/changeset.h"
 #include "meta/fold.h"
 #include "meta/schema.h"
+#include "meta/sharing.h"
 #include "meta/sql.h"
 
 #include <errno.h>
@@ -97,15 +98,31 @@ size_t meta_unsaved_bytes(const struct meta *meta)
     return meta->unsaved_bytes;
 }
 
+struct growing_changeset {
+    struct meta *meta;
+    sqlite3_str *bytes;
+};
+
+/* The recorder reads each changed row back, which takes long if there are many. It calls this after
+ * every KiB, between two rows, so readers can have their turn here. */
+static int take_changeset_bytes(void *arg, const void *data, int len)
+{
+    struct growing_changeset *changeset = arg;
+
+    sqlite3_str_append(changeset->bytes, data, len);
+    sharing_give_way(changeset->meta);
+    return changeset->meta->failed ? SQLITE_ABORT : sqlite3_str_errcode(changeset->bytes);
+}
+
 int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
 {
-    void *raw = NULL;
-    int size = 0;
-
     if (meta->failed)
         return -EIO;
-    int err = sql_result(meta, sqlite3session_changeset(meta->recorder, &size, &raw));
-    *len = (size_t)size;
+    struct growing_changeset changeset = {meta, sqlite3_str_new(NULL)};
+    int err = sql_result(
+        meta, sqlite3session_changeset_strm(meta->recorder, take_changeset_bytes, &changeset));
+    *len = (size_t)sqlite3_str_length(changeset.bytes);
+    void *raw = sqlite3_str_finish(changeset.bytes);
     if (!err)
         err = changes_start(meta);
     if (!err)

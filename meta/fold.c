@@ -6,28 +6,38 @@
  */
 #include "meta/fold.h"
 #include "meta/pages.h"
+#include "meta/sharing.h"
+#include "meta/spool.h"
+#include "meta/spool_io.h"
 #include "meta/sql.h"
 
 #define FOLD_FRAMES 2000 /* The log is folded once it has this many, about 8 MiB. */
 
-/* Read the frames that have not been checked. Reading is enough, as pages.c verifies each. */
+/* Read the frames that have not been checked. This makes no use of the connection. */
 static int check_log(struct meta *meta)
 {
-    sqlite3_file *log = NULL;
-    uint8_t page[PAGE_BYTES];
-
-    int result = sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_JOURNAL_POINTER, &log);
-    while (result == SQLITE_OK && meta->checked_frames < meta->log_frames) {
-        result = log->pMethods->xRead(log, page, PAGE_BYTES, LOG_PAGE_AT(meta->checked_frames));
-        if (result == SQLITE_OK)
-            meta->checked_frames++;
+    while (meta->checked_frames < meta->log_frames) {
+        int result = pages_check_frame(meta, meta->checked_frames);
+        if (result != SQLITE_OK)
+            return result;
+        meta->checked_frames++;
     }
-    return result;
+    return SQLITE_OK;
 }
 
 int fold_log(struct meta *meta)
 {
-    int frames = 0, moved = 0, result = check_log(meta);
+    int frames = 0, moved = 0;
+
+    if (!meta->spool)
+        return SQLITE_OK; /* A temporary database has no log. */
+
+    /* Whatever may wait for the disk is done now. The fold then finds the frames in the kernel's
+     * cache, and room in the spool for their pages. */
+    sharing_lend(meta);
+    spool_make_room(meta->spool, (size_t)meta->log_frames * (PAGE_BYTES + SPOOL_STEP_BYTES));
+    int result = check_log(meta);
+    sharing_take_back(meta);
 
     if (result == SQLITE_OK)
         result =
@@ -59,6 +69,6 @@ void fold_prepare_close(struct meta *meta)
 {
     /* A frame may have gone bad since it was checked, so all are read again. */
     meta->checked_frames = 0;
-    if (meta->log_frames && check_log(meta) != SQLITE_OK)
+    if (meta_spool_write(meta) != 0 || check_log(meta) != SQLITE_OK)
         (void)sqlite3_db_config(meta->db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
 }

@@ -11,7 +11,8 @@ void fold_when_due(struct meta *meta);
 /* Fold as far as readers allow. Returns SQLite's result. */
 int fold_log(struct meta *meta);
 
-/* SQLite folds the log when it closes the file. Forbid that if the log is damaged. */
+/* SQLite folds the log when it closes the file. Empty the spool first, and forbid the fold if that
+ * fails, or if the log is damaged. */
 void fold_prepare_close(struct meta *meta);
 
 #endif

@@ -14,5 +14,7 @@ meta_libmeta_la_SOURCES = \
 	meta/private.h \
 	meta/schema.c meta/schema.h \
 	meta/segment.c meta/segment.h \
+	meta/sharing.c meta/sharing.h \
+	meta/spool.c meta/spool.h meta/spool_io.h \
 	meta/sql.c meta/sql.h \
 	meta/xattr.c meta/xattr.h

@@ -5,7 +5,7 @@
  *
  * 1. An SQL error may have undone operations that were already answered, or half of one. So it is
  *    sticky: every later change, cut and save fails with -EIO.
- * 2. SQLite writes to the disk in meta_save and meta_sync only. */
+ * 2. SQLite writes in meta_save and meta_sync only. spool.h can put that off. */
 #ifndef META_META_H
 #define META_META_H
 
@@ -51,7 +51,8 @@ int meta_make_private(struct meta *meta);
 /* Make the root directory of a new volume. */
 int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now);
 
-/* Whether the path has stopped leading to the open file. */
+/* Whether the path has stopped leading to the file that is open for writing. Other threads may read
+ * rows meanwhile. */
 bool meta_moved(struct meta *meta);
 
 /* Copy what was saved to a new file. Nothing may be unsaved. */

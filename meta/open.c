@@ -4,6 +4,7 @@
 #include "meta/fold.h"
 #include "meta/pages.h"
 #include "meta/schema.h"
+#include "meta/spool_io.h"
 #include "meta/sql.h"
 
 #include <assert.h>
@@ -133,8 +134,6 @@ static int connect_writer(struct meta *meta, const char *path, enum meta_mode mo
         err = sql_result(meta, sqlite3_busy_timeout(meta->db, BUSY_TIMEOUT_MS));
     if (!err)
         err = sql_script(meta, TUNING WRITER_TUNING "BEGIN IMMEDIATE");
-    if (!err)
-        fold_when_due(meta);
     if (!err && create)
         err = schema_create(meta);
     if (!err && create)
@@ -149,6 +148,10 @@ static int connect_writer(struct meta *meta, const char *path, enum meta_mode mo
         err = open_connection(meta, path, SQLITE_OPEN_READONLY, PAGES_LOCKED, &meta->reader);
     if (!err && path[0])
         err = use_reader(meta);
+    if (!err && path[0])
+        err = pages_add_spool(meta);
+    if (!err)
+        fold_when_due(meta);
     return err ? err : changes_start(meta);
 }
 
@@ -193,6 +196,7 @@ void meta_close(struct meta *meta)
     /* The writer goes last, to fold the log into the file. If that fails, the log stays valid. */
     (void)sqlite3_close_v2(meta->reader);
     (void)sqlite3_close_v2(meta->db);
+    spool_close(meta->spool);
     free(meta);
 }
 
@@ -261,7 +265,10 @@ int meta_make_private(struct meta *meta)
 bool meta_moved(struct meta *meta)
 {
     int moved = 0;
-    return sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_HAS_MOVED, &moved) == SQLITE_OK &&
+
+    return meta->file &&
+           meta->file->pMethods->xFileControl(meta->file, SQLITE_FCNTL_HAS_MOVED, &moved) ==
+               SQLITE_OK &&
            moved;
 }
 

@@ -8,7 +8,10 @@
 #include "meta/pages.h"
 
 #include "meta/private.h"
+#include "meta/spool_io.h"
+#include "meta/sql.h"
 
+#include <errno.h>
 #include <isa-l/crc.h>
 #include <pthread.h>
 #include <stdalign.h>
@@ -32,11 +35,70 @@ static struct shim {
 struct file {
     sqlite3_io_methods methods;
     const sqlite3_io_methods *real;
+    struct spool *spool; /* May be NULL. */
+    enum spool_file which;
 };
+
+static struct file *our_part(const sqlite3_file *file)
+{
+    return (struct file *)file->pMethods;
+}
 
 static const sqlite3_io_methods *real_methods(const sqlite3_file *file)
 {
-    return ((const struct file *)file->pMethods)->real;
+    return our_part(file)->real;
+}
+
+/* The next five go to the spool, if there is one, and else to the system's VFS. */
+static int read_bytes(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
+{
+    const struct file *ours = our_part(file);
+    int result = SPOOL_PASS;
+
+    if (ours->spool)
+        result = spool_read(ours->spool, ours->which, data, (size_t)len, offset);
+    return result == SPOOL_PASS ? ours->real->xRead(file, data, len, offset) : result;
+}
+
+static int write_bytes(sqlite3_file *file, const void *data, int len, sqlite3_int64 offset)
+{
+    const struct file *ours = our_part(file);
+    int result = SPOOL_PASS;
+
+    if (ours->spool)
+        result = spool_write(ours->spool, ours->which, data, (size_t)len, offset);
+    return result == SPOOL_PASS ? ours->real->xWrite(file, data, len, offset) : result;
+}
+
+static int truncate_file(sqlite3_file *file, sqlite3_int64 size)
+{
+    const struct file *ours = our_part(file);
+    int result = ours->spool ? spool_truncate(ours->spool, ours->which, size) : SPOOL_PASS;
+
+    return result == SPOOL_PASS ? ours->real->xTruncate(file, size) : result;
+}
+
+static int sync_file(sqlite3_file *file, int flags)
+{
+    const struct file *ours = our_part(file);
+    int result = ours->spool ? spool_sync(ours->spool, ours->which) : SPOOL_PASS;
+
+    if (result != SPOOL_PASS)
+        return result;
+    result = ours->real->xSync(file, flags);
+    if (result == SQLITE_OK && ours->spool && ours->which == SPOOL_LOG)
+        spool_note_log_synced(ours->spool);
+    return result;
+}
+
+static int size_of_file(sqlite3_file *file, sqlite3_int64 *size)
+{
+    const struct file *ours = our_part(file);
+    int64_t spooled = 0;
+    int result = ours->spool ? spool_size(ours->spool, ours->which, &spooled) : SPOOL_PASS;
+
+    *size = spooled;
+    return result == SPOOL_PASS ? ours->real->xFileSize(file, size) : result;
 }
 
 static uint32_t load_big_endian(const uint8_t *at)
@@ -88,7 +150,7 @@ static bool is_sound(const uint8_t *page, sqlite3_int64 offset)
 
 static int read_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
 {
-    int result = real_methods(file)->xRead(file, data, len, offset);
+    int result = read_bytes(file, data, len, offset);
     uint8_t *page = data;
 
     if (len != PAGE_BYTES || (result != SQLITE_OK && result != SQLITE_IOERR_SHORT_READ))
@@ -107,10 +169,10 @@ static int write_page(sqlite3_file *file, const void *data, int len, sqlite3_int
     uint8_t page[PAGE_BYTES];
 
     if (len != PAGE_BYTES)
-        return real_methods(file)->xWrite(file, data, len, offset);
+        return write_bytes(file, data, len, offset);
     memcpy(page, data, SUM_AT);
     store_big_endian(page + SUM_AT, sum_of(data, offset));
-    return real_methods(file)->xWrite(file, page, len, offset);
+    return write_bytes(file, page, len, offset);
 }
 
 /* The log's checksum, which runs on from frame to frame. */
@@ -138,29 +200,52 @@ static bool frame_is_sound(const uint8_t *sum_before, const uint8_t *header, con
            sum[1] == load_big_endian(header + 20);
 }
 
-static int read_log_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
+/* Read the page at `offset` of the log, and verify it. `read` gets bytes from `log`. */
+static int read_frame(int (*read)(void *log, void *data, int len, int64_t offset), void *log,
+                      uint8_t *page, int64_t offset)
 {
-    const sqlite3_io_methods *real = real_methods(file);
     uint8_t header[LOG_FRAME_HEADER_BYTES], sum_before[8];
-    sqlite3_int64 header_at = offset - LOG_FRAME_HEADER_BYTES;
+    int64_t header_at = offset - LOG_FRAME_HEADER_BYTES;
     /* The sum so far ends the header of the frame before, or for the first frame that of the log.
      */
-    sqlite3_int64 before_at = header_at - 8 - (offset == LOG_PAGE_AT(0) ? 0 : PAGE_BYTES);
+    int64_t before_at = header_at - 8 - (offset == LOG_PAGE_AT(0) ? 0 : PAGE_BYTES);
 
-    int result = real->xRead(file, data, len, offset);
-    if (len != PAGE_BYTES)
-        return result;
+    int result = read(log, page, PAGE_BYTES, offset);
     if (result == SQLITE_OK)
-        result = real->xRead(file, header, sizeof header, header_at);
+        result = read(log, header, sizeof header, header_at);
     if (result == SQLITE_OK)
-        result = real->xRead(file, sum_before, sizeof sum_before, before_at);
+        result = read(log, sum_before, sizeof sum_before, before_at);
     if (result != SQLITE_OK)
         return result == SQLITE_IOERR_SHORT_READ ? SQLITE_CORRUPT : result;
     /* The log may come from a machine of the other byte order. */
-    if (frame_is_sound(sum_before, header, data, false) ||
-        frame_is_sound(sum_before, header, data, true))
+    if (frame_is_sound(sum_before, header, page, false) ||
+        frame_is_sound(sum_before, header, page, true))
         return SQLITE_OK;
     return SQLITE_CORRUPT;
+}
+
+static int read_by_handle(void *file, void *data, int len, int64_t offset)
+{
+    return read_bytes(file, data, len, offset);
+}
+
+static int read_log_page(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
+{
+    if (len != PAGE_BYTES)
+        return read_bytes(file, data, len, offset);
+    return read_frame(read_by_handle, file, data, offset);
+}
+
+static int read_by_spool(void *spool, void *data, int len, int64_t offset)
+{
+    return spool_read_through(spool, SPOOL_LOG, data, (size_t)len, offset);
+}
+
+int pages_check_frame(struct meta *meta, int frame)
+{
+    uint8_t page[PAGE_BYTES];
+
+    return read_frame(read_by_spool, meta->spool, page, LOG_PAGE_AT(frame));
 }
 
 /* Newer versions of SQLite may read a part of a page, which would pass by its checksum. */
@@ -213,9 +298,13 @@ static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int
     int result = real->xOpen(real, name, file, flags, out_flags);
     if (result)
         return result;
-    *ours = (struct file){*file->pMethods, file->pMethods};
+    *ours = (struct file){.methods = *file->pMethods, .real = file->pMethods};
+    ours->methods.xTruncate = truncate_file;
+    ours->methods.xSync = sync_file;
+    ours->methods.xFileSize = size_of_file;
     if ((flags & SQLITE_OPEN_WAL) && is_ours(sqlite3_database_file_object(name))) {
         ours->methods.xRead = read_log_page;
+        ours->methods.xWrite = write_bytes;
     } else if ((flags & SQLITE_OPEN_MAIN_DB) && has_sums(file)) {
         ours->methods.xRead = read_page;
         ours->methods.xWrite = write_page;
@@ -256,4 +345,33 @@ const char *pages_vfs(enum pages_locking locking)
     if (pthread_once(&once, add_shims) != 0 || !shims[locking].real)
         return NULL;
     return shims[locking].vfs.zName;
+}
+
+/* Returns false unless the file is open, and has our methods. */
+static bool attach_spool(struct spool *spool, sqlite3 *db, enum spool_file which)
+{
+    int request = which == SPOOL_LOG ? SQLITE_FCNTL_JOURNAL_POINTER : SQLITE_FCNTL_FILE_POINTER;
+    sqlite3_file *file = NULL;
+
+    if (sqlite3_file_control(db, "main", request, &file) != SQLITE_OK || !file || !file->pMethods)
+        return false;
+    if (file->pMethods->xRead != (which == SPOOL_LOG ? read_log_page : read_page))
+        return false;
+    our_part(file)->spool = spool;
+    our_part(file)->which = which;
+    return true;
+}
+
+int pages_add_spool(struct meta *meta)
+{
+    int err = spool_open(meta->db, &meta->spool);
+
+    if (err)
+        return sql_refuse(meta, err, strerror(-err));
+    for (enum spool_file which = 0; which < SPOOL_FILES; which++)
+        if (!attach_spool(meta->spool, meta->db, which) ||
+            !attach_spool(meta->spool, meta->reader, which))
+            return sql_refuse(meta, -EIO, "SQLite keeps no log for it");
+    return sql_result(
+        meta, sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_FILE_POINTER, &meta->file));
 }

@@ -2,6 +2,8 @@
 #ifndef META_PAGES_H
 #define META_PAGES_H
 
+#include "meta/meta.h"
+
 #include <stdbool.h>
 #include <stdint.h>
 
@@ -22,5 +24,12 @@ enum pages_locking {
 
 /* The name of the VFS that keeps them, with or without file locks. NULL if it cannot be had. */
 const char *pages_vfs(enum pages_locking locking);
+
+/* Give a writer its spool, and put that between both of its connections and their files. */
+int pages_add_spool(struct meta *meta);
+
+/* Read one of the log's frames, counted from 0, and verify it. Returns SQLite's result. Other
+ * threads may read rows meanwhile. */
+int pages_check_frame(struct meta *meta, int frame);
 
 #endif

@@ -13,12 +13,18 @@
 #define SQL_CACHE_SLOTS 256              /* More than there are statements in this folder. */
 #define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG", in the file's header. */
 
+struct meta_sharing;
+struct spool;
 struct unsaved;
 
 struct meta {
     unsigned format; /* Of the file, and so of its tables. */
     sqlite3 *db;
     sqlite3 *reader; /* For images: a second connection, which never writes. */
+
+    const struct meta_sharing *sharing; /* May be NULL. */
+    struct spool *spool;                /* NULL unless a file is open for writing. */
+    sqlite3_file *file;                 /* The same. SQLite's handle of that file. */
 
     /* changes.c */
     sqlite3_session *recorder; /* Notes the rows that have changed since the last cut. */

@@ -9,7 +9,7 @@
 
 int files_getattr(struct files *files, uint64_t ino, struct stat *out)
 {
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
     int err = inode_load(meta, ino, &inode);
@@ -101,27 +101,38 @@ static bool atime_is_due(const struct meta_inode *inode, struct timespec now)
            inode->atime.tv_sec <= now.tv_sec - DAY_S;
 }
 
-/* Most reads change nothing, so the inode is first only read: beginning a change may have to wait.
- */
-int files_accessed(struct files *files, uint64_t ino)
+int files_try_accessed(struct files *files, uint64_t ino)
 {
     struct timespec now = clock_wall();
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
-    int err = operation_end(files, meta, inode_load(meta, ino, &inode));
-    if (err || !atime_is_due(&inode, now))
+    int err = inode_load(meta, ino, &inode);
+    if (!err && atime_is_due(&inode, now)) {
+        inode.atime = now;
+        err = store_try_begin(files->store) ? meta_inode_update(meta, &inode) : -EAGAIN;
+    }
+    return operation_end(files, meta, err);
+}
+
+int files_accessed(struct files *files, uint64_t ino)
+{
+    struct meta_inode inode;
+    struct meta *meta;
+
+    int err = files_try_accessed(files, ino);
+    if (err != -EAGAIN)
         return err;
     err = change_begin_inode(files, STORE_SHRINK, 0, ino, &meta, &inode);
     if (err)
         return err;
-    inode.atime = now;
+    inode.atime = clock_wall();
     return operation_end(files, meta, meta_inode_update(meta, &inode));
 }
 
 int files_readlink(struct files *files, uint64_t ino, char target[FILES_TARGET_MAX + 1])
 {
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
     int err = meta_symlink_get(meta, ino, target, FILES_TARGET_MAX + 1);

@@ -110,6 +110,7 @@ int files_setattr(struct files *files, uint64_t ino, unsigned fields, const stru
 
 /* Note that it was read, by the rule of the mount option relatime. */
 int files_accessed(struct files *files, uint64_t ino);
+int files_try_accessed(struct files *files, uint64_t ino); /* -EAGAIN where that would wait. */
 
 /* These two set *len, and with `size` 0 do nothing else. -ERANGE if it does not fit. Names in
  * "trusted." are listed only if `trusted`. */

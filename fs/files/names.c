@@ -129,7 +129,7 @@ static int look_up_name(struct meta *meta, uint64_t dir, const char *name, struc
 
 int files_lookup(struct files *files, uint64_t dir, const char *name, struct files_entry *out)
 {
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
     int err = look_up_name(meta, dir, name, &inode);
@@ -516,7 +516,7 @@ int files_readdir(struct files *files, uint64_t dir, uint64_t cookie, bool hold,
                   files_dir_visitor *visit, void *arg)
 {
     struct listing listing = {.files = files, .hold = hold, .visit = visit, .arg = arg};
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
     int result = load_dir(meta, dir, &inode);

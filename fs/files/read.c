@@ -70,7 +70,7 @@ static int find_runs(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to
 static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *data, size_t len,
                     size_t *done)
 {
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     struct runs runs = {0}, ahead = {0};
     struct meta_inode inode;
     uint64_t from, to;

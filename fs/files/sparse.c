@@ -62,7 +62,7 @@ static int seek(struct files *files, uint64_t ino, uint64_t offset, uint64_t lim
     uint64_t at = block_start(offset);
 
     for (;;) {
-        struct meta *meta = store_lock(files->store);
+        struct meta *meta = store_lock_to_read(files->store);
         struct meta_inode inode;
         bool more = false;
 

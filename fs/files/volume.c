@@ -104,7 +104,7 @@ int files_statfs(struct files *files, struct statvfs *out)
     struct store_space space;
     uint64_t inodes = 0;
 
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     int err = operation_end(files, meta, meta_inode_count(meta, &inodes));
     if (!err)
         err = store_space(files->store, &space);

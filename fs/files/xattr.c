@@ -77,7 +77,7 @@ int files_getxattr(struct files *files, uint64_t ino, const char *name, void *va
     if (known_to_lack(files, ino, kind_of(name)))
         return -ENODATA;
 
-    struct meta *meta = store_lock(files->store);
+    struct meta *meta = store_lock_to_read(files->store);
     err = check_kind(files, meta, ino, kind_of(name));
     if (!err)
         err = meta_xattr_get(meta, ino, name, value, size, len);
@@ -113,7 +113,7 @@ int files_listxattr(struct files *files, uint64_t ino, bool trusted, char *list,
     int err = 0;
 
     if (!known_to_lack(files, ino, HOLD_ANY_XATTR)) {
-        struct meta *meta = store_lock(files->store);
+        struct meta *meta = store_lock_to_read(files->store);
         err = operation_end(files, meta, meta_xattrs(meta, ino, add_name, &names));
     }
     *len = names.len;

@@ -21,6 +21,8 @@
 #define SEEK_ROUNDS 16  /* How often lseek looks for a hole again before it answers "data". */
 #define REAP_DELAY_MS 2 /* So that a run of deletes wakes the reaper seldom. */
 
+#define LATE_ACCESSES_MAX 10000
+
 /* A copy's length is answered in 32 bits. */
 #define COPY_BYTES_MAX (UINT64_C(1) << 30)
 
@@ -106,14 +108,36 @@ static void reply_entry(fuse_req_t req, int err, const struct files_entry *entry
         forget(context, entry->st.st_ino, 1);
 }
 
-/* A read neither fails nor waits for its access time. */
+struct late_access {
+    struct ops_context *context;
+    uint64_t ino;
+};
+
+/* A job for the reaper's thread. */
+static void note_late_access(void *arg)
+{
+    struct late_access *access = arg;
+
+    waits_watch_optional();
+    (void)files_accessed(access->context->files, access->ino);
+    waits_unwatch();
+    access->context->late_accesses--;
+    free(access);
+}
+
+/* A read neither fails nor waits for its access time. While rows cannot be changed, that is set
+ * later; and if too many are waiting so, it is left for the next read. */
 static void note_access(fuse_req_t req, uint64_t ino)
 {
-    if (!context_of(req)->atime)
+    struct ops_context *context = context_of(req);
+
+    if (!context->atime || files_try_accessed(context->files, ino) != -EAGAIN ||
+        context->late_accesses >= LATE_ACCESSES_MAX)
         return;
-    waits_watch_optional();
-    (void)files_accessed(files_of(req), ino);
-    waits_unwatch();
+    struct late_access *access = mem_zalloc(1, sizeof *access);
+    *access = (struct late_access){context, ino};
+    context->late_accesses++;
+    pool_run(context->reaper, note_late_access, access);
 }
 
 static void op_init(void *userdata, struct fuse_conn_info *conn)

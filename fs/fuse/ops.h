@@ -33,8 +33,9 @@ struct ops_context {
      * before files_close. */
     struct pool *reaper;      /* One thread, which deletes the inodes that the kernel has let go. */
     _Atomic bool reap_queued; /* A run of it is yet to begin, so no other is needed. */
-    bool skip_open, skip_opendir; /* The kernel can do without these requests. */
-    bool acls;                    /* The kernel enforces ACLs. */
+    _Atomic unsigned late_accesses; /* Access times that it is yet to set. */
+    bool skip_open, skip_opendir;   /* The kernel can do without these requests. */
+    bool acls;                      /* The kernel enforces ACLs. */
 };
 
 const struct fuse_lowlevel_ops *ops_table(void);

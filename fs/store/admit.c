@@ -136,6 +136,14 @@ static int admit_change(struct store *store, enum store_intent intent, size_t by
     return backlog ? wait_for_seal(store, backlog) : 1;
 }
 
+bool store_try_begin(struct store *store)
+{
+    store_assert_locked(store);
+    return members_writable(store->members) &&
+           meta_dirty_rows(rows_meta(store->rows)) <= DIRTY_ROWS_MAX &&
+           rows_try_upgrade(store->rows);
+}
+
 int store_begin(struct store *store, enum store_intent intent, size_t bytes, struct meta **meta)
 {
     int admitted = 0;

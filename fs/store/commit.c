@@ -151,8 +151,8 @@ void commit_free(struct committer *committer)
     free(committer);
 }
 
-/* Step 1, which never gives up the lock. `image` is NULL except for a checkpoint, which needs
- * the file saved and frozen at this cut. If only that fails, the cut is made all the same. */
+/* Step 1, which lets only readers have the lock. `image` is NULL except for a checkpoint, which
+ * needs the file saved and frozen at this cut. If only that fails, the cut is made all the same. */
 static int make_cut(struct committer *committer, struct meta_image **image)
 {
     struct cut *cut = mem_zalloc(1, sizeof *cut);
@@ -175,6 +175,8 @@ static int make_cut(struct committer *committer, struct meta_image **image)
         saved = saver_save_ahead(committer->saver, cut->seq, cut->changes, cut->changes_len);
     if (!image)
         return 0;
+    if (!saved)
+        saved = saver_finish(committer->saver); /* The file must not fall behind a checkpoint. */
     err = saved ? saved : meta_image_open(rows_meta(committer->rows), image);
     cut->for_checkpoint = !err;
     return err == -EAGAIN ? -ENOSPC : err;

@@ -29,10 +29,18 @@ struct meta *store_lock(struct store *store)
     return rows_lock(store->rows);
 }
 
+struct meta *store_lock_to_read(struct store *store)
+{
+    return rows_lock_to_read(store->rows);
+}
+
 void store_unlock(struct store *store)
 {
-    store_assert_locked(store);
-    unsealed_unlock(store->unsealed);
+    /* A reader has closed no segment, and may not start the seal of another's. */
+    if (rows_locked_to_read(store->rows))
+        rows_unlock(store->rows);
+    else
+        unsealed_unlock(store->unsealed);
 }
 
 void store_assert_locked(struct store *store)

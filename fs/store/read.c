@@ -94,7 +94,7 @@ void store_prefetch(struct store *store, const struct store_run *runs, size_t co
     for (const struct store_run *run = runs; run < runs + count && budget; run++) {
         if (!run->segment || run->length < PREFETCH_RUN_BYTES)
             continue;
-        store_lock(store);
+        store_lock_to_read(store);
         int err = catalog_get(store->catalog, run->segment, &segment);
         store_unlock(store);
         if (err || !run_fits(run, segment.length))

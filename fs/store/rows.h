@@ -2,7 +2,10 @@
  *
  * The same lock guards the parts above that must change together with the rows: the catalog, the
  * unsealed segments, the saver and the committer. Whatever is changed in one hold of it is atomic
- * across a crash. No node is waited for under it. */
+ * across a crash. No node is waited for under it.
+ *
+ * Nor do readers wait for the volume file's disk, or for a long cut. The holder *lends* them the
+ * lock for that time: whoever only reads may take it, and all others wait as if it were held. */
 #ifndef FS_STORE_ROWS_H
 #define FS_STORE_ROWS_H
 
@@ -16,6 +19,18 @@ void rows_free(struct rows *rows);
 const char *rows_path(const struct rows *rows);
 
 struct meta *rows_lock(struct rows *rows);
+
+/* For one who changes no row and no segment, and neither waits nor lends before rows_unlock. */
+struct meta *rows_lock_to_read(struct rows *rows);
+bool rows_locked_to_read(const struct rows *rows); /* Locked, in either way. */
+
+/* Locked to read. Go on as if by rows_lock, unless the lock is only lent. */
+bool rows_try_upgrade(struct rows *rows);
+
+/* Locked. Between these two the caller touches nothing that the lock guards. Afterwards all is as
+ * it was, except that a reader may have seen the volume file fail. */
+void rows_lend(struct rows *rows);
+void rows_take_back(struct rows *rows);
 
 /* Whoever may have closed a segment calls unsealed_unlock instead, which also starts its seal. */
 void rows_unlock(struct rows *rows);

@@ -2,10 +2,12 @@
  * where to go on, and with notes. */
 #include "fs/store/save.h"
 
+#include "fs/base/budget.h"
 #include "fs/base/buf.h"
 #include "fs/base/bytes.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
+#include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/format/frame.h"
 #include "fs/members/space.h"
@@ -14,9 +16,11 @@
 #include "fs/store/sidecar.h"
 #include "meta/changes.h"
 #include "meta/meta.h"
+#include "meta/spool.h"
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define UNSAVED_BYTES_MAX (1 * MIB)
 #define SAVE_INTERVAL_MS 1000
@@ -32,6 +36,10 @@ struct saver {
     bool file_gone;    /* It was deleted or moved, and that has been logged. */
     uint64_t scrub_cursor;
     _Atomic bool save_wanted; /* Even if no row has changed. */
+
+    struct pool *thread; /* Writes the spool. May be NULL. */
+    unsigned jobs;       /* That it has been given, and has not finished. */
+    size_t spool_bytes;  /* As the budget knows them. */
 };
 
 struct saver *saver_new(struct rows *rows, struct members *members)
@@ -45,7 +53,30 @@ struct saver *saver_new(struct rows *rows, struct members *members)
 
 void saver_free(struct saver *saver)
 {
+    budget_give(BUDGET_WRITES, saver->spool_bytes);
     free(saver);
+}
+
+int saver_start_thread(struct saver *saver)
+{
+    struct pool *thread;
+
+    int err = pool_open("save", 1, &thread);
+    if (err)
+        return err;
+    rows_lock(saver->rows);
+    saver->thread = thread;
+    rows_unlock(saver->rows);
+    return 0;
+}
+
+void saver_stop_thread(struct saver *saver)
+{
+    rows_lock(saver->rows);
+    struct pool *thread = saver->thread;
+    saver->thread = NULL;
+    rows_unlock(saver->rows);
+    pool_close(thread);
 }
 
 void saver_want_save(struct saver *saver)
@@ -58,7 +89,8 @@ bool saver_is_due(struct saver *saver)
     struct meta *meta = rows_meta(saver->rows);
 
     rows_assert_locked(saver->rows);
-    if (clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
+    /* A disk that is still busy with the last save is waited for only to bound memory. */
+    if (!saver->jobs && clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
         return true;
     /* Each refused save costs a replay of all that is unsaved. */
     return !saver->disk_full && meta_unsaved_bytes(meta) > UNSAVED_BYTES_MAX;
@@ -69,16 +101,20 @@ bool saver_is_behind(struct saver *saver)
     struct meta *meta = rows_meta(saver->rows);
 
     rows_assert_locked(saver->rows);
-    return saver->save_wanted || saver->undo_saved || meta_unsaved_bytes(meta) > 0;
+    if (saver->jobs)
+        return false;
+    return saver->save_wanted || saver->undo_saved || meta_unsaved_bytes(meta) > 0 ||
+           meta_spool_bytes(meta) > 0;
 }
 
 bool saver_take_ballast(struct saver *saver)
 {
-    rows_assert_locked(saver->rows);
-    if (!sidecar_take_ballast(rows_path(saver->rows)))
-        return false;
-    saver->disk_full = false;
-    return true;
+    rows_lend(saver->rows);
+    bool taken = sidecar_take_ballast(rows_path(saver->rows));
+    rows_take_back(saver->rows);
+    if (taken)
+        saver->disk_full = false;
+    return taken;
 }
 
 bool saver_disk_is_full(struct saver *saver)
@@ -88,15 +124,67 @@ bool saver_disk_is_full(struct saver *saver)
 }
 
 /* The disk has refused a write. Give up the ballast, so that deletions can still be saved. */
-static void note_full_disk(struct saver *saver)
+static void note_full_disk(struct saver *saver, const char *cause)
 {
     rows_assert_locked(saver->rows);
     if (!saver->disk_full)
         log_warn("cannot write %s (%s): the nodes keep everything, but only deleting works until "
                  "its disk has room",
-                 rows_path(saver->rows), meta_error(rows_meta(saver->rows)));
+                 rows_path(saver->rows), cause);
     saver->disk_full = true;
+    rows_lend(saver->rows);
     sidecar_drop_ballast(rows_path(saver->rows));
+    rows_take_back(saver->rows);
+}
+
+static void count_spool(struct saver *saver)
+{
+    size_t bytes = meta_spool_bytes(rows_meta(saver->rows));
+
+    budget_give(BUDGET_WRITES, saver->spool_bytes);
+    budget_take(BUDGET_WRITES, bytes);
+    saver->spool_bytes = bytes;
+}
+
+static int write_spool(struct saver *saver)
+{
+    struct meta *meta = rows_meta(saver->rows);
+
+    rows_lend(saver->rows);
+    int err = meta_spool_write(meta);
+    rows_take_back(saver->rows);
+    return err;
+}
+
+int saver_finish(struct saver *saver)
+{
+    int err = meta_spool_bytes(rows_meta(saver->rows)) ? write_spool(saver) : 0;
+
+    if (err) {
+        note_full_disk(saver, strerror(-err));
+        err = write_spool(saver); /* In the ballast's room. */
+    }
+    count_spool(saver);
+    return err ? -EAGAIN : 0;
+}
+
+/* The thread's job. Writers go on too while it waits for the disk, unless that refuses. */
+static void write_spool_in_background(void *arg)
+{
+    struct saver *saver = arg;
+    struct meta *meta = rows_lock_to_read(saver->rows);
+
+    rows_unlock(saver->rows);
+    int err = meta_spool_write(meta);
+
+    rows_lock(saver->rows);
+    if (err) {
+        note_full_disk(saver, strerror(-err));
+        (void)saver_finish(saver); /* If it fails again, the next save tries. */
+    }
+    count_spool(saver);
+    saver->jobs--;
+    rows_unlock(saver->rows);
 }
 
 /* The members keep room for a checkpoint, and so need to know how large the database is. */
@@ -110,8 +198,8 @@ static void note_size(struct saver *saver)
     space_set_database_bytes(saver->members, bytes);
 }
 
-static int save(struct saver *saver, uint64_t seq, enum save_mark mark, const uint8_t *undo,
-                size_t undo_len)
+static int commit_rows(struct saver *saver, uint64_t seq, enum save_mark mark, const uint8_t *undo,
+                       size_t undo_len)
 {
     struct meta *meta = rows_meta(saver->rows);
     struct meta_position position = {
@@ -130,20 +218,40 @@ static int save(struct saver *saver, uint64_t seq, enum save_mark mark, const ui
 
     int err = meta_save(meta, position, notes, COUNT_OF(notes));
     if (err == -EAGAIN) {
-        note_full_disk(saver);
+        note_full_disk(saver, meta_error(meta));
         err = meta_save(meta, position, notes, COUNT_OF(notes)); /* In the ballast's room. */
     }
     buf_unref(root.buf);
-    saver->saved_ms = clock_ms();
     note_size(saver);
     return err == -EAGAIN ? err : rows_result(saver->rows, err);
+}
+
+static int save(struct saver *saver, uint64_t seq, const uint8_t *undo, size_t undo_len)
+{
+    struct meta *meta = rows_meta(saver->rows);
+
+    int err = saver_finish(saver);
+    if (!err) {
+        meta_spool_begin(meta);
+        err = commit_rows(saver, seq, SAVE_IN_USE, undo, undo_len);
+        meta_spool_end(meta);
+        count_spool(saver);
+    }
+    saver->saved_ms = clock_ms();
+    if (err || !saver->spool_bytes)
+        return err;
+    if (!saver->thread)
+        return saver_finish(saver);
+    saver->jobs++;
+    pool_run(saver->thread, write_spool_in_background, saver);
+    return 0;
 }
 
 int saver_save(struct saver *saver, uint64_t seq)
 {
     rows_assert_locked(saver->rows);
     saver->undo_saved = false;
-    return save(saver, seq, SAVE_IN_USE, NULL, 0);
+    return save(saver, seq, NULL, 0);
 }
 
 int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len)
@@ -155,27 +263,37 @@ int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, 
     uint64_t saved_seq = len == 0 ? seq - 1 : seq;
 
     saver->undo_saved = true;
-    return save(saver, saved_seq, SAVE_IN_USE, changes, len);
+    return save(saver, saved_seq, changes, len);
 }
 
 int saver_save_synced(struct saver *saver, uint64_t seq, enum save_mark mark)
 {
     rows_assert_locked(saver->rows);
     saver->undo_saved = false;
-    int err = save(saver, seq, mark, NULL, 0);
+    int err = saver_finish(saver);
+    if (!err)
+        err = commit_rows(saver, seq, mark, NULL, 0);
+    saver->saved_ms = clock_ms();
     if (err)
         return err;
     err = meta_sync(rows_meta(saver->rows));
     if (err != -EAGAIN)
         return rows_result(saver->rows, err);
-    note_full_disk(saver);
+    note_full_disk(saver, meta_error(rows_meta(saver->rows)));
     return err;
 }
 
 void saver_notice_moved_file(struct saver *saver)
 {
-    rows_assert_locked(saver->rows);
-    if (saver->file_gone || !meta_moved(rows_meta(saver->rows)))
+    struct meta *meta = rows_meta(saver->rows);
+
+    /* Looking up the path may have to wait behind a write. */
+    if (saver->file_gone || saver->jobs)
+        return;
+    rows_lend(saver->rows);
+    bool moved = meta_moved(meta);
+    rows_take_back(saver->rows);
+    if (!moved)
         return;
     saver->file_gone = true;
     log_warn("the volume file %s was deleted or moved. Nothing is lost, and unmounting writes "

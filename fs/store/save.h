@@ -1,7 +1,11 @@
 /* Keeping the volume file close behind the journal, and coping when its disk is full.
  *
- * Unless they say otherwise, these are called with the rows' lock held. The saves give -EAGAIN,
- * which has been logged, if the disk refuses. */
+ * A save goes into the spool (meta/spool.h), which the saver's thread then writes. The next save
+ * waits for that, and fails for as long as the disk refuses it.
+ *
+ * Unless they say otherwise, these are called with the rows' lock held, which they lend to readers
+ * while they wait for the disk. The saves give -EAGAIN, which has been logged, if the disk
+ * refuses. */
 #ifndef FS_STORE_SAVE_H
 #define FS_STORE_SAVE_H
 
@@ -15,10 +19,15 @@ struct saver *saver_new(struct rows *rows, struct members *members);
 void saver_free(struct saver *saver);
 void saver_want_save(struct saver *saver); /* A note has changed, such as the root. */
 
+/* Unlocked. While there is no thread, each save writes its own spool. */
+int saver_start_thread(struct saver *saver);
+void saver_stop_thread(struct saver *saver);
+
 /* Whether enough time has passed, or enough has changed, for a commit to save too. */
 bool saver_is_due(struct saver *saver);
 
-/* Whether the file lacks anything, or still holds an undo note that is no longer needed. */
+/* Whether the file lacks anything, or still holds an undo note that is no longer needed. False
+ * while the last save is being written. */
 bool saver_is_behind(struct saver *saver);
 
 /* Save the rows, which end with record `seq`. That record is durable. */
@@ -27,13 +36,16 @@ int saver_save(struct saver *saver, uint64_t seq);
 /* The same where it is not durable yet. Its changes are saved too, so that they can be undone. */
 int saver_save_ahead(struct saver *saver, uint64_t seq, const uint8_t *changes, size_t len);
 
+/* Wait until what has been saved is in the file, though not synced. */
+int saver_finish(struct saver *saver);
+
 /* What a saved file tells the next opening. */
 enum save_mark {
     SAVE_IN_USE, /* Later records may follow. */
     SAVE_CLOSED, /* This epoch has no later record. */
 };
 
-/* saver_save, and sync the file. */
+/* saver_save, and sync the file. This is for opening and closing: readers would wait for it. */
 int saver_save_synced(struct saver *saver, uint64_t seq, enum save_mark mark);
 
 /* Set room aside on the volume file's disk; false if that is too full. */

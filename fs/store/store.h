@@ -76,6 +76,10 @@ int store_check_mount_point(struct store *store, const char *dir);
 /* Take the lock in order to read rows. */
 struct meta *store_lock(struct store *store);
 
+/* The same for a program's call that changes no row and no segment. This does not wait while a
+ * commit takes the changed rows, or while the volume file's disk is waited for. */
+struct meta *store_lock_to_read(struct store *store);
+
 /* Give it up, and start writing any segment that was closed under it. With inline_work, that I/O is
  * done before this returns. */
 void store_unlock(struct store *store);
@@ -92,6 +96,10 @@ enum store_intent {
  * Waits for commits, sealing and compaction as needed. On success, store_unlock ends the change.
  * -EROFS, -ENOSPC, or -EIO once the volume cannot be written. */
 int store_begin(struct store *store, enum store_intent intent, size_t bytes, struct meta **meta);
+
+/* Locked to read. Whether rows may now be changed in place, as after store_begin. False, with the
+ * lock held as before, where that would have to wait or would fail. */
+bool store_try_begin(struct store *store);
 
 /* Bytes of a segment. Segment 0 stands for a hole, and reads as zeros. */
 struct store_run {

@@ -1,4 +1,4 @@
-/* The store's two background threads, which run from the end of opening until closing. */
+/* The store's background threads, which run from the end of opening until closing. */
 #include "fs/store/threads.h"
 
 #include "fs/base/clock.h"
@@ -8,6 +8,7 @@
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
+#include "fs/store/save.h"
 #include "fs/store/store.h"
 
 #include <assert.h>
@@ -79,7 +80,9 @@ int store_start_threads(struct store *store)
 {
     if (store->options.inline_work)
         return 0;
-    int err = start_thread(store, "commit", run_commits);
+    int err = saver_start_thread(store->saver);
+    if (!err)
+        err = start_thread(store, "commit", run_commits);
     return err ? err : start_thread(store, "checkpoint", run_checkpoints);
 }
 
@@ -92,4 +95,5 @@ void store_stop_threads(struct store *store)
     rows_unlock(store->rows);
     while (store->thread_count)
         thread_join(store->threads[--store->thread_count]);
+    saver_stop_thread(store->saver);
 }

@@ -16,7 +16,7 @@
 static int count_bytes(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)
 {
     uint64_t live, slots = members_sets(store->members).all;
-    struct meta *meta = store_lock(store);
+    struct meta *meta = store_lock_to_read(store);
 
     int err = meta_dead_bytes(meta, dead, &live);
     FOR_EACH_BIT (slot, slots) {

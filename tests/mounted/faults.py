@@ -147,6 +147,9 @@ class MoodyDisk:
     def end(self, mood):
         (self._home / mood).unlink()
 
+    def write_waits(self):
+        return (self._home / "write-waits").exists()
+
     @contextlib.contextmanager
     def mood(self, mood):
         self.begin(mood)

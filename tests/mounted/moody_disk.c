@@ -3,6 +3,7 @@
  *   ../hung        every call waits, close(2) too, as on sshfs or NFS
  *   ../hung-reads  only reads wait, 10 s each, as on a dying disk whose inodes and label
  *                  are cached
+ *   ../hung-writes only writes wait, and one that does makes ../write-waits
  *   ../slow        looking at a name takes 10 ms
  *   ../slow-shards reading a shard takes 1.5 s
  *   ../bad-reads   every read gives EIO, though files can be listed and opened
@@ -13,6 +14,7 @@
  *   ../boastful    statfs claims a free terabyte and no limit on inodes, as under a quota */
 #include <dirent.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <fuse.h>
 #include <limits.h>
 #include <stdbool.h>
@@ -134,9 +136,18 @@ static int on_write(const char *path, const char *data, size_t len, off_t at,
                     struct fuse_file_info *file)
 {
     (void)path;
+    if (has_mood("../hung-writes")) {
+        close(creat("../write-waits", 0600));
+        wait_while("../hung-writes", UINT_MAX);
+    }
     if (has_mood("../bad-writes"))
         return -EIO;
     return result(pwrite(descriptor(file), data, len, at));
+}
+
+static int on_truncate(const char *path, off_t size, struct fuse_file_info *file)
+{
+    return result(file ? ftruncate(descriptor(file), size) : truncate(below(path), size));
 }
 
 static int on_statfs(const char *path, struct statvfs *st)
@@ -176,6 +187,7 @@ int main(int argc, char **argv)
         .open = on_open,
         .read = on_read,
         .write = on_write,
+        .truncate = on_truncate,
         .statfs = on_statfs,
         .flush = on_flush,
         .release = on_release,
