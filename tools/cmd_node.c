@@ -1,6 +1,7 @@
 /* piggyfs node: the actions that change a volume's nodes. Each is one command to the volume. */
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/volume.h"
@@ -20,8 +21,11 @@ static const struct action {
 } actions[] = {
     {COMMAND_NODE_ADD,
      {"node add", "VOLUME NODE...",
-      "Add new or empty nodes, and move a share of the data onto them.\n" RESUMES, 2,
-      1 + STORE_MAX_NODES, NULL},
+      "Add new or empty nodes, and move a share of the data onto them.\n"
+      "With --journal they hold only the journal, so that a small change or an fsync wakes\n"
+      "no data node. That takes one more of them than the volume has parity shards, each on\n"
+      "an SSD of its own. With fewer, the remaining copies go to data nodes.\n" RESUMES,
+      2, 1 + STORE_MAX_NODES, NULL},
      "added, and the data has moved"},
     {COMMAND_NODE_REMOVE,
      {"node remove", "VOLUME NODE",
@@ -75,6 +79,24 @@ static int add_location(struct command *command, const char *location)
     return 0;
 }
 
+/* A volume that is not mounted is opened for writing before it could refuse the command, and that
+ * alone writes to its nodes. So its status is asked for first. */
+static int check_takes_journal_nodes(const char *name)
+{
+    struct result result = {0};
+    struct volume volume;
+
+    int err = volume_find_around(name, &volume);
+    if (!err)
+        err = volume_ask(&volume, &(struct command){.kind = COMMAND_STATUS}, &result);
+    if (!err && result.status.format < FORMAT_2)
+        err = log_fail(-EOPNOTSUPP,
+                       "a journal node needs format 2, and %s has format 1: %srun piggyfs upgrade",
+                       volume.path, volume.pid ? "unmount it, and " : "");
+    result_free(&result);
+    return err;
+}
+
 static int run_action(const struct action *action, int argc, char **argv)
 {
     struct command command = {.kind = action->kind};
@@ -82,17 +104,31 @@ static int run_action(const struct action *action, int argc, char **argv)
         {"force", .flag = &command.force, .help = "even if some files then cannot be read"},
         {0},
     };
+    bool journal_only = false;
+    const struct cli_option add_options[] = {
+        {"journal", .flag = &journal_only, .help = "they hold only the journal, and no shards"},
+        {0},
+    };
+    const char *done = action->done;
     struct cli_command syntax = action->syntax;
     struct cli_operands operands;
 
     if (action->kind == COMMAND_NODE_OFFLINE)
         syntax.options = offline_options;
+    if (action->kind == COMMAND_NODE_ADD)
+        syntax.options = add_options;
     int code = cli_parse(&syntax, argc, argv, &operands);
+    if (journal_only) {
+        command.kind = COMMAND_NODE_ADD_JOURNAL;
+        done = "added, and the journal has moved";
+    }
     for (unsigned i = 1; code == CLI_RUN && i < operands.count; i++)
         if (add_location(&command, operands.at[i]))
             code = CLI_FAILED;
+    if (code == CLI_RUN && journal_only && check_takes_journal_nodes(operands.at[0]))
+        code = CLI_FAILED;
     if (code == CLI_RUN) {
-        code = volume_run_command(operands.at[0], &command, action->done);
+        code = volume_run_command(operands.at[0], &command, done);
         if (code == CLI_OK && action->kind != COMMAND_NODE_CLEAR)
             shape_report(operands.at[0], SHAPE_SAME_CODE);
     }

@@ -68,6 +68,7 @@ void report_findings_json(FILE *out, const struct heal_findings *findings)
 static void put_node(FILE *out, const struct heal_node_status *node)
 {
     put_text(out, "{", "path", node->path);
+    put_text(out, ", ", "role", node->journal_only ? "journal" : "data");
     put_text(out, ", ", "state", report_node_states[node->state]);
     put_text(out, ", ", "why", node->why && *node->why ? node->why : NULL);
     put_flag(out, "offline", node->cause == HEAL_CAUSE_OFFLINE);
@@ -103,7 +104,9 @@ void report_status_json(FILE *out, const struct volume *volume, const struct hea
     put_number(out, ", ", "alpha", status->shape.alpha);
     put_number(out, ", ", "tolerance", status->code_tolerance);
     put_number(out, "}, ", "tolerance", status->tolerance);
-    put_number(out, ", ", "shard_bytes", status->shard_bytes);
+    put_number(out, ", \"journal\": {", "copies", status->shape.r + 1);
+    put_number(out, ", ", "copies_on_data_nodes", status->journal_on_data_nodes);
+    put_number(out, "}, ", "shard_bytes", status->shard_bytes);
     put_number(out, ", ", "segments", status->segments);
     put_number(out, ", ", "segments_to_move", status->segments_to_move);
     put_number(out, ", ", "total_bytes", status->space.total);

@@ -55,6 +55,10 @@ static void put_nodes(struct page *page, const struct heal_status *status)
         for (unsigned state = 0; state < COUNT_OF(report_node_states); state++)
             put_sample(page, node->path, report_node_states[state], node->state == state);
 
+    begin_metric(page, "node_journal_only", "1 if the node holds only the journal.");
+    for (const struct heal_node_status *node = status->nodes; node < end; node++)
+        put_sample(page, node->path, NULL, node->journal_only);
+
     for (size_t i = 0; i < COUNT_OF(rows); i++) {
         begin_metric(page, rows[i].name, rows[i].help);
         for (const struct heal_node_status *node = status->nodes; node < end; node++) {
@@ -80,6 +84,8 @@ void report_status_metrics(FILE *out, const struct volume *volume, const struct 
         {"trouble", "1 if the volume does not take changes although it should.",
          status->trouble && *status->trouble},
         {"code_tolerance", "How many lost nodes the code survives.", status->code_tolerance},
+        {"journal_copies_on_data_nodes", "Copies of a new record that go to data nodes.",
+         status->journal_on_data_nodes},
         {"size_bytes", "Room for files, used or not.", status->space.total},
         {"available_bytes", "Room left for files.", status->space.available},
         {"segments", "Segments stored.", status->segments},

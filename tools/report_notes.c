@@ -6,12 +6,23 @@
 
 #include <stdlib.h>
 
+unsigned report_data_nodes(const struct heal_status *status)
+{
+    unsigned count = 0;
+
+    for (unsigned i = 0; i < status->node_count; i++)
+        if (!status->nodes[i].journal_only)
+            count++;
+    return count;
+}
+
+/* The data nodes that are not being removed. */
 static unsigned count_staying(const struct heal_status *status)
 {
     unsigned count = 0;
 
     for (unsigned i = 0; i < status->node_count; i++)
-        if (status->nodes[i].state != HEAL_NODE_STATE_DRAINING)
+        if (!status->nodes[i].journal_only && status->nodes[i].state != HEAL_NODE_STATE_DRAINING)
             count++;
     return count;
 }
@@ -47,7 +58,7 @@ static struct store_shape widest_with(const struct heal_status *status, unsigned
 {
     struct store_shape shape = {.r = parity};
 
-    if (store_shape_settle(&shape, status->node_count))
+    if (store_shape_settle(&shape, report_data_nodes(status)))
         return status->shape;
     shape.k = (unsigned)max_u64(shape.k, status->shape.k);
     return shape;
@@ -74,14 +85,15 @@ char *report_recode_advice(const struct volume *volume, const struct heal_status
     const struct store_shape *now = &status->shape;
     struct store_shape usual = {0};
     char *text = NULL;
+    unsigned nodes = report_data_nodes(status);
     size_t len;
 
     /* A shape that spans all nodes can gain room only at the cost of safety, or the reverse. */
-    if (!all_nodes_ok(status) || (uint64_t)now->k + now->r >= status->node_count ||
-        store_shape_settle(&usual, status->node_count))
+    if (!all_nodes_ok(status) || (uint64_t)now->k + now->r >= nodes ||
+        store_shape_settle(&usual, nodes))
         return NULL;
 
-    unsigned parity = (unsigned)max_u64(now->r, min_u64(usual.r, status->node_count - now->k));
+    unsigned parity = (unsigned)max_u64(now->r, min_u64(usual.r, nodes - now->k));
     struct store_shape safer = widest_with(status, parity), wider = widest_with(status, now->r);
     bool offer_safer = safer.r > now->r;
     bool offer_wider = wider.k > now->k && !(offer_safer && holds_more(&safer, now));
@@ -91,7 +103,7 @@ char *report_recode_advice(const struct volume *volume, const struct heal_status
     FILE *out = open_memstream(&text, &len);
     if (!out)
         die("out of memory");
-    fprintf(out, "with %u nodes, ", status->node_count);
+    fprintf(out, "with %u nodes, ", nodes);
     if (offer_safer)
         put_recode(out, volume, now, &safer);
     if (offer_safer && offer_wider)
@@ -162,6 +174,21 @@ void report_notes(FILE *out, const struct volume *volume, const struct heal_stat
     if (line.begun)
         fputc('\n', out);
     free(advice);
+}
+
+void report_journal(FILE *out, const struct heal_status *status)
+{
+    unsigned journal_nodes = status->node_count - report_data_nodes(status);
+    unsigned copies = status->shape.r + 1, on_data = status->journal_on_data_nodes;
+
+    if (journal_nodes == 0)
+        return;
+    fprintf(out, "journal: %u journal node%s; ", journal_nodes, units_plural(journal_nodes));
+    if (on_data == 0)
+        fputs("no record goes to a data node\n", out);
+    else
+        fprintf(out, "%u of each record's %u copies %s, which every fsync wakes\n", on_data, copies,
+                on_data == 1 ? "goes to a data node" : "go to data nodes");
 }
 
 const char *report_move_advice(const struct volume *volume, const struct heal_status *status)

@@ -213,6 +213,8 @@ static void put_nodes(FILE *out, const struct heal_status *status)
                 node->state == HEAL_NODE_STATE_MISSING ? "-" : units_size(node->free_bytes).text,
                 node->io_errors + node->checksum_errors);
         quote_shell(out, node->path);
+        if (node->journal_only)
+            fputs(" (journal)", out);
         if (node->why && *node->why) {
             fputs(": ", out);
             quote_prose(out, node->why);
@@ -245,6 +247,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     fprintf(out, "\nformat:  %u", status->format);
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
+    report_journal(out, status);
     report_notes(out, volume, status);
     if (status->repair.rebuilt_bytes) {
         fputs("repair:  ", out);

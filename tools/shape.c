@@ -37,7 +37,7 @@ static void log_shape(const struct volume *volume, const struct heal_status *sta
                  "'piggyfs codes' shows which codes are MDS",
                  shape->code, tolerance, units_plural(tolerance), shape->r);
     log_info("now %u data + %u parity on %u nodes, with %s free of %s",
-             report_real_data_shards(status), shape->r, status->node_count,
+             report_real_data_shards(status), shape->r, report_data_nodes(status),
              units_size(status->space.available).text, units_size(status->space.total).text);
 
     char *advice = report_recode_advice(volume, status);

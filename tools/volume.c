@@ -140,7 +140,8 @@ static int ask_offline(const char *path, const struct command *command,
  * Except in 'node add', the first location is a node that the volume has already. */
 static int check_outside(const struct command *command, const char *dir)
 {
-    unsigned first_new = command->kind == COMMAND_NODE_ADD ? 0 : 1;
+    bool adds = command->kind == COMMAND_NODE_ADD || command->kind == COMMAND_NODE_ADD_JOURNAL;
+    unsigned first_new = adds ? 0 : 1;
     int err = 0;
 
     for (unsigned i = first_new; !err && i < command->count; i++) {

@@ -20,6 +20,8 @@ int command_run(struct heal *heal, const struct command *command,
         return heal_scrub(heal, progress, &out->findings);
     case COMMAND_NODE_ADD:
         return heal_node_add(heal, locations, command->count, progress);
+    case COMMAND_NODE_ADD_JOURNAL:
+        return heal_node_add_journal(heal, locations, command->count);
     case COMMAND_NODE_REMOVE:
         return heal_node_remove(heal, locations[0], progress);
     case COMMAND_NODE_REPLACE:

@@ -18,8 +18,9 @@ enum command_kind {
     COMMAND_REBALANCE,
     COMMAND_AWAIT, /* For a daemon only: answer once the volume is closed, with how that went. */
     COMMAND_STOP,  /* For a daemon only: do as on SIGTERM. */
-    COMMAND_NODE_OFFLINE, /* One location. */
-    COMMAND_NODE_ONLINE,  /* One. */
+    COMMAND_NODE_OFFLINE,     /* One location. */
+    COMMAND_NODE_ONLINE,      /* One. */
+    COMMAND_NODE_ADD_JOURNAL, /* One or more. */
     COMMAND_KINDS,
 };
 

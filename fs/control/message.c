@@ -171,6 +171,16 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
 static void walk_format2(struct wire *wire, struct heal_status *status)
 {
     walk_unsigned(wire, &status->format, UINT_MAX);
+    walk_unsigned(wire, &status->journal_on_data_nodes, UINT_MAX);
+    for (unsigned i = 0; i < status->node_count; i++)
+        walk_bool(wire, &status->nodes[i].journal_only);
+}
+
+/* Earlier daemons serve no other format, and so no journal node. */
+static void assume_format1(struct heal_status *status)
+{
+    status->format = FORMAT_1;
+    status->journal_on_data_nodes = status->shape.r + 1;
 }
 
 /* command_run takes the locations without counting them. A relative path is refused because the
@@ -183,6 +193,7 @@ static bool has_right_locations(const struct command *command)
 
     switch (command->kind) {
     case COMMAND_NODE_ADD:
+    case COMMAND_NODE_ADD_JOURNAL:
         return command->count >= 1;
     case COMMAND_NODE_REPLACE:
         return command->count == 2;
@@ -239,7 +250,7 @@ static void walk(struct wire *wire, struct message *message)
         if (message->type == MESSAGE_RESULT)
             walk_format2(wire, &message->result.status);
         else
-            message->result.status.format = FORMAT_1; /* Those daemons serve no other. */
+            assume_format1(&message->result.status);
         break;
     default:
         wire->in.bad = true;

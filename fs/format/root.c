@@ -137,7 +137,8 @@ static void read_members(struct reader *in, struct root *root)
             in->bad = true;
         member->uuid = uuid;
     }
-    if (!slots)
+    uint64_t journal_only = root_journal_members(root);
+    if (!(slots & ~journal_only) || (journal_only && root->format < FORMAT_2))
         in->bad = true;
 }
 
@@ -246,6 +247,16 @@ uint64_t root_members_with(const struct root *root, unsigned flag)
 uint64_t root_members(const struct root *root)
 {
     return root_members_with(root, 0);
+}
+
+uint64_t root_journal_members(const struct root *root)
+{
+    return root_members_with(root, MEMBER_JOURNAL_ONLY);
+}
+
+uint64_t root_bypassed(const struct root *root)
+{
+    return root_members_with(root, MEMBER_JOURNAL_ONLY | MEMBER_BYPASSED);
 }
 
 int root_find_uuid(const struct root *root, uint64_t uuid)

@@ -35,6 +35,10 @@ enum {
     MEMBER_SUSPECT = 8,  /* It has failed, and not all of its shards are known to be sound since. */
     MEMBER_OFFLINE = 16, /* Its owner wants it left alone. */
     MEMBER_LEFT_OUT = 32, /* Its location may belong to another copy of the volume: left_out.h. */
+
+    /* Only in format 2. */
+    MEMBER_JOURNAL_ONLY = 64, /* It holds records, and never a shard. */
+    MEMBER_BYPASSED = 128,    /* Such a member, on which no record depends: bypass.h. */
 };
 
 struct root_member {
@@ -76,6 +80,8 @@ void root_free(struct root *root);
 
 uint64_t root_members(const struct root *root); /* The slots in use, as a set. */
 uint64_t root_members_with(const struct root *root, unsigned flag);
+uint64_t root_journal_members(const struct root *root);
+uint64_t root_bypassed(const struct root *root);
 int root_find_uuid(const struct root *root, uint64_t uuid); /* The slot, or -1. */
 int root_find_location(const struct root *root, const char *location);
 

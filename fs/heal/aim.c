@@ -25,7 +25,7 @@ unsigned aim_data_shards(struct heal *heal)
 {
     struct member_sets sets = members_sets(heal->members);
     struct store_shape shape = members_shape(heal->members);
-    uint64_t nodes_for_data = sub_or_0(bit_count(sets.all & ~sets.draining), shape.r);
+    uint64_t nodes_for_data = sub_or_0(bit_count(sets.data & ~sets.draining), shape.r);
 
     return (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
 }
@@ -102,14 +102,17 @@ static int check_usable(struct heal *heal, uint64_t slots)
     char *unusable = describe_unusable(heal, slots);
     if (!unusable)
         return 0;
-    log_error("%s, so it has not had its share of the data: see piggyfs status", unusable);
+    if (slots & members_sets(heal->members).data)
+        log_error("%s, so it has not had its share of the data: see piggyfs status", unusable);
+    else
+        log_error("%s, so it does not hold the journal: see piggyfs status", unusable);
     free(unusable);
     return -ENODEV;
 }
 
 int aim_check_all_usable(struct heal *heal)
 {
-    return check_usable(heal, UINT64_MAX);
+    return check_usable(heal, members_sets(heal->members).data);
 }
 
 int aim_check_node(struct heal *heal, const char *location)
@@ -166,7 +169,8 @@ int aim_check_wide(struct heal *heal, const struct aim_left *left, bool required
 
     if (segments == 0)
         return 0;
-    char *unusable = describe_unusable(heal, ~members_sets(heal->members).draining);
+    struct member_sets sets = members_sets(heal->members);
+    char *unusable = describe_unusable(heal, sets.data & ~sets.draining);
     char *text = mem_printf("%" PRIu64 " segments are not yet %u data + %u parity, since %s. "
                             "Nothing is lost: %s, and run piggyfs rebalance",
                             segments, aim_data_shards(heal), members_shape(heal->members).r,

@@ -9,6 +9,7 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/journal_nodes.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/presence.h"
 #include "fs/heal/private.h"
@@ -21,6 +22,7 @@
 #include "fs/members/identify.h"
 #include "fs/members/kind.h"
 #include "fs/members/presence.h"
+#include "fs/members/publish.h"
 #include "fs/members/table.h"
 #include "fs/store/parts.h"
 #include "fs/store/store.h"
@@ -105,6 +107,39 @@ int heal_node_add(struct heal *heal, const char *const *locations, unsigned coun
     return end_command(heal, err);
 }
 
+/* Move the journal to new journal members, and check that they work. */
+static int finish_journal_nodes(struct heal *heal, const struct candidate *candidates,
+                                unsigned count)
+{
+    /* An interrupted run of the command may have left some blank. */
+    int err = repair_remake_all(heal);
+
+    members_publish_if_behind(heal->members);
+    for (unsigned i = 0; i < count && !err; i++)
+        err = aim_check_node(heal, candidates[i].location);
+    return err ? err : journal_nodes_take_over(heal);
+}
+
+int heal_node_add_journal(struct heal *heal, const char *const *locations, unsigned count)
+{
+    struct candidate *candidates = NULL;
+
+    int err = journal_nodes_check_locations(heal, locations, count);
+    if (!err)
+        err = begin_command(heal);
+    if (err)
+        return err;
+    err = enlist_identify(heal->members, locations, count, &candidates);
+    for (unsigned i = 0; i < count && !err; i++)
+        candidates[i].journal_only = true;
+    if (!err)
+        err = members_enter(heal->members, candidates, count, -1); /* They replace no member. */
+    if (!err)
+        err = finish_journal_nodes(heal, candidates, count);
+    enlist_free(candidates, count);
+    return end_command(heal, err);
+}
+
 /* Refuse a change after which the data could not be kept in `shape` on the members in `slots`, and
  * on a new node of extra_bytes if that is not 0. */
 static int check_feasible(struct heal *heal, uint64_t slots, const struct store_shape *shape,
@@ -151,6 +186,26 @@ static int finish_draining(struct heal *heal, uint64_t uuid, const struct heal_p
                           "lost: see piggyfs status, make room, and run this again");
 }
 
+static bool is_journal_member(struct heal *heal, unsigned slot)
+{
+    return members_sets(heal->members).journal_only & BIT(slot);
+}
+
+static int remove_journal_member(struct heal *heal, unsigned slot,
+                                 const struct heal_progress *progress)
+{
+    uint64_t uuid = members_uuid(heal->members, slot);
+
+    assert_held(&heal->command);
+    if (!journal_nodes_can_spare(heal, slot))
+        return log_fail(-EINVAL,
+                        "that would leave too few working nodes for the journal's %u copies: mend "
+                        "or replace the others first",
+                        members_journal_copies(heal->members));
+    int err = members_drain(heal->members, slot, uuid);
+    return err ? err : finish_draining(heal, uuid, progress);
+}
+
 static int remove_member(struct heal *heal, unsigned slot, const struct heal_progress *progress)
 {
     struct store_shape shape = members_shape(heal->members);
@@ -181,7 +236,9 @@ int heal_node_remove(struct heal *heal, const char *location, const struct heal_
     if (err)
         return err;
     err = members_need_typed(heal->members, location, &slot);
-    if (!err)
+    if (!err && is_journal_member(heal, slot))
+        err = remove_journal_member(heal, slot, progress);
+    else if (!err)
         err = remove_member(heal, slot, progress);
     return end_command(heal, err);
 }
@@ -221,14 +278,18 @@ static int replace_member(struct heal *heal, int old, const struct candidate *ca
                         "piggyfs node remove",
                         candidate->location);
     int err = members_check_candidates(heal->members, candidate, 1);
-    if (!err && known < 0)
+    if (!err && known < 0 && !candidate->journal_only)
         err = check_feasible(heal, members_sets(heal->members).usable & ~BIT(old), &shape,
                              max_u64(candidate->found.probe.free_bytes, 1));
     if (!err)
         err = members_enter(heal->members, candidate, 1, old);
     if (!err)
         err = finish_draining(heal, uuid, progress);
-    return err ? err : finish_joining(heal, candidate, 1, progress);
+    if (err)
+        return err;
+    if (candidate->journal_only)
+        return finish_journal_nodes(heal, candidate, 1);
+    return finish_joining(heal, candidate, 1, progress);
 }
 
 /* OLD is no member. If NEW is one, the two may have been given the wrong way round. */
@@ -254,10 +315,15 @@ int heal_node_replace(struct heal *heal, const char *old_location, const char *n
     err = members_need_typed(heal->members, old_location, &old);
     if (err == -ENOENT)
         hint_if_swapped(heal, new_location);
+    bool journal_only = !err && is_journal_member(heal, old);
+    if (journal_only)
+        err = journal_nodes_check_locations(heal, &new_location, 1);
     if (!err)
         err = enlist_identify(heal->members, &new_location, 1, &candidate);
-    if (!err)
+    if (!err) {
+        candidate->journal_only = journal_only;
         err = replace_member(heal, (int)old, candidate, progress);
+    }
     enlist_free(candidate, 1);
     return end_command(heal, err);
 }
@@ -350,7 +416,7 @@ static int settle_shape(struct heal *heal, struct store_shape *shape, uint64_t s
 {
     struct member_sets sets = members_sets(heal->members);
     struct store_shape now = members_shape(heal->members);
-    unsigned nodes = bit_count(sets.all & ~sets.draining);
+    unsigned nodes = bit_count(sets.data & ~sets.draining);
 
     if (!shape->r)
         shape->r = now.r;

@@ -95,8 +95,9 @@ struct heal_node_status {
     char *why; /* What is wrong with it, or "". */
     enum heal_node_state state;
     enum heal_node_cause cause;
-    bool blank;    /* Missing, but repair can make it again where it was. */
-    bool verified; /* It is up, has been listed, and has not failed since it was last read. */
+    bool blank;        /* Missing, but repair can make it again where it was. */
+    bool verified;     /* It is up, has been listed, and has not failed since it was last read. */
+    bool journal_only; /* It holds no shards, and `used_bytes` counts its records. */
     uint64_t used_bytes, free_bytes;
     uint64_t drive; /* Equal for nodes on one disk; 0 if that is not known. */
     uint64_t io_errors, checksum_errors, requests, read_bytes, written_bytes; /* Since opening. */
@@ -112,6 +113,7 @@ struct heal_status {
     unsigned tolerance;          /* How many more nodes it is known to survive losing. */
     uint64_t unverified_shards;  /* They do not count towards that yet. */
     uint64_t uncertain_segments; /* Lost if those are bad, so that lost_files may still grow. */
+    unsigned journal_on_data_nodes; /* How many of a new record's r + 1 copies go to those. */
     uint64_t shard_bytes, segments;
     uint64_t segments_to_move; /* Left for a drain, a recode or widening. */
     uint64_t segments_stuck;   /* Those of them whose last move failed. */
@@ -155,6 +157,7 @@ int heal_fsck(const char *path, const struct heal_fsck_options *options,
  */
 int heal_node_add(struct heal *heal, const char *const *locations, unsigned count,
                   const struct heal_progress *progress);
+int heal_node_add_journal(struct heal *heal, const char *const *locations, unsigned count);
 int heal_node_remove(struct heal *heal, const char *location, const struct heal_progress *progress);
 int heal_node_replace(struct heal *heal, const char *old_location, const char *new_location,
                       const struct heal_progress *progress);

@@ -9,6 +9,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/fsck.c \
 	fs/heal/heal.c fs/heal/heal.h \
 	fs/heal/inventory.c fs/heal/inventory.h \
+	fs/heal/journal_nodes.c fs/heal/journal_nodes.h \
 	fs/heal/pass.c fs/heal/pass.h \
 	fs/heal/plan.c fs/heal/plan.h \
 	fs/heal/presence.c fs/heal/presence.h \

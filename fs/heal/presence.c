@@ -8,9 +8,11 @@
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/inventory.h"
+#include "fs/heal/journal_nodes.h"
 #include "fs/heal/private.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/survey.h"
+#include "fs/journal/journal.h"
 #include "fs/members/damage.h"
 #include "fs/members/presence.h"
 #include "fs/members/table.h"
@@ -46,6 +48,13 @@ static int depends_on_member(void *arg, const struct meta_segment *row,
     return 0;
 }
 
+/* A journal member is not among those that are away, once the others have taken its copies. */
+static bool can_be_bypassed(struct heal *heal, unsigned slot)
+{
+    return (members_sets(heal->members).journal_only & BIT(slot)) && store_writable(heal->store) &&
+           journal_nodes_can_spare(heal, slot) && journal_has_all_copies(heal->journal);
+}
+
 /* Whether all that can be read now could still be read without the member. */
 static int can_do_without(struct heal *heal, unsigned slot, bool *can)
 {
@@ -57,8 +66,9 @@ static int can_do_without(struct heal *heal, unsigned slot, bool *can)
     int result = engine_walk(heal, 0, depends_on_member, &(struct dependence){heal, slot});
 
     /* The journal has r + 1 copies, so with this member no more than r may be away. */
-    *can = result == 0 &&
-           bit_count(sets.all & ~sets.up & ~sets.released) < members_shape(heal->members).r;
+    bool few_away = bit_count(sets.away & ~sets.released) < members_shape(heal->members).r;
+
+    *can = result == 0 && (few_away || can_be_bypassed(heal, slot));
     return result < 0 ? result : 0;
 }
 
@@ -91,6 +101,9 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
     uint64_t serving = store_writable(heal->store) ? sets.working : sets.up;
     if (!err && !(serving & ~BIT(slot)))
         err = log_fail(-EINVAL, "%s is the last node that works: unmount the volume instead",
+                       location);
+    if (!err && (serving & sets.data) == BIT(slot))
+        err = log_fail(-EINVAL, "%s is the last data node that works: unmount the volume instead",
                        location);
     if (!err && !dispensable)
         err = log_fail(-EIO,

@@ -9,6 +9,7 @@
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/inventory.h"
+#include "fs/heal/journal_nodes.h"
 #include "fs/heal/pass.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
@@ -57,7 +58,7 @@ int repair_remake_all(struct heal *heal)
     return 0;
 }
 
-int repair_journal(struct heal *heal)
+static int restore_journal(struct heal *heal)
 {
     uint64_t read_bytes = 0;
     unsigned fewest;
@@ -71,6 +72,16 @@ int repair_journal(struct heal *heal)
     if (wrote < 0 && checkpoint_take(heal->checkpointer) == 0)
         return 1;
     return wrote;
+}
+
+int repair_journal(struct heal *heal)
+{
+    int restored = restore_journal(heal);
+    if (restored < 0)
+        return restored;
+
+    int bypassed = journal_nodes_bypass_lost(heal);
+    return bypassed ? bypassed : restored;
 }
 
 /* Survey what the passes have left. Clear the members that are sound again, let go of the failing

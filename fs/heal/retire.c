@@ -7,6 +7,7 @@
 #include "fs/base/util.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/journal_nodes.h"
 #include "fs/heal/private.h"
 #include "fs/heal/survey.h"
 #include "fs/journal/journal.h"
@@ -33,6 +34,20 @@ static int keep_only_empty(struct heal *heal, uint64_t *empty)
     return err;
 }
 
+/* Those of the draining members without which every segment and record still has r + 1 members. */
+static uint64_t dispensable_members(struct heal *heal)
+{
+    struct member_sets sets = members_sets(heal->members);
+    uint64_t dispensable = 0;
+
+    if (bit_count(sets.usable) > members_shape(heal->members).r)
+        return sets.draining;
+    FOR_EACH_BIT (slot, sets.draining & sets.journal_only)
+        if (journal_nodes_can_spare(heal, slot))
+            dispensable |= BIT(slot);
+    return dispensable;
+}
+
 /* Take the members in *slots, which seemed empty, out of the volume. Those that have to stay are
  * dropped from *slots. */
 static int retire(struct heal *heal, uint64_t *slots)
@@ -56,9 +71,9 @@ static int retire(struct heal *heal, uint64_t *slots)
         err = store_commit(heal->store);
 
     /* The journal must have all its copies, and enough members to go on having them. */
-    if (journal_short_files(heal->journal, &fewest) ||
-        bit_count(members_sets(heal->members).usable) <= members_shape(heal->members).r)
+    if (journal_short_files(heal->journal, &fewest))
         *slots = 0;
+    *slots &= dispensable_members(heal);
     FOR_EACH_BIT (slot, *slots)
         if (!err)
             err = members_take_out(heal->members, slot);

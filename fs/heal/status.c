@@ -112,6 +112,10 @@ static char *node_why(struct member_sets sets, const struct member_view *member,
         return mem_printf("%s", member->last_error);
     if (member->why_unlistable[0])
         return mem_printf("%s", member->why_unlistable);
+    if ((sets.journal_only & BIT(slot)) && !member->has_journal_room)
+        return mem_printf("it is too full for the journal, which goes to other nodes meanwhile");
+    if (sets.unverified & sets.journal_only & BIT(slot))
+        return mem_printf("it has failed, so its records count only once it has been checked");
     if (sets.unverified & BIT(slot))
         return mem_printf("it has failed, so its shards count only once they have all been read");
     return mem_printf("%s", "");
@@ -129,6 +133,7 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
         struct node_counts counts =
             member->node ? node_counts(member->node) : (struct node_counts){0};
         uint64_t unsure = sets.needs_inventory | sets.unverified;
+        bool journal_only = sets.journal_only & BIT(slot);
 
         /* Until its label is fixed, it shows as rebuilding and the volume is not healthy. */
         if (member->unlabelled && (sets.up & BIT(slot)))
@@ -140,7 +145,8 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
             .cause = node_cause(sets, member, slot),
             .blank = sets.blank & BIT(slot),
             .verified = sets.up & ~unsure & BIT(slot),
-            .used_bytes = survey->used_bytes[slot],
+            .journal_only = journal_only,
+            .used_bytes = journal_only ? member->journal_bytes : survey->used_bytes[slot],
             .free_bytes = sets.up & BIT(slot) ? member->free_bytes : 0,
             .drive = sets.up & BIT(slot) ? member->drive : 0,
             .io_errors = member->io_errors,
@@ -157,16 +163,16 @@ static struct member_sets describe_nodes(struct heal *heal, const struct survey 
 }
 
 /* How many more members can be lost: the least of what the segments, the journal and the code
- * allow. A member that is down counts as a loss until the others have taken over all that it held.
- */
+ * allow. A member that is down counts as a loss until the others have taken over all that it held,
+ * which for a journal member is when it is bypassed. */
 static unsigned count_tolerance(struct heal *heal, const struct survey *survey,
                                 struct member_sets sets, uint64_t leaving, unsigned of_code)
 {
     unsigned journal_copies, down = 0;
 
     journal_short_files(heal->journal, &journal_copies);
-    FOR_EACH_BIT (slot, sets.all & ~sets.up)
-        if (survey->used_bytes[slot] || !(leaving & BIT(slot)))
+    FOR_EACH_BIT (slot, sets.away)
+        if (survey->used_bytes[slot] || !(leaving & sets.data & BIT(slot)))
             down++;
     /* One may have failed after the survey had passed its shards. */
     FOR_EACH_BIT (slot, sets.up & (sets.unverified | sets.distrusted))
@@ -271,6 +277,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     out->format = members_format(heal->members);
     out->code_tolerance = pb_code_tolerance(code);
     out->tolerance = count_tolerance(heal, &survey, sets, leaving, out->code_tolerance);
+    out->journal_on_data_nodes = journal_copies_on_data_members(heal->journal);
     out->unverified_shards = survey.unverified;
     out->uncertain_segments = survey.uncertain;
     out->trouble = store_trouble(heal->store);

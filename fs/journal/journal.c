@@ -1,10 +1,11 @@
-/* Making the journal's state, and reporting its size and safety. Nothing here waits for a node. The
+/* Making the journal's state, and reporting its size and safety. Nothing here asks a node. The
  * rest of journal.h is in append.c, load.c, restore.c and trim.c. */
 #include "fs/journal/journal.h"
 
 #include "fs/base/util.h"
 #include "fs/format/shape.h"
 #include "fs/journal/list.h"
+#include "fs/members/place.h"
 #include "fs/members/table.h"
 
 #include <stdlib.h>
@@ -43,7 +44,7 @@ unsigned journal_short_files(struct journal *journal, unsigned *fewest)
     mutex_lock(&journal->list_lock);
     struct member_sets sets = members_sets(journal->members);
     uint64_t slots = list_eligible_members(sets, copies),
-             trusted = ~(sets.unverified | sets.distrusted);
+             trusted = ~(sets.unverified | sets.distrusted | sets.bypassed);
     for (size_t i = 0; i < journal->count; i++) {
         const struct journal_file *file = &journal->files[i];
         uint64_t holders = list_holders_now(journal, file);
@@ -53,4 +54,27 @@ unsigned journal_short_files(struct journal *journal, unsigned *fewest)
     }
     mutex_unlock(&journal->list_lock);
     return short_files;
+}
+
+bool journal_has_all_copies(struct journal *journal)
+{
+    unsigned copies = members_journal_copies(journal->members);
+    bool all = true;
+
+    mutex_lock(&journal->lock);
+    uint64_t slots = members_sets(journal->members).takes_records;
+    for (size_t i = 0; i < journal->count; i++)
+        if (bit_count(list_holders_now(journal, &journal->files[i]) & slots) < copies)
+            all = false;
+    mutex_unlock(&journal->lock);
+    return all;
+}
+
+unsigned journal_copies_on_data_members(struct journal *journal)
+{
+    unsigned copies = members_journal_copies(journal->members);
+    struct member_sets sets = members_sets(journal->members);
+    uint64_t holders = place_journal(journal->members, list_eligible_members(sets, copies), copies);
+
+    return bit_count(holders & sets.data);
 }

@@ -54,6 +54,13 @@ void journal_verify(struct journal *journal);
  * failed; STORE_MAX_NODES for no file. */
 unsigned journal_short_files(struct journal *journal, unsigned *fewest);
 
+/* Whether every file has all r + 1 copies on members that are up, and no fewer because few work.
+ * This waits for an append that is under way. */
+bool journal_has_all_copies(struct journal *journal);
+
+/* How many copies of a new file would go to data members. */
+unsigned journal_copies_on_data_members(struct journal *journal);
+
 /* Forget the files that end before `seq`, and delete from the members whatever is not kept. */
 void journal_trim(struct journal *journal, uint64_t seq, uint64_t slots);
 

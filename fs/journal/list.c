@@ -82,7 +82,9 @@ void list_drop_before(struct journal *journal, uint64_t seq)
 /* A draining member is about to go, so its copies do not count while others can take them. */
 uint64_t list_eligible_members(struct member_sets sets, unsigned copies)
 {
-    return bit_count(sets.usable) >= copies ? sets.usable : sets.working;
+    uint64_t staying = sets.takes_records & ~sets.draining;
+
+    return bit_count(staying) >= copies ? staying : sets.takes_records;
 }
 
 uint64_t list_holders_now(struct journal *journal, const struct journal_file *file)

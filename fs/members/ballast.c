@@ -54,7 +54,11 @@ struct ballast_size ballast_wanted_locked(const struct members *members, unsigne
     const struct member *member = &members->in_slot[slot];
     struct ballast_size size = {0};
 
-    if (member->ballast.may_refuse) {
+    if (root_journal_members(&members->root) & BIT(slot)) {
+        /* Its records can go elsewhere. The ballast only tells when it has room again. */
+        if (member->ballast.full)
+            size.bytes = SHORT_JOURNAL_BYTES;
+    } else if (member->ballast.may_refuse) {
         size.shard_bytes = shard;
         size.sealing_bytes = shard;
         /* A tight disk has one segment waiting at most: see unsealed_backlog. */

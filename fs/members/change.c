@@ -19,6 +19,7 @@
 #include "fs/node/node.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 
 /* `successor` is the uuid of the member that should take over its shards, or 0. */
@@ -34,6 +35,31 @@ static void start_draining(struct members *members, unsigned slot, uint64_t succ
     members->changes++;
 }
 
+/* A member keeps its role, since a data member may hold shards, and a journal member be small. */
+static int check_same_role(const struct root_member *member, const struct candidate *candidate)
+{
+    bool journal_only = member->flags & MEMBER_JOURNAL_ONLY;
+
+    if (journal_only == candidate->journal_only)
+        return 0;
+    return log_fail(-EEXIST,
+                    "%s is a %s node of this volume already: to change its role, remove it first",
+                    candidate->location, journal_only ? "journal" : "data");
+}
+
+static int check_journal_fits(struct members *members, const struct candidate *candidate)
+{
+    uint64_t free_bytes = candidate->found.probe.free_bytes;
+    uint64_t least = space_journal_needs(members).least_bytes;
+
+    if (free_bytes >= least)
+        return 0;
+    return log_fail(-ENOSPC,
+                    "%s is too small for a journal node: it has %" PRIu64 " KiB free, and the "
+                    "journal needs at least %" PRIu64 " KiB",
+                    candidate->location, free_bytes / KIB, div_up(least, KIB));
+}
+
 static int check_candidates(struct members *members, const struct candidate *candidates,
                             unsigned count)
 {
@@ -43,15 +69,27 @@ static int check_candidates(struct members *members, const struct candidate *can
     int err = 0;
 
     for (unsigned i = 0; i < count && !err; i++) {
-        if (root_find_location(&members->root, candidates[i].location) >= 0)
+        int slot = root_find_location(&members->root, candidates[i].location);
+        if (slot >= 0) {
+            err = check_same_role(&members->root.members[slot], &candidates[i]);
             continue;
+        }
         err = enlist_check(members, &candidates[i]);
+        if (!err && candidates[i].journal_only)
+            err = check_journal_fits(members, &candidates[i]);
         total++;
         if (!err && total > STORE_MAX_NODES)
             err = log_fail(-E2BIG, "a volume has at most %d nodes: remove one first",
                            STORE_MAX_NODES);
     }
     return err;
+}
+
+/* A journal member has no share of the data to get. It is bypassed until it is made, so that a
+ * crash does not leave more than r members away. */
+static unsigned first_flags(const struct candidate *candidate)
+{
+    return candidate->journal_only ? MEMBER_JOURNAL_ONLY | MEMBER_BYPASSED : MEMBER_JOINING;
 }
 
 /* Every candidate is checked and tried before any is entered, so that a refusal changes nothing.
@@ -81,7 +119,8 @@ int members_enter(struct members *members, const struct candidate *candidates, u
         } else {
             mutex_lock(&members->state);
             slot = (int)enlist_enter(&members->root, &candidates[i]);
-            members->root.members[slot].flags = MEMBER_JOINING;
+            members->root.members[slot].flags = first_flags(&candidates[i]);
+            members->entering |= BIT(slot);
             mutex_unlock(&members->state);
             entered |= BIT(slot);
             err = attach_reset(members, (unsigned)slot);
@@ -99,6 +138,11 @@ int members_enter(struct members *members, const struct candidate *candidates, u
             log_error("cannot make node %s: mend that, or run piggyfs node remove",
                       members->root.members[slot].location);
     }
+    mutex_lock(&members->state);
+    members->entering = 0;
+    mutex_unlock(&members->state);
+    if (!err && (entered & root_bypassed(&members->root)))
+        err = publish_root(members); /* They are up, so this one counts on them. */
     mutex_unlock(&members->admin);
     return err;
 }

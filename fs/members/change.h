@@ -10,8 +10,8 @@
 int members_check_candidates(struct members *members, const struct candidate *candidates,
                              unsigned count);
 
-/* Make the candidates members, which are joining. With `replaced` at 0 or above, that member starts
- * draining onto the one candidate. */
+/* Make the candidates members. Data members are then joining. With `replaced` at 0 or above, that
+ * member starts draining onto the one candidate. */
 int members_enter(struct members *members, const struct candidate *candidates, unsigned count,
                   int replaced);
 

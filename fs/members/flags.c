@@ -22,6 +22,10 @@ void members_load_flags_locked(struct members *members, uint64_t slots)
     /* Errors that were met before this root was read still count. */
     members->suspect |= root_members_with(root, MEMBER_SUSPECT) & slots;
     members->unverified |= members->suspect & slots;
+
+    /* This may not be a confirmed root. But an opening confirms one before it writes a record. */
+    if (members->opening)
+        members->bypassed_when_confirmed = root_bypassed(root);
 }
 
 void members_save_flags_locked(struct members *members)
@@ -39,6 +43,8 @@ void members_save_flags_locked(struct members *members)
             *flags |= MEMBER_SUSPECT;
         if (members->offline & BIT(slot))
             *flags |= MEMBER_OFFLINE;
+        if (members->up & BIT(slot))
+            *flags &= ~(unsigned)MEMBER_BYPASSED;
     }
 }
 
@@ -50,7 +56,8 @@ bool members_flags_changed(struct members *members)
     uint64_t all = root_members(root);
     bool changed = (members->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
                    (members->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
-                   (members->offline & all) != root_members_with(root, MEMBER_OFFLINE);
+                   (members->offline & all) != root_members_with(root, MEMBER_OFFLINE) ||
+                   (members->up & root_bypassed(root));
     mutex_unlock(&members->state);
     return changed;
 }

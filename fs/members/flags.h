@@ -8,7 +8,8 @@
 /* Take over the root's flags for these slots. */
 void members_load_flags_locked(struct members *members, uint64_t slots);
 
-/* Copy every member's flags into the root. This changes the root, so it needs `admin` too. */
+/* Copy every member's flags into the root, and cease to bypass those that are up. This changes the
+ * root, so it needs `admin` too. */
 void members_save_flags_locked(struct members *members);
 
 /* Whether the root's flags are out of date. */

@@ -28,6 +28,7 @@ struct identity {
 struct candidate {
     char *location; /* Canonical. */
     struct identity found;
+    bool journal_only; /* It is to hold no shards. */
 };
 
 /* `probe` is a request from node_probe, and is freed. The node may be left attached, with no hold.

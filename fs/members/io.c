@@ -40,10 +40,11 @@ static bool count_disk_error_locked(struct members *members, unsigned slot, enum
         member_suspect_locked(members, slot);
 
     /* Those that have been emptied and let go cost no redundancy any more. */
-    uint64_t set_aside = members->faulty & ~members_sets_locked(members).released;
+    struct member_sets sets = members_sets_locked(members);
+    uint64_t set_aside = members->faulty & ~sets.released;
     if (!member_keeps_failing_locked(members, slot) || (members->faulty & BIT(slot)))
         return false;
-    uint64_t sound_others = members->up & ~members->faulty & ~BIT(slot);
+    uint64_t sound_others = members->up & sets.data & ~members->faulty & ~BIT(slot);
     if (bit_count(set_aside) >= members->root.shape.r || !sound_others)
         return false;
     members->faulty |= BIT(slot);

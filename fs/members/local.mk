@@ -3,6 +3,7 @@ fs_members_libmembers_la_SOURCES = \
 	fs/members/attach.c fs/members/attach.h \
 	fs/members/ballast.c fs/members/ballast.h \
 	fs/members/ballast_keep.c fs/members/ballast_keep.h \
+	fs/members/bypass.c fs/members/bypass.h \
 	fs/members/capacity.c fs/members/capacity.h \
 	fs/members/change.c fs/members/change.h \
 	fs/members/damage.c fs/members/damage.h \

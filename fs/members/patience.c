@@ -106,7 +106,7 @@ void patience_await_members(struct members *members)
         struct member_sets sets = members_sets(members);
 
         mutex_lock(&members->state);
-        bool too_many = bit_count(sets.all & ~sets.up) > members->root.shape.r;
+        bool too_many = bit_count(sets.away) > members->root.shape.r;
         mutex_unlock(&members->state);
         if (!too_many || !sets.silent)
             return;

@@ -149,7 +149,7 @@ int place_segment(struct members *members, enum placement how, uint64_t avoid,
     bool fits;
 
     sets.usable &= ~unlistable;
-    sets.working &= ~unlistable;
+    sets.working &= sets.data & ~unlistable;
     uint64_t candidates = sets.usable & ~avoid;
 
     /* A shard on a draining member has to be moved again, but that is better than none. */
@@ -163,7 +163,7 @@ int place_segment(struct members *members, enum placement how, uint64_t avoid,
         chosen |= BIT(ranked[i].slot);
 
     /* Too few members work. The shards that are owed to the others are missing until repair. */
-    uint64_t lost = sets.all & ~sets.working;
+    uint64_t lost = sets.data & ~sets.working;
     FOR_EACH_BIT (slot, lost)
         if (bit_count(chosen) < k + full.r)
             chosen |= BIT(slot);
@@ -178,6 +178,36 @@ int place_segment(struct members *members, enum placement how, uint64_t avoid,
     return 0;
 }
 
+/* How well a member suits the journal, the worst first. */
+enum journal_rank {
+    RANK_LEAVING,
+    RANK_BUCKET,
+    RANK_ANY_DISK,
+    RANK_QUIET_DISK, /* It does not spin. */
+    RANK_JOURNAL_MEMBER,
+};
+
+/* A member that is likely to refuse the next record is not preferred for its kind. The journal
+ * would otherwise move back to it after every failure. */
+static enum journal_rank journal_rank_locked(const struct members *members,
+                                             const struct member_sets *sets, unsigned slot)
+{
+    assert_held(&members->state);
+
+    const struct member *member = &members->in_slot[slot];
+
+    if (!(sets->takes_records & ~sets->draining & BIT(slot)))
+        return RANK_LEAVING;
+    if (!node_traits(member->node).appends)
+        return RANK_BUCKET;
+    if (member->failed_writes > 0 || member->write_denied || (sets->distrusted & BIT(slot)) ||
+        !space_has_journal_room_locked(members, slot))
+        return RANK_ANY_DISK;
+    if (sets->journal_only & BIT(slot))
+        return RANK_JOURNAL_MEMBER;
+    return member->rotating ? RANK_ANY_DISK : RANK_QUIET_DISK;
+}
+
 uint64_t place_journal(struct members *members, uint64_t candidates, unsigned count)
 {
     struct ranked ranked[STORE_MAX_NODES];
@@ -187,15 +217,9 @@ uint64_t place_journal(struct members *members, uint64_t candidates, unsigned co
     mutex_lock(&members->state);
     struct member_sets sets = members_sets_locked(members);
     FOR_EACH_BIT (slot, candidates) {
-        /* The class decides first: it is shifted above any count of free bytes. */
-        int64_t class;
-        if (!(sets.usable & BIT(slot)))
-            class = 0;
-        else if (!node_traits(members->in_slot[slot].node).appends)
-            class = 1;
-        else
-            class = 2;
-        scores[slot] = (class << 58) + space_free_locked(members, slot);
+        /* The rank decides first: it is shifted above any count of free bytes. */
+        int64_t rank = journal_rank_locked(members, &sets, slot);
+        scores[slot] = (rank << 58) + space_free_locked(members, slot);
     }
     mutex_unlock(&members->state);
     unsigned found = sort_by_score(candidates, scores, ranked);
@@ -204,19 +228,29 @@ uint64_t place_journal(struct members *members, uint64_t candidates, unsigned co
     return picked;
 }
 
+/* Whether `holder` is full, and `other` is not and has more room. */
+static bool relieves_locked(const struct members *members, unsigned other, unsigned holder)
+{
+    assert_held(&members->state);
+
+    return members->in_slot[holder].ballast.full && !members->in_slot[other].ballast.full &&
+           space_free_locked(members, other) > space_free_locked(members, holder);
+}
+
 bool place_journal_should_move(struct members *members, uint64_t holders)
 {
+    enum journal_rank ranks[STORE_MAX_NODES];
     bool move = false;
 
     mutex_lock(&members->state);
-    FOR_EACH_BIT (slot, holders & members->up) {
-        if (!members->in_slot[slot].ballast.full)
-            continue;
-        FOR_EACH_BIT (other, members_sets_locked(members).usable & ~holders) {
-            const struct member *member = &members->in_slot[other];
-
-            if (!member->ballast.full && node_traits(member->node).appends &&
-                space_free_locked(members, other) > space_free_locked(members, slot))
+    struct member_sets sets = members_sets_locked(members);
+    FOR_EACH_BIT (slot, sets.up)
+        ranks[slot] = journal_rank_locked(members, &sets, slot);
+    FOR_EACH_BIT (holder, sets.up & holders) {
+        FOR_EACH_BIT (other, sets.up & sets.takes_records & ~sets.draining & ~holders) {
+            if (ranks[other] > ranks[holder])
+                move = true;
+            if (ranks[other] == ranks[holder] && relieves_locked(members, other, holder))
                 move = true;
         }
     }

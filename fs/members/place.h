@@ -20,11 +20,12 @@ int place_segment(struct members *members, enum placement how, uint64_t avoid,
 /* The k that PLACE_ROOMY would give the segment now; 0 if it would fail. */
 unsigned place_widest(struct members *members, const struct segment *segment);
 
-/* Up to `count` of the candidates, to hold journal files: local ones first, then the emptiest. */
+/* Up to `count` of the candidates, to hold journal files: journal members first, then disks that do
+ * not spin, then other disks, then buckets; and of each kind the emptiest. */
 uint64_t place_journal(struct members *members, uint64_t candidates, unsigned count);
 
-/* Whether one of a journal file's holders is full, and a new file would go to a member that is not.
- * Takes `state`. */
+/* Whether a new file would go to a member of a better kind than one of `holders`, or get away from
+ * one that is full. Takes `state`. */
 bool place_journal_should_move(struct members *members, uint64_t holders);
 
 #endif

@@ -108,6 +108,8 @@ struct members {
     struct root root;
     bool root_changed;   /* Since it was published. */
     bool root_confirmed; /* Enough members have it that an older one is never needed again. */
+    uint64_t bypassed_when_confirmed; /* The members that the last confirmed root bypasses. */
+    uint64_t entering; /* A command has put them in the root, and is about to make them. */
 
     struct member in_slot[STORE_MAX_NODES]; /* Each field says what guards it. */
 
@@ -120,9 +122,10 @@ struct members {
     uint64_t needs_inventory; /* What they hold has to be compared with the rows. */
     uint64_t in_inventory;    /* They needed that, and it is under way. */
 
-    struct map damage;       /* See damage.c. */
-    uint64_t rotation;       /* Which shard of the next segment its first member gets. */
-    uint64_t database_bytes; /* The size of the volume file. */
+    struct map damage;        /* See damage.c. */
+    uint64_t rotation;        /* Which shard of the next segment its first member gets. */
+    uint64_t database_bytes;  /* The size of the volume file. */
+    uint64_t journal_reserve; /* What each data member keeps free for the journal. */
     uint64_t shortage_began_ms, shortage_met_ms; /* See patience.c. */
 
     /* These need no lock. */

@@ -31,8 +31,14 @@ int publish_to_node(struct members *members, struct node *node)
     return err;
 }
 
+static bool enough_of(uint64_t done, uint64_t working, unsigned r)
+{
+    return done && (bit_count(done) > r || !(working & ~done));
+}
+
 /* Whether the root is safe with the members in `done`: more than r have it, or no member that works
- * lacks it. One that has gone down since it took the root does not count. */
+ * lacks it. That must hold of the data members alone too: see bypass.h. One that has gone down
+ * since it took the root does not count. */
 static bool enough_have_root(struct members *members, uint64_t done)
 {
     assert_held(&members->admin);
@@ -40,7 +46,8 @@ static bool enough_have_root(struct members *members, uint64_t done)
     struct member_sets sets = members_sets(members);
 
     done &= sets.up;
-    return done && (bit_count(done) > members->root.shape.r || !(sets.working & ~done));
+    return enough_of(done, sets.working, members->root.shape.r) &&
+           enough_of(done & sets.data, sets.working & sets.data, members->root.shape.r);
 }
 
 int publish_root(struct members *members)
@@ -72,6 +79,7 @@ int publish_root(struct members *members)
 
     mutex_lock(&members->state);
     members->root_confirmed = true;
+    members->bypassed_when_confirmed = root_bypassed(root);
     mutex_unlock(&members->state);
     return 0;
 }

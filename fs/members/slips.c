@@ -8,11 +8,13 @@
 #include "fs/format/shape.h"
 #include "fs/members/identify.h"
 #include "fs/members/private.h"
+#include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
 #include <ctype.h>
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -82,6 +84,7 @@ struct site {
     const char *mount_point; /* "" for a bucket. */
     uint64_t drive;          /* 0 if it is not known. */
     bool in_memory;
+    bool journal_only;
     const struct node_probe *candidate; /* NULL for a member. */
     bool replaced;
 };
@@ -104,6 +107,7 @@ static void gather_sites_locked(const struct members *members, const struct cand
             .mount_point = members->root.members[slot].mount_point,
             .drive = members->up & BIT(slot) ? members->in_slot[slot].drive : 0,
             .in_memory = members->in_slot[slot].in_memory,
+            .journal_only = members->root.members[slot].flags & MEMBER_JOURNAL_ONLY,
             .replaced = (int)slot == replaced,
         };
     for (unsigned i = 0; i < count && out->count < COUNT_OF(out->at); i++) {
@@ -115,6 +119,7 @@ static void gather_sites_locked(const struct members *members, const struct cand
             .mount_point = probe->mount_point,
             .drive = probe->drive,
             .in_memory = probe->in_memory,
+            .journal_only = candidates[i].journal_only,
             .candidate = probe,
         };
     }
@@ -166,17 +171,20 @@ static void warn_of_shared_drives(const struct sites *sites)
 }
 
 /* A path that is mistyped, or whose disk is not mounted, leads to the filesystem that the other
- * disks are mounted on. Where most nodes lie there, that was meant, and they share a disk. */
+ * disks are mounted on. Where most nodes lie there, that was meant, and they share a disk. It may
+ * well be meant for a journal node too, since the system's disk is often the only SSD. */
 static bool missed_its_disk(const struct sites *sites, const struct site *site)
 {
     unsigned here = 0, elsewhere = 0;
     bool holds_mount_points = false;
 
-    if (site->mount_point[0] == '\0')
+    if (site->mount_point[0] == '\0' || site->journal_only)
         return false;
     for (unsigned i = 0; i < sites->count; i++) {
         const struct site *other = &sites->at[i];
         const char *mount_point = other->mount_point;
+        if (other->journal_only)
+            continue;
         if (strcmp(mount_point, site->mount_point) == 0) {
             here++;
         } else if (mount_point[0] != '\0' && !(other->candidate && other->candidate->in_piggyfs)) {
@@ -216,17 +224,55 @@ static void warn_of_site(const struct sites *sites, const struct site *site)
                  site->location, site->mount_point);
 }
 
+static void warn_of_journal_site(const struct site *site, uint64_t ample_bytes)
+{
+    if (site->candidate->rotating)
+        log_warn("journal node %s is on a spinning disk, which every fsync will wake: an SSD is a "
+                 "better place",
+                 site->location);
+    if (site->candidate->free_bytes < ample_bytes)
+        log_warn("journal node %s has less than %" PRIu64 " MiB free, so the data nodes will be "
+                 "woken more often: for checkpoints, and for records whenever it is full",
+                 site->location, div_up(ample_bytes, MIB));
+}
+
+/* The journal nodes are preferred, so r + 1 of them on one drive may have every copy. */
+static void warn_of_journal_on_one_drive(const struct sites *sites, unsigned copies)
+{
+    for (const struct site *site = sites->at; site < sites->at + sites->count; site++) {
+        unsigned sharing = 1;
+
+        if (!site->candidate || !site->journal_only)
+            continue;
+        for (const struct site *other = sites->at; other < sites->at + sites->count; other++)
+            if (other->journal_only && !other->replaced && share_a_drive(site, other))
+                sharing++;
+        if (sharing >= copies) {
+            log_warn("the disk of %s can hold all %u copies of the journal, so losing that one "
+                     "disk can lose every change since the last checkpoint",
+                     site->location, copies);
+            return;
+        }
+    }
+}
+
 void slips_warn_of_nodes(struct members *members, const struct candidate *candidates,
                          unsigned count, int replaced)
 {
+    uint64_t ample_bytes = space_journal_needs(members).ample_bytes;
     struct sites sites;
 
     mutex_lock(&members->state);
     gather_sites_locked(members, candidates, count, replaced, &sites);
-    for (unsigned i = 0; i < sites.count; i++)
-        if (sites.at[i].candidate)
-            warn_of_site(&sites, &sites.at[i]);
+    for (unsigned i = 0; i < sites.count; i++) {
+        if (!sites.at[i].candidate)
+            continue;
+        warn_of_site(&sites, &sites.at[i]);
+        if (sites.at[i].journal_only)
+            warn_of_journal_site(&sites.at[i], ample_bytes);
+    }
     warn_of_shared_drives(&sites);
+    warn_of_journal_on_one_drive(&sites, members->root.shape.r + 1);
     mutex_unlock(&members->state);
 }
 

@@ -17,8 +17,32 @@
  * compaction, and the segments that are still in memory. */
 #define RESERVED_INODES 12
 
-/* Members on one disk each count an equal part of it. The cap keeps sums over all members from
- * overflowing, whatever size a filesystem claims. */
+/* The bounds of the journal's limit, unless the volume file is large. */
+#define JOURNAL_LIMIT_MIN (256 * KIB)
+#define JOURNAL_LIMIT_MAX (64 * MIB)
+
+/* The journal goes on growing while a checkpoint is taken, so a journal member should have room
+ * for this many times the limit. */
+#define JOURNAL_HEADROOM 4
+
+#define JOURNAL_ROOM_BYTES (8 * MIB) /* Enough for one more journal file, however long. */
+
+static uint64_t data_up_locked(const struct members *members)
+{
+    assert_held(&members->state);
+
+    return members->up & ~root_journal_members(&members->root);
+}
+
+static bool have_same_role(const struct root *root, unsigned a, unsigned b)
+{
+    return (root->members[a].flags & MEMBER_JOURNAL_ONLY) ==
+           (root->members[b].flags & MEMBER_JOURNAL_ONLY);
+}
+
+/* Members on one disk each count an equal part of it, but a journal member takes none from a data
+ * member. The cap keeps sums over all members from overflowing, whatever size a filesystem claims.
+ */
 static uint64_t share_locked(const struct members *members, unsigned slot, uint64_t bytes)
 {
     assert_held(&members->state);
@@ -26,18 +50,19 @@ static uint64_t share_locked(const struct members *members, unsigned slot, uint6
     unsigned sharing = 1;
 
     FOR_EACH_BIT (other, members->up & ~BIT(slot))
-        if (members->in_slot[other].disk == members->in_slot[slot].disk)
+        if (members->in_slot[other].disk == members->in_slot[slot].disk &&
+            have_same_role(&members->root, slot, other))
             sharing++;
     return min_u64(bytes / sharing, UINT64_C(1) << 56);
 }
 
-static uint64_t smallest_disk_locked(const struct members *members)
+static uint64_t smallest_disk_locked(const struct members *members, uint64_t slots)
 {
     assert_held(&members->state);
 
     uint64_t smallest = UINT64_MAX;
 
-    FOR_EACH_BIT (slot, members->up)
+    FOR_EACH_BIT (slot, slots)
         smallest =
             min_u64(smallest, share_locked(members, slot, members->in_slot[slot].total_bytes));
     return smallest;
@@ -52,7 +77,8 @@ uint64_t space_shard_bytes_locked(const struct members *members)
     const struct store_shape *shape = &members->root.shape;
     uint64_t bytes = layout_shard_limit(shape->k, shape->r, members->root.shard_bytes);
 
-    return min_u64(bytes, max_u64(smallest_disk_locked(members) / 48, SHARD_BYTES_MIN));
+    return min_u64(bytes, max_u64(smallest_disk_locked(members, data_up_locked(members)) / 48,
+                                  SHARD_BYTES_MIN));
 }
 
 /* The bytes of shard that a member has inodes for, beyond `reserved` of them. */
@@ -103,7 +129,8 @@ static uint64_t reserved_inodes_locked(const struct members *members, uint64_t s
     return RESERVED_INODES + members->database_bytes / members->root.shape.k / shard_bytes;
 }
 
-/* The reserve is for the journal, a second checkpoint, and two shards for compaction. */
+/* The reserve is for the journal, a second checkpoint, and two shards for compaction. The journal
+ * has its part even beside journal members, which may fail at any time. Those spare nothing. */
 static void spare_locked(const struct members *members, int64_t spare[STORE_MAX_NODES])
 {
     assert_held(&members->state);
@@ -114,9 +141,9 @@ static void spare_locked(const struct members *members, int64_t spare[STORE_MAX_
 
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
         spare[slot] = 0;
-    FOR_EACH_BIT (slot, members->up) {
+    FOR_EACH_BIT (slot, data_up_locked(members)) {
         const struct member *member = &members->in_slot[slot];
-        uint64_t journal = sub_or_0(members->journal_limit, member->journal_bytes);
+        uint64_t journal = sub_or_0(members->journal_reserve, member->journal_bytes);
 
         spare[slot] = free_bytes_locked(members, slot) - (int64_t)(fixed + journal);
         spare[slot] = least(spare[slot], inode_room_locked(members, slot, inodes, shard));
@@ -166,17 +193,58 @@ static uint64_t whole_units(uint64_t bytes, uint64_t unit)
     return bytes >= unit ? bytes / unit * unit : bytes;
 }
 
+/* A checkpoint costs as much as the volume file is large, so the journal may always grow to half of
+ * that, even if it then outgrows a journal member. */
+static uint64_t least_journal_limit_locked(const struct members *members)
+{
+    assert_held(&members->state);
+
+    return max_u64(JOURNAL_LIMIT_MIN, members->database_bytes / 2);
+}
+
+static void update_journal_limit_locked(struct members *members)
+{
+    assert_held(&members->state);
+
+    uint64_t data = data_up_locked(members), lowest = least_journal_limit_locked(members);
+    uint64_t for_data = min_u64(smallest_disk_locked(members, data) / 32, JOURNAL_LIMIT_MAX);
+    uint64_t for_journal = smallest_disk_locked(members, members->up & ~data) / JOURNAL_HEADROOM;
+
+    members->journal_reserve = max_u64(lowest, for_data);
+    members->journal_limit = max_u64(lowest, min_u64(for_data, for_journal));
+}
+
+struct journal_needs space_journal_needs(struct members *members)
+{
+    mutex_lock(&members->state);
+    struct journal_needs needs = {
+        .least_bytes = 2 * least_journal_limit_locked(members),
+        .ample_bytes = JOURNAL_HEADROOM * members->journal_reserve,
+    };
+    mutex_unlock(&members->state);
+    return needs;
+}
+
+bool space_has_journal_room_locked(const struct members *members, unsigned slot)
+{
+    assert_held(&members->state);
+
+    uint64_t needed = min_u64(members->journal_limit / 2, JOURNAL_ROOM_BYTES);
+
+    return !members->in_slot[slot].ballast.full &&
+           space_free_locked(members, slot) >= (int64_t)needed;
+}
+
 void space_update_locked(struct members *members)
 {
     assert_held(&members->state);
 
     const struct store_shape *shape = &members->root.shape;
-    uint64_t floor = min_u64(max_u64(smallest_disk_locked(members) / 32, 256 * KIB), 64 * MIB);
     uint64_t shard = space_shard_bytes_locked(members), unit = shape->alpha * BLOCK_BYTES;
     int64_t spare[STORE_MAX_NODES];
     unsigned roomy = 0;
 
-    members->journal_limit = max_u64(floor, members->database_bytes / 2);
+    update_journal_limit_locked(members);
     ballast_notice_refusals_locked(members);
     spare_locked(members, spare);
     /* What a full member has left is for the writes that were admitted before. */
@@ -228,7 +296,7 @@ void space_spare(struct members *members, int64_t spare[STORE_MAX_NODES])
     /* Whoever only looks must not plan moves that a writer would find no room for. That one first
      * grows the ballast, and its journal and its count of the database take a little more. */
     if (members->hold != NODE_HOLD_EXCLUSIVE) {
-        FOR_EACH_BIT (slot, members->up) {
+        FOR_EACH_BIT (slot, data_up_locked(members)) {
             uint64_t shard = space_shard_bytes_locked(members);
             uint64_t growth = ballast_growth_locked(members, slot, shard);
 
@@ -300,7 +368,7 @@ bool space_any_full(struct members *members)
     bool any = false;
 
     mutex_lock(&members->state);
-    FOR_EACH_BIT (slot, members->up)
+    FOR_EACH_BIT (slot, data_up_locked(members))
         if (members->in_slot[slot].ballast.full)
             any = true;
     mutex_unlock(&members->state);

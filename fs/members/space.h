@@ -30,7 +30,18 @@ void space_note_deleted(struct members *members, uint64_t shards);
 /* The user bytes that the members would hold if their disks were empty. */
 uint64_t space_whole_capacity(struct members *members);
 
-/* Whether any member that is up has refused a write, and not held its ballast since. */
+/* The room that a journal member should have. */
+struct journal_needs {
+    uint64_t least_bytes; /* With less, the journal does not fit however short it is kept. */
+    uint64_t ample_bytes; /* With less, it is kept shorter, or may spill onto data members. */
+};
+
+struct journal_needs space_journal_needs(struct members *members);
+
+/* Whether the member has room for one more journal file. */
+bool space_has_journal_room_locked(const struct members *members, unsigned slot);
+
+/* Whether any data member that is up has refused a write, and not held its ballast since. */
 bool space_any_full(struct members *members);
 
 /* A journal longer than this is worth a checkpoint, where a member is full. */

@@ -211,11 +211,12 @@ bool member_keeps_failing_locked(const struct members *members, unsigned slot)
     return member->failed_writes >= FAULTY_WRITES || member->disk_errors >= FAULTY_ERRORS;
 }
 
-uint64_t members_working_locked(const struct members *members)
+/* Those of the `writable` data members that are given writes. */
+static uint64_t working_data_locked(const struct members *members, uint64_t writable)
 {
     assert_held(&members->state);
 
-    uint64_t writable = members->up & ~members->unwritable, writing = 0;
+    uint64_t writing = 0;
 
     if (writable & ~members->faulty)
         return writable & ~members->faulty;
@@ -228,6 +229,18 @@ uint64_t members_working_locked(const struct members *members)
     return writing ? writing : writable;
 }
 
+/* A faulty journal member is never needed, since data members take records too. */
+uint64_t members_working_locked(const struct members *members)
+{
+    assert_held(&members->state);
+
+    uint64_t writable = members->up & ~members->unwritable;
+    uint64_t journal_only = root_journal_members(&members->root);
+
+    return working_data_locked(members, writable & ~journal_only) |
+           (writable & journal_only & ~members->faulty);
+}
+
 struct member_sets members_sets_locked(const struct members *members)
 {
     assert_held(&members->state);
@@ -236,7 +249,9 @@ struct member_sets members_sets_locked(const struct members *members)
         .all = root_members(&members->root),
         .up = members->up,
         .draining = root_members_with(&members->root, MEMBER_DRAINING),
-        .joining = root_members_with(&members->root, MEMBER_JOINING),
+        .journal_only = root_journal_members(&members->root),
+        .joining =
+            root_members_with(&members->root, MEMBER_JOINING) | (members->entering & ~members->up),
         .offline = members->offline,
         .silent = members->silent & ~members->up,
         .faulty = members->faulty,
@@ -267,7 +282,15 @@ struct member_sets members_sets_locked(const struct members *members)
         if (members->in_slot[slot].rotating)
             sets.rotating |= BIT(slot);
     }
-    sets.usable = sets.working & ~sets.draining;
+    sets.data = sets.all & ~sets.journal_only;
+    sets.usable = sets.working & sets.data & ~sets.draining;
+
+    /* While a change of the flag is not confirmed, an opening may find the root from before it or
+     * the one from after, so both have to be true. */
+    uint64_t flagged = sets.journal_only ? root_bypassed(&members->root) : 0;
+    sets.bypassed = flagged & members->bypassed_when_confirmed;
+    sets.takes_records = sets.working & ~flagged & ~members->bypassed_when_confirmed;
+    sets.away = sets.all & ~sets.up & ~sets.bypassed;
     return sets;
 }
 
@@ -279,13 +302,21 @@ struct member_sets members_sets(struct members *members)
     return sets;
 }
 
+static bool too_many_silent_among(struct member_sets sets, uint64_t slots, unsigned r)
+{
+    return (sets.silent & slots) && bit_count(slots & sets.working) <= r &&
+           bit_count(slots & ~sets.working) > r;
+}
+
+/* A segment needs data members, and a record members of either kind. */
 bool members_too_many_silent(struct members *members)
 {
     mutex_lock(&members->state);
     struct member_sets sets = members_sets_locked(members);
     unsigned r = members->root.shape.r;
     mutex_unlock(&members->state);
-    return sets.silent && bit_count(sets.working) <= r && bit_count(sets.all & ~sets.working) > r;
+    return too_many_silent_among(sets, sets.data, r) ||
+           too_many_silent_among(sets, sets.all & ~sets.bypassed, r);
 }
 
 bool unlistable_covers(const struct unlistable *unlistable, uint64_t segment)

@@ -37,6 +37,9 @@
  * is distrusted. Joining and draining are flags in the root, and go with any state. A draining
  * member that holds nothing leaves its slot.
  *
+ * A member is a data member or a journal member for all its life. Both have a label and the root,
+ * and both may hold records. Only data members hold shards, and only their room is the volume's.
+ *
  * Sets of members are uint64_t, with a bit for each slot. Functions take the locks that they need,
  * except those whose names end in _locked, which are for this folder and need `state`. */
 #ifndef FS_MEMBERS_TABLE_H
@@ -143,6 +146,9 @@ struct member_ref member_get(struct members *members, unsigned slot);
 
 struct member_sets {
     uint64_t all, up, draining;
+    uint64_t data, journal_only; /* Each member is in one of these. */
+    uint64_t away;       /* Down, and not bypassed: a crashed volume opens without r of these. */
+    uint64_t bypassed;   /* Journal members on which no record depends. See bypass.h. */
     uint64_t joining;    /* They have not had their share of the data yet. */
     uint64_t blank;      /* Down, with a location where they may be made again. */
     uint64_t offline;    /* Down, and not looked at, on the owner's word. */
@@ -156,9 +162,10 @@ struct member_sets {
     uint64_t needs_inventory; /* Up, and not yet compared with the rows. */
     uint64_t unverified;      /* They have failed since all of their shards were last read. */
     uint64_t suspect;         /* Unverified, or with damage that is not mended yet. */
-    uint64_t working;  /* Up, writable and not faulty; failing that, the least bad of the faulty. */
-    uint64_t usable;   /* Working and not draining: they may be given new data. */
-    uint64_t attaches; /* Not a set: how often any member has come up. See members_steady. */
+    uint64_t working; /* Up, writable and not faulty; failing that, the least bad of the faulty. */
+    uint64_t usable;  /* Working data members that are not draining: they may be given shards. */
+    uint64_t takes_records; /* Working members of either kind, once no root bypasses them. */
+    uint64_t attaches;      /* Not a set: how often any member has come up. See members_steady. */
 };
 
 struct member_sets members_sets(struct members *members);

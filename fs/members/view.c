@@ -4,6 +4,7 @@
 #include "fs/base/util.h"
 #include "fs/format/root.h"
 #include "fs/members/private.h"
+#include "fs/members/space.h"
 #include "fs/members/table.h"
 
 #include <stdlib.h>
@@ -26,6 +27,9 @@ static void describe_locked(const struct members *members, unsigned slot, struct
         .disk = member->disk,
         .drive = member->drive,
         .free_bytes = member->free_bytes,
+        .journal_bytes = member->journal_bytes,
+        .has_journal_room =
+            (members->up & BIT(slot)) && space_has_journal_room_locked(members, slot),
         .io_errors = member->io_errors,
         .checksum_errors = member->checksum_errors,
     };

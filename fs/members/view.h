@@ -16,6 +16,8 @@ struct member_view {
     int write_err;     /* Why it is unwritable, if it is. */
     char why_down[MEMBER_WHY_BYTES], last_error[MEMBER_WHY_BYTES], why_unlistable[MEMBER_WHY_BYTES];
     uint64_t disk, drive, free_bytes; /* See struct node_probe. */
+    uint64_t journal_bytes;
+    bool has_journal_room;
     uint64_t io_errors, checksum_errors;
 };
 

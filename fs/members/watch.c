@@ -250,7 +250,7 @@ static bool too_many_are_down(struct members *members)
 
     struct member_sets sets = members_sets(members);
 
-    return !sets.up || bit_count(sets.all & ~sets.up) > members->root.shape.r;
+    return !(sets.up & sets.data) || bit_count(sets.away) > members->root.shape.r;
 }
 
 /* A volume cannot be opened to bring a member online while it lacks too many. So those that are

@@ -151,7 +151,7 @@ static bool too_many_are_away(struct store *store)
 {
     struct member_sets sets = members_sets(store->members);
 
-    return more_than_r(store, sets.all & ~sets.up & ~members_out_of_reach(store->members));
+    return more_than_r(store, sets.away & ~members_out_of_reach(store->members));
 }
 
 /* After a crash the members that are away may hold the journal's end, so this sleeps and tries

@@ -193,13 +193,20 @@ static void read_roots_of_the_rest(struct store *store, const struct root *root,
     }
 }
 
-/* More than half, so that no other set could go on too; and all but r, so that every record has
- * a copy among them. */
+/* The members that may hold a record which no other has. */
+static uint64_t needed_members(const struct root *root)
+{
+    return root_members(root) & ~root_bypassed(root);
+}
+
+/* More than half of the data members, so that no other set could go on too; and all but r of either
+ * kind, so that every record has a copy among them. */
 static bool is_quorum(const struct root *root, uint64_t members)
 {
-    unsigned have = bit_count(members), all = bit_count(root_members(root));
+    uint64_t data = root_members(root) & ~root_journal_members(root);
 
-    return 2 * have > all && all - have <= root->shape.r;
+    return 2 * bit_count(members & data) > bit_count(data) &&
+           bit_count(needed_members(root) & ~members) <= root->shape.r;
 }
 
 /* fsck -y has no --force, but `salvage` is its leave to give up what stale nodes lack. */
@@ -207,14 +214,18 @@ static int check_enough_nodes(const struct root *root, const struct roster *rost
                               bool salvage)
 {
     uint64_t all = root_members(root), current = roster->found & ~roster->stale;
+    uint64_t needed = needed_members(root);
 
     FOR_EACH_BIT (slot, roster->stale)
         log_warn("node %s is stale: the volume has been written without it",
                  root->members[slot].location);
     /* With every node there, no other can hold a newer history. */
     if (is_quorum(root, current) ||
-        (roster->found == all && bit_count(roster->stale) <= root->shape.r))
+        (!(needed & ~roster->found) && bit_count(needed & roster->stale) <= root->shape.r))
         return 0;
+    FOR_EACH_BIT (slot, needed & root_journal_members(root) & ~roster->found)
+        log_warn("journal node %s is not among the nodes that were found",
+                 root->members[slot].location);
     if (!force && !is_quorum(root, roster->found))
         return log_fail(-ENODEV,
                         "only %u of the volume's %u nodes were found, and the others may hold a "
@@ -280,7 +291,8 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     /* With more than r left out, the given nodes may lack any part of the journal. A volume made of
      * them alone would void those records, should it ever meet the nodes that hold them. */
     uint64_t sound_rest = roster->present & ~roster->diverged;
-    if ((are_copies || !in_place) && sound_rest && bit_count(rest) > root->shape.r)
+    if ((are_copies || !in_place) && sound_rest &&
+        bit_count(rest & needed_members(root)) > root->shape.r)
         return refuse_too_few(root, sound_rest);
 
     /* One disk that was copied to a new one, among others that stay, makes no second volume. */

@@ -344,6 +344,7 @@ int replay_run(struct store *store, struct replay *out)
     /* The root proves that there were records up to its checkpoint, and up to its last epoch. */
     uint64_t expected = max_u64(root_tip(root)->first_seq - 1, root->checkpoint_seq);
     out->unreadable |= root_members(root) & ~members_sets(store->members).up;
+    out->unreadable &= ~root_bypassed(root);
     if (progress.seen < max_u64(out->seq, expected))
         out->journal_broken = true;
     out->journal_short = progress.seen < out->seq;

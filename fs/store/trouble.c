@@ -34,7 +34,11 @@ char *store_trouble(struct store *store)
         return mem_printf("%s", "");
     if (members_too_many_silent(store->members))
         return mem_printf("too many nodes do not answer, so programs that use it wait for them");
-    if (!members_sets(store->members).working)
+    struct member_sets sets = members_sets(store->members);
+    if (sets.working && !(sets.working & sets.data))
+        return mem_printf(
+            "no data node can be written, so nothing can be stored: mend their disks");
+    if (!sets.working)
         return mem_printf("no node can be written, so nothing can be changed: mend their disks");
     if (err == -ENOSPC)
         return mem_printf("the last changes cannot be made durable (%s): delete the files that "

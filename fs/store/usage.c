@@ -44,7 +44,7 @@ int store_space(struct store *store, struct store_space *out)
     uint64_t room = space_limits(store->members).room;
 
     /* With fewer than k + r members, what is stored is narrower than the shape says. */
-    uint64_t nodes_for_data = sub_or_0(bit_count(members_sets(store->members).all), shape.r);
+    uint64_t nodes_for_data = sub_or_0(bit_count(members_sets(store->members).data), shape.r);
     shape.k = (unsigned)min_u64(shape.k, max_u64(nodes_for_data, 1));
 
     /* What other programs keep on the disks is not part of the volume's size. */

@@ -74,11 +74,18 @@ static bool node_is_read_only(const struct store *store, const char *location)
 }
 
 /* Up to r read-only nodes are failing nodes like any others, and the volume is written around them.
- * The members that are up have just answered this same question, in their probes. */
+ * So is any number of journal nodes. The members that are up have just answered this same question,
+ * in their probes. */
 static bool enough_nodes_are_writable(struct store *store)
 {
-    uint64_t up = members_sets(store->members).up, read_only = 0;
+    struct member_sets sets = members_sets(store->members);
+    uint64_t up = sets.up & sets.data, read_only = 0;
 
+    if (!up) {
+        verdict_read_only(store, "only its journal nodes are there. Mount the disks of its data "
+                                 "nodes, and mount it again");
+        return false;
+    }
     FOR_EACH_BIT (slot, up)
         if (node_is_read_only(store, members_root(store->members)->members[slot].location))
             read_only |= BIT(slot);
@@ -105,7 +112,7 @@ static bool only_leavers_are_up(struct store *store)
 {
     struct member_sets sets = members_sets(store->members);
 
-    return !(sets.up & ~sets.draining) && more_than_r(store, sets.all & ~sets.up);
+    return !(sets.up & sets.data & ~sets.draining) && more_than_r(store, sets.away);
 }
 
 int verdict_reach(struct store *store, const struct replay *replay, bool *writes)

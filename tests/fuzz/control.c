@@ -44,8 +44,9 @@ static void seed(const struct message *message)
 static void seed_command(void)
 {
     static const unsigned counts[COMMAND_KINDS] = {
-        [COMMAND_NODE_ADD] = 2,    [COMMAND_NODE_OFFLINE] = 1, [COMMAND_NODE_ONLINE] = 1,
-        [COMMAND_NODE_REMOVE] = 1, [COMMAND_NODE_REPLACE] = 2, [COMMAND_NODE_CLEAR] = 1};
+        [COMMAND_NODE_ADD] = 2,        [COMMAND_NODE_OFFLINE] = 1, [COMMAND_NODE_ONLINE] = 1,
+        [COMMAND_NODE_REMOVE] = 1,     [COMMAND_NODE_REPLACE] = 2, [COMMAND_NODE_CLEAR] = 1,
+        [COMMAND_NODE_ADD_JOURNAL] = 2};
 
     for (enum command_kind kind = 0; kind < COMMAND_KINDS; kind++)
         seed(&(struct message){
