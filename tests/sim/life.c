@@ -193,8 +193,16 @@ void life_note_members(void)
     life.parity = root->shape.r;
     FOR_EACH_BIT (id, root_members(root))
         life.members |= BIT(life_slot_of(root->members[id].location));
+    life.journal_members = 0;
+    FOR_EACH_BIT (id, root_journal_members(root))
+        life.journal_members |= BIT(life_slot_of(root->members[id].location));
     if (bit_count(life.members) != bit_count(root_members(root)))
         fail("two members have the same location");
+}
+
+unsigned life_data_nodes(void)
+{
+    return bit_count(life.members & ~life.journal_members);
 }
 
 uint64_t life_filled_slots(void)
@@ -340,10 +348,10 @@ static unsigned count_lost(void)
     return lost;
 }
 
-/* It asks for --force unless it finds most of the nodes, and all but r. */
+/* It asks for --force unless it finds most of the data nodes, and all but r. */
 static bool may_need_force(void)
 {
-    return count_lost() > life.parity || 2 * count_lost() >= bit_count(life.members);
+    return count_lost() > life.parity || 2 * count_lost() >= life_data_nodes();
 }
 
 static bool recover(bool force, bool crash)

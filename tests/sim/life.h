@@ -24,7 +24,8 @@ struct life {
     struct store *store; /* These three are NULL while it is closed. */
     struct files *files;
     struct heal *heal;
-    uint64_t members; /* Slots, and the parity, as last seen. */
+    uint64_t members;         /* Slots, and the parity, as last seen. */
+    uint64_t journal_members; /* Those of them that hold no shards. */
     unsigned parity;
     unsigned spare_after_s; /* Of this opening. */
 
@@ -44,6 +45,7 @@ void life_create(const char *scratch);
 void life_create_small(const char *scratch); /* Few disks, with room, and small files. */
 void life_add_disk(unsigned slot);
 void life_note_members(void);
+unsigned life_data_nodes(void);
 unsigned life_slot_of(const char *location);
 uint64_t life_filled_slots(void);
 uint64_t life_harmed_slots(void);

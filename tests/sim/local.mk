@@ -17,6 +17,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/plot.c tests/sim/plot.h \
 	tests/sim/plot_disks.c tests/sim/plot_disks.h \
 	tests/sim/plot_host.c tests/sim/plot_host.h \
+	tests/sim/plot_journal.c tests/sim/plot_journal.h \
 	tests/sim/plot_room.c tests/sim/plot_room.h \
 	tests/sim/refuse.c tests/sim/refuse.h \
 	tests/sim/report.c tests/sim/report.h \

@@ -6,6 +6,7 @@
 #include "tests/sim/plot.h"
 #include "tests/sim/plot_disks.h"
 #include "tests/sim/plot_host.h"
+#include "tests/sim/plot_journal.h"
 #include "tests/sim/plot_room.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
@@ -125,8 +126,24 @@ static void play_round(void)
         mend_volume();
 }
 
+static void play_with_journal_nodes(void)
+{
+    if (!life.journal_members && one_in(3)) {
+        plot_add_journal_nodes(one_in(2));
+        if (calls.dead || one_in(4))
+            plot_crash_soon();
+        else
+            life_open(false);
+    } else if (life.journal_members && !life.disturbed && one_in(4)) {
+        plot_lose_journal_nodes();
+        mend_volume();
+    }
+}
+
 void run_volume(const char *scratch)
 {
+    bool gets_journal_nodes = one_in(3);
+
     life.checks_claims = kind_is_chosen(KIND_CLAIMS);
     life_create(scratch);
     if (one_in(2))
@@ -139,6 +156,8 @@ void run_volume(const char *scratch)
             play_other_kind();
             continue;
         }
+        if (gets_journal_nodes)
+            play_with_journal_nodes();
         if (!life.disturbed && one_in(3))
             play_other_kind();
         if (!life.disturbed && one_in(2))

@@ -11,6 +11,7 @@
 #include "tests/sim/mend.h"
 #include "tests/sim/model.h"
 #include "tests/sim/plot_disks.h"
+#include "tests/sim/plot_journal.h"
 #include "tests/sim/refuse.h"
 #include "tests/sim/report.h"
 #include "tests/sim/work.h"
@@ -333,6 +334,7 @@ void storm_run(const char *scratch)
 {
     uint64_t start = report_faults_met(tally), met = 0;
     uint64_t per_mount = one_in(4) ? STORM_FAULTS : 48 + below(128), reopen_at = per_mount;
+    uint64_t journal_nodes_at = one_in(3) ? below(4) : SQUALLS_MAX; /* Before this squall. */
 
     life_create_small(scratch);
     mend_volume();
@@ -342,6 +344,10 @@ void storm_run(const char *scratch)
 
     for (unsigned squalls = 0; squalls < SQUALLS_MAX && met < STORM_FAULTS; squalls++) {
         trace("squall %u", squalls);
+        if (squalls == journal_nodes_at) {
+            plot_add_journal_nodes(false);
+            calm();
+        }
         squall();
         met = report_faults_met(tally) - start;
         if (met >= reopen_at) {

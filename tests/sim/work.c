@@ -135,7 +135,7 @@ static int recode(const struct heal_progress *progress)
     struct store_shape shape = {.r = 1 + (unsigned)below(3)};
 
     shape.r = (unsigned)max_u64(shape.r, life_harmed_disks());
-    shape.k = 1 + (unsigned)below(sub_or_0(bit_count(life.members), shape.r));
+    shape.k = 1 + (unsigned)below(sub_or_0(life_data_nodes(), shape.r));
     snprintf(shape.code, sizeof shape.code, "%s", codes[below(COUNT_OF(codes))]);
     if (!shape.code[0] || !pb_code_fits(shape.code, shape.k, shape.r, 0))
         snprintf(shape.code, sizeof shape.code, "%s", pb_default_name(shape.k, shape.r));
@@ -144,7 +144,7 @@ static int recode(const struct heal_progress *progress)
     life.parity = (unsigned)min_u64(life.parity, shape.r);
     int err = heal_recode(life.heal, &shape, progress);
 
-    return err == -EINVAL && shape.k + shape.r > bit_count(life.members) ? 0 : err;
+    return err == -EINVAL && shape.k + shape.r > life_data_nodes() ? 0 : err;
 }
 
 static int run_command(enum activity command)
@@ -166,7 +166,7 @@ static int run_command(enum activity command)
         return heal_node_add(life.heal, &added, 1, &progress);
     case IN_NODE_REMOVE:
         err = heal_node_remove(life.heal, old, &progress);
-        return err == -EINVAL && bit_count(life.members) <= life.parity + 1 ? 0 : err;
+        return err == -EINVAL && life_data_nodes() <= life.parity + 1 ? 0 : err;
     case IN_NODE_REPLACE:
         return heal_node_replace(life.heal, old, added, &progress);
     case IN_RECODE:
