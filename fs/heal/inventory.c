@@ -31,6 +31,9 @@
 
 #define BUSY_WAIT_MS 1500 /* How long status waits for another thread's inventory. */
 
+/* Members are listed side by side while their entries take no more than about 30 MiB together. */
+#define LISTED_AT_ONCE_MAX 200000
+
 /* A shard that the rows place on the member. */
 struct expected {
     struct shard_id shard;
@@ -40,13 +43,23 @@ struct expected {
     bool known_bad, known_missing; /* Before the listing. */
 };
 
+/* Shards that were listed but not expected, on all members so far. */
+struct strays {
+    struct shard_id *at;
+    size_t count;
+};
+
+/* That of one member. */
 struct inventory {
     struct heal *heal;
     unsigned slot;           /* The member that is being listed. */
     struct expected *shards; /* In order of segment. */
     size_t count;
-    struct shard_id *strays; /* Listed but not expected, on all members so far. */
-    size_t stray_count;
+    struct strays *strays;
+    bool is_first; /* It has had none since it came up. */
+
+    struct member_ref ref;
+    struct node_io *io; /* Its listing; NULL if it is not up. */
 
     struct unlistable unlistable;
     bool disk_failed; /* It was not only permissions that kept some from being listed. */
@@ -181,8 +194,9 @@ static void match_entry(struct inventory *inventory, const struct node_entry *en
         expected->whole = entry->bytes == expected->bytes;
         return;
     }
-    inventory->strays = mem_grow(inventory->strays, inventory->stray_count, sizeof shard);
-    inventory->strays[inventory->stray_count++] = shard;
+    struct strays *strays = inventory->strays;
+    strays->at = mem_grow(strays->at, strays->count, sizeof shard);
+    strays->at[strays->count++] = shard;
 }
 
 /* Whether the listing says something new about the shard. One that was missing may be back. One
@@ -230,26 +244,20 @@ static void retry_denied(struct inventory *inventory)
             damage_allowed_again(inventory->heal->members, e->shard);
 }
 
-/* Take the inventory of one member. `is_first` says that it has had none since it came up. The rows
- * are read first: whatever they name was on the member before it was listed. */
-static int list_member(struct heal *heal, struct inventory *inventory, bool is_first,
-                       struct inventory_counts *counts)
+/* Wait for the member's listing, and compare it with the rows. */
+static int compare_listing(struct inventory *inventory, struct inventory_counts *counts)
 {
+    struct heal *heal = inventory->heal;
+    struct member_ref ref = inventory->ref;
+    struct node_io *io = inventory->io;
     size_t count;
 
     assert_held(&heal->inventory_lock);
-    inventory->count = 0;
-    int err = engine_walk(heal, 0, expect_shards, inventory);
-    struct member_ref ref = member_get(heal->members, inventory->slot);
-    if (err || !ref.node)
-        return err;
-
-    inventory->unlistable = (struct unlistable){0};
-    inventory->disk_failed = false;
+    if (!io)
+        return 0;
 
     /* A large disk takes minutes to list, and unmounting must not. */
-    struct node_io *io = node_list(ref.node, SHARD_PREFIX);
-    err = node_wait_unless(io, &heal->cancelled, UINT64_MAX);
+    int err = node_wait_unless(io, &heal->cancelled, UINT64_MAX);
     if (err && err != -ECANCELED)
         err = member_wait(heal->members, ref, io, MEMBER_READ);
 
@@ -260,7 +268,7 @@ static int list_member(struct heal *heal, struct inventory *inventory, bool is_f
         note_absences(inventory);
         retry_denied(inventory);
         record_unlistable(inventory, ref);
-        if (is_first && !node_traits(ref.node).remote)
+        if (inventory->is_first && !node_traits(ref.node).remote)
             try_one_shard(inventory);
     } else if (err != -ENODEV && node_io_disk_failed(io) && !node_traits(ref.node).remote) {
         /* Its label can be read, so it would only come up again if it were marked down. */
@@ -275,7 +283,51 @@ static int list_member(struct heal *heal, struct inventory *inventory, bool is_f
         member_mark_down(heal->members, ref, node_io_why(io));
         err = 0;
     }
-    node_io_free(io);
+    return err;
+}
+
+static void release_inventory(struct inventory *inventory)
+{
+    /* A listing that has not been waited for is told to end. */
+    if (inventory->io)
+        (void)node_wait_unless(inventory->io, &inventory->heal->cancelled, 0);
+    node_io_free(inventory->io);
+    free(inventory->shards);
+}
+
+/* Take the inventories of `slots`. For those in `first` it is the first since they came up. The
+ * rows are read before a listing starts: whatever they name was on the member by then. */
+static int list_members(struct heal *heal, uint64_t slots, uint64_t first, struct strays *strays,
+                        struct inventory_counts *counts)
+{
+    struct inventory *inventories = mem_zalloc(bit_count(slots), sizeof *inventories);
+    struct inventory *oldest = inventories, *next = inventories;
+    size_t being_listed = 0;
+    int err = 0;
+
+    for (; slots && !err; slots &= slots - 1) {
+        struct inventory *inventory = next++;
+        unsigned slot = lowest_bit(slots);
+
+        *inventory = (struct inventory){
+            .heal = heal, .slot = slot, .strays = strays, .is_first = first & BIT(slot)};
+        err = engine_walk(heal, 0, expect_shards, inventory);
+        being_listed += inventory->count;
+        for (; !err && oldest < inventory && being_listed > LISTED_AT_ONCE_MAX; oldest++) {
+            err = compare_listing(oldest, counts);
+            being_listed -= oldest->count;
+            release_inventory(oldest);
+        }
+        inventory->ref = member_get(heal->members, slot);
+        if (!err && inventory->ref.node)
+            inventory->io = node_list(inventory->ref.node, SHARD_PREFIX);
+    }
+    for (; oldest < next; oldest++) {
+        if (!err)
+            err = compare_listing(oldest, counts);
+        release_inventory(oldest);
+    }
+    free(inventories);
     return err;
 }
 
@@ -319,17 +371,17 @@ static bool may_delete(struct heal *heal, struct shard_id stray)
 }
 
 /* Count the strays, and make them garbage if the volume is writable. */
-static int discard_strays(struct heal *heal, const struct inventory *inventory,
+static int discard_strays(struct heal *heal, const struct strays *strays,
                           struct inventory_counts *counts)
 {
     assert_held(&heal->inventory_lock);
 
     /* If two disks have been swapped, all their shards look like strays. The probe takes a member
      * down that has another's label by now. */
-    if (inventory->stray_count)
+    if (strays->count)
         members_probe_those_up(heal->members);
-    for (size_t i = 0; i < inventory->stray_count; i++) {
-        struct shard_id shard = inventory->strays[i];
+    for (size_t i = 0; i < strays->count; i++) {
+        struct shard_id shard = strays->at[i];
 
         if (heal->cancelled)
             return -ECANCELED;
@@ -356,30 +408,24 @@ static int discard_strays(struct heal *heal, const struct inventory *inventory,
 /* Take the inventory, and give up `inventory_lock`. */
 static int take_and_unlock(struct heal *heal, uint64_t slots, struct inventory_counts *out)
 {
-    struct inventory inventory = {.heal = heal};
     struct inventory_counts counts = {0};
-    int err = 0;
+    struct strays strays = {0};
 
     assert_held(&heal->inventory_lock);
     uint64_t began = clock_ms(), first;
     bool asked = slots != 0;
     slots = members_begin_inventory(heal->members, slots, &first);
-    FOR_EACH_BIT (slot, slots) {
-        inventory.slot = slot;
-        if (!err)
-            err = list_member(heal, &inventory, first & BIT(slot), &counts);
-    }
+    int err = list_members(heal, slots, first, &strays, &counts);
     if (asked && node_error_is_shortage(err))
         log_errno(err, "cannot list the nodes");
     members_end_inventory(heal->members, err ? first : 0);
     if (!err)
-        err = discard_strays(heal, &inventory, &counts);
+        err = discard_strays(heal, &strays, &counts);
     if (slots)
         heal->inventory_cost_ms = (clock_ms() - began) / bit_count(slots);
     mutex_unlock(&heal->inventory_lock);
 
-    free(inventory.shards);
-    free(inventory.strays);
+    free(strays.at);
     if (out)
         *out = counts;
     return err;
