@@ -51,6 +51,7 @@ include tests/sim/local.mk
 include tests/unit/store.mk
 include tests/unit/races.mk
 include tests/unit/readers.mk
+include tests/unit/rebuild.mk
 include tests/unit/checks.mk
 include tests/fixtures/local.mk
 include tests/fuzz/local.mk

@@ -55,6 +55,7 @@ enum lock_rank {
     LOCK_S3_USAGE,
     LOCK_S3_CLIENT,
     LOCK_S3_CONNECTIONS,
+    LOCK_NODE_TURNS,
 
     LOCK_POOL,
     LOCK_CONTROL_CALL, /* Whatever logs during a command takes this, to pass the line on. */

@@ -1,5 +1,5 @@
-/* Rebuilding, rewriting and verifying one segment. A pass runs these on worker threads, once plan.c
- * has decided what the segment needs. */
+/* Rebuilding, rewriting and verifying one segment. A pass runs these once plan.c has decided what
+ * the segment needs. */
 #include "fs/heal/action.h"
 
 #include "codec/piggyback.h"
@@ -25,7 +25,6 @@
 
 #include <errno.h>
 #include <inttypes.h>
-#include <string.h>
 
 /* Write the `wanted` shards, all at once, where `target` puts them. Returns those that were
  * written, and sets *err only if one was not. */
@@ -88,57 +87,122 @@ static void read_back_from_suspects(struct heal *heal, const struct segment *seg
                                     uint64_t written)
 {
     uint64_t suspect = members_sets(heal->members).suspect, wanted = 0;
-    struct shards shards = {.verifying = true};
+    struct gather files = {.segments = heal->segments, .segment = segment, .verifying = true};
 
     FOR_EACH_BIT (index, written)
         if (suspect & BIT(segment->slot[index]))
             wanted |= BIT(index);
-    if (!wanted)
-        return;
-    (void)fetch_whole(heal->segments, segment, wanted, &shards);
-    shards_release(&shards);
+    gather_want_files(&files, wanted);
+    (void)gather_finish_files(&files);
+    gather_release(&files);
 }
 
-int action_rebuild(struct heal *heal, const struct segment *segment, const struct segment *target)
+static uint64_t moving_shards(const struct segment *segment, const struct segment *target)
 {
-    struct written written = {.segment = *segment,
-                              .attaches = members_sets(heal->members).attaches};
-    struct damage damage = damage_of(heal->members, segment);
-    struct shards copied = {0}, rebuilt = {0};
-    uint64_t moving = 0, done = 0;
-    int err = 0;
+    uint64_t moving = 0;
 
-    engine_assert_mover(heal);
     FOR_EACH_BIT (i, low_bits(segment_width(segment)))
         if (target->slot[i] != segment->slot[i])
             moving |= BIT(i);
+    return moving;
+}
+
+static uint64_t bytes_of_shards(const struct segment *segment, uint64_t shards)
+{
+    return bit_count(shards) * shard_file_bytes(segment);
+}
+
+void action_begin_rebuild(struct work *work, const struct segment *target)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct damage damage = damage_of(heal->members, segment);
+    uint64_t moving = moving_shards(segment, target);
+
+    engine_assert_mover(heal);
 
     /* Copying reads less than rebuilding, so it is tried first for the shards that move. */
-    uint64_t copies = moving & ~damage_all(damage);
-    uint64_t unreadable = fetch_whole(heal->segments, segment, copies, &copied);
-    copies &= ~unreadable;
-    uint64_t lacking = (moving & ~copies) | damage.missing | damage.damaged;
-    if (lacking)
-        err = fetch_rebuild(heal->segments, segment, lacking, &rebuilt);
-    if (err == -EDOM)
-        err = -EIO; /* To a pass, -EDOM means wrong parity that verifying has found. */
-    heal->read_bytes += rebuilt.read_bytes;
+    work->whole = moving & ~damage_all(damage);
+    work->lacking = (moving & ~work->whole) | damage.missing | damage.damaged;
+    work->planned_bytes = bytes_of_shards(segment, work->whole | work->lacking);
+    work->files = (struct gather){.segments = heal->segments, .segment = segment};
+    gather_want_files(&work->files, work->whole);
+    work->rebuild = (struct rebuild){0};
+    if (work->lacking)
+        rebuild_plan(&work->rebuild, heal->segments, segment, work->lacking, NULL);
+
+    claim_take(heal, &work->claim, work->planned_bytes + gather_bytes(&work->rebuild.helpers));
+    gather_start(&work->files);
+    gather_start(&work->rebuild.helpers);
+}
+
+/* Take room for the most that going around damage can hold, beside the copies. */
+static void widen_claim(struct work *work)
+{
+    const struct segment *segment = &work->segment;
+
+    claim_widen(work->heal, &work->claim,
+                (segment_width(segment) + bit_count(work->whole)) * shard_file_bytes(segment));
+}
+
+/* Wait for the shards that are copied. Those that cannot be read are rebuilt too. */
+static void finish_copies(struct work *work, struct shards *into)
+{
+    uint64_t unreadable = gather_finish_files(&work->files);
+
+    work->whole &= ~unreadable;
+    FOR_EACH_BIT (i, work->whole)
+        into->files[i] = buf_ref(gather_file(&work->files, i));
+    gather_release(&work->files);
+    if (!unreadable)
+        return;
+    work->lacking |= unreadable;
+    rebuild_release(&work->rebuild);
+    widen_claim(work);
+    rebuild_plan(&work->rebuild, work->heal->segments, &work->segment, work->lacking, NULL);
+}
+
+static int finish_lacking(struct work *work, struct shards *into)
+{
+    int err = 0;
+
+    if (work->lacking && !rebuild_as_planned(&work->rebuild, into)) {
+        widen_claim(work);
+        err = rebuild_around_damage(&work->rebuild, into);
+    }
+    work->heal->read_bytes += work->rebuild.helpers.read_bytes;
+    rebuild_release(&work->rebuild);
+    return err == -EDOM ? -EIO : err; /* To a pass, -EDOM is wrong parity that verifying found. */
+}
+
+int action_finish_rebuild(struct work *work, const struct segment *target)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct written written = {.segment = *segment,
+                              .attaches = members_sets(heal->members).attaches};
+    struct shards shards = {0};
+
+    engine_assert_mover(heal);
+    finish_copies(work, &shards);
+    int err = finish_lacking(work, &shards);
+
+    /* The helpers' memory goes to the next segment's reads while this one is written. */
+    claim_end_reading(heal, &work->claim, bytes_of_shards(segment, work->whole | work->lacking));
 
     /* The copies are written even if the rebuilding has failed. */
-    if (!err)
-        done = put_shards(heal, target, lacking, &rebuilt, &err);
-    count_rebuilt(heal, segment, done);
-    done |= put_shards(heal, target, copies, &copied, &err);
-    heal->paced_bytes += bit_count(done) * shard_file_bytes(segment);
-    shards_release(&copied);
-    shards_release(&rebuilt);
+    uint64_t ready = err ? work->whole : work->whole | work->lacking;
+    uint64_t done = put_shards(heal, target, ready, &shards, &err);
+    count_rebuilt(heal, segment, done & work->lacking);
+    work->written_bytes += bytes_of_shards(segment, done);
+    shards_release(&shards);
 
     damage_clear(heal->members, target, done);
     read_back_from_suspects(heal, target, done);
     encode_note_unwritten(heal->segments, &written);
 
     /* A shard that was rebuilt in place has its old name, so only a move changes the row. */
-    uint64_t moved = done & moving;
+    uint64_t moved = done & moving_shards(segment, target);
     if (!moved)
         return err;
     FOR_EACH_BIT (i, moved)
@@ -147,8 +211,27 @@ int action_rebuild(struct heal *heal, const struct segment *segment, const struc
     return err ? err : install_err;
 }
 
-int action_rewrite(struct heal *heal, const struct segment *segment, enum placement placing)
+void action_begin_rewrite(struct work *work)
 {
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct store_shape shape = members_shape(heal->members);
+    uint64_t usable = bit_count(members_sets(heal->members).usable);
+    uint64_t k = max_u64(min_u64(shape.k, sub_or_0(usable, shape.r)), 1);
+    uint64_t parity_bytes = shape.r * div_up(segment->length, k);
+
+    engine_assert_mover(heal);
+    work->planned_bytes = segment->length + parity_bytes;
+
+    /* What reading holds beside the bytes is gone again before the parity is made. */
+    claim_take(heal, &work->claim,
+               segment->length + max_u64(fetch_memory(heal->segments, segment), parity_bytes));
+}
+
+int action_finish_rewrite(struct work *work, enum placement placing)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
     struct buf *data = buf_new(segment->length);
     struct written written;
 
@@ -159,7 +242,7 @@ int action_rewrite(struct heal *heal, const struct segment *segment, enum placem
     buf_unref(data);
     if (err)
         return err;
-    heal->paced_bytes += segment_width(&written.segment) * shard_file_bytes(&written.segment);
+    work->written_bytes += segment_width(&written.segment) * shard_file_bytes(&written.segment);
     store_lock(heal->store);
     err = catalog_install(heal->catalog, &written, META_SEGMENT_DATA);
     store_unlock(heal->store);
@@ -167,55 +250,67 @@ int action_rewrite(struct heal *heal, const struct segment *segment, enum placem
 }
 
 /* Sums show only that a shard is as it was written. If the parity was computed wrongly, as bad
- * memory can do, only encoding the data again shows it. */
+ * memory can do, only encoding the data again shows it. That needs no more memory: the new parity
+ * takes the place of what was read, which has just passed its checksums, and must pass them too. */
 static int verify_parity(struct heal *heal, const struct segment *segment,
-                         const struct shards *shards)
+                         const struct gather *files)
 {
-    uint64_t bytes = shard_payload_bytes(segment), head = shard_head_bytes(segment);
-    unsigned k = segment->shape.k, width = segment_width(segment);
-    struct buf *parity = buf_new(segment->shape.r * bytes);
+    uint64_t head = shard_head_bytes(segment), padded = shard_file_bytes(segment) - head;
     uint8_t *payloads[PB_MAX_SHARDS];
     pb_code *code;
 
-    for (unsigned i = 0; i < k; i++)
-        payloads[i] = shards->files[i]->data + head;
-    for (unsigned i = k; i < width; i++)
-        payloads[i] = parity->data + (i - k) * bytes;
+    for (unsigned i = 0; i < segment_width(segment); i++)
+        payloads[i] = gather_file(files, i)->data + head;
     int err = codes_get(heal->codes, &segment->shape, &code);
     if (!err)
-        err = pb_encode(code, payloads, bytes);
-    for (unsigned i = k; i < width && !err; i++)
-        if (memcmp(payloads[i], shards->files[i]->data + head, bytes) != 0)
+        err = pb_encode(code, payloads, shard_payload_bytes(segment));
+    for (unsigned i = segment->shape.k; i < segment_width(segment) && !err; i++) {
+        const uint8_t *file = gather_file(files, i)->data;
+        if (!shard_verify(members_volume(heal->members), segment, i, file, 0, file + head, padded))
             err = log_fail(-EDOM, "the parity of segment %" PRIx64 " does not match its data",
                            segment->id);
-    buf_unref(parity);
+    }
     return err;
 }
 
-int action_verify(struct heal *heal, const struct segment *segment, uint64_t slots,
-                  struct verified *out)
+void action_begin_verify(struct work *work, uint64_t slots)
 {
-    uint64_t all = low_bits(segment_width(segment)), wanted = 0;
-    struct damage before = damage_of(heal->members, segment);
-    struct shards shards = {.verifying = true};
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct damage damage = damage_of(heal->members, segment);
+    uint64_t wanted = 0;
 
     engine_assert_mover(heal);
-    FOR_EACH_BIT (i, all)
+    FOR_EACH_BIT (i, low_bits(segment_width(segment)))
         if (slots & BIT(segment->slot[i]))
             wanted |= BIT(i);
-    uint64_t tried = wanted & ~damage_all(before);
-    uint64_t failed = fetch_whole(heal->segments, segment, tried, &shards);
+    work->whole = wanted & ~damage_all(damage);
+    work->away = wanted & damage.away;
+    work->files =
+        (struct gather){.segments = heal->segments, .segment = segment, .verifying = true};
+    gather_want_files(&work->files, work->whole);
+    claim_take(heal, &work->claim, gather_bytes(&work->files));
+    gather_start(&work->files);
+}
+
+int action_finish_verify(struct work *work, struct verified *out)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+
+    engine_assert_mover(heal);
+    uint64_t failed = gather_finish_files(&work->files);
 
     /* A read also fails when its member goes away, or this machine is short of something. */
     struct damage after = damage_of(heal->members, segment);
     uint64_t bad = failed & (after.missing | after.damaged);
     *out = (struct verified){.bad = bit_count(bad), .missing = bit_count(failed & after.missing)};
-    FOR_EACH_BIT (i, (wanted & before.away) | (failed & ~bad))
+    FOR_EACH_BIT (i, work->away | (failed & ~bad))
         out->unread |= BIT(segment->slot[i]);
 
     int err = 0;
-    if (tried == all && !failed)
-        err = verify_parity(heal, segment, &shards);
-    shards_release(&shards);
+    if (work->whole == low_bits(segment_width(segment)) && !failed)
+        err = verify_parity(heal, segment, &work->files);
+    gather_release(&work->files);
     return err;
 }

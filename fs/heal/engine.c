@@ -23,6 +23,10 @@
 /* A walk copies this many rows in one hold of the lock, so that it does not keep users waiting. */
 #define ROWS_AT_ONCE 256
 
+/* Letting tasks run out leaves the disks idle for a moment. So they are not let run out for those
+ * who wait for `mover` more often than this. */
+#define MOVER_TURN_MS 500
+
 /* How many times this thread has taken or borrowed `mover`. With inline_work there are no workers,
  * so the holder also borrows it from itself. */
 static _Thread_local unsigned mover_holds;
@@ -49,33 +53,68 @@ void engine_borrow_mover(struct heal *heal)
     engine_assert_mover(heal);
 }
 
-void engine_return_mover(struct heal *heal)
+static void leave_mover(struct heal *heal)
 {
     engine_assert_mover(heal);
     mover_holds--;
+    mutex_lock(&heal->lock);
+    heal->mover_users--;
+    if (heal->mover_users == 0) {
+        heal->mover_serving++;
+        cond_wake(&heal->changed);
+    }
+    mutex_unlock(&heal->lock);
 }
 
-void engine_take_mover(struct heal *heal)
+void engine_return_mover(struct heal *heal)
+{
+    leave_mover(heal);
+}
+
+uint64_t engine_lend_mover(struct heal *heal)
+{
+    engine_assert_mover(heal);
+    mutex_lock(&heal->lock);
+    heal->mover_users++;
+    uint64_t ticket = heal->mover_serving + 1;
+    mutex_unlock(&heal->lock);
+    return ticket;
+}
+
+static bool may_join_locked(const struct heal *heal, uint64_t ticket)
+{
+    assert_held(&heal->lock);
+    if (ticket != heal->mover_serving + 1)
+        return false;
+    bool others_wait = heal->mover_next > ticket;
+    return !others_wait || clock_ms() < heal->mover_taken_ms + MOVER_TURN_MS;
+}
+
+void engine_retake_mover(struct heal *heal, uint64_t ticket)
 {
     assert_may_lock(LOCK_HEAL_MOVER);
     mutex_lock(&heal->lock);
-    uint64_t ticket = heal->mover_next++;
-    while (ticket != heal->mover_serving)
-        cond_wait(&heal->changed, &heal->lock);
+    if (!may_join_locked(heal, ticket)) {
+        uint64_t place = heal->mover_next++;
+        while (place != heal->mover_serving)
+            cond_wait(&heal->changed, &heal->lock);
+        heal->mover_taken_ms = clock_ms();
+    }
+    heal->mover_users++;
     mutex_unlock(&heal->lock);
     lock_note_taken(LOCK_HEAL_MOVER, heal);
     mover_holds++;
 }
 
+void engine_take_mover(struct heal *heal)
+{
+    engine_retake_mover(heal, 0);
+}
+
 void engine_give_mover(struct heal *heal)
 {
-    engine_assert_mover(heal);
-    mover_holds--;
     lock_note_given(LOCK_HEAL_MOVER, heal);
-    mutex_lock(&heal->lock);
-    heal->mover_serving++;
-    cond_wake(&heal->changed);
-    mutex_unlock(&heal->lock);
+    leave_mover(heal);
 }
 
 int engine_sleep(struct heal *heal, uint64_t ms)

@@ -2,9 +2,10 @@
  * cancelled, and walks over the rows.
  *
  * `mover` is held by whoever rebuilds, moves, compacts or collects, so a segment's layout changes
- * under none of them. It is outside all of the store's locks, and is given up between batches. It
- * is a queue of tickets and no mutex: a long repair takes it again at once, and a writer that waits
- * for compaction must still get its turn. */
+ * under none of them. It is outside all of the store's locks. It is a queue of tickets and no
+ * mutex: a long repair takes it again at once, and a writer that waits for compaction must still
+ * get its turn. And a pass lends it to its tasks, so that it stays taken until the last has ended.
+ */
 #ifndef FS_HEAL_ENGINE_H
 #define FS_HEAL_ENGINE_H
 
@@ -15,8 +16,15 @@
 void engine_take_mover(struct heal *heal);
 void engine_give_mover(struct heal *heal);
 
-/* A worker calls these around a task that it runs for the holder of `mover`, who must wait for the
- * task before giving `mover` up. */
+/* The holder is about to hand a task to a worker, and may give `mover` up before that ends. Returns
+ * a ticket for engine_retake_mover, which is never 0. */
+uint64_t engine_lend_mover(struct heal *heal);
+
+/* Join the tasks that were lent `mover` under that ticket. If they have ended, or others have
+ * waited for long enough, or the ticket is 0, take it anew. */
+void engine_retake_mover(struct heal *heal, uint64_t ticket);
+
+/* The worker calls these around each such task. */
 void engine_borrow_mover(struct heal *heal);
 void engine_return_mover(struct heal *heal);
 

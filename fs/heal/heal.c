@@ -13,6 +13,7 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
 #include "fs/heal/repair.h"
+#include "fs/heal/task.h"
 #include "fs/heal/verify.h"
 #include "fs/members/ballast_keep.h"
 #include "fs/members/table.h"
@@ -25,12 +26,12 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define WORKERS 4              /* Segments that a pass works on at once. */
 #define WATCH_MS 100           /* Between the watching thread's rounds. */
 #define IDLE_MS 200            /* Between the working thread's rounds, when it has nothing to do. */
 #define FAILED_MS 1000         /* The same after a round that failed. */
 #define RETRY_MS 5000          /* Before the very work that failed is tried again. */
 #define REVIEW_MS (600 * 1000) /* Room to widen a segment can appear without any other sign. */
+#define COMPACT_AGAIN_MS 15000 /* During a command's pass, after finding nothing to do. */
 #define DAMAGE_EVENT_MS 10000  /* A bad disk gives thousands of finds, which share an event. */
 
 static void report_members(struct heal *heal, enum heal_event event, uint64_t slots)
@@ -121,6 +122,16 @@ static int repair_if_needed(struct heal *heal)
     return did;
 }
 
+/* A command's pass has to let its tasks run out each time that compaction wants `mover`. */
+static int compact_unless_in_the_way(struct heal *heal)
+{
+    if (heal->passes > 0 && clock_ms() < heal->compact_after_ms)
+        return 0;
+    int freed = compact_background(heal);
+    heal->compact_after_ms = freed > 0 ? 0 : clock_ms() + COMPACT_AGAIN_MS;
+    return freed;
+}
+
 /* One round of the working thread. Returns 1 if it did anything, and otherwise its first error or
  * 0. A failure to restore the journal or to repair does not hold up the work after it. */
 static int work_once(struct heal *heal)
@@ -145,7 +156,7 @@ static int work_once(struct heal *heal)
             repaired = 1;
     }
     if (!heal->cancelled)
-        freed = compact_background(heal);
+        freed = compact_unless_in_the_way(heal);
 
     if (restored > 0 || repaired > 0 || freed > 0)
         return 1;
@@ -221,8 +232,8 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     members_set_watched(heal->members, options->background);
     store_set_reclaim(store, compact_reclaim, heal);
 
-    int err =
-        pool_open("rebuild", store_options(heal->store)->inline_work ? 0 : WORKERS, &heal->workers);
+    int err = pool_open("rebuild", store_options(heal->store)->inline_work ? 0 : TASKS_MAX,
+                        &heal->workers);
     for (unsigned i = 0; options->background && i < COUNT_OF(runs) && !err; i++) {
         err = thread_start(&heal->threads[i], names[i], runs[i], heal);
         if (!err)

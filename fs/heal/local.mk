@@ -2,6 +2,7 @@ noinst_LTLIBRARIES += fs/heal/libheal.la
 fs_heal_libheal_la_SOURCES = \
 	fs/heal/action.c fs/heal/action.h \
 	fs/heal/aim.c fs/heal/aim.h \
+	fs/heal/claim.c fs/heal/claim.h \
 	fs/heal/commands.c \
 	fs/heal/compact.c fs/heal/compact.h \
 	fs/heal/delay.c fs/heal/delay.h \
@@ -10,6 +11,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/heal.c fs/heal/heal.h \
 	fs/heal/inventory.c fs/heal/inventory.h \
 	fs/heal/journal_nodes.c fs/heal/journal_nodes.h \
+	fs/heal/pace.c fs/heal/pace.h \
 	fs/heal/pass.c fs/heal/pass.h \
 	fs/heal/plan.c fs/heal/plan.h \
 	fs/heal/presence.c fs/heal/presence.h \
@@ -19,4 +21,5 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/scrub.c fs/heal/scrub.h \
 	fs/heal/status.c \
 	fs/heal/survey.c fs/heal/survey.h \
+	fs/heal/task.c fs/heal/task.h \
 	fs/heal/verify.c fs/heal/verify.h

@@ -1,19 +1,22 @@
 /* One run over the segments that need work. It first walks the rows to make an agenda, and then
- * works through that in batches. Each batch holds `mover`, and hands one task for each segment to
- * the workers. Between batches it sleeps, to keep to repair_rate and to let users at the disks. */
+ * starts one task for each segment, as soon as there is room for it. So one segment is read while
+ * others are decoded and written, and no disk waits for a batch to end.
+ *
+ * The pass itself holds `mover` only while it starts a task or collects garbage, and not while it
+ * sleeps or reports. In between, the running tasks keep it. */
 #include "fs/heal/pass.h"
 
 #include "fs/base/clock.h"
-#include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
-#include "fs/heal/action.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/pace.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/task.h"
 #include "fs/members/damage.h"
 #include "fs/members/patience.h"
 #include "fs/members/table.h"
@@ -27,15 +30,27 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define BATCH_MAX 16                  /* Segments in one hold of `mover`. */
-#define WORKING_BYTES_MAX (176 * MIB) /* Of memory, for all running tasks together. */
-#define FOREGROUND_MS 200 /* Users count as busy for this long after a read or a write. */
+/* Progress is reported after this many segments, or this long. */
+#define REPORT_SEGMENTS 16
+#define REPORT_MS 200
+
+/* Collecting garbage needs all tasks to have ended. It is done after the first two of these if that
+ * is so anyway, or room is short, and otherwise only after the third. */
+#define COLLECT_SEGMENTS 16
+#define COLLECT_MS 1000
+#define COLLECT_MS_MAX 30000
 
 /* A segment on the agenda. */
 struct item {
     uint64_t id;
     uint32_t bytes;
     int margin; /* How many more shards it can lose. The lowest goes first. */
+};
+
+/* How many items had ended at some moment. */
+struct mark {
+    size_t ended;
+    uint64_t ms;
 };
 
 struct agenda {
@@ -45,19 +60,20 @@ struct agenda {
     struct item *items;
     size_t count;
     uint64_t bytes;
-    bool out_of_room; /* A member refused a wider segment, and will refuse the others. */
-};
+    bool out_of_room;      /* A member refused a wider segment, and will refuse the others. */
+    bool needs_checkpoint; /* Only a new one can put some segment right. */
 
-/* The work on one segment, and its result. */
-struct task {
-    struct heal *heal;
-    const struct pass *pass;
-    enum action action;
-    bool is_checkpoint;
-    struct segment segment, target;
-    struct verified verified;
-    bool wrong_parity;
-    int err;
+    /* The items from `ended` up to `started` have a task each, at their index modulo TASKS_MAX. */
+    struct task *tasks;
+    size_t started, ended;
+    uint64_t ended_bytes;
+    uint64_t mover_ticket;
+    struct pace pace;
+    struct mark reported, collected;
+
+    /* Since the last collection. */
+    uint64_t written_bytes;
+    bool failed;
 };
 
 /* A segment that lacks shards is being repaired, whatever else is done to it. */
@@ -109,98 +125,41 @@ static int by_urgency(const void *a, const void *b)
     return x->id < y->id ? -1 : 1;
 }
 
-/* A task that needs more than the whole allowance runs once it is alone. */
-static void wait_for_memory(struct heal *heal, uint64_t bytes)
-{
-    mutex_lock(&heal->lock);
-    while (heal->working_bytes && heal->working_bytes + bytes > WORKING_BYTES_MAX)
-        cond_wait(&heal->changed, &heal->lock);
-    heal->working_bytes += bytes;
-    mutex_unlock(&heal->lock);
-}
-
-static void give_memory(struct heal *heal, uint64_t bytes)
-{
-    mutex_lock(&heal->lock);
-    heal->working_bytes -= bytes;
-    cond_wake(&heal->changed);
-    mutex_unlock(&heal->lock);
-}
-
-/* Verify the task's segment, and put right what is found, unless the pass may not write. */
-static void verify_and_repair(struct task *task)
-{
-    struct heal *heal = task->heal;
-
-    task->err = action_verify(heal, &task->segment, task->pass->verify, &task->verified);
-    task->wrong_parity = task->err == -EDOM;
-    if (!store_writable(heal->store) || task->pass->only_read)
-        return;
-    if (task->wrong_parity && task->is_checkpoint) {
-        task->action = ACTION_CHECKPOINT;
-        task->err = 0;
-    } else if (task->wrong_parity) {
-        /* If the rewrite fails, -EDOM stays, so that the segment counts as unfixed. */
-        if (action_rewrite(heal, &task->segment, PLACE_SPARING) == 0)
-            task->err = 0;
-    } else if (!task->err && task->verified.bad) {
-        task->err = action_rebuild(heal, &task->segment, &task->segment);
-    }
-}
-
-/* Runs on a worker. */
-static void run_task(void *arg)
-{
-    struct task *task = arg;
-    struct heal *heal = task->heal;
-    uint64_t bytes = segment_width(&task->segment) * shard_file_bytes(&task->segment);
-
-    /* Rewriting and verifying hold what they have read as well as what they encode from it. */
-    if (task->action != ACTION_SHARDS)
-        bytes *= 2;
-    engine_borrow_mover(heal);
-    wait_for_memory(heal, bytes);
-    if (task->pass->verify)
-        verify_and_repair(task);
-    else if (task->action == ACTION_SHARDS)
-        task->err = action_rebuild(heal, &task->segment, &task->target);
-    else if (task->action == ACTION_NARROW)
-        task->err = action_rewrite(heal, &task->segment, PLACE_SPARING);
-    else
-        task->err = action_rewrite(heal, &task->segment, PLACE_ROOMY);
-    give_memory(heal, bytes);
-    engine_return_mover(heal);
-}
-
 /* The segment may have changed since the agenda was made, so it is planned again. Returns whether
  * there is still anything to do. */
 static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
 {
     struct heal *heal = agenda->heal;
+    const struct pass *pass = agenda->pass;
+    struct segment *segment = &task->work.segment;
     struct meta_segment row;
 
     engine_assert_mover(heal);
-    *task = (struct task){.heal = agenda->heal, .pass = agenda->pass};
+    *task = (struct task){.work.heal = heal, .verify = pass->verify, .only_read = pass->only_read};
 
     /* The row may be gone. A failure of the database sticks, and ends the pass later. */
     struct meta *meta = store_lock(heal->store);
     int err = meta_segment_get(meta, id, &row);
     store_unlock(heal->store);
-    if (err || segment_from_row(&row, &task->segment))
+    if (err || segment_from_row(&row, segment))
         return false;
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;
-    if (!agenda->pass->verify)
-        task->action = plan_segment(&agenda->outlook, &row, &task->segment, &task->target);
+    task->urgency = pass->is_scrub ? URGENCY_CHORE : pace_urgency(heal, segment);
+    if (pass->verify)
+        return true;
+
+    task->action = plan_segment(&agenda->outlook, &row, segment, &task->target);
     if (task->action == ACTION_RESHAPE && agenda->out_of_room) {
-        delay_start(agenda->heal, CHORE_MOVE, id);
-        return false;
+        delay_start(heal, CHORE_MOVE, id);
+        task->action = ACTION_NONE;
     }
-    return agenda->pass->verify || task->action != ACTION_NONE;
+    FOR_EACH_BIT (i, damage_of(heal->members, segment).missing)
+        agenda->pass->lacking |= BIT(segment->slot[i]);
+    return task->action != ACTION_NONE && task->action != ACTION_CHECKPOINT;
 }
 
-/* Add a finished task to the pass's counts, and put its segment off if it failed. Sets *checkpoint
- * if only a new checkpoint can put that segment right. */
-static void note_task_result(struct agenda *agenda, const struct task *task, bool *checkpoint)
+/* Add a finished task to the pass's counts, and put its segment off if it failed. */
+static void note_task_result(struct agenda *agenda, const struct task *task)
 {
     struct pass *pass = agenda->pass;
 
@@ -215,85 +174,155 @@ static void note_task_result(struct agenda *agenda, const struct task *task, boo
     if (task->err == -ENOSPC && task->action == ACTION_RESHAPE)
         agenda->out_of_room = true;
     if (task->action == ACTION_CHECKPOINT || (task->err == -EIO && task->is_checkpoint))
-        *checkpoint = true;
+        agenda->needs_checkpoint = true;
     if (task->err)
-        delay_start(agenda->heal, chore_for(agenda->heal, &task->segment), task->segment.id);
+        delay_start(agenda->heal, chore_for(agenda->heal, &task->work.segment),
+                    task->work.segment.id);
     else if (task->action != ACTION_NONE && task->action != ACTION_CHECKPOINT)
         pass->changed++;
     if (!task->err && task->action == ACTION_SHARDS) {
         struct damage left = damage_of(agenda->heal->members, &task->target);
-        delay_note_helpers(agenda->heal, task->segment.id, left.missing | left.damaged);
+        delay_note_helpers(agenda->heal, task->work.segment.id, left.missing | left.damaged);
     }
 }
 
-static int run_batch(struct agenda *agenda, const struct item *items, size_t count,
-                     bool *checkpoint)
+static struct task *task_of(const struct agenda *agenda, size_t item)
+{
+    return &agenda->tasks[item % TASKS_MAX];
+}
+
+/* Wait for the oldest task, and count it. They are counted in the agenda's order, whichever ends
+ * first, so that a scrub's cursor passes no segment that has not been read. */
+static void end_task(struct agenda *agenda)
+{
+    const struct item *item = &agenda->items[agenda->ended];
+    const struct task *task = task_of(agenda, agenda->ended);
+
+    task_wait(task);
+    note_task_result(agenda, task);
+    pace_refund(agenda->heal, &agenda->pace,
+                sub_or_0(task->expected_bytes, task->work.written_bytes));
+    pace_charge(agenda->heal, &agenda->pace,
+                sub_or_0(task->work.written_bytes, task->expected_bytes));
+    if (task->err)
+        agenda->failed = true;
+    if (agenda->pass->verify)
+        agenda->pass->after = item->id;
+    agenda->written_bytes += task->work.written_bytes;
+    agenda->ended_bytes += item->bytes;
+    agenda->ended++;
+}
+
+static bool has_tasks(const struct agenda *agenda)
+{
+    return agenda->ended < agenda->started;
+}
+
+static void end_finished_tasks(struct agenda *agenda)
+{
+    while (has_tasks(agenda) && !task_is_running(task_of(agenda, agenda->ended)))
+        end_task(agenda);
+}
+
+static void end_all_tasks(struct agenda *agenda)
+{
+    while (has_tasks(agenda))
+        end_task(agenda);
+}
+
+/* Start the next item's task, and give how long users should then have the disks to themselves. */
+static int start_task(struct agenda *agenda, uint64_t *rest_ms)
 {
     struct heal *heal = agenda->heal;
-    struct task tasks[BATCH_MAX];
-    size_t started = 0;
+    struct task *task = task_of(agenda, agenda->started);
+    bool started = false;
+    int err = 0;
 
-    engine_take_mover(heal);
-    int err = plan_outlook(heal, agenda->pass->goals, agenda->outlook.leaving, &agenda->outlook);
-    for (size_t i = 0; i < count && !err; i++) {
-        if (!prepare_task(agenda, items[i].id, &tasks[started]))
-            continue;
-        if (tasks[started].action != ACTION_CHECKPOINT)
-            pool_run(heal->workers, run_task, &tasks[started]);
-        started++;
+    if (agenda->started - agenda->ended == TASKS_MAX)
+        end_task(agenda);
+    engine_retake_mover(heal, agenda->mover_ticket);
+    uint64_t began_ms = clock_ms();
+
+    /* The outlook counts the moves that have been planned, which the rows show only once they are
+     * done. So it is kept for as long as any task runs. */
+    end_finished_tasks(agenda);
+    if (!has_tasks(agenda))
+        err = plan_outlook(heal, agenda->pass->goals, agenda->outlook.leaving, &agenda->outlook);
+    if (!err) {
+        started = prepare_task(agenda, agenda->items[agenda->started].id, task);
+        agenda->started++;
     }
-    pool_drain(heal->workers);
-    for (size_t i = 0; i < started; i++)
-        note_task_result(agenda, &tasks[i], checkpoint);
-    /* What has moved frees room for what is still to move. Without room, repair goes on anyway. */
-    if (store_writable(heal->store) && !agenda->pass->only_read)
-        (void)collect_garbage(heal->store);
+    if (started)
+        agenda->mover_ticket = task_start(task);
     engine_give_mover(heal);
-    return err;
+    if (!started)
+        return err;
+
+    pace_charge(heal, &agenda->pace, task->expected_bytes);
+    if (pace_runs_alone(heal, task->urgency, &task->work.segment)) {
+        end_all_tasks(agenda);
+        *rest_ms = pace_rest_ms(task->urgency, clock_ms() - began_ms);
+    }
+    return 0;
 }
 
-static bool users_are_busy(const struct heal *heal)
+static struct mark mark_now(const struct agenda *agenda)
 {
-    return store_foreground_ms(heal->store) &&
-           clock_ms() < store_foreground_ms(heal->store) + FOREGROUND_MS;
+    return (struct mark){agenda->ended, clock_ms()};
 }
 
-/* One segment while users are busy. Under a repair_rate, few enough that the work comes evenly and
- * not in bursts. */
-static size_t batch_size(const struct heal *heal)
+static bool is_past(const struct agenda *agenda, struct mark mark, size_t items, uint64_t ms)
 {
-    uint64_t rate = heal->options.repair_rate;
+    return agenda->ended >= mark.ended + items || clock_ms() >= mark.ms + ms;
+}
 
-    if (users_are_busy(heal))
-        return 1;
-    return rate ? min_u64(1 + rate / (16 * MIB), BATCH_MAX) : BATCH_MAX;
+/* Whether what has been written since the last collection is much, beside some member's room. */
+static bool room_is_short(const struct agenda *agenda)
+{
+    FOR_EACH_BIT (slot, agenda->outlook.sets.usable)
+        if (agenda->outlook.spare[slot] < (int64_t)(4 * agenda->written_bytes))
+            return agenda->written_bytes > 0;
+    return false;
+}
+
+static bool collection_is_due(const struct agenda *agenda)
+{
+    if (!is_past(agenda, agenda->collected, COLLECT_SEGMENTS, COLLECT_MS))
+        return false;
+    return !has_tasks(agenda) || agenda->failed || room_is_short(agenda) ||
+           clock_ms() >= agenda->collected.ms + COLLECT_MS_MAX;
+}
+
+/* What has moved frees room for what is still to move. Without room, repair goes on anyway. */
+static void collect(struct agenda *agenda)
+{
+    end_all_tasks(agenda);
+    if (store_writable(agenda->heal->store) && !agenda->pass->only_read)
+        (void)engine_collect(agenda->heal);
+    agenda->collected = mark_now(agenda);
+    agenda->written_bytes = 0;
+    agenda->failed = false;
 }
 
 /* Record how far verifying has come, so that an interrupted scrub goes on from there. */
-static void save_scrub_cursor(struct heal *heal, uint64_t after)
+static void save_scrub_cursor(const struct agenda *agenda)
 {
+    struct heal *heal = agenda->heal;
+
+    if (!agenda->pass->resumable || agenda->ended == agenda->reported.ended)
+        return;
     store_lock(heal->store);
-    saver_set_scrub_cursor(heal->saver, after);
+    saver_set_scrub_cursor(heal->saver, agenda->pass->after);
     store_unlock(heal->store);
     saver_want_save(heal->saver);
 }
 
-/* How long to sleep after a batch that began at `began_ms`, when paced_bytes was `paced_before`.
- * *due_ms is the time at which repair_rate allows all that has been written so far. */
-static uint64_t pause_after_batch(struct heal *heal, uint64_t began_ms, uint64_t paced_before,
-                                  uint64_t *due_ms)
+static int report(struct agenda *agenda)
 {
-    uint64_t now = clock_ms(), rate = heal->options.repair_rate, yield_ms = 0;
-
-    /* A slow batch may be made up for, but not with more than a second at full speed. */
-    *due_ms = max_u64(*due_ms, sub_or_0(began_ms, 1000));
-    if (rate)
-        *due_ms += (heal->paced_bytes - paced_before) * 1000 / rate;
-
-    /* Busy users get the disks for half as long again as the batch had them, up to a second. */
-    if (users_are_busy(heal))
-        yield_ms = min_u64(3 * (now - began_ms) / 2, 1000);
-    return max_u64(sub_or_0(*due_ms, now), yield_ms);
+    save_scrub_cursor(agenda);
+    agenda->reported = mark_now(agenda);
+    return engine_report(agenda->heal, agenda->pass->progress, agenda->pass->phase,
+                         agenda->ended_bytes, agenda->bytes);
 }
 
 /* Whether other segments may now be more urgent than those that the agenda has first. */
@@ -303,45 +332,57 @@ static bool members_have_changed(struct member_sets before, struct member_sets n
            now.failing != before.failing || now.draining != before.draining;
 }
 
-static int work_through(struct agenda *agenda, bool *checkpoint)
+/* Start one task, and do what falls due before the next. */
+static int step(struct agenda *agenda)
+{
+    struct heal *heal = agenda->heal;
+    uint64_t rest_ms = 0;
+
+    /* While members are silent, verifying would only pass their shards over. */
+    if (agenda->pass->verify && !agenda->pass->only_read)
+        patience_await_members(heal->members);
+    int err = start_task(agenda, &rest_ms);
+    if (err)
+        return err;
+
+    bool is_last = agenda->started == agenda->count;
+    end_finished_tasks(agenda);
+    if (is_last || collection_is_due(agenda))
+        collect(agenda);
+    if (is_last || is_past(agenda, agenda->reported, REPORT_SEGMENTS, REPORT_MS))
+        err = report(agenda);
+    return err ? err : engine_sleep(heal, max_u64(rest_ms, pace_wait_ms(&agenda->pace)));
+}
+
+static int work_through(struct agenda *agenda)
 {
     struct heal *heal = agenda->heal;
     struct pass *pass = agenda->pass;
     struct member_sets before = agenda->outlook.sets;
-    uint64_t done = 0, due_ms = clock_ms();
-    size_t at = 0;
 
-    int err = engine_report(heal, pass->progress, pass->phase, 0, agenda->bytes);
-    while (at < agenda->count && !err && !pass->interrupted) {
-        /* While members are silent, verifying would only pass their shards over. */
-        if (pass->verify && !pass->only_read)
-            patience_await_members(heal->members);
-        uint64_t began = clock_ms(), paced = heal->paced_bytes;
-        size_t count = min_u64(batch_size(heal), agenda->count - at);
-        err = run_batch(agenda, agenda->items + at, count, checkpoint);
-        for (size_t i = 0; i < count; i++)
-            done += agenda->items[at + i].bytes;
-        at += count;
-        if (pass->verify && !err)
-            pass->after = agenda->items[at - 1].id;
-        if (pass->resumable && !err)
-            save_scrub_cursor(heal, pass->after);
-
-        uint64_t pause_ms = pause_after_batch(heal, began, paced, &due_ms);
-        if (!err)
-            err = engine_report(heal, pass->progress, pass->phase, done, agenda->bytes);
-        if (!err)
-            err = engine_sleep(heal, pause_ms);
+    heal->passes++;
+    agenda->tasks = mem_zalloc(TASKS_MAX, sizeof *agenda->tasks);
+    agenda->pace = pace_begin();
+    agenda->collected = mark_now(agenda);
+    int err = report(agenda);
+    while (agenda->started < agenda->count && !err && !pass->interrupted) {
+        err = step(agenda);
         struct member_sets sets = members_sets(heal->members);
         pass->interrupted = !pass->verify && members_have_changed(before, sets);
     }
+
+    /* If the pass has stopped early, tasks may still be running. */
+    if (agenda->collected.ended < agenda->started)
+        collect(agenda);
+    save_scrub_cursor(agenda);
+    free(agenda->tasks);
+    heal->passes--;
     return err;
 }
 
 int pass_run(struct heal *heal, struct pass *pass)
 {
     struct agenda agenda = {.heal = heal, .pass = pass};
-    bool checkpoint = false;
     uint64_t leaving = 0;
 
     int err = pass->verify ? 0 : plan_leaving(heal, &leaving);
@@ -353,10 +394,10 @@ int pass_run(struct heal *heal, struct pass *pass)
         err = 0; /* add_item has ended the walk with 1. */
     if (!err && agenda.count) {
         qsort(agenda.items, agenda.count, sizeof *agenda.items, by_urgency);
-        err = work_through(&agenda, &checkpoint);
+        err = work_through(&agenda);
     }
     free(agenda.items);
-    if (checkpoint && !err && store_writable(heal->store))
+    if (agenda.needs_checkpoint && !err && store_writable(heal->store))
         pass->checkpointed = !checkpoint_take(heal->checkpointer);
     return err;
 }

@@ -1,5 +1,5 @@
-/* One pass over the segments that need work, the least redundant first: several at once, in batches
- * that yield to the foreground and keep to repair_rate. */
+/* One pass over the segments that need work, the least redundant first: several at once, at a pace
+ * that leaves users their share and keeps to repair_rate. */
 #ifndef FS_HEAL_PASS_H
 #define FS_HEAL_PASS_H
 
@@ -13,11 +13,13 @@ struct pass {
     size_t limit;    /* If not 0, read only this many segments. */
     bool only_read;  /* Leave what is found to a later repair. */
     bool resumable;  /* Keep the volume's scrub cursor up to date. */
+    bool is_scrub;   /* Nothing is known to be wrong, so it yields more to users. */
     const char *phase;
     const struct heal_progress *progress;
 
     /* What came of it. */
     uint64_t changed; /* Segments that were rebuilt, moved or rewritten as planned. */
+    uint64_t lacking; /* Members from which shards were missing. */
     uint64_t found;   /* Missing shards and wrong parity. The members count damage, as finds. */
     uint64_t unread;  /* Members whose shards could not all be tried. */
     bool reached_limit;
@@ -26,8 +28,8 @@ struct pass {
     bool interrupted;  /* The members changed, so the work has to be planned again. */
 };
 
-/* A segment on which the work fails is put off (see delay.h), and is no error. Takes `mover` for
- * each batch. */
+/* A segment on which the work fails is put off (see delay.h), and is no error. Takes `mover`, and
+ * gives others their turns. */
 int pass_run(struct heal *heal, struct pass *pass);
 
 #endif

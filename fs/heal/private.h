@@ -25,6 +25,12 @@ struct delays {
     uint64_t attaches;      /* The members' count at the last review. */
 };
 
+/* See claim.c. */
+struct claims {
+    unsigned held, reading;
+    bool widened;
+};
+
 /* One reading of all the shards of some members that have failed. See verify.c. */
 struct verification {
     struct mutex lock;
@@ -49,7 +55,7 @@ struct heal {
     struct checkpointer *checkpointer;
 
     struct heal_options options;
-    struct pool *workers; /* They run a pass's tasks, for the thread that holds `mover`. */
+    struct pool *workers; /* They run a pass's tasks. */
     pthread_t threads[2];
     unsigned thread_count;
     atomic_bool cancelled;
@@ -60,7 +66,9 @@ struct heal {
     struct mutex lock; /* Guards the rest of this paragraph. Innermost. */
     pthread_cond_t changed;
     uint64_t mover_next, mover_serving; /* The tickets of `mover`: see engine.h. */
-    uint64_t working_bytes;             /* Of memory, in running tasks. */
+    unsigned mover_users;               /* Its taker, unless that has left, and the tasks. */
+    uint64_t mover_taken_ms;
+    struct claims claims;
     struct delays delays;
     uint64_t lost_segments; /* At the last survey after a repair. */
 
@@ -71,9 +79,9 @@ struct heal {
     _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
 
     _Atomic uint64_t inventory_cost_ms; /* What the last inventory took for each member. */
-    _Atomic uint64_t paced_bytes;       /* Written by rebuilding and moving, for repair_rate. */
     _Atomic uint64_t shards_refused;    /* Rebuilds and moves that found no room. */
     atomic_uint commands;               /* Running ones that repair. */
+    atomic_uint passes;                 /* Those that are working through their segments. */
     atomic_bool repair_began;           /* And has not been reported as done. */
     atomic_bool scrubbing;
 
@@ -87,6 +95,7 @@ struct heal {
     uint64_t settled_changes, settled_overdue;
     uint64_t next_review_ms;   /* Repair looks again by then, even if those are the same. */
     uint64_t journal_after_ms; /* When to try again after failing to restore the journal. */
+    uint64_t compact_after_ms; /* Until then, compaction does not interrupt a command's pass. */
 };
 
 #endif

@@ -150,8 +150,9 @@ int repair_towards(struct heal *heal, unsigned goals, enum repair_mode mode, con
         if (pass.interrupted && mode == REPAIR_IN_BACKGROUND)
             return err ? err : 1;
 
-        /* If shards had to be rebuilt, whoever deleted them may have gone on deleting. */
-        list_again = heal->rebuilt_bytes != rebuilt ? UINT64_MAX : 0;
+        /* If shards had to be rebuilt, whoever deleted them may have gone on deleting. The
+         * other members are not listed again, which takes a large disk minutes. */
+        list_again = heal->rebuilt_bytes != rebuilt ? pass.lacking : 0;
         if (pass.checkpointed)
             checkpoints++;
         if (pass.changed == 0 && members_counts(heal->members).changes == changes &&

@@ -95,6 +95,7 @@ static int verify_those_passed_over(struct heal *heal, struct pass *first)
     for (unsigned turn = 0; turn < PASSED_OVER_TURNS && first->unread && !err; turn++) {
         engine_probe(heal);
         struct pass pass = {.verify = first->unread & members_sets(heal->members).up,
+                            .is_scrub = true,
                             .phase = first->phase,
                             .progress = first->progress};
         if (!pass.verify)
@@ -113,8 +114,11 @@ int scrub_verify(struct heal *heal, enum scrub_start start, const struct heal_pr
                  uint64_t *found, uint64_t *unfixed)
 {
     bool resumable = start == SCRUB_FROM_CURSOR;
-    struct pass pass = {
-        .verify = UINT64_MAX, .resumable = resumable, .phase = "verifying", .progress = progress};
+    struct pass pass = {.verify = UINT64_MAX,
+                        .is_scrub = true,
+                        .resumable = resumable,
+                        .phase = "verifying",
+                        .progress = progress};
     uint64_t failures[STORE_MAX_NODES], finds = members_counts(heal->members).damage_finds;
 
     store_lock(heal->store);

@@ -29,7 +29,12 @@ enum lane {
     LANE_QUICK,  /* Probes, appends, and small reads and puts. */
     LANE_READS,  /* Large reads, and listings. */
     LANE_WRITES, /* Large puts, removals, and making the ballast. */
-    LANE_ALONE,  /* Runs after all earlier requests and before all later ones. */
+
+    /* See node_set_thread_share. Each has as many threads as its counterpart above. */
+    LANE_BACKGROUND_READS,
+    LANE_BACKGROUND_WRITES,
+
+    LANE_ALONE, /* Runs after all earlier requests and before all later ones. */
     LANE_COUNT,
 };
 
@@ -44,6 +49,7 @@ struct request {
     unsigned part_count;
     enum node_hold hold; /* This and `make` are those of node_attach. */
     bool make;
+    unsigned share_percent; /* 0 unless it is background work: see node_set_thread_share. */
 
     size_t len;               /* See node_io_len. */
     struct node_probe *probe; /* Starts zeroed. */
@@ -56,6 +62,10 @@ struct request {
     atomic_uint_fast64_t progress_ms; /* By clock_running_ms. The deadline counts from here. */
     atomic_bool abandoned;            /* It has timed out: the sooner it returns, the better. */
     atomic_bool unwanted;             /* A listing should end, with -ECANCELED. */
+
+    /* For turns.c alone. */
+    struct turns *turns; /* NULL unless it has entered. */
+    uint64_t turn_bytes; /* Those that it has not been let move yet. */
 };
 
 /* Record why the request failed, in place of any earlier cause, and return `err`. request_errno

@@ -11,6 +11,7 @@ NODE_CORE_SOURCES = \
 	fs/node/node.c fs/node/node.h \
 	fs/node/queue.c fs/node/queue.h \
 	fs/node/running_clock.c fs/node/running_clock.h \
+	fs/node/turns.c fs/node/turns.h \
 	fs/node/dir/ballast.c fs/node/dir/ballast.h \
 	fs/node/dir/check.c fs/node/dir/check.h \
 	fs/node/dir/dir.c fs/node/dir/dir.h \

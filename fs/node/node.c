@@ -8,7 +8,9 @@
 #include "fs/node/dir/dir.h"
 #include "fs/node/queue.h"
 #include "fs/node/s3/s3.h"
+#include "fs/node/turns.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -23,6 +25,7 @@ struct node {
     const struct backend *backend;
     void *state; /* The back end's own. */
     struct queue *queue;
+    struct turns *turns;
     struct meter meter;
 };
 
@@ -31,6 +34,8 @@ struct node_io {
     atomic_uint refs;
     struct slice parts[]; /* job.request.parts points here. */
 };
+
+static _Thread_local unsigned thread_share_percent;
 
 static int compare_entries(const void *a, const void *b)
 {
@@ -81,12 +86,28 @@ static int run_retrying_shortages(struct node *node, struct request *request)
     return err;
 }
 
+/* Two reads at once make a spinning disk seek between them. So background reads run one at a time
+ * there, in the order in which they were made. */
+static void adapt_to_disk(struct node *node, const struct node_probe *probe)
+{
+    turns_set_rotating(node->turns, probe->rotating);
+    queue_set_threads(node->queue, LANE_BACKGROUND_READS,
+                      probe->rotating ? 1 : node->backend->threads[LANE_READS]);
+}
+
 /* The queue calls this for each request: on one of its threads or, with inline_io, on the
  * caller's. */
 static int run_request(void *arg, struct request *request)
 {
-    int err = run_retrying_shortages(arg, request);
+    struct node *node = arg;
 
+    if (request->op == OP_READ && request->bytes > QUICK_BYTES && !request->share_percent)
+        turns_wait_for_background(request);
+    int err = run_retrying_shortages(node, request);
+    turns_leave(request);
+
+    if (request->op == OP_PROBE && !err)
+        adapt_to_disk(node, request->probe);
     drop_parts(request);
     if (request->entry_count)
         qsort(request->entries, request->entry_count, sizeof *request->entries, compare_entries);
@@ -102,6 +123,7 @@ static void free_node(void *arg)
     struct node *node = arg;
 
     node->backend->close(node->state);
+    turns_free(node->turns);
     free(node->location);
     free(node);
 }
@@ -111,6 +133,7 @@ int node_open(const char *location, const struct node_options *options, struct n
     struct node *node = mem_zalloc(1, sizeof *node);
 
     node->location = mem_printf("%s", location);
+    node->turns = turns_new();
     node->options = *options;
     if (!options->deadline_ms)
         node->options.deadline_ms = DEFAULT_DEADLINE_MS;
@@ -173,6 +196,15 @@ void node_stretch_deadline(struct node *node, unsigned factor)
     queue_set_deadline(node->queue, (uint64_t)node->options.deadline_ms * factor);
 }
 
+unsigned node_set_thread_share(unsigned percent)
+{
+    unsigned before = thread_share_percent;
+
+    assert(percent < 100);
+    thread_share_percent = percent;
+    return before;
+}
+
 void node_io_free(struct node_io *io)
 {
     if (!io || --io->refs)
@@ -186,6 +218,7 @@ void node_io_free(struct node_io *io)
 
 static void release_job(struct job *job)
 {
+    turns_leave(&job->request); /* It may have been abandoned before it ran. */
     node_io_free((struct node_io *)job);
 }
 
@@ -210,6 +243,10 @@ static struct node_io *io_new(enum op op, enum lane lane, const struct slice *pa
     }
     if (count && request->bytes <= QUICK_BYTES)
         io->job.lane = LANE_QUICK;
+    if (thread_share_percent && (op == OP_READ || op == OP_PUT)) {
+        request->share_percent = thread_share_percent;
+        io->job.lane = op == OP_READ ? LANE_BACKGROUND_READS : LANE_BACKGROUND_WRITES;
+    }
     return io;
 }
 
@@ -225,6 +262,9 @@ static struct node_io *submit(struct node *node, struct node_io *io)
 {
     if (!node->backend->run[io->job.request.op])
         return refuse(io, -EOPNOTSUPP, "this kind of node cannot do that");
+    /* A bucket is no disk: it takes many requests at once, and would charge for each piece. */
+    if (io->job.request.part_count > 0 && !node->options.inline_io && !node_traits(node).remote)
+        turns_enter(node->turns, &io->job.request);
     queue_submit(node->queue, &io->job);
     return io;
 }

@@ -51,6 +51,12 @@ bool node_take_late_failure(struct node *node, char name[NODE_NAME_BYTES]);
 /* Give requests, running ones too, this many times the deadline. */
 void node_stretch_deadline(struct node *node, unsigned factor);
 
+/* Make the calling thread's reads and puts, on all nodes, background work from now on. Users'
+ * requests go before those, but leave them this share of a disk, which is under 100. On a spinning
+ * disk background reads run one after another. 0 makes them a user's again, as they are at first.
+ * Returns the share that it had. */
+unsigned node_set_thread_share(unsigned percent);
+
 /* Writes nothing, and reads only what the kernel keeps in its cache, so a disk may go on sleeping.
  * Fails, with the cause in node_io_why, if it cannot tell what is there or the disk is dead. */
 struct node_io *node_probe(struct node *node);

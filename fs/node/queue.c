@@ -22,7 +22,7 @@
 #define SPIN_US 600
 #define SPIN_MISSES_MAX 10
 #define UNWANTED_POLL_MS 100 /* How often job_wait reads the caller's `unwanted`. */
-#define LATE_FAILURES_MAX 16 /* More than can be running at once. */
+#define LATE_FAILURES_MAX 32 /* More than can be running at once. */
 
 /* The states of a one-shot event, which is a futex. SLEEPING tells whoever sets it that a system
  * call is needed to wake somebody. */
@@ -43,7 +43,8 @@ struct worker {
 /* The jobs that wait in one lane, oldest first, and how many of its jobs run. */
 struct lane_jobs {
     struct job *head, *tail;
-    unsigned running, limit;
+    unsigned running;
+    atomic_uint limit;
 };
 
 struct queue {
@@ -325,6 +326,8 @@ int queue_open(struct queue_owner owner, const unsigned threads[LANE_COUNT],
     mutex_init(&queue->lock, LOCK_NODE_QUEUE);
     for (unsigned lane = 0; lane < LANE_COUNT; lane++)
         queue->lanes[lane].limit = threads[lane];
+    queue->lanes[LANE_BACKGROUND_READS].limit = threads[LANE_READS];
+    queue->lanes[LANE_BACKGROUND_WRITES].limit = threads[LANE_WRITES];
 
     int err = queue->inline_io ? 0 : add_worker(queue);
     if (err) {
@@ -410,6 +413,11 @@ void queue_set_deadline(struct queue *queue, uint64_t deadline_ms)
     mutex_lock(&queue->lock);
     queue->deadline_ms = deadline_ms;
     mutex_unlock(&queue->lock);
+}
+
+void queue_set_threads(struct queue *queue, enum lane lane, unsigned threads)
+{
+    queue->lanes[lane].limit = threads;
 }
 
 bool job_done(const struct job *job)

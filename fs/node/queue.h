@@ -38,6 +38,9 @@ bool queue_take_hang(struct queue *queue);
 bool queue_take_late_failure(struct queue *queue, char name[NODE_NAME_BYTES]);
 void queue_set_deadline(struct queue *queue, uint64_t deadline_ms);
 
+/* Change a lane's limit, for jobs that start from now on. A running request may call this. */
+void queue_set_threads(struct queue *queue, enum lane lane, unsigned threads);
+
 /* If the queue is hung, the job fails at once with -ETIMEDOUT. With inline_io, it runs in this
  * call. */
 void queue_submit(struct queue *queue, struct job *job);

@@ -9,6 +9,7 @@
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/tidy.h"
 #include "fs/node/dir/tree.h"
+#include "fs/node/turns.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -344,15 +345,17 @@ static int read_range(struct open_file *file, struct request *request, uint64_t 
     int err = 0;
 
     while (!err && request->len < wanted) {
+        uint64_t offset = request->offset + request->len;
+        uint64_t piece = turns_next_piece(request, request->bytes - request->len);
         bool direct = file->direct;
 
         if (!direct)
-            sys_uncache(file->fd, request->offset, request->bytes);
+            sys_uncache(file->fd, offset, piece);
 
-        ssize_t len = sys_read(file->fd, slice_data(request->parts[0]) + request->len,
-                               request->bytes - request->len, request->offset + request->len);
+        ssize_t len =
+            sys_read(file->fd, slice_data(request->parts[0]) + request->len, piece, offset);
         if (!direct)
-            sys_uncache(file->fd, request->offset, request->bytes);
+            sys_uncache(file->fd, offset, piece);
         if (!len)
             break;
         if (len > 0)
