@@ -37,7 +37,8 @@ int changes_start(struct meta *meta)
     stop_recording(meta);
     int result = sqlite3session_create(meta->db, "main", &meta->recorder);
     for (unsigned i = 0; i < schema_table_count && result == SQLITE_OK; i++)
-        result = sqlite3session_attach(meta->recorder, schema_tables[i]);
+        if (schema_columns(i, meta->format))
+            result = sqlite3session_attach(meta->recorder, schema_tables[i].name);
     meta->changes_at_cut = sqlite3_total_changes64(meta->db);
     return sql_result(meta, result);
 }
@@ -168,27 +169,42 @@ static int on_conflict(void *arg, int conflict, sqlite3_changeset_iter *change)
     return SQLITE_CHANGESET_ABORT;
 }
 
-/* SQLite passes over the changes to a table that we decline, so *arg notes that there was one. */
-static int accept_table(void *arg, const char *name)
+static bool has_key_of(const struct changeset_table *theirs, const struct schema_table *ours)
 {
-    for (unsigned i = 0; i < schema_table_count; i++)
-        if (strcmp(name, schema_tables[i]) == 0)
-            return 1;
-    *(bool *)arg = true;
-    return 0;
+    for (unsigned column = 0; column < theirs->columns; column++) {
+        unsigned place = column < ours->key_columns ? column + 1 : 0;
+        if (theirs->key_places[column] != place)
+            return false;
+    }
+    return true;
+}
+
+/* Whether it is a recorded table, as this file's format or an earlier one has it. SQLite passes
+ * over the changes to a table that has fewer columns or another key, and reports success. */
+static bool is_our_table(void *arg, const struct changeset_table *theirs)
+{
+    const struct meta *meta = arg;
+
+    for (unsigned i = 0; i < schema_table_count; i++) {
+        if (strcmp(theirs->name, schema_tables[i].name) != 0)
+            continue;
+        for (unsigned format = 1; format <= meta->format; format++)
+            if (theirs->columns == schema_columns(i, format))
+                return has_key_of(theirs, &schema_tables[i]);
+    }
+    return false;
 }
 
 static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert)
 {
     int flags = SQLITE_CHANGESETAPPLY_NOSAVEPOINT | (invert ? SQLITE_CHANGESETAPPLY_INVERT : 0);
-    bool foreign = false;
 
     if (len > INT_MAX)
         return sql_refuse(meta, -EBADMSG, "a journal record is too long");
     stop_recording(meta);
-    int result = sqlite3changeset_apply_v2(meta->db, (int)len, (void *)changes, accept_table,
-                                           on_conflict, &foreign, NULL, NULL, flags);
-    if (result == SQLITE_ABORT || foreign)
+    int result = sqlite3changeset_apply_v2(meta->db, (int)len, (void *)changes, NULL, on_conflict,
+                                           NULL, NULL, NULL, flags);
+    if (result == SQLITE_ABORT)
         return sql_refuse(meta, -EBADMSG, "a journal record does not fit the rows");
     /* If the connection itself has seen no corruption, it is the changeset that is corrupt. */
     if (result == SQLITE_CORRUPT && sqlite3_errcode(meta->db) != SQLITE_CORRUPT)
@@ -200,6 +216,8 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool inver
 {
     if (!changeset_well_formed(changes, len))
         return sql_refuse(meta, -EBADMSG, "a journal record is malformed");
+    if (!changeset_fits(changes, len, is_our_table, meta))
+        return sql_refuse(meta, -EBADMSG, "a journal record does not fit the tables");
     if (meta->failed)
         return -EIO;
     int err = apply(meta, changes, len, invert);

@@ -28,8 +28,9 @@ int meta_cut(struct meta *meta, uint8_t **changes, size_t *len);
  */
 int meta_cut_more(struct meta *meta, uint8_t **changes, size_t *len);
 
-/* Apply a changeset, or its inverse, without recording it. Nothing may be dirty. -EBADMSG if it is
- * malformed or does not fit the rows. */
+/* Apply a changeset, or its inverse, without recording it. It may be of an earlier format than
+ * the file. Nothing may be dirty. -EBADMSG if it is malformed, or does not fit the tables or rows.
+ */
 int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool invert);
 
 /* The size of the changesets that were cut or applied since the last save. */

@@ -68,47 +68,51 @@ static uint64_t skip_row(struct cursor *in, unsigned columns)
     return present;
 }
 
-/* Returns the table's count of columns, and sets *key to the set of those in its key. */
-static unsigned skip_head(struct cursor *in, uint64_t *key)
+/* Returns the set of the columns in the table's key. *table is good only unless `bad` is set. */
+static uint64_t read_head(struct cursor *in, struct changeset_table *table)
 {
-    unsigned columns = next_byte(in);
+    uint64_t key = 0;
 
-    *key = 0;
-    for (unsigned i = 0; i < columns && i < COLUMNS_MAX; i++)
+    table->columns = next_byte(in);
+    table->key_places = in->at;
+    for (unsigned i = 0; i < table->columns && i < COLUMNS_MAX; i++)
         if (next_byte(in) != 0)
-            *key |= UINT64_C(1) << i;
+            key |= UINT64_C(1) << i;
     /* The name ends with a NUL. */
+    table->name = (const char *)in->at;
     while (next_byte(in))
         continue;
-    if (!*key || columns >= COLUMNS_MAX)
+    if (!key || table->columns >= COLUMNS_MAX)
         in->bad = true;
-    return columns;
+    return key;
 }
 
-bool changeset_well_formed(const uint8_t *changes, size_t len)
+bool changeset_fits(const uint8_t *changes, size_t len, changeset_table_test *test, void *arg)
 {
     if (!len)
         return true;
     struct cursor in = {.at = changes, .end = changes + len, .bad = changes[0] != 'T'};
-    unsigned columns = 0;
+    struct changeset_table table = {0};
     uint64_t key = 0;
 
     while (!in.bad && in.at < in.end) {
         uint8_t kind = next_byte(&in);
         if (kind == 'T') {
-            columns = skip_head(&in, &key);
+            key = read_head(&in, &table);
+            if (!in.bad && test && !test(arg, &table))
+                return false;
             continue;
         }
         skip(&in, 1); /* The flag. */
-        uint64_t before = skip_row(&in, columns);
+        uint64_t before = skip_row(&in, table.columns);
         if (kind == SQLITE_UPDATE) {
-            uint64_t after = skip_row(&in, columns);
+            uint64_t after = skip_row(&in, table.columns);
             /* It changes something, but not the key. The old row has the key and just the columns
              * that change. */
             if (!after || (after & key) || before != (after | key))
                 in.bad = true;
         } else if (kind == SQLITE_INSERT || kind == SQLITE_DELETE) {
-            uint64_t all_columns = (UINT64_C(1) << columns) - 1;
+            uint64_t all_columns = (UINT64_C(1) << table.columns) - 1;
             if (before != all_columns)
                 in.bad = true;
         } else {
@@ -116,4 +120,9 @@ bool changeset_well_formed(const uint8_t *changes, size_t len)
         }
     }
     return !in.bad;
+}
+
+bool changeset_well_formed(const uint8_t *changes, size_t len)
+{
+    return changeset_fits(changes, len, NULL, NULL);
 }

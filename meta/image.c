@@ -8,6 +8,7 @@
 #include "meta/schema.h"
 #include "meta/sql.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -21,6 +22,7 @@ enum {
 
 struct meta_image {
     sqlite3 *db;
+    unsigned format;
 };
 
 struct stream {
@@ -45,6 +47,7 @@ int meta_image_open(struct meta *meta, struct meta_image **out)
     if (!image)
         return -ENOMEM;
     image->db = meta->reader;
+    image->format = meta->format;
     /* A transaction gets its view of the file at its first query, and not at BEGIN. */
     int err = errno_of(sqlite3_exec(image->db, "BEGIN; SELECT seq FROM local", NULL, NULL, NULL));
     if (err)
@@ -88,7 +91,7 @@ static int write_value(const struct stream *out, sqlite3_stmt *row, int column)
 
 static int select_all(sqlite3 *db, unsigned table, sqlite3_stmt **out)
 {
-    char *text = sqlite3_mprintf("SELECT * FROM %s NOT INDEXED", schema_tables[table]);
+    char *text = sqlite3_mprintf("SELECT * FROM %s NOT INDEXED", schema_tables[table].name);
     int result = text ? sqlite3_prepare_v2(db, text, -1, out, NULL) : SQLITE_NOMEM;
 
     sqlite3_free(text);
@@ -133,7 +136,8 @@ int meta_image_write(struct meta_image *image, int (*sink)(void *arg, const void
     if (!err && !sound)
         err = -EUCLEAN;
     for (unsigned table = 0; table < schema_table_count && !err; table++)
-        err = write_table(image->db, table, &out);
+        if (schema_columns(table, image->format))
+            err = write_table(image->db, table, &out);
     return err ? err : sink(arg, &end, 1);
 }
 
@@ -169,9 +173,10 @@ static int load_value(struct meta *meta, const struct stream *in, sqlite3_stmt *
     return err;
 }
 
-/* Replace *insert with a statement for `table`. A query that is never run tells how many columns
- * that has. */
-static int prepare_insert(struct meta *meta, unsigned table, sqlite3_stmt **insert)
+/* Replace *insert with a statement that fills the first `columns` of `table`, and leaves any others
+ * to their defaults. A query that is never run tells their names. */
+static int prepare_insert(struct meta *meta, unsigned table, unsigned columns,
+                          sqlite3_stmt **insert)
 {
     sqlite3_stmt *rows = NULL;
     int err = sql_result(meta, select_all(meta->db, table, &rows));
@@ -179,8 +184,12 @@ static int prepare_insert(struct meta *meta, unsigned table, sqlite3_stmt **inse
         return err;
 
     sqlite3_str *sql = sqlite3_str_new(meta->db);
-    sqlite3_str_appendf(sql, "INSERT INTO %s VALUES (?", schema_tables[table]);
-    for (int column = 1; column < sqlite3_column_count(rows); column++)
+    sqlite3_str_appendf(sql, "INSERT INTO %s (%s", schema_tables[table].name,
+                        sqlite3_column_name(rows, 0));
+    for (unsigned column = 1; column < columns; column++)
+        sqlite3_str_appendf(sql, ", %s", sqlite3_column_name(rows, (int)column));
+    sqlite3_str_appendall(sql, ") VALUES (?");
+    for (unsigned column = 1; column < columns; column++)
         sqlite3_str_appendall(sql, ", ?");
     sqlite3_str_appendall(sql, ")");
     (void)sqlite3_finalize(rows); /* It never ran. */
@@ -209,23 +218,26 @@ static int load_row(struct meta *meta, const struct stream *in, sqlite3_stmt *in
     return sql_result(meta, result);
 }
 
-int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size_t len), void *arg)
+int meta_image_load(struct meta *meta, unsigned format,
+                    int (*source)(void *arg, void *data, size_t len), void *arg)
 {
     struct stream in = {.source = source, .arg = arg};
     sqlite3_stmt *insert = NULL;
     uint8_t tag = END_OF_IMAGE, prepared = END_OF_IMAGE;
     int err = 0;
 
+    assert(format <= meta->format);
     /* These rows are no changes for the journal, so they are not recorded. */
     changes_free(meta);
     for (uint64_t rows = 1; !err; rows++) {
         err = source(arg, &tag, 1);
         if (err || tag == END_OF_IMAGE)
             break;
-        if (tag > schema_table_count)
+        unsigned table = tag - 1U, columns = schema_columns(table, format);
+        if (!columns)
             err = malformed(meta);
         else if (tag != prepared)
-            err = prepare_insert(meta, tag - 1U, &insert);
+            err = prepare_insert(meta, table, columns, &insert);
         prepared = tag;
         if (!err)
             err = load_row(meta, &in, insert);
@@ -236,4 +248,51 @@ int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size
     if (!err)
         err = sql_script(meta, "COMMIT; BEGIN IMMEDIATE");
     return err ? err : changes_start(meta);
+}
+
+static int copy_row(struct meta *to, sqlite3_stmt *row, sqlite3_stmt *insert)
+{
+    int result = SQLITE_OK;
+
+    for (int column = 0; column < sqlite3_column_count(row) && result == SQLITE_OK; column++)
+        result = sqlite3_bind_value(insert, column + 1, sqlite3_column_value(row, column));
+    if (result == SQLITE_OK)
+        result = sqlite3_step(insert);
+    (void)sqlite3_reset(insert); /* It repeats that result. */
+    return sql_result(to, result);
+}
+
+static int copy_table(struct meta *from, struct meta *to, unsigned table)
+{
+    sqlite3_stmt *rows = NULL, *insert = NULL;
+
+    int err = sql_result(from, select_all(from->db, table, &rows));
+    if (!err)
+        err = prepare_insert(to, table, schema_columns(table, from->format), &insert);
+    for (uint64_t count = 1; !err; count++) {
+        int result = sqlite3_step(rows);
+        if (result != SQLITE_ROW) {
+            err = sql_result(from, result);
+            break;
+        }
+        err = copy_row(to, rows, insert);
+        if (!err && count % ROWS_PER_COMMIT == 0)
+            err = sql_script(to, "COMMIT; BEGIN IMMEDIATE");
+    }
+    /* The steps of both were checked. */
+    (void)sqlite3_finalize(rows);
+    (void)sqlite3_finalize(insert);
+    return err ? err : sql_script(to, "COMMIT; BEGIN IMMEDIATE");
+}
+
+int meta_copy_rows(struct meta *from, struct meta *to)
+{
+    int err = from->failed ? -EIO : 0;
+
+    assert(from->format <= to->format);
+    changes_free(to); /* As in loading, they are not recorded. */
+    for (unsigned table = 0; table < schema_table_count && !err; table++)
+        if (schema_columns(table, from->format))
+            err = copy_table(from, to, table);
+    return err ? err : changes_start(to);
 }

@@ -15,8 +15,13 @@ void meta_image_close(struct meta_image *image);
 int meta_image_write(struct meta_image *image, int (*sink)(void *arg, const void *data, size_t len),
                      void *arg);
 
-/* Fill a new, empty volume file from an image, and commit it. `source` supplies exactly `len`
- * bytes, or fails. -EBADMSG if the image is malformed. */
-int meta_image_load(struct meta *meta, int (*source)(void *arg, void *data, size_t len), void *arg);
+/* Fill a new, empty volume file from an image, and commit it. `format` is that of the file that
+ * the image was made from, which may be earlier. `source` supplies exactly `len` bytes, or fails.
+ * -EBADMSG if the image is malformed. */
+int meta_image_load(struct meta *meta, unsigned format,
+                    int (*source)(void *arg, void *data, size_t len), void *arg);
+
+/* The same, straight from the rows of another file. Whichever of the two fails has the words. */
+int meta_copy_rows(struct meta *from, struct meta *to);
 
 #endif

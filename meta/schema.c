@@ -1,9 +1,13 @@
 /* The schema. The journal replays row changes, so every recorded table has a declared primary key,
- * and there are no triggers, cascades, generated columns, AUTOINCREMENT or unique indexes. */
+ * and there are no triggers, cascades, generated columns, AUTOINCREMENT or unique indexes.
+ *
+ * A table is never altered: after ADD COLUMN, SQLite 3.40 records changesets for the old rows that
+ * cannot be replayed. An upgrade makes a new file, and copies the rows into it. */
 #include "meta/schema.h"
 #include "meta/pages.h"
 #include "meta/sql.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -11,8 +15,17 @@
 #define TEXT_OF(number) #number
 #define TEXT(number) TEXT_OF(number)
 
-const char *const schema_tables[] = {"counter", "inode",   "dirent",  "symlink", "xattr",
-                                     "extent",  "cleanup", "segment", "node"};
+const struct schema_table schema_tables[] = {
+    {.name = "counter", .key_columns = 1, .columns = {2, 2}},
+    {.name = "inode", .key_columns = 1, .columns = {17, 17}},
+    {.name = "dirent", .key_columns = 2, .columns = {4, 4}},
+    {.name = "symlink", .key_columns = 1, .columns = {2, 2}},
+    {.name = "xattr", .key_columns = 2, .columns = {3, 3}},
+    {.name = "extent", .key_columns = 3, .columns = {6, 6}},
+    {.name = "cleanup", .key_columns = 1, .columns = {1, 1}},
+    {.name = "segment", .key_columns = 1, .columns = {6, 6}},
+    {.name = "node", .key_columns = 1, .columns = {2, 2}},
+};
 const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
 
 // clang-format off
@@ -68,6 +81,12 @@ static const char schema[] =
     "CREATE TABLE note (id INTEGER PRIMARY KEY, value BLOB NOT NULL);";
 // clang-format on
 
+unsigned schema_columns(unsigned table, unsigned format)
+{
+    assert(format >= 1 && format <= META_FORMAT_NEWEST);
+    return table < schema_table_count ? schema_tables[table].columns[format - 1] : 0;
+}
+
 /* Sets how many bytes SQLite leaves at the end of a page, unless *bytes is negative, and gets it.
  */
 static int reserve_page_end(struct meta *meta, int *bytes)
@@ -92,6 +111,24 @@ int schema_create(struct meta *meta)
     return sql_script(meta, schema);
 }
 
+/* Replay would skip a table that is missing or too narrow, without a word. */
+static int verify_table(struct meta *meta, const char *name, unsigned columns)
+{
+    sqlite3_stmt *rows = NULL;
+
+    if (sqlite3_table_column_metadata(meta->db, "main", name, NULL, NULL, NULL, NULL, NULL, NULL))
+        return sql_refuse(meta, -EUCLEAN, "a table is missing");
+
+    char *text = sqlite3_mprintf("SELECT * FROM %s", name);
+    int result = text ? sqlite3_prepare_v2(meta->db, text, -1, &rows, NULL) : SQLITE_NOMEM;
+    int err = sql_result(meta, result);
+    if (!err && sqlite3_column_count(rows) != (int)columns)
+        err = sql_refuse(meta, -EUCLEAN, "a table has other columns than its format gives it");
+    (void)sqlite3_finalize(rows); /* It never ran. */
+    sqlite3_free(text);
+    return err;
+}
+
 int schema_verify(struct meta *meta)
 {
     uint64_t id = 0, version = 0;
@@ -112,14 +149,10 @@ int schema_verify(struct meta *meta)
         return sql_refuse(meta, -EUCLEAN, "its pages have no checksums");
     meta->format = (unsigned)version;
 
-    /* Replay would skip a missing table without a word. */
-    for (unsigned i = 0; i < schema_table_count; i++) {
-        int result = sqlite3_table_column_metadata(meta->db, "main", schema_tables[i], NULL, NULL,
-                                                   NULL, NULL, NULL, NULL);
-        if (result != SQLITE_OK)
-            return sql_refuse(meta, -EUCLEAN, "a table is missing");
-    }
-    return 0;
+    for (unsigned i = 0; i < schema_table_count && !err; i++)
+        if (schema_columns(i, meta->format))
+            err = verify_table(meta, schema_tables[i].name, schema_columns(i, meta->format));
+    return err;
 }
 
 int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now)

@@ -4,9 +4,21 @@
 
 #include "meta/meta.h"
 
-/* The tables that the journal records and a checkpoint holds. The order is format. */
-extern const char *const schema_tables[];
+/* A table that the journal records and a checkpoint holds. A later format may add columns at its
+ * end, each with a default, and leaves its key alone. So the rows and the records of an earlier
+ * format load into it as they are. */
+struct schema_table {
+    const char *name;
+    unsigned key_columns;                 /* They come first. */
+    unsigned columns[META_FORMAT_NEWEST]; /* In each format from 1 up; 0 in one that lacks it. */
+};
+
+/* The order is format: a new table goes at the end. */
+extern const struct schema_table schema_tables[];
 extern const unsigned schema_table_count;
+
+/* How many columns that entry of schema_tables has in that format; 0 if there is no such table. */
+unsigned schema_columns(unsigned table, unsigned format);
 
 /* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
 #define EXTENT_SPREAD(start) start " % 65521"
@@ -16,7 +28,8 @@ extern const unsigned schema_table_count;
 int schema_format(struct meta *meta);
 int schema_create(struct meta *meta);
 
-/* Refuse a file that is not ours, has another format, or lacks a recorded table. */
+/* Refuse a file that is not ours, has a newer format, or lacks the tables of its own. Sets
+ * meta->format. */
 int schema_verify(struct meta *meta);
 
 #endif

@@ -332,7 +332,8 @@ int checkpoint_load(struct checkpointer *checkpointer, struct meta *meta)
 
     if (members_root(checkpointer->members)->checkpoint_count == 0)
         return 0;
-    int err = meta_image_load(meta, give_image_bytes, &in);
+    unsigned format = members_root(checkpointer->members)->checkpoint_format;
+    int err = meta_image_load(meta, format, give_image_bytes, &in);
     buf_unref(in.buf);
     if (err && meta_failed(meta))
         return log_fail(err, "cannot load the checkpoint: %s", meta_error(meta));

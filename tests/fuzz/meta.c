@@ -124,7 +124,8 @@ static void run_image(const uint8_t *data, size_t len)
 {
     struct meta *meta = open_empty("");
 
-    finish(meta, meta_image_load(meta, give_bytes, &(struct reader){data, len, false}));
+    finish(meta, meta_image_load(meta, META_FORMAT_NEWEST, give_bytes,
+                                 &(struct reader){data, len, false}));
 }
 
 static void seed_image(void)

@@ -350,7 +350,8 @@ static void test_image_is_read_and_a_row_is_stored_again_unchanged(void **state)
 
     (void)state;
     assert_ok(meta_create("v", FORMAT_1, &meta));
-    assert_ok(meta_image_load(meta, give_bytes, &(struct reader){pinned.data, pinned.len, false}));
+    assert_ok(meta_image_load(meta, FORMAT_1, give_bytes,
+                              &(struct reader){pinned.data, pinned.len, false}));
     assert_image(meta);
     assert_ok(meta_inode_get(meta, inode.ino, &loaded));
     assert_ok(meta_inode_update(meta, &loaded));

@@ -108,7 +108,7 @@ char *all_rows(struct meta *meta)
     char *text = mem_printf("rows");
 
     for (unsigned i = 0; i < schema_table_count; i++) {
-        char *sql = mem_printf("SELECT * FROM %s NOT INDEXED", schema_tables[i]);
+        char *sql = mem_printf("SELECT * FROM %s NOT INDEXED", schema_tables[i].name);
         char *rows = query(meta, sql), *before = text;
         text = mem_printf("%s\n%s", before, rows);
         free(before);

@@ -60,6 +60,7 @@ static void test_what_is_no_usable_volume_is_refused(void **state)
         {"PRAGMA application_id = 1; COMMIT", -EMEDIUMTYPE},
         {"PRAGMA user_version = 99; COMMIT", -EPROTONOSUPPORT},
         {"DROP TABLE xattr; COMMIT", -EUCLEAN},
+        {"ALTER TABLE node DROP COLUMN used; COMMIT", -EUCLEAN},
     };
 
     (void)state;
@@ -372,7 +373,8 @@ static void test_an_image_holds_the_rows_saved_when_it_was_opened(void **state)
     save(meta, 2, NULL, NULL);
     assert_ok(meta_image_write(image, to_writer, &bytes));
     meta_image_close(image);
-    assert_ok(meta_image_load(copy, from_reader, &(struct reader){bytes.data, bytes.len, false}));
+    assert_ok(meta_image_load(copy, META_FORMAT_NEWEST, from_reader,
+                              &(struct reader){bytes.data, bytes.len, false}));
     assert_rows(copy, saved);
     assert_query(copy, "SELECT DISTINCT typeof(value) FROM xattr", "blob;");
     meta_close(copy);
@@ -383,7 +385,7 @@ static void test_an_image_holds_the_rows_saved_when_it_was_opened(void **state)
         struct reader in = {bytes.data, at < 2 ? bytes.len : bytes.len - 1, false};
         bytes.data[at] = at < 2 ? 200 : kept;
         copy = empty_volume("b.db");
-        assert_int_equal(meta_image_load(copy, from_reader, &in), -EBADMSG);
+        assert_int_equal(meta_image_load(copy, META_FORMAT_NEWEST, from_reader, &in), -EBADMSG);
         meta_close(copy);
         bytes.data[at] = kept;
     }
