@@ -16,8 +16,9 @@
 
 #define META_FORMAT_NEWEST 2 /* A volume file has the format of its volume, from 1 up. */
 #define META_ROOT_INO 1
-#define META_SNAPSHOTS_NAME ".snapshots" /* From format 2 on, the root directory has no such row.  \
-                                          */
+
+/* From format 2 on, nothing in the root directory has this name. */
+#define META_SNAPSHOTS_NAME ".snapshots"
 
 struct meta;
 

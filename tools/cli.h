@@ -70,5 +70,6 @@ int cmd_scrub(int argc, char **argv);
 int cmd_status(int argc, char **argv);
 int cmd_unmount(int argc, char **argv);
 int cmd_unmount_helper(int argc, char **argv); /* umount.fuse.piggyfs. */
+int cmd_upgrade(int argc, char **argv);
 
 #endif

@@ -22,6 +22,7 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_scrub.c \
 	tools/cmd_status.c \
 	tools/cmd_unmount.c \
+	tools/cmd_upgrade.c \
 	tools/locate.c tools/locate.h \
 	tools/main.c \
 	tools/report.h tools/report_json.c tools/report_metrics.c tools/report_text.c \

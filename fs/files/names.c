@@ -72,12 +72,21 @@ static int find_place(struct meta *meta, uint64_t dir, const char *name, struct 
     return err == -ENOENT ? 0 : err;
 }
 
+/* For a name that is about to be given. Format 2 keeps one in the root directory for snapshots. */
+static int check_not_reserved(struct meta *meta, const struct place *place)
+{
+    bool reserved = meta_format(meta) >= 2 && place->dir.ino == META_ROOT_INO &&
+                    strcmp(place->name, META_SNAPSHOTS_NAME) == 0;
+
+    return reserved ? -EPERM : 0;
+}
+
 static int find_free(struct meta *meta, uint64_t dir, const char *name, struct place *place)
 {
     int err = find_place(meta, dir, name, place);
     if (err)
         return err;
-    return place->inode.ino ? -EEXIST : 0;
+    return place->inode.ino ? -EEXIST : check_not_reserved(meta, place);
 }
 
 static int find_taken(struct meta *meta, uint64_t dir, const char *name, struct place *place)
@@ -393,7 +402,9 @@ static int check_rename(struct meta *meta, const struct place *from, const struc
         return -EEXIST;
     if (flags == RENAME_EXCHANGE && !to->inode.ino)
         return -ENOENT;
-    int err = check_movable(meta, from, to);
+    int err = check_not_reserved(meta, to);
+    if (!err)
+        err = check_movable(meta, from, to);
     if (err)
         return err;
 

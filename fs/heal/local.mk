@@ -22,4 +22,5 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/status.c \
 	fs/heal/survey.c fs/heal/survey.h \
 	fs/heal/task.c fs/heal/task.h \
+	fs/heal/upgrade.c fs/heal/upgrade.h \
 	fs/heal/verify.c fs/heal/verify.h

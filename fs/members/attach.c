@@ -172,7 +172,7 @@ static int check_history(struct members *members, unsigned slot, bool *stale)
     root_free(&theirs);
     snprintf(unreadable, sizeof unreadable, "its root cannot be read: %s", strerror(-err));
     if (err == -EPROTONOSUPPORT)
-        why = "its format is newer than this piggyfs: upgrade";
+        why = "its format is newer than this piggyfs: install a later release";
     else if (err && err != -ENOENT && err != -EBADMSG)
         why = unreadable;
     else if (order == ROOT_DIVERGED || unknown)

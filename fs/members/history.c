@@ -140,8 +140,9 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
         struct member_ref ref = member_get(members, slot);
         int err = ref.node ? identify_root(ref.node, &roots[slot]) : -ENODEV;
         if (err == -EPROTONOSUPPORT)
-            result = log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
-                              node_location(ref.node));
+            result = log_fail(
+                err, "node %s is of a newer format than this piggyfs: install a later release",
+                node_location(ref.node));
         else if (err && err != -ENOENT && err != -EBADMSG && ref.node)
             member_mark_down(members, ref, "its root cannot be read");
         if (err || roots[slot].volume != members->volume)
@@ -169,6 +170,10 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
         if (root_compare(&roots[slot], newest) != ROOT_OLDER)
             choice->level |= BIT(slot);
     choice->stale = readable & ~choice->level;
+    choice->earlier_format = 0;
+    FOR_EACH_BIT (slot, choice->stale)
+        if (roots[slot].format < newest->format)
+            choice->earlier_format |= BIT(slot);
     if (!result && newest != &members->root) {
         result = adopt_root(members, newest);
         *adopted = true;

@@ -14,8 +14,9 @@
 int history_adopt(struct members *members, struct root *root);
 
 struct history_choice {
-    uint32_t last_counter; /* The highest epoch counter in any root. */
-    uint64_t level, stale; /* The members that had the newest root, and an older one. */
+    uint32_t last_counter;   /* The highest epoch counter in any root. */
+    uint64_t level, stale;   /* The members that had the newest root, and an older one. */
+    uint64_t earlier_format; /* Those of `stale` that an upgrade has not reached. */
 };
 
 /* Bring up the members and follow the newest of their roots. Members in `may_lose` whose history

@@ -133,7 +133,8 @@ static void identify_contents(struct members *members, struct node *node, uint64
         out->kind = FOUND_LABEL;
     } else if (err == -EPROTONOSUPPORT) {
         out->kind = FOUND_NEWER;
-        snprintf(out->why, sizeof out->why, "its format is newer than this piggyfs: upgrade");
+        snprintf(out->why, sizeof out->why,
+                 "its format is newer than this piggyfs: install a later release");
     } else if (err == -ENOENT || err == -EBADMSG) {
         struct node_io *list = node_list(node, "");
         out->cut_short = node_wait_unless(list, &members->stopping, until_ms) == -ECANCELED;

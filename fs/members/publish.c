@@ -14,6 +14,7 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -136,6 +137,18 @@ int members_publish_checkpoint(struct members *members, uint64_t seq, struct seg
     members->root.checkpoint_seq = seq;
     members->root.checkpoint_format = members->root.format;
     members->root_confirmed = false;
+    mutex_unlock(&members->state);
+    int err = publish_root(members);
+    mutex_unlock(&members->admin);
+    return err;
+}
+
+int members_publish_format(struct members *members, unsigned format)
+{
+    mutex_lock(&members->admin);
+    mutex_lock(&members->state);
+    assert(format > members->root.format);
+    members->root.format = format;
     mutex_unlock(&members->state);
     int err = publish_root(members);
     mutex_unlock(&members->admin);

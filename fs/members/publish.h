@@ -14,6 +14,10 @@ void members_publish_if_behind(struct members *members);
 int members_publish_checkpoint(struct members *members, uint64_t seq, struct segment *segments,
                                size_t count);
 
+/* Publish a root of a later format, which is what commits an upgrade. If that fails, some members
+ * may have it and others not, so nothing more may be written. */
+int members_publish_format(struct members *members, unsigned format);
+
 /* The rest are called with `admin` held. */
 
 /* Write the root, as a new generation, to every member that is up. It has succeeded, and confirms

@@ -1,5 +1,7 @@
 /* Closing a volume: making everything durable, and leaving it so that the next opening has
  * little to read and need not wait for members that are away. */
+#include "fs/store/close.h"
+
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/journal/journal.h"
@@ -59,8 +61,9 @@ static int write_volume_file_again(struct store *store)
 
 /* Only the first commit matters to the user's data. The other steps log what fails, and the next
  * opening copes. */
-static int finish_writing(struct store *store)
+int close_finish_journal(struct store *store, bool *at_rest)
 {
+    *at_rest = false;
     store_stop_threads(store);
     store_lock(store);
     (void)unsealed_flush(store->unsealed, true);
@@ -78,13 +81,27 @@ static int finish_writing(struct store *store)
     (void)collect_garbage(store); /* A checkpoint makes garbage of the one before. */
     ballast_shrink(store->members);
     unsealed_wait_for_sealers(store->unsealed);
-    if (store_commit(store))
-        return 0;
+    *at_rest = store_commit(store) == 0;
+    return 0;
+}
 
+int close_mark_volume_file(struct store *store)
+{
     store_lock(store);
-    int saved = commit_save_synced(store->committer, SAVE_CLOSED);
+    int err = commit_save_synced(store->committer, SAVE_CLOSED);
     store_unlock(store);
-    if (!saved && meta_moved(rows_meta_while_alone(store->rows)) && access(store->path, F_OK) != 0)
+    return err;
+}
+
+static int finish_writing(struct store *store)
+{
+    bool at_rest;
+
+    int err = close_finish_journal(store, &at_rest);
+    if (!at_rest)
+        return err;
+    if (!close_mark_volume_file(store) && meta_moved(rows_meta_while_alone(store->rows)) &&
+        access(store->path, F_OK) != 0)
         (void)write_volume_file_again(store);
     return 0;
 }

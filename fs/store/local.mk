@@ -4,7 +4,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/assemble.c fs/store/assemble.h \
 	fs/store/catalog.c fs/store/catalog.h \
 	fs/store/checkpoint.c fs/store/checkpoint.h \
-	fs/store/close.c \
+	fs/store/close.c fs/store/close.h \
 	fs/store/collect.c fs/store/collect.h \
 	fs/store/commit.c fs/store/commit.h \
 	fs/store/create.c \
@@ -22,5 +22,6 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/threads.c fs/store/threads.h \
 	fs/store/trouble.c \
 	fs/store/unsealed.c fs/store/unsealed.h \
+	fs/store/upgrade.c fs/store/upgrade.h \
 	fs/store/usage.c \
 	fs/store/verdict.c fs/store/verdict.h

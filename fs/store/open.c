@@ -54,7 +54,8 @@ static int log_open_failure(const struct store *store, const struct meta *meta, 
                         "nodes with piggyfs recover",
                         store->path);
     if (err == -EPROTONOSUPPORT)
-        return log_fail(err, "%s is of a newer format than this piggyfs: upgrade", store->path);
+        return log_fail(err, "%s is of a newer format than this piggyfs: install a later release",
+                        store->path);
     if (meta_host_error(meta))
         return log_fail(meta_host_error(meta), "cannot open %s: %s", store->path, meta_error(meta));
     if (err == -EUCLEAN || (known && (err == -EMEDIUMTYPE || err == -EIO)))
@@ -262,6 +263,7 @@ int open_from_root(struct store *store, uint64_t may_lose)
     bool writes = false;
 
     int err = choose_history(store, may_lose);
+    store->found.half_upgraded = store->history.earlier_format != 0;
     if (!err && store->options.mount_point)
         err = store_check_mount_point(store, store->options.mount_point);
     if (!err)

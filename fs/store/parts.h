@@ -33,6 +33,7 @@ struct store_findings {
     bool crashed;       /* It had not been closed. */
     bool salvaged;      /* Going on gives up later records, or unsealed bytes. */
     bool file_is_ahead; /* The volume file holds changes that the nodes lack. */
+    bool half_upgraded; /* The volume file, or a member's root, has an earlier format. */
 };
 
 struct store_findings store_findings(const struct store *store);

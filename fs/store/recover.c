@@ -63,8 +63,9 @@ static int find_newest_root(struct store *store, const struct candidate *given, 
                             first->location, candidate->location);
         int err = left_out_load_root(store->members, candidate->location, &root);
         if (err == -EPROTONOSUPPORT)
-            return log_fail(err, "node %s is of a newer format than this piggyfs: upgrade",
-                            candidate->location);
+            return log_fail(
+                err, "node %s is of a newer format than this piggyfs: install a later release",
+                candidate->location);
         if (!err && root.volume == candidate->found.label.volume &&
             (!newest->volume || root_compare(&root, newest) == ROOT_NEWER)) {
             root_free(newest);

@@ -1,7 +1,7 @@
 /* Replay, which every opening runs. The volume file may be behind the journal, one record ahead of
- * it, on another history, or missing. First find a record that it can go on from, making the file
- * again from the checkpoint if there is none. Then apply the later records, and gather from all of
- * them the tails and seals of the segments whose rows are unsealed.
+ * it, on another history, of another format, or missing. First find a record that it can go on
+ * from, making the file again from the checkpoint if there is none. Then apply the later records,
+ * and gather from all of them the tails and seals of the segments whose rows are unsealed.
  *
  * No other thread uses the rows yet, so the lock is taken only for the parts that assert it. */
 #include "fs/store/replay.h"
@@ -15,6 +15,7 @@
 #include "fs/format/record.h"
 #include "fs/format/root.h"
 #include "fs/journal/journal.h"
+#include "fs/members/format.h"
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
 #include "fs/store/catalog.h"
@@ -177,6 +178,27 @@ static int replace_file_that_is_ahead(struct store *store, struct meta_position 
     return rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
 }
 
+static bool has_format_of_root(struct store *store)
+{
+    return meta_format(rows_meta_while_alone(store->rows)) == members_format(store->members);
+}
+
+/* An upgrade was cut short after its root, or this is a copy from before it. Or else the file is
+ * from an upgrade whose root reached only members that the volume has since gone on without. It
+ * holds nothing that the nodes lack, so it is replaced in one step. */
+static int replace_file_of_other_format(struct store *store, struct meta_position *position)
+{
+    unsigned format = meta_format(rows_meta_while_alone(store->rows));
+
+    if (store->options.mode == STORE_WRITE)
+        log_info(
+            "%s has format %u and its nodes have format %u, so it is being made again from them",
+            store->path, format, members_format(store->members));
+    if (format < members_format(store->members))
+        store->found.half_upgraded = true;
+    return rebuild_volume_file(store, SIDECAR_DISCARD_FORMER, position);
+}
+
 /* Bring the rows to a record of the chosen history from which the journal goes on, and set
  * *position to it. A record that was saved ahead of the journal is always undone: if the journal
  * has it, it is applied again like any other. */
@@ -203,6 +225,8 @@ static int find_start(struct store *store, struct meta_position *position)
         err = replace_file_that_is_ahead(store, position);
     } else if (store->options.from_nodes) {
         err = rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
+    } else if (covered && !has_format_of_root(store)) {
+        err = replace_file_of_other_format(store, position);
     } else if (!covered || position->seq + 1 < members_root(store->members)->checkpoint_seq) {
         log_info("%s is out of date, and is being made again from the nodes", store->path);
         /* The nodes have all that it holds, which may not be so of a file that was kept before. */

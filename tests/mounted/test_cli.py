@@ -10,7 +10,7 @@ from harness import piggyfs
 
 COMMANDS = ["create", "mount", "unmount", "status", "repair", "scrub", "fsck", "recover",
             "node add", "node remove", "node replace", "node clear", "recode", "rebalance", "codes",
-            "demo"]
+            "upgrade", "demo"]
 
 
 class Usage(harness.Case):

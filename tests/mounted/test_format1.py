@@ -88,6 +88,27 @@ class Format1(harness.Case):
                 self.piggyfs("recover", self.path, *self.nodes[2:])
                 self.assert_whole_and_writable()
 
+    def format(self):
+        return json.loads(self.piggyfs("status", "--json", self.path, code=(0, 1)).stdout)["format"]
+
+    def test_a_killed_one_is_upgraded_and_its_old_volume_file_is_made_again(self):
+        self.unpack("killed")
+        self.take_volume_file()
+        self.piggyfs("repair", self.path)
+        old = self.path.read_bytes()
+        self.assertEqual(self.format(), 1)
+        self.assertIn("upgraded", self.piggyfs("upgrade", self.path).stderr)
+        self.assertEqual(self.format(), 2)
+        self.path.write_bytes(old)
+        self.assert_whole_and_writable()
+        self.assertEqual(self.format(), 2)
+
+    def test_one_with_a_faulty_node_is_not_upgraded(self):
+        self.unpack("members")
+        self.take_volume_file()
+        self.assertIn("not healthy", self.piggyfs("upgrade", self.path, code=1).stderr)
+        self.assertEqual(self.format(), 1)
+
     def test_nodes_keep_their_states(self):
         self.unpack("members")
         self.take_volume_file()
@@ -95,7 +116,7 @@ class Format1(harness.Case):
         states = {Path(node["path"]).name: node["state"] for node in status["nodes"]}
         self.assertEqual((states["n0"], states["n1"], states["n3"]), ("ok", "faulty", "draining"))
 
-    def test_a_new_volume_file_has_the_same_tables(self):
+    def test_a_recovered_volume_file_has_the_same_tables(self):
         def columns(path):
             with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
                 return db.execute(
@@ -103,7 +124,8 @@ class Format1(harness.Case):
                     " pragma_table_info(t.name) c WHERE t.type = 'table' ORDER BY 1, 2").fetchall()
 
         self.unpack("closed")
-        self.assertEqual(columns(self.volume(3).path), columns(self.home / "volume.db"))
+        self.piggyfs("recover", self.path, *self.nodes)
+        self.assertEqual(columns(self.path), columns(self.home / "volume.db"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 #include "tests/sim/life.h"
 
+#include "fs/heal/upgrade.h"
 #include "tests/sim/harm.h"
 #include "tests/sim/model.h"
 #include "tests/sim/peek.h"
@@ -126,8 +127,10 @@ static void create(const char *scratch, struct setup setup)
 {
     struct store_shape shape = setup.shape;
     unsigned nodes = setup.nodes;
+    struct store_options options = writing;
     const char *locations[SLOTS];
 
+    life.format = options.new_format = one_in(2) ? FORMAT_1 : FORMAT_NEWEST;
     life.path = volume_file_init(scratch);
     disk_format(&system_disk, 1024 * MIB);
     for (unsigned slot = 0; slot < SLOTS; slot++) {
@@ -143,9 +146,9 @@ static void create(const char *scratch, struct setup setup)
     calls.before = before_call;
     if (store_shape_settle(&shape, nodes) ||
         store_create(life.path, locations, nodes, &shape,
-                     life.large ? 512 * KIB : 8 * KIB << below(3), &writing))
+                     life.large ? 512 * KIB : 8 * KIB << below(3), &options))
         fail("cannot create the volume");
-    trace("%s %u+%u on %u nodes%s", shape.code, shape.k, shape.r, nodes,
+    trace("format %u, %s %u+%u on %u nodes%s", life.format, shape.code, shape.k, shape.r, nodes,
           life.tight ? ", tight" : "");
     life.members = low_bits(nodes);
     life.parity = shape.r;
@@ -398,6 +401,37 @@ bool life_fsck(bool deep, bool crash)
     return !settle_crash() && worked;
 }
 
+bool life_upgrade(bool crash)
+{
+    enum upgrade_outcome outcome;
+
+    life_begin(IN_UPGRADE, crash);
+    /* Its own steps come last, after two openings and a checkpoint. */
+    if (crash && one_in(2))
+        life_aim_crash(SYNC_ROOT);
+    int err = heal_upgrade(life.path, &writing, &outcome);
+
+    trace("upgrade ends: %s", strerror(-err));
+    if (life_end(life.disturbed || life.tight ? 0 : err) && !err)
+        life.format = FORMAT_NEWEST;
+    return settle_crash();
+}
+
+/* An upgrade that was cut short may last or not, until an epoch has been started on its root. */
+static void check_format(void)
+{
+    unsigned format = peek_root(life.store)->format;
+    unsigned of_rows = meta_format(store_lock(life.store));
+
+    store_unlock(life.store);
+    if (format < life.format)
+        fail("the volume has gone back to format %u", format);
+    if (of_rows != format)
+        fail("the volume has format %u, and its volume file format %u", format, of_rows);
+    if (store_writable(life.store))
+        life.format = format;
+}
+
 /* With the other nodes faulty or lost, the journal may need a disk that is full. The volume then
  * asks the operator for room. */
 static bool make_room(void)
@@ -443,6 +477,7 @@ static bool open_once(bool crash)
         return false;
     }
     life_note_members();
+    check_format();
     bool writable = store_writable(life.store);
 
     err = model_verify(life.files, true, writable);

@@ -27,6 +27,7 @@ struct life {
     uint64_t members;         /* Slots, and the parity, as last seen. */
     uint64_t journal_members; /* Those of them that hold no shards. */
     unsigned parity;
+    unsigned format;        /* That it is known to have for good. */
     unsigned spare_after_s; /* Of this opening. */
 
     unsigned tolerance; /* (1) */
@@ -74,6 +75,8 @@ void life_close(bool crash);     /* It is open and alive. */
 void life_open(bool rough);
 /* Run fsck -y on the closed volume. False if it crashed or failed. */
 bool life_fsck(bool deep, bool crash);
+/* Run upgrade on the closed volume. True if it crashed. */
+bool life_upgrade(bool crash);
 void life_expect_clean(const char *when); /* fsck -n --deep finds and changes nothing. */
 void life_open_at_rest(void); /* For reading, as status opens a volume that is not mounted. */
 void life_abandon(void);      /* Let go of it, and write nothing. */

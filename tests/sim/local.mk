@@ -19,6 +19,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/plot_host.c tests/sim/plot_host.h \
 	tests/sim/plot_journal.c tests/sim/plot_journal.h \
 	tests/sim/plot_room.c tests/sim/plot_room.h \
+	tests/sim/plot_upgrade.c tests/sim/plot_upgrade.h \
 	tests/sim/refuse.c tests/sim/refuse.h \
 	tests/sim/report.c tests/sim/report.h \
 	tests/sim/run.c \
@@ -46,7 +47,7 @@ check-sim: tests/sim/sim$(EXEEXT)
 
 # The programs that a mutation can name, and how one is linked with a mutated source file, {}.
 MUTATION_CATCHERS = tests/sim/sim tests/unit/format1_bytes_test tests/unit/format1_volumes_test \
-	tests/unit/races_test
+	tests/unit/races_test tests/unit/upgrade_test
 mutant_link = $(COMPILE) -w $(AM_LDFLAGS) $($(1)_LDFLAGS) $(LDFLAGS) {} $($(1)_OBJECTS) \
 	$($(1)_LDADD) $(S3_LIBS) $(LIBS)
 

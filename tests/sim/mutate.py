@@ -18,6 +18,7 @@ from typing import NamedTuple
 SOURCE = Path(__file__).resolve().parents[2]
 SIMULATION = "tests/sim/sim"
 FORMAT_TESTS = ["tests/unit/format1_bytes_test", "tests/unit/format1_volumes_test"]
+UPGRADE_TESTS = ["tests/unit/upgrade_test"]
 RACE_TESTS = ["tests/unit/races_test"]
 
 
@@ -77,6 +78,8 @@ EDITS = [
      "err = sys_sync(file->fd);", "(void)sys_sync(file->fd);"),
     ("compact-to-wrong-offset", "fs/heal/compact.c",
      "run->copy_start + (extent->segment_start - run->start)", "run->copy_start"),
+    ("old-volume-file-under-new-root", "fs/store/replay.c",
+     "covered && !has_format_of_root(store)", "0"),
     ("write-to-empty-mount-point", "fs/members/search.c",
      "(found->has_root || on_its_disk(entry, found))", "(on_its_disk(entry, found) || true)"),
 ]
@@ -99,6 +102,21 @@ BEYOND_SIMULATION = {
         ".uid = (uint32_t)": ".gid = (uint32_t)",
         ".gid = (uint32_t)": ".uid = (uint32_t)",
     }, FORMAT_TESTS),
+    "upgrade-file-before-root": Mutation("fs/store/upgrade.c", {
+        "err = members_publish_format(store->members, FORMAT_NEWEST);":
+            "err = swap_in_new_file(store, meta); meta = NULL;",
+        "return swap_in_new_file(store, meta);":
+            "return members_publish_format(store->members, FORMAT_NEWEST);",
+    }, UPGRADE_TESTS),
+    "upgrade-root-before-checkpoint": Mutation("fs/store/upgrade.c", {
+        "int err = end_journal(store, &at_rest);":
+            "int err = members_publish_format(store->members, FORMAT_NEWEST);"
+            "err = err ? err : end_journal(store, &at_rest);",
+        "    err = members_publish_format(store->members, FORMAT_NEWEST);": "",
+    }, UPGRADE_TESTS),
+    "upgrade-ignores-failed-root": Mutation("fs/store/upgrade.c", {
+        "err = members_publish_format(": "(void)members_publish_format(",
+    }, UPGRADE_TESTS),
     "reap-under-readers": Mutation("fs/store/catalog.c", {
         "while (catalog->readers[garbage->reader_side])": "while (0)",
     }, RACE_TESTS),

@@ -8,9 +8,25 @@
 #define EVERY_KIND_FROM 10000
 
 const char *const activity_names[ACTIVITY_COUNT] = {
-    "a file call", "commit", "seal",     "checkpoint",  "compaction",   "background healing",
-    "repair",      "scrub",  "node add", "node remove", "node replace", "recode",
-    "rebalance",   "replay", "unmount",  "fsck -y",     "recover",      "a pause or a read",
+    "a file call",
+    "commit",
+    "seal",
+    "checkpoint",
+    "compaction",
+    "background healing",
+    "repair",
+    "scrub",
+    "node add",
+    "node remove",
+    "node replace",
+    "recode",
+    "rebalance",
+    "replay",
+    "unmount",
+    "fsck -y",
+    "recover",
+    "upgrade",
+    "a pause or a read",
 };
 
 const char *const fault_names[FAULT_COUNT] = {

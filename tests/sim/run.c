@@ -1,4 +1,5 @@
 /* One run: rounds of work, commands and faults, each followed by its checks. */
+#include "fs/format/frame.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/kinds.h"
 #include "tests/sim/life.h"
@@ -8,6 +9,7 @@
 #include "tests/sim/plot_host.h"
 #include "tests/sim/plot_journal.h"
 #include "tests/sim/plot_room.h"
+#include "tests/sim/plot_upgrade.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
 
@@ -162,6 +164,8 @@ void run_volume(const char *scratch)
             play_other_kind();
         if (!life.disturbed && one_in(2))
             play_on_whole_volume();
+        if (life.format == FORMAT_1 && one_in(8))
+            plot_upgrade();
         play_round();
     }
     mend_volume();

@@ -35,6 +35,7 @@ enum activity {
     IN_CLOSE,
     IN_FSCK,
     IN_RECOVER,
+    IN_UPGRADE,
     IN_NOTHING,
     ACTIVITY_COUNT
 };

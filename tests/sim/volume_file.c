@@ -14,6 +14,7 @@
 
 #define HEADER_BYTES 100
 #define FREE_PAGES_AT 36
+#define FORMAT_AT 63 /* The lowest byte of user_version. */
 
 enum {
     DATABASE,
@@ -80,6 +81,15 @@ const char *volume_file_init(const char *scratch)
 bool volume_file_exists(void)
 {
     return access(paths[DATABASE], F_OK) == 0;
+}
+
+unsigned volume_file_format(void)
+{
+    struct bytes bytes = load(DATABASE);
+    unsigned format = bytes.len >= HEADER_BYTES ? bytes.data[FORMAT_AT] : 0;
+
+    free(bytes.data);
+    return format;
 }
 
 void volume_file_copy(enum volume_copy copy)

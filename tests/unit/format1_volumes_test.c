@@ -3,6 +3,7 @@
 #include "fs/files/files.h"
 #include "fs/format/root.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/upgrade.h"
 #include "tests/unit/node_fixture.h"
 
 #include <inttypes.h>
@@ -249,6 +250,30 @@ static void recover_without(const struct fixture *fixture, uint64_t lost)
     assert_ok(store_recover(VOLUME, given, count, false, &writing));
 }
 
+/* Of the volume file and of every root, which is what an earlier release goes by. */
+static void assert_format(const struct fixture *fixture, unsigned format)
+{
+    struct meta *meta;
+
+    assert_ok(meta_open(VOLUME, META_READ, &meta));
+    assert_int_equal(meta_format(meta), format);
+    meta_close(meta);
+    for (unsigned i = 0; i < fixture->nodes; i++) {
+        char *path = mem_printf("%s/" ROOT_NAME, node_names[i]);
+        struct root root;
+
+        /* One that has been replaced keeps no root. */
+        if (access(path, F_OK) == 0) {
+            struct writer bytes = load(path);
+            assert_ok(root_decode(bytes.data, bytes.len, &root));
+            assert_int_equal(root.format, format);
+            root_free(&root);
+            free(bytes.data);
+        }
+        free(path);
+    }
+}
+
 static void test_each_opens_whole_from_its_volume_file(void **state)
 {
     for (size_t i = 0; i < COUNT_OF(fixtures); i++) {
@@ -258,6 +283,7 @@ static void test_each_opens_whole_from_its_volume_file(void **state)
         assert_whole(&fixtures[i], STORE_WRITE);
         assert_writable();
         assert_passes_deep_check();
+        assert_format(&fixtures[i], FORMAT_1);
     }
 }
 
@@ -270,6 +296,7 @@ static void test_each_is_recovered_whole_from_its_nodes(void **state)
         assert_whole(&fixtures[i], STORE_WRITE);
         assert_writable();
         assert_passes_deep_check();
+        assert_format(&fixtures[i], FORMAT_1);
     }
 }
 
@@ -284,6 +311,42 @@ static void test_each_is_recovered_whole_with_two_nodes_lost(void **state)
             recover_without(&fixtures[i], losses[j]);
             assert_whole(&fixtures[i], STORE_READ);
         }
+    }
+}
+
+/* The volume "members" has a faulty node, and is refused until that is forgiven. */
+static void make_healthy(void)
+{
+    enum upgrade_outcome outcome;
+    struct heal *heal;
+
+    assert_int_equal(heal_upgrade(VOLUME, &writing, &outcome), -EAGAIN);
+    assert_ok(store_open(VOLUME, &writing, &store));
+    assert_ok(heal_open(store, &(struct heal_options){0}, &heal));
+    assert_ok(heal_node_clear(heal, MADE_IN "n1", NULL));
+    assert_ok(heal_repair(heal, NULL, &(struct heal_repair_counts){0}));
+    heal_close(heal);
+    assert_ok(store_close(store));
+}
+
+static void test_each_is_upgraded_whole(void **state)
+{
+    enum upgrade_outcome outcome;
+
+    for (size_t i = 0; i < COUNT_OF(fixtures); i++) {
+        print_message("%s\n", fixtures[i].name);
+        unpack(*state, fixtures[i].name);
+        if (strcmp(fixtures[i].name, "members") == 0)
+            make_healthy();
+        assert_ok(heal_upgrade(VOLUME, &writing, &outcome));
+        assert_format(&fixtures[i], FORMAT_2);
+        assert_whole(&fixtures[i], STORE_READ);
+        assert_passes_deep_check();
+
+        recover_without(&fixtures[i], BIT(0) | BIT(1));
+        assert_format(&fixtures[i], FORMAT_2);
+        assert_whole(&fixtures[i], STORE_WRITE);
+        assert_writable();
     }
 }
 
@@ -329,6 +392,7 @@ int main(void)
         VOLUMES_TEST(test_each_opens_whole_from_its_volume_file),
         VOLUMES_TEST(test_each_is_recovered_whole_from_its_nodes),
         VOLUMES_TEST(test_each_is_recovered_whole_with_two_nodes_lost),
+        VOLUMES_TEST(test_each_is_upgraded_whole),
         VOLUMES_TEST(test_the_roots_say_what_was_done_to_their_volumes),
     };
     const char *source = getenv("srcdir");
