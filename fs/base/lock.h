@@ -43,6 +43,7 @@ enum lock_rank {
 
     /* Inside a node. With inline_io, a whole request runs under its queue's lock. */
     LOCK_NODE_QUEUE,
+    LOCK_DIR_GROUP,
     LOCK_DIR_NAME,
     LOCK_DIR_TIDY,
     LOCK_DIR_DURABLE,

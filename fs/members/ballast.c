@@ -61,7 +61,7 @@ struct ballast_size ballast_wanted_locked(const struct members *members, unsigne
     } else if (member->ballast.may_refuse) {
         size.shard_bytes = shard;
         size.sealing_bytes = shard;
-        /* A tight disk has one segment waiting at most: see unsealed_backlog. */
+        /* A tight disk has one segment waiting at most: see fs/store/backlog.c. */
         if (!ballast_is_tight_locked(members, slot)) {
             uint64_t most = SEALING_BYTES_MAX / members->root.shape.k;
             size.sealing_bytes = max_u64(shard, min_u64(most, SEALING_SEGMENTS_MAX * shard));

@@ -150,6 +150,12 @@ int member_wait(struct members *members, struct member_ref ref, struct node_io *
 
     int err = node_wait(io);
 
+    if (op == MEMBER_WRITE_UNSYNCED) {
+        if (!err)
+            return 0;
+        op = MEMBER_WRITE;
+    }
+
     /* A file that is not there is for the caller to interpret. A write that succeeds goes on, since
      * it ends a run of failed ones. */
     if (op == MEMBER_READ && (!err || err == -ENOENT))

@@ -9,6 +9,7 @@
 enum member_op {
     MEMBER_READ,
     MEMBER_WRITE,
+    MEMBER_WRITE_UNSYNCED, /* Its failure is that of a write, but its success proves nothing. */
 };
 
 /* Wait for a request, without freeing it; NULL stands for one to a member that was not up. A member

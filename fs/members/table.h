@@ -58,7 +58,7 @@
 #define MEMBER_WHY_BYTES 256
 #define TIGHT_BYTES (4096 * MIB) /* Another program could fill this much of a disk unnoticed. */
 
-/* The most that may wait in memory to be written, beside the open segment. */
+/* What may wait in memory to be written, beside the open segment, unless segments are longer. */
 #define SEALING_BYTES_MAX (48 * MIB)
 #define SEALING_SEGMENTS_MAX 32
 

@@ -16,6 +16,7 @@ enum op {
     OP_ATTACH,
     OP_DETACH,
     OP_PUT,
+    OP_SYNC,
     OP_APPEND,
     OP_READ,
     OP_REMOVE,
@@ -23,6 +24,8 @@ enum op {
     OP_BALLAST,
     OP_COUNT,
 };
+
+#define QUICK_BYTES (128 * KIB) /* A read or put of up to this size takes LANE_QUICK. */
 
 /* Each lane has threads of its own, so that what is small never waits for what is large. */
 enum lane {
@@ -50,6 +53,7 @@ struct request {
     enum node_hold hold; /* This and `make` are those of node_attach. */
     bool make;
     unsigned share_percent; /* 0 unless it is background work: see node_set_thread_share. */
+    enum put_kind put_kind;
 
     size_t len;               /* See node_io_len. */
     struct node_probe *probe; /* Starts zeroed. */

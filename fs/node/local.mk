@@ -15,11 +15,15 @@ NODE_CORE_SOURCES = \
 	fs/node/dir/ballast.c fs/node/dir/ballast.h \
 	fs/node/dir/check.c fs/node/dir/check.h \
 	fs/node/dir/dir.c fs/node/dir/dir.h \
+	fs/node/dir/draft.c fs/node/dir/draft.h \
 	fs/node/dir/fdcache.c fs/node/dir/fdcache.h \
+	fs/node/dir/file.c fs/node/dir/file.h \
+	fs/node/dir/group.c fs/node/dir/group.h \
 	fs/node/dir/object.c fs/node/dir/object.h \
 	fs/node/dir/owner.c fs/node/dir/owner.h \
 	fs/node/dir/place.c fs/node/dir/place.h \
 	fs/node/dir/probe.c fs/node/dir/probe.h \
+	fs/node/dir/put.c fs/node/dir/put.h \
 	fs/node/dir/tidy.c fs/node/dir/tidy.h \
 	fs/node/dir/tree.c fs/node/dir/tree.h \
 	fs/node/dir/private.h fs/node/s3/s3.h \

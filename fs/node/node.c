@@ -16,8 +16,7 @@
 #include <string.h>
 
 #define DEFAULT_DEADLINE_MS 10000
-#define QUICK_BYTES (128 * KIB) /* A read or put of up to this size takes LANE_QUICK. */
-#define SHORTAGE_RETRIES 8      /* After 2 ms, and twice as long each time. */
+#define SHORTAGE_RETRIES 8 /* After 2 ms, and twice as long each time. */
 
 struct node {
     char *location;
@@ -61,11 +60,11 @@ static void forget_results(struct request *request)
         memset(request->probe, 0, sizeof *request->probe);
 }
 
-/* An append that lacked memory may have failed in its sync, and must not be repeated. One that
- * lacked a descriptor has written nothing. */
+/* An append that lacked memory may have failed in its sync, and must not be repeated, any more
+ * than a sync. One that lacked a descriptor has written nothing. */
 static bool may_repeat(const struct request *request, int err)
 {
-    if (request->abandoned || !node_error_is_shortage(err))
+    if (request->abandoned || request->op == OP_SYNC || !node_error_is_shortage(err))
         return false;
     return request->op != OP_APPEND || err == -EMFILE || err == -ENFILE;
 }
@@ -335,6 +334,26 @@ struct node_io *node_put(struct node *node, const char *name, const struct slice
                          unsigned count)
 {
     return submit_named(node, io_new(OP_PUT, LANE_WRITES, parts, count), name);
+}
+
+struct node_io *node_put_new(struct node *node, const char *name, const struct slice *parts,
+                             unsigned count, enum put_kind kind)
+{
+    struct node_io *io = io_new(OP_PUT, LANE_WRITES, parts, count);
+
+    io->job.lane = LANE_WRITES; /* Even a short one may wait for others, to share their sync. */
+    io->job.request.put_kind = kind;
+    return submit_named(node, io, name);
+}
+
+struct node_io *node_sync(struct node *node, const char *name)
+{
+    struct node_io *io = io_new(OP_SYNC, LANE_WRITES, NULL, 0);
+
+    if (node->backend->run[OP_SYNC])
+        return submit_named(node, io, name);
+    job_finish(&io->job, 0); /* Every put of this kind of node is durable at once. */
+    return io;
 }
 
 struct node_io *node_append(struct node *node, const char *name, uint64_t offset, struct slice data)

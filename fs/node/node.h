@@ -77,6 +77,18 @@ struct node_io *node_detach(struct node *node);
 struct node_io *node_put(struct node *node, const char *name, const struct slice *parts,
                          unsigned count);
 
+/* The same, with fewer syncs, for a name that has never been used, and that nobody relies on unless
+ * this succeeds. Until then, and after a crash, the object may be there with any contents.
+ *
+ * With PUT_NEW_UNSYNCED it is durable only once node_sync has succeeded too, and holds two
+ * descriptors until that or node_remove. The buffers are free before. Its sync costs nothing if a
+ * later put to a spinning disk has brought it along. */
+struct node_io *node_put_new(struct node *node, const char *name, const struct slice *parts,
+                             unsigned count, enum put_kind kind);
+
+/* Once, after such a put has succeeded. -ENODEV if the node has been attached again since. */
+struct node_io *node_sync(struct node *node, const char *name);
+
 /* Write `data` at `offset`, the end of what was appended before; offset 0 makes the object. Both
  * are multiples of BUF_ALIGN. Durable on success. The object may be longer than that, with zeros.
  * After a failure the object must not be appended to again. */

@@ -62,6 +62,12 @@ struct node_counts {
     uint64_t refusals; /* Times that a write found no room, even if the ballast then made some. */
 };
 
+enum put_kind {
+    PUT_REPLACING,    /* node_put. */
+    PUT_NEW,          /* These two are for node_put_new. */
+    PUT_NEW_UNSYNCED, /* node_sync has to follow. */
+};
+
 enum node_hold {
     NODE_HOLD_NONE,      /* Only to look; nothing is written. */
     NODE_HOLD_SHARED,    /* Keeps writers out where that can be done without writing. */

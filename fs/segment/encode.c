@@ -54,109 +54,162 @@ struct node_io *encode_put_shard(const struct segment *segment, unsigned index,
 
 /* One try at writing a segment. Each array goes by the shard's index. */
 struct attempt {
-    struct slice parts[PB_MAX_SHARDS][2]; /* The head, then the payload. */
+    struct written written;
     struct member_ref refs[PB_MAX_SHARDS];
     struct node_io *ios[PB_MAX_SHARDS];
     bool may_exist[PB_MAX_SHARDS]; /* A put was made, and its member is there to remove it from. */
 };
 
+/* An attempt whose shards are written, and not known to be synced. */
+struct staged {
+    struct attempt attempt;
+};
+
 /* Make the heads and sums of shards whose payloads are ready, and start writing them. An absent
  * shard gets its sum too, so that it can be checked when repair makes it. */
-static void start_shards(struct segment_io *segments, struct written *out, struct attempt *attempt,
-                         uint64_t shards)
+static void start_shards(struct segment_io *segments, struct attempt *attempt,
+                         const struct slice payloads[], uint64_t shards, enum put_kind kind)
 {
-    struct segment *segment = &out->segment;
+    struct segment *segment = &attempt->written.segment;
     size_t head = shard_head_bytes(segment);
-
-    FOR_EACH_BIT (i, shards) {
-        struct slice *parts = attempt->parts[i];
-        parts[0] = (struct slice){buf_new(head), 0, head};
-        segment->sum[i] = shard_make_head(members_volume(segments->members), segment, i,
-                                          slice_data(parts[1]), slice_data(parts[0]));
-        attempt->refs[i] = member_get(segments->members, segment->slot[i]);
-        if (!(out->absent & BIT(i)))
-            attempt->ios[i] = encode_put_shard(segment, i, attempt->refs[i], parts, 2);
-    }
-}
-
-/* Shards of a failed attempt were never named by a row. A put that failed may have left its shard
- * too, and attempts go on for as long as the fault does. One that stays is found as a stray. */
-static void discard_shards(struct segment_io *segments, const struct segment *segment,
-                           const struct attempt *attempt)
-{
     char name[NODE_NAME_BYTES];
 
-    FOR_EACH_BIT (i, low_bits(segment_width(segment))) {
-        if (!attempt->may_exist[i])
-            continue;
+    FOR_EACH_BIT (i, shards) {
+        struct slice parts[2] = {{buf_new(head), 0, head}, payloads[i]};
+
+        segment->sum[i] = shard_make_head(members_volume(segments->members), segment, i,
+                                          slice_data(parts[1]), slice_data(parts[0]));
         shard_name(shard_id_of(segment, i), name);
-        member_discard(segments->members, attempt->refs[i], name);
+        attempt->refs[i] = member_get(segments->members, segment->slot[i]);
+        attempt->ios[i] = NULL;
+        if (attempt->refs[i].node && !(attempt->written.absent & BIT(i)))
+            attempt->ios[i] = node_put_new(attempt->refs[i].node, name, parts, 2, kind);
+        buf_unref(parts[0].buf);
     }
 }
 
-/* Encode and write the segment as it is placed in *out. Adds the members that failed to *failed. Of
- * several errors, -ENOSPC wins. */
-static int write_once(struct segment_io *segments, struct buf *data, struct written *out,
-                      uint64_t *failed)
+/* Encode the segment as it is placed, and start its puts, which alone then hold the parity. Unless
+ * this fails, end_attempt must follow. */
+static int start_attempt(struct segment_io *segments, struct attempt *attempt, struct buf *data,
+                         enum put_kind kind)
 {
-    struct segment *segment = &out->segment;
+    const struct segment *segment = &attempt->written.segment;
     uint64_t all = low_bits(segment_width(segment)), data_shards = low_bits(segment->shape.k);
-    uint64_t done = 0;
-    uint8_t *payloads[PB_MAX_SHARDS];
+    struct slice payloads[PB_MAX_SHARDS] = {0};
+    uint8_t *bytes[PB_MAX_SHARDS];
     pb_code *code;
 
     int err = codes_get(segments->codes, &segment->shape, &code);
     if (err)
         return err;
-    struct attempt *attempt = mem_zalloc(1, sizeof *attempt);
     space_begin_write(segments->members, segment_slots(segment), shard_file_bytes(segment));
     FOR_EACH_BIT (i, all) {
-        attempt->parts[i][1] = payload_for(segment, i, data);
-        payloads[i] = slice_data(attempt->parts[i][1]);
+        payloads[i] = payload_for(segment, i, data);
+        bytes[i] = slice_data(payloads[i]);
     }
-    start_shards(segments, out, attempt, data_shards); /* The disks work while we encode. */
-    if (pb_encode(code, payloads, shard_payload_bytes(segment)))
+    /* The disks work while we encode. */
+    start_shards(segments, attempt, payloads, data_shards, kind);
+    if (pb_encode(code, bytes, shard_payload_bytes(segment)))
         die("out of memory while encoding");
-    start_shards(segments, out, attempt, all & ~data_shards);
+    start_shards(segments, attempt, payloads, all & ~data_shards, kind);
+    FOR_EACH_BIT (i, all)
+        buf_unref(payloads[i].buf);
+    return 0;
+}
 
-    FOR_EACH_BIT (i, all & ~out->absent) {
-        int result =
-            member_finish(segments->members, attempt->refs[i], attempt->ios[i], MEMBER_WRITE);
+static uint64_t present_shards(const struct attempt *attempt)
+{
+    return low_bits(segment_width(&attempt->written.segment)) & ~attempt->written.absent;
+}
+
+/* A member that has been away since its put may have lost what was not synced, so it fails. */
+static void start_syncs(struct segment_io *segments, struct attempt *attempt)
+{
+    const struct segment *segment = &attempt->written.segment;
+    char name[NODE_NAME_BYTES];
+
+    FOR_EACH_BIT (i, present_shards(attempt)) {
+        struct member_ref now = member_get(segments->members, segment->slot[i]);
+
+        shard_name(shard_id_of(segment, i), name);
+        attempt->ios[i] = NULL;
+        if (now.node && now.attached == attempt->refs[i].attached)
+            attempt->ios[i] = node_sync(now.node, name);
+    }
+}
+
+/* Wait for the puts or the syncs, and add the members that failed to *failed. Of several errors,
+ * -ENOSPC wins. */
+static int await_shards(struct segment_io *segments, struct attempt *attempt, enum member_op op,
+                        uint64_t *failed)
+{
+    int err = 0;
+
+    FOR_EACH_BIT (i, present_shards(attempt)) {
+        int result = member_finish(segments->members, attempt->refs[i], attempt->ios[i], op);
+
         if (result)
-            *failed |= BIT(segment->slot[i]);
-        else
-            done |= BIT(segment->slot[i]);
+            *failed |= BIT(attempt->written.segment.slot[i]);
         attempt->may_exist[i] = result != -ENODEV;
         if (result && err != -ENOSPC)
             err = result;
     }
-    if (err)
-        discard_shards(segments, segment, attempt);
-    space_end_write(segments->members, segment_slots(segment), err ? 0 : done,
-                    shard_file_bytes(segment));
-    FOR_EACH_BIT (i, all) {
-        buf_unref(attempt->parts[i][0].buf);
-        buf_unref(attempt->parts[i][1].buf);
-    }
-    free(attempt);
     return err;
+}
+
+/* Shards of a failed attempt were never named by a row. A put that failed may have left its shard
+ * too, and attempts go on for as long as the fault does. One that stays is found as a stray. */
+static void discard_shards(struct segment_io *segments, const struct attempt *attempt)
+{
+    char name[NODE_NAME_BYTES];
+
+    FOR_EACH_BIT (i, present_shards(attempt)) {
+        if (!attempt->may_exist[i])
+            continue;
+        shard_name(shard_id_of(&attempt->written.segment, i), name);
+        member_discard(segments->members, attempt->refs[i], name);
+    }
+}
+
+/* `err` is the attempt's result. */
+static void end_attempt(struct segment_io *segments, const struct attempt *attempt, int err)
+{
+    const struct segment *segment = &attempt->written.segment;
+    uint64_t holders = 0;
+
+    if (err) {
+        discard_shards(segments, attempt);
+    } else {
+        FOR_EACH_BIT (i, present_shards(attempt))
+            holders |= BIT(segment->slot[i]);
+    }
+    space_end_write(segments->members, segment_slots(segment), holders, shard_file_bytes(segment));
+}
+
+static int place_attempt(struct segment_io *segments, struct attempt *attempt, uint64_t id,
+                         uint64_t length, enum placement how, uint64_t avoid)
+{
+    struct written *written = &attempt->written;
+
+    *written = (struct written){.segment = {.id = id, .length = length}};
+    written->segment.salt = (uint32_t)rng_u64();
+    written->attaches = members_sets(segments->members).attaches;
+    return place_segment(segments->members, how, avoid, &written->segment, &written->absent);
 }
 
 int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
                    enum placement how, struct written *out)
 {
+    struct attempt *attempt = mem_zalloc(1, sizeof *attempt);
     uint64_t avoid = 0;
     int err = 0;
 
-    for (unsigned attempt = 0; attempt < WRITE_ATTEMPTS; attempt++) {
+    for (unsigned tries = 0; tries < WRITE_ATTEMPTS; tries++) {
         if (members_too_many_silent(segments->members)) {
             err = -EIO;
             break;
         }
-        *out = (struct written){.segment = {.id = id, .length = length}};
-        out->segment.salt = (uint32_t)rng_u64();
-        out->attaches = members_sets(segments->members).attaches;
-        int place_err = place_segment(segments->members, how, avoid, &out->segment, &out->absent);
+        int place_err = place_attempt(segments, attempt, id, length, how, avoid);
         if (place_err && avoid && err != -ENOSPC) {
             /* Too few are left without those that failed. Their fault may pass: try them again. */
             avoid = 0;
@@ -167,16 +220,63 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
             break;
         }
 
-        err = write_once(segments, data, out, &avoid);
+        err = start_attempt(segments, attempt, data, PUT_NEW);
+        if (!err) {
+            err = await_shards(segments, attempt, MEMBER_WRITE, &avoid);
+            end_attempt(segments, attempt, err);
+        }
         if (!err || err == -EUCLEAN) /* Other members would not help with an unknown code. */
             break;
         /* A roomy segment was asked for to be wide: going around a member would defeat that. */
         if (how == PLACE_ROOMY)
             break;
     }
+    *out = attempt->written;
+    free(attempt);
     if (err && err != -ENOSPC)
         return -EIO;
     return err;
+}
+
+int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+                 struct staged **out)
+{
+    uint64_t failed = 0;
+
+    if (members_too_many_silent(segments->members))
+        return -EIO;
+
+    struct staged *staged = mem_zalloc(1, sizeof *staged);
+    int err = place_attempt(segments, &staged->attempt, id, length, PLACE_ANYHOW, 0);
+    if (!err)
+        err = start_attempt(segments, &staged->attempt, data, PUT_NEW_UNSYNCED);
+    if (!err) {
+        err = await_shards(segments, &staged->attempt, MEMBER_WRITE_UNSYNCED, &failed);
+        if (err)
+            end_attempt(segments, &staged->attempt, err);
+    }
+    if (err)
+        free(staged);
+    else
+        *out = staged;
+    return err;
+}
+
+int encode_sync(struct segment_io *segments, struct staged *staged, struct written *out)
+{
+    uint64_t failed = 0;
+
+    start_syncs(segments, &staged->attempt);
+    int err = await_shards(segments, &staged->attempt, MEMBER_WRITE, &failed);
+    end_attempt(segments, &staged->attempt, err);
+    *out = staged->attempt.written;
+    free(staged);
+    return err;
+}
+
+void encode_abandon(struct staged *staged)
+{
+    free(staged);
 }
 
 /* A member that was made again after its shard was written has lost that shard. Its inventory may

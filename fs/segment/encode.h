@@ -21,6 +21,19 @@ struct written {
 int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
                    enum placement how, struct written *out);
 
+/* One attempt at the same, in two steps, so that several segments can share their syncs. A segment
+ * is staged once the members have taken its shards, and its parity is then free. After a failure
+ * of either step no shard is left that we could remove, and the caller, who must have kept the
+ * data, goes on with encode_segment. */
+struct staged;
+
+int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+                 struct staged **out);
+
+/* Both free `staged`. The second is for a volume that is being closed, and leaves strays. */
+int encode_sync(struct segment_io *segments, struct staged *staged, struct written *out);
+void encode_abandon(struct staged *staged);
+
 /* Write one shard's file to the member that `segment` names for it. */
 struct node_io *encode_put_shard(const struct segment *segment, unsigned index,
                                  struct member_ref ref, const struct slice *parts, unsigned count);

@@ -5,6 +5,7 @@
 #include "fs/members/refresh.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/store/backlog.h"
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
@@ -88,8 +89,7 @@ static int wait_for_seal(struct store *store, struct unsealed *unsealed)
 {
     store_assert_locked(store);
     unsealed->refs++;
-    unsealed_seal(store->unsealed, unsealed);
-    int err = unsealed_wait(store->unsealed, unsealed);
+    int err = unsealed_await_change(store->unsealed, unsealed);
     unsealed_unref(unsealed);
     store_unlock(store);
     return err;
@@ -132,7 +132,7 @@ static int admit_change(struct store *store, enum store_intent intent, size_t by
         (grows && commit_state(store->committer).err))
         return commit_first(store, intent);
 
-    struct unsealed *backlog = bytes ? unsealed_backlog(store->unsealed) : NULL;
+    struct unsealed *backlog = bytes ? backlog_obstacle(store->unsealed, bytes) : NULL;
     return backlog ? wait_for_seal(store, backlog) : 1;
 }
 

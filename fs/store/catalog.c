@@ -96,6 +96,24 @@ int catalog_write(struct catalog *catalog, uint64_t id, struct buf *data, uint64
     return err;
 }
 
+int catalog_stage(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+                  struct staged **out)
+{
+    mark_writing(catalog, id, true);
+    int err = encode_stage(catalog->segments, id, data, length, out);
+    if (err)
+        mark_writing(catalog, id, false);
+    return err;
+}
+
+int catalog_sync(struct catalog *catalog, uint64_t id, struct staged *staged, struct written *out)
+{
+    int err = encode_sync(catalog->segments, staged, out);
+    if (err)
+        mark_writing(catalog, id, false);
+    return err;
+}
+
 bool catalog_is_writing(struct catalog *catalog, uint64_t id)
 {
     rows_assert_locked(catalog->rows);

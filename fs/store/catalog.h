@@ -1,7 +1,7 @@
 /* The life of a sealed segment, from its first shard to the deletion of its last.
  *
  *    a seal (unsealed.h), compaction, or a checkpoint
- *         | catalog_write
+ *         | catalog_write, or catalog_stage and catalog_sync
  *         v
  *    +---------+  The shards are durable, and no row names them. After a crash they are strays,
  *    | WRITTEN |  which an inventory adds to the garbage.
@@ -62,6 +62,11 @@ int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out);
  * catalog_install. */
 int catalog_write(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
                   enum placement how, struct written *out);
+
+/* One attempt at the same, in two steps: see encode_stage. */
+int catalog_stage(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+                  struct staged **out);
+int catalog_sync(struct catalog *catalog, uint64_t id, struct staged *staged, struct written *out);
 
 /* Locked. Make the row name this layout. A row that is new or was unsealed gets `kind`. The
  * shards that only an earlier layout had become garbage. */

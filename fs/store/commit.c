@@ -18,12 +18,14 @@
 #include "fs/store/commit.h"
 
 #include "fs/base/bytes.h"
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/format/record.h"
 #include "fs/journal/journal.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/store/backlog.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
@@ -38,6 +40,12 @@
 
 #define TAIL_BYTES_MAX (1 * MIB) /* Of unsealed data in one record. */
 
+/* A change is promised to be durable within 5 seconds. The timer's commit stops waiting for a
+ * stream when the oldest change in it is this old, less what the nodes take to write a segment. */
+#define PATIENCE_MS 4000
+#define WRITE_MS_MIN 500 /* A segment is never counted on to be written faster. */
+#define WATCH_MS 100     /* How long a writer is watched before its rate is judged. */
+
 /* A segment that was in memory at the cut, and how long it was then. This holds a reference. */
 struct cut_segment {
     struct unsealed *unsealed;
@@ -46,7 +54,7 @@ struct cut_segment {
 
 /* A record in the making. */
 struct cut {
-    uint64_t seq;
+    uint64_t seq, made_ms;
     uint8_t *changes;
     size_t changes_len;
     bool for_checkpoint; /* Every segment is to be sealed, and the record starts a journal file. */
@@ -167,6 +175,7 @@ static int make_cut(struct committer *committer, struct meta_image **image)
     committer->cut = cut;
     committer->cut_seq++;
     cut->seq = committer->cut_seq;
+    cut->made_ms = clock_ms();
     list_segments(committer, cut);
 
     /* The journal is the truth, so the record goes on its way even if the file cannot be saved. */
@@ -202,26 +211,38 @@ static int extend_cut(struct committer *committer, struct cut *cut)
     return shed;
 }
 
-/* Step 2. The lock is given up while seals are waited for. */
-static int make_data_durable(struct committer *committer, struct cut *cut)
+/* For each of the cut's segments, whether its new bytes are too many for the journal. The caller
+ * frees the array. */
+static bool *choose_seals(struct committer *committer, const struct cut *cut)
 {
     rows_assert_locked(committer->rows);
 
     /* Small disks keep little room for the journal, and one record must not use it up. */
     size_t limit = min_u64(TAIL_BYTES_MAX, space_limits(committer->members).journal_limit / 4);
     size_t tails = 0;
-    int err = 0;
 
     /* Newest first, so that the open segment is the one that stays open. */
     bool *seal = mem_zalloc(cut->count, sizeof *seal);
     for (size_t i = cut->count; i-- > 0;) {
         size_t tail = cut->segments[i].len - cut->segments[i].unsealed->journaled;
         seal[i] = cut->for_checkpoint || tails + tail > limit;
-        if (seal[i])
-            unsealed_seal(committer->unsealed, cut->segments[i].unsealed);
-        else
+        if (!seal[i])
             tails += tail;
     }
+    return seal;
+}
+
+/* Step 2. The lock is given up while seals are waited for. */
+static int make_data_durable(struct committer *committer, struct cut *cut)
+{
+    bool *seal = choose_seals(committer, cut);
+    int err = 0;
+
+    rows_assert_locked(committer->rows);
+    for (size_t i = 0; i < cut->count; i++)
+        if (seal[i])
+            unsealed_seal(committer->unsealed, cut->segments[i].unsealed);
+
     /* All are waited for even after a failure, since one that is being written cannot be shed. */
     for (size_t i = 0; i < cut->count; i++) {
         if (!seal[i])
@@ -368,11 +389,10 @@ int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct met
     return err ? err : refused;
 }
 
-int commit_tick(struct committer *committer)
+/* What the timer does after a commit that has succeeded. */
+static int tidy_after_tick(struct committer *committer)
 {
-    int err = commit_run(committer);
-    if (err)
-        return err;
+    int err = 0;
 
     struct meta *meta = rows_lock(committer->rows);
     unsealed_retry(committer->unsealed);
@@ -383,4 +403,74 @@ int commit_tick(struct committer *committer)
     saver_notice_moved_file(committer->saver);
     unsealed_unlock(committer->unsealed);
     return err == -EAGAIN ? 0 : err;
+}
+
+int commit_tick(struct committer *committer)
+{
+    int err = commit_run(committer);
+
+    return err ? err : tidy_after_tick(committer);
+}
+
+/* Whether the open segment will be full within `left_ms`, if it grows as it has since the cut. */
+static bool fills_in_time(const struct cut *cut, const struct cut_segment *open, uint64_t left_ms)
+{
+    uint64_t watched_ms = clock_ms() - cut->made_ms;
+    uint64_t grown = open->unsealed->len - open->len;
+    uint64_t lacking = open->unsealed->capacity - open->unsealed->len;
+
+    return watched_ms < WATCH_MS || lacking * watched_ms <= grown * left_ms;
+}
+
+/* Whether step 2 would cut a stream's segment short, or end its group early, although there is time
+ * to let it take its course. */
+static bool is_worth_waiting(struct committer *committer, const struct cut *cut, uint64_t since_ms)
+{
+    uint64_t write_ms = max_u64(backlog_delay_ms(committer->unsealed), WRITE_MS_MIN);
+    uint64_t left_ms = sub_or_0(since_ms + PATIENCE_MS, clock_ms() + write_ms);
+    bool worth = false;
+
+    rows_assert_locked(committer->rows);
+    if (left_ms == 0 || unsealed_first_error(committer->unsealed))
+        return false;
+
+    /* While the nodes are busy, the writer may only be waiting for them. Once they are idle, an
+     * early sync costs the stream nothing. */
+    bool busy = backlog_is_moving(committer->unsealed);
+    bool *seal = choose_seals(committer, cut);
+    for (size_t i = 0; i < cut->count && !worth; i++) {
+        const struct unsealed *unsealed = cut->segments[i].unsealed;
+
+        if (!seal[i] || unsealed->state == UNSEALED_DONE)
+            continue;
+        if (busy)
+            worth = true;
+        else if (unsealed->state == UNSEALED_OPEN)
+            worth = fills_in_time(cut, &cut->segments[i], left_ms);
+    }
+    free(seal);
+    return worth;
+}
+
+int commit_tick_patiently(struct committer *committer, uint64_t since_ms)
+{
+    if (!members_writable(committer->members))
+        return commit_tick(committer);
+    struct meta *meta = rows_lock(committer->rows);
+    bool has_changes = committer->cut || meta_dirty_rows(meta) > 0;
+    if (!has_changes || meta_failed(meta) || committer->committing || committer->commit_err) {
+        unsealed_unlock(committer->unsealed);
+        return commit_tick(committer);
+    }
+
+    committer->committing = true;
+    int err = committer->cut ? 0 : make_cut(committer, NULL);
+    bool waits = !err && is_worth_waiting(committer, committer->cut, since_ms);
+    if (!err && !waits)
+        err = push_cut(committer);
+    end_turn(committer, err);
+    unsealed_unlock(committer->unsealed);
+    if (waits)
+        return COMMIT_WAITS;
+    return err ? err : tidy_after_tick(committer);
 }

@@ -39,6 +39,13 @@ int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct met
 /* What the timer does: commit, and once all is quiet, save the volume file. */
 int commit_tick(struct committer *committer);
 
+#define COMMIT_WAITS 1
+
+/* The same, but where a stream will soon have filled and synced its segments by itself, this only
+ * makes the cut, and returns COMMIT_WAITS. It should then be called again shortly. Any other commit
+ * finishes that cut at once. No change that is not durable is from before `since_ms`. */
+int commit_tick_patiently(struct committer *committer, uint64_t since_ms);
+
 /* Locked, with nothing dirty and no cut. Save the volume file and sync it. -EAGAIN, which has been
  * logged, if its disk refuses. */
 int commit_save_synced(struct committer *committer, enum save_mark mark);

@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += fs/store/libstore.la
 fs_store_libstore_la_SOURCES = \
 	fs/store/admit.c \
+	fs/store/backlog.c fs/store/backlog.h \
 	fs/store/assemble.c fs/store/assemble.h \
 	fs/store/catalog.c fs/store/catalog.h \
 	fs/store/checkpoint.c fs/store/checkpoint.h \
@@ -17,6 +18,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/replay.c fs/store/replay.h \
 	fs/store/rows.c fs/store/rows.h \
 	fs/store/save.c fs/store/save.h \
+	fs/store/seal.c \
 	fs/store/sidecar.c fs/store/sidecar.h \
 	fs/store/store.h \
 	fs/store/threads.c fs/store/threads.h \

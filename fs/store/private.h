@@ -1,4 +1,4 @@
-/* The store, which holds the parts together, and an unsealed segment. For this folder alone. */
+/* The store, which holds the parts together, and the unsealed segments. For this folder alone. */
 #ifndef FS_STORE_PRIVATE_H
 #define FS_STORE_PRIVATE_H
 
@@ -24,20 +24,44 @@
 struct unsealed {
     struct unsealed_set *set;
     uint64_t id;
-    struct buf *buf;      /* Bytes below `len` never change. */
+    struct buf *buf;      /* Bytes below `len` never change. NULL once it has left the set. */
     size_t capacity, len; /* The size of `buf`, and how much of it is filled. */
     size_t journaled;     /* Bytes below this are durable in the journal. */
     enum {
         UNSEALED_OPEN,
         UNSEALED_CLOSED,
         UNSEALED_WRITING,
+        UNSEALED_STAGED,
         UNSEALED_FAILED,
         UNSEALED_DONE,
     } state;
+    uint64_t closed_ms;    /* When it last became CLOSED. */
+    bool urgent;           /* It is to be durable as soon as it can, and waits for no others. */
+    uint64_t group;        /* The one in which it was staged, or 0. */
+    struct staged *staged; /* From when the nodes have its shards until they are synced. */
     int err;               /* Of its last seal. */
     struct segment sealed; /* Once it is done. */
     unsigned refs;         /* The set's, a cut's, and one for each thread that waits for it. */
     TAILQ_ENTRY(unsealed) link;
+};
+
+/* Under the rows' lock. */
+struct unsealed_set {
+    struct rows *rows;
+    struct members *members;
+    struct catalog *catalog;
+    struct pool *sealers;
+
+    TAILQ_HEAD(, unsealed) list; /* Oldest first. */
+    struct unsealed *open;       /* NULL until the next append. */
+    uint64_t bytes;              /* The lengths of all in the list. */
+    uint64_t parity_bytes;       /* What the sealers hold beside that. */
+    bool seals_waiting;          /* Some are closed, and not yet given to a sealer. */
+    uint64_t group;              /* The one that the next staged segment joins. */
+    unsigned group_size;         /* How many have joined it. */
+    uint64_t last_write_ms;      /* See backlog_delay_ms. */
+    uint64_t seal_retry_ms;      /* No failed seal is tried again by the timer before this. */
+    _Atomic uint64_t seal_logged_ms;
 };
 
 struct store {

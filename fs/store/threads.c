@@ -14,6 +14,7 @@
 #include <assert.h>
 
 #define COMMIT_INTERVAL_MS 2000
+#define STREAM_POLL_MS 25 /* While a commit waits for a stream to fill its segment. */
 #define CHECKPOINT_POLL_MS 500
 #define CHECKPOINT_RETRY_MS 5000 /* After one has failed, however much it is due. */
 
@@ -42,11 +43,16 @@ static bool sleep_until(struct store *store, uint64_t until_ms, enum wake_up wak
 static void *run_commits(void *arg)
 {
     struct store *store = arg;
-    uint64_t next = clock_ms() + COMMIT_INTERVAL_MS;
+    uint64_t last_tick_ms = clock_ms();
 
-    while (sleep_until(store, next, WAKE_ON_TIME)) {
-        next = clock_ms() + COMMIT_INTERVAL_MS;
-        (void)commit_tick(store->committer); /* It has logged the cause, and fsync reports it. */
+    while (sleep_until(store, last_tick_ms + COMMIT_INTERVAL_MS, WAKE_ON_TIME)) {
+        uint64_t since_ms = last_tick_ms;
+
+        /* The cause of a failure has been logged, and fsync reports it. */
+        last_tick_ms = clock_ms();
+        while (commit_tick_patiently(store->committer, since_ms) == COMMIT_WAITS)
+            if (!sleep_until(store, clock_ms() + STREAM_POLL_MS, WAKE_ON_TIME))
+                break;
     }
     return NULL;
 }

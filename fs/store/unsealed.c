@@ -1,14 +1,13 @@
-/* Appending to the open segment, and sealing segments in a pool of threads. unsealed.h draws the
- * states. */
+/* The segments in memory: appending to the open one, closing it, and shedding what was deleted.
+ * unsealed.h draws the states, and seal.c takes a closed segment to the nodes. */
 #include "fs/store/unsealed.h"
 
+#include "fs/base/budget.h"
 #include "fs/base/buf.h"
 #include "fs/base/clock.h"
-#include "fs/base/log.h"
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/format/record.h"
-#include "fs/members/place.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
@@ -19,29 +18,11 @@
 #include "meta/segment.h"
 
 #include <assert.h>
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define SEALERS 3 /* Threads, each of which writes one segment at a time. */
+#define SEALERS 4 /* Threads, each of which writes or syncs one segment at a time. */
 #define EXTENTS_AT_ONCE 256
-#define RETRY_MS 10000 /* Between the timer's tries at the seals that have failed. */
-#define LOG_AGAIN_MS 60000
-
-/* Under the rows' lock. */
-struct unsealed_set {
-    struct rows *rows;
-    struct members *members;
-    struct catalog *catalog;
-    struct pool *sealers;
-
-    TAILQ_HEAD(, unsealed) list; /* Oldest first. */
-    struct unsealed *open;       /* NULL until the next append. */
-    uint64_t bytes;              /* The lengths of all in the list. */
-    bool seals_waiting;          /* Some are closed, and not yet given to a sealer. */
-    uint64_t seal_retry_ms;      /* unsealed_retry does nothing before this time. */
-    _Atomic uint64_t seal_logged_ms;
-};
 
 int unsealed_open(struct rows *rows, struct members *members, struct catalog *catalog,
                   bool inline_work, struct unsealed_set **out)
@@ -52,6 +33,7 @@ int unsealed_open(struct rows *rows, struct members *members, struct catalog *ca
     set->rows = rows;
     set->members = members;
     set->catalog = catalog;
+    set->group = 1;
     TAILQ_INIT(&set->list);
     return pool_open("seal", inline_work ? 0 : SEALERS, &set->sealers);
 }
@@ -68,6 +50,8 @@ void unsealed_close(struct unsealed_set *set)
     struct unsealed *unsealed = unsealed_first(set);
     while (unsealed) {
         struct unsealed *next = unsealed_next(unsealed);
+        if (unsealed->staged)
+            encode_abandon(unsealed->staged);
         unsealed_remove(set, unsealed);
         unsealed = next;
     }
@@ -119,6 +103,7 @@ static struct unsealed *add_unsealed(struct unsealed_set *set, uint64_t id, size
     unsealed->id = id;
     unsealed->buf = buf_new(capacity);
     unsealed->capacity = capacity;
+    budget_take(BUDGET_WRITES, capacity);
     unsealed->state = UNSEALED_FAILED;
     unsealed->refs = 1;
     TAILQ_INSERT_TAIL(&set->list, unsealed, link);
@@ -130,10 +115,8 @@ void unsealed_unref(struct unsealed *unsealed)
     rows_assert_locked(unsealed->set->rows);
     assert(unsealed->refs > 0);
     unsealed->refs--;
-    if (unsealed->refs > 0)
-        return;
-    buf_unref(unsealed->buf);
-    free(unsealed);
+    if (unsealed->refs == 0)
+        free(unsealed);
 }
 
 void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
@@ -141,121 +124,58 @@ void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
     rows_assert_locked(set->rows);
     TAILQ_REMOVE(&set->list, unsealed, link);
     set->bytes -= unsealed->len;
+
+    /* A cut may refer to it for seconds more, but has no use for its bytes. */
+    buf_unref(unsealed->buf);
+    unsealed->buf = NULL;
+    budget_give(BUDGET_WRITES, unsealed->capacity);
     unsealed_unref(unsealed);
+}
+
+/* Have a sealer take it, at the next unsealed_unlock. */
+static void queue_for_sealer(struct unsealed_set *set, struct unsealed *unsealed)
+{
+    rows_assert_locked(set->rows);
+    if (unsealed == set->open)
+        set->open = NULL;
+    unsealed->state = UNSEALED_CLOSED;
+    unsealed->closed_ms = clock_ms();
+    set->seals_waiting = true;
+}
+
+void unsealed_end_group(struct unsealed_set *set, uint64_t group)
+{
+    struct unsealed *unsealed;
+
+    rows_assert_locked(set->rows);
+    if (group == set->group)
+        unsealed_start_group(set);
+    TAILQ_FOREACH (unsealed, &set->list, link) {
+        if (unsealed->group != group)
+            continue;
+        unsealed->urgent = true;
+        if (unsealed->state == UNSEALED_STAGED)
+            queue_for_sealer(set, unsealed);
+    }
+}
+
+void unsealed_start_group(struct unsealed_set *set)
+{
+    rows_assert_locked(set->rows);
+    set->group++;
+    set->group_size = 0;
 }
 
 void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed)
 {
     rows_assert_locked(set->rows);
-    if (unsealed == set->open)
-        set->open = NULL;
-    if (unsealed->state == UNSEALED_OPEN || unsealed->state == UNSEALED_FAILED) {
-        unsealed->state = UNSEALED_CLOSED;
-        set->seals_waiting = true;
-    }
-}
-
-void unsealed_retry(struct unsealed_set *set)
-{
-    struct unsealed *unsealed;
-
-    rows_assert_locked(set->rows);
-    if (clock_ms() < set->seal_retry_ms)
+    if (unsealed->state == UNSEALED_DONE)
         return;
-    TAILQ_FOREACH (unsealed, &set->list, link) {
-        if (unsealed->state == UNSEALED_FAILED) {
-            unsealed_seal(set, unsealed);
-            set->seal_retry_ms = clock_ms() + RETRY_MS;
-        }
-    }
-}
-
-/* A sealer's job. It reads the segment without the lock, since nothing changes or removes one
- * that is WRITING. */
-static void run_seal(void *arg)
-{
-    struct unsealed *unsealed = arg;
-    struct unsealed_set *set = unsealed->set;
-    struct written written;
-
-    int err = catalog_write(set->catalog, unsealed->id, unsealed->buf, unsealed->len, PLACE_ANYHOW,
-                            &written);
-    rows_lock(set->rows);
-    if (!err)
-        err = catalog_install(set->catalog, &written, META_SEGMENT_DATA);
-    if (err && !unsealed->err && log_is_due(&set->seal_logged_ms, LOG_AGAIN_MS))
-        log_errno(err, "cannot write a segment to the nodes, so it stays in memory");
-    unsealed->err = err;
-    if (err) {
-        unsealed->state = UNSEALED_FAILED;
-    } else {
-        unsealed->state = UNSEALED_DONE;
-        unsealed->sealed = written.segment;
-        unsealed_remove(set, unsealed);
-    }
-    rows_signal_progress(set->rows);
-    rows_unlock(set->rows);
-}
-
-void unsealed_unlock(struct unsealed_set *set)
-{
-    rows_assert_locked(set->rows);
-
-    /* With inline_work, pool_run does the job itself, which takes the lock. So the lock is given
-     * up for each one, and the list, which may change meanwhile, is searched anew. */
-    while (set->seals_waiting) {
-        struct unsealed *next = TAILQ_FIRST(&set->list);
-        while (next && next->state != UNSEALED_CLOSED)
-            next = TAILQ_NEXT(next, link);
-        set->seals_waiting = next != NULL;
-        if (!next)
-            break;
-        next->state = UNSEALED_WRITING;
-        rows_unlock(set->rows);
-        pool_run(set->sealers, run_seal, next);
-        rows_lock(set->rows);
-    }
-    rows_unlock(set->rows);
-}
-
-int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed)
-{
-    rows_assert_locked(set->rows);
-    while (unsealed->state == UNSEALED_CLOSED || unsealed->state == UNSEALED_WRITING) {
-        if (unsealed->state == UNSEALED_WRITING) {
-            rows_wait_for_progress(set->rows);
-        } else {
-            unsealed_unlock(set);
-            rows_lock(set->rows);
-        }
-    }
-    return unsealed->state == UNSEALED_DONE ? 0 : unsealed->err;
-}
-
-/* The list changes during the waits, so they go by references that are taken beforehand. */
-int unsealed_flush(struct unsealed_set *set, bool open_too)
-{
-    struct unsealed **held = NULL, *unsealed;
-    size_t count = 0;
-    int err = 0;
-
-    rows_assert_locked(set->rows);
-    TAILQ_FOREACH (unsealed, &set->list, link) {
-        if (unsealed == set->open && !open_too)
-            continue;
-        unsealed_seal(set, unsealed);
-        unsealed->refs++;
-        held = mem_grow(held, count, sizeof *held);
-        held[count++] = unsealed;
-    }
-    for (size_t i = 0; i < count; i++) {
-        int result = unsealed_wait(set, held[i]);
-        if (!err)
-            err = result;
-        unsealed_unref(held[i]);
-    }
-    free(held);
-    return err;
+    if (unsealed->group && !unsealed->urgent)
+        unsealed_end_group(set, unsealed->group); /* Its sync serves the others too. */
+    unsealed->urgent = true;
+    if (unsealed->state == UNSEALED_OPEN || unsealed->state == UNSEALED_FAILED)
+        queue_for_sealer(set, unsealed);
 }
 
 /* Where the last byte that an extent points to ends; 0 if none does. */
@@ -376,32 +296,8 @@ int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, s
     open->len += out->length;
     set->bytes += out->length;
     if (open->len == open->capacity)
-        unsealed_seal(set, open);
+        queue_for_sealer(set, open);
     return 0;
-}
-
-/* How many bytes may wait to be written, beside the open segment. */
-static uint64_t backlog_limit(struct unsealed_set *set)
-{
-    struct space_limits limits = space_limits(set->members);
-
-    /* On a disk that may fill up, no more is accepted than its ballast makes room for. */
-    uint64_t segments = limits.room < TIGHT_BYTES ? 1 : SEALING_SEGMENTS_MAX;
-    uint64_t limit = min_u64(SEALING_BYTES_MAX, segments * limits.segment_bytes);
-    return min_u64(limit, limits.sealing_limit);
-}
-
-struct unsealed *unsealed_backlog(struct unsealed_set *set)
-{
-    struct unsealed *unsealed;
-
-    rows_assert_locked(set->rows);
-    uint64_t sealing = set->bytes - (set->open ? set->open->len : 0);
-    uint64_t limit = backlog_limit(set);
-    TAILQ_FOREACH (unsealed, &set->list, link)
-        if (unsealed != set->open && (unsealed->state == UNSEALED_FAILED || sealing > limit))
-            return unsealed;
-    return NULL;
 }
 
 /* The open segment may be from before the ballasts got smaller, or the members fewer. */
@@ -425,6 +321,7 @@ void unsealed_restore_tail(struct unsealed_set *set, const struct record_entry *
     if (!unsealed)
         unsealed = add_unsealed(set, entry->segment.id, end);
     if (end > unsealed->capacity) {
+        budget_take(BUDGET_WRITES, 2 * end - unsealed->capacity);
         unsealed->capacity = 2 * end;
         struct buf *larger = buf_new(unsealed->capacity);
         memcpy(larger->data, unsealed->buf->data, had);

@@ -15,6 +15,10 @@
  * not put its new bytes in the journal, and by unsealed_flush. No other one grows, except during
  * replay, and only a FAILED one shrinks.
  *
+ * A full segment that nobody waits for may go from WRITING to STAGED: the nodes have its shards,
+ * and their sync is put off, to be shared by a group of segments. When the group ends it is CLOSED
+ * again, and a sealer takes it from there.
+ *
  * Until DONE its row says "unsealed", reads are served from memory, and what has been committed of
  * it lies in the journal, in pieces called tails. At DONE it leaves the set, though its struct
  * lasts while a cut or a waiter refers to it. catalog.h goes on from there.
@@ -57,9 +61,6 @@ int unsealed_append(struct unsealed_set *set, uint64_t born, const void *data, s
 /* For replay: take in a record's bytes of a segment. It is FAILED until unsealed_seal. */
 void unsealed_restore_tail(struct unsealed_set *set, const struct record_entry *entry);
 
-/* The segment that a writer should wait for, if too many wait to be written; or NULL. */
-struct unsealed *unsealed_backlog(struct unsealed_set *set);
-
 /* Close the open segment if it is longer than the ballasts now have room for. */
 void unsealed_close_if_uncovered(struct unsealed_set *set);
 
@@ -75,17 +76,28 @@ void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed);
 /* The last reference frees it. */
 void unsealed_unref(struct unsealed *unsealed);
 
-/* Close it if it is open, and have it written, again if that failed. The work does not start
- * until unsealed_unlock. */
+/* Close it if it is open, and have it made durable at once, again if that failed. The work does
+ * not start until unsealed_unlock. */
 void unsealed_seal(struct unsealed_set *set, struct unsealed *unsealed);
 
-/* Have those written again that failed. One whose bytes are all in the journal holds up no commit,
- * so nothing else would. */
+/* Segments that are staged from now on form a new group. */
+void unsealed_start_group(struct unsealed_set *set);
+
+/* Have the segments of that group made durable at once. No more join it. */
+void unsealed_end_group(struct unsealed_set *set, uint64_t group);
+
+/* Have those written again that failed, and those synced that have long been staged. One whose
+ * bytes are all in the journal holds up no commit, so nothing else would. */
 void unsealed_retry(struct unsealed_set *set);
 
 /* After unsealed_seal: wait, with the lock released, until it is DONE or FAILED, and return the
  * seal's result. The caller holds a reference. */
 int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed);
+
+/* Wait, with the lock released, for news of a closed segment or of any other. If it is not on its
+ * way, it is sealed first. Returns its error if it has failed. The caller holds a reference, and
+ * calls unsealed_unlock before asking again. */
+int unsealed_await_change(struct unsealed_set *set, struct unsealed *unsealed);
 
 /* Seal them all, the open one only if `open_too`, and wait. */
 int unsealed_flush(struct unsealed_set *set, bool open_too);

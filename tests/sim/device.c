@@ -1,10 +1,11 @@
-/* Each simulated disk is a drive of its own, of which the kernel reports nothing. */
+/* Each simulated disk is a drive of its own, of which the kernel reports no fault. */
 #include "fs/node/sys_device.h"
+#include "tests/sim/life.h"
 
 int sys_device_identify(const char *path, const struct sys_stat *st, struct sys_device *out)
 {
     (void)path;
-    *out = (struct sys_device){.space = st->device, .drive = st->device};
+    *out = (struct sys_device){.space = st->device, .drive = st->device, .rotating = life.spinning};
     return 0;
 }
 

@@ -1,6 +1,7 @@
 #include "tests/sim/life.h"
 
 #include "fs/heal/upgrade.h"
+#include "fs/members/table.h"
 #include "tests/sim/harm.h"
 #include "tests/sim/model.h"
 #include "tests/sim/peek.h"
@@ -131,6 +132,9 @@ static void create(const char *scratch, struct setup setup)
     const char *locations[SLOTS];
 
     life.format = options.new_format = one_in(2) ? FORMAT_1 : FORMAT_NEWEST;
+    life.spinning = one_in(2);
+    if (life.spinning && !life.tight && !life.may_be_limited)
+        life.disk_bytes = 2 * TIGHT_BYTES;
     life.path = volume_file_init(scratch);
     disk_format(&system_disk, 1024 * MIB);
     for (unsigned slot = 0; slot < SLOTS; slot++) {
@@ -148,8 +152,8 @@ static void create(const char *scratch, struct setup setup)
         store_create(life.path, locations, nodes, &shape,
                      life.large ? 512 * KIB : 8 * KIB << below(3), &options))
         fail("cannot create the volume");
-    trace("format %u, %s %u+%u on %u nodes%s", life.format, shape.code, shape.k, shape.r, nodes,
-          life.tight ? ", tight" : "");
+    trace("format %u, %s %u+%u on %u nodes%s%s", life.format, shape.code, shape.k, shape.r, nodes,
+          life.tight ? ", tight" : "", life.spinning ? ", spinning" : "");
     life.members = low_bits(nodes);
     life.parity = shape.r;
     model_acknowledge();

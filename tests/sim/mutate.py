@@ -74,8 +74,17 @@ EDITS = [
     ("no-checksum-on-pages", "meta/pages.c", "if (!is_sound(page, offset))", "if (0)"),
     ("no-checksum-on-records", "fs/format/frame.c",
      "bytes_load(data + CRC_AT, 4) != frame_crc(data, body_len)", "0"),
-    ("ignore-failed-fsync", "fs/node/dir/object.c",
-     "err = sys_sync(file->fd);", "(void)sys_sync(file->fd);"),
+    ("ignore-failed-fsync", "fs/node/dir/draft.c",
+     'note_result(draft, sys_sync(draft->file->fd), "sync");', "(void)sys_sync(draft->file->fd);"),
+    ("sync-only-last-of-group", "fs/node/dir/group.c",
+     "drafts_sync_bytes(request, drafts, count);",
+     "drafts_sync_bytes(request, drafts + count - 1, 1);"),
+    ("rebuild-without-temporary", "fs/node/dir/draft.c",
+     "if (kind != PUT_REPLACING)", "if (is_shard(draft->name))"),
+    ("staged-taken-for-durable", "fs/node/node.c", "if (node->backend->run[OP_SYNC])", "if (0)"),
+    ("ignore-failed-staged-sync", "fs/segment/encode.c",
+     "int err = await_shards(segments, &staged->attempt, MEMBER_WRITE, &failed);",
+     "int err = 0 * await_shards(segments, &staged->attempt, MEMBER_WRITE, &failed);"),
     ("compact-to-wrong-offset", "fs/heal/compact.c",
      "run->copy_start + (extent->segment_start - run->start)", "run->copy_start"),
     ("old-volume-file-under-new-root", "fs/store/replay.c",
@@ -126,8 +135,8 @@ BEYOND_SIMULATION = {
     "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
         "x->margin - y->margin": "y->margin - x->margin",
     }, RACE_TESTS),
-    "no-bound-on-unsealed-memory": Mutation("fs/store/unsealed.c", {
-        "sealing > limit": "0",
+    "no-bound-on-unsealed-memory": Mutation("fs/store/backlog.c", {
+        "unwritten > unwritten_limit(limits)": "0",
     }, RACE_TESTS),
 }
 

@@ -1,5 +1,6 @@
 #include "tests/sim/peek.h"
 
+#include "fs/base/clock.h"
 #include "fs/members/private.h"
 #include "fs/store/private.h"
 
@@ -62,4 +63,11 @@ int peek_take_checkpoint(struct store *store)
 int peek_commit_tick(struct store *store)
 {
     return commit_tick(store->committer);
+}
+
+int peek_commit_tick_patiently(struct store *store)
+{
+    int result = commit_tick_patiently(store->committer, clock_ms());
+
+    return result == COMMIT_WAITS ? 0 : result;
 }

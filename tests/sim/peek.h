@@ -17,5 +17,6 @@ bool peek_scrub_interrupted(const struct store *store);
 bool peek_checkpoint_due(struct store *store);
 int peek_take_checkpoint(struct store *store);
 int peek_commit_tick(struct store *store);
+int peek_commit_tick_patiently(struct store *store); /* 0 also if it leaves its cut waiting. */
 
 #endif

@@ -94,6 +94,9 @@ void work_step(bool crash)
         life_begin(IN_SEAL, crash);
         seams_run_job();
         life_end(0);
+    } else if (choice < 39) {
+        life_begin(IN_COMMIT, crash);
+        life_end(peek_commit_tick_patiently(life.store));
     } else if (choice < 88) {
         work_change(crash);
     } else {

@@ -271,7 +271,7 @@ static void test_small_requests_pass_large_puts(void **state)
     blocked_call = 'F';
     for (unsigned i = 0; i < COUNT_OF(puts); i++)
         puts[i] = start_put(node, i % 2 ? "a" : "b", 256 * KIB, i);
-    await_waiting(3);
+    await_waiting(8);
     assert_reads(node, NODE_LABEL, 0, MIB, 10, 0);
     assert_io(start_append(node, "journal/a", 0, 4096, 0), 0);
     assert_true(probe_now(node).attached);

@@ -35,6 +35,10 @@ struct node_io *__real_node_put(struct node *node, const char *name, const struc
                                 unsigned count);
 struct node_io *__wrap_node_put(struct node *node, const char *name, const struct slice *parts,
                                 unsigned count);
+struct node_io *__real_node_put_new(struct node *node, const char *name, const struct slice *parts,
+                                    unsigned count, enum put_kind kind);
+struct node_io *__wrap_node_put_new(struct node *node, const char *name, const struct slice *parts,
+                                    unsigned count, enum put_kind kind);
 struct node_io *__real_node_read(struct node *node, const char *name, uint64_t offset,
                                  struct slice into);
 struct node_io *__wrap_node_read(struct node *node, const char *name, uint64_t offset,
@@ -59,6 +63,14 @@ struct node_io *__wrap_node_put(struct node *node, const char *name, const struc
     if (before_put && is_shard(name))
         before_put(name);
     return __real_node_put(node, name, parts, count);
+}
+
+struct node_io *__wrap_node_put_new(struct node *node, const char *name, const struct slice *parts,
+                                    unsigned count, enum put_kind kind)
+{
+    if (before_put)
+        before_put(name);
+    return __real_node_put_new(node, name, parts, count, kind);
 }
 
 struct node_io *__wrap_node_read(struct node *node, const char *name, uint64_t offset,

@@ -50,8 +50,6 @@ static bool spend_a_last_part(struct dir *dir)
 
 bool dir_spend_ballast(struct dir *dir, struct request *request, unsigned retries)
 {
-    bool is_shard = strncmp(request->name, "shards/", strlen("shards/")) == 0;
-
     if (retries == RETRIES_MAX)
         return false;
 
@@ -65,7 +63,7 @@ bool dir_spend_ballast(struct dir *dir, struct request *request, unsigned retrie
     request->ballast_tries = dir->ballast_tries;
     dir->meter->refusals++;
     bool spent = spend_main_part(dir);
-    if (!spent && !may_have_room && !is_shard)
+    if (!spent && !may_have_room && !is_shard(request->name))
         spent = spend_a_last_part(dir);
     if (spent)
         (void)dir_sync_entries(dir->root); /* Some filesystems reuse blocks only after a commit. */

@@ -94,7 +94,7 @@ static bool disk_is_dead(const struct dir *dir)
 
 int dir_fail(struct dir *dir, struct request *request, int err, const char *step)
 {
-    bool writes = request->op == OP_PUT || request->op == OP_APPEND;
+    bool writes = request->op == OP_PUT || request->op == OP_SYNC || request->op == OP_APPEND;
 
     if (err != -ETIMEDOUT && !node_error_is_shortage(err)) {
         int lost = writes ? dir_check_labelled(dir, request) : dir_check_attached(dir, request);

@@ -2,10 +2,12 @@
  * opening it, and locking it against other processes. */
 #include "fs/node/dir/dir.h"
 
+#include "fs/node/dir/group.h"
 #include "fs/node/dir/object.h"
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/place.h"
 #include "fs/node/dir/probe.h"
+#include "fs/node/dir/put.h"
 #include "fs/node/dir/tidy.h"
 #include "fs/node/dir/tree.h"
 
@@ -83,6 +85,7 @@ static void close_root(struct dir *dir)
 {
     fdcache_drop(&dir->readers, NULL);
     fdcache_drop(&dir->appenders, NULL);
+    group_forget_all(dir);
     dir_forget_tree(dir);
     dir_forget_device(dir);
     if (dir->root >= 0)
@@ -169,6 +172,7 @@ static void *dir_open(const char *location, const struct node_options *options, 
     dir->options = options;
     dir->meter = meter;
     dir->root = -1;
+    dir->group = group_new();
     fdcache_init(&dir->readers, FDCACHE_SLOTS, READER_LIFE_MS);
     fdcache_init(&dir->appenders, APPENDER_SLOTS, UINT64_MAX); /* Each append checks its name. */
     mutex_init(&dir->device_memo.lock, LOCK_DIR_DEVICE);
@@ -181,8 +185,11 @@ static void *dir_open(const char *location, const struct node_options *options, 
 
 static void dir_close(void *state)
 {
-    close_root(state);
-    free(state);
+    struct dir *dir = state;
+
+    close_root(dir);
+    group_free(dir->group);
+    free(dir);
 }
 
 static void dir_close_idle_files(void *state)
@@ -194,7 +201,7 @@ static void dir_close_idle_files(void *state)
 
 const struct backend dir_backend = {
     .traits = {.appends = true, .poll_ms = 500},
-    .threads = {[LANE_QUICK] = 8, [LANE_READS] = 4, [LANE_WRITES] = 3, [LANE_ALONE] = 1},
+    .threads = {[LANE_QUICK] = 8, [LANE_READS] = 4, [LANE_WRITES] = 8, [LANE_ALONE] = 1},
     .open = dir_open,
     .close = dir_close,
     .close_idle_files = dir_close_idle_files,
@@ -202,6 +209,7 @@ const struct backend dir_backend = {
             [OP_ATTACH] = dir_attach,
             [OP_DETACH] = dir_detach,
             [OP_PUT] = dir_put,
+            [OP_SYNC] = dir_sync,
             [OP_APPEND] = dir_append,
             [OP_READ] = dir_read,
             [OP_REMOVE] = dir_remove,

@@ -1,21 +1,16 @@
-/* Writing, reading and removing a directory node's files. The numbers are those of the rules in
- * private.h. */
+/* Appending to, reading and removing a directory node's files. The numbers are those of the rules
+ * in private.h. */
 #include "fs/node/dir/object.h"
 
-#include "fs/base/bytes.h"
-#include "fs/base/rng.h"
 #include "fs/node/dir/ballast.h"
 #include "fs/node/dir/check.h"
+#include "fs/node/dir/file.h"
+#include "fs/node/dir/group.h"
 #include "fs/node/dir/owner.h"
-#include "fs/node/dir/tidy.h"
 #include "fs/node/dir/tree.h"
 #include "fs/node/turns.h"
 
 #include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 
 /* Syncing a write into blocks that exist needs no commit of the filesystem's own journal, so small
  * appends write zeros ahead of themselves. For a large one the zeros would cost more than that. */
@@ -23,168 +18,7 @@
 #define FILL_MAX_BYTES MIB
 #define LARGE_APPEND_BYTES (128 * KIB)
 
-#define NEW_FILE (O_WRONLY | O_CREAT | O_EXCL)
-
 static _Alignas(BUF_ALIGN) uint8_t zeros[FILL_MIN_BYTES];
-
-/* Go on through the page cache with this file. */
-static int stop_direct(struct open_file *file)
-{
-    int err = sys_direct(file->fd, false);
-
-    if (!err)
-        file->direct = false;
-    return err;
-}
-
-/* Uses up `parts`. Some filesystems take the flag for direct I/O, and then refuse the I/O. */
-static int write_all(struct open_file *file, struct iovec *parts, unsigned count, uint64_t offset)
-{
-    while (count) {
-        ssize_t len = sys_write(file->fd, parts, count, offset);
-
-        if (len == -EINVAL && file->direct && !stop_direct(file))
-            continue;
-        if (len <= 0)
-            return len ? (int)len : -EIO;
-        offset += (size_t)len;
-
-        /* The write may have been short. Step past what it took. */
-        while (count && (size_t)len >= parts->iov_len) {
-            len -= (ssize_t)parts->iov_len;
-            parts++;
-            count--;
-        }
-        if (count) {
-            parts->iov_base = (uint8_t *)parts->iov_base + len;
-            parts->iov_len -= (size_t)len;
-        }
-    }
-    return 0;
-}
-
-/* Direct up to the first part that is not aligned, and through the page cache from there. */
-static int write_parts(struct open_file *file, const struct request *request)
-{
-    struct iovec *parts = mem_zalloc(request->part_count, sizeof *parts);
-    unsigned aligned = 0;
-    uint64_t aligned_bytes = 0;
-
-    for (unsigned i = 0; i < request->part_count; i++) {
-        struct slice part = request->parts[i];
-
-        parts[i] = (struct iovec){slice_data(part), part.len};
-        if (aligned == i && (part.offset | part.len) % BUF_ALIGN == 0) {
-            aligned++;
-            aligned_bytes += part.len;
-        }
-    }
-
-    int err = write_all(file, parts, aligned, 0);
-    if (!err && aligned < request->part_count)
-        err = stop_direct(file);
-    if (!err)
-        err = write_all(file, parts + aligned, request->part_count - aligned, aligned_bytes);
-    free(parts);
-    return err;
-}
-
-/* (3) The file has been synced, but somebody may have deleted it, or wiped the node, while we
- * wrote. The write counts only if its name still leads to it. */
-static int check_written(struct dir *dir, struct request *request, const struct open_file *file)
-{
-    struct sys_stat now;
-
-    int err = sys_stat(dir->root, request->name, &now);
-    if (!err && !same_file(&now, &file->opened))
-        err = -ESTALE;
-    return err ? dir_fail(dir, request, err, "find what was written to")
-               : dir_check_labelled(dir, request);
-}
-
-/* The name may now lead to another file, or to none. */
-static void drop_cached_files(struct dir *dir, const char *name)
-{
-    fdcache_drop(&dir->readers, name);
-    fdcache_drop(&dir->appenders, name);
-}
-
-/* Give the synced temporary the object's name, which is `leaf` in `parent`, and make that
- * durable. */
-static int rename_into_place(struct dir *dir, struct request *request, const struct open_file *file,
-                             const char *temporary, int parent, const char *leaf)
-{
-    uint32_t hash = crc32c(0, request->name, strlen(request->name));
-    struct mutex *lock = &dir->name_locks[hash % COUNT_OF(dir->name_locks)];
-
-    mutex_lock(lock);
-    request_progress(request);
-    int err = sys_rename(dir->root, temporary, parent, leaf);
-    drop_cached_files(dir, request->name);
-    if (!err)
-        err = dir_sync_entries(parent); /* (2) */
-    err = err ? dir_fail(dir, request, err, "store") : check_written(dir, request, file);
-    mutex_unlock(lock);
-    return err;
-}
-
-/* Each try writes a new file from memory, so a failed sync is never taken for a later success. */
-static int try_put(struct dir *dir, struct request *request)
-{
-    char temporary[sizeof DIR_TEMPORARY + 16];
-    struct open_file *file = NULL;
-    const char *leaf, *step = "create";
-
-    snprintf(temporary, sizeof temporary, DIR_TEMPORARY "%016" PRIx64, rng_u64());
-    int parent = dir_open_parent(dir, request->name, PARENTS_MADE, &leaf);
-    int err = parent < 0 ? parent : open_file_new(dir->root, temporary, NEW_FILE, &file);
-    if (!err)
-        err = dir_give_to_owner(dir, file->fd);
-    if (!err) {
-        step = "write";
-        err = write_parts(file, request);
-    }
-    if (!err) {
-        request_progress(request);
-        step = "sync";
-        err = sys_sync(file->fd); /* (1) */
-    }
-    if (!err && !file->direct)
-        sys_uncache(file->fd, 0, 0);
-    if (err)
-        err = dir_fail(dir, request, err, step);
-    else
-        err = rename_into_place(dir, request, file, temporary, parent, leaf);
-    if (err)
-        (void)sys_unlink(dir->root, temporary); /* Or else the next sweep takes it. */
-    open_file_unref(file);
-    dir_close_parent(dir, parent);
-    return err;
-}
-
-int dir_put(void *state, struct request *request)
-{
-    struct dir *dir = state;
-
-    int err = dir_check_writable(dir, request);
-    if (!err)
-        err = dir_check_labelled(dir, request);
-    if (err)
-        return err;
-    dir->meter->requests++;
-    err = dir_sweep_once(dir);
-    if (err)
-        return dir_fail(dir, request, err, "clear old temporaries to write");
-
-    err = try_put(dir, request);
-    for (unsigned i = 0; is_full(err) && dir_spend_ballast(dir, request, i); i++)
-        err = try_put(dir, request);
-    if (err)
-        dir->names_synced = false; /* (6) */
-    else
-        dir->meter->written_bytes += request->bytes;
-    return err;
-}
 
 /* Open an object that exists, and offer the file to `cache`. */
 static int open_object(struct dir *dir, struct fdcache *cache, const char *name, int flags,
@@ -231,11 +65,11 @@ static int write_tail(const struct dir *dir, struct open_file *file, const struc
         while (count <= fill / sizeof zeros)
             parts[count++] = (struct iovec){zeros, sizeof zeros};
 
-        int err = write_all(file, parts, count, request->offset);
+        int err = file_write_all(file, parts, count, request->offset);
         if (!is_full(err))
             return err;
     }
-    return write_all(file, &data, 1, request->offset);
+    return file_write_all(file, &data, 1, request->offset);
 }
 
 static int append_synced(struct dir *dir, struct open_file *file, struct request *request)
@@ -258,34 +92,12 @@ static int append_synced(struct dir *dir, struct open_file *file, struct request
     return err;
 }
 
-/* Make an empty file, in place of any of that name. Returns a descriptor of its directory, which
- * the caller must sync, or a negative errno. */
-static int create_object(struct dir *dir, const char *name, struct open_file **out)
-{
-    const char *leaf;
-
-    int parent = dir_open_parent(dir, name, PARENTS_MADE, &leaf);
-    if (parent < 0)
-        return parent;
-
-    int err = open_file_new(parent, leaf, NEW_FILE, out);
-    if (err == -EEXIST) {
-        err = sys_unlink(parent, leaf);
-        if (!err)
-            err = open_file_new(parent, leaf, NEW_FILE, out);
-    }
-    drop_cached_files(dir, name);
-    if (err)
-        dir_close_parent(dir, parent);
-    return err ? err : parent;
-}
-
 /* The append at offset 0, which makes the object. The caller unrefs *file, also after a failure. */
 static int append_first(struct dir *dir, struct request *request, struct open_file **file)
 {
-    int parent = create_object(dir, request->name, file);
+    int parent = dir_create_object(dir, request->name, file);
     for (unsigned i = 0; is_full(parent) && dir_spend_ballast(dir, request, i); i++)
-        parent = create_object(dir, request->name, file);
+        parent = dir_create_object(dir, request->name, file);
     if (parent < 0)
         return parent;
 
@@ -327,10 +139,10 @@ int dir_append(void *state, struct request *request)
     if (err)
         err = dir_fail(dir, request, err, "append to");
     else
-        err = check_written(dir, request, file);
+        err = dir_check_written(dir, request, file);
     open_file_unref(file);
     if (err)
-        drop_cached_files(dir, request->name);
+        dir_drop_cached_files(dir, request->name);
     else
         dir->meter->written_bytes += request->bytes;
     return err;
@@ -361,7 +173,7 @@ static int read_range(struct open_file *file, struct request *request, uint64_t 
         if (len > 0)
             request->len += (size_t)len;
         else if (len == -EINVAL && direct)
-            err = stop_direct(file);
+            err = file_stop_direct(file);
         else
             err = (int)len;
     }
@@ -402,6 +214,8 @@ int dir_remove(void *state, struct request *request)
     struct dir *dir = state;
     const char *leaf;
 
+    group_forget(dir, request);
+
     int err = dir_check_writable(dir, request);
     if (!err)
         err = dir_check_attached(dir, request);
@@ -412,6 +226,6 @@ int dir_remove(void *state, struct request *request)
     int parent = dir_open_parent(dir, request->name, PARENTS_MUST_EXIST, &leaf);
     err = parent < 0 ? parent : sys_unlink(parent, leaf);
     dir_close_parent(dir, parent);
-    drop_cached_files(dir, request->name);
+    dir_drop_cached_files(dir, request->name);
     return err && err != -ENOENT ? dir_fail(dir, request, err, "remove") : 0;
 }

@@ -1,14 +1,16 @@
 /* The directory back end, as its own modules see it. An object is a file, and its name is its path.
  *
- * 1. A name leads to a whole object: its bytes are synced before it is renamed into place.
+ * 1. A name that anybody relies on leads to a whole object: its bytes are synced before it is
+ *    renamed into place. Nobody relies on the name of node_put_new until that has succeeded, so its
+ *    file is written where it belongs.
  * 2. Before a write succeeds, every directory entry on the way to the file has been synced by us.
  *    One that is merely there may be another thread's, or a killed process's.
  * 3. Writing to a deleted file succeeds. So after its last sync a write checks that the location
  *    and the name still lead to the file, and that the label is still there.
  * 4. Attaching, probing, listing and reading change nothing: the directory may be someone else's.
  * 5. No symbolic link inside the node is followed.
- * 6. An object that is listed counts as stored. A put that failed or was killed may have left one
- *    whose name is not durable, so a writer's next listing syncs the directories.
+ * 6. An object that is listed counts as stored, if a row names it. A put that failed or was killed
+ *    may have left one whose name is not durable, so a writer's next listing syncs the directories.
  */
 #ifndef FS_NODE_DIR_PRIVATE_H
 #define FS_NODE_DIR_PRIVATE_H
@@ -19,6 +21,7 @@
 #include "fs/node/sys_device.h"
 
 #include <errno.h>
+#include <string.h>
 
 /* Temporaries lie at the top, so that finding the leftovers takes no walk of the whole node. */
 #define DIR_TEMPORARY HOUSEKEEPING "tmp-"
@@ -48,6 +51,7 @@ struct dir {
 
     struct fdcache readers, appenders;
     struct dir_device_memo device_memo;
+    struct group *group; /* The shards that share their syncs. */
 
     struct mutex tidy_lock;   /* Held, across I/O, to make directories and to do housekeeping. */
     unsigned ballast_tries;   /* Under it. How often we have set out to make the ballast. */
@@ -66,6 +70,11 @@ struct dir {
 static inline bool same_file(const struct sys_stat *a, const struct sys_stat *b)
 {
     return a->device == b->device && a->inode == b->inode;
+}
+
+static inline bool is_shard(const char *name)
+{
+    return strncmp(name, "shards/", strlen("shards/")) == 0;
 }
 
 /* Whether a write was refused for want of room, by the disk or by a quota. */

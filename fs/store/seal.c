@@ -1,0 +1,227 @@
+/* Taking closed segments to the nodes, in a pool of threads. unsealed.h draws the states.
+ *
+ * On spinning disks a stream's segments go in groups. All but the last of a group are only staged.
+ * The last is written with a sync, which on each disk takes the others along, and then their
+ * results are fetched. A segment keeps its data until it is durable, so a sync that fails, on any
+ * number of disks, loses nothing. */
+#include "fs/base/budget.h"
+#include "fs/base/clock.h"
+#include "fs/base/log.h"
+#include "fs/base/pool.h"
+#include "fs/base/util.h"
+#include "fs/members/place.h"
+#include "fs/segment/encode.h"
+#include "fs/store/backlog.h"
+#include "fs/store/catalog.h"
+#include "fs/store/private.h"
+#include "fs/store/rows.h"
+#include "fs/store/unsealed.h"
+#include "meta/segment.h"
+
+#include <assert.h>
+#include <stdlib.h>
+
+#define RETRY_MS 10000     /* Between the timer's tries at the seals that have failed. */
+#define STAGED_MS_MAX 2000 /* The timer then waits no longer for the rest of its group. */
+#define LOG_AGAIN_MS 60000
+
+/* Wait until there is memory for the segment's parity, or no other sealer has any to give back.
+ * Returns the bytes, for give_parity. */
+static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed)
+{
+    uint64_t bytes = backlog_parity_bytes(set, unsealed->len);
+
+    rows_assert_locked(set->rows);
+    while (set->parity_bytes > 0 &&
+           budget_held(BUDGET_WRITES) + bytes > budget_limit(BUDGET_WRITES))
+        rows_wait_for_progress(set->rows);
+    set->parity_bytes += bytes;
+    budget_take(BUDGET_WRITES, bytes);
+    return bytes;
+}
+
+static void give_parity(struct unsealed_set *set, const struct unsealed *unsealed, uint64_t bytes)
+{
+    rows_assert_locked(set->rows);
+    set->parity_bytes -= bytes;
+    budget_give(BUDGET_WRITES, bytes);
+    set->last_write_ms = clock_ms() - unsealed->closed_ms;
+    rows_signal_progress(set->rows);
+}
+
+/* The next three give up the lock for their I/O. They read the segment without it, since nothing
+ * changes or removes one that is WRITING. */
+
+/* Write it as one of the present group. If that fails, it is not staged. */
+static void stage(struct unsealed_set *set, struct unsealed *unsealed)
+{
+    struct staged *staged;
+
+    rows_assert_locked(set->rows);
+    unsealed->group = set->group;
+    set->group_size++;
+    uint64_t parity = take_parity(set, unsealed);
+    rows_unlock(set->rows);
+    int err = catalog_stage(set->catalog, unsealed->id, unsealed->buf, unsealed->len, &staged);
+    rows_lock(set->rows);
+    give_parity(set, unsealed, parity);
+    if (!err)
+        unsealed->staged = staged;
+}
+
+static int sync_staged(struct unsealed_set *set, struct unsealed *unsealed, struct written *out)
+{
+    rows_assert_locked(set->rows);
+    rows_unlock(set->rows);
+    int err = catalog_sync(set->catalog, unsealed->id, unsealed->staged, out);
+    rows_lock(set->rows);
+    unsealed->staged = NULL;
+    return err;
+}
+
+/* Write it with a sync, as the last of the present group. */
+static int write_synced(struct unsealed_set *set, struct unsealed *unsealed, struct written *out)
+{
+    uint64_t group = set->group;
+
+    rows_assert_locked(set->rows);
+    unsealed_start_group(set);
+    uint64_t parity = take_parity(set, unsealed);
+    rows_unlock(set->rows);
+    int err =
+        catalog_write(set->catalog, unsealed->id, unsealed->buf, unsealed->len, PLACE_ANYHOW, out);
+    rows_lock(set->rows);
+    give_parity(set, unsealed, parity);
+    unsealed_end_group(set, group);
+    return err;
+}
+
+/* Leaves it DONE or FAILED. */
+static void make_durable(struct unsealed_set *set, struct unsealed *unsealed)
+{
+    struct written written;
+    int err = 0;
+
+    rows_assert_locked(set->rows);
+    if (!unsealed->staged || sync_staged(set, unsealed, &written) != 0)
+        err = write_synced(set, unsealed, &written);
+    if (!err)
+        err = catalog_install(set->catalog, &written, META_SEGMENT_DATA);
+    if (err && !unsealed->err && log_is_due(&set->seal_logged_ms, LOG_AGAIN_MS))
+        log_errno(err, "cannot write a segment to the nodes, so it stays in memory");
+    unsealed->err = err;
+    if (err) {
+        unsealed->state = UNSEALED_FAILED;
+    } else {
+        unsealed->state = UNSEALED_DONE;
+        unsealed->sealed = written.segment;
+        unsealed_remove(set, unsealed);
+    }
+}
+
+/* A sealer's job. */
+static void run_seal(void *arg)
+{
+    struct unsealed *unsealed = arg;
+    struct unsealed_set *set = unsealed->set;
+
+    rows_lock(set->rows);
+    if (!unsealed->urgent && set->group_size + 1 < backlog_group_limit(set))
+        stage(set, unsealed);
+    if (unsealed->staged && !unsealed->urgent)
+        unsealed->state = UNSEALED_STAGED;
+    else
+        make_durable(set, unsealed);
+    rows_signal_progress(set->rows);
+    unsealed_unlock(set);
+}
+
+void unsealed_unlock(struct unsealed_set *set)
+{
+    rows_assert_locked(set->rows);
+
+    /* With inline_work, pool_run does the job itself, which takes the lock. So the lock is given
+     * up for each one, and the list, which may change meanwhile, is searched anew. */
+    while (set->seals_waiting) {
+        struct unsealed *next = TAILQ_FIRST(&set->list);
+        while (next && next->state != UNSEALED_CLOSED)
+            next = TAILQ_NEXT(next, link);
+        set->seals_waiting = next != NULL;
+        if (!next)
+            break;
+        next->state = UNSEALED_WRITING;
+        rows_unlock(set->rows);
+        pool_run(set->sealers, run_seal, next);
+        rows_lock(set->rows);
+    }
+    rows_unlock(set->rows);
+}
+
+int unsealed_wait(struct unsealed_set *set, struct unsealed *unsealed)
+{
+    rows_assert_locked(set->rows);
+    while (unsealed->state == UNSEALED_CLOSED || unsealed->state == UNSEALED_WRITING) {
+        if (unsealed->state == UNSEALED_WRITING) {
+            rows_wait_for_progress(set->rows);
+        } else {
+            unsealed_unlock(set);
+            rows_lock(set->rows);
+        }
+    }
+    assert(unsealed->state == UNSEALED_DONE || unsealed->state == UNSEALED_FAILED);
+    return unsealed->state == UNSEALED_DONE ? 0 : unsealed->err;
+}
+
+int unsealed_await_change(struct unsealed_set *set, struct unsealed *unsealed)
+{
+    rows_assert_locked(set->rows);
+    if (unsealed->state == UNSEALED_FAILED || unsealed->state == UNSEALED_STAGED) {
+        unsealed_seal(set, unsealed);
+        return unsealed_wait(set, unsealed);
+    }
+    if (unsealed->state == UNSEALED_WRITING)
+        rows_wait_for_progress(set->rows);
+    return unsealed->state == UNSEALED_FAILED ? unsealed->err : 0;
+}
+
+/* The list changes during the waits, so they go by references that are taken beforehand. */
+int unsealed_flush(struct unsealed_set *set, bool open_too)
+{
+    struct unsealed **held = NULL, *unsealed;
+    size_t count = 0;
+    int err = 0;
+
+    rows_assert_locked(set->rows);
+    TAILQ_FOREACH (unsealed, &set->list, link) {
+        if (unsealed == set->open && !open_too)
+            continue;
+        unsealed_seal(set, unsealed);
+        unsealed->refs++;
+        held = mem_grow(held, count, sizeof *held);
+        held[count++] = unsealed;
+    }
+    for (size_t i = 0; i < count; i++) {
+        int result = unsealed_wait(set, held[i]);
+        if (!err)
+            err = result;
+        unsealed_unref(held[i]);
+    }
+    free(held);
+    return err;
+}
+
+void unsealed_retry(struct unsealed_set *set)
+{
+    bool may_retry = clock_ms() >= set->seal_retry_ms;
+    struct unsealed *unsealed;
+
+    rows_assert_locked(set->rows);
+    TAILQ_FOREACH (unsealed, &set->list, link) {
+        if (unsealed->state == UNSEALED_FAILED && may_retry) {
+            unsealed_seal(set, unsealed);
+            set->seal_retry_ms = clock_ms() + RETRY_MS;
+        }
+        if (unsealed->state == UNSEALED_STAGED && clock_ms() >= unsealed->closed_ms + STAGED_MS_MAX)
+            unsealed_seal(set, unsealed);
+    }
+}
