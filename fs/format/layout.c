@@ -49,9 +49,14 @@ static uint64_t block_count(const struct segment *segment)
     return div_up(shard_payload_bytes(segment), BLOCK_BYTES);
 }
 
+uint64_t layout_head_bytes(uint64_t payload_bytes)
+{
+    return round_up(DESCRIPTOR_BYTES + CRC_BYTES * div_up(payload_bytes, BLOCK_BYTES), BLOCK_BYTES);
+}
+
 uint64_t shard_head_bytes(const struct segment *segment)
 {
-    return round_up(DESCRIPTOR_BYTES + CRC_BYTES * block_count(segment), BLOCK_BYTES);
+    return layout_head_bytes(shard_payload_bytes(segment));
 }
 
 uint64_t shard_file_bytes(const struct segment *segment)

@@ -43,6 +43,7 @@ static inline uint64_t shard_payload_bytes(const struct segment *segment)
     return (uint64_t)segment->shape.alpha * segment->sub_bytes;
 }
 
+uint64_t layout_head_bytes(uint64_t payload_bytes);
 uint64_t shard_head_bytes(const struct segment *segment);
 uint64_t shard_file_bytes(const struct segment *segment);
 

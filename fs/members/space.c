@@ -193,6 +193,18 @@ static uint64_t whole_units(uint64_t bytes, uint64_t unit)
     return bytes >= unit ? bytes / unit * unit : bytes;
 }
 
+/* The payload of a full shard of at most `bytes`. ext4 starts a long file at a multiple of 8 MiB. A
+ * head on top of a round length would leave a gap of nearly that after each shard, which a spinning
+ * disk has to seek across, and which only fragments can fill. So there the head counts too. */
+static uint64_t full_payload_locked(const struct members *members, uint64_t bytes)
+{
+    assert_held(&members->state);
+
+    if (bytes % (4 * MIB) == 0 && members_sets_locked(members).rotating)
+        bytes -= layout_head_bytes(bytes);
+    return whole_units(bytes, members->root.shape.alpha * BLOCK_BYTES);
+}
+
 /* A checkpoint costs as much as the volume file is large, so the journal may always grow to half of
  * that, even if it then outgrows a journal member. */
 static uint64_t least_journal_limit_locked(const struct members *members)
@@ -240,7 +252,7 @@ void space_update_locked(struct members *members)
     assert_held(&members->state);
 
     const struct store_shape *shape = &members->root.shape;
-    uint64_t shard = space_shard_bytes_locked(members), unit = shape->alpha * BLOCK_BYTES;
+    uint64_t shard = space_shard_bytes_locked(members);
     int64_t spare[STORE_MAX_NODES];
     unsigned roomy = 0;
 
@@ -261,8 +273,8 @@ void space_update_locked(struct members *members)
      * shorter. */
     uint64_t k = min_u64(shape->k, max_u64(sub_or_0(roomy, shape->r), 1));
     struct ballast_cover cover = ballast_cover_locked(members, shard);
-    members->segment_bytes = k * whole_units(cover.shard_bytes, unit);
-    members->full_segment_bytes = shape->k * whole_units(shard, unit);
+    members->segment_bytes = k * full_payload_locked(members, cover.shard_bytes);
+    members->full_segment_bytes = shape->k * full_payload_locked(members, shard);
     members->sealing_limit =
         cover.sealing_bytes == UINT64_MAX ? UINT64_MAX : k * cover.sealing_bytes;
 }
