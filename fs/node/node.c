@@ -341,7 +341,9 @@ struct node_io *node_put_new(struct node *node, const char *name, const struct s
 {
     struct node_io *io = io_new(OP_PUT, LANE_WRITES, parts, count);
 
-    io->job.lane = LANE_WRITES; /* Even a short one may wait for others, to share their sync. */
+    /* Even a short one may wait for others, to share their sync. */
+    if (io->job.lane == LANE_QUICK)
+        io->job.lane = LANE_WRITES;
     io->job.request.put_kind = kind;
     return submit_named(node, io, name);
 }

@@ -14,7 +14,9 @@
 
 /* A request in line for its turn. */
 struct waiter {
-    bool brings_sync; /* It is going to write a shard, and then to sync. */
+    bool brings_sync;       /* It is going to write a shard, and then to sync. */
+    uint64_t bytes;         /* Of that shard, or 0. */
+    unsigned share_percent; /* 0 unless it is background work. */
     TAILQ_ENTRY(waiter) link;
 };
 
@@ -23,6 +25,7 @@ struct group {
     pthread_cond_t changed;
     bool turn_taken;
     TAILQ_HEAD(, waiter) line;
+    int64_t owed_bytes;    /* To background work, for what users have written ahead of it. */
     struct draft **drafts; /* Oldest first. */
     size_t count;
 };
@@ -55,19 +58,67 @@ static void wait_for_change(struct dir *dir, struct request *request)
     request_progress(request);
 }
 
+static const struct waiter *first_of_users(const struct group *group)
+{
+    const struct waiter *waiter = TAILQ_FIRST(&group->line);
+
+    assert_held(&group->lock);
+    while (waiter && waiter->share_percent > 0)
+        waiter = TAILQ_NEXT(waiter, link);
+    return waiter;
+}
+
+static const struct waiter *first_of_background(const struct group *group)
+{
+    const struct waiter *waiter = TAILQ_FIRST(&group->line);
+
+    assert_held(&group->lock);
+    while (waiter && waiter->share_percent == 0)
+        waiter = TAILQ_NEXT(waiter, link);
+    return waiter;
+}
+
+/* Users go first, unless background work has had less than its share. */
+static const struct waiter *next_in_line(const struct group *group)
+{
+    const struct waiter *user = first_of_users(group), *background = first_of_background(group);
+
+    return background && (!user || group->owed_bytes > 0) ? background : user;
+}
+
+/* Keep the account of shares, while one side waits for the other. */
+static void count_turn(struct group *group, const struct waiter *taker)
+{
+    const struct waiter *background = first_of_background(group);
+
+    assert_held(&group->lock);
+    if (!background || !first_of_users(group))
+        return;
+    uint64_t share = background->share_percent;
+    if (taker == background)
+        group->owed_bytes -= (int64_t)taker->bytes;
+    else
+        group->owed_bytes += (int64_t)(taker->bytes * share / (100 - share));
+}
+
 /* Wait in line, and return whether the request now has the turn. `own` is its draft, or NULL if it
  * has yet to write one. It leaves the line once that is settled, or when it has timed out with
  * nothing written. */
 static bool take_turn(struct dir *dir, struct request *request, const struct draft *own)
 {
     struct group *group = dir->group;
-    struct waiter waiter = {.brings_sync = !own && request->put_kind != PUT_NEW_UNSYNCED};
+    struct waiter waiter = {
+        .brings_sync = !own && request->put_kind != PUT_NEW_UNSYNCED,
+        .bytes = own ? 0 : request->bytes,
+        .share_percent = request->share_percent,
+    };
     bool taken = false;
 
     assert_held(&group->lock);
     TAILQ_INSERT_TAIL(&group->line, &waiter, link);
     while (own ? own->state != DRAFT_SETTLED : !request->abandoned) {
-        if (!group->turn_taken && TAILQ_FIRST(&group->line) == &waiter) {
+        if (!group->turn_taken && next_in_line(group) == &waiter) {
+            count_turn(group, &waiter);
             group->turn_taken = true;
             taken = true;
             break;
@@ -76,7 +127,7 @@ static bool take_turn(struct dir *dir, struct request *request, const struct dra
     }
     TAILQ_REMOVE(&group->line, &waiter, link);
     if (!taken)
-        cond_wake(&group->changed); /* Another may now be first. */
+        cond_wake(&group->changed); /* Another may now be next. */
     return taken;
 }
 
@@ -113,8 +164,9 @@ static void settle_all(struct dir *dir, struct request *request)
     free(drafts);
 }
 
-/* Whether to leave the sync to a put that is in line, and would sync anyway. */
-static bool should_let_others_write(const struct group *group)
+/* Whether to leave the sync to a put that is in line, and would sync anyway. Only one of the same
+ * side, users' or background, is sure to have its turn before this request has another. */
+static bool should_let_others_write(const struct group *group, const struct request *request)
 {
     const struct waiter *waiter;
     uint64_t bytes = 0;
@@ -126,7 +178,7 @@ static bool should_let_others_write(const struct group *group)
     if (bytes >= GROUP_BYTES)
         return false;
     TAILQ_FOREACH (waiter, &group->line, link)
-        if (waiter->brings_sync)
+        if (waiter->brings_sync && (request->share_percent > 0) == (waiter->share_percent > 0))
             return true;
     return false;
 }
@@ -136,7 +188,7 @@ static bool should_let_others_write(const struct group *group)
 static void settle_own(struct dir *dir, struct request *request, const struct draft *own)
 {
     assert_held(&dir->group->lock);
-    while (should_let_others_write(dir->group)) {
+    while (should_let_others_write(dir->group, request)) {
         give_turn(dir->group);
         if (!take_turn(dir, request, own))
             return;
