@@ -92,6 +92,14 @@ static void keep_as_spare(struct buf *buf)
     mutex_unlock(&spare_lock);
 }
 
+void buf_free_spares(void)
+{
+    mutex_lock(&spare_lock);
+    while (spare_count > 0)
+        destroy(remove_spare(0));
+    mutex_unlock(&spare_lock);
+}
+
 struct buf *buf_new(size_t len)
 {
     size_t unit = len >= LARGE_BYTES ? LARGE_BYTES : BUF_ALIGN;

@@ -24,6 +24,9 @@ struct buf *buf_new(size_t len) __attribute__((returns_nonnull));
 struct buf *buf_ref(struct buf *buf);
 void buf_unref(struct buf *buf); /* Takes NULL. */
 
+/* Give the large buffers that are kept for reuse back to the system. */
+void buf_free_spares(void);
+
 static inline uint8_t *slice_data(struct slice slice)
 {
     return slice.buf->data + slice.offset;

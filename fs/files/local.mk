@@ -14,6 +14,7 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/read.c \
 	fs/files/reap.c \
 	fs/files/sparse.c \
+	fs/files/trails.c \
 	fs/files/trim.c \
 	fs/files/volume.c \
 	fs/files/xattr.c

@@ -16,15 +16,33 @@
 #include "fs/files/files.h"
 #include "meta/inode.h"
 
-#define AHEAD_STREAMS 16 /* How many readers are followed at once. */
+#define TRAILS 8 /* How many readers are followed from file to file at once. */
 
 /* A reader that may be sequential. */
 struct stream {
-    uint64_t ino;
-    uint64_t next;    /* Past the furthest byte it has read. */
-    uint64_t streak;  /* Bytes read since it last jumped. */
-    uint64_t fetched; /* Past the furthest byte fetched for it. */
-    uint64_t used;    /* The stream_clock of its last read, or 0 before its first. */
+    uint64_t ino, size;
+    uint64_t next;      /* Past the furthest byte it has read. */
+    uint64_t streak;    /* Bytes read since it last jumped, the older of which count for less. */
+    uint64_t uncounted; /* So many of the next bytes do not add to the streak. */
+    uint64_t faded_ms;  /* When the streak was last halved. */
+
+    uint64_t window, margin; /* Their lengths. The window is 0 unless it is being fetched for. */
+    uint64_t fetched;        /* Past the furthest byte of its window that has been asked for. */
+    uint64_t top_up_at;      /* More is asked for once `next` is here. */
+    struct store_advice advice;
+
+    uint64_t began, used; /* The stream_clock of its first read, and of its last. */
+    uint64_t used_ms;
+};
+
+/* A reader that may be going through files in the order in which they lie. */
+struct trail {
+    uint64_t ino;            /* The file that it is in, or 0 once that is read to its end. */
+    uint64_t segment, next;  /* Where the next file is expected to start. */
+    uint64_t files, streak;  /* How many it has begun, and the bytes of those that it has ended. */
+    struct store_run guess;  /* What was last fetched for it, */
+    uint64_t guess_again_at; /* and the streak at which more will be. */
+    uint64_t used;           /* The stream_clock of its last file, or 0 before its first. */
 };
 
 struct files {
@@ -35,8 +53,6 @@ struct files {
     uint64_t next_ino, ino_limit; /* Inode numbers that are reserved, and not yet given out. */
     struct map trimming;          /* The set of files with extents past their size. */
     bool failure_logged;          /* Damage to the volume file is logged only once. */
-    struct stream streams[AHEAD_STREAMS];
-    uint64_t stream_clock; /* Counts reads, to tell which stream was used longest ago. */
 
     /* For all that follows. It is apart from the store's so that files_forget never waits for that.
      */
@@ -47,13 +63,40 @@ struct files {
     uint64_t unlinked_count; /* Inodes that have no name, but are still held. */
     uint64_t unlinked_ms;    /* When a held inode last lost its last name. */
     uint64_t reaped_bytes;   /* All that reaping has freed since opening. */
+    struct stream streams[STORE_STREAMS];
+    struct trail trails[TRAILS];
+    uint64_t stream_clock; /* Counts reads, to tell which stream or trail was used longest ago. */
 };
 
 /* ahead.c */
 
-/* Note a read of [from, to). True if [*fetch_from, *fetch_to) should now be fetched. */
+struct ahead_range {
+    uint64_t ino, from, to;
+    unsigned stream;
+};
+
+struct ahead_plan {
+    struct ahead_range window; /* What to fetch, for the stream that has just read. */
+    uint64_t began;            /* Of that stream, whose place another may take. */
+    struct ahead_range margins[STORE_STREAMS]; /* What to fetch with it, if that costs no seek. */
+    size_t margin_count;
+};
+
+/* Note a read of [from, to). True if the plan should now be fetched. */
 bool ahead_note_read(struct files *files, const struct meta_inode *inode, uint64_t from,
-                     uint64_t to, uint64_t *fetch_from, uint64_t *fetch_to);
+                     uint64_t to, struct ahead_plan *plan);
+
+/* The plan's window has been asked for, as far as `reached`. */
+void ahead_note_fetched(struct files *files, const struct ahead_plan *plan, uint64_t reached,
+                        struct store_advice advice);
+
+/* trails.c */
+
+/* Note a read of [from, to), which starts and ends with those runs. Returns the neighbours that
+ * should now be fetched, or an empty run. */
+struct store_run trails_note_read(struct files *files, const struct meta_inode *inode,
+                                  uint64_t from, uint64_t to, struct store_run first,
+                                  struct store_run last);
 
 /* holds.c */
 

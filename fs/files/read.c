@@ -2,18 +2,16 @@
 #include "fs/files/private.h"
 #include "meta/extent.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
-/* Of a more fragmented window, only the start is fetched ahead. */
-#define PREFETCH_RUNS_MAX 1024
+/* Of a more fragmented range, only the start is fetched ahead at one time. The margins of other
+ * streams are worth sharing only where their runs are long. */
+#define WINDOW_RUNS_MAX 1024
+#define SHARED_RUNS_MAX META_EXTENT_BATCH
 
 #define HOLE_SEGMENT 0 /* The store reads a run of this segment as zeros. */
-
-enum run_purpose {
-    RUNS_TO_READ,     /* The runs cover the whole range, holes included. */
-    RUNS_TO_PREFETCH, /* Holes are left out, and the end may be. */
-};
 
 struct runs {
     struct store_run *list;
@@ -28,42 +26,101 @@ static void add_run(struct runs *runs, uint64_t segment, uint64_t start, uint64_
     runs->list[runs->count++] = (struct store_run){segment, start, length};
 }
 
-/* Add the runs in which [from, to) of a file lies. */
-static int find_runs(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
-                     enum run_purpose purpose, struct runs *runs)
+/* Add the runs in which [*from, to) of a file lies, holes included. It stops early, though after a
+ * whole batch, once there are `most`. *from moves to where they end. */
+static int find_runs(struct meta *meta, uint64_t ino, uint64_t *from, uint64_t to, size_t most,
+                     struct runs *runs)
 {
     struct meta_extent list[META_EXTENT_BATCH];
 
-    while (from < to) {
+    while (*from < to && runs->count < most) {
         size_t count;
 
-        int err = meta_extents(meta, ino, from, to, list, META_EXTENT_BATCH, &count);
+        int err = meta_extents(meta, ino, *from, to, list, META_EXTENT_BATCH, &count);
         if (err)
             return err;
         for (size_t i = 0; i < count; i++) {
             const struct meta_extent *extent = &list[i];
-            uint64_t start = max_u64(extent->start, from);
+            uint64_t start = max_u64(extent->start, *from);
             uint64_t end = min_u64(extent->start + extent->length, to);
 
-            /* Only the first extent may begin before `from`. An empty one, one without a segment,
+            /* Only the first extent may begin before *from. An empty one, one without a segment,
              * or two that overlap, mean damaged rows, which must not be read as data. */
-            bool overlaps = i > 0 && extent->start < from;
+            bool overlaps = i > 0 && extent->start < *from;
             if (end <= start || extent->segment == HOLE_SEGMENT || overlaps)
                 return -EUCLEAN;
-            if (purpose == RUNS_TO_READ)
-                add_run(runs, HOLE_SEGMENT, 0, start - from);
+            add_run(runs, HOLE_SEGMENT, 0, start - *from);
             add_run(runs, extent->segment, extent->segment_start + start - extent->start,
                     end - start);
-            from = end;
+            *from = end;
         }
-        if (count < META_EXTENT_BATCH)
-            break;
-        if (purpose == RUNS_TO_PREFETCH && runs->count >= PREFETCH_RUNS_MAX)
-            break;
+        if (count < META_EXTENT_BATCH) {
+            add_run(runs, HOLE_SEGMENT, 0, to - *from);
+            *from = to;
+        }
     }
-    if (purpose == RUNS_TO_READ)
-        add_run(runs, HOLE_SEGMENT, 0, to - from);
     return 0;
+}
+
+/* Add a range's runs to `ahead`, each like `kind` in all else. Returns where they end. Damaged rows
+ * end them too, and fail the read that comes to them. */
+static uint64_t add_ahead(struct meta *meta, const struct ahead_range *range, size_t most,
+                          struct store_ahead_run kind, struct store_ahead *ahead)
+{
+    struct runs runs = {0};
+    uint64_t reached = range->from;
+
+    (void)find_runs(meta, range->ino, &reached, range->to, most, &runs);
+    kind.stream = range->stream;
+    kind.position = range->from;
+    for (size_t i = 0; i < runs.count; i++) {
+        kind.run = runs.list[i];
+        if (kind.run.segment != HOLE_SEGMENT) {
+            ahead->runs = mem_grow(ahead->runs, ahead->count, sizeof *ahead->runs);
+            ahead->runs[ahead->count++] = kind;
+        }
+        kind.position += kind.run.length;
+    }
+    free(runs.list);
+    return reached;
+}
+
+/* Returns how far into the plan's window the runs go. */
+static uint64_t find_runs_ahead(struct meta *meta, const struct ahead_plan *plan,
+                                struct store_ahead *ahead)
+{
+    struct store_ahead_run needed = {.optional = false}, optional = {.optional = true};
+    uint64_t reached = add_ahead(meta, &plan->window, WINDOW_RUNS_MAX, needed, ahead);
+
+    for (size_t i = 0; i < plan->margin_count && reached == plan->window.to; i++) {
+        bool is_own = plan->margins[i].stream == plan->window.stream;
+
+        add_ahead(meta, &plan->margins[i], is_own ? WINDOW_RUNS_MAX : SHARED_RUNS_MAX, optional,
+                  ahead);
+    }
+    return reached;
+}
+
+/* Read the runs of [from, to), and fetch what is likely to be read next. The store unlocks, so that
+ * the runs cannot be reclaimed before it has read them. */
+static int read_runs_unlock(struct files *files, struct meta *meta, const struct meta_inode *inode,
+                            uint64_t from, uint64_t to, const struct runs *runs, void *data)
+{
+    struct store_ahead ahead = {0};
+    struct ahead_plan plan;
+    uint64_t reached = 0;
+
+    assert(runs->count > 0);
+    ahead.neighbours =
+        trails_note_read(files, inode, from, to, runs->list[0], runs->list[runs->count - 1]);
+    bool tops_up = ahead_note_read(files, inode, from, to, &plan);
+    if (tops_up)
+        reached = find_runs_ahead(meta, &plan, &ahead);
+    int err = store_read_ahead_unlock(files->store, runs->list, runs->count, data, &ahead);
+    if (tops_up)
+        ahead_note_fetched(files, &plan, min_u64(reached, ahead.no_room_at), ahead.advice);
+    free(ahead.runs);
+    return err;
 }
 
 /* -EAGAIN if the store has waited for silent nodes, and the read should start again. */
@@ -71,9 +128,8 @@ static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *da
                     size_t *done)
 {
     struct meta *meta = store_lock_to_read(files->store);
-    struct runs runs = {0}, ahead = {0};
+    struct runs runs = {0};
     struct meta_inode inode;
-    uint64_t from, to;
 
     *done = 0;
     int err = inode_load(meta, ino, &inode);
@@ -82,23 +138,15 @@ static int try_read(struct files *files, uint64_t ino, uint64_t offset, void *da
     if (err || offset >= inode.size || !len)
         return operation_end(files, meta, err);
 
-    len = min_u64(len, inode.size - offset);
-    err = find_runs(meta, ino, offset, offset + len, RUNS_TO_READ, &runs);
-    if (!err && ahead_note_read(files, &inode, offset, offset + len, &from, &to))
-        err = find_runs(meta, ino, from, to, RUNS_TO_PREFETCH, &ahead);
-
-    /* Either call unlocks. The store does so itself, so that the runs cannot be reclaimed before it
-     * has read them. */
+    uint64_t reached = offset, end = offset + min_u64(len, inode.size - offset);
+    err = find_runs(meta, ino, &reached, end, SIZE_MAX, &runs);
     if (err)
         err = operation_end(files, meta, err);
     else
-        err = store_read_unlock(files->store, runs.list, runs.count, data);
-    if (!err && ahead.count)
-        store_prefetch(files->store, ahead.list, ahead.count);
+        err = read_runs_unlock(files, meta, &inode, offset, end, &runs, data);
     if (!err)
-        *done = len;
+        *done = end - offset;
     free(runs.list);
-    free(ahead.list);
     return err;
 }
 

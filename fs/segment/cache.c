@@ -1,399 +1,534 @@
-/* An entry is put in the table before its bytes are there, so that readers who want the same shard
- * share one request. Entries are counted references: one that is evicted lives on until its last
- * reader puts it. Heads and whole files have separate limits, so that a long sequential read cannot
- * push out the heads that random reads need. */
+/* Every call that fetches goes the same way. Under the lock, the ranges that are lacking are joined
+ * into requests, and a chunk is listed for each. Then the lock is given up, and they are started.
+ *
+ * A read is never refused for want of room, but fetching ahead is. */
 #include "fs/segment/cache.h"
 
-#include "codec/piggyback.h"
-#include "fs/base/buf.h"
-#include "fs/base/map.h"
-#include "fs/base/pool.h"
+#include "fs/base/budget.h"
+#include "fs/base/clock.h"
 #include "fs/base/util.h"
-#include "fs/format/codes.h"
-#include "fs/format/layout.h"
-#include "fs/members/damage.h"
-#include "fs/members/io.h"
-#include "fs/members/table.h"
-#include "fs/node/node.h"
-#include "fs/segment/fetch.h"
-#include "fs/segment/private.h"
-#include "fs/segment/segment.h"
+#include "fs/segment/arrival.h"
+#include "fs/segment/chunks.h"
+#include "fs/segment/claims.h"
+#include "fs/segment/heads.h"
+#include "fs/segment/medium.h"
+#include "fs/segment/ranges.h"
 
 #include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
-#include <sys/queue.h>
 
-/* This many reads of a shard, each starting this near to the end of the one before, are a streak.
- */
-#define STREAK_READS 4
-#define STREAK_GAP_BYTES (128 * KIB)
+/* Memory that streams have claimed cannot be called back, so readers who are alone still leave a
+ * writer's share free. */
+#define CACHE_BYTES_MAX (256 * MIB)
+#define CHUNKS_MAX 4096 /* This bounds the queues of requests, when chunks are short. */
 
-#define DECODERS 2 /* The threads that rebuild shards. */
-
-static const uint64_t limit_bytes[] = {[CACHED_HEAD] = 24 * MIB, [CACHED_FILE] = 112 * MIB};
-
-struct cached {
-    /* Fixed from the start. */
-    struct cache *cache;
-    struct segment segment;
-    unsigned index;
-    enum cached_kind kind;
-    uint64_t len;
-    bool rebuilt; /* It is decoded from other shards, not read. */
-
-    /* Set by whoever starts the entry, and fixed once `ready`. */
-    struct buf *buf;
-    struct member_ref ref;
-    struct node_io *io; /* NULL for a rebuild, or if the member was not up. */
-    int err;            /* Of a rebuild. */
-
-    atomic_bool counted; /* The failure of its request has been held against the member. */
-
-    /* Under the cache's lock. */
-    bool ready;             /* Its read has been started, or its rebuild has ended. */
-    uint64_t last_end;      /* Of a head: where the last read of its shard ended, */
-    unsigned streak;        /* and how many have followed each other. */
-    unsigned refs;          /* The table holds one. */
-    struct cached *sibling; /* The next entry of the same segment. */
-    TAILQ_ENTRY(cached) link;
-};
+#define LOOSE_MS 10000 /* How long a loose chunk is kept. */
+#define TIDY_MS 250
 
 struct cache {
-    struct segment_io *segments;
-    struct pool *decoders;
+    struct members *members;
+    struct arrivals *arrivals;
+    pthread_t tidier;
+    bool has_tidier;
 
-    struct mutex lock;              /* For what follows. */
-    pthread_cond_t readied;         /* Some entry has become `ready`. */
-    struct map by_segment;          /* From a segment's id to the first of its entries. */
-    TAILQ_HEAD(, cached) by_age[2]; /* For each kind, the least recently used first. */
-    uint64_t bytes[2];              /* For each kind. */
+    struct mutex lock;          /* For what follows. */
+    pthread_cond_t tidy_wanted; /* `in_use` or `closing` has been set. */
+    struct heads *heads;
+    struct chunks chunks;
+    struct claims streams[CACHE_STREAMS];
+    uint64_t fetched_ahead_ms; /* When anything last was. */
+    bool in_use;               /* That was lately, or some of it is still here. */
+    bool closing;
 };
 
-int cache_open(struct segment_io *segments, bool inline_work, struct cache **out)
+/* The chunks that one call adds. It holds them until they are started. */
+struct batch {
+    struct ranges ranges;
+    struct chunk **chunks; /* One for each range. */
+};
+
+enum with_head {
+    WITH_HEAD,
+    WITHOUT_HEAD,
+};
+
+static uint64_t limit_locked(struct cache *cache)
+{
+    assert_held(&cache->lock);
+    return sub_or_0(min_u64(budget_limit(BUDGET_READS), CACHE_BYTES_MAX),
+                    heads_bytes(cache->heads));
+}
+
+uint64_t cache_limit(struct cache *cache)
+{
+    mutex_lock(&cache->lock);
+    uint64_t limit = limit_locked(cache);
+    mutex_unlock(&cache->lock);
+    return limit;
+}
+
+/* End the streams that have stopped, and evict what is old or over the limit. */
+static void tidy_locked(struct cache *cache)
+{
+    uint64_t now = clock_ms();
+
+    assert_held(&cache->lock);
+    for (struct claims *stream = cache->streams; stream < cache->streams + CACHE_STREAMS;
+         stream++) {
+        if (!stream->first || now < stream->used_ms + CACHE_STREAM_IDLE_MS)
+            continue;
+        if (claims_are_awaited(stream))
+            stream->used_ms = now; /* It is the node that is slow. */
+        else
+            claims_release(stream, &cache->chunks, UINT64_MAX);
+    }
+    if (cache->chunks.count > 0)
+        chunks_trim(&cache->chunks, limit_locked(cache), CHUNKS_MAX, sub_or_0(now, LOOSE_MS));
+}
+
+/* The thread that gives memory back when readers stop. While they rest, it sleeps. */
+static void *run_tidier(void *arg)
+{
+    struct cache *cache = arg;
+
+    mutex_lock(&cache->lock);
+    while (!cache->closing) {
+        if (!cache->in_use) {
+            cond_wait(&cache->tidy_wanted, &cache->lock);
+            continue;
+        }
+        cond_wait_ms(&cache->tidy_wanted, &cache->lock, TIDY_MS);
+        tidy_locked(cache);
+        if (cache->chunks.count == 0 && clock_ms() >= cache->fetched_ahead_ms + LOOSE_MS) {
+            cache->in_use = false;
+            mutex_unlock(&cache->lock);
+            buf_free_spares();
+            mutex_lock(&cache->lock);
+        }
+    }
+    mutex_unlock(&cache->lock);
+    return NULL;
+}
+
+static void note_fetching_ahead_locked(struct cache *cache)
+{
+    assert_held(&cache->lock);
+    cache->fetched_ahead_ms = clock_ms();
+    if (!cache->in_use) {
+        cache->in_use = true;
+        cond_wake(&cache->tidy_wanted);
+    }
+}
+
+int cache_open(struct members *members, bool inline_work, struct cache **out)
 {
     struct cache *cache = mem_zalloc(1, sizeof *cache);
 
     *out = cache;
-
-    cache->segments = segments;
+    cache->members = members;
     mutex_init(&cache->lock, LOCK_CACHE);
-    cond_init(&cache->readied);
-    TAILQ_INIT(&cache->by_age[CACHED_HEAD]);
-    TAILQ_INIT(&cache->by_age[CACHED_FILE]);
-    return pool_open("decode", inline_work ? 0 : DECODERS, &cache->decoders);
-}
-
-static void unref_locked(struct cached *entry)
-{
-    assert_held(&entry->cache->lock);
-    assert(entry->refs > 0);
-    entry->refs--;
-    if (entry->refs > 0)
-        return;
-    node_io_free(entry->io);
-    buf_unref(entry->buf);
-    free(entry);
-}
-
-static struct cached *first_entry_locked(const struct cache *cache, uint64_t segment)
-{
-    assert_held(&cache->lock);
-    return (struct cached *)(uintptr_t)map_get(&cache->by_segment, segment);
-}
-
-static void evict_locked(struct cache *cache, struct cached *entry)
-{
-    struct cached *first = first_entry_locked(cache, entry->segment.id), **at = &first;
-
-    assert_held(&cache->lock);
-    while (*at != entry)
-        at = &(*at)->sibling;
-    *at = entry->sibling;
-    map_set(&cache->by_segment, entry->segment.id, (uintptr_t)first);
-    TAILQ_REMOVE(&cache->by_age[entry->kind], entry, link);
-    cache->bytes[entry->kind] -= entry->len;
-    unref_locked(entry);
-}
-
-/* Evict the least recently used entries of a kind, until the rest take at most `limit` bytes. */
-static void trim_locked(struct cache *cache, enum cached_kind kind, uint64_t limit)
-{
-    assert_held(&cache->lock);
-    struct cached *entry = TAILQ_FIRST(&cache->by_age[kind]);
-    while (entry && cache->bytes[kind] > limit) {
-        struct cached *next = TAILQ_NEXT(entry, link);
-        evict_locked(cache, entry);
-        entry = next;
-    }
+    cond_init(&cache->tidy_wanted);
+    cache->heads = heads_new();
+    chunks_init(&cache->chunks, cache->heads);
+    cache->arrivals = arrivals_new(members, &cache->lock, &cache->chunks, inline_work);
+    if (inline_work)
+        return 0;
+    int err = thread_start(&cache->tidier, "cache", run_tidier, cache);
+    cache->has_tidier = err == 0;
+    return err;
 }
 
 void cache_close(struct cache *cache)
 {
     if (!cache)
         return;
-    pool_close(cache->decoders);
     mutex_lock(&cache->lock);
-    trim_locked(cache, CACHED_HEAD, 0);
-    trim_locked(cache, CACHED_FILE, 0);
+    cache->closing = true;
+    cond_wake(&cache->tidy_wanted);
     mutex_unlock(&cache->lock);
-    map_clear(&cache->by_segment);
+    if (cache->has_tidier)
+        thread_join(cache->tidier);
+    arrivals_free(cache->arrivals);
+    for (unsigned stream = 0; stream < CACHE_STREAMS; stream++)
+        claims_release(&cache->streams[stream], &cache->chunks, UINT64_MAX);
+    chunks_clear(&cache->chunks);
+    heads_free(cache->heads);
     free(cache);
+}
+
+static struct shard_id shard_of(const struct want *want)
+{
+    return shard_id_of(want->segment, want->range.shard);
+}
+
+/* Where a want's bytes lie in the shard's file. Chunks are made of whole blocks, so any that
+ * overlaps the blocks around these bytes overlaps the bytes too. */
+static uint64_t want_from(const struct want *want)
+{
+    return shard_head_bytes(want->segment) + want->range.offset;
+}
+
+static uint64_t want_to(const struct want *want)
+{
+    return want_from(want) + want->range.length;
+}
+
+/* The first chunk that holds any of [from, to) of the want's shard, or NULL. */
+static struct chunk *first_chunk_locked(struct cache *cache, const struct want *want, uint64_t from,
+                                        uint64_t to)
+{
+    size_t hole;
+
+    assert_held(&cache->lock);
+    struct chunk *chunk = chunks_next(&cache->chunks, shard_of(want), from, &hole);
+    return from < to && chunk && chunk->from < to ? chunk : NULL;
+}
+
+/* Add the parts of `range` that no chunk holds. */
+static void add_lacking_locked(struct cache *cache, struct range range, struct ranges *lacking)
+{
+    struct shard_id shard = shard_id_of(range.segment, range.index);
+
+    assert_held(&cache->lock);
+    for (uint64_t at = range.from; at < range.to;) {
+        struct range part = range;
+        const struct chunk *next = chunks_next(&cache->chunks, shard, at, &part.hole);
+
+        part.from = at;
+        part.to = next ? min_u64(next->from, range.to) : range.to;
+        if (range.needed_at != RANGE_OPTIONAL)
+            part.needed_at += at - range.from;
+        ranges_add(lacking, part);
+        at = next ? next->to : range.to;
+    }
+}
+
+/* What was asked of a shard before it was lost has probably failed, and is in the decoder's way. */
+static void drop_undecoded_locked(struct cache *cache, const struct want *want)
+{
+    assert_held(&cache->lock);
+    for (;;) {
+        struct chunk *chunk = first_chunk_locked(cache, want, 0, UINT64_MAX);
+
+        if (!chunk || chunk->decoded)
+            break;
+        chunks_drop(&cache->chunks, chunk);
+    }
+}
+
+static void add_want_locked(struct cache *cache, const struct want *want,
+                            const struct medium *medium, enum with_head with_head,
+                            struct ranges *lacking)
+{
+    struct range range = {
+        .segment = want->segment,
+        .index = want->range.shard,
+        .medium = medium,
+        .needed_at = want->optional ? RANGE_OPTIONAL : want->position,
+    };
+
+    assert_held(&cache->lock);
+    if (want->source == SOURCE_NONE)
+        return;
+    if (want->source == SOURCE_DECODER) {
+        drop_undecoded_locked(cache, want);
+        range.to = shard_file_bytes(want->segment);
+        range.decoded = true;
+        add_lacking_locked(cache, range, lacking);
+        return;
+    }
+    if (with_head == WITH_HEAD && !heads_find(cache->heads, shard_of(want))) {
+        range.to = shard_head_bytes(want->segment);
+        add_lacking_locked(cache, range, lacking);
+    }
+    if (want->range.length > 0) {
+        range.from = want_from(want) / BLOCK_BYTES * BLOCK_BYTES;
+        range.to = round_up(want_to(want), BLOCK_BYTES);
+        add_lacking_locked(cache, range, lacking);
+    }
+}
+
+/* Take the lock, and work out the requests for what is wanted and is not there. */
+static struct batch lock_and_plan(struct cache *cache, const struct want *wants, size_t count,
+                                  enum with_head with_head)
+{
+    const struct medium *media[STORE_MAX_NODES] = {0};
+    struct batch batch = {0};
+
+    for (size_t i = 0; i < count; i++) {
+        unsigned slot = shard_of(&wants[i]).slot;
+
+        if (!media[slot])
+            media[slot] = medium_of(cache->members, slot);
+    }
+    mutex_lock(&cache->lock);
+    for (size_t i = 0; i < count; i++)
+        add_want_locked(cache, &wants[i], media[shard_of(&wants[i]).slot], with_head,
+                        &batch.ranges);
+    ranges_join(&batch.ranges);
+    return batch;
+}
+
+static void add_chunks_locked(struct cache *cache, struct batch *batch)
+{
+    assert_held(&cache->lock);
+    batch->chunks = mem_zalloc(batch->ranges.count, sizeof(struct chunk *));
+    for (size_t i = 0; i < batch->ranges.count; i++)
+        batch->chunks[i] = chunks_add(&cache->chunks, &batch->ranges.at[i]);
+}
+
+/* Make room for the batch, unlock, and start its reads. Chunks to be decoded stay held. */
+static void unlock_and_start(struct cache *cache, const struct batch *batch, enum urgency urgency)
+{
+    assert_held(&cache->lock);
+    if (batch->ranges.count > 0)
+        chunks_trim(&cache->chunks, limit_locked(cache), CHUNKS_MAX, 0);
+    mutex_unlock(&cache->lock);
+    arrivals_start(cache->arrivals, &batch->ranges, batch->chunks, urgency);
+}
+
+static void batch_free(struct batch *batch)
+{
+    free(batch->ranges.at);
+    free(batch->chunks);
+}
+
+/* Hold the chunks that have any of [from, to), after those that the want holds already. */
+static void hold_chunks_locked(struct cache *cache, struct want *want, uint64_t from, uint64_t to)
+{
+    assert_held(&cache->lock);
+    for (struct chunk *chunk = first_chunk_locked(cache, want, from, to); chunk;
+         chunk = first_chunk_locked(cache, want, chunk->to, to)) {
+        want->chunks = mem_grow(want->chunks, want->chunk_count, sizeof(struct chunk *));
+        want->chunks[want->chunk_count++] = chunk;
+        chunks_hold(&cache->chunks, chunk);
+    }
+}
+
+static void put_chunks_locked(struct cache *cache, struct want *want)
+{
+    assert_held(&cache->lock);
+    for (size_t i = 0; i < want->chunk_count; i++)
+        chunks_put(&cache->chunks, want->chunks[i]);
+    free(want->chunks);
+    want->chunks = NULL;
+    want->chunk_count = 0;
+}
+
+/* Hold a want for a read, with its head. */
+static void hold_for_read_locked(struct cache *cache, struct want *want)
+{
+    struct buf *head = heads_find(cache->heads, shard_of(want));
+    enum head_use use = HEAD_FOR_STREAM;
+
+    assert_held(&cache->lock);
+    if (head)
+        want->head = buf_ref(head);
+    else
+        hold_chunks_locked(cache, want, 0, shard_head_bytes(want->segment));
+    hold_chunks_locked(cache, want, want_from(want), want_to(want));
+    if (want->chunk_count == 0)
+        return;
+
+    if (!want->chunks[want->chunk_count - 1]->ahead)
+        use = HEAD_FOR_RANDOM_READS;
+    if (head)
+        heads_note_use(cache->heads, shard_of(want), use);
+    else if (use == HEAD_FOR_RANDOM_READS)
+        want->chunks[0]->head_use = use;
+}
+
+void cache_hold(struct cache *cache, struct want *wants, size_t count)
+{
+    struct batch batch = lock_and_plan(cache, wants, count, WITH_HEAD);
+
+    add_chunks_locked(cache, &batch);
+    for (size_t i = 0; i < count; i++)
+        hold_for_read_locked(cache, &wants[i]);
+    unlock_and_start(cache, &batch, URGENCY_AWAITED);
+    batch_free(&batch);
+}
+
+/* What can be added, if all is evicted that may be. */
+static void find_room_locked(struct cache *cache, uint64_t *bytes, size_t *count)
+{
+    assert_held(&cache->lock);
+    chunks_count_fixed(&cache->chunks, bytes, count);
+    *bytes = sub_or_0(limit_locked(cache), *bytes);
+    *count = sub_or_0(CHUNKS_MAX, *count);
+}
+
+bool cache_hold_helpers(struct cache *cache, struct want *wants, size_t count,
+                        uint64_t granted_bytes)
+{
+    struct batch batch = lock_and_plan(cache, wants, count, WITHOUT_HEAD);
+    uint64_t room_bytes;
+    size_t room_count;
+
+    /* What is here already is held meanwhile, so that it does not pass for room. */
+    for (size_t i = 0; i < count; i++)
+        hold_chunks_locked(cache, &wants[i], want_from(&wants[i]), want_to(&wants[i]));
+    find_room_locked(cache, &room_bytes, &room_count);
+    for (size_t i = 0; i < count; i++)
+        put_chunks_locked(cache, &wants[i]);
+    if (ranges_bytes(&batch.ranges) > max_u64(room_bytes, granted_bytes)) {
+        mutex_unlock(&cache->lock);
+        batch_free(&batch);
+        return false;
+    }
+    add_chunks_locked(cache, &batch);
+    for (size_t i = 0; i < batch.ranges.count; i++)
+        batch.chunks[i]->ahead = true;
+    for (size_t i = 0; i < count; i++)
+        hold_chunks_locked(cache, &wants[i], want_from(&wants[i]), want_to(&wants[i]));
+    note_fetching_ahead_locked(cache);
+    unlock_and_start(cache, &batch, URGENCY_AHEAD);
+    batch_free(&batch);
+    return true;
+}
+
+void cache_release(struct cache *cache, struct want *want, enum outcome outcome)
+{
+    uint64_t from = want_from(want), to = want_to(want);
+
+    mutex_lock(&cache->lock);
+    if (outcome == OUTCOME_BAD)
+        heads_drop(cache->heads, shard_of(want));
+    for (size_t i = 0; i < want->chunk_count; i++) {
+        struct chunk *chunk = want->chunks[i];
+
+        if (outcome == OUTCOME_READ) {
+            uint64_t overlap = sub_or_0(min_u64(to, chunk->to), max_u64(from, chunk->from));
+
+            chunk->unread_bytes = sub_or_0(chunk->unread_bytes, overlap);
+            from += overlap; /* The chunk with the head may be in the list twice. */
+        } else if (outcome == OUTCOME_BAD) {
+            chunks_drop(&cache->chunks, chunk);
+        }
+    }
+    put_chunks_locked(cache, want);
+    mutex_unlock(&cache->lock);
+    buf_unref(want->head);
+    want->head = NULL;
+}
+
+int cache_wait(struct cache *cache, const struct want *want, uint64_t offset,
+               struct held_bytes *out)
+{
+    if (offset == 0 && want->head) {
+        *out = (struct held_bytes){want->head->data, shard_head_bytes(want->segment), false};
+        return 0;
+    }
+    for (size_t i = 0; i < want->chunk_count; i++) {
+        struct chunk *chunk = want->chunks[i];
+
+        if (offset < chunk->from || offset >= chunk->to)
+            continue;
+        int err = arrivals_wait(cache->arrivals, chunk);
+        if (!err)
+            *out = (struct held_bytes){chunk->buf->data + (offset - chunk->from),
+                                       chunk->to - offset, chunk->decoded};
+        return err;
+    }
+    return -ENODEV;
+}
+
+bool cache_is_decoded(const struct want *want)
+{
+    return want->chunk_count > 0 && want->chunks[0]->decoded;
+}
+
+/* Keep the chunks that have any of [from, to) for the want's stream, or else as loose ones. */
+static void keep_chunks_locked(struct cache *cache, const struct want *want, uint64_t from,
+                               uint64_t to)
+{
+    assert_held(&cache->lock);
+    for (struct chunk *chunk = first_chunk_locked(cache, want, from, to); chunk;
+         chunk = first_chunk_locked(cache, want, chunk->to, to)) {
+        uint64_t in_reach = sub_or_0(min_u64(chunk->to, want_to(want)), want_from(want));
+
+        chunk->ahead = true;
+        if (want->stream != CACHE_NO_STREAM)
+            claims_add(&cache->streams[want->stream], &cache->chunks, chunk,
+                       want->position + max_u64(in_reach, 1));
+    }
+}
+
+static void keep_wants_locked(struct cache *cache, const struct want *wants, size_t count)
+{
+    assert_held(&cache->lock);
+    for (const struct want *want = wants; want < wants + count; want++) {
+        struct chunk *head = first_chunk_locked(cache, want, 0, 1);
+
+        if (head && head->to == head->head_bytes)
+            keep_chunks_locked(cache, want, 0, head->to);
+        keep_chunks_locked(cache, want, want_from(want), want_to(want));
+    }
+}
+
+uint64_t cache_prefetch(struct cache *cache, const struct want *wants, size_t count,
+                        struct decoder decoder)
+{
+    uint64_t room_bytes;
+    size_t room_count;
+
+    mutex_lock(&cache->lock);
+    tidy_locked(cache);
+    note_fetching_ahead_locked(cache);
+    mutex_unlock(&cache->lock);
+
+    /* What is here already is claimed first, so that it does not pass for room. */
+    struct batch batch = lock_and_plan(cache, wants, count, WITH_HEAD);
+    keep_wants_locked(cache, wants, count);
+    find_room_locked(cache, &room_bytes, &room_count);
+    uint64_t no_room_at = ranges_limit(&batch.ranges, room_bytes, room_count);
+    add_chunks_locked(cache, &batch);
+    for (size_t i = 0; i < batch.ranges.count; i++)
+        batch.chunks[i]->ahead = true;
+    keep_wants_locked(cache, wants, count);
+    unlock_and_start(cache, &batch, URGENCY_AHEAD);
+
+    /* These come last, since a decoder waits for the reads of its helpers. */
+    for (size_t i = 0; i < batch.ranges.count; i++) {
+        const struct range *range = &batch.ranges.at[i];
+
+        if (range->decoded)
+            decoder.start(decoder.arg, range->segment, range->index, batch.chunks[i]);
+    }
+    batch_free(&batch);
+    return no_room_at;
+}
+
+void cache_end_decoding(struct cache *cache, struct chunk *chunk, struct buf *file)
+{
+    arrivals_end_decoding(cache->arrivals, chunk, file);
+}
+
+void cache_advance(struct cache *cache, unsigned stream, uint64_t position)
+{
+    assert(stream < CACHE_STREAMS);
+    mutex_lock(&cache->lock);
+    cache->streams[stream].used_ms = clock_ms();
+    claims_release(&cache->streams[stream], &cache->chunks, position);
+    mutex_unlock(&cache->lock);
+}
+
+uint64_t cache_heads_of(struct cache *cache, const struct segment *segment)
+{
+    uint64_t shards = 0;
+
+    mutex_lock(&cache->lock);
+    for (unsigned index = 0; index < segment->shape.k; index++)
+        if (heads_find(cache->heads, shard_id_of(segment, index)))
+            shards |= BIT(index);
+    mutex_unlock(&cache->lock);
+    return shards;
 }
 
 void cache_forget(struct cache *cache, uint64_t segment)
 {
     mutex_lock(&cache->lock);
-    struct cached *entry = first_entry_locked(cache, segment);
-    while (entry) {
-        struct cached *next = entry->sibling;
-        evict_locked(cache, entry);
-        entry = next;
-    }
+    chunks_drop_segment(&cache->chunks, segment);
     mutex_unlock(&cache->lock);
-}
-
-void cache_put(struct cache *cache, struct cached *entry)
-{
-    if (!entry)
-        return;
-    mutex_lock(&cache->lock);
-    unref_locked(entry);
-    mutex_unlock(&cache->lock);
-}
-
-static void make_ready(struct cached *entry)
-{
-    struct cache *cache = entry->cache;
-
-    mutex_lock(&cache->lock);
-    entry->ready = true;
-    cond_wake(&cache->readied);
-    mutex_unlock(&cache->lock);
-}
-
-static void start_read(struct cached *entry)
-{
-    char name[NODE_NAME_BYTES];
-
-    entry->ref = member_get(entry->cache->segments->members, entry->segment.slot[entry->index]);
-    entry->buf = buf_new(entry->len);
-    shard_name(shard_id_of(&entry->segment, entry->index), name);
-    if (entry->ref.node)
-        entry->io = node_read(entry->ref.node, name, 0, (struct slice){entry->buf, 0, entry->len});
-    make_ready(entry);
-}
-
-/* What to do about an entry that is not there. */
-enum addition {
-    ADD_NOTHING,
-    ADD_READ,
-    ADD_REBUILT,
-};
-
-/* A segment that is encoded again keeps its id, so the salt has to match too. */
-static struct cached *find_locked(struct cache *cache, const struct segment *segment,
-                                  unsigned index, enum cached_kind kind)
-{
-    assert_held(&cache->lock);
-    for (struct cached *entry = first_entry_locked(cache, segment->id); entry;
-         entry = entry->sibling)
-        if (entry->index == index && entry->kind == kind && entry->segment.salt == segment->salt)
-            return entry;
-    return NULL;
-}
-
-/* Make room for a new entry, and add it. The caller puts it in `by_age`. */
-static struct cached *add_locked(struct cache *cache, const struct segment *segment, unsigned index,
-                                 enum cached_kind kind, enum addition add)
-{
-    uint64_t len = kind == CACHED_HEAD ? shard_head_bytes(segment) : shard_file_bytes(segment);
-
-    assert_held(&cache->lock);
-    trim_locked(cache, kind, sub_or_0(limit_bytes[kind], len));
-    struct cached *entry = mem_zalloc(1, sizeof *entry);
-    *entry = (struct cached){
-        .cache = cache,
-        .segment = *segment,
-        .index = index,
-        .kind = kind,
-        .len = len,
-        .rebuilt = add == ADD_REBUILT,
-        .refs = 1,
-        .sibling = first_entry_locked(cache, segment->id),
-    };
-    map_set(&cache->by_segment, segment->id, (uintptr_t)entry);
-    cache->bytes[kind] += len;
-    return entry;
-}
-
-/* Hold the entry, and make it the most recently used. If *fresh is set, it is new, and the caller
- * must start it: others may be waiting for it already. */
-static struct cached *find_or_add(struct cache *cache, const struct segment *segment,
-                                  unsigned index, enum cached_kind kind, enum addition add,
-                                  bool *fresh)
-{
-    *fresh = false;
-    mutex_lock(&cache->lock);
-    struct cached *entry = find_locked(cache, segment, index, kind);
-    if (entry) {
-        TAILQ_REMOVE(&cache->by_age[kind], entry, link);
-    } else if (add != ADD_NOTHING) {
-        entry = add_locked(cache, segment, index, kind, add);
-        *fresh = true;
-    }
-    if (entry) {
-        TAILQ_INSERT_TAIL(&cache->by_age[kind], entry, link);
-        entry->refs++;
-    }
-    mutex_unlock(&cache->lock);
-    return entry;
-}
-
-/* Decode from k whole shards rather than from the repair set: a sequential reader wants the data
- * shards anyway, so this reads no more than it would on a healthy volume. */
-static int decode(struct cached *entry, struct cached **helpers, uint64_t chosen)
-{
-    struct cache *cache = entry->cache;
-    const struct segment *segment = &entry->segment;
-    struct shards shards = {0};
-    pb_code *code;
-    pb_plan *plan;
-
-    int err = codes_get(cache->segments->codes, &segment->shape, &code);
-    FOR_EACH_BIT (i, chosen) {
-        const uint8_t *data;
-        bool rebuilt;
-        if (!err)
-            err = cache_wait(cache, helpers[i], &data, &rebuilt);
-        if (!err)
-            shards.files[i] = buf_ref(helpers[i]->buf);
-    }
-    if (!err)
-        err = pb_plan_repair(code, BIT(entry->index), chosen, &plan);
-    if (!err) {
-        /* The result is checked against its own sum, which vouches for the helpers too. */
-        err = fetch_decode(cache->segments, segment, plan, BIT(entry->index), &shards);
-        pb_plan_free(plan);
-    }
-    if (!err)
-        entry->buf = buf_ref(shards.files[entry->index]);
-    shards_release(&shards);
-    return err;
-}
-
-/* A decoder's job: fetch k sound shards through the cache, and decode the entry from them. If that
- * fails, the entry reads as that of a member that is away, and its reader takes the slower way of
- * fetch.c. */
-static void rebuild(void *arg)
-{
-    struct cached *entry = arg, *helpers[PB_MAX_SHARDS];
-    const struct segment *segment = &entry->segment;
-    uint64_t bad =
-        damage_all(damage_of(entry->cache->segments->members, segment)) | BIT(entry->index);
-    uint64_t chosen = 0;
-
-    FOR_EACH_BIT (i, low_bits(segment_width(segment)) & ~bad) {
-        bool fresh;
-        if (bit_count(chosen) == segment->shape.k)
-            break;
-        helpers[i] = find_or_add(entry->cache, segment, i, CACHED_FILE, ADD_READ, &fresh);
-        /* Waiting for another rebuild could leave every decoder waiting. */
-        bool rebuilt = helpers[i]->rebuilt;
-        if (fresh)
-            start_read(helpers[i]);
-        if (rebuilt)
-            cache_put(entry->cache, helpers[i]);
-        else
-            chosen |= BIT(i);
-    }
-    entry->err = decode(entry, helpers, chosen) ? -ENODEV : 0;
-    FOR_EACH_BIT (i, chosen)
-        cache_put(entry->cache, helpers[i]);
-    make_ready(entry);
-    cache_put(entry->cache, entry);
-}
-
-struct cached *cache_find(struct cache *cache, const struct segment *segment, unsigned index,
-                          enum cached_kind kind)
-{
-    bool fresh;
-
-    return find_or_add(cache, segment, index, kind, ADD_NOTHING, &fresh);
-}
-
-struct cached *cache_fetch(struct cache *cache, const struct segment *segment, unsigned index,
-                           enum cached_kind kind)
-{
-    struct damage damage = damage_of(cache->segments->members, segment);
-    enum addition add = ADD_READ;
-    bool fresh;
-
-    if (kind == CACHED_FILE && ((damage.away | damage.missing) & BIT(index)))
-        add = ADD_REBUILT;
-    struct cached *entry = find_or_add(cache, segment, index, kind, add, &fresh);
-    if (!fresh)
-        return entry;
-
-    if (add == ADD_REBUILT) {
-        mutex_lock(&cache->lock);
-        entry->refs++; /* For the job, which may outlast our caller's hold. */
-        mutex_unlock(&cache->lock);
-        pool_run(cache->decoders, rebuild, entry);
-    } else {
-        start_read(entry);
-    }
-    return entry;
-}
-
-/* Many readers may wait for one request. If it fails, only the first reports that, or one fault
- * would be held against the member many times. */
-static int wait_for_read(struct cache *cache, struct cached *entry)
-{
-    int err = entry->io ? node_wait(entry->io) : -ENODEV;
-
-    if (err && !atomic_exchange(&entry->counted, true))
-        err = member_wait(cache->segments->members, entry->ref, entry->io, MEMBER_READ);
-    return err;
-}
-
-int cache_wait(struct cache *cache, struct cached *entry, const uint8_t **data, bool *rebuilt)
-{
-    mutex_lock(&cache->lock);
-    while (!entry->ready)
-        cond_wait(&cache->readied, &cache->lock);
-    mutex_unlock(&cache->lock);
-
-    int err = entry->rebuilt ? entry->err : wait_for_read(cache, entry);
-    if (err)
-        return err;
-    *data = entry->buf->data;
-    *rebuilt = entry->rebuilt;
-    if (!entry->rebuilt && node_io_len(entry->io) != entry->len)
-        return -EBADMSG;
-    return 0;
-}
-
-bool cache_is_backlogged(struct cache *cache)
-{
-    mutex_lock(&cache->lock);
-    const struct cached *oldest = TAILQ_FIRST(&cache->by_age[CACHED_FILE]);
-    bool backlogged = oldest && cache->bytes[CACHED_FILE] > limit_bytes[CACHED_FILE] / 2 &&
-                      (!oldest->ready || (oldest->io && !node_io_done(oldest->io)));
-    mutex_unlock(&cache->lock);
-    return backlogged;
-}
-
-bool cache_note_read(struct cache *cache, struct cached *head, uint64_t offset, uint64_t len)
-{
-    mutex_lock(&cache->lock);
-    bool near =
-        offset + STREAK_GAP_BYTES > head->last_end && offset < head->last_end + STREAK_GAP_BYTES;
-    head->streak = near ? head->streak + 1 : 1;
-    head->last_end = offset + len;
-    bool following = head->streak >= STREAK_READS;
-    if (following)
-        head->streak = 0;
-    mutex_unlock(&cache->lock);
-    return following;
 }

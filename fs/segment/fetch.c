@@ -47,24 +47,6 @@ uint64_t fetch_whole(struct segment_io *segments, const struct segment *segment,
     return failed;
 }
 
-int fetch_decode(struct segment_io *segments, const struct segment *segment, const pb_plan *plan,
-                 uint64_t wanted, struct shards *shards)
-{
-    uint8_t *payloads[PB_MAX_SHARDS] = {0};
-
-    FOR_EACH_BIT (index, low_bits(segment_width(segment))) {
-        if ((wanted & BIT(index)) && !shards->files[index])
-            shards->files[index] = buf_new(shard_file_bytes(segment));
-        if (shards->files[index])
-            payloads[index] = shards->files[index]->data + shard_head_bytes(segment);
-    }
-    int err = pb_plan_run(plan, payloads, shard_payload_bytes(segment));
-    FOR_EACH_BIT (index, wanted)
-        if (!err && !shard_finish_file(segments, segment, index, shards->files[index]->data))
-            err = shard_fail_sum(segment, index);
-    return err;
-}
-
 struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len)
 {
     uint64_t payload = shard_payload_bytes(segment), offset = start % payload;

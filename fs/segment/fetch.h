@@ -14,10 +14,6 @@
 uint64_t fetch_whole(struct segment_io *segments, const struct segment *segment, uint64_t wanted,
                      struct shards *into);
 
-/* Run a plan on whole files, making one for each wanted shard, and check each against its sum. */
-int fetch_decode(struct segment_io *segments, const struct segment *segment, const pb_plan *plan,
-                 uint64_t wanted, struct shards *shards);
-
 /* Bytes of the segment, from wherever they can be had. -EIO if any is lost. */
 int fetch_bytes(struct segment_io *segments, const struct segment *segment, uint64_t start,
                 uint64_t len, uint8_t *out);

@@ -4,15 +4,13 @@
 #include "fs/segment/pieces.h"
 
 #include "codec/piggyback.h"
-#include "fs/base/buf.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
 #include "fs/members/damage.h"
-#include "fs/members/io.h"
 #include "fs/members/table.h"
-#include "fs/node/node.h"
 #include "fs/segment/cache.h"
 #include "fs/segment/fetch.h"
+#include "fs/segment/prefetch.h"
 #include "fs/segment/private.h"
 #include "fs/segment/segment.h"
 
@@ -20,124 +18,92 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define PIECES_AT_ONCE 64 /* This bounds the requests and buffers that one read has in flight. */
+#define PIECES_AT_ONCE 256 /* This bounds the requests and buffers that one read has in flight. */
+#define SMALL_READ_BYTES (64 * KIB)
 
 /* The part of a read that lies in one shard. */
 struct piece {
     struct segment segment;
     struct pb_range range;
     uint8_t *out;
-
-    struct cached *file; /* Either the whole file, */
-    struct cached *head; /* or its head and the blocks around the range. */
-    struct slice blocks;
-    struct member_ref ref;
-    struct node_io *io;
 };
 
-/* Checksums cover whole blocks, so a piece is read widened to them: from here, for block_bytes. */
-static uint64_t first_block_at(const struct piece *piece)
+/* Start the requests for the next pieces, from `first` on. If a shard is known to be away or
+ * missing, nothing is asked of it, and take_bytes fails unless it has been decoded. */
+static void start_group(struct segment_io *segments, struct pieces *pieces, size_t first)
 {
-    return piece->range.offset / BLOCK_BYTES * BLOCK_BYTES;
-}
+    size_t count = min_u64(pieces->count - first, PIECES_AT_ONCE);
 
-static uint64_t block_bytes(const struct piece *piece)
-{
-    return round_up(piece->range.offset + piece->range.length, BLOCK_BYTES) - first_block_at(piece);
-}
+    for (size_t i = 0; i < count; i++) {
+        const struct piece *piece = &pieces->at[first + i];
+        struct damage damage = damage_of(segments->members, &piece->segment);
+        bool lost = (damage.away | damage.missing) & BIT(piece->range.shard);
 
-/* Start the requests that the piece needs, unless its shard is in the cache. If the shard is known
- * to be away or missing, its blocks are not asked for, and take_bytes fails. */
-static void start_piece(struct segment_io *segments, struct piece *piece)
-{
-    const struct segment *segment = &piece->segment;
-    unsigned index = piece->range.shard;
-    char name[NODE_NAME_BYTES];
-
-    piece->file = cache_find(segments->cache, segment, index, CACHED_FILE);
-    if (piece->file)
-        return;
-
-    /* Small files that were written together are often read together. So once reads of a shard
-     * follow each other, all of it is fetched. */
-    piece->head = cache_fetch(segments->cache, segment, index, CACHED_HEAD);
-    if (cache_note_read(segments->cache, piece->head, piece->range.offset, piece->range.length)) {
-        piece->file = cache_fetch(segments->cache, segment, index, CACHED_FILE);
-        return;
+        pieces->wants[i] = (struct want){
+            .segment = &piece->segment,
+            .range = piece->range,
+            .source = lost ? SOURCE_NONE : SOURCE_MEMBER,
+        };
     }
-    piece->ref = member_get(segments->members, segment->slot[index]);
-    if (!piece->ref.node || (damage_of(segments->members, segment).missing & BIT(index)))
-        return;
-    piece->blocks = (struct slice){buf_new(block_bytes(piece)), 0, block_bytes(piece)};
-    shard_name(shard_id_of(segment, index), name);
-    piece->io = node_read(piece->ref.node, name, shard_head_bytes(segment) + first_block_at(piece),
-                          piece->blocks);
+    cache_hold(segments->cache, pieces->wants, count);
 }
 
-/* Wait for what start_piece began, verify the blocks, and copy the piece out. A shard that was
- * rebuilt has been checked whole against its sum already. */
-static int take_bytes(struct segment_io *segments, struct piece *piece)
+/* Wait for what start_group began, verify the blocks around the piece, and copy it out. A shard
+ * that was decoded has been checked whole against its sum already. */
+static int take_bytes(struct segment_io *segments, const struct want *want, uint8_t *out)
 {
-    const uint8_t *head, *blocks;
-    bool rebuilt;
+    uint64_t at = want->range.offset, end = at + want->range.length;
+    struct held_bytes head, blocks;
 
-    int err = cache_wait(segments->cache, piece->file ? piece->file : piece->head, &head, &rebuilt);
-    if (err)
-        return err;
-    if (piece->file) {
-        blocks = head + shard_head_bytes(&piece->segment) + first_block_at(piece);
-    } else if (!piece->blocks.buf) {
-        return -ENODEV;
-    } else {
-        err = member_wait(segments->members, piece->ref, piece->io, MEMBER_READ);
+    int err = cache_wait(segments->cache, want, 0, &head);
+    while (!err && at < end) {
+        uint64_t first = at / BLOCK_BYTES * BLOCK_BYTES;
+
+        err = cache_wait(segments->cache, want, shard_head_bytes(want->segment) + first, &blocks);
         if (err)
-            return err;
-        if (node_io_len(piece->io) < piece->blocks.len)
+            break;
+        uint64_t stop = min_u64(first + blocks.len, end);
+        if (!blocks.decoded &&
+            !shard_verify(members_volume(segments->members), want->segment, want->range.shard,
+                          head.data, first, blocks.data, round_up(stop - first, BLOCK_BYTES)))
             return -EBADMSG;
-        blocks = slice_data(piece->blocks);
+        memcpy(out + (at - want->range.offset), blocks.data + (at - first), stop - at);
+        at = stop;
     }
-    if (!rebuilt &&
-        !shard_verify(members_volume(segments->members), &piece->segment, piece->range.shard, head,
-                      first_block_at(piece), blocks, block_bytes(piece)))
-        return -EBADMSG;
-    memcpy(piece->out, blocks + piece->range.offset % BLOCK_BYTES, piece->range.length);
-    return 0;
+    return err;
 }
 
-/* The quick way has failed. What the cache holds may be out of date, so only the fresh read here
- * can declare damage. */
-static int take_bytes_afresh(struct segment_io *segments, struct piece *piece)
+/* The quick way has failed. What the cache held may have been out of date, so only the fresh read
+ * here can declare damage. */
+static int take_bytes_afresh(struct segment_io *segments, const struct piece *piece)
 {
     const struct segment *segment = &piece->segment;
-    struct damage damage = damage_of(segments->members, segment);
-
-    /* Drop what may have given the bad bytes, unless the shard's absence explains the failure. */
-    if (piece->file || !((damage.away | damage.missing) & BIT(piece->range.shard)))
-        cache_forget(segments->cache, segment->id);
     uint64_t start = piece->range.shard * shard_payload_bytes(segment) + piece->range.offset;
+
     return fetch_bytes(segments, segment, start, piece->range.length, piece->out) ? -EIO : 0;
 }
 
-/* *failed gets the first piece that could not be read. Those after it are only released. */
-static int read_pieces(struct segment_io *segments, struct piece *pieces, size_t count,
-                       const struct piece **failed)
+/* Returns the first piece that could not be read, or NULL. Those after it are only released. */
+static const struct piece *finish_group(struct segment_io *segments, struct pieces *pieces,
+                                        size_t first)
 {
-    int err = 0;
+    const struct piece *failed = NULL;
 
-    for (size_t i = 0; i < count; i++)
-        start_piece(segments, &pieces[i]);
-    for (struct piece *piece = pieces; piece < pieces + count; piece++) {
-        if (!err && take_bytes(segments, piece) != 0) {
-            err = take_bytes_afresh(segments, piece);
-            if (err)
-                *failed = piece;
+    for (size_t i = 0; i < min_u64(pieces->count - first, PIECES_AT_ONCE); i++) {
+        const struct piece *piece = &pieces->at[first + i];
+        struct want *want = &pieces->wants[i];
+
+        if (failed) {
+            cache_release(segments->cache, want, OUTCOME_UNREAD);
+        } else if (take_bytes(segments, want, piece->out) == 0) {
+            cache_release(segments->cache, want, OUTCOME_READ);
+        } else {
+            cache_release(segments->cache, want, OUTCOME_BAD);
+            if (take_bytes_afresh(segments, piece) != 0)
+                failed = piece;
         }
-        cache_put(segments->cache, piece->file);
-        cache_put(segments->cache, piece->head);
-        node_io_free(piece->io);
-        buf_unref(piece->blocks.buf);
     }
-    return err;
+    return failed;
 }
 
 /* The members whose return could make the piece readable. With more than r shards gone for good,
@@ -170,18 +136,29 @@ void pieces_add(struct pieces *pieces, const struct segment *segment, uint64_t s
     }
 }
 
-int pieces_read(struct segment_io *segments, const struct pieces *pieces,
-                struct pieces_failure *failure)
+void pieces_start(struct segment_io *segments, struct pieces *pieces)
 {
-    for (size_t done = 0; done < pieces->count; done += PIECES_AT_ONCE) {
-        const struct piece *failed = NULL;
+    if (pieces->count == 0)
+        return;
+    pieces->wants = mem_zalloc(min_u64(pieces->count, PIECES_AT_ONCE), sizeof *pieces->wants);
+    start_group(segments, pieces, 0);
 
-        int err = read_pieces(segments, pieces->at + done,
-                              min_u64(pieces->count - done, PIECES_AT_ONCE), &failed);
+    const struct want *first = &pieces->wants[0];
+    if (pieces->count == 1 && !first->head && first->range.length <= SMALL_READ_BYTES)
+        prefetch_heads(segments, first->segment);
+}
+
+int pieces_finish(struct segment_io *segments, struct pieces *pieces,
+                  struct pieces_failure *failure)
+{
+    for (size_t first = 0; first < pieces->count; first += PIECES_AT_ONCE) {
+        if (first > 0)
+            start_group(segments, pieces, first);
+        const struct piece *failed = finish_group(segments, pieces, first);
         if (failed) {
             failure->segment = failed->segment.id;
             failure->worth_waiting_for = worth_waiting_for(segments, failed);
-            return err;
+            return -EIO;
         }
     }
     return 0;
@@ -190,24 +167,6 @@ int pieces_read(struct segment_io *segments, const struct pieces *pieces,
 void pieces_free(struct pieces *pieces)
 {
     free(pieces->at);
+    free(pieces->wants);
     *pieces = (struct pieces){0};
-}
-
-void pieces_prefetch(struct segment_io *segments, const struct segment *segment, uint64_t start,
-                     uint64_t len, uint64_t *budget)
-{
-    uint64_t done = 0;
-
-    while (done < len && *budget != 0) {
-        struct pb_range range = fetch_first_range(segment, start + done, len - done);
-
-        cache_put(segments->cache, cache_fetch(segments->cache, segment, range.shard, CACHED_FILE));
-        *budget = sub_or_0(*budget, shard_payload_bytes(segment));
-        done += range.length;
-    }
-}
-
-bool pieces_prefetch_is_backlogged(struct segment_io *segments)
-{
-    return cache_is_backlogged(segments->cache);
 }

@@ -10,6 +10,7 @@
 struct pieces {
     struct piece *at;
     size_t count;
+    struct want *wants; /* For those that are on their way. */
 };
 
 /* Add a run of the segment's bytes, to be read into `out`. This does no I/O. */
@@ -21,18 +22,14 @@ struct pieces_failure {
     uint64_t worth_waiting_for; /* The members whose return could make it readable. */
 };
 
-/* Read and verify them, many at once. -EIO, and *failure is set, if one cannot be rebuilt. The
- * caller keeps their shards from being deleted. */
-int pieces_read(struct segment_io *segments, const struct pieces *pieces,
-                struct pieces_failure *failure);
+/* Start reading them, many at once. pieces_finish must follow, and until then the caller keeps
+ * their shards from being deleted. */
+void pieces_start(struct segment_io *segments, struct pieces *pieces);
+
+/* Wait for them, and verify them. -EIO, and *failure is set, if one cannot be rebuilt. */
+int pieces_finish(struct segment_io *segments, struct pieces *pieces,
+                  struct pieces_failure *failure);
 
 void pieces_free(struct pieces *pieces);
-
-/* Start fetching the whole shards that hold a run, for as long as *budget, in bytes, lasts. */
-void pieces_prefetch(struct segment_io *segments, const struct segment *segment, uint64_t start,
-                     uint64_t len, uint64_t *budget);
-
-/* Whether fetching more would push out shards that have not even arrived. */
-bool pieces_prefetch_is_backlogged(struct segment_io *segments);
 
 #endif

@@ -2,6 +2,7 @@
 #ifndef FS_SEGMENT_PRIVATE_H
 #define FS_SEGMENT_PRIVATE_H
 
+#include "fs/base/pool.h"
 #include "fs/format/codes.h"
 #include "fs/members/table.h"
 #include "fs/segment/cache.h"
@@ -10,6 +11,7 @@ struct segment_io {
     struct members *members;
     struct codes *codes;
     struct cache *cache;
+    struct pool *decoders; /* See degraded.c. */
 };
 
 #endif

@@ -1,6 +1,7 @@
 /* Making and freeing what an open volume needs in order to read and write shards. */
 #include "fs/segment/segment.h"
 
+#include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
 #include "fs/members/table.h"
@@ -8,6 +9,8 @@
 #include "fs/segment/private.h"
 
 #include <stdlib.h>
+
+#define DECODERS 2 /* The threads that decode lost shards for sequential readers. */
 
 int segment_io_open(struct members *members, struct codes *codes, bool inline_work,
                     struct segment_io **out)
@@ -17,11 +20,13 @@ int segment_io_open(struct members *members, struct codes *codes, bool inline_wo
     *out = segments;
     segments->members = members;
     segments->codes = codes;
-    return cache_open(segments, inline_work, &segments->cache);
+    int err = cache_open(members, inline_work, &segments->cache);
+    return err ? err : pool_open("decode", inline_work ? 0 : DECODERS, &segments->decoders);
 }
 
 void segment_io_close(struct segment_io *segments)
 {
+    pool_close(segments->decoders);
     cache_close(segments->cache);
     free(segments);
 }

@@ -1,6 +1,7 @@
 noinst_LTLIBRARIES += fs/store/libstore.la
 fs_store_libstore_la_SOURCES = \
 	fs/store/admit.c \
+	fs/store/ahead.c fs/store/ahead.h \
 	fs/store/backlog.c fs/store/backlog.h \
 	fs/store/assemble.c fs/store/assemble.h \
 	fs/store/catalog.c fs/store/catalog.h \

@@ -5,6 +5,7 @@
 #include "fs/format/layout.h"
 #include "fs/members/patience.h"
 #include "fs/segment/pieces.h"
+#include "fs/store/ahead.h"
 #include "fs/store/catalog.h"
 #include "fs/store/private.h"
 #include "fs/store/store.h"
@@ -16,7 +17,6 @@
 #include <string.h>
 
 #define LOSS_LOG_MS 60000
-#define PREFETCH_RUN_BYTES (256 * KIB) /* A shorter run does not pay for its whole shard. */
 
 static bool run_fits(const struct store_run *run, uint64_t length)
 {
@@ -61,8 +61,10 @@ static int wait_or_give_up(struct store *store, struct patience *patience,
     return err ? err : -EAGAIN;
 }
 
-int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out)
+int store_read_ahead_unlock(struct store *store, const struct store_run *runs, size_t count,
+                            void *out, struct store_ahead *ahead)
 {
+    struct lookahead lookahead = {0};
     struct pieces_failure failure;
     struct pieces pieces = {0};
     uint8_t *at = out;
@@ -73,12 +75,16 @@ int store_read_unlock(struct store *store, const struct store_run *runs, size_t 
         err = resolve_run(store, &runs[i], at, &pieces);
         at += runs[i].length;
     }
+    lookahead_resolve(store, ahead, &lookahead);
     unsigned pin = catalog_pin(store->catalog);
     store_unlock(store);
 
     struct patience patience = patience_begin(store->members);
     store->foreground_ms = clock_ms();
-    int unread = err ? 0 : pieces_read(store->segments, &pieces, &failure);
+    if (!err)
+        pieces_start(store->segments, &pieces);
+    lookahead_start(store, ahead, &lookahead);
+    int unread = err ? 0 : pieces_finish(store->segments, &pieces, &failure);
     catalog_unpin(store->catalog, pin);
     if (unread)
         err = wait_or_give_up(store, &patience, &failure);
@@ -86,19 +92,7 @@ int store_read_unlock(struct store *store, const struct store_run *runs, size_t 
     return err;
 }
 
-void store_prefetch(struct store *store, const struct store_run *runs, size_t count)
+int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out)
 {
-    uint64_t budget = pieces_prefetch_is_backlogged(store->segments) ? 0 : 2 * STORE_PREFETCH_BYTES;
-    struct segment segment;
-
-    for (const struct store_run *run = runs; run < runs + count && budget; run++) {
-        if (!run->segment || run->length < PREFETCH_RUN_BYTES)
-            continue;
-        store_lock_to_read(store);
-        int err = catalog_get(store->catalog, run->segment, &segment);
-        store_unlock(store);
-        if (err || !run_fits(run, segment.length))
-            continue;
-        pieces_prefetch(store->segments, &segment, run->start, run->length, &budget);
-    }
+    return store_read_ahead_unlock(store, runs, count, out, &(struct store_ahead){0});
 }

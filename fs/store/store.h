@@ -116,10 +116,45 @@ int store_append(struct store *store, const void *data, size_t len, struct store
  * up again and retry. -EINTR if that wait is interrupted. */
 int store_read_unlock(struct store *store, const struct store_run *runs, size_t count, void *out);
 
-/* Start fetching runs that a sequential reader is about to want. Cheap for those already fetched.
- * They may be stale. The cache holds about STORE_PREFETCH_BYTES for each of a few readers. */
-#define STORE_PREFETCH_BYTES (UINT64_C(16) << 20)
-void store_prefetch(struct store *store, const struct store_run *runs, size_t count);
+/* A stream is a sequential reader, known by a number below STORE_STREAMS. What is fetched for it is
+ * kept until it has passed that, or has not advanced for STORE_STREAM_IDLE_MS. */
+#define STORE_STREAMS 32
+#define STORE_STREAM_IDLE_MS 3000
+
+/* A run that a stream is about to want. */
+struct store_ahead_run {
+    struct store_run run;
+    unsigned stream;
+    uint64_t position; /* In the stream's file. */
+    bool optional;     /* Fetch it only if that costs no seek. These come after the others. */
+};
+
+/* How best to fetch ahead in some segments. */
+struct store_advice {
+    uint64_t window_bytes;  /* Going further gains nothing. */
+    uint64_t decoder_bytes; /* The room that decoding lost shards takes, beyond the window. */
+    bool slow_to_start;     /* They are on spinning disks or in buckets. */
+};
+
+/* What to fetch ahead of a read. Asking again for what is fetched already is cheap. */
+struct store_ahead {
+    struct store_ahead_run *runs;
+    size_t count;
+    struct store_run neighbours; /* A guess, which may go on into later segments, or be empty. */
+
+    /* Results. */
+    uint64_t no_room_at; /* The first position that the cache had no room for, or UINT64_MAX. */
+    struct store_advice advice;
+};
+
+/* The same as store_read_unlock, but it starts fetching `ahead` before it waits for the runs. */
+int store_read_ahead_unlock(struct store *store, const struct store_run *runs, size_t count,
+                            void *out, struct store_ahead *ahead);
+
+/* These two may be called locked too. The first gives how much can be fetched ahead now, for all
+ * streams together. The second says how far a stream has read its file: UINT64_MAX ends it. */
+uint64_t store_ahead_limit(struct store *store);
+void store_stream_advance(struct store *store, unsigned stream, uint64_t position);
 
 /* Returns once every change made before the call is durable. Callers share one commit. */
 int store_commit(struct store *store);

@@ -70,7 +70,7 @@ EDITS = [
     ("replay-void-records", "fs/members/table.c",
      "root_covers(&members->root, epoch_id, seq)", "true"),
     ("ignore-failed-shard", "fs/segment/encode.c", "if (result && err != -ENOSPC)", "if (0)"),
-    ("no-checksum-on-read", "fs/segment/pieces.c", "if (!rebuilt &&", "if (0 &&"),
+    ("no-checksum-on-read", "fs/segment/pieces.c", "if (!blocks.decoded &&", "if (0 &&"),
     ("no-checksum-on-pages", "meta/pages.c", "if (!is_sound(page, offset))", "if (0)"),
     ("no-checksum-on-records", "fs/format/frame.c",
      "bytes_load(data + CRC_AT, 4) != frame_crc(data, body_len)", "0"),

@@ -18,7 +18,10 @@ static jmp_buf crash_point;
 static void (*on_grow)(void); /* Runs once, before the next write. */
 
 void __wrap_clock_sleep_ms(uint64_t ms);
-void __wrap_store_prefetch(struct store *from, const struct store_run *runs, size_t count);
+int __wrap_store_read_ahead_unlock(struct store *from, const struct store_run *runs, size_t count,
+                                   void *out, struct store_ahead *ahead);
+int __real_store_read_ahead_unlock(struct store *from, const struct store_run *runs, size_t count,
+                                   void *out, struct store_ahead *ahead);
 int __wrap_store_begin(struct store *in, enum store_intent intent, size_t bytes,
                        struct meta **meta);
 int __real_store_begin(struct store *in, enum store_intent intent, size_t bytes,
@@ -34,11 +37,13 @@ void __wrap_clock_sleep_ms(uint64_t ms)
         act();
 }
 
-void __wrap_store_prefetch(struct store *from, const struct store_run *runs, size_t count)
+int __wrap_store_read_ahead_unlock(struct store *from, const struct store_run *runs, size_t count,
+                                   void *out, struct store_ahead *ahead)
 {
-    (void)from;
-    for (size_t i = 0; i < count; i++)
-        prefetched_bytes += runs[i].length;
+    for (size_t i = 0; i < ahead->count; i++)
+        if (!ahead->runs[i].optional)
+            prefetched_bytes += ahead->runs[i].run.length;
+    return __real_store_read_ahead_unlock(from, runs, count, out, ahead);
 }
 
 int __wrap_store_begin(struct store *in, enum store_intent intent, size_t bytes, struct meta **meta)
@@ -363,7 +368,7 @@ static void test_only_sequential_readers_are_fetched_for(void **state)
     for (uint64_t i = 0; i < count; i++) {
         assert_reads_as(file, (i ^ 1) * sizeof zeros, sizeof zeros, zeros, sizeof zeros);
         if (i == count / 4)
-            assert_in_range(prefetched_bytes, size / 2, size / 4 + STORE_PREFETCH_BYTES + MIB);
+            assert_in_range(prefetched_bytes, size / 2, size / 4 + 17 * MIB);
     }
     assert_in_range(prefetched_bytes, size - MIB, size);
 }
