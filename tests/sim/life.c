@@ -21,6 +21,7 @@ static enum activity activity = IN_NOTHING;
 static uint64_t began, crash_at, strike_at, lengths[ACTIVITY_COUNT];
 static uint64_t crash_syncs; /* The kinds of sync that may crash, or 0 for any call. */
 static void (*scheduled)(void);
+static bool (*strike_is_due)(void); /* May be NULL. */
 
 static const struct setup {
     struct store_shape shape;
@@ -45,7 +46,7 @@ static void before_call(enum sync_kind sync)
 {
     void (*strike)(void) = scheduled;
 
-    if (strike && calls.count >= strike_at) {
+    if (strike && calls.count >= strike_at && (!strike_is_due || strike_is_due())) {
         scheduled = NULL;
         strike();
     }
@@ -58,6 +59,20 @@ void life_schedule(void (*strike)(void))
     scheduled = strike;
     life.disturbed |= strike != NULL;
     strike_at = calls.count + up_to(300);
+    strike_is_due = NULL;
+}
+
+void life_schedule_when(bool (*is_due)(void), void (*strike)(void))
+{
+    scheduled = strike;
+    strike_at = 0;
+    strike_is_due = is_due;
+}
+
+void life_crash_within(uint64_t count)
+{
+    crash_at = calls.count + below(count);
+    crash_syncs = 0;
 }
 
 void life_begin(enum activity next, bool crash)
@@ -410,9 +425,6 @@ bool life_upgrade(bool crash)
     enum upgrade_outcome outcome;
 
     life_begin(IN_UPGRADE, crash);
-    /* Its own steps come last, after two openings and a checkpoint. */
-    if (crash && one_in(2))
-        life_aim_crash(SYNC_ROOT);
     int err = heal_upgrade(life.path, &writing, &outcome);
 
     trace("upgrade ends: %s", strerror(-err));

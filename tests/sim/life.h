@@ -68,6 +68,9 @@ void life_aim_crash(enum sync_kind kind);
 bool life_end(int err);
 /* Have something happen in the middle of whatever comes next. */
 void life_schedule(void (*strike)(void));
+/* The same, at the first call at which it is due. The strike sets `disturbed` if it should. */
+void life_schedule_when(bool (*is_due)(void), void (*strike)(void));
+void life_crash_within(uint64_t count); /* At one of that many calls, from this one on. */
 
 void life_crash(bool power_cut); /* Now, unless it has already. Leaves the volume closed. */
 void life_close(bool crash);     /* It is open and alive. */

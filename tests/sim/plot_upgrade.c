@@ -7,6 +7,8 @@
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
 
+#define CALLS_PER_ROOT UINT64_C(6) /* About as many as it takes to write one. */
+
 /* The slots whose node has a sound root of the newest format. */
 static uint64_t upgraded_slots(void)
 {
@@ -34,18 +36,41 @@ static void hide_upgraded_nodes(uint64_t slots)
         harm_disk(mounts[slot], FAULT_UNPLUG);
 }
 
-/* Most nodes refuse the root from some moment on, as often as not after the epoch has started. */
 static void refuse_roots(void)
 {
     uint64_t refusing = life.members;
 
     for (uint64_t spared = below(life.parity + 1); spared && bit_count(refusing) > 1; spared--)
         refusing &= ~BIT(any_of(refusing));
+    life.disturbed = true;
     trace("fault: %u disks fail each sync of a root", bit_count(refusing));
     FOR_EACH_BIT (slot, refusing) {
         mounts[slot]->refused_sync = SYNC_ROOT;
         mounts[slot]->uncounted |= BIT(FAULT_REFUSED_SYNC);
     }
+}
+
+static void crash_among_roots(void)
+{
+    life_crash_within(CALLS_PER_ROOT * (one_in(2) ? 1 + life.parity : bit_count(life.members)));
+}
+
+/* Most of an upgrade's calls open the volume and take a checkpoint. Its own root follows the new
+ * volume file, so faults are aimed at that moment too. True if it crashed. */
+static bool upgrade_roughly(void)
+{
+    uint64_t choice = below(8);
+
+    if (choice < 4)
+        life_schedule_when(volume_file_is_being_made, crash_among_roots);
+    else if (choice == 4 && !life.disturbed)
+        life_schedule_when(volume_file_is_being_made, one_in(2) ? refuse_roots : plot_strike);
+    else if (choice == 5)
+        life_schedule(plot_strike);
+    bool crashed = life_upgrade(choice == 6);
+
+    life_schedule(NULL);
+    return crashed;
 }
 
 void plot_upgrade(void)
@@ -63,12 +88,9 @@ void plot_upgrade(void)
 
     for (unsigned tries = 0; tries < 3 && life.format == FORMAT_1 && volume_file_exists();
          tries++) {
-        if (!life.disturbed && one_in(4))
-            life_schedule(one_in(2) ? plot_strike : refuse_roots);
         /* One that was closed may hold strays, which fsck counts unless it has crashed since. */
-        if (!life_upgrade(!one_in(3)))
+        if (!upgrade_roughly())
             crashed = false;
-        life_schedule(NULL);
         if (life.disturbed)
             break;
 
@@ -80,6 +102,9 @@ void plot_upgrade(void)
             hide_upgraded_nodes(upgraded);
             break;
         }
+        /* A mount finishes it as well as a second upgrade does. */
+        if (upgraded && one_in(2))
+            break;
     }
     plot_while_closed(crashed);
 }

@@ -164,7 +164,7 @@ void run_volume(const char *scratch)
             play_other_kind();
         if (!life.disturbed && one_in(2))
             play_on_whole_volume();
-        if (life.format == FORMAT_1 && one_in(8))
+        if (life.format == FORMAT_1 && one_in(life.disturbed ? 12 : 4))
             plot_upgrade();
         play_round();
     }

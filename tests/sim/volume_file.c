@@ -83,6 +83,11 @@ bool volume_file_exists(void)
     return access(paths[DATABASE], F_OK) == 0;
 }
 
+bool volume_file_is_being_made(void)
+{
+    return access(paths[NEW], F_OK) == 0;
+}
+
 unsigned volume_file_format(void)
 {
     struct bytes bytes = load(DATABASE);

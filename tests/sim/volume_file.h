@@ -14,7 +14,8 @@ enum volume_copy {
 
 const char *volume_file_init(const char *scratch); /* Returns its path. */
 bool volume_file_exists(void);
-unsigned volume_file_format(void); /* As its header says; 0 if it has none. */
+bool volume_file_is_being_made(void); /* A new one lies beside it. */
+unsigned volume_file_format(void);    /* As its header says; 0 if it has none. */
 void volume_file_copy(enum volume_copy copy);
 bool volume_file_put_back(enum volume_copy copy); /* False if there is no such copy. */
 bool volume_file_is(enum volume_copy copy);       /* Whether every byte is as in that copy. */
