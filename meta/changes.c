@@ -1,12 +1,13 @@
 /* Row changes on their way to the journal and to the disk.
  *
- * SQLite's session extension records the changes, and a cut takes them out as a changeset. Replay
+ * The recorder notes the changes, and a cut takes them out as one of SQLite's changesets. Replay
  * applies such changesets. Either way a copy is kept until the next save, because a commit that the
  * disk refuses rolls back changes that programs have already been told of. */
 #include "meta/changes.h"
 
 #include "meta/changeset.h"
 #include "meta/fold.h"
+#include "meta/recorder.h"
 #include "meta/schema.h"
 #include "meta/sharing.h"
 #include "meta/sql.h"
@@ -25,22 +26,24 @@ struct unsaved {
     uint8_t changes[];
 };
 
-static void stop_recording(struct meta *meta)
+static int open_recorder(struct meta *meta)
 {
-    if (meta->recorder)
-        sqlite3session_delete(meta->recorder);
-    meta->recorder = NULL;
+    int result = recorder_open(meta->db, &meta->recorder);
+
+    for (unsigned i = 0; i < schema_table_count && result == SQLITE_OK; i++)
+        if (schema_columns(i, meta->format))
+            result = recorder_add_table(meta->recorder, schema_tables[i].name);
+    return sql_result(meta, result);
 }
 
 int changes_start(struct meta *meta)
 {
-    stop_recording(meta);
-    int result = sqlite3session_create(meta->db, "main", &meta->recorder);
-    for (unsigned i = 0; i < schema_table_count && result == SQLITE_OK; i++)
-        if (schema_columns(i, meta->format))
-            result = sqlite3session_attach(meta->recorder, schema_tables[i].name);
+    int err = meta->recorder ? 0 : open_recorder(meta);
+
+    if (!err)
+        recorder_start(meta->recorder);
     meta->changes_at_cut = sqlite3_total_changes64(meta->db);
-    return sql_result(meta, result);
+    return err;
 }
 
 static void forget_unsaved(struct meta *meta)
@@ -56,7 +59,8 @@ static void forget_unsaved(struct meta *meta)
 
 void changes_free(struct meta *meta)
 {
-    stop_recording(meta);
+    recorder_close(meta->recorder);
+    meta->recorder = NULL;
     forget_unsaved(meta);
 }
 
@@ -99,38 +103,28 @@ size_t meta_unsaved_bytes(const struct meta *meta)
     return meta->unsaved_bytes;
 }
 
-struct growing_changeset {
-    struct meta *meta;
-    sqlite3_str *bytes;
-};
-
-/* The recorder reads each changed row back, which takes long if there are many. It calls this after
- * every KiB, between two rows, so readers can have their turn here. */
-static int take_changeset_bytes(void *arg, const void *data, int len)
+/* The recorder reads each changed row back, which takes long if there are many. */
+static int let_readers_in(void *arg)
 {
-    struct growing_changeset *changeset = arg;
+    struct meta *meta = arg;
 
-    sqlite3_str_append(changeset->bytes, data, len);
-    sharing_give_way(changeset->meta);
-    return changeset->meta->failed ? SQLITE_ABORT : sqlite3_str_errcode(changeset->bytes);
+    sharing_give_way(meta);
+    return meta->failed ? SQLITE_ABORT : SQLITE_OK;
 }
 
 int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
 {
     if (meta->failed)
         return -EIO;
-    struct growing_changeset changeset = {meta, sqlite3_str_new(NULL)};
-    int err = sql_result(
-        meta, sqlite3session_changeset_strm(meta->recorder, take_changeset_bytes, &changeset));
-    *len = (size_t)sqlite3_str_length(changeset.bytes);
-    void *raw = sqlite3_str_finish(changeset.bytes);
-    if (!err)
-        err = changes_start(meta);
-    if (!err)
-        err = keep_unsaved(meta, raw, *len, /*invert=*/false);
-    if (!err)
-        err = duplicate(meta, raw, *len, changes);
-    sqlite3_free(raw);
+    int err = sql_result(meta, recorder_take(meta->recorder, let_readers_in, meta, changes, len));
+    if (err)
+        return err;
+    meta->changes_at_cut = sqlite3_total_changes64(meta->db);
+    err = keep_unsaved(meta, *changes, *len, /*invert=*/false);
+    if (err) {
+        free(*changes);
+        *changes = NULL;
+    }
     return err;
 }
 
@@ -201,7 +195,8 @@ static int apply(struct meta *meta, const uint8_t *changes, size_t len, bool inv
 
     if (len > INT_MAX)
         return sql_refuse(meta, -EBADMSG, "a journal record is too long");
-    stop_recording(meta);
+    if (meta->recorder)
+        recorder_pause(meta->recorder);
     int result = sqlite3changeset_apply_v2(meta->db, (int)len, (void *)changes, NULL, on_conflict,
                                            NULL, NULL, NULL, flags);
     if (result == SQLITE_ABORT)

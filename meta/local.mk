@@ -12,6 +12,7 @@ meta_libmeta_la_SOURCES = \
 	meta/open.c \
 	meta/pages.c meta/pages.h \
 	meta/private.h \
+	meta/recorder.c meta/recorder.h \
 	meta/schema.c meta/schema.h \
 	meta/segment.c meta/segment.h \
 	meta/sharing.c meta/sharing.h \

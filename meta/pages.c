@@ -334,6 +334,9 @@ static void add_shim(struct shim *shim, const char *name, const char *real_name)
 
 static void add_shims(void)
 {
+    /* Counting its memory costs SQLite a lock for each allocation. This is our first call to it. In
+     * a program that has made others it is refused, and SQLite is then only slower. */
+    (void)sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
     add_shim(&shims[PAGES_UNLOCKED], "piggyfs-none", "unix-none");
     add_shim(&shims[PAGES_LOCKED], "piggyfs", "unix");
 }

@@ -14,6 +14,7 @@
 #define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG", in the file's header. */
 
 struct meta_sharing;
+struct recorder;
 struct spool;
 struct unsaved;
 
@@ -27,7 +28,7 @@ struct meta {
     sqlite3_file *file;                 /* The same. SQLite's handle of that file. */
 
     /* changes.c */
-    sqlite3_session *recorder; /* Notes the rows that have changed since the last cut. */
+    struct recorder *recorder; /* Notes the rows that have changed since the last cut. */
     int64_t changes_at_cut;    /* SQLite's running count of changed rows, as it was then. */
     struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save, oldest first. */
     size_t unsaved_bytes;
