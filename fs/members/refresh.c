@@ -29,12 +29,16 @@ static void note_known_free(struct members *members, struct member_ref ref)
     mutex_unlock(&members->state);
 }
 
-static bool has_no_room(struct members *members, unsigned slot)
+static uint64_t members_without_room(struct members *members)
 {
     int64_t spare[STORE_MAX_NODES];
+    uint64_t full = 0, up = members_sets(members).up;
 
     space_spare(members, spare);
-    return spare[slot] <= 0;
+    FOR_EACH_BIT (slot, up)
+        if (spare[slot] <= 0)
+            full |= BIT(slot);
+    return full;
 }
 
 static void take_in_probe(struct members *members, struct member_ref ref, struct node_io *io)
@@ -46,11 +50,12 @@ static void take_in_probe(struct members *members, struct member_ref ref, struct
 
     /* The watcher will take a dead disk down in a moment. Until then, one that was full when it
      * last answered would have writes refused that the others have room for. */
-    if (node_io_disk_failed(io) && has_no_room(members, ref.slot))
+    if (node_io_disk_failed(io) && (members_without_room(members) & BIT(ref.slot)))
         member_mark_lost(members, ref, io);
 }
 
-void space_refresh(struct members *members)
+/* Only the members in `thorough` are also asked whether their disks work. */
+static void refresh(struct members *members, uint64_t thorough)
 {
     struct member_ref refs[STORE_MAX_NODES];
     struct node_io *ios[STORE_MAX_NODES];
@@ -62,7 +67,8 @@ void space_refresh(struct members *members)
         refs[slot] = member_get(members, slot);
         note_known_free(members, refs[slot]);
         if (refs[slot].node && !node_traits(refs[slot].node).remote) {
-            ios[slot] = node_probe(refs[slot].node);
+            ios[slot] = thorough & BIT(slot) ? node_probe(refs[slot].node)
+                                             : node_probe_room(refs[slot].node);
             asked |= BIT(slot);
         }
     }
@@ -72,11 +78,17 @@ void space_refresh(struct members *members)
     }
 }
 
+void space_refresh(struct members *members)
+{
+    refresh(members, UINT64_MAX);
+}
+
+/* A writer comes here twenty times a second, and the watcher looks after the disks' health. */
 void space_refresh_for(struct members *members, size_t bytes)
 {
     uint64_t claimed = atomic_fetch_add(&members->claimed_bytes, bytes) + bytes;
 
     if (members->probed_ms + PROBE_AGE_MS < clock_ms() ||
         (claimed > PROBE_CLAIM_BYTES && members->room < TIGHT_BYTES))
-        space_refresh(members);
+        refresh(members, members_without_room(members));
 }

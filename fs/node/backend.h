@@ -52,6 +52,7 @@ struct request {
     unsigned part_count;
     enum node_hold hold; /* This and `make` are those of node_attach. */
     bool make;
+    bool room_only;         /* See node_probe_room. */
     unsigned share_percent; /* 0 unless it is background work: see node_set_thread_share. */
     enum put_kind put_kind;
 

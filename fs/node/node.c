@@ -316,6 +316,15 @@ struct node_io *node_probe(struct node *node)
     return submit(node, io);
 }
 
+struct node_io *node_probe_room(struct node *node)
+{
+    struct node_io *io = io_new(OP_PROBE, LANE_QUICK, NULL, 0);
+
+    io->job.request.probe = mem_zalloc(1, sizeof *io->job.request.probe);
+    io->job.request.room_only = true;
+    return submit(node, io);
+}
+
 struct node_io *node_attach(struct node *node, enum node_hold hold, bool make)
 {
     struct node_io *io = io_new(OP_ATTACH, LANE_ALONE, NULL, 0);

@@ -61,6 +61,9 @@ unsigned node_set_thread_share(unsigned percent);
  * Fails, with the cause in node_io_why, if it cannot tell what is there or the disk is dead. */
 struct node_io *node_probe(struct node *node);
 
+/* A much cheaper probe, which tells only which disk the node is on and how full that is. */
+struct node_io *node_probe_room(struct node *node);
+
 /* Bind the node to what its location leads to now, in place of any earlier binding. With `make`, a
  * missing directory is made, durably. -ENOENT if it is missing, -EBUSY if another holds it. */
 struct node_io *node_attach(struct node *node, enum node_hold hold, bool make);

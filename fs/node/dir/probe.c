@@ -172,14 +172,17 @@ static int probe_once(struct dir *dir, struct request *request)
 
     probe->attached = probe->exists && dir->root >= 0 && same_file(&st, &dir->root_stat);
     dir_describe_place(dir, path, &st, probe);
-    err = probe->exists ? check_device(dir, &st, request) : 0;
-    if (!err && probe->exists)
+    bool checks_health = probe->exists && !request->room_only;
+    err = checks_health ? check_device(dir, &st, request) : 0;
+    if (!err && checks_health)
         err = probe_directory(dir, probe);
     if (!err)
         err = sys_space(path, &probe->free_bytes, &probe->total_bytes);
     if (!err)
         err = probe_limits(path, probe);
-    return err ? err : find_mount_point(path, st.mount);
+    if (err || request->room_only)
+        return err;
+    return find_mount_point(path, st.mount);
 }
 
 int dir_probe(void *state, struct request *request)
