@@ -116,7 +116,9 @@ int meta_cut(struct meta *meta, uint8_t **changes, size_t *len)
 {
     if (meta->failed)
         return -EIO;
-    int err = sql_result(meta, recorder_take(meta->recorder, let_readers_in, meta, changes, len));
+    int err = sql_end_run(meta);
+    if (!err)
+        err = sql_result(meta, recorder_take(meta->recorder, let_readers_in, meta, changes, len));
     if (err)
         return err;
     meta->changes_at_cut = sqlite3_total_changes64(meta->db);

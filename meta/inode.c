@@ -48,6 +48,11 @@ int inode_take_row(sqlite3_stmt *stmt, void *arg)
 
 int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out)
 {
+    /* A statement would end the run of appends to it. */
+    if (meta->end_run && meta->run.inode.ino == ino && !meta->failed) {
+        *out = meta->run.inode;
+        return 0;
+    }
     return sql_first(meta, "SELECT * FROM inode WHERE ino = ?", SQL_ARGS(SQL_INT(ino)),
                      inode_take_row, out);
 }

@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += meta/libmeta.la
 meta_libmeta_la_SOURCES = \
+	meta/append.c meta/append.h \
 	meta/changes.c meta/changes.h \
 	meta/changeset.c meta/changeset.h \
 	meta/check.c meta/check.h \

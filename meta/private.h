@@ -6,7 +6,9 @@
 #define SQLITE_ENABLE_SESSION 1
 #define SQLITE_ENABLE_PREUPDATE_HOOK 1
 
+#include "meta/inode.h"
 #include "meta/meta.h"
+#include "meta/segment.h"
 
 #include <sqlite3.h>
 
@@ -17,6 +19,12 @@ struct meta_sharing;
 struct recorder;
 struct spool;
 struct unsaved;
+
+/* Appends to one file that the rows do not show yet. */
+struct append_run {
+    struct meta_inode inode;  /* As it is with them. */
+    struct meta_extent bytes; /* May be empty. */
+};
 
 struct meta {
     unsigned format; /* Of the file, and so of its tables. */
@@ -32,6 +40,10 @@ struct meta {
     int64_t changes_at_cut;    /* SQLite's running count of changed rows, as it was then. */
     struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save, oldest first. */
     size_t unsaved_bytes;
+
+    /* append.c. While there is a run, `end_run` is set, and brings the rows up to date. */
+    struct append_run run;
+    int (*end_run)(struct meta *meta);
 
     /* fold.c: the frames written to SQLite's log since it was last folded whole, and how many of
      * those have been read back and found sound. */

@@ -97,6 +97,14 @@ static int bind_value(sqlite3_stmt *stmt, int parameter, const struct sql_value 
     return sqlite3_bind_blob64(stmt, parameter, blob, (uint64_t)value->number, SQLITE_STATIC);
 }
 
+int sql_end_run(struct meta *meta)
+{
+    int (*end_run)(struct meta * meta) = meta->end_run;
+
+    meta->end_run = NULL; /* It runs statements itself. */
+    return end_run ? end_run(meta) : 0;
+}
+
 enum row_limit {
     FIRST_ROW,
     ALL_ROWS,
@@ -109,7 +117,9 @@ static int prepare_and_bind(struct meta *meta, const char *text, const struct sq
     if (meta->failed && !sqlite3_db_readonly(meta->db, "main"))
         return -EIO;
 
-    int err = prepare(meta, text, out);
+    int err = sql_end_run(meta);
+    if (!err)
+        err = prepare(meta, text, out);
     for (size_t i = 0; i < count && !err; i++)
         err = sql_result(meta, bind_value(*out, (int)i + 1, &args[i]));
     return err;
@@ -180,7 +190,9 @@ int sql_number(struct meta *meta, const char *text, const struct sql_value *args
 
 int sql_script(struct meta *meta, const char *text)
 {
-    return sql_result(meta, sqlite3_exec(meta->db, text, NULL, NULL, NULL));
+    int err = sql_end_run(meta);
+
+    return err ? err : sql_result(meta, sqlite3_exec(meta->db, text, NULL, NULL, NULL));
 }
 
 void sql_clear_cache(struct meta *meta)

@@ -28,6 +28,9 @@ struct sql_value {
 
 /* `text` is a string constant in all of these: statements are cached by its address. */
 
+/* Store the appends that append.c has gathered. All of the following do this first. */
+int sql_end_run(struct meta *meta);
+
 /* Run a statement that changes rows. */
 int sql_run(struct meta *meta, const char *text, const struct sql_value *args, size_t count);
 

@@ -2,7 +2,7 @@
  * there. */
 #include "fs/base/clock.h"
 #include "fs/files/private.h"
-#include "meta/extent.h"
+#include "meta/append.h"
 
 #include <errno.h>
 
@@ -23,7 +23,7 @@ static int write_some(struct files *files, struct meta *meta, struct meta_inode 
         .segment = run.segment,
         .segment_start = run.start,
     };
-    err = meta_extent_put(meta, inode, &extent);
+    err = meta_write_extent(meta, inode, &extent);
     if (!err)
         *written = run.length;
     return err;
@@ -59,7 +59,7 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
     if (*done) {
         inode.size = max_u64(inode.size, offset + *done);
         inode.mtime = inode.ctime = clock_wall();
-        err = meta_inode_update(meta, &inode);
+        err = meta_write_inode(meta, &inode);
     }
     return operation_end(files, meta, err);
 }

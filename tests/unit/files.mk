@@ -17,3 +17,8 @@ tests_unit_files_reads_test_SOURCES = tests/unit/files_reads_test.c $(NODE_FIXTU
 tests_unit_files_reads_test_LDADD = $(FILES_LAYER) $(CMOCKA_LIBS)
 tests_unit_files_reads_test_LDFLAGS = $(AM_LDFLAGS) \
 	-Wl,--wrap=node_read,--wrap=members_sets,--wrap=budget_limit,--wrap=clock_ms
+
+check_PROGRAMS += tests/unit/append_test
+TESTS += tests/unit/append_test
+tests_unit_append_test_SOURCES = tests/unit/append_test.c $(FILES_FIXTURE)
+tests_unit_append_test_LDADD = $(FILES_LAYER) $(CMOCKA_LIBS)
