@@ -18,7 +18,9 @@ static const char about[] =
     "  deadline=SECONDS      go around a node that is silent for this long; 8\n"
     "  spare_after=SECONDS   rebuild an absent node onto the others; 900, or 0 for never\n"
     "  on_event=PROGRAM      run PROGRAM EVENT VOLUME NODE when something happens\n"
-    "  relatime              keep access times; the default is noatime\n";
+    "  relatime              keep access times; the default is noatime\n"
+    "  writeback             let the kernel gather small writes. A crash can then lose 40\n"
+    "                        seconds of them, and only fsync or close reports a full volume\n";
 
 static int mount_volume(const char *name, const char *dir_name, struct daemon_options *options)
 {

@@ -105,6 +105,8 @@ static int take_option(const char *option, bool sloppy, struct daemon_options *o
         out->session.read_only = !strcmp(option, "ro");
     } else if (among(option, "atime relatime strictatime noatime")) {
         out->session.atime = strcmp(option, "noatime") != 0;
+    } else if (!strcmp(option, "writeback")) {
+        out->session.writeback = true;
     } else if (!strcmp(option, "norepair")) {
         out->heal.norepair = true;
     } else if (among(option, "repair_rate repair_rate=*")) {

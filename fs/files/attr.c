@@ -37,7 +37,9 @@ static int set_fields(struct files *files, struct meta *meta, struct meta_inode 
     int err = 0;
 
     store_assert_locked(files->store);
-    inode->ctime = now;
+    inode->ctime = fields & FILES_SET_CTIME ? values->st_ctim : now;
+    if (fields & FILES_CLEAR_SETID)
+        inode->mode &= ~files_setid_bits(inode->mode);
     if (fields & FILES_SET_MODE) {
         inode->mode = (inode->mode & S_IFMT) | (values->st_mode & ALLPERMS);
         err = xattr_follow_mode(files, meta, inode);

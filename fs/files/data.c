@@ -32,6 +32,12 @@ static int write_some(struct files *files, struct meta *meta, struct meta_inode 
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t len,
                 size_t *done)
 {
+    return files_write_with(files, ino, offset, data, len, 0, done);
+}
+
+int files_write_with(struct files *files, uint64_t ino, uint64_t offset, const void *data,
+                     size_t len, unsigned flags, size_t *done)
+{
     struct meta_inode inode;
     struct meta *meta;
 
@@ -46,6 +52,8 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
         return err;
 
     err = inode_check_regular(&inode);
+    if (!err && (flags & FILES_WRITE_UNLESS_SETID) && files_setid_bits(inode.mode))
+        err = -EPERM;
     while (!err && *done < len) {
         size_t written = 0;
 
@@ -58,7 +66,8 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
      * then gets a short write, and not the error. */
     if (*done) {
         inode.size = max_u64(inode.size, offset + *done);
-        inode.mtime = inode.ctime = clock_wall();
+        if (!(flags & FILES_WRITE_KEEP_TIMES))
+            inode.mtime = inode.ctime = clock_wall();
         err = meta_write_inode(meta, &inode);
     }
     return operation_end(files, meta, err);

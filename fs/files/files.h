@@ -102,7 +102,12 @@ enum files_field {
     FILES_SET_SIZE = 1 << 3,
     FILES_SET_ATIME = 1 << 4,
     FILES_SET_MTIME = 1 << 5,
+    FILES_SET_CTIME = 1 << 6,   /* Otherwise it becomes the present. */
+    FILES_CLEAR_SETID = 1 << 7, /* Takes files_setid_bits off the mode. */
 };
+
+/* The bits of a mode that make a program run as its owner or group. A change clears them. */
+mode_t files_setid_bits(mode_t mode);
 
 /* Take `fields` from `values`, where a time may be UTIME_NOW. */
 int files_setattr(struct files *files, uint64_t ino, unsigned fields, const struct stat *values,
@@ -136,6 +141,14 @@ int files_read(struct files *files, uint64_t ino, uint64_t offset, void *data, s
 /* *done is short only at FILES_SIZE_MAX, or if the store failed part of the way. */
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t len,
                 size_t *done);
+
+enum files_write_flag {
+    FILES_WRITE_KEEP_TIMES = 1 << 0,
+    FILES_WRITE_UNLESS_SETID = 1 << 1, /* -EPERM if the file has any of files_setid_bits. */
+};
+
+int files_write_with(struct files *files, uint64_t ino, uint64_t offset, const void *data,
+                     size_t len, unsigned flags, size_t *done);
 
 /* `mode` is that of fallocate(2). Mode 0 checks for room and sets the size, but reserves nothing.
  * A crash may leave the first part of a very fragmented range punched, and the rest not. */

@@ -19,6 +19,14 @@ int inode_check_regular(const struct meta_inode *inode)
     return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
 }
 
+/* Setgid means something else on a directory, and on a file that the group may not run. */
+mode_t files_setid_bits(mode_t mode)
+{
+    if (S_ISDIR(mode))
+        return 0;
+    return mode & (mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+}
+
 struct files_entry inode_entry(const struct meta_inode *inode)
 {
     return (struct files_entry){

@@ -1,5 +1,5 @@
 /* Extended attributes, and the ACLs among them. The kernel asks for a file's capabilities before
- * every write, so which kinds a held inode has is remembered, in its hold_flags. The usual answer,
+ * many writes, so which kinds a held inode has is remembered, in its hold_flags. The usual answer,
  * that there are none, then needs neither the store's lock nor a query. */
 #include "meta/xattr.h"
 

@@ -144,14 +144,19 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
 {
     struct ops_context *context = userdata;
 
-    /* Without the first two the kernel clears setuid for us. Without the writeback cache, write(2)
-     * itself reports a full volume, and no data waits in the kernel past the commit timer. */
+    /* Without the first two the kernel decides when setuid is cleared. Without the writeback cache,
+     * write(2) itself reports a full volume, and no data waits in the kernel past the commit
+     * timer. */
     conn->want &=
         ~(unsigned)(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_WRITEBACK_CACHE |
                     FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO);
     conn->want |=
         conn->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_EXPORT_SUPPORT |
                          FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_READDIRPLUS);
+    if (!(conn->capable & FUSE_CAP_WRITEBACK_CACHE))
+        context->writeback = false;
+    if (context->writeback)
+        conn->want |= FUSE_CAP_WRITEBACK_CACHE;
     conn->max_write = WRITE_BYTES;
     conn->max_background = BACKGROUND_REQUESTS;
     conn->congestion_threshold = BACKGROUND_REQUESTS * 3 / 4;
@@ -159,6 +164,7 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
 
     context->skip_open = conn->capable & FUSE_CAP_NO_OPEN_SUPPORT;
     context->skip_opendir = conn->capable & FUSE_CAP_NO_OPENDIR_SUPPORT;
+    context->clears_setid = wire_we_clear_setid();
     context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
     if (pool_open("reap", 1, &context->reaper))
         die("cannot start a thread");
@@ -217,6 +223,7 @@ static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *libfuse_valu
         {FUSE_SET_ATTR_SIZE, FILES_SET_SIZE},
         {FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_ATIME_NOW, FILES_SET_ATIME},
         {FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW, FILES_SET_MTIME},
+        {FUSE_SET_ATTR_CTIME, FILES_SET_CTIME}, /* Only with the writeback cache. */
     };
     unsigned fields = 0;
     struct stat values = wire_setattr_values(), st;
@@ -226,6 +233,8 @@ static void op_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *libfuse_valu
     for (size_t i = 0; i < COUNT_OF(names); i++)
         if (to_set & names[i].fuse)
             fields |= names[i].ours;
+    if (context_of(req)->clears_setid && wire_clears_setid())
+        fields |= FILES_CLEAR_SETID;
     if (to_set & FUSE_SET_ATTR_ATIME_NOW)
         values.st_atim.tv_nsec = UTIME_NOW;
     if (to_set & FUSE_SET_ATTR_MTIME_NOW)
@@ -335,16 +344,43 @@ static void op_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
     buf_unref(buf);
 }
 
-/* The kernel writes back the pages of a shared map. They cannot be dropped until it is answered. */
-static void write_mapped(fuse_req_t req, uint64_t ino, const char *data, size_t len,
-                         uint64_t offset)
+/* For a request whose reply has no attributes, so that the kernel has to be told. */
+static int clear_setid(struct ops_context *context, uint64_t ino)
+{
+    struct stat st;
+
+    int err = files_setattr(context->files, ino, FILES_CLEAR_SETID, &(struct stat){0}, &st);
+    if (err)
+        return err;
+    /* With a negative offset this drops no pages, and so waits for nothing. */
+    return fuse_lowlevel_notify_inval_inode(context->session, ino, -1, 0);
+}
+
+/* The kernel does not mark fallocate and copy_file_range, so there we go by the caller's user. */
+static int clear_setid_unless_root(fuse_req_t req, uint64_t ino)
 {
     struct ops_context *context = context_of(req);
+    struct stat st;
+
+    if (!context->clears_setid || fuse_req_ctx(req)->uid == 0)
+        return 0;
+    int err = files_getattr(context->files, ino, &st);
+    if (err || !files_setid_bits(st.st_mode))
+        return err;
+    return clear_setid(context, ino);
+}
+
+/* The kernel writes back the pages of a shared map, or with the writeback cache those of any file.
+ * They cannot be dropped until it is answered. */
+static void write_back(fuse_req_t req, uint64_t ino, const char *data, size_t len, uint64_t offset)
+{
+    struct ops_context *context = context_of(req);
+    unsigned flags = context->writeback ? FILES_WRITE_KEEP_TIMES : 0;
     size_t done;
 
     context->writebacks_running++;
     waits_watch(context->waits, req, WAITS_WRITEBACK);
-    int err = files_write(context->files, ino, offset, data, len, &done);
+    int err = files_write_with(context->files, ino, offset, data, len, flags, &done);
     if (err == -EINTR)
         context->writeback_cut_off = true;
     if (!err && done < len)
@@ -356,6 +392,21 @@ static void write_mapped(fuse_req_t req, uint64_t ino, const char *data, size_t 
     context->writebacks_running--;
 }
 
+/* The kernel holds its lock on the inode, so the mode cannot change between these steps. */
+static int write_for_caller(struct ops_context *context, uint64_t ino, const char *data, size_t len,
+                            uint64_t offset, size_t *done)
+{
+    if (!context->clears_setid || !wire_clears_setid())
+        return files_write(context->files, ino, offset, data, len, done);
+
+    int err =
+        files_write_with(context->files, ino, offset, data, len, FILES_WRITE_UNLESS_SETID, done);
+    if (err != -EPERM)
+        return err;
+    err = clear_setid(context, ino);
+    return err ? err : files_write(context->files, ino, offset, data, len, done);
+}
+
 /* For O_APPEND the kernel has chosen the offset, under its lock on the inode. It has also put the
  * bytes in its cache already, where they stay even if we do not take them. */
 static void op_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t len, off_t offset,
@@ -364,11 +415,11 @@ static void op_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t le
     size_t done;
 
     if (file->writepage) {
-        write_mapped(req, ino, data, len, (uint64_t)offset);
+        write_back(req, ino, data, len, (uint64_t)offset);
         return;
     }
     watch_caller(req);
-    int err = files_write(files_of(req), ino, (uint64_t)offset, data, len, &done);
+    int err = write_for_caller(context_of(req), ino, data, len, (uint64_t)offset, &done);
     size_t taken = err ? 0 : done;
     if (taken < len)
         pages_drop_refused(context_of(req)->pages, ino, (uint64_t)offset + taken, len - taken);
@@ -533,7 +584,9 @@ static void op_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 {
     (void)file;
     watch_caller(req);
-    int err = files_fallocate(files_of(req), ino, mode, (uint64_t)offset, (uint64_t)len);
+    int err = clear_setid_unless_root(req, ino);
+    if (!err)
+        err = files_fallocate(files_of(req), ino, mode, (uint64_t)offset, (uint64_t)len);
 
     /* A part of the range may be a hole by now, and after a failure the kernel keeps all of it. */
     if (err && (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)))
@@ -550,8 +603,8 @@ static void op_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
     (void)from_file;
     (void)to_file;
     watch_caller(req);
-    int err = -EINVAL; /* No flag is defined. */
-    if (!flags)
+    int err = flags ? -EINVAL : clear_setid_unless_root(req, to); /* No flag is defined. */
+    if (!err)
         err = files_copy(files_of(req), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
                          min_u64(len, COPY_BYTES_MAX), &done);
     reply_count(req, err, done);
@@ -627,6 +680,11 @@ static void op_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
     int err = -EINVAL;
 
     (void)file;
+    /* We do not even know the file's size. After this answer the kernel calls all of it data. */
+    if (context_of(req)->writeback) {
+        reply_status(req, -ENOSYS);
+        return;
+    }
     watch_caller(req);
     if (whence == SEEK_DATA || whence == SEEK_HOLE)
         err = find_true_hole(&seek, &from, &to, &size);

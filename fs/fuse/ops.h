@@ -19,10 +19,15 @@ struct pool;
 
 /* The session's userdata. It starts zeroed. */
 struct ops_context {
+    struct fuse_session *session;
     struct files *files;
     struct pages *pages;
     struct waits *waits;
     bool atime; /* Keep access times, by the rule of relatime. */
+
+    /* The kernel keeps what programs write, as it does for shared maps, until they sync or close
+     * the file or about 30 seconds have passed. It then also owns files' sizes and times. */
+    bool writeback;
 
     /* For whoever ends the mount: how the kernel is getting on with the pages of shared maps. */
     _Atomic unsigned writebacks_running;
@@ -35,6 +40,7 @@ struct ops_context {
     _Atomic bool reap_queued; /* A run of it is yet to begin, so no other is needed. */
     _Atomic unsigned late_accesses; /* Access times that it is yet to set. */
     bool skip_open, skip_opendir;   /* The kernel can do without these requests. */
+    bool clears_setid;              /* We do, and not the kernel: see wire.h. */
     bool acls;                      /* The kernel enforces ACLs. */
 };
 

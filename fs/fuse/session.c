@@ -9,6 +9,7 @@
 #include "fs/base/util.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/ops.h"
+#include "fs/fuse/wire.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -214,7 +215,11 @@ static int start_serving(struct session *session)
                         dir);
     if (!mounts_on(dir, &mount))
         session->device = mount.device;
-    int err = pages_attach(session->ops.pages, fuse_session_fd(session->fuse));
+    session->ops.session = session->fuse;
+    int err = wire_offer_to_clear_setid(session->fuse);
+    if (err)
+        return log_errno(err, "cannot set up the mount on %s", dir);
+    err = pages_attach(session->ops.pages, fuse_session_fd(session->fuse));
     if (!err)
         err = thread_start(&session->loop, "fuse", run_loop, session);
     if (err)
@@ -237,6 +242,7 @@ int session_start(struct files *files, const struct session_options *options, st
     session->ops.pages = options->pages;
     session->ops.waits = options->waits;
     session->ops.atime = options->atime && !options->read_only;
+    session->ops.writeback = options->writeback && !options->read_only;
     int err = make_session(session);
     if (!err)
         err = start_serving(session);

@@ -6,6 +6,13 @@
 #include <dirent.h>
 #include <linux/fuse.h>
 #include <string.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+/* libfuse 3.14 has no word for the kernel's flag, but lets us see its replies. */
+#if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 14) && defined(FUSE_HANDLE_KILLPRIV_V2)
+#define CAN_CLEAR_SETID 1
+#endif
 
 /* How long the kernel may cache a name or attributes: a year, which stands for ever. */
 #define CACHE_S (UINT64_C(365) * 86400)
@@ -20,6 +27,76 @@ void wire_process(struct fuse_session *session, const struct fuse_buf *request)
     current_request = NULL;
 }
 
+static const struct fuse_in_header *request_head(void)
+{
+    /* libfuse leaves a request in a pipe only for a write_buf operation, and we have none. */
+    assert(current_request && !(current_request->flags & FUSE_BUF_IS_FD));
+    return current_request->mem;
+}
+
+#ifdef CAN_CLEAR_SETID
+
+bool wire_we_clear_setid(void)
+{
+    const struct fuse_in_header *head = request_head();
+
+    assert(head->opcode == FUSE_INIT);
+    return ((const struct fuse_init_in *)(head + 1))->flags & FUSE_HANDLE_KILLPRIV_V2;
+}
+
+bool wire_clears_setid(void)
+{
+    const struct fuse_in_header *head = request_head();
+
+    if (head->opcode == FUSE_WRITE)
+        return ((const struct fuse_write_in *)(head + 1))->write_flags & FUSE_WRITE_KILL_SUIDGID;
+    assert(head->opcode == FUSE_SETATTR);
+    return ((const struct fuse_setattr_in *)(head + 1))->valid & FATTR_KILL_SUIDGID;
+}
+
+/* A reply is its header and then, unless it is an error, its body. */
+static ssize_t send_reply(int fd, struct iovec *parts, int count, void *userdata)
+{
+    (void)userdata;
+    if (current_request && request_head()->opcode == FUSE_INIT && count == 2 &&
+        wire_we_clear_setid())
+        ((struct fuse_init_out *)parts[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
+    return writev(fd, parts, count);
+}
+
+static ssize_t receive_request(int fd, void *data, size_t len, void *userdata)
+{
+    (void)userdata;
+    return read(fd, data, len);
+}
+
+int wire_offer_to_clear_setid(struct fuse_session *session)
+{
+    static const struct fuse_custom_io io = {.writev = send_reply, .read = receive_request};
+
+    return fuse_session_custom_io(session, &io, fuse_session_fd(session));
+}
+
+#else
+
+bool wire_we_clear_setid(void)
+{
+    return false;
+}
+
+bool wire_clears_setid(void)
+{
+    return false;
+}
+
+int wire_offer_to_clear_setid(struct fuse_session *session)
+{
+    (void)session;
+    return 0;
+}
+
+#endif
+
 /* The kernel's seconds are declared unsigned, and hold a signed number. */
 static struct timespec time_from_kernel(uint64_t seconds, uint32_t nanoseconds)
 {
@@ -28,9 +105,7 @@ static struct timespec time_from_kernel(uint64_t seconds, uint32_t nanoseconds)
 
 struct stat wire_setattr_values(void)
 {
-    /* libfuse leaves a request in a pipe only if it is longer than a page. */
-    assert(current_request && !(current_request->flags & FUSE_BUF_IS_FD));
-    const struct fuse_in_header *head = current_request->mem;
+    const struct fuse_in_header *head = request_head();
     assert(head->opcode == FUSE_SETATTR);
     const struct fuse_setattr_in *in = (const struct fuse_setattr_in *)(head + 1);
 
@@ -41,6 +116,7 @@ struct stat wire_setattr_values(void)
         .st_size = (off_t)in->size,
         .st_atim = time_from_kernel(in->atime, in->atimensec),
         .st_mtim = time_from_kernel(in->mtime, in->mtimensec),
+        .st_ctim = time_from_kernel(in->ctime, in->ctimensec),
     };
 }
 

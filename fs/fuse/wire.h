@@ -17,6 +17,17 @@
 /* Have libfuse call the operation for a request, in this thread. */
 void wire_process(struct fuse_session *session, const struct fuse_buf *request);
 
+/* Unless we clear setuid and setgid ourselves, the kernel asks for a file's capabilities before
+ * every write, which doubles the requests. Call this once mounted, and before any request, to take
+ * that on where the kernel and libfuse allow it. Returns 0 or a negative errno. */
+int wire_offer_to_clear_setid(struct fuse_session *session);
+
+/* Inside the init operation: whether it has come to that. */
+bool wire_we_clear_setid(void);
+
+/* Inside the write or setattr operation, if so: whether the request is to clear them. */
+bool wire_clears_setid(void);
+
 /* Inside the setattr operation: the mode, owner, size and times that the request holds. */
 struct stat wire_setattr_values(void);
 

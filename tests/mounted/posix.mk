@@ -1,5 +1,5 @@
 MOUNTED_TESTS += tests/mounted/test_posix.py tests/mounted/test_model.py \
-	tests/mounted/test_programs.py tests/mounted/test_space.py
+	tests/mounted/test_programs.py tests/mounted/test_space.py tests/mounted/test_small_writes.py
 EXTRA_DIST += tests/mounted/syscalls.py tests/mounted/pjdfstest.py tests/bench/scale.py
 
 .PHONY: check-model check-programs check-space check-pjdfstest bench-scale

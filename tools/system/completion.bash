@@ -8,7 +8,7 @@ _piggyfs_offer() {
 _piggyfs() {
     local program=$1 word=$2 before=$3 command=("${COMP_WORDS[1]}")
     local mount_options='ro allow_other norepair repair_rate= deadline= spare_after= on_event=
-        relatime noexec suid dev'
+        relatime writeback noexec suid dev'
 
     COMPREPLY=()
     [[ $before != = ]] || before=${COMP_WORDS[COMP_CWORD - 2]}
