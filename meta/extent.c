@@ -41,6 +41,17 @@ int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
                     &(struct extent_list){out, capacity, count});
 }
 
+int meta_extents_after(struct meta *meta, const struct meta_extent *after, struct meta_extent *out,
+                       size_t capacity, size_t *count)
+{
+    *count = 0;
+    return sql_each(meta,
+                    "SELECT ino, start, length, segment, segment_start FROM extent"
+                    " WHERE (ino, start) > (?, ?) ORDER BY ino, start",
+                    SQL_ARGS(SQL_INT(after->ino), SQL_INT(after->start)), take_extent,
+                    &(struct extent_list){out, capacity, count});
+}
+
 int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
                          struct meta_extent *out, size_t capacity, size_t *count)
 {
@@ -56,6 +67,13 @@ int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_exten
 static uint64_t end_of(const struct meta_extent *extent)
 {
     return extent->start + extent->length;
+}
+
+bool meta_extent_continues(const struct meta_extent *before, const struct meta_extent *extent)
+{
+    return extent->ino == before->ino && extent->start == end_of(before) &&
+           extent->segment == before->segment &&
+           extent->segment_start == before->segment_start + before->length;
 }
 
 static int insert(struct meta *meta, const struct meta_extent *extent)
@@ -152,11 +170,17 @@ int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct me
         return err;
 
     /* This is what keeps a file that is written in order to one extent in each segment. */
-    if (touches && list[0].segment == extent->segment &&
-        list[0].segment_start + list[0].length == extent->segment_start)
+    if (touches && meta_extent_continues(&list[0], extent))
         err = resize(meta, &list[0], list[0].length + extent->length);
     else
         err = insert(meta, extent);
     inode->allocated += extent->length;
     return err ? err : meta_segment_add_live(meta, extent->segment, (int64_t)extent->length);
+}
+
+int meta_extent_move(struct meta *meta, const struct meta_extent *extent)
+{
+    struct meta_inode unstored = {.ino = extent->ino, .allocated = extent->length};
+
+    return meta_extent_put(meta, &unstored, extent);
 }

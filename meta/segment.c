@@ -111,14 +111,6 @@ int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live)
                      SQL_NO_ARGS, take_pair, (uint64_t *[]){dead, live});
 }
 
-int meta_extent_repoint(struct meta *meta, const struct meta_extent *extent, uint64_t segment,
-                        uint64_t segment_start)
-{
-    return sql_run(meta, "UPDATE extent SET segment = ?3, segment_start = ?4 WHERE " EXTENT_KEY,
-                   SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start), SQL_INT(segment),
-                            SQL_INT(segment_start)));
-}
-
 int meta_node_used(struct meta *meta, unsigned node, uint64_t *bytes)
 {
     *bytes = 0;

@@ -60,10 +60,6 @@ int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live);
 int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
                          struct meta_extent *out, size_t capacity, size_t *count);
 
-/* Point an extent at a copy of its bytes. The caller adjusts both segments' live bytes. */
-int meta_extent_repoint(struct meta *meta, const struct meta_extent *extent, uint64_t segment,
-                        uint64_t segment_start);
-
 int meta_node_used(struct meta *meta, unsigned node, uint64_t *bytes);
 int meta_node_add_used(struct meta *meta, unsigned node, int64_t bytes);
 

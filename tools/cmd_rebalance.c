@@ -1,4 +1,4 @@
-/* piggyfs rebalance: even out the nodes, and widen narrow segments. */
+/* piggyfs rebalance: even out the nodes, widen narrow segments, join short ones, and defragment. */
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/volume.h"
@@ -9,6 +9,7 @@ int cmd_rebalance(int argc, char **argv)
         "rebalance",
         "VOLUME",
         "Even out the nodes, and widen the segments that were written while some were away.\n"
+        "If there is room, also put scattered files in order, and join short segments.\n"
         "Fails if a node that is away, faulty or full keeps it from finishing.\n"
         "Works mounted or not. If interrupted, it loses nothing: run it again to resume.\n",
         1,

@@ -23,10 +23,13 @@ static int write_some(struct files *files, struct meta *meta, struct meta_inode 
         .segment = run.segment,
         .segment_start = run.start,
     };
+    uint64_t had_bytes = inode->allocated;
     err = meta_write_extent(meta, inode, &extent);
-    if (!err)
-        *written = run.length;
-    return err;
+    if (err)
+        return err;
+    store_note_write(files->store, &extent, had_bytes);
+    *written = run.length;
+    return 0;
 }
 
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t len,

@@ -6,6 +6,7 @@
 #include "fs/format/defaults.h"
 #include "fs/format/shape.h"
 #include "fs/heal/aim.h"
+#include "fs/heal/arrange.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
@@ -367,6 +368,10 @@ int heal_rebalance(struct heal *heal, const struct heal_progress *progress)
     if (err)
         return err;
     err = spread(heal, progress, &left);
+    if (!err)
+        err = arrange_everything(heal, progress);
+    if (err > 0) /* The copies may have left the members uneven again. */
+        err = spread(heal, progress, &left);
     if (!err)
         err = aim_check_moved(&left);
     if (!err)

@@ -1,16 +1,11 @@
-/* Compaction copies the live bytes of sparse segments into one of its own.
- *
- * 1. The new segment is durable before any extent points at it.
- * 2. Only extents that still name a source are repointed, so no write is undone. A sealed segment's
- *    extents can shrink and split but never grow, so each lies in a run that was copied.
- * 3. Bytes that several extents share are copied once. */
+/* Compaction chooses sparse segments, and has their live bytes copied into a new one. */
 #include "fs/heal/compact.h"
 
-#include "fs/base/buf.h"
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
+#include "fs/heal/copy.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
@@ -20,9 +15,6 @@
 #include "fs/members/place.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
-#include "fs/segment/encode.h"
-#include "fs/segment/fetch.h"
-#include "fs/store/catalog.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/collect.h"
 #include "fs/store/parts.h"
@@ -33,12 +25,9 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
 #define SOURCES_MAX 64        /* For one new segment. */
-#define EXTENTS_AT_ONCE 256   /* Repointed in one hold of the lock. */
 #define IDLE_MS 1500          /* The volume is idle this long after a user's last read or write. */
-#define FEW_RUNS 8            /* A source with more is read whole. */
 #define SHORT_JOURNAL_FILES 4 /* On full disks, more than these are worth a checkpoint. */
 
 /* How much of a segment must be dead for it to be copied out. */
@@ -46,17 +35,9 @@
 #define DEAD_PERCENT_IDLE 40
 #define DEAD_PERCENT_FULL 1 /* A writer is waiting for room. */
 
-/* Adjacent live bytes of a source. */
-struct run {
-    uint64_t start, len;
-    uint64_t copy_start; /* Where they are in the new segment. */
-};
-
 /* A segment that is being copied out. */
 struct source {
-    struct segment segment;
-    struct run *runs;
-    size_t count;
+    uint64_t id, live;
 };
 
 struct compaction {
@@ -87,7 +68,7 @@ static bool frees_room(const struct compaction *work, const struct meta_segment 
 static int choose_source(void *arg, const struct meta_segment *row)
 {
     struct compaction *work = arg;
-    struct source *source = &work->sources[work->count];
+    struct segment segment;
     uint64_t dead = row->length - row->live;
 
     store_assert_locked(work->heal->store);
@@ -98,202 +79,30 @@ static int choose_source(void *arg, const struct meta_segment *row)
         return dead_a_step_up * 100 < row->length * work->dead_percent ? 1 : 0;
     }
     if (!row->live || delay_is_running(work->heal, CHORE_COMPACT, row->id) ||
-        segment_from_row(row, &source->segment) || !frees_room(work, row, &source->segment))
+        segment_from_row(row, &segment) || !frees_room(work, row, &segment))
         return 0;
     uint64_t most = work->count == 0 ? work->limit : work->capacity;
     if (work->live + row->live > most)
         return 1;
     work->live += row->live;
     work->dead += dead;
-    work->count++;
+    work->sources[work->count++] = (struct source){row->id, row->live};
     return work->count == SOURCES_MAX ? 1 : 0;
-}
-
-static int add_run(void *arg, const struct meta_extent *extent)
-{
-    struct source *source = arg;
-
-    if (extent->segment_start > source->segment.length ||
-        extent->length > source->segment.length - extent->segment_start)
-        return -EUCLEAN;
-    source->runs = mem_grow(source->runs, source->count, sizeof *source->runs);
-    source->runs[source->count++] =
-        (struct run){.start = extent->segment_start, .len = extent->length};
-    return 0;
-}
-
-static int by_start(const void *a, const void *b)
-{
-    const struct run *x = a, *y = b;
-
-    if (x->start == y->start)
-        return 0;
-    return x->start < y->start ? -1 : 1;
-}
-
-/* Sort the runs, and join those that touch or overlap. Returns their total length. */
-static uint64_t merge_runs(struct source *source)
-{
-    uint64_t total = 0;
-    size_t kept = 0;
-
-    if (source->count)
-        qsort(source->runs, source->count, sizeof *source->runs, by_start);
-    for (size_t i = 0; i < source->count; i++) {
-        struct run run = source->runs[i];
-        struct run *last = kept ? &source->runs[kept - 1] : NULL;
-        if (last && run.start <= last->start + last->len)
-            last->len = max_u64(last->len, run.start + run.len - last->start);
-        else
-            source->runs[kept++] = run;
-    }
-    source->count = kept;
-    for (size_t i = 0; i < kept; i++)
-        total += source->runs[i].len;
-    return total;
-}
-
-/* Read the source's runs into `data`, from offset `at` on. If there are many, the whole segment is
- * read in one go. Should that fail, they are still tried one by one: the lost bytes may all be
- * dead. */
-static int copy_runs(struct heal *heal, struct source *source, uint8_t *data, uint64_t at)
-{
-    const struct segment *segment = &source->segment;
-    struct buf *whole = source->count > FEW_RUNS ? buf_new(segment->length) : NULL;
-    bool have_whole =
-        whole && !fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, whole->data);
-    int err = 0;
-
-    for (size_t i = 0; i < source->count && !err; i++) {
-        struct run *run = &source->runs[i];
-        run->copy_start = at;
-        if (have_whole)
-            memcpy(data + at, whole->data + run->start, run->len);
-        else
-            err = fetch_bytes_to_encode(heal->segments, segment, run->start, run->len, data + at);
-        at += run->len;
-    }
-    buf_unref(whole);
-    return err;
-}
-
-/* Read the live bytes of all sources into `data`, and return how many there are. A source that
- * cannot be read, or holds more than its row says, is put off and left with no runs. */
-static uint64_t read_sources(struct compaction *work, uint8_t *data)
-{
-    uint64_t filled = 0;
-
-    for (size_t i = 0; i < work->count; i++) {
-        struct source *source = &work->sources[i];
-
-        int err = engine_walk_extents(work->heal, source->segment.id, add_run, source);
-        uint64_t len = merge_runs(source);
-        bool fits = !err && len > 0 && len <= work->live - filled;
-        if (fits && copy_runs(work->heal, source, data, filled) == 0) {
-            filled += len;
-        } else {
-            delay_start(work->heal, CHORE_COMPACT, source->segment.id);
-            source->count = 0;
-        }
-    }
-    return filled;
-}
-
-static int compare_with_run(const void *key, const void *element)
-{
-    uint64_t at = *(const uint64_t *)key;
-    const struct run *run = element;
-
-    if (at < run->start)
-        return -1;
-    return at < run->start + run->len ? 0 : 1;
-}
-
-/* Point these extents at their copies in segment `target`, and move their count of live bytes. */
-static int repoint_batch(struct heal *heal, struct meta *meta, const struct source *source,
-                         uint64_t target, const struct meta_extent *extents, size_t count)
-{
-    int64_t moved = 0;
-    int err = 0;
-
-    store_assert_locked(heal->store);
-    for (size_t i = 0; i < count && !err; i++) {
-        const struct meta_extent *extent = &extents[i];
-        const struct run *run = bsearch(&extent->segment_start, source->runs, source->count,
-                                        sizeof *run, compare_with_run);
-        if (!run || extent->segment_start + extent->length > run->start + run->len)
-            continue;
-        err = meta_extent_repoint(meta, extent, target,
-                                  run->copy_start + (extent->segment_start - run->start));
-        moved += (int64_t)extent->length;
-    }
-    if (!err)
-        err = meta_segment_add_live(meta, source->segment.id, -moved);
-    return err ? err : meta_segment_add_live(meta, target, moved);
-}
-
-/* The extents are read again here, since users may have overwritten or split some during the copy.
- */
-static int repoint(struct heal *heal, const struct source *source, uint64_t target)
-{
-    struct meta_extent extents[EXTENTS_AT_ONCE], after = {0};
-    struct meta *meta;
-    size_t count = 0;
-    int err;
-
-    if (source->count == 0)
-        return 0;
-    do {
-        err = store_begin(heal->store, STORE_SHRINK, 0, &meta);
-        if (err)
-            return err;
-        err = meta_segment_extents(meta, source->segment.id, &after, extents, EXTENTS_AT_ONCE,
-                                   &count);
-        if (!err && count) {
-            err = repoint_batch(heal, meta, source, target, extents, count);
-            after = extents[count - 1];
-        }
-        err = rows_result(heal->rows, err);
-        store_unlock(heal->store);
-    } while (!err && count == EXTENTS_AT_ONCE);
-    return err;
-}
-
-/* Store the bytes as a new segment, and then point the sources' extents at it. */
-static int write_copy(struct compaction *work, struct buf *data, uint64_t len)
-{
-    struct heal *heal = work->heal;
-    struct written written;
-
-    store_lock(heal->store);
-    uint64_t id = catalog_new_id(heal->catalog);
-    store_unlock(heal->store);
-    int err = catalog_write(heal->catalog, id, data, len, PLACE_RESERVE, &written);
-    if (err)
-        return err;
-    store_lock(heal->store);
-    err = catalog_install(heal->catalog, &written, META_SEGMENT_DATA);
-    store_unlock(heal->store);
-    for (size_t i = 0; i < work->count && !err; i++)
-        err = repoint(heal, &work->sources[i], id);
-    return err;
 }
 
 /* Copy the sources that were chosen. On -ENOSPC with several of them, fewer may fit, so they
  * are not put off. */
 static int copy_sources(struct compaction *work)
 {
-    engine_assert_mover(work->heal);
-    struct buf *data = buf_new(work->live);
-    uint64_t len = read_sources(work, data->data);
+    struct copy_list list = {0};
 
-    int err = len ? write_copy(work, data, len) : 0;
-    buf_unref(data);
-    for (size_t i = 0; i < work->count; i++) {
-        if (err && (err != -ENOSPC || work->count == 1))
-            delay_start(work->heal, CHORE_COMPACT, work->sources[i].segment.id);
-        free(work->sources[i].runs);
-    }
+    for (size_t i = 0; i < work->count; i++)
+        copy_list_add_segment(work->heal, &list, work->sources[i].id, work->sources[i].live);
+    int err = copy_extents(work->heal, &list, PLACE_RESERVE, NULL);
+    copy_list_free(&list);
+    if (err && (err != -ENOSPC || work->count == 1))
+        for (size_t i = 0; i < work->count; i++)
+            delay_start(work->heal, CHORE_COMPACT, work->sources[i].id);
     return err;
 }
 
@@ -347,7 +156,7 @@ static int choose_short_source(void *arg, const struct meta_segment *row,
         row->live > work->capacity / 2 || work->live + row->live > work->capacity ||
         delay_is_running(work->heal, CHORE_COMPACT, row->id))
         return 0;
-    work->sources[work->count++].segment = *segment;
+    work->sources[work->count++] = (struct source){row->id, row->live};
     work->live += row->live;
     return work->count == SOURCES_MAX ? 1 : 0;
 }
@@ -399,22 +208,13 @@ static int shorten_journal(struct heal *heal)
     return 1;
 }
 
-int compact_background(struct heal *heal)
+/* Collect garbage, and then copy out one batch. Returns 1 if that freed anything. */
+static int collect_and_compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
 {
-    bool idle = clock_ms() >= store_foreground_ms(heal->store) + IDLE_MS;
-
     engine_take_mover(heal);
     int freed = collect_garbage(heal->store);
     if (freed >= 0) {
-        uint64_t worth = min_u64(space_limits(heal->members).full_segment_bytes / 4, 256 * KIB);
-        int compacted;
-
-        /* Copying competes with users for the disks, so while they are busy it must gain much. */
-        if (idle)
-            compacted = compact(heal, DEAD_PERCENT_IDLE, worth);
-        else
-            compacted =
-                compact(heal, DEAD_PERCENT_BUSY, space_limits(heal->members).full_segment_bytes);
+        int compacted = compact(heal, dead_percent, least_gain);
         if (compacted != 0)
             freed = compacted;
     }
@@ -422,6 +222,23 @@ int compact_background(struct heal *heal)
     if (freed > 0)
         ballast_keep(heal->members, BALLAST_ROUTINE);
     return freed;
+}
+
+int compact_sparse(struct heal *heal)
+{
+    uint64_t least_gain = min_u64(space_limits(heal->members).full_segment_bytes / 4, 256 * KIB);
+
+    return collect_and_compact(heal, DEAD_PERCENT_IDLE, least_gain);
+}
+
+int compact_background(struct heal *heal)
+{
+    if (clock_ms() >= store_foreground_ms(heal->store) + IDLE_MS)
+        return compact_sparse(heal);
+
+    /* Copying competes with users for the disks, so while they are busy it must gain much. */
+    return collect_and_compact(heal, DEAD_PERCENT_BUSY,
+                               space_limits(heal->members).full_segment_bytes);
 }
 
 /* Dead bytes in the open segment can be had only once it is sealed. Returns 1 if it sealed it. */

@@ -6,6 +6,7 @@
 #include "fs/base/clock.h"
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
+#include "fs/heal/arrange.h"
 #include "fs/heal/compact.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
@@ -155,6 +156,10 @@ static int work_once(struct heal *heal)
         if (repaired <= 0 && !heal->commands && verify_some(heal) > 0)
             repaired = 1;
     }
+    /* Compaction would copy segments that defragmenting is about to empty. A failure to arrange
+     * only puts that work off. */
+    if (!heal->cancelled && repaired == 0 && arrange_background(heal->arranger) > 0)
+        return 1;
     if (!heal->cancelled)
         freed = compact_unless_in_the_way(heal);
 
@@ -222,6 +227,7 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     heal->saver = parts.saver;
     heal->checkpointer = parts.checkpointer;
     heal->options = *options;
+    heal->arranger = arrange_new(heal);
     mutex_init(&heal->command, LOCK_HEAL_COMMAND);
     mutex_init(&heal->presence, LOCK_HEAL_OFFLINE);
     mutex_init(&heal->inventory_lock, LOCK_HEAL_INVENTORY);
@@ -268,5 +274,6 @@ void heal_close(struct heal *heal)
     store_set_reclaim(heal->store, NULL, NULL);
     pool_close(heal->workers);
     delay_review(heal, true); /* Ending all delays frees their maps. */
+    arrange_free(heal->arranger);
     free(heal);
 }

@@ -2,14 +2,18 @@ noinst_LTLIBRARIES += fs/heal/libheal.la
 fs_heal_libheal_la_SOURCES = \
 	fs/heal/action.c fs/heal/action.h \
 	fs/heal/aim.c fs/heal/aim.h \
+	fs/heal/arrange.c fs/heal/arrange.h \
 	fs/heal/claim.c fs/heal/claim.h \
 	fs/heal/commands.c \
 	fs/heal/compact.c fs/heal/compact.h \
+	fs/heal/copy.c fs/heal/copy.h \
+	fs/heal/defrag.c fs/heal/defrag.h \
 	fs/heal/delay.c fs/heal/delay.h \
 	fs/heal/engine.c fs/heal/engine.h \
 	fs/heal/fsck.c \
 	fs/heal/heal.c fs/heal/heal.h \
 	fs/heal/inventory.c fs/heal/inventory.h \
+	fs/heal/join.c fs/heal/join.h \
 	fs/heal/journal_nodes.c fs/heal/journal_nodes.h \
 	fs/heal/pace.c fs/heal/pace.h \
 	fs/heal/pass.c fs/heal/pass.h \
@@ -18,7 +22,9 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/private.h \
 	fs/heal/repair.c fs/heal/repair.h \
 	fs/heal/retire.c fs/heal/retire.h \
+	fs/heal/scatter.c fs/heal/scatter.h \
 	fs/heal/scrub.c fs/heal/scrub.h \
+	fs/heal/sources.c fs/heal/sources.h \
 	fs/heal/status.c \
 	fs/heal/survey.c fs/heal/survey.h \
 	fs/heal/task.c fs/heal/task.h \

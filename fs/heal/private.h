@@ -96,6 +96,7 @@ struct heal {
     uint64_t next_review_ms;   /* Repair looks again by then, even if those are the same. */
     uint64_t journal_after_ms; /* When to try again after failing to restore the journal. */
     uint64_t compact_after_ms; /* Until then, compaction does not interrupt a command's pass. */
+    struct arranger *arranger;
 };
 
 #endif

@@ -25,6 +25,7 @@ fs_members_libmembers_la_SOURCES = \
 	fs/members/publish.c fs/members/publish.h \
 	fs/members/refresh.c fs/members/refresh.h \
 	fs/members/search.c fs/members/search.h \
+	fs/members/seek.c fs/members/seek.h \
 	fs/members/slips.c fs/members/slips.h \
 	fs/members/space.c fs/members/space.h \
 	fs/members/table.c fs/members/table.h \

@@ -154,6 +154,7 @@ void store_abandon(struct store *store)
     codes_free(store->codes);
     if (store->lock_fd >= 0)
         close(store->lock_fd);
+    map_clear(&store->regions.written);
     free(store->path);
     free(store);
 }

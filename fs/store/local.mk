@@ -16,6 +16,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/private.h \
 	fs/store/read.c \
 	fs/store/recover.c fs/store/recover.h \
+	fs/store/regions.c fs/store/regions.h \
 	fs/store/replay.c fs/store/replay.h \
 	fs/store/rows.c fs/store/rows.h \
 	fs/store/save.c fs/store/save.h \

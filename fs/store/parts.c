@@ -1,9 +1,11 @@
 /* The calls of store.h and parts.h that only lead to one part. */
 #include "fs/store/parts.h"
 
+#include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
+#include "fs/store/regions.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
@@ -56,6 +58,13 @@ int store_append(struct store *store, const void *data, size_t len, struct store
     return unsealed_append(store->unsealed, next_seq, data, len, out);
 }
 
+void store_note_write(struct store *store, const struct meta_extent *extent, uint64_t had_bytes)
+{
+    store_assert_locked(store);
+    regions_note_write(&store->regions, space_limits(store->members).full_segment_bytes, extent,
+                       had_bytes);
+}
+
 int store_commit(struct store *store)
 {
     return commit_run(store->committer);
@@ -99,6 +108,24 @@ void store_set_reclaim(struct store *store, int (*reclaim)(void *arg), void *arg
 uint64_t store_foreground_ms(const struct store *store)
 {
     return store->foreground_ms;
+}
+
+uint64_t store_last_write_ms(struct store *store)
+{
+    rows_lock(store->rows);
+    uint64_t write_ms = store->regions.last_ms;
+    rows_unlock(store->rows);
+    return write_ms;
+}
+
+uint64_t store_take_written_regions(struct store *store, struct map *out)
+{
+    rows_lock(store->rows);
+    uint64_t region_bytes = store->regions.region_bytes;
+    *out = store->regions.written;
+    store->regions.written = (struct map){0};
+    rows_unlock(store->rows);
+    return region_bytes;
 }
 
 uint64_t store_durable_seq(struct store *store)

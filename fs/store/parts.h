@@ -2,6 +2,7 @@
 #ifndef FS_STORE_PARTS_H
 #define FS_STORE_PARTS_H
 
+#include "fs/base/map.h"
 #include "fs/format/codes.h"
 #include "fs/journal/journal.h"
 #include "fs/members/table.h"
@@ -47,6 +48,12 @@ void store_set_reclaim(struct store *store, int (*reclaim)(void *arg), void *arg
 
 /* When a user last read or wrote, by clock_ms; 0 for never. */
 uint64_t store_foreground_ms(const struct store *store);
+
+/* When a user last wrote, in the same way. */
+uint64_t store_last_write_ms(struct store *store);
+
+/* Take the map of struct regions, which the caller clears. Returns the length of its regions. */
+uint64_t store_take_written_regions(struct store *store, struct map *out);
 
 /* The last record that is durable. */
 uint64_t store_durable_seq(struct store *store);

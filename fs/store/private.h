@@ -13,6 +13,7 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
 #include "fs/store/parts.h"
+#include "fs/store/regions.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
 #include "fs/store/store.h"
@@ -85,6 +86,8 @@ struct store {
     pthread_t threads[2]; /* For commits and for checkpoints. */
     unsigned thread_count;
     bool closing; /* Under the rows' lock. */
+
+    struct regions regions; /* Under the rows' lock. */
 
     _Atomic uint64_t foreground_ms;  /* When a user last read or wrote. */
     _Atomic uint64_t loss_logged_ms; /* When a read last logged that a segment is lost. */

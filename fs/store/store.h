@@ -110,6 +110,11 @@ struct store_run {
  * where they went. The caller points an extent at them before it unlocks. */
 int store_append(struct store *store, const void *data, size_t len, struct store_run *out);
 
+/* Locked. The caller has pointed this extent at what it appended, in a file that held `had_bytes`
+ * of data before. This is how the store learns which files are getting scattered. */
+struct meta_extent;
+void store_note_write(struct store *store, const struct meta_extent *extent, uint64_t had_bytes);
+
 /* Called locked, and unlocks, so that the runs cannot be reclaimed between their look-up and their
  * reading. Reads them one after another into `out`, verified. -EIO if any cannot be rebuilt.
  * If that is only because nodes are silent, it waits a while, and then gives -EAGAIN: look the runs

@@ -23,6 +23,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/refuse.c tests/sim/refuse.h \
 	tests/sim/report.c tests/sim/report.h \
 	tests/sim/run.c \
+	tests/sim/scatter.c tests/sim/scatter.h \
 	tests/sim/seams.c tests/sim/sim.h \
 	tests/sim/sqlite_setup.c tests/sim/sqlite_setup.h \
 	tests/sim/storm.c tests/sim/storm.h \
@@ -30,7 +31,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/volume_file.c tests/sim/volume_file.h \
 	tests/sim/work.c tests/sim/work.h
 tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
-tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait
+tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait,--wrap=sources_read
 
 EXTRA_DIST += tests/sim/mutate.py
 

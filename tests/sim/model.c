@@ -158,11 +158,10 @@ static int swap_directories(struct files *files)
     return err;
 }
 
-static int write_file(struct files *files, struct file *file, size_t scale)
+static int write_range(struct files *files, struct file *file, size_t offset, size_t len)
 {
-    size_t len = up_to(scale), done;
-    size_t offset = one_in(3) && file->size < scale ? file->size : below(scale);
     uint8_t *data = mem_resize(NULL, len, 1);
+    size_t done;
 
     fill_randomly(data, len);
     int err = files_write(files, file->ino, offset, data, len, &done);
@@ -174,6 +173,25 @@ static int write_file(struct files *files, struct file *file, size_t scale)
         rehash(file);
     }
     free(data);
+    return err;
+}
+
+static int write_file(struct files *files, struct file *file, size_t scale)
+{
+    size_t len = up_to(scale);
+    size_t offset = one_in(3) && file->size < scale ? file->size : below(scale);
+
+    return write_range(files, file, offset, len);
+}
+
+int model_write(struct files *files, unsigned place, size_t offset, size_t len)
+{
+    if (!model.files[place])
+        return 0;
+    int err = write_range(files, model.files[place], offset, len);
+
+    note_state();
+    tally->changes += !err;
     return err;
 }
 

@@ -10,6 +10,8 @@
 /* Make one random change, of up to about `scale` bytes, in both the volume and the model. One that
  * fails must have changed nothing; its error is returned. */
 int model_change(struct files *files, size_t scale);
+/* One write, if there is a file in that place. */
+int model_write(struct files *files, unsigned place, size_t offset, size_t len);
 /* Read part of a random file and compare it. After an error, `path` is the file's. */
 int model_read(struct files *files, char path[16]);
 /* The same for all of the file at one place, if there is one. */

@@ -7,6 +7,7 @@
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
 #include "tests/sim/peek.h"
+#include "tests/sim/scatter.h"
 #include "tests/sim/volume_file.h"
 
 #include <errno.h>
@@ -85,10 +86,16 @@ void work_step(bool crash)
     } else if (choice < 14 || (choice < 20 && crash)) {
         work_checkpoint(crash);
     } else if (choice < 21 || (choice < 26 && crash)) {
+        if (one_in(2))
+            seams_pass_time(IDLE_STEP_MS); /* Some work waits until users are away. */
+        scatter_begin_meddling();
         heal_in_background(crash);
+        scatter_end_meddling();
     } else if (choice < 23 || (choice < 32 && crash)) {
         life_begin(IN_COMPACTION, crash);
+        scatter_begin_meddling();
         (void)(one_in(2) ? compact_background(life.heal) : compact_reclaim(life.heal));
+        scatter_end_meddling();
         life_end(0);
     } else if (choice < 35) {
         life_begin(IN_SEAL, crash);
@@ -97,8 +104,10 @@ void work_step(bool crash)
     } else if (choice < 39) {
         life_begin(IN_COMMIT, crash);
         life_end(peek_commit_tick_patiently(life.store));
-    } else if (choice < 88) {
+    } else if (choice < 85) {
         work_change(crash);
+    } else if (choice < 88) {
+        scatter_write();
     } else {
         work_read();
     }

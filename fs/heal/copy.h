@@ -1,0 +1,38 @@
+/* Copying extents from sealed segments into a new one, in order of file. Compaction, joining and
+ * defragmenting differ only in which extents they choose. The caller holds `mover` throughout. */
+#ifndef FS_HEAL_COPY_H
+#define FS_HEAL_COPY_H
+
+#include "fs/heal/heal.h"
+#include "fs/heal/sources.h"
+#include "fs/members/place.h"
+#include "meta/segment.h"
+
+/* Extents, or parts of extents, as they were when they were chosen. Starts zeroed. */
+struct copy_list {
+    struct meta_extent *extents;
+    size_t count;
+    uint64_t bytes; /* The sum of their lengths. */
+};
+
+void copy_list_add(struct copy_list *list, const struct meta_extent *extent);
+void copy_list_free(struct copy_list *list);
+
+/* Add all extents of a segment, whose row says that they have `live` bytes. If they have more, or
+ * cannot be listed, none is added and CHORE_COMPACT is put off for it. */
+void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t id, uint64_t live);
+
+/* Make the copy, and point at it whatever users have not changed meanwhile. The extents of a
+ * segment that cannot be read stay, and CHORE_COMPACT is put off for it. -ECANCELED if
+ * `should_stop`, which may be NULL, says so before anything is written. */
+int copy_extents(struct heal *heal, const struct copy_list *list, enum placement how,
+                 sources_stop *should_stop);
+
+/* What copies that only tidy up must keep to. */
+struct copy_terms {
+    uint64_t segment_bytes; /* The most that one copy may hold. */
+    uint64_t asleep;        /* Members that must not be woken. */
+    sources_stop *should_stop;
+};
+
+#endif

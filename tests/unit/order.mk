@@ -1,0 +1,9 @@
+check_PROGRAMS += tests/unit/arrange_test
+TESTS += tests/unit/arrange_test
+
+ORDER_FIXTURE = tests/unit/order_fixture.c tests/unit/order_fixture.h $(NODE_FIXTURE)
+ORDER_WRAPS = -Wl,--wrap=clock_ms,--wrap=sys_device_identify,--wrap=sources_read
+
+tests_unit_arrange_test_SOURCES = tests/unit/arrange_test.c $(ORDER_FIXTURE)
+tests_unit_arrange_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
+tests_unit_arrange_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
