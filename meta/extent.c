@@ -83,12 +83,24 @@ static int insert(struct meta *meta, const struct meta_extent *extent)
                             SQL_INT(extent->segment), SQL_INT(extent->segment_start)));
 }
 
+int meta_extent_update(struct meta *meta, const struct meta_extent *extent)
+{
+    return sql_run(meta, "UPDATE extent SET length = ?3, segment_start = ?4 WHERE " EXTENT_KEY,
+                   SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start), SQL_INT(extent->length),
+                            SQL_INT(extent->segment_start)));
+}
+
+int meta_extent_delete(struct meta *meta, const struct meta_extent *extent)
+{
+    return sql_run(meta, "DELETE FROM extent WHERE " EXTENT_KEY,
+                   SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start)));
+}
+
 /* Keep its start. Length 0 deletes it. */
 static int resize(struct meta *meta, const struct meta_extent *extent, uint64_t length)
 {
     if (!length)
-        return sql_run(meta, "DELETE FROM extent WHERE " EXTENT_KEY,
-                       SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start)));
+        return meta_extent_delete(meta, extent);
     return sql_run(meta, "UPDATE extent SET length = ?3 WHERE " EXTENT_KEY,
                    SQL_ARGS(SQL_INT(extent->ino), SQL_INT(extent->start), SQL_INT(length)));
 }

@@ -25,6 +25,11 @@ int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct me
  * holds as much as before, so its inode needs no change. */
 int meta_extent_move(struct meta *meta, const struct meta_extent *extent);
 
+/* These two change one row, which is found by its inode and start. It stays in its segment. They
+ * are for merging and reordering extents, which changes no count of live or allocated bytes. */
+int meta_extent_update(struct meta *meta, const struct meta_extent *extent);
+int meta_extent_delete(struct meta *meta, const struct meta_extent *extent);
+
 /* Whether the two could be one extent. */
 bool meta_extent_continues(const struct meta_extent *before, const struct meta_extent *extent);
 

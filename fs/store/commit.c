@@ -26,7 +26,9 @@
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/store/backlog.h"
+#include "fs/store/moves.h"
 #include "fs/store/private.h"
+#include "fs/store/reorder.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
 #include "fs/store/unsealed.h"
@@ -131,6 +133,7 @@ static void list_segments(struct committer *committer, struct cut *cut)
     release_segments(cut);
     for (struct unsealed *unsealed = unsealed_first(committer->unsealed); unsealed;
          unsealed = unsealed_next(unsealed)) {
+        reorder_pin(unsealed);
         unsealed->refs++;
         cut->segments = mem_grow(cut->segments, cut->count, sizeof *cut->segments);
         cut->segments[cut->count++] = (struct cut_segment){unsealed, unsealed->len};
@@ -166,6 +169,9 @@ static int make_cut(struct committer *committer, struct meta_image **image)
     struct cut *cut = mem_zalloc(1, sizeof *cut);
 
     rows_assert_locked(committer->rows);
+    for (struct unsealed *unsealed = unsealed_first(committer->unsealed); unsealed;
+         unsealed = unsealed_next(unsealed))
+        reorder_loose_bytes(unsealed);
     int err = rows_result(committer->rows,
                           meta_cut(rows_meta(committer->rows), &cut->changes, &cut->changes_len));
     if (err) {
@@ -255,6 +261,15 @@ static int make_data_durable(struct committer *committer, struct cut *cut)
     return err;
 }
 
+static void add_tail(struct writer *body, const struct unsealed *unsealed, size_t from, size_t len)
+{
+    uint8_t *tail = mem_resize(NULL, len, 1);
+
+    moves_read(&unsealed->order.moves, unsealed->buf->data, from, len, tail);
+    record_add_tail(body, unsealed->id, from, tail, len);
+    free(tail);
+}
+
 /* A segment that has been sealed since the cut is still unsealed in the cut's rows, so the
  * record carries its seal. Of the others it carries the bytes that no earlier record has. */
 static void build_record(struct committer *committer, struct cut *cut, struct writer *body)
@@ -268,7 +283,7 @@ static void build_record(struct committer *committer, struct cut *cut, struct wr
         if (unsealed->state == UNSEALED_DONE)
             record_add_seal(body, &unsealed->sealed);
         else if (to > from)
-            record_add_tail(body, unsealed->id, from, unsealed->buf->data + from, to - from);
+            add_tail(body, unsealed, from, to - from);
     }
 }
 

@@ -10,6 +10,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/collect.c fs/store/collect.h \
 	fs/store/commit.c fs/store/commit.h \
 	fs/store/create.c \
+	fs/store/moves.c fs/store/moves.h \
 	fs/store/open.c fs/store/open.h \
 	fs/store/parts.c fs/store/parts.h \
 	fs/store/patient.c \
@@ -17,6 +18,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/read.c \
 	fs/store/recover.c fs/store/recover.h \
 	fs/store/regions.c fs/store/regions.h \
+	fs/store/reorder.c fs/store/reorder.h \
 	fs/store/replay.c fs/store/replay.h \
 	fs/store/rows.c fs/store/rows.h \
 	fs/store/save.c fs/store/save.h \

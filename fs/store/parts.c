@@ -6,6 +6,7 @@
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
 #include "fs/store/regions.h"
+#include "fs/store/reorder.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
@@ -61,6 +62,7 @@ int store_append(struct store *store, const void *data, size_t len, struct store
 void store_note_write(struct store *store, const struct meta_extent *extent, uint64_t had_bytes)
 {
     store_assert_locked(store);
+    reorder_note_write(unsealed_find(store->unsealed, extent->segment), extent);
     regions_note_write(&store->regions, space_limits(store->members).full_segment_bytes, extent,
                        had_bytes);
 }

@@ -14,6 +14,7 @@
 #include "fs/store/commit.h"
 #include "fs/store/parts.h"
 #include "fs/store/regions.h"
+#include "fs/store/reorder.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
 #include "fs/store/store.h"
@@ -25,9 +26,10 @@
 struct unsealed {
     struct unsealed_set *set;
     uint64_t id;
-    struct buf *buf;      /* Bytes below `len` never change. NULL once it has left the set. */
+    struct buf *buf;      /* Read it through `order.moves`. NULL once it has left the set. */
     size_t capacity, len; /* The size of `buf`, and how much of it is filled. */
     size_t journaled;     /* Bytes below this are durable in the journal. */
+    struct reorder order;
     enum {
         UNSEALED_OPEN,
         UNSEALED_CLOSED,

@@ -7,6 +7,7 @@
 #include "fs/segment/pieces.h"
 #include "fs/store/ahead.h"
 #include "fs/store/catalog.h"
+#include "fs/store/moves.h"
 #include "fs/store/private.h"
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
@@ -37,7 +38,7 @@ static int resolve_run(struct store *store, const struct store_run *run, uint8_t
     }
     const struct unsealed *unsealed = unsealed_find(store->unsealed, run->segment);
     if (unsealed && run_fits(run, unsealed->len)) {
-        memcpy(out, unsealed->buf->data + run->start, run->length);
+        moves_read(&unsealed->order.moves, unsealed->buf->data, run->start, run->length, out);
         return 0;
     }
     if (catalog_get(store->catalog, run->segment, &segment) || !run_fits(run, segment.length))

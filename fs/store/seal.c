@@ -14,6 +14,7 @@
 #include "fs/store/backlog.h"
 #include "fs/store/catalog.h"
 #include "fs/store/private.h"
+#include "fs/store/reorder.h"
 #include "fs/store/rows.h"
 #include "fs/store/unsealed.h"
 #include "meta/segment.h"
@@ -25,28 +26,38 @@
 #define STAGED_MS_MAX 2000 /* The timer then waits no longer for the rest of its group. */
 #define LOG_AGAIN_MS 60000
 
-/* Wait until there is memory for the segment's parity, or no other sealer has any to give back.
- * Returns the bytes, for give_parity. */
-static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed)
+/* Wait until there is that much memory, or no other sealer has any to give back. */
+static void take_memory(struct unsealed_set *set, uint64_t bytes)
 {
-    uint64_t bytes = backlog_parity_bytes(set, unsealed->len);
-
     rows_assert_locked(set->rows);
     while (set->parity_bytes > 0 &&
            budget_held(BUDGET_WRITES) + bytes > budget_limit(BUDGET_WRITES))
         rows_wait_for_progress(set->rows);
     set->parity_bytes += bytes;
     budget_take(BUDGET_WRITES, bytes);
+}
+
+static void give_memory(struct unsealed_set *set, uint64_t bytes)
+{
+    rows_assert_locked(set->rows);
+    set->parity_bytes -= bytes;
+    budget_give(BUDGET_WRITES, bytes);
+    rows_signal_progress(set->rows);
+}
+
+/* Returns the bytes, for give_parity. */
+static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed)
+{
+    uint64_t bytes = backlog_parity_bytes(set, unsealed->len);
+
+    take_memory(set, bytes);
     return bytes;
 }
 
 static void give_parity(struct unsealed_set *set, const struct unsealed *unsealed, uint64_t bytes)
 {
-    rows_assert_locked(set->rows);
-    set->parity_bytes -= bytes;
-    budget_give(BUDGET_WRITES, bytes);
+    give_memory(set, bytes);
     set->last_write_ms = clock_ms() - unsealed->closed_ms;
-    rows_signal_progress(set->rows);
 }
 
 /* The next three give up the lock for their I/O. They read the segment without it, since nothing
@@ -126,6 +137,11 @@ static void run_seal(void *arg)
     struct unsealed_set *set = unsealed->set;
 
     rows_lock(set->rows);
+    if (unsealed->order.moves.count > 0) {
+        take_memory(set, unsealed->capacity);
+        reorder_copy_into_order(unsealed);
+        give_memory(set, unsealed->capacity);
+    }
     if (!unsealed->urgent && set->group_size + 1 < backlog_group_limit(set))
         stage(set, unsealed);
     if (unsealed->staged && !unsealed->urgent)
@@ -149,6 +165,7 @@ void unsealed_unlock(struct unsealed_set *set)
         set->seals_waiting = next != NULL;
         if (!next)
             break;
+        reorder_end(next);
         next->state = UNSEALED_WRITING;
         rows_unlock(set->rows);
         pool_run(set->sealers, run_seal, next);

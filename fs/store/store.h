@@ -111,7 +111,8 @@ struct store_run {
 int store_append(struct store *store, const void *data, size_t len, struct store_run *out);
 
 /* Locked. The caller has pointed this extent at what it appended, in a file that held `had_bytes`
- * of data before. This is how the store learns which files are getting scattered. */
+ * of data before. This is how the store learns which files are getting scattered. It may move the
+ * bytes of any extent within the open segment, or merge it with others. */
 struct meta_extent;
 void store_note_write(struct store *store, const struct meta_extent *extent, uint64_t had_bytes);
 

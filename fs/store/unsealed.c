@@ -12,6 +12,7 @@
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
 #include "fs/store/catalog.h"
+#include "fs/store/moves.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -128,6 +129,7 @@ void unsealed_remove(struct unsealed_set *set, struct unsealed *unsealed)
     /* A cut may refer to it for seconds more, but has no use for its bytes. */
     buf_unref(unsealed->buf);
     unsealed->buf = NULL;
+    moves_clear(&unsealed->order.moves);
     budget_give(BUDGET_WRITES, unsealed->capacity);
     unsealed_unref(unsealed);
 }

@@ -9,6 +9,7 @@ MOUNTED_TESTS += $(SIZED_TESTS) \
 	tests/mounted/test_daemon.py \
 	tests/mounted/test_finding.py \
 	tests/mounted/test_kernel_cache.py \
+	tests/mounted/test_order.py \
 	tests/mounted/test_waiting.py \
 	tests/mounted/test_cli.py \
 	tests/mounted/test_skips.py \

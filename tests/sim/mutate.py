@@ -89,6 +89,8 @@ EDITS = [
      "covered && !has_format_of_root(store)", "0"),
     ("copy-to-wrong-offset", "fs/heal/sources.c",
      "run->copy_start + from - run->start", "run->copy_start"),
+    ("move-bytes-that-a-cut-names", "fs/store/commit.c", "reorder_pin(unsealed);", ""),
+    ("seal-without-ordering", "fs/store/seal.c", "reorder_copy_into_order(unsealed);", ""),
     ("copy-undoes-writes", "fs/heal/copy.c", "if (unchanged)", "if (1)"),
     ("copy-what-was-not-read", "fs/heal/sources.c",
      "read_bad_shard(&work, task);", "task->state = TASK_DONE;"),

@@ -114,6 +114,7 @@ static void test_files_that_were_written_side_by_side_are_parted(void **state)
             write_at(file, at, PIECE);
         assert_ok(files_sync(files));
     }
+    seal();
     idle();
     for (unsigned file = 0; file < FILES; file++)
         assert_int_equal(count_extents(file), 1);
@@ -247,6 +248,7 @@ static void test_compaction_orders_its_copy_by_file(void **state)
             write_at(file, at, PIECE);
         assert_ok(files_sync(files));
     }
+    seal();
     punch_at(2, 0, SEGMENT);
     punch_at(3, 0, SEGMENT);
     assert_int_equal(compact_sparse(heal), 1);

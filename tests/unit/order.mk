@@ -1,5 +1,5 @@
-check_PROGRAMS += tests/unit/arrange_test
-TESTS += tests/unit/arrange_test
+check_PROGRAMS += tests/unit/arrange_test tests/unit/reorder_test
+TESTS += tests/unit/arrange_test tests/unit/reorder_test
 
 ORDER_FIXTURE = tests/unit/order_fixture.c tests/unit/order_fixture.h $(NODE_FIXTURE)
 ORDER_WRAPS = -Wl,--wrap=clock_ms,--wrap=sys_device_identify,--wrap=sources_read
@@ -7,3 +7,7 @@ ORDER_WRAPS = -Wl,--wrap=clock_ms,--wrap=sys_device_identify,--wrap=sources_read
 tests_unit_arrange_test_SOURCES = tests/unit/arrange_test.c $(ORDER_FIXTURE)
 tests_unit_arrange_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
 tests_unit_arrange_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
+
+tests_unit_reorder_test_SOURCES = tests/unit/reorder_test.c $(ORDER_FIXTURE)
+tests_unit_reorder_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
+tests_unit_reorder_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
