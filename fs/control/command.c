@@ -33,7 +33,8 @@ int command_run(struct heal *heal, const struct command *command,
     case COMMAND_NODE_ONLINE:
         return heal_node_online(heal, locations[0]);
     case COMMAND_RECODE:
-        return heal_recode(heal, &command->shape, progress);
+    case COMMAND_RECODE_SHARD_SIZE:
+        return heal_recode(heal, &command->shape, command->shard_bytes, progress);
     case COMMAND_REBALANCE:
         return heal_rebalance(heal, progress);
     default:

@@ -18,15 +18,17 @@ enum command_kind {
     COMMAND_REBALANCE,
     COMMAND_AWAIT, /* For a daemon only: answer once the volume is closed, with how that went. */
     COMMAND_STOP,  /* For a daemon only: do as on SIGTERM. */
-    COMMAND_NODE_OFFLINE,     /* One location. */
-    COMMAND_NODE_ONLINE,      /* One. */
-    COMMAND_NODE_ADD_JOURNAL, /* One or more. */
+    COMMAND_NODE_OFFLINE,      /* One location. */
+    COMMAND_NODE_ONLINE,       /* One. */
+    COMMAND_NODE_ADD_JOURNAL,  /* One or more. */
+    COMMAND_RECODE_SHARD_SIZE, /* A recode that names a shard size. */
     COMMAND_KINDS,
 };
 
 struct command {
     enum command_kind kind;
     struct store_shape shape; /* Of a recode. */
+    uint64_t shard_bytes;     /* Of one that names it. */
     bool force;               /* Of a node offline. */
     unsigned count;           /* Of `locations`, which command_free frees. */
     char *locations[STORE_MAX_NODES];

@@ -211,9 +211,11 @@ static void walk_command(struct wire *wire, struct command *command)
 {
     command->kind = (enum command_kind)walk_number(wire, command->kind, COMMAND_KINDS - 1);
     walk_shape(wire, &command->shape);
-    /* Only this kind has the field, so the others keep the layout that version 1 reads. */
+    /* Only these kinds have the fields, so the others keep the layout that version 1 reads. */
     if (command->kind == COMMAND_NODE_OFFLINE)
         walk_bool(wire, &command->force);
+    if (command->kind == COMMAND_RECODE_SHARD_SIZE)
+        walk_u64(wire, &command->shard_bytes);
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);

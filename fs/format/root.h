@@ -13,10 +13,6 @@
 #define ROOT_BYTES_MAX (16 * MIB)
 #define ROOT_EPOCHS_KEPT 1024 /* Older ones are dropped, once the checkpoint has passed them. */
 
-/* The bounds of a root's `shard_bytes`. */
-#define SHARD_BYTES_MIN (4 * KIB)
-#define SHARD_BYTES_MAX (64 * MIB)
-
 struct label {
     uint64_t volume, uuid; /* The volume's id, and the member's. Neither is 0. */
 };

@@ -7,6 +7,7 @@
 #include "fs/node/node.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -44,6 +45,16 @@ bool shape_is_in_format1(const struct store_shape *shape)
         if (strcmp(shape->code, names[i]) == 0)
             return true;
     return false;
+}
+
+int shape_check_shard_bytes(uint64_t shard_bytes)
+{
+    if (shard_bytes >= SHARD_BYTES_MIN && shard_bytes <= SHARD_BYTES_MAX)
+        return 0;
+    return log_fail(-EINVAL,
+                    "a shard size of %" PRIu64 " bytes is not from 4K to 64M: 4M suits SSDs and "
+                    "buckets, and 16M spinning disks",
+                    shard_bytes);
 }
 
 int store_shape_settle(struct store_shape *shape, unsigned node_count)

@@ -15,6 +15,7 @@
 #include "fs/heal/presence.h"
 #include "fs/heal/private.h"
 #include "fs/heal/repair.h"
+#include "fs/heal/resize.h"
 #include "fs/heal/survey.h"
 #include "fs/heal/verify.h"
 #include "fs/members/change.h"
@@ -444,12 +445,12 @@ static int settle_shape(struct heal *heal, struct store_shape *shape, uint64_t s
     return err;
 }
 
-/* Make `shape` the volume's, rewrite the segments in it, and count those that are left. */
-static int recode(struct heal *heal, const struct store_shape *shape,
-                  const struct heal_progress *progress, struct aim_left *left)
+/* Rewrite the segments in the volume's shape, and count those that are left. */
+static int recode(struct heal *heal, const struct heal_progress *progress, struct aim_left *left)
 {
+    int err = 0;
+
     assert_held(&heal->command);
-    int err = members_set_shape(heal->members, shape);
     for (unsigned turn = 0; turn < TURNS && !err; turn++) {
         err = repair_everything(heal, GOAL_REPAIR | GOAL_RESHAPE, "recoding", progress);
         /* Segments that are being written in the old shape have to be sealed to be counted. */
@@ -486,7 +487,7 @@ static void warn_of_unasked(struct heal *heal, const struct store_shape *wanted,
                  settled->k, settled->r, settled->code);
 }
 
-int heal_recode(struct heal *heal, const struct store_shape *wanted,
+int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wanted_shard_bytes,
                 const struct heal_progress *progress)
 {
     struct store_shape shape = *wanted;
@@ -495,14 +496,28 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted,
     int err = begin_command(heal);
     if (err)
         return err;
-    err = settle_shape(heal, &shape, members_shard_bytes(heal->members));
+    uint64_t shard_bytes =
+        wanted_shard_bytes ? wanted_shard_bytes : members_shard_bytes(heal->members);
+    err = shape_check_shard_bytes(shard_bytes);
+    if (!err)
+        err = settle_shape(heal, &shape, shard_bytes);
     if (!err)
         err = check_feasible(heal, members_sets(heal->members).usable, &shape, 0);
     if (err)
         return end_command(heal, err);
 
     warn_of_unasked(heal, wanted, &shape);
-    err = recode(heal, &shape, progress, &left);
+    err = members_set_shape(heal->members, &shape, shard_bytes);
+
+    /* What is copied gets the new code too, and so moves only once. Shards that are missing must
+     * not wait for all that. */
+    if (!err && wanted_shard_bytes) {
+        err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+        if (!err)
+            err = resize_segments(heal, progress);
+    }
+    if (!err)
+        err = recode(heal, progress, &left);
     if (!err)
         err = aim_check_moved(&left);
     /* Unequal disks leave segments narrow by design. That is a failure only if a width was asked

@@ -21,6 +21,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/presence.c fs/heal/presence.h \
 	fs/heal/private.h \
 	fs/heal/repair.c fs/heal/repair.h \
+	fs/heal/resize.c fs/heal/resize.h \
 	fs/heal/retire.c fs/heal/retire.h \
 	fs/heal/scatter.c fs/heal/scatter.h \
 	fs/heal/scrub.c fs/heal/scrub.h \

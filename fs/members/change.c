@@ -181,11 +181,13 @@ int members_drain(struct members *members, unsigned slot, uint64_t uuid)
     return err;
 }
 
-int members_set_shape(struct members *members, const struct store_shape *shape)
+int members_set_shape(struct members *members, const struct store_shape *shape,
+                      uint64_t shard_bytes)
 {
     mutex_lock(&members->admin);
     mutex_lock(&members->state);
     members->root.shape = *shape;
+    members->root.shard_bytes = shard_bytes;
     space_update_locked(members);
     mutex_unlock(&members->state);
     int err = publish_root(members);

@@ -24,7 +24,8 @@ int members_drain(struct members *members, unsigned slot, uint64_t uuid);
 /* Take a member that nothing depends on out of the root, and then empty its node. */
 int members_take_out(struct members *members, unsigned slot);
 
-int members_set_shape(struct members *members, const struct store_shape *shape);
+int members_set_shape(struct members *members, const struct store_shape *shape,
+                      uint64_t shard_bytes);
 
 /* Forget a member's errors. Its shards still have to be verified. */
 int members_clear_faults(struct members *members, unsigned slot);

@@ -19,7 +19,6 @@
 #include "fs/store/threads.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 
@@ -29,11 +28,9 @@ static int check_arguments(struct store *store, const struct store_shape *shape,
     struct store_shape settled = *shape;
     struct stat st;
 
-    if (shard_bytes < SHARD_BYTES_MIN || shard_bytes > SHARD_BYTES_MAX)
-        return log_fail(-EINVAL,
-                        "a shard size of %" PRIu64 " bytes is not from 4K to 64M: 4M suits "
-                        "most disks",
-                        shard_bytes);
+    int err = shape_check_shard_bytes(shard_bytes);
+    if (err)
+        return err;
     if (lstat(store->path, &st) == 0)
         return log_fail(-EEXIST, "%s already exists: choose another name for the volume file",
                         store->path);

@@ -3,6 +3,8 @@
 #include "codec/piggyback.h"
 #include "fs/base/clock.h"
 #include "fs/heal/compact.h"
+#include "fs/members/format.h"
+#include "fs/store/parts.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
@@ -11,6 +13,7 @@
 #include "tests/sim/volume_file.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -151,10 +154,16 @@ static int recode(const struct heal_progress *progress)
     snprintf(shape.code, sizeof shape.code, "%s", codes[below(COUNT_OF(codes))]);
     if (!shape.code[0] || !pb_code_fits(shape.code, shape.k, shape.r, 0))
         snprintf(shape.code, sizeof shape.code, "%s", pb_default_name(shape.k, shape.r));
-    trace("  to %s %u+%u", shape.code, shape.k, shape.r);
+    if (members_format(store_parts(life.store).members) > FORMAT_1 && one_in(5) &&
+        pb_code_fits("pb-gray", shape.k, shape.r, 8))
+        snprintf(shape.code, sizeof shape.code, "pb-gray");
+
+    /* Longer shards need a larger reserve, which tight disks may lack. */
+    uint64_t shard_bytes = !life.tight && !life.large && one_in(3) ? 8 * KIB << below(3) : 0;
+    trace("  to %s %u+%u, and shards of %" PRIu64, shape.code, shape.k, shape.r, shard_bytes);
     life.tolerance = (unsigned)min_u64(life.tolerance, shape.r);
     life.parity = (unsigned)min_u64(life.parity, shape.r);
-    int err = heal_recode(life.heal, &shape, progress);
+    int err = heal_recode(life.heal, &shape, shard_bytes, progress);
 
     return err == -EINVAL && shape.k + shape.r > life_data_nodes() ? 0 : err;
 }

@@ -326,7 +326,7 @@ static void test_what_a_reader_of_an_old_layout_finds_is_not_held_against_the_ne
     (void)state;
     start(6);
     struct segment old = first_segment();
-    assert_ok(heal_recode(heal, &(struct store_shape){.k = 5, .r = 1}, NULL));
+    assert_ok(heal_recode(heal, &(struct store_shape){.k = 5, .r = 1}, 0, NULL));
     assert_int_equal(fetch_bytes(store->segments, &old, 0, 1, &byte), -EIO);
     assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
     finish();
@@ -353,7 +353,7 @@ static void test_members_and_code_change_under_the_data(void **state)
     start(6);
     assert_ok(heal_node_add(heal, node_names + 6, 2, NULL));
     assert_in_range(count_files("n7/shards/*/*"), 3, 6); /* 36 shards on 8 nodes. */
-    assert_ok(heal_recode(heal, &(struct store_shape){.k = 4, .r = 3}, NULL));
+    assert_ok(heal_recode(heal, &(struct store_shape){.k = 4, .r = 3}, 0, NULL));
     assert_ok(heal_node_remove(heal, "n0", NULL));
     assert_int_equal(count_files("n0/{label,root,*/*/*,journal/*}"), 0);
     assert_state(HEAL_HEALTHY, 3);
