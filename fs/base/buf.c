@@ -15,6 +15,7 @@
 static struct mutex spare_lock = MUTEX_INITIALIZER(LOCK_LEAF);
 static struct buf *spares[SPARE_SLOTS]; /* Oldest first. */
 static size_t spare_count, spare_bytes;
+static size_t spare_limit = SPARE_BYTES;
 static size_t used_bytes; /* In large buffers that are not spare. */
 
 static struct buf *remove_spare(size_t i)
@@ -80,12 +81,12 @@ static void keep_as_spare(struct buf *buf)
 {
     mutex_lock(&spare_lock);
     used_bytes -= buf->capacity;
-    if (buf->capacity > SPARE_BYTES) {
+    if (buf->capacity > spare_limit) {
         mutex_unlock(&spare_lock);
         destroy(buf);
         return;
     }
-    while (spare_count == SPARE_SLOTS || spare_bytes + buf->capacity > SPARE_BYTES)
+    while (spare_count == SPARE_SLOTS || spare_bytes + buf->capacity > spare_limit)
         destroy(remove_spare(0));
     spares[spare_count++] = buf;
     spare_bytes += buf->capacity;
@@ -96,6 +97,15 @@ void buf_free_spares(void)
 {
     mutex_lock(&spare_lock);
     while (spare_count > 0)
+        destroy(remove_spare(0));
+    mutex_unlock(&spare_lock);
+}
+
+void buf_allow_spares(size_t bytes)
+{
+    mutex_lock(&spare_lock);
+    spare_limit = max_u64(bytes, SPARE_BYTES);
+    while (spare_count > 0 && spare_bytes > spare_limit)
         destroy(remove_spare(0));
     mutex_unlock(&spare_lock);
 }

@@ -27,6 +27,10 @@ void buf_unref(struct buf *buf); /* Takes NULL. */
 /* Give the large buffers that are kept for reuse back to the system. */
 void buf_free_spares(void);
 
+/* Keep up to this many bytes of freed buffers for reuse, if that is more than usual. 0 goes back to
+ * the usual amount, and frees the rest. */
+void buf_allow_spares(size_t bytes);
+
 static inline uint8_t *slice_data(struct slice slice)
 {
     return slice.buf->data + slice.offset;

@@ -62,6 +62,7 @@ struct unsealed_set {
     bool seals_waiting;          /* Some are closed, and not yet given to a sealer. */
     uint64_t group;              /* The one that the next staged segment joins. */
     unsigned group_size;         /* How many have joined it. */
+    uint64_t last_staged_ms;     /* When a segment last joined any group, or 0. */
     uint64_t last_write_ms;      /* See backlog_delay_ms. */
     uint64_t seal_retry_ms;      /* No failed seal is tried again by the timer before this. */
     _Atomic uint64_t seal_logged_ms;

@@ -5,6 +5,7 @@
  * results are fetched. A segment keeps its data until it is durable, so a sync that fails, on any
  * number of disks, loses nothing. */
 #include "fs/base/budget.h"
+#include "fs/base/buf.h"
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/pool.h"
@@ -22,8 +23,9 @@
 #include <assert.h>
 #include <stdlib.h>
 
-#define RETRY_MS 10000     /* Between the timer's tries at the seals that have failed. */
-#define STAGED_MS_MAX 2000 /* The timer then waits no longer for the rest of its group. */
+#define RETRY_MS 10000       /* Between the timer's tries at the seals that have failed. */
+#define STAGED_MS_MAX 2000   /* The timer then waits no longer for the rest of its group. */
+#define STREAM_PAUSE_MS 2000 /* With no segment staged for this long, a stream has ended. */
 #define LOG_AGAIN_MS 60000
 
 /* Wait until there is that much memory, or no other sealer has any to give back. */
@@ -71,6 +73,7 @@ static void stage(struct unsealed_set *set, struct unsealed *unsealed)
     rows_assert_locked(set->rows);
     unsealed->group = set->group;
     set->group_size++;
+    set->last_staged_ms = clock_ms();
     uint64_t parity = take_parity(set, unsealed);
     rows_unlock(set->rows);
     int err = catalog_stage(set->catalog, unsealed->id, unsealed->buf, unsealed->len, &staged);
@@ -107,6 +110,18 @@ static int write_synced(struct unsealed_set *set, struct unsealed *unsealed, str
     return err;
 }
 
+/* A group gives up its memory all at once, and the stream is about to need as much again. Fresh
+ * pages would cost the writer more than copying its data does. */
+static void keep_memory_for_stream(struct unsealed_set *set, uint64_t freed_bytes)
+{
+    rows_assert_locked(set->rows);
+    if (set->last_staged_ms && clock_ms() < set->last_staged_ms + STREAM_PAUSE_MS)
+        buf_allow_spares(
+            sub_or_0(budget_limit(BUDGET_WRITES) + freed_bytes, budget_held(BUDGET_WRITES)));
+    else
+        buf_allow_spares(0);
+}
+
 /* Leaves it DONE or FAILED. */
 static void make_durable(struct unsealed_set *set, struct unsealed *unsealed)
 {
@@ -126,6 +141,7 @@ static void make_durable(struct unsealed_set *set, struct unsealed *unsealed)
     } else {
         unsealed->state = UNSEALED_DONE;
         unsealed->sealed = written.segment;
+        keep_memory_for_stream(set, unsealed->capacity);
         unsealed_remove(set, unsealed);
     }
 }
@@ -241,4 +257,5 @@ void unsealed_retry(struct unsealed_set *set)
         if (unsealed->state == UNSEALED_STAGED && clock_ms() >= unsealed->closed_ms + STAGED_MS_MAX)
             unsealed_seal(set, unsealed);
     }
+    keep_memory_for_stream(set, 0);
 }

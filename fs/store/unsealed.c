@@ -57,6 +57,7 @@ void unsealed_close(struct unsealed_set *set)
         unsealed = next;
     }
     rows_unlock(set->rows);
+    buf_allow_spares(0);
     free(set);
 }
 

@@ -87,7 +87,8 @@ void unsealed_start_group(struct unsealed_set *set);
 void unsealed_end_group(struct unsealed_set *set, uint64_t group);
 
 /* Have those written again that failed, and those synced that have long been staged. One whose
- * bytes are all in the journal holds up no commit, so nothing else would. */
+ * bytes are all in the journal holds up no commit, so nothing else would. Also give back the
+ * memory of a stream that has ended. */
 void unsealed_retry(struct unsealed_set *set);
 
 /* After unsealed_seal: wait, with the lock released, until it is DONE or FAILED, and return the
