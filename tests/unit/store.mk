@@ -25,3 +25,11 @@ tests_unit_heal_test_SOURCES = tests/unit/heal_test.c $(STORE_FIXTURE)
 tests_unit_heal_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
 tests_unit_heal_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_unlink,--wrap=sys_write \
 	-Wl,--wrap=sys_read
+
+check_PROGRAMS += tests/unit/seal_test
+TESTS += tests/unit/seal_test
+tests_unit_seal_test_SOURCES = tests/unit/seal_test.c $(STORE_FIXTURE)
+tests_unit_seal_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
+tests_unit_seal_test_LDFLAGS = $(AM_LDFLAGS) \
+	-Wl,--wrap=sys_sync,--wrap=sys_space,--wrap=sys_limits \
+	-Wl,--wrap=sys_device_identify,--wrap=clock_ms
