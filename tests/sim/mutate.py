@@ -20,6 +20,8 @@ SIMULATION = "tests/sim/sim"
 FORMAT_TESTS = ["tests/unit/format1_bytes_test", "tests/unit/format1_volumes_test"]
 UPGRADE_TESTS = ["tests/unit/upgrade_test"]
 RACE_TESTS = ["tests/unit/races_test"]
+GROUP_TESTS = ["tests/unit/node_group_test"]
+SEAL_TESTS = ["tests/unit/seal_test"]
 
 
 class Mutation(NamedTuple):
@@ -140,6 +142,22 @@ BEYOND_SIMULATION = {
     "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
         "x->margin - y->margin": "y->margin - x->margin",
     }, RACE_TESTS),
+    "rename-group-before-sync": Mutation("fs/node/dir/group.c", {
+        "drafts_sync_bytes(request,": "drafts_sync_names(dir, request,",
+        "drafts_sync_names(dir, request,": "drafts_sync_bytes(request,",
+    }, GROUP_TESTS),
+    "one-directory-for-a-group": Mutation("fs/node/dir/draft.c", {
+        "!parent_was_synced(drafts, i)": "i == 0",
+    }, GROUP_TESTS),
+    "waiting-in-line-is-a-hang": Mutation("fs/node/dir/group.c", {
+        "1));\n    request_progress(request);": "1));",
+    }, GROUP_TESTS),
+    "writes-ignore-the-budget": Mutation("fs/store/backlog.c", {
+        "needed <= budget_limit(BUDGET_WRITES)": "true",
+    }, SEAL_TESTS),
+    "timer-waits-too-long": Mutation("fs/store/commit.c", {
+        "clock_ms() + write_ms": "clock_ms()",
+    }, SEAL_TESTS),
     "no-bound-on-unsealed-memory": Mutation("fs/store/backlog.c", {
         "unwritten > unwritten_limit(limits)": "0",
     }, RACE_TESTS),
