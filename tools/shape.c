@@ -40,6 +40,11 @@ static void log_shape(const struct volume *volume, const struct heal_status *sta
              report_real_data_shards(status), shape->r, report_data_nodes(status),
              units_size(status->space.available).text, units_size(status->space.total).text);
 
+    if (report_data_nodes(status) < status->node_count && status->journal_on_data_nodes > 0)
+        log_warn("every record has %u copies on different nodes, and %u of them must go to data "
+                 "nodes, which each fsync wakes. It takes %u working journal nodes to spare those",
+                 shape->r + 1, status->journal_on_data_nodes, shape->r + 1);
+
     char *advice = report_recode_advice(volume, status);
     if (advice)
         log_info("%s", advice);

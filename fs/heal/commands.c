@@ -26,6 +26,7 @@
 #include "fs/members/presence.h"
 #include "fs/members/publish.h"
 #include "fs/members/table.h"
+#include "fs/store/checkpoint.h"
 #include "fs/store/parts.h"
 #include "fs/store/store.h"
 
@@ -119,7 +120,9 @@ static int finish_journal_nodes(struct heal *heal, const struct candidate *candi
     members_publish_if_behind(heal->members);
     for (unsigned i = 0; i < count && !err; i++)
         err = aim_check_node(heal, candidates[i].location);
-    return err ? err : journal_nodes_take_over(heal);
+
+    /* A checkpoint starts a new journal file, and deletes the earlier ones. */
+    return err ? err : checkpoint_take(heal->checkpointer);
 }
 
 int heal_node_add_journal(struct heal *heal, const char *const *locations, unsigned count)

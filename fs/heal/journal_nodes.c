@@ -35,22 +35,6 @@ bool journal_nodes_can_spare(struct heal *heal, unsigned slot)
     return bit_count(others) >= members_journal_copies(heal->members);
 }
 
-int journal_nodes_take_over(struct heal *heal)
-{
-    /* A checkpoint starts a new file, and deletes the earlier ones. */
-    int err = checkpoint_take(heal->checkpointer);
-    if (err)
-        return err;
-
-    unsigned copies = members_journal_copies(heal->members);
-    unsigned on_data = journal_copies_on_data_members(heal->journal);
-    if (on_data > 0)
-        log_warn("every record has %u copies on different nodes, and %u of them must still go to "
-                 "data nodes, which each fsync wakes: %u working journal nodes with room take all",
-                 copies, on_data, copies);
-    return 0;
-}
-
 int journal_nodes_bypass_lost(struct heal *heal)
 {
     struct member_sets seen = members_sets(heal->members);

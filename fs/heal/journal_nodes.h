@@ -1,4 +1,4 @@
-/* Nodes that hold only the journal: checking new ones, and moving the journal on and off them. */
+/* Nodes that hold only the journal: checking new ones, and doing without old ones. */
 #ifndef FS_HEAL_JOURNAL_NODES_H
 #define FS_HEAL_JOURNAL_NODES_H
 
@@ -9,10 +9,6 @@ int journal_nodes_check_locations(struct heal *heal, const char *const *location
 
 /* Whether the journal could have all its copies without the member. */
 bool journal_nodes_can_spare(struct heal *heal, unsigned slot);
-
-/* Move the journal to the members that it now prefers, and say if some copies stay on data nodes.
- */
-int journal_nodes_take_over(struct heal *heal);
 
 /* Stop counting on the journal members that are down, if the others have all that they held.
  * Returns 1 if there were any. */

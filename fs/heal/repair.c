@@ -262,7 +262,7 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
                         "lost: make room on the nodes, or replace the one that fails");
     /* A member that is down lowers the tolerance even if it holds no shard: it counts among the r
      * that the volume can be opened without. */
-    if (survey->away || (sets.all & ~sets.up & ~leaving))
+    if (survey->away || (sets.all & ~sets.up & ~leaving) || (sets.away & sets.journal_only))
         return log_fail(-ENODEV, "no data is lost: mount that disk, or run piggyfs node replace");
     if (survey->on_faulty || survey->unverified || (sets.unverified & sets.up))
         return log_fail(-EIO, "a node keeps failing, and the others have no room for its shards, "

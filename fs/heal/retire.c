@@ -113,4 +113,5 @@ void retire_release_emptied(struct heal *heal, const struct survey *survey)
         if (survey->used_bytes[slot])
             failing &= ~BIT(slot);
     members_release(heal->members, failing);
+    (void)journal_nodes_bypass_lost(heal); /* It logs a failure, and is tried again. */
 }

@@ -81,7 +81,7 @@ static bool enough_nodes_are_writable(struct store *store)
     struct member_sets sets = members_sets(store->members);
     uint64_t up = sets.up & sets.data, read_only = 0;
 
-    if (!up) {
+    if (sets.up && !up) {
         verdict_read_only(store, "only its journal nodes are there. Mount the disks of its data "
                                  "nodes, and mount it again");
         return false;

@@ -134,6 +134,19 @@ class OnDisks(Case):
         volume.wait_for(lambda status: on_data_nodes(status) == 0)
         self.assertEqual(self.holders_of_next_record(volume, volume.nodes + journal), set(journal))
 
+    def test_one_that_turns_read_only_is_let_go(self):
+        volume, disk = self.volume(3), self.loop_disk(32 * MIB)
+        volume.run("node add", "--journal", disk.dir / "journal", self.directory("ssd"))
+        sums = harness.fill(volume.mount("norepair"), files=3, size=10 * KIB)
+        faults.turn_read_only(disk)
+        sums.update(harness.fill(volume.dir, files=1, size=KIB, prefix="later"))
+        volume.run("repair")
+        status = volume.status()
+        self.assertEqual(node_status(status, disk.dir / "journal")["state"], "faulty")
+        self.assertEqual((status["tolerance"], on_data_nodes(status)), (1, 1))
+        disk.unmount()
+        self.assertEqual(harness.checksums(volume.remount()), sums)
+
     def test_a_tiny_one_is_refused(self):
         volume, tiny = self.volume(3), self.tmpfs(256 * KIB) / "journal"
         self.assertIn("too small", volume.run("node add", "--journal", tiny, code=1).stderr)
@@ -161,7 +174,7 @@ class Commands(Case):
         volume.mount()
         journal = [self.directory("ssd") for _ in range(3)]
         done = volume.run("node add", "--journal", journal[0])
-        self.assertIn("2 of them must still go to data nodes", done.stderr)
+        self.assertIn("2 of them must go to data nodes", done.stderr)
         self.assertIn("2 of each record's 3 copies go to data nodes", volume.run("status").stdout)
         holders = self.holders_of_next_record(volume, volume.nodes + journal)
         self.assertEqual((len(holders), holders & set(journal)), (3, {journal[0]}))
@@ -216,7 +229,7 @@ class Commands(Case):
                          {new, journal[1]})
         sums["note"] = harness.checksum(volume.dir / "note")
 
-        volume.run("node remove", new)
+        self.assertIn("1 of them must go to data nodes", volume.run("node remove", new).stderr)
         volume.unmount()
         volume.run("node remove", journal[1])
         volume.delete_file()

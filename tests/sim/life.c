@@ -407,8 +407,8 @@ bool life_fsck(bool deep, bool crash)
     size_t lost = findings.lost_files.count;
 
     heal_paths_free(&findings.lost_files);
-    /* The list of nodes beside a damaged volume file may be an old one. */
-    if (err == -ENODEV && life.file_damaged && !calls.dead) {
+    /* An old volume file, or the list of nodes beside a damaged one, may name none of today's. */
+    if (err == -ENODEV && (life.file_damaged || life.disturbed) && !calls.dead) {
         crash_at = 0;
         return recover(true, crash);
     }
