@@ -262,7 +262,8 @@ static struct node_io *submit(struct node *node, struct node_io *io)
     if (!node->backend->run[io->job.request.op])
         return refuse(io, -EOPNOTSUPP, "this kind of node cannot do that");
     /* A bucket is no disk: it takes many requests at once, and would charge for each piece. */
-    if (io->job.request.part_count > 0 && !node->options.inline_io && !node_traits(node).remote)
+    bool counts = io->job.request.part_count > 0 || io->job.lane == LANE_ALONE;
+    if (counts && !node->options.inline_io && !node_traits(node).remote)
         turns_enter(node->turns, &io->job.request);
     queue_submit(node->queue, &io->job);
     return io;

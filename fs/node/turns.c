@@ -34,6 +34,7 @@ struct turns {
 
     unsigned user_reads, user_writes; /* Queued or running. */
     uint64_t users_near_until_ms;
+    unsigned barriers; /* Requests that run alone, queued or running. */
 
     uint64_t background_bytes; /* Queued, or in running requests' later pieces. */
     unsigned share_percent;    /* That of the latest background request. */
@@ -68,11 +69,19 @@ static bool is_background(const struct request *request)
     return request->share_percent > 0;
 }
 
+static bool is_barrier(const struct request *request)
+{
+    return request->op != OP_READ && request->op != OP_PUT && request->op != OP_APPEND;
+}
+
 void turns_enter(struct turns *turns, struct request *request)
 {
     request->turns = turns;
     mutex_lock(&turns->lock);
-    if (is_background(request)) {
+    if (is_barrier(request)) {
+        turns->barriers++;
+        cond_wake(&turns->changed);
+    } else if (is_background(request)) {
         request->turn_bytes = request->bytes;
         turns->background_bytes += request->bytes;
         turns->share_percent = request->share_percent;
@@ -127,7 +136,9 @@ void turns_leave(struct request *request)
         return;
     request->turns = NULL;
     mutex_lock(&turns->lock);
-    if (is_background(request))
+    if (is_barrier(request))
+        turns->barriers--;
+    else if (is_background(request))
         drop_background_bytes(turns, request, request->turn_bytes);
     else
         end_user_request(turns, request);
@@ -137,6 +148,10 @@ void turns_leave(struct request *request)
 static bool must_wait(const struct turns *turns, const struct request *request)
 {
     assert_held(&turns->lock);
+
+    /* The other side's request may be queued behind the barrier, which waits for this one. */
+    if (turns->barriers > 0)
+        return false;
     if (!is_background(request))
         return turns->background_has_turn && turns->rotating;
     if (turns->background_has_turn)

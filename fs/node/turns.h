@@ -15,7 +15,8 @@ struct turns *turns_new(void);
 void turns_free(struct turns *turns);
 void turns_set_rotating(struct turns *turns, bool rotating);
 
-/* A read, put or append counts from before it is queued until it has ended, however that was. */
+/* A read, put or append counts from before it is queued until it has ended, however that was. So
+ * does a request that runs alone, and nobody waits for a turn meanwhile. */
 void turns_enter(struct turns *turns, struct request *request);
 
 /* These three do nothing, and do not wait, for a request that has not entered. */

@@ -153,6 +153,24 @@ static void test_neither_side_waits_once_the_other_has_gone(void **state)
     end();
 }
 
+static void test_nobody_waits_for_a_request_that_is_behind_a_detach(void **state)
+{
+    struct request detach = {.op = OP_DETACH};
+
+    (void)state;
+    begin(35);
+    turns_enter(turns, &detach);
+    instead_of_waiting = fail_to_wait;
+    while (background_bytes < 200 * MIB)
+        step_background();
+    turns_leave(&detach);
+
+    instead_of_waiting = step_user;
+    step_background();
+    assert_true(user_bytes > 0);
+    end();
+}
+
 static struct node *open_spinning_node(void)
 {
     struct node *node = open_labelled("node", (struct node_options){0});
@@ -196,6 +214,7 @@ int main(void)
         cmocka_unit_test(test_background_work_gives_way_to_a_stream_beyond_its_share),
         cmocka_unit_test(test_a_stream_waits_for_the_background_to_have_its_share),
         cmocka_unit_test(test_neither_side_waits_once_the_other_has_gone),
+        cmocka_unit_test(test_nobody_waits_for_a_request_that_is_behind_a_detach),
         cmocka_unit_test(test_background_reads_go_one_at_a_time_in_pieces_and_users_go_past),
     };
 
