@@ -5,7 +5,8 @@
 
 #include "meta/meta.h"
 
-/* The user's lock is what lets the readers in. They must change no row. */
+/* The user's lock is what lets the readers in. They make no change of their own, though a query
+ * may store the rows of appends that were gathered before. */
 struct meta_sharing {
     void (*lend)(void *arg);      /* They may come in from now, */
     void (*take_back)(void *arg); /* until this returns. */

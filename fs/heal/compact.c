@@ -96,7 +96,7 @@ static int copy_sources(struct compaction *work)
 {
     struct copy_list list = {0};
 
-    for (size_t i = 0; i < work->count; i++)
+    for (size_t i = 0; i < work->count && !copy_list_is_full(&list); i++)
         copy_list_add_segment(work->heal, &list, work->sources[i].id, work->sources[i].live);
     int err = copy_extents(work->heal, &list, PLACE_RESERVE, NULL);
     copy_list_free(&list);

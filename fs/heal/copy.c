@@ -25,6 +25,7 @@
 #include <stdlib.h>
 
 #define EXTENTS_AT_ONCE 256 /* Repointed in one hold of the lock. */
+#define EXTENTS_PER_COPY 65536
 #define NOT_PLACED UINT64_MAX
 
 struct piece {
@@ -51,6 +52,11 @@ void copy_list_free(struct copy_list *list)
 {
     free(list->extents);
     *list = (struct copy_list){0};
+}
+
+bool copy_list_is_full(const struct copy_list *list)
+{
+    return list->count >= EXTENTS_PER_COPY;
 }
 
 static int add_extent(void *arg, const struct meta_extent *extent)

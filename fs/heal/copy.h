@@ -18,6 +18,9 @@ struct copy_list {
 void copy_list_add(struct copy_list *list, const struct meta_extent *extent);
 void copy_list_free(struct copy_list *list);
 
+/* Each extent takes memory during the copy, however short it is. Add no more to a full list. */
+bool copy_list_is_full(const struct copy_list *list);
+
 /* Add all extents of a segment, whose row says that they have `live` bytes. If they have more, or
  * cannot be listed, none is added and CHORE_COMPACT is put off for it. */
 void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t id, uint64_t live);

@@ -23,7 +23,6 @@
 
 #define COPIED_PER_WRITTEN 4
 #define REGIONS_PER_COPY 1024
-#define EXTENTS_PER_COPY 65536 /* With this many, a copy takes no further region. */
 #define EXTENTS_PER_SEARCH 16384
 #define SHARING_MAX 65536 /* Segments of which scatter.c's findings are kept. */
 
@@ -231,7 +230,7 @@ int defrag_some(struct defragmenter *defrag, const struct copy_terms *terms)
     int err = 0;
 
     engine_assert_mover(defrag->heal);
-    while (end < limit && list.bytes < terms->segment_bytes && list.count < EXTENTS_PER_COPY) {
+    while (end < limit && list.bytes < terms->segment_bytes && !copy_list_is_full(&list)) {
         err = judge_region(defrag, terms, &defrag->queue[end], &list);
         if (err)
             break;

@@ -213,12 +213,17 @@ static int refresh(struct heal *heal, struct candidate *candidate)
 static int copy_group(struct heal *heal, const struct group *group, const struct copy_terms *terms)
 {
     struct copy_list list = {0};
+    size_t taken = 0;
 
-    for (size_t i = 0; i < group->count; i++)
-        copy_list_add_segment(heal, &list, group->sources[i]->id, group->sources[i]->live);
-    int err = copy_extents(heal, &list, PLACE_ROOMY, terms->should_stop);
+    while (taken < group->count && !copy_list_is_full(&list)) {
+        copy_list_add_segment(heal, &list, group->sources[taken]->id, group->sources[taken]->live);
+        taken++;
+    }
+
+    /* One that fills the list alone has too many extents to be joined with any other. */
+    int err = taken > 1 ? copy_extents(heal, &list, PLACE_ROOMY, terms->should_stop) : 0;
     copy_list_free(&list);
-    for (size_t i = 0; i < group->count && !err; i++)
+    for (size_t i = 0; i < taken && !err; i++)
         group->sources[i]->live = 0;
     return err;
 }

@@ -105,7 +105,8 @@ static int pour_extent(struct resizing *work, const struct meta_segment *row,
         extent.segment_start += part.length;
         extent.length -= part.length;
 
-        int err = work->next.bytes >= capacity ? make_copy(work) : 0;
+        bool full = work->next.bytes >= capacity || copy_list_is_full(&work->next);
+        int err = full ? make_copy(work) : 0;
         if (err)
             return err;
     }

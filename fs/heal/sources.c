@@ -1,6 +1,6 @@
 /* The unit of work is one data shard. Its runs are read in ascending order, and a gap between two
  * is read through where that is quicker than a seek. Several shards are read at once, which keeps
- * several disks at work. Those that are known to be bad are rebuilt afterwards, one at a time,
+ * several disks at work. Those that are bad are rebuilt afterwards, one at a time,
  * since each rebuild takes a segment's worth of memory. */
 #include "fs/heal/sources.h"
 
@@ -24,9 +24,9 @@
 #include <string.h>
 
 #define READERS_MAX 8
-#define STRETCHES_MAX                                                                              \
-    8 /* Of one shard. Each is a request, and costs another for its checksums.                     \
-       */
+
+/* Of one shard. Each is a request, and costs another for its checksums. */
+#define STRETCHES_MAX 8
 
 /* A data shard, and the runs that lie in it, wholly or in part. */
 struct task {
@@ -117,8 +117,13 @@ static struct source_run part_in_shard(const struct reading *work, const struct 
     return (struct source_run){run->segment, from, to - from, run->copy_start + from - run->start};
 }
 
+/* One of the functions of fetch.h. */
+typedef int fetcher(struct segment_io *segments, const struct segment *segment, uint64_t start,
+                    uint64_t len, uint8_t *out);
+
 /* Read runs `first` to `last` of the task, and all between them, in one go. */
-static int read_stretch(struct reading *work, const struct task *task, size_t first, size_t last)
+static int read_stretch(struct reading *work, const struct task *task, size_t first, size_t last,
+                        fetcher *fetch)
 {
     const struct segment *segment = &work->sources[task->source];
     struct source_run front = part_in_shard(work, task, &task->runs[first]);
@@ -126,10 +131,10 @@ static int read_stretch(struct reading *work, const struct task *task, size_t fi
     uint64_t len = back.start + back.len - front.start;
 
     if (first == last)
-        return fetch_bytes_to_encode(work->heal->segments, segment, front.start, len,
-                                     work->buffer + front.copy_start);
+        return fetch(work->heal->segments, segment, front.start, len,
+                     work->buffer + front.copy_start);
     struct buf *stretch = buf_new(shard_payload_bytes(segment));
-    int err = fetch_bytes_to_encode(work->heal->segments, segment, front.start, len, stretch->data);
+    int err = fetch(work->heal->segments, segment, front.start, len, stretch->data);
     for (size_t i = first; i <= last && !err; i++) {
         struct source_run part = part_in_shard(work, task, &task->runs[i]);
         memcpy(work->buffer + part.copy_start, stretch->data + (part.start - front.start),
@@ -139,28 +144,22 @@ static int read_stretch(struct reading *work, const struct task *task, size_t fi
     return err;
 }
 
-/* Gaps of up to `gap_bytes` are read through. */
+/* Gaps of up to `gap_bytes` are read through. A disk that hangs fails all readers at once, and they
+ * must not all rebuild. So a task that fails here goes on waiting. */
 static void read_shard(struct reading *work, struct task *task, uint64_t gap_bytes)
 {
     const struct source_run *runs = task->runs;
     size_t first = 0;
-    int err = 0;
 
-    for (size_t last = 0; last < task->count && !err; last++) {
+    for (size_t last = 0; last < task->count; last++) {
         if (last + 1 < task->count &&
             runs[last + 1].start - (runs[last].start + runs[last].len) <= gap_bytes)
             continue;
-        err = read_stretch(work, task, first, last);
-
-        /* The lost bytes may all lie between the runs. */
-        if (err && first < last) {
-            err = 0;
-            for (size_t i = first; i <= last && !err; i++)
-                err = read_stretch(work, task, i, i);
-        }
+        if (read_stretch(work, task, first, last, fetch_bytes_as_stored))
+            return;
         first = last + 1;
     }
-    task->state = err ? TASK_FAILED : TASK_DONE;
+    task->state = TASK_DONE;
 }
 
 /* Takes the tasks whose shards have no known damage. */
@@ -217,7 +216,15 @@ static void read_bad_shard(struct reading *work, struct task *task)
     uint64_t bytes = work->sources[task->source].length;
 
     budget_take(BUDGET_HEALING, bytes);
-    read_shard(work, task, UINT64_MAX);
+    int err = read_stretch(work, task, 0, task->count - 1, fetch_bytes_to_encode);
+
+    /* The lost bytes may all lie between the runs. */
+    if (err && task->count > 1) {
+        err = 0;
+        for (size_t i = 0; i < task->count && !err; i++)
+            err = read_stretch(work, task, i, i, fetch_bytes_to_encode);
+    }
+    task->state = err ? TASK_FAILED : TASK_DONE;
     budget_give(BUDGET_HEALING, bytes);
 }
 

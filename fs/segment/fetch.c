@@ -18,6 +18,7 @@
 
 /* How to get bytes whose shard cannot be read. */
 enum recovery {
+    RECOVER_NOTHING,
     RECOVER_COLUMNS,      /* Decode only those bytes. */
     RECOVER_WHOLE_SHARDS, /* Rebuild the shard if that can be done, so that its sum is checked. */
 };
@@ -132,6 +133,8 @@ static int read_or_recover(struct segment_io *segments, const struct segment *se
     uint64_t bad = reading.touched & (damage.away | damage.missing);
     bad |= read_directly(&reading, reading.touched & ~bad);
 
+    if (bad && recovery == RECOVER_NOTHING)
+        return -EIO;
     if (bad && recovery == RECOVER_WHOLE_SHARDS) {
         int err = read_rebuilt(&reading, bad);
         if (!err)
@@ -172,4 +175,10 @@ int fetch_bytes_to_encode(struct segment_io *segments, const struct segment *seg
                           uint64_t start, uint64_t len, uint8_t *out)
 {
     return read_or_recover(segments, segment, start, len, out, RECOVER_WHOLE_SHARDS);
+}
+
+int fetch_bytes_as_stored(struct segment_io *segments, const struct segment *segment,
+                          uint64_t start, uint64_t len, uint8_t *out)
+{
+    return read_or_recover(segments, segment, start, len, out, RECOVER_NOTHING);
 }

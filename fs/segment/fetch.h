@@ -26,6 +26,10 @@ int fetch_bytes_to_encode(struct segment_io *segments, const struct segment *seg
 /* About how much those two hold beside `out`, when they read all of the segment. */
 uint64_t fetch_memory(struct segment_io *segments, const struct segment *segment);
 
+/* Only from the shards that hold them, which takes no memory for decoding. -EIO if one fails. */
+int fetch_bytes_as_stored(struct segment_io *segments, const struct segment *segment,
+                          uint64_t start, uint64_t len, uint8_t *out);
+
 /* The first part of a run of the segment's bytes that lies in one shard. */
 struct pb_range fetch_first_range(const struct segment *segment, uint64_t start, uint64_t len);
 
