@@ -109,11 +109,12 @@ static void put_value(struct bytes *out, sqlite3_value *value)
         const void *data = sqlite3_value_blob(value);
         uint32_t len = (uint32_t)sqlite3_value_bytes(value);
 
-        if (len && !data)
-            out->failed = true;
         put_byte(out, (unsigned)type);
         put_length(out, len);
-        put_bytes(out, data, len);
+        if (data)
+            put_bytes(out, data, len);
+        else if (len)
+            out->failed = true;
     }
 }
 
