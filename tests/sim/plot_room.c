@@ -1,5 +1,6 @@
 #include "tests/sim/plot_room.h"
 
+#include "fs/members/table.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/life.h"
 #include "tests/sim/peek.h"
@@ -105,6 +106,9 @@ void plot_hidden_limit(enum fault fault)
 
     /* The filler would not fit on small disks, and would take too long with large shards. */
     if (life.tight || life.large)
+        return;
+    /* A large disk that has no quotas holds no ballast, since nothing hidden can limit it. */
+    if (life.disk_bytes > TIGHT_BYTES)
         return;
     must(make_filler(&filler), "make a file beforehand", fault);
     while (filler.bytes < (uint64_t)segments * segment_bytes)
