@@ -131,7 +131,7 @@ void work_steps(uint64_t steps)
 /* A user goes on working while a command runs, and now and then stops it. */
 static bool meanwhile(void *arg, const char *phase, uint64_t done, uint64_t total)
 {
-    (void)arg, (void)phase, (void)done, (void)total;
+    (void)arg, (void)done, (void)total;
     for (uint64_t left = below(3); left && !calls.dead; left--) {
         int err = one_in(3) ? 1 : model_change(life.files, life.scale);
 
@@ -139,7 +139,10 @@ static bool meanwhile(void *arg, const char *phase, uint64_t done, uint64_t tota
             model_acknowledge();
         work_read();
     }
-    if (!calls.dead && life.checks_claims && one_in(12))
+
+    /* Status may want to verify too. That is for another thread, which the simulation lacks. */
+    bool verifying = strcmp(phase, "verifying") == 0;
+    if (!calls.dead && life.checks_claims && one_in(12) && !verifying)
         claims_check_tolerance();
     return !calls.dead && !one_in(60);
 }
