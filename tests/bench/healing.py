@@ -38,6 +38,14 @@ def disks(home: Path, count: int) -> Iterator[list[Path]]:
             stack.callback(image.unlink)
             run("mount", "-o", "loop,noinit_itable", image, point)
             stack.callback(run, "umount", point)
+
+            # These stand for nodes behind slow links, where only bytes count. A loop device may
+            # claim to spin, and keeps the setting for its next user.
+            device = point.stat().st_dev
+            rotational = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}",
+                              "queue/rotational")
+            stack.callback(rotational.write_text, rotational.read_text())
+            rotational.write_text("0")
         yield points
 
 
@@ -77,6 +85,10 @@ def slow_disks(home: Path, k: int, r: int) -> dict[str, float]:
             seconds["pb-all"] / seconds["rs"]}
 
 
+def shard_bytes(node: Path) -> int:
+    return sum(shard.stat().st_size for shard in node.glob("shards/*/*"))
+
+
 def lost_node(home: Path) -> dict[str, float]:
     volume = Piggyfs(home / "lost")
     with volume.entered():
@@ -91,14 +103,19 @@ def lost_node(home: Path) -> dict[str, float]:
         with subprocess.Popen([PIGGYFS, "repair", volume.volume], stdout=subprocess.DEVNULL,
                               stderr=subprocess.DEVNULL) as repair:
             time.sleep(0.2)
-            during = fio(volume.dir / "big", 600, rw="read", bs="1M", io_size=1024 * MIB)[1]
+            began, before = time.monotonic(), shard_bytes(volume.nodes[0])
+            during = fio(volume.dir / "big", 600, rw="read", bs="1M", io_size=512 * MIB)[1]
+            beside = (shard_bytes(volume.nodes[0]) - before) / (time.monotonic() - began)
             if repair.poll() is not None:
                 raise RuntimeError("the repair ended before the read did")
 
+        rebuilt, seconds = volume.rebuild()
+        alone = rebuilt / seconds
         volume.options += f",repair_rate={RATE}"
         rebuilt, seconds = volume.rebuild()
     return {"sequential read with a node missing, over healthy": degraded / healthy,
             "sequential read during a repair, over healthy": during / healthy,
+            "repair during that read, over alone": beside / alone,
             "rate of a repair, over repair_rate": rebuilt / seconds / RATE}
 
 
