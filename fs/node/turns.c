@@ -156,9 +156,9 @@ static bool must_wait(const struct turns *turns, const struct request *request)
         return turns->background_has_turn && turns->rotating;
     if (turns->background_has_turn)
         return false;
-    /* Puts share their syncs, so a user's put may itself be waiting for this one. */
+    /* Puts stand in a line of their own, where a user's may be waiting for this one to end. */
     if (request->op == OP_PUT)
-        return turns->user_reads > 0;
+        return turns->user_reads > 0 && turns->user_writes == 0;
     return turns->user_reads > 0 || turns->user_writes > 0;
 }
 
@@ -187,15 +187,20 @@ void turns_wait_for_background(struct request *request)
     mutex_unlock(&turns->lock);
 }
 
-/* Short reads get in between any two pieces, so work that is to have most of the disk needs long
- * ones. */
 static uint64_t piece_bytes(const struct turns *turns, const struct request *request)
 {
     assert_held(&turns->lock);
     bool users_near =
         turns->user_reads > 0 || turns->user_writes > 0 || clock_ms() < turns->users_near_until_ms;
 
-    return users_near && request->share_percent <= 50 ? SHORT_PIECE_BYTES : LONG_PIECE_BYTES;
+    /* Each piece of a put costs the filesystem an update of its own, and the kernel and the disk
+     * put a lone read before writes by themselves. */
+    if (!users_near)
+        return request->op == OP_PUT ? request->bytes : LONG_PIECE_BYTES;
+
+    /* Short reads get in between any two pieces, so work that is to have most of the disk needs
+     * long ones. */
+    return request->share_percent > 50 ? LONG_PIECE_BYTES : SHORT_PIECE_BYTES;
 }
 
 uint64_t turns_next_piece(struct request *request, uint64_t left)

@@ -10,7 +10,7 @@
 static _Thread_local void (*instead_of_waiting)(void);
 
 /* The test holds up reads of this length, and counts those that are made. */
-static atomic_size_t held_len, longest_read;
+static atomic_size_t held_len, longest_read, longest_write;
 static atomic_uint reads_running, most_reads_running;
 
 void __real_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms);
@@ -19,6 +19,8 @@ int __real_sys_device_identify(const char *path, const struct sys_stat *st, stru
 int __wrap_sys_device_identify(const char *path, const struct sys_stat *st, struct sys_device *out);
 ssize_t __real_sys_read(int fd, void *data, size_t len, uint64_t offset);
 ssize_t __wrap_sys_read(int fd, void *data, size_t len, uint64_t offset);
+ssize_t __real_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
+ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
 
 void __wrap_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms)
 {
@@ -52,6 +54,17 @@ ssize_t __wrap_sys_read(int fd, void *data, size_t len, uint64_t offset)
     ssize_t result = __real_sys_read(fd, data, len, offset);
     reads_running--;
     return result;
+}
+
+ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
+{
+    size_t len = 0;
+
+    for (unsigned i = 0; i < count; i++)
+        len += parts[i].iov_len;
+    if (len > longest_write)
+        longest_write = len;
+    return __real_sys_write(fd, parts, count, offset);
 }
 
 static struct turns *turns;
@@ -208,6 +221,30 @@ static void test_background_reads_go_one_at_a_time_in_pieces_and_users_go_past(v
     node_close(node);
 }
 
+static void test_a_background_put_goes_in_pieces_wherever_its_parts_end(void **state)
+{
+    const size_t ends[] = {20 * KIB, MIB, 6 * MIB + 4 * KIB, SHARD_BYTES, SHARD_BYTES + 100};
+    struct slice whole = pattern(0, SHARD_BYTES + 100, 2), parts[COUNT_OF(ends)];
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(ends); i++) {
+        size_t start = i > 0 ? ends[i - 1] : 0;
+        parts[i] = (struct slice){whole.buf, start, ends[i] - start};
+    }
+    struct node *node = open_spinning_node();
+    assert_int_equal(longest_write, SHARD_BYTES); /* A user's is not cut up. */
+
+    longest_write = 0;
+    assert_reads(node, "shards/00/a", 0, 4 * KIB, 4 * KIB, 1);
+    node_set_thread_share(35);
+    assert_io(node_put(node, "shards/00/b", parts, COUNT_OF(parts)), 0);
+    node_set_thread_share(0);
+    assert_in_range(longest_write, MIB, SHARD_BYTES / 3);
+    assert_reads(node, "shards/00/b", 0, SHARD_BYTES + MIB, SHARD_BYTES + 100, 2);
+    buf_unref(whole.buf);
+    node_close(node);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -216,6 +253,7 @@ int main(void)
         cmocka_unit_test(test_neither_side_waits_once_the_other_has_gone),
         cmocka_unit_test(test_nobody_waits_for_a_request_that_is_behind_a_detach),
         cmocka_unit_test(test_background_reads_go_one_at_a_time_in_pieces_and_users_go_past),
+        cmocka_unit_test(test_a_background_put_goes_in_pieces_wherever_its_parts_end),
     };
 
     return cmocka_run_group_tests(tests, scratch_enter, scratch_leave);

@@ -6,6 +6,7 @@
 #include "fs/node/dir/file.h"
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/tree.h"
+#include "fs/node/turns.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -44,8 +45,38 @@ static int create_file(struct dir *dir, struct draft *draft, enum put_kind kind)
     return open_file_new(dir->root, draft->temporary, NEW_FILE, &draft->file);
 }
 
+/* Write the first `bytes` of the parts from the start of the file, in the pieces that background
+ * work is let move at a time. This uses those parts up. */
+static int write_in_pieces(struct open_file *file, struct request *request, struct iovec *parts,
+                           uint64_t bytes)
+{
+    int err = 0;
+
+    for (uint64_t offset = 0; offset < bytes && !err;) {
+        uint64_t piece = turns_next_piece(request, bytes - offset), spanned = 0;
+        unsigned count = 0;
+
+        /* A file that grows piece by piece would be scattered. The writes meet any real failure. */
+        if (offset == 0 && piece < bytes)
+            (void)sys_allocate(file->fd, bytes);
+
+        while (spanned < piece)
+            spanned += parts[count++].iov_len;
+        struct iovec *last = &parts[count - 1];
+        size_t beyond = spanned - piece;
+        struct iovec rest = {(uint8_t *)last->iov_base + last->iov_len - beyond, beyond};
+
+        last->iov_len -= beyond;
+        err = file_write_all(file, parts, count, offset);
+        *last = rest;
+        parts = beyond > 0 ? last : last + 1;
+        offset += piece;
+    }
+    return err;
+}
+
 /* Direct up to the first part that is not aligned, and through the page cache from there. */
-static int write_parts(struct open_file *file, const struct request *request)
+static int write_parts(struct open_file *file, struct request *request)
 {
     struct iovec *parts = mem_zalloc(request->part_count, sizeof *parts);
     unsigned aligned = 0;
@@ -61,7 +92,7 @@ static int write_parts(struct open_file *file, const struct request *request)
         }
     }
 
-    int err = file_write_all(file, parts, aligned, 0);
+    int err = write_in_pieces(file, request, parts, aligned_bytes);
     if (!err && aligned < request->part_count)
         err = file_stop_direct(file);
     if (!err)

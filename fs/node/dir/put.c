@@ -9,7 +9,6 @@
 #include "fs/node/dir/group.h"
 #include "fs/node/dir/place.h"
 #include "fs/node/dir/tidy.h"
-#include "fs/node/turns.h"
 
 #include <string.h>
 
@@ -44,19 +43,10 @@ static int try_put(struct dir *dir, struct request *request)
     return belongs_in_group(dir, request) ? group_put(dir, request) : put_alone(dir, request);
 }
 
-/* Background work gives way to users' reads. It does that for all its bytes before it writes any,
- * since it would otherwise keep users' puts waiting too. */
-static void give_way_to_reads(struct request *request)
-{
-    for (uint64_t left = request->bytes; left > 0;)
-        left -= turns_next_piece(request, left);
-}
-
 int dir_put(void *state, struct request *request)
 {
     struct dir *dir = state;
 
-    give_way_to_reads(request);
     int err = dir_check_writable(dir, request);
     if (!err)
         err = dir_check_labelled(dir, request);
