@@ -11,6 +11,7 @@
 #include "fs/node/sys_device.h"
 #include "fs/segment/fetch.h"
 #include "fs/store/catalog.h"
+#include "fs/store/parts.h"
 #include "meta/extent.h"
 #include "tests/unit/store_fixture.h"
 
@@ -134,8 +135,12 @@ static void start_with(const struct store_options *options, unsigned segments)
     assert_ok(store_open("v", options, &store));
     assert_ok(heal_open(store, &(struct heal_options){0}, &heal));
     put_bytes(store, FILE_INO, 0, segments * SEGMENT, 1);
+    store_lock(store);
+    assert_ok(store_seal(store, true));
+    store_unlock(store);
     assert_ok(store_commit(store));
     assert_ok(heal_repair(heal, NULL, &counts)); /* A member's first listing reads one shard. */
+    store->foreground_ms = 0; /* A pass would otherwise make way for the writer above. */
     begin_counting();
 }
 
@@ -375,7 +380,7 @@ static void test_puts_queue_up_without_their_helpers_and_others_still_get_mover(
     uint64_t claimed = budget_held(BUDGET_HEALING);
 
     assert_ok(thread_start(&other, "other", count_puts_once_mover_is_free, &puts_before_other));
-    while (!age_mover())
+    for (unsigned ms = 0; !age_mover() && ms < 8000; ms++)
         clock_sleep_ms(1);
     holding_writes = false;
     thread_join(other);
