@@ -137,7 +137,8 @@ BEYOND_SIMULATION = {
         "while (catalog->readers[garbage->reader_side])": "while (0)",
     }, RACE_TESTS),
     "shards-in-flight-not-marked": Mutation("fs/store/catalog.c", {
-        "mark_writing(catalog, id, true);": "",
+        "mark_writing(catalog, id, true);\n    int err = encode_segment(":
+            "int err = encode_segment(",
     }, RACE_TESTS),
     "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
         "x->margin - y->margin": "y->margin - x->margin",
