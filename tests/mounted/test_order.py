@@ -48,7 +48,7 @@ class Order(harness.Case):
     def test_a_scattered_file_is_read_for_little_more_than_its_size(self):
         volume = self.volume(6, "--shard-size", "1M")
         root, rng = volume.mount(), random.Random(1)
-        download, log = rng.randbytes(48 * MIB), rng.randbytes(MIB)
+        download, log = rng.randbytes(32 * MIB), rng.randbytes(256 * KIB)
         places = list(range(0, len(download), 256 * KIB))
         rng.shuffle(places)
         with open(root / "download", "wb") as file:

@@ -23,7 +23,7 @@ void scatter_write(void)
 {
     unsigned places[] = {(unsigned)below(MODEL_PLACES), (unsigned)below(MODEL_PLACES)};
     size_t len = up_to(life.scale / 16);
-    uint64_t seal_odds = 3 * below(4); /* Never, if 0. */
+    uint64_t seal_odds = 2 * below(4); /* Never, if 0. */
 
     for (uint64_t left = 1 + below(PIECES_MAX); left && !calls.dead; left--) {
         life_begin(IN_FILE_CALL, false);

@@ -78,6 +78,20 @@ void work_idle(uint64_t ms)
     }
 }
 
+/* Defragmenting needs a scattered file, and waits until users are away. */
+static void heal_among_users(bool crash)
+{
+    if (one_in(3))
+        scatter_write();
+    if (calls.dead)
+        return;
+    if (!one_in(3))
+        seams_pass_time(IDLE_STEP_MS);
+    scatter_begin_meddling();
+    heal_in_background(crash);
+    scatter_end_meddling();
+}
+
 /* Compaction and healing report what they had to put off, and try again later. */
 void work_step(bool crash)
 {
@@ -89,11 +103,7 @@ void work_step(bool crash)
     } else if (choice < 14 || (choice < 20 && crash)) {
         work_checkpoint(crash);
     } else if (choice < 21 || (choice < 26 && crash)) {
-        if (one_in(2))
-            seams_pass_time(IDLE_STEP_MS); /* Some work waits until users are away. */
-        scatter_begin_meddling();
-        heal_in_background(crash);
-        scatter_end_meddling();
+        heal_among_users(crash);
     } else if (choice < 23 || (choice < 32 && crash)) {
         life_begin(IN_COMPACTION, crash);
         scatter_begin_meddling();

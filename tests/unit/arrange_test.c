@@ -193,6 +193,12 @@ static void test_defragmenting_stops_for_a_user_and_resumes(void **state)
 {
     (void)state;
     write_shuffled(0, 3 * SEGMENT, PIECE, SEGMENT);
+    before_copy = read_a_byte;
+    idle();
+    assert_null(before_copy);
+    assert_int_equal(copied_bytes, 0);
+
+    /* A copy whose reading is done is finished. */
     during_copy = read_a_byte;
     idle();
     assert_int_equal(copied_bytes, SEGMENT);

@@ -2,7 +2,8 @@ check_PROGRAMS += tests/unit/arrange_test tests/unit/reorder_test
 TESTS += tests/unit/arrange_test tests/unit/reorder_test
 
 ORDER_FIXTURE = tests/unit/order_fixture.c tests/unit/order_fixture.h $(NODE_FIXTURE)
-ORDER_WRAPS = -Wl,--wrap=clock_ms,--wrap=sys_device_identify,--wrap=sources_read
+ORDER_WRAPS = -Wl,--wrap=clock_ms,--wrap=clock_sleep_ms \
+	-Wl,--wrap=sys_device_identify,--wrap=sources_read
 
 tests_unit_arrange_test_SOURCES = tests/unit/arrange_test.c $(ORDER_FIXTURE)
 tests_unit_arrange_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)

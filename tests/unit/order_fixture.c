@@ -16,6 +16,7 @@ struct files *files;
 struct heal *heal;
 bool disks_spin;
 uint64_t copied_bytes;
+void (*before_copy)(void *arg);
 void (*during_copy)(void *arg);
 
 static struct {
@@ -23,20 +24,26 @@ static struct {
     uint8_t *bytes;
 } copies[FILES];
 
-static uint64_t passed_ms, writes;
+static uint64_t now_ms = 1000000, writes;
 
-__typeof__(clock_ms) __real_clock_ms, __wrap_clock_ms;
+__typeof__(clock_ms) __wrap_clock_ms;
+__typeof__(clock_sleep_ms) __wrap_clock_sleep_ms;
 __typeof__(sys_device_identify) __real_sys_device_identify, __wrap_sys_device_identify;
 __typeof__(sources_read) __real_sources_read, __wrap_sources_read;
 
 uint64_t __wrap_clock_ms(void)
 {
-    return __real_clock_ms() + passed_ms;
+    return now_ms;
+}
+
+void __wrap_clock_sleep_ms(uint64_t ms)
+{
+    now_ms += ms;
 }
 
 void pass_ms(uint64_t ms)
 {
-    passed_ms += ms;
+    now_ms += ms;
 }
 
 int __wrap_sys_device_identify(const char *path, const struct sys_stat *st, struct sys_device *out)
@@ -47,17 +54,23 @@ int __wrap_sys_device_identify(const char *path, const struct sys_stat *st, stru
     return err;
 }
 
+static void run_once(void (**hook)(void *arg))
+{
+    void (*work)(void *arg) = *hook;
+
+    *hook = NULL;
+    if (work)
+        lock_run_as_other_thread(work, NULL);
+}
+
 int __wrap_sources_read(struct heal *own, const struct source_run *runs, size_t count,
                         uint8_t *buffer, sources_stop *should_stop, struct map *unread)
 {
-    void (*interrupt)(void *arg) = during_copy;
-
+    run_once(&before_copy);
     int err = __real_sources_read(own, runs, count, buffer, should_stop, unread);
     for (size_t i = 0; i < count && !err; i++)
         copied_bytes += runs[i].len;
-    during_copy = NULL;
-    if (interrupt)
-        lock_run_as_other_thread(interrupt, NULL);
+    run_once(&during_copy);
     return err;
 }
 

@@ -1,5 +1,5 @@
 /* What the tests of the order of bytes share: a volume of 2+1 on disks that pass for spinning ones,
- * which does all its work in the caller, a clock that can be moved on, and a copy of each file. */
+ * which does all its work in the caller, a clock that only tests move, and a copy of each file. */
 #ifndef TESTS_UNIT_ORDER_FIXTURE_H
 #define TESTS_UNIT_ORDER_FIXTURE_H
 
@@ -57,7 +57,9 @@ struct census take_census(void);
 /* The sum of the lengths of the segments that copies have made in this test. */
 extern uint64_t copied_bytes;
 
-/* If set, it is called once, as another thread would run, when a copy has read its sources. */
+/* If set, each is called once, as another thread would run: when a copy is about to read its
+ * sources, and when it has read them. */
+extern void (*before_copy)(void *arg);
 extern void (*during_copy)(void *arg);
 
 /* Over all nodes, since opening. */
