@@ -9,7 +9,9 @@
  * 2. The flag is dropped once the member is up. It gets no record, and no copy on it counts, until
  *    a root without the flag is confirmed.
  * 3. Only data members confirm a root. So an opening that lacks at most r of those sees that the
- *    flag is gone, whichever journal members are away. */
+ *    flag is gone, whichever journal members are away. The exception is a volume with at most r
+ *    data members that work, whose roots are confirmed by those alone. Its records have more copies
+ *    with the journal members than without, so it uses them all the same. */
 #ifndef FS_MEMBERS_BYPASS_H
 #define FS_MEMBERS_BYPASS_H
 

@@ -14,6 +14,13 @@ bool peek_any_faulty(const struct store *store)
     return members_sets(store->members).distrusted != 0;
 }
 
+unsigned peek_working_data_nodes(const struct store *store)
+{
+    struct member_sets sets = members_sets(store->members);
+
+    return bit_count(sets.working & sets.data);
+}
+
 uint64_t peek_attaches(const struct store *store)
 {
     return store->members->attaches;

@@ -6,7 +6,8 @@
 #include "fs/store/store.h"
 
 const struct root *peek_root(const struct store *store);
-bool peek_any_faulty(const struct store *store);       /* Or would be, if more than r could. */
+bool peek_any_faulty(const struct store *store); /* Or would be, if more than r could. */
+unsigned peek_working_data_nodes(const struct store *store);
 uint64_t peek_attaches(const struct store *store);     /* How often a member has come up. */
 uint64_t peek_durable_seq(const struct store *store);  /* The last record that is durable. */
 bool peek_record_pending(const struct store *store);   /* One is cut, and not durable yet. */

@@ -128,10 +128,17 @@ static void come_back_unconfirmed(void)
     life_begin(IN_FILE_CALL, false);
     life_end(model_change(life.files, 100));
     work_commit(false, false);
-    life_crash(true);
 
+    /* A faulty node that has been emptied makes way for the next, so all that refuse the root may
+     * be set aside in turn. The takers then confirm it alone, and the volume cannot do without all
+     * of them, with journal nodes or without. */
+    bool only_takers_work = peek_working_data_nodes(life.store) <= bit_count(takers);
+
+    life_crash(true);
     life_stop_faults();
     life.tolerance = 0;
+    if (only_takers_work)
+        return;
     FOR_EACH_BIT (slot, takers | life.journal_members)
         harm_disk(mounts[slot], FAULT_UNPLUG);
     trace("recover without them ends: %s", strerror(-recover_unforced()));
