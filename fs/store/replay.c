@@ -26,6 +26,7 @@
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
+#include "meta/image.h"
 #include "meta/meta.h"
 #include "meta/segment.h"
 
@@ -83,17 +84,41 @@ static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint6
     return err;
 }
 
-/* Make the rows again from the checkpoint, and set *position to its record. A writer or a
- * recovery builds a new file beside the old and swaps it in. A reader gets a temporary database. */
-static int rebuild_volume_file(struct store *store, enum sidecar_former former,
-                               struct meta_position *position)
+/* Fill `meta` with the rows of the present volume file, less any record that it saved ahead of the
+ * journal. -EUCLEAN if that file is what fails. */
+static int copy_own_rows(struct store *store, struct meta *meta)
+{
+    struct meta *own = rows_meta_while_alone(store->rows);
+    uint8_t *undo = NULL;
+    size_t len = 0;
+
+    int err = meta_note(own, META_NOTE_UNDO, &undo, &len);
+    if (!err)
+        err = meta_copy_rows(own, meta);
+    if (!err && len)
+        err = meta_apply(meta, undo, len, true);
+    free(undo);
+    if (err && meta_failed(own))
+        return log_fail(-EUCLEAN, "cannot read %s: %s", store->path, meta_error(own));
+    if (err)
+        return log_fail(-EIO, "cannot copy the rows of %s: %s", store->path, meta_error(meta));
+    return 0;
+}
+
+enum row_source {
+    FROM_CHECKPOINT,
+    FROM_OWN_ROWS,
+};
+
+/* Make a volume file of the root's format, whose rows end at `position`. A writer or a recovery
+ * builds it beside the old and swaps it in. A reader gets a temporary database. */
+static int replace_volume_file(struct store *store, enum row_source source,
+                               enum sidecar_former former, struct meta_position position)
 {
     bool in_place = store->options.mode == STORE_WRITE || store->recovery.running;
     char *path = in_place ? mem_printf("%s" SIDECAR_NEW, store->path) : mem_printf("%s", "");
     struct meta *meta = NULL;
 
-    *position = (struct meta_position){.epoch = root_tip(members_root(store->members))->id,
-                                       .seq = members_root(store->members)->checkpoint_seq};
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err) {
         err = meta_create(path, members_root(store->members)->format, &meta);
@@ -102,9 +127,11 @@ static int rebuild_volume_file(struct store *store, enum sidecar_former former,
     }
     if (!err && in_place)
         sidecar_pass_on_owner(store->path, store->lock_fd);
-    if (!err)
+    if (!err && source == FROM_OWN_ROWS)
+        err = copy_own_rows(store, meta);
+    else if (!err)
         err = checkpoint_load(store->checkpointer, meta);
-    if (!err && (save_at(store, meta, position->epoch, position->seq) || meta_sync(meta)))
+    if (!err && (save_at(store, meta, position.epoch, position.seq) || meta_sync(meta)))
         err = log_fail(-EIO, "cannot write %s: %s", path, meta_error(meta));
     free(path);
     if (err) {
@@ -131,6 +158,21 @@ static int rebuild_volume_file(struct store *store, enum sidecar_former former,
     err = meta_open(store->path, META_WRITE, &meta);
     rows_replace_meta(store->rows, meta);
     return err ? log_replay_failure(store) : 0;
+}
+
+/* Make the rows again from the checkpoint, and set *position to its record. */
+static int rebuild_volume_file(struct store *store, enum sidecar_former former,
+                               struct meta_position *position)
+{
+    *position = (struct meta_position){.epoch = root_tip(members_root(store->members))->id,
+                                       .seq = members_root(store->members)->checkpoint_seq};
+    return replace_volume_file(store, FROM_CHECKPOINT, former, *position);
+}
+
+/* If not, the records that would bring the rows up to date may be gone. */
+static bool journal_goes_on_from(struct store *store, uint64_t seq)
+{
+    return seq + 1 >= members_root(store->members)->checkpoint_seq;
 }
 
 /* Whether the rows, which end with record `seq`, hold any record that is no part of the chosen
@@ -185,17 +227,23 @@ static bool has_format_of_root(struct store *store)
 
 /* An upgrade was cut short after its root, or this is a copy from before it. Or else the file is
  * from an upgrade whose root reached only members that the volume has since gone on without. It
- * holds nothing that the nodes lack, so it is replaced in one step. */
+ * is of the nodes' history, so it is replaced in one step. */
 static int replace_file_of_other_format(struct store *store, struct meta_position *position)
 {
     unsigned format = meta_format(rows_meta_while_alone(store->rows));
 
     if (store->options.mode == STORE_WRITE)
-        log_info(
-            "%s has format %u and its nodes have format %u, so it is being made again from them",
-            store->path, format, members_format(store->members));
+        log_info("%s has format %u and its nodes have format %u, so it is being made again",
+                 store->path, format, members_format(store->members));
     if (format < members_format(store->members))
         store->found.half_upgraded = true;
+
+    /* Its own rows serve even if the checkpoint cannot be read, as they would have before. */
+    if (format < members_format(store->members) && journal_goes_on_from(store, position->seq)) {
+        int err = replace_volume_file(store, FROM_OWN_ROWS, SIDECAR_DISCARD_FORMER, *position);
+        if (err != -EUCLEAN)
+            return err;
+    }
     return rebuild_volume_file(store, SIDECAR_DISCARD_FORMER, position);
 }
 
@@ -227,7 +275,7 @@ static int find_start(struct store *store, struct meta_position *position)
         err = rebuild_volume_file(store, SIDECAR_KEEP_FORMER, position);
     } else if (covered && !has_format_of_root(store)) {
         err = replace_file_of_other_format(store, position);
-    } else if (!covered || position->seq + 1 < members_root(store->members)->checkpoint_seq) {
+    } else if (!covered || !journal_goes_on_from(store, position->seq)) {
         log_info("%s is out of date, and is being made again from the nodes", store->path);
         /* The nodes have all that it holds, which may not be so of a file that was kept before. */
         enum sidecar_former former =

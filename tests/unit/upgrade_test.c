@@ -7,6 +7,7 @@
 #include "fs/members/format.h"
 #include "fs/node/sys.h"
 #include "meta/changes.h"
+#include "meta/inode.h"
 #include "tests/unit/store_fixture.h"
 
 #include <glob.h>
@@ -280,6 +281,38 @@ static void test_a_root_that_too_few_nodes_take_is_a_failure(void **state)
     }
 }
 
+static void test_a_file_that_was_not_swapped_serves_without_the_checkpoint(void **state)
+{
+    struct store_options reading = {.mode = STORE_READ, .inline_work = true};
+    struct meta_inode inode;
+    struct store *store;
+    char path[NODE_NAME_BYTES + 8], name[NODE_NAME_BYTES];
+
+    upgrade_only(*state, 1);
+    assert_ok(rename("n1", "away1"));
+    assert_ok(rename("n2", "away2"));
+    assert_ok(store_open("v", &reading, &store));
+    assert_int_equal(members_format(store->members), FORMAT_2);
+    assert_ok(meta_inode_get(rows_meta_while_alone(store->rows), 101, &inode));
+    assert_int_equal(inode.size, TAIL_BYTES);
+    struct segment checkpoint = store->members->root.checkpoint[0];
+    assert_ok(store_close(store));
+    assert_int_equal(format_of_volume_file(), FORMAT_1);
+
+    /* With the nodes back and only the checkpoint damaged, a writer finishes the upgrade. */
+    assert_ok(rename("away1", "n1"));
+    assert_ok(rename("away2", "n2"));
+    for (unsigned i = 0; i < segment_width(&checkpoint); i++) {
+        shard_name(shard_id_of(&checkpoint, i), name);
+        snprintf(path, sizeof path, "n%u/%s", checkpoint.slot[i], name);
+        assert_ok(truncate(path, 0));
+    }
+    store = open_volume();
+    assert_true(store_writable(store));
+    assert_ok(store_close(store));
+    assert_upgraded();
+}
+
 static void test_going_on_without_the_one_upgraded_node_undoes_the_upgrade(void **state)
 {
     upgrade_only(*state, 1);
@@ -458,6 +491,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         STORE_TEST(test_a_kill_at_any_call_loses_nothing_and_a_second_upgrade_finishes),
         STORE_TEST(test_a_root_that_too_few_nodes_take_is_a_failure),
+        STORE_TEST(test_a_file_that_was_not_swapped_serves_without_the_checkpoint),
         STORE_TEST(test_going_on_without_the_one_upgraded_node_undoes_the_upgrade),
         STORE_TEST(test_shards_and_labels_stay_and_later_objects_have_format_2),
         STORE_TEST(test_format_2_is_left_alone),
