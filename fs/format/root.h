@@ -35,6 +35,7 @@ enum {
     /* Only in format 2. */
     MEMBER_JOURNAL_ONLY = 64, /* It holds records, and never a shard. */
     MEMBER_BYPASSED = 128,    /* Such a member, on which no record depends: bypass.h. */
+    MEMBER_ABSENT = 256,      /* It has had no part in the last settled epoch: history.h. */
 };
 
 struct root_member {

@@ -25,7 +25,24 @@ void members_load_flags_locked(struct members *members, uint64_t slots)
 
     /* This may not be a confirmed root. But an opening confirms one before it writes a record. */
     if (members->opening)
-        members->bypassed_when_confirmed = root_bypassed(root);
+        members->bypassed_by_all = members->bypassed_by_any = root_bypassed(root);
+}
+
+/* Those that are flagged as absent, and have since been given a root of this epoch. Until the epoch
+ * is settled, the flags still speak of the one before. */
+static uint64_t no_longer_absent_locked(const struct members *members)
+{
+    assert_held(&members->admin);
+    assert_held(&members->state);
+
+    uint64_t back = 0;
+
+    if (!members->writable)
+        return 0;
+    FOR_EACH_BIT (slot, members->up & root_members_with(&members->root, MEMBER_ABSENT))
+        if (!members->in_slot[slot].root_stale)
+            back |= BIT(slot);
+    return back;
 }
 
 void members_save_flags_locked(struct members *members)
@@ -46,6 +63,8 @@ void members_save_flags_locked(struct members *members)
         if (members->up & BIT(slot))
             *flags &= ~(unsigned)MEMBER_BYPASSED;
     }
+    FOR_EACH_BIT (slot, no_longer_absent_locked(members))
+        members->root.members[slot].flags &= ~(unsigned)MEMBER_ABSENT;
 }
 
 bool members_flags_changed(struct members *members)
@@ -57,7 +76,7 @@ bool members_flags_changed(struct members *members)
     bool changed = (members->faulty & all) != root_members_with(root, MEMBER_FAULTY) ||
                    (members->suspect & all) != root_members_with(root, MEMBER_SUSPECT) ||
                    (members->offline & all) != root_members_with(root, MEMBER_OFFLINE) ||
-                   (members->up & root_bypassed(root));
+                   (members->up & root_bypassed(root)) || no_longer_absent_locked(members);
     mutex_unlock(&members->state);
     return changed;
 }

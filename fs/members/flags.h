@@ -12,7 +12,7 @@ void members_load_flags_locked(struct members *members, uint64_t slots);
  * root, so it needs `admin` too. */
 void members_save_flags_locked(struct members *members);
 
-/* Whether the root's flags are out of date. */
+/* Whether the root's flags are out of date. It needs `admin`. */
 bool members_flags_changed(struct members *members);
 
 #endif

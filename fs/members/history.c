@@ -6,6 +6,7 @@
 #include "fs/base/log.h"
 #include "fs/base/rng.h"
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
 #include "fs/members/attach.h"
@@ -125,6 +126,45 @@ static int refuse_divergence(struct members *members, const struct root *roots, 
     return log_fail(-ESTALE, "run piggyfs recover --force with the nodes of the side to keep");
 }
 
+/* Those of `slots` that have not heard of the last settled epoch. An older root alone says less: a
+ * crash may have cut a publication short. */
+static uint64_t missed_last_epoch(const struct root *newest, const struct root *roots,
+                                  uint64_t slots)
+{
+    uint64_t missed = 0;
+
+    FOR_EACH_BIT (slot, slots)
+        if (!root_is_level_with(&roots[slot], newest) &&
+            root_compare(&roots[slot], newest) == ROOT_OLDER)
+            missed |= BIT(slot);
+    return missed;
+}
+
+/* See history.h's invariant 3. Format 1 cannot tell them from members that were away. */
+static uint64_t find_old_copies(const struct root *newest, const struct root *roots, uint64_t slots)
+{
+    if (newest->format < FORMAT_2)
+        return 0;
+    return missed_last_epoch(newest, roots, slots) & ~root_members_with(newest, MEMBER_ABSENT);
+}
+
+uint64_t history_data_lacks_from(const struct root *newest, const struct root *roots,
+                                 uint64_t readable)
+{
+    uint64_t data = readable & ~root_journal_members(newest), settled = 0;
+
+    /* Up to r of them are lost nodes like any others. */
+    if (bit_count(data) <= newest->shape.r || missed_last_epoch(newest, roots, data) != data ||
+        !find_old_copies(newest, roots, data))
+        return 0;
+    FOR_EACH_BIT (slot, data)
+        settled = max_u64(settled, roots[slot].settled);
+    for (size_t i = 0; i < newest->epoch_count; i++)
+        if (newest->epochs[i].counter > settled)
+            return newest->epochs[i].first_seq;
+    return 0;
+}
+
 /* Read the roots of the members that are up. If one is newer than ours, adopt it and set
  * *adopted. */
 static int compare_roots(struct members *members, uint64_t may_lose, bool has_volume_file,
@@ -170,6 +210,8 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
         if (root_compare(&roots[slot], newest) != ROOT_OLDER)
             choice->level |= BIT(slot);
     choice->stale = readable & ~choice->level;
+    choice->old_copies = find_old_copies(newest, roots, readable);
+    choice->data_lacks_from = history_data_lacks_from(newest, roots, readable);
     choice->earlier_format = 0;
     FOR_EACH_BIT (slot, choice->stale)
         if (roots[slot].format < newest->format)
@@ -268,6 +310,22 @@ int history_choose(struct members *members, uint64_t may_lose, bool has_volume_f
     return result;
 }
 
+/* The proposal has just been published. See history.h's invariant 3. */
+static void flag_absent_members_locked(struct members *members)
+{
+    assert_held(&members->admin);
+    assert_held(&members->state);
+
+    if (members->root.format < FORMAT_2)
+        return;
+    FOR_EACH_BIT (slot, root_members(&members->root)) {
+        if (members->in_slot[slot].root_stale)
+            members->root.members[slot].flags |= MEMBER_ABSENT;
+        else
+            members->root.members[slot].flags &= ~(unsigned)MEMBER_ABSENT;
+    }
+}
+
 /* The first publication proposes the epoch and the second settles it: see history.h's invariant
  * 1. */
 int history_start_epoch(struct members *members, uint32_t counter, uint64_t seq)
@@ -281,6 +339,7 @@ int history_start_epoch(struct members *members, uint32_t counter, uint64_t seq)
     if (!err) {
         mutex_lock(&members->state);
         members->root.settled = counter;
+        flag_absent_members_locked(members);
         mutex_unlock(&members->state);
         err = publish_root(members);
     }

@@ -108,8 +108,11 @@ struct members {
     struct root root;
     bool root_changed;   /* Since it was published. */
     bool root_confirmed; /* Enough members have it that an older one is never needed again. */
-    uint64_t bypassed_when_confirmed; /* The members that the last confirmed root bypasses. */
-    uint64_t entering; /* A command has put them in the root, and is about to make them. */
+    uint64_t entering;   /* A command has put them in the root, and is about to make them. */
+
+    /* Under both locks too. An opening may find the last confirmed root, or any that has been
+     * written since. These are the members that all of those bypass, and that any of them does. */
+    uint64_t bypassed_by_all, bypassed_by_any;
 
     struct member in_slot[STORE_MAX_NODES]; /* Each field says what guards it. */
 

@@ -60,7 +60,9 @@ int publish_root(struct members *members)
     int err = -EIO;
 
     mutex_lock(&members->state);
+    members->bypassed_by_any |= root_bypassed(root);
     members_save_flags_locked(members);
+    members->bypassed_by_all &= root_bypassed(root);
     root->generation++;
     members->root_changed = members->root_confirmed = false;
     mutex_unlock(&members->state);
@@ -80,7 +82,7 @@ int publish_root(struct members *members)
 
     mutex_lock(&members->state);
     members->root_confirmed = true;
-    members->bypassed_when_confirmed = root_bypassed(root);
+    members->bypassed_by_all = members->bypassed_by_any = root_bypassed(root);
     mutex_unlock(&members->state);
     return 0;
 }

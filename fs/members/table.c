@@ -288,8 +288,8 @@ struct member_sets members_sets_locked(const struct members *members)
     /* While a change of the flag is not confirmed, an opening may find the root from before it or
      * the one from after, so both have to be true. */
     uint64_t flagged = sets.journal_only ? root_bypassed(&members->root) : 0;
-    sets.bypassed = flagged & members->bypassed_when_confirmed;
-    sets.takes_records = sets.working & ~flagged & ~members->bypassed_when_confirmed;
+    sets.bypassed = flagged & members->bypassed_by_all;
+    sets.takes_records = sets.working & ~flagged & ~members->bypassed_by_any;
     sets.away = sets.all & ~sets.up & ~sets.bypassed;
     return sets;
 }

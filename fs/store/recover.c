@@ -9,6 +9,7 @@
 #include "fs/store/recover.h"
 
 #include "fs/base/log.h"
+#include "fs/base/rng.h"
 #include "fs/base/util.h"
 #include "fs/format/root.h"
 #include "fs/format/shape.h"
@@ -334,6 +335,42 @@ static int settle_the_rest(struct store *store, struct root *root, const struct 
     return 0;
 }
 
+/* If the data members are old copies, and only journal members have the later epochs, replace the
+ * root by the newest that a given data member has, and return true. The later tree needs shards
+ * that the copies lack, and would have theirs deleted as strays. */
+static bool go_back_to_data_members(struct store *store, struct root *root, uint64_t found)
+{
+    struct root *own = mem_zalloc(STORE_MAX_NODES, sizeof *own), *earlier = NULL;
+    uint64_t readable = 0;
+
+    FOR_EACH_BIT (slot, root_members(root) & ~root_journal_members(root)) {
+        if (root_member_is_ceded(&root->members[slot]) ||
+            left_out_load_root(store->members, root->members[slot].location, &own[slot]) ||
+            own[slot].volume != root->volume)
+            continue;
+        readable |= BIT(slot);
+        if ((found & BIT(slot)) && (!earlier || root_compare(&own[slot], earlier) == ROOT_NEWER))
+            earlier = &own[slot];
+    }
+    uint64_t first_lacking = history_data_lacks_from(root, own, readable);
+    bool goes_back = earlier && first_lacking;
+    if (goes_back) {
+        log_warn("the data nodes are old copies: giving up the later changes on the journal nodes");
+
+        /* With a higher counter it wins over the journal members' root, whose records it voids. */
+        uint32_t counter = (uint32_t)max_u64(root_tip(root)->counter, root_tip(earlier)->counter);
+        root_abandon(earlier, root);
+        root_add_epoch(earlier, (struct epoch){counter + 1, rng_u64(), first_lacking});
+        root_free(root);
+        *root = *earlier;
+        *earlier = (struct root){0};
+    }
+    for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
+        root_free(&own[slot]);
+    free(own);
+    return goes_back;
+}
+
 /* Turn the newest root of the given nodes into that of the recovered volume. */
 static int make_recovered_root(struct store *store, struct root *root,
                                const struct candidate *given, unsigned count, bool force,
@@ -343,6 +380,11 @@ static int make_recovered_root(struct store *store, struct root *root,
 
     find_moves(store, root, given, count, roster);
     place_members(store, root, given, count, roster);
+    if (force && go_back_to_data_members(store, root, roster->found)) {
+        *roster = (struct roster){0};
+        find_moves(store, root, given, count, roster);
+        place_members(store, root, given, count, roster);
+    }
     int err = check_enough_nodes(root, roster, force, store->options.salvage);
     if (!err) {
         read_roots_of_the_rest(store, root, theirs, roster);

@@ -107,6 +107,24 @@ static bool nodes_went_back(struct store *store, const struct replay *replay)
            more_than_r(store, store->history.stale);
 }
 
+/* The same, but journal nodes that are current make the journal seem whole. */
+static bool data_nodes_went_back(struct store *store, const struct replay *replay)
+{
+    uint64_t first_lacking = store->history.data_lacks_from;
+
+    return first_lacking && replay->seq >= first_lacking;
+}
+
+/* Whether records that replay has not seen may have been written to these members alone. A record
+ * has r + 1 copies, so more than r of them may hold all of one. And a journal that ends before the
+ * rows do was last written on them. */
+static bool may_hold_unseen_records(struct store *store, const struct replay *replay,
+                                    uint64_t members)
+{
+    return !replay->known_end &&
+           (more_than_r(store, members) || (members && replay->journal_short));
+}
+
 /* A node that is being removed may have left since, and only the others would know. */
 static bool only_leavers_are_up(struct store *store)
 {
@@ -119,19 +137,24 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
 {
     bool writing = store->options.mode == STORE_WRITE, salvage = store->options.salvage;
 
-    /* A record has r + 1 copies, so more than r unreadable members may hold all of one. And a
-     * journal that ends before the rows do was last written on the members that are away. */
-    bool may_lack_records = !replay->known_end && (more_than_r(store, replay->unreadable) ||
-                                                   (replay->unreadable && replay->journal_short));
+    const struct root *root = members_root(store->members);
+    uint64_t old_copies = store->history.old_copies & ~root_bypassed(root);
+    bool may_lack_records = may_hold_unseen_records(store, replay, replay->unreadable);
     bool disks_writable = enough_nodes_are_writable(store) && !store->volume_disk_read_only;
 
     if (replay->journal_broken && !more_than_r(store, replay->unreadable))
         checkpoint_note_broken_journal(store->checkpointer);
     store->found.salvaged = replay->loses_changes;
-    store->may_lack_records = may_lack_records;
     store->found.crashed = !replay->known_end;
-    if (!may_lack_records && nodes_went_back(store, replay))
+    if (!may_lack_records &&
+        (nodes_went_back(store, replay) || data_nodes_went_back(store, replay)))
         store->found.file_is_ahead = true;
+
+    /* An old copy can be read, but says as little of the last epoch as a member that is away. */
+    bool copies_may_lack_records =
+        !store->found.file_is_ahead &&
+        may_hold_unseen_records(store, replay, replay->unreadable | old_copies);
+    store->may_lack_records = may_lack_records || copies_may_lack_records;
     *writes = writing && disks_writable;
     if (salvage && writing)
         return 0;
@@ -142,14 +165,22 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
                           "away. Bring them back, or run piggyfs fsck -y to go on without them",
                           bit_count(replay->unreadable));
         *writes = false;
+    } else if (copies_may_lack_records) {
+        verdict_read_only(store,
+                          "its last changes may have been on %u nodes that are away or are old "
+                          "copies, such as %s. Bring the current ones back, or run piggyfs fsck -y "
+                          "to give those changes up",
+                          bit_count(replay->unreadable | old_copies),
+                          root->members[lowest_bit(old_copies)].location);
+        *writes = false;
     } else if (store->found.file_is_ahead && *writes) {
         return log_fail(
             -ESTALE,
             "%s holds newer changes than its nodes, which may be old copies. Bring the "
-            "current nodes back, or look with mount -o ro. piggyfs recover --force goes "
+            "current nodes back, or look with mount -o ro. piggyfs recover --force%s goes "
             "back to what these nodes hold; piggyfs fsck -y keeps the newer tree, and "
             "names the files that have lost their bytes",
-            store->path);
+            store->path, root_journal_members(root) ? ", given the journal nodes too," : "");
     } else if (store->found.file_is_ahead) {
         verdict_read_only(store, "the volume file holds changes that its nodes lack. Bring the "
                                  "current nodes back, or run piggyfs recover --force with these");

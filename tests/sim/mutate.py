@@ -65,7 +65,7 @@ EDITS = [
     ("root-confirmed-by-journal-nodes", "fs/members/publish.c",
      "enough_of(done & sets.data, sets.working & sets.data,", "enough_of(done, sets.working,"),
     ("records-on-bypassed-node", "fs/members/table.c",
-     " & ~flagged & ~members->bypassed_when_confirmed;", ";"),
+     " & ~flagged & ~members->bypassed_by_any;", ";"),
     ("wait-for-bypassed-node", "fs/store/replay.c", "out->unreadable &= ~root_bypassed(root);", ""),
     ("no-undo-of-volume-file", "fs/store/replay.c",
      "position->seq--;", "len = 0;"),

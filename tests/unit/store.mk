@@ -1,5 +1,5 @@
 STORE_TESTS = tests/unit/base_test tests/unit/store_format_test tests/unit/store_test \
-	tests/unit/store_open_test tests/unit/heal_test tests/unit/trust_test
+	tests/unit/store_open_test tests/unit/heal_test tests/unit/trust_test tests/unit/bypass_test
 check_PROGRAMS += $(STORE_TESTS)
 TESTS += $(STORE_TESTS)
 
@@ -20,6 +20,10 @@ tests_unit_store_open_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
 
 tests_unit_trust_test_SOURCES = tests/unit/trust_test.c $(STORE_FIXTURE)
 tests_unit_trust_test_LDADD = $(STORE_LAYER) $(CMOCKA_LIBS)
+
+tests_unit_bypass_test_SOURCES = tests/unit/bypass_test.c $(STORE_FIXTURE)
+tests_unit_bypass_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
+tests_unit_bypass_test_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=sys_rename
 
 tests_unit_heal_test_SOURCES = tests/unit/heal_test.c $(STORE_FIXTURE)
 tests_unit_heal_test_LDADD = $(HEAL_LAYER) $(CMOCKA_LIBS)
