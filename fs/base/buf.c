@@ -3,6 +3,7 @@
 #include "fs/base/budget.h"
 #include "fs/base/util.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 
@@ -11,12 +12,14 @@
 #define HUGE_PAGE_BYTES (2 * MIB)
 #define SPARE_BYTES (112 * MIB) /* Enough for a segment of long shards, and its parity. */
 #define SPARE_SLOTS 64
+#define UNTRIMMED_BYTES_MAX (32 * MIB)
 
 static struct mutex spare_lock = MUTEX_INITIALIZER(LOCK_LEAF);
 static struct buf *spares[SPARE_SLOTS]; /* Oldest first. */
 static size_t spare_count, spare_bytes;
 static size_t spare_limit = SPARE_BYTES;
-static size_t used_bytes; /* In large buffers that are not spare. */
+static size_t used_bytes;                /* In large buffers that are not spare. */
+static _Atomic uint64_t untrimmed_bytes; /* Of short buffers, freed since the heap was trimmed. */
 
 static struct buf *remove_spare(size_t i)
 {
@@ -52,10 +55,12 @@ static uint8_t *allocate(size_t capacity)
 
 static void destroy(struct buf *buf)
 {
-    if (buf->capacity < LARGE_BYTES)
+    if (buf->capacity < LARGE_BYTES) {
+        untrimmed_bytes += buf->capacity;
         free(buf->data);
-    else if (munmap(buf->data, buf->capacity))
+    } else if (munmap(buf->data, buf->capacity)) {
         die("munmap failed");
+    }
     free(buf);
 }
 
@@ -93,8 +98,23 @@ static void keep_as_spare(struct buf *buf)
     mutex_unlock(&spare_lock);
 }
 
+static void trim_heap(void)
+{
+    untrimmed_bytes = 0;
+#ifdef __GLIBC__
+    (void)malloc_trim(0); /* It tells only whether there was anything to give. */
+#endif
+}
+
+void buf_trim_heap(void)
+{
+    if (untrimmed_bytes > UNTRIMMED_BYTES_MAX)
+        trim_heap();
+}
+
 void buf_free_spares(void)
 {
+    trim_heap();
     mutex_lock(&spare_lock);
     while (spare_count > 0)
         destroy(remove_spare(0));

@@ -24,7 +24,10 @@ struct buf *buf_new(size_t len) __attribute__((returns_nonnull));
 struct buf *buf_ref(struct buf *buf);
 void buf_unref(struct buf *buf); /* Takes NULL. */
 
-/* Give the large buffers that are kept for reuse back to the system. */
+/* The C library keeps the memory of short buffers. Give it back to the system, if there is much. */
+void buf_trim_heap(void);
+
+/* Give all of that back, and the large buffers that are kept for reuse. */
 void buf_free_spares(void);
 
 /* Keep up to this many bytes of freed buffers for reuse, if that is more than usual. 0 goes back to

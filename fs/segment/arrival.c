@@ -13,9 +13,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
-/* Short requests are started together, for the disk to sort. These leave the node some threads. */
+/* Short requests that each need a seek are started together, for the disk to sort. So many leave
+ * the node some threads. */
 #define PORTION_CHUNKS_MAX 6
-#define PORTION_BYTES (512 * KIB)
+#define SHORT_BYTES (128 * KIB)
 
 struct arrivals {
     struct members *members;
@@ -33,7 +34,6 @@ struct portion {
     struct arrivals *arrivals;
     struct chunk *chunks[PORTION_CHUNKS_MAX];
     size_t count;
-    uint64_t bytes;
 };
 
 struct arrivals *arrivals_new(struct members *members, struct mutex *lock, struct chunks *chunks,
@@ -130,23 +130,50 @@ static void queue_portion(struct arrivals *arrivals, unsigned slot, struct porti
         feed(portion);
 }
 
-/* Add the chunk to its member's portion, and queue that once it is full. */
-static void add_to_portion(struct arrivals *arrivals, struct portion *portions[],
-                           struct chunk *chunk)
+/* Whether a disk's read-ahead would go on from one range to the next. */
+static bool are_close(const struct range *first, const struct range *second)
 {
-    unsigned slot = chunk->shard.slot;
+    return first->segment->id == second->segment->id && first->index == second->index &&
+           second->from <= first->to + first->medium->gap_bytes;
+}
 
-    if (!portions[slot]) {
-        portions[slot] = mem_zalloc(1, sizeof *portions[slot]);
-        portions[slot]->arrivals = arrivals;
+static bool needs_own_seek(const struct ranges *ranges, size_t i)
+{
+    const struct range *range = &ranges->at[i];
+
+    if (i > 0 && are_close(range - 1, range))
+        return false;
+    return i + 1 == ranges->count || !are_close(range, range + 1);
+}
+
+static void add_to_portion(struct arrivals *arrivals, struct portion **portion, struct chunk *chunk)
+{
+    if (!*portion) {
+        *portion = mem_zalloc(1, sizeof **portion);
+        (*portion)->arrivals = arrivals;
     }
-    struct portion *portion = portions[slot];
-    portion->chunks[portion->count++] = chunk;
-    portion->bytes += chunk->to - chunk->from;
-    if (portion->count == PORTION_CHUNKS_MAX || portion->bytes >= PORTION_BYTES) {
-        portions[slot] = NULL;
-        queue_portion(arrivals, slot, portion);
-    }
+    (*portion)->chunks[(*portion)->count++] = chunk;
+}
+
+/* Queue a portion, if there is one, and leave none. */
+static void end_portion(struct arrivals *arrivals, struct portion **portion)
+{
+    if (*portion)
+        queue_portion(arrivals, (*portion)->chunks[0]->shard.slot, *portion);
+    *portion = NULL;
+}
+
+/* Give the chunk of range `i` to its member's feeder, whose next portion is being made. */
+static void pass_to_feeder(struct arrivals *arrivals, const struct ranges *ranges, size_t i,
+                           struct chunk *chunk, struct portion **portion)
+{
+    bool goes_alone = chunk->to - chunk->from > SHORT_BYTES || !needs_own_seek(ranges, i);
+
+    if (goes_alone)
+        end_portion(arrivals, portion);
+    add_to_portion(arrivals, portion, chunk);
+    if (goes_alone || (*portion)->count == PORTION_CHUNKS_MAX)
+        end_portion(arrivals, portion);
 }
 
 void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, struct chunk **chunks,
@@ -158,7 +185,7 @@ void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, stru
         if (ranges->at[i].decoded)
             continue;
         if (urgency == URGENCY_AHEAD && ranges->at[i].medium->seeks) {
-            add_to_portion(arrivals, portions, chunks[i]);
+            pass_to_feeder(arrivals, ranges, i, chunks[i], &portions[chunks[i]->shard.slot]);
             continue;
         }
         start_read(arrivals, chunks[i]);
@@ -168,8 +195,7 @@ void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, stru
         mutex_unlock(arrivals->lock);
     }
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
-        if (portions[slot])
-            queue_portion(arrivals, slot, portions[slot]);
+        end_portion(arrivals, &portions[slot]);
 }
 
 void arrivals_end_decoding(struct arrivals *arrivals, struct chunk *chunk, struct buf *file)

@@ -100,12 +100,16 @@ static void *run_tidier(void *arg)
         }
         cond_wait_ms(&cache->tidy_wanted, &cache->lock, TIDY_MS);
         tidy_locked(cache);
-        if (cache->chunks.count == 0 && clock_ms() >= cache->fetched_ahead_ms + LOOSE_MS) {
+        bool resting = cache->chunks.count == 0 && clock_ms() >= cache->fetched_ahead_ms + LOOSE_MS;
+        if (resting)
             cache->in_use = false;
-            mutex_unlock(&cache->lock);
+
+        mutex_unlock(&cache->lock);
+        if (resting)
             buf_free_spares();
-            mutex_lock(&cache->lock);
-        }
+        else
+            buf_trim_heap();
+        mutex_lock(&cache->lock);
     }
     mutex_unlock(&cache->lock);
     return NULL;
