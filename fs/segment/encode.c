@@ -19,6 +19,7 @@
 #include "fs/segment/private.h"
 #include "fs/segment/segment.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -75,6 +76,7 @@ static void start_shards(struct segment_io *segments, struct attempt *attempt,
     char name[NODE_NAME_BYTES];
 
     FOR_EACH_BIT (i, shards) {
+        assert(payloads[i].buf);
         struct slice parts[2] = {{buf_new(head), 0, head}, payloads[i]};
 
         segment->sum[i] = shard_make_head(members_volume(segments->members), segment, i,

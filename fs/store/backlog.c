@@ -34,7 +34,7 @@ uint64_t backlog_parity_bytes(struct unsealed_set *set, uint64_t len)
 {
     struct store_shape shape = members_shape(set->members);
     unsigned usable = bit_count(members_sets(set->members).usable);
-    uint64_t k = min_u64(shape.k, max_u64(sub_or_0(usable, shape.r), 1));
+    uint64_t k = max_u64(min_u64(shape.k, sub_or_0(usable, shape.r)), 1);
 
     rows_assert_locked(set->rows);
     return div_up(len, k) * shape.r;

@@ -125,8 +125,9 @@ static size_t assert_same_changes(void)
     start_session();
 
     size_t count = describe(changes, len, &got);
-    assert_int_equal(count, describe(model, (size_t)model_len, &want));
-    for (size_t i = 0; i < count; i++) {
+    size_t wanted = describe(model, (size_t)model_len, &want);
+    assert_int_equal(count, wanted);
+    for (size_t i = 0; i < count && i < wanted; i++) {
         assert_string_equal(got[i], want[i]);
         free(got[i]);
         free(want[i]);
