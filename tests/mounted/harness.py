@@ -473,6 +473,8 @@ class _Result(unittest.TextTestResult):
 
 def main():
     """Run the calling file's tests, and exit as automake expects: 77 if all were skipped."""
+    # A shell's background job ignores SIGINT, and so would the programs that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     runner = unittest.TextTestRunner(resultclass=_Result, verbosity=0)
     result = unittest.main(testRunner=runner, exit=False).result
     if not result.wasSuccessful() or not (result.testsRun or result.skipped):

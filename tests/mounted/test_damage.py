@@ -130,13 +130,14 @@ class Mending(faults.Case):
         disk = self.loop_disk(64 * MIB)
         volume, sums = self.filled([disk.dir / "node", *(self.directory("n") for _ in range(5))])
         node = volume.nodes[0]
-        harness.run("chattr", "+i", node)
+        folders = [node, *(path for path in node.rglob("*") if path.is_dir())]
+        harness.run("chattr", "+i", *folders)
         sums.update(harness.fill(volume.dir, 4, MIB, prefix="failing"))
         status = volume.wait_for(lambda status: status["nodes"][0]["state"] == "faulty")
         self.assertNotEqual(status["state"], "healthy")
         self.assertEqual([n["io_errors"] > 0 for n in status["nodes"]], [True] + [False] * 5)
 
-        harness.run("chattr", "-i", node)
+        harness.run("chattr", "-i", *folders)
         volume.remount()
         held = set(faults.shards_in(node))
         sums.update(harness.fill(volume.dir, 2, MIB, prefix="faulty"))
