@@ -23,6 +23,10 @@
 #include <inttypes.h>
 #include <string.h>
 
+/* Compaction may copy what is left of a long segment, while that is being poured, into one that is
+ * still too long. Another turn finds it. */
+#define TURNS_MAX 4
+
 struct resizing {
     struct heal *heal;
     const struct heal_progress *progress;
@@ -32,7 +36,8 @@ struct resizing {
     bool worth_copying;    /* It joins several segments, or has part of one that is too long. */
     uint64_t done_bytes, total_bytes;
 
-    uint64_t left; /* The segments that could not be copied. */
+    uint64_t left;   /* The segments that could not be copied. */
+    uint64_t missed; /* Those that have been made too long since the turn began. */
     bool checkpoint_too_long;
 };
 
@@ -134,8 +139,13 @@ static int count_left(void *arg, const struct meta_segment *row, const struct se
     struct resizing *work = arg;
     struct heal *heal = work->heal;
 
-    if (!segment || row->id >= work->end)
+    if (!segment)
         return 0;
+    if (row->id >= work->end) {
+        if (has_wrong_size(heal, row) && is_too_long(heal, row))
+            work->missed++;
+        return 0;
+    }
     if (row->kind == META_SEGMENT_CHECKPOINT && is_too_long(heal, row))
         work->checkpoint_too_long = true;
     if (has_wrong_size(heal, row) &&
@@ -144,23 +154,41 @@ static int count_left(void *arg, const struct meta_segment *row, const struct se
     return 0;
 }
 
+static int pour_all(struct resizing *work)
+{
+    struct heal *heal = work->heal;
+
+    store_lock(heal->store);
+    work->end = catalog_new_id(heal->catalog);
+    int err = store_seal(heal->store, true);
+    store_unlock(heal->store);
+    if (!err)
+        err = engine_walk(heal, 0, add_to_total, work);
+    if (!err)
+        err = engine_walk(heal, 0, pour_segment, work);
+    if (!err)
+        err = make_copy(work);
+    copy_list_free(&work->next);
+    if (err)
+        return err;
+
+    /* A copy that the background has begun has no row yet. */
+    work->left = work->missed = 0;
+    engine_take_mover(heal);
+    err = engine_walk(heal, 0, count_left, work);
+    engine_give_mover(heal);
+    return err;
+}
+
 int resize_segments(struct heal *heal, const struct heal_progress *progress)
 {
     struct resizing work = {.heal = heal, .progress = progress};
 
-    store_lock(heal->store);
-    work.end = catalog_new_id(heal->catalog);
-    int err = store_seal(heal->store, true);
-    store_unlock(heal->store);
-    if (!err)
-        err = engine_walk(heal, 0, add_to_total, &work);
-    if (!err)
-        err = engine_walk(heal, 0, pour_segment, &work);
-    if (!err)
-        err = make_copy(&work);
-    copy_list_free(&work.next);
-    if (!err)
-        err = engine_walk(heal, 0, count_left, &work);
+    int err = pour_all(&work);
+    for (unsigned turn = 1; turn < TURNS_MAX && !err && work.missed > 0; turn++)
+        err = pour_all(&work);
+    if (!err && work.missed > 0)
+        err = -EAGAIN;
     if (!err && work.checkpoint_too_long)
         err = checkpoint_take(heal->checkpointer);
 
