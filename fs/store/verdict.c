@@ -125,6 +125,15 @@ static bool may_hold_unseen_records(struct store *store, const struct replay *re
            (more_than_r(store, members) || (members && replay->journal_short));
 }
 
+/* What was written since the copies were made has too few shards, and a new epoch would have the
+ * copies' own shards deleted as strays. Which tree to keep is for the owner to say. */
+static bool too_many_data_nodes_are_old(struct store *store, uint64_t old_copies)
+{
+    struct member_sets sets = members_sets(store->members);
+
+    return (old_copies & sets.data) && more_than_r(store, (old_copies | sets.away) & sets.data);
+}
+
 /* A node that is being removed may have left since, and only the others would know. */
 static bool only_leavers_are_up(struct store *store)
 {
@@ -184,6 +193,14 @@ int verdict_reach(struct store *store, const struct replay *replay, bool *writes
     } else if (store->found.file_is_ahead) {
         verdict_read_only(store, "the volume file holds changes that its nodes lack. Bring the "
                                  "current nodes back, or run piggyfs recover --force with these");
+    } else if (too_many_data_nodes_are_old(store, old_copies)) {
+        verdict_read_only(
+            store,
+            "too many of its data nodes are away or are old copies, such as %s. "
+            "Bring the current ones back, or run piggyfs fsck -y to keep the newer "
+            "tree without them",
+            root->members[lowest_bit(old_copies & ~root_journal_members(root))].location);
+        *writes = false;
     } else if (replay->loses_changes && !salvage) {
         if (disks_writable)
             return log_fail(

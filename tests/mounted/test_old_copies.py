@@ -68,6 +68,17 @@ class OldCopies(faults.Case):
         self.assert_writable_with(self.first)
         self.assertEqual(self.fsck(self.pool), faults.CLEAN)
 
+    def test_old_data_nodes_beside_a_current_one_are_not_written(self):
+        copies = self.copy(self.data[:2])
+        (self.pool.mount() / "first").unlink()
+        second = self.write("second")
+        self.pool.unmount()
+        current = self.copy(self.data[:2])
+        self.put_back(copies)
+        self.assert_read_only_for_old_copies()
+        self.put_back(current)
+        self.assert_writable_with(second)
+
     def test_after_a_crash_too_and_fsck_keeps_the_newer_tree(self):
         second = self.put_back_data_nodes(self.pool.kill)
         named = self.fsck(self.pool, "-y", code=None)["lost_files"]
