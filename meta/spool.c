@@ -199,15 +199,26 @@ static int take_step(struct spool *spool, const struct step *step)
  * ones must not be taken again: they may write a log that has been folded since. */
 static int take_steps(struct spool *spool)
 {
+    const struct step sync_database = {.kind = STEP_SYNC, .file = SPOOL_DATABASE};
     struct step *step = TAILQ_FIRST(&spool->steps);
+    bool database_unsynced = false;
 
     while (step) {
         struct step *next = TAILQ_NEXT(step, in_order);
+        bool drops = step->kind == STEP_SYNC || !next;
 
         int err = take_step(spool, step);
+        if (step->file == SPOOL_DATABASE)
+            database_unsynced = step->kind != STEP_SYNC;
+        /* SQLite does not sync a fold that a reader has cut short, and never writes those pages
+         * again. If a later sync failed, we would no longer have them either. */
+        if (!err && drops && database_unsynced) {
+            err = take_step(spool, &sync_database);
+            database_unsynced = false;
+        }
         if (err)
             return err;
-        if (step->kind == STEP_SYNC || !next)
+        if (drops)
             drop_steps_before(spool, next);
         step = next;
     }

@@ -194,6 +194,26 @@ static void test_pages_are_written_again_after_a_failed_sync(void **state)
     meta_close(meta);
 }
 
+static void test_so_are_those_of_a_fold_that_a_reader_cut_short(void **state)
+{
+    struct meta *meta = start();
+    struct meta_image *image;
+
+    (void)state;
+    save_values(meta, 2, 4);
+    assert_ok(meta_spool_write(meta));
+    assert_ok(meta_image_open(meta, &image));
+    save_values(meta, 3, VALUES_TO_FOLD);
+    disk.loses_pages = true;
+    assert_int_equal(meta_spool_write(meta), -EIO);
+    disk.loses_pages = false;
+    assert_ok(meta_spool_write(meta));
+    meta_image_close(image);
+    assert_ok(meta_sync(meta));
+    assert_disk_holds(3, VALUES_TO_FOLD + 4);
+    meta_close(meta);
+}
+
 static void test_nothing_overtakes_what_the_disk_refuses(void **state)
 {
     struct meta *meta = start();
@@ -379,6 +399,7 @@ int main(void)
         SPOOL_TEST(test_a_save_and_its_fold_can_be_read_before_they_are_written),
         SPOOL_TEST(test_a_crash_between_two_steps_leaves_a_whole_save),
         SPOOL_TEST(test_pages_are_written_again_after_a_failed_sync),
+        SPOOL_TEST(test_so_are_those_of_a_fold_that_a_reader_cut_short),
         SPOOL_TEST(test_nothing_overtakes_what_the_disk_refuses),
         SPOOL_TEST(test_closing_keeps_a_log_whose_fold_was_refused),
         SPOOL_TEST(test_a_save_that_does_not_fit_goes_to_the_disk),
