@@ -126,6 +126,11 @@ static int admit_change(struct store *store, enum store_intent intent, size_t by
         store_unlock(store);
         return err;
     }
+    if (saver_holds_changes_back(store->saver)) {
+        rows_wait_for_progress(store->rows);
+        store_unlock(store);
+        return 0;
+    }
     if (grows && !has_room(store, bytes))
         return make_room(store, bytes);
     if (meta_dirty_rows(rows_meta(store->rows)) > DIRTY_ROWS_MAX ||

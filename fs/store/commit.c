@@ -386,7 +386,8 @@ int commit_for_checkpoint(struct committer *committer, uint64_t *seq, struct met
 {
     *image = NULL;
     rows_lock(committer->rows);
-    while (committer->committing)
+    /* The image needs a save, and other records must not wait behind that for the last one. */
+    while (committer->committing || saver_is_busy(committer->saver))
         rows_wait_for_progress(committer->rows);
     committer->committing = true;
     int err = committer->cut ? push_cut(committer) : 0;

@@ -26,7 +26,7 @@ enum holder {
 struct rows {
     const char *path;
     struct mutex lock;
-    pthread_cond_t progress;   /* A seal or a commit has ended. */
+    pthread_cond_t progress;   /* A seal, a save or a commit has ended. */
     pthread_cond_t background; /* The store's threads sleep on this between their rounds. */
     struct meta *meta;
     bool failure_logged;

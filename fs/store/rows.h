@@ -43,7 +43,7 @@ struct meta *rows_meta(const struct rows *rows); /* Locked. */
 struct meta *rows_meta_while_alone(const struct rows *rows);
 void rows_replace_meta(struct rows *rows, struct meta *meta);
 
-/* Locked. Wait until a seal or a commit has ended; and say that one has. */
+/* Locked. Wait until a seal, a save or a commit has ended; and say that one has. */
 void rows_wait_for_progress(struct rows *rows);
 void rows_signal_progress(struct rows *rows);
 

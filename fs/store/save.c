@@ -25,6 +25,9 @@
 #define UNSAVED_BYTES_MAX (1 * MIB)
 #define SAVE_INTERVAL_MS 1000
 
+/* With this much unsaved, the disk is failing, whatever room it has. */
+#define REFUSED_BYTES_MAX (32 * MIB)
+
 /* Under the rows' lock. */
 struct saver {
     struct rows *rows;
@@ -89,11 +92,24 @@ bool saver_is_due(struct saver *saver)
     struct meta *meta = rows_meta(saver->rows);
 
     rows_assert_locked(saver->rows);
-    /* A disk that is still busy with the last save is waited for only to bound memory. */
-    if (!saver->jobs && clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
+    /* A record must not wait for a disk that is still busy with the last save. */
+    if (saver->jobs)
+        return false;
+    if (clock_ms() - saver->saved_ms >= SAVE_INTERVAL_MS)
         return true;
     /* Each refused save costs a replay of all that is unsaved. */
     return !saver->disk_full && meta_unsaved_bytes(meta) > UNSAVED_BYTES_MAX;
+}
+
+bool saver_is_busy(struct saver *saver)
+{
+    rows_assert_locked(saver->rows);
+    return saver->jobs > 0;
+}
+
+bool saver_holds_changes_back(struct saver *saver)
+{
+    return saver_is_busy(saver) && meta_unsaved_bytes(rows_meta(saver->rows)) > UNSAVED_BYTES_MAX;
 }
 
 bool saver_is_behind(struct saver *saver)
@@ -109,6 +125,8 @@ bool saver_is_behind(struct saver *saver)
 
 bool saver_take_ballast(struct saver *saver)
 {
+    if (saver->disk_full && meta_unsaved_bytes(rows_meta(saver->rows)) > REFUSED_BYTES_MAX)
+        return false;
     rows_lend(saver->rows);
     bool taken = sidecar_take_ballast(rows_path(saver->rows));
     rows_take_back(saver->rows);
@@ -184,6 +202,7 @@ static void write_spool_in_background(void *arg)
     }
     count_spool(saver);
     saver->jobs--;
+    rows_signal_progress(saver->rows);
     rows_unlock(saver->rows);
 }
 

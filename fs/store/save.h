@@ -26,6 +26,11 @@ void saver_stop_thread(struct saver *saver);
 /* Whether enough time has passed, or enough has changed, for a commit to save too. */
 bool saver_is_due(struct saver *saver);
 
+/* Whether the thread is writing a save; and whether changes should wait for that, to bound memory.
+ * Its end is signalled as progress of the rows. */
+bool saver_is_busy(struct saver *saver);
+bool saver_holds_changes_back(struct saver *saver);
+
 /* Whether the file lacks anything, or still holds an undo note that is no longer needed. False
  * while the last save is being written. */
 bool saver_is_behind(struct saver *saver);
@@ -48,7 +53,8 @@ enum save_mark {
 /* saver_save, and sync the file. This is for opening and closing: readers would wait for it. */
 int saver_save_synced(struct saver *saver, uint64_t seq, enum save_mark mark);
 
-/* Set room aside on the volume file's disk; false if that is too full. */
+/* Set room aside on the volume file's disk; false if that is too full, or has refused its saves for
+ * long. */
 bool saver_take_ballast(struct saver *saver);
 
 /* Whether a save has been refused, and the ballast has not been taken since. */

@@ -21,7 +21,7 @@ static int pending_error(struct store *store)
 
 char *store_trouble(struct store *store)
 {
-    store_lock(store);
+    store_lock_to_read(store);
     int err = pending_error(store);
     bool volume_disk_full = saver_disk_is_full(store->saver);
     store_unlock(store);
