@@ -85,7 +85,7 @@ static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint6
 }
 
 /* Fill `meta` with the rows of the present volume file, less any record that it saved ahead of the
- * journal. -EUCLEAN if that file is what fails. */
+ * journal. -EUCLEAN if that file may be the cause. */
 static int copy_own_rows(struct store *store, struct meta *meta)
 {
     struct meta *own = rows_meta_while_alone(store->rows);
@@ -101,7 +101,8 @@ static int copy_own_rows(struct store *store, struct meta *meta)
     if (err && meta_failed(own))
         return log_fail(-EUCLEAN, "cannot read %s: %s", store->path, meta_error(own));
     if (err)
-        return log_fail(-EIO, "cannot copy the rows of %s: %s", store->path, meta_error(meta));
+        return log_fail(meta_host_error(meta) ? -EIO : -EUCLEAN, "cannot copy the rows of %s: %s",
+                        store->path, meta_error(meta));
     return 0;
 }
 
