@@ -5,6 +5,7 @@
 #include "fs/members/damage.h"
 #include "fs/members/io.h"
 #include "fs/members/table.h"
+#include "fs/node/error.h"
 #include "fs/node/node.h"
 #include "fs/segment/private.h"
 
@@ -185,17 +186,30 @@ static int verify_span(const struct gather *gather, struct span *span)
     return span->verified ? 0 : -EBADMSG;
 }
 
-/* Wait for the next span. Once a shard has failed, its other requests are left to end by
+/* The shards that have failed in one round of waiting. */
+struct failures {
+    uint64_t all;
+    uint64_t blamed; /* All but those that failed only because the host was short of something. */
+};
+
+static void add_failure(const struct gather *gather, struct failures *failures, unsigned shard,
+                        int err)
+{
+    note_failure(gather, shard, err);
+    failures->all |= BIT(shard);
+    if (!node_error_is_shortage(err))
+        failures->blamed |= BIT(shard);
+}
+
+/* Wait for the next span. Once a shard is to blame, its other requests are left to end by
  * themselves, so that one fault is not held against its member many times. */
-static struct span *finish_next_span(struct gather *gather, uint64_t *failed)
+static struct span *finish_next_span(struct gather *gather, struct failures *failures)
 {
     struct span *span = &gather->spans[gather->finished++];
 
-    int err = *failed & BIT(span->shard) ? 0 : wait_for_span(gather, span);
-    if (err) {
-        note_failure(gather, span->shard, err);
-        *failed |= BIT(span->shard);
-    }
+    int err = failures->blamed & BIT(span->shard) ? 0 : wait_for_span(gather, span);
+    if (err)
+        add_failure(gather, failures, span->shard, err);
     node_io_free(span->io);
     span->io = NULL;
     return span;
@@ -203,21 +217,20 @@ static struct span *finish_next_span(struct gather *gather, uint64_t *failed)
 
 uint64_t gather_finish_unverified(struct gather *gather)
 {
-    uint64_t failed = 0;
+    struct failures failures = {0};
 
     gather_start(gather);
     while (gather->finished < gather->count)
-        finish_next_span(gather, &failed);
-    gather_drop(gather, failed);
-    return failed;
+        finish_next_span(gather, &failures);
+    gather_drop(gather, failures.all);
+    return failures.all;
 }
 
-static void verify_unless_failed(struct gather *gather, struct span *span, uint64_t *failed)
+static void verify_unless_failed(struct gather *gather, struct span *span,
+                                 struct failures *failures)
 {
-    if (!(*failed & BIT(span->shard)) && verify_span(gather, span) != 0) {
-        note_failure(gather, span->shard, -EBADMSG);
-        *failed |= BIT(span->shard);
-    }
+    if (!(failures->all & BIT(span->shard)) && verify_span(gather, span) != 0)
+        add_failure(gather, failures, span->shard, -EBADMSG);
 }
 
 static uint64_t shards_held(const struct gather *gather)
@@ -231,7 +244,7 @@ static uint64_t shards_held(const struct gather *gather)
 
 uint64_t gather_finish(struct gather *gather)
 {
-    uint64_t failed = 0;
+    struct failures failures = {0};
 
     FOR_EACH_BIT (shard, shards_held(gather))
         gather_want_head(gather, shard);
@@ -240,11 +253,11 @@ uint64_t gather_finish(struct gather *gather)
     /* Each span is checked while the later ones are on their way. That leaves those that came
      * before their heads. */
     while (gather->finished < gather->count)
-        verify_unless_failed(gather, finish_next_span(gather, &failed), &failed);
+        verify_unless_failed(gather, finish_next_span(gather, &failures), &failures);
     for (size_t i = 0; i < gather->count; i++)
-        verify_unless_failed(gather, &gather->spans[i], &failed);
-    gather_drop(gather, failed);
-    return failed;
+        verify_unless_failed(gather, &gather->spans[i], &failures);
+    gather_drop(gather, failures.all);
+    return failures.all;
 }
 
 /* Returns the shards whose heads are held and not sound. */
