@@ -250,6 +250,10 @@ int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uin
 
     struct staged *staged = mem_zalloc(1, sizeof *staged);
     int err = place_attempt(segments, &staged->attempt, id, length, PLACE_ANYHOW, 0);
+    /* The members that are lacking may be back by the time of the sync, and a segment that became
+     * durable without them then would be less safe than status had said of the volume. */
+    if (!err && staged->attempt.written.absent)
+        err = -EAGAIN;
     if (!err)
         err = start_attempt(segments, &staged->attempt, data, PUT_NEW_UNSYNCED);
     if (!err) {
