@@ -98,7 +98,8 @@ int dir_fail(struct dir *dir, struct request *request, int err, const char *step
 
     if (err != -ETIMEDOUT && !node_error_is_shortage(err)) {
         int lost = writes ? dir_check_labelled(dir, request) : dir_check_attached(dir, request);
-        if (lost)
+        /* A look that the host has refused must not hide what the disk has said. */
+        if (lost && !(node_error_is_shortage(lost) && error_is_from_disk(err)))
             return lost;
     }
     if (err == -EBADMSG)
