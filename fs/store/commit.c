@@ -197,15 +197,34 @@ static int make_cut(struct committer *committer, struct meta_image **image)
     return err == -EAGAIN ? -ENOSPC : err;
 }
 
+/* Deleted bytes at the open segment's end would go into the record, which might then not fit. Only
+ * a FAILED segment can shed them. So it is sealed, with the lock given up, and may well fail. */
+static int close_segment_with_deleted_end(struct committer *committer)
+{
+    struct unsealed *open;
+
+    rows_assert_locked(committer->rows);
+    int err = unsealed_find_open_with_deleted_end(committer->unsealed, &open);
+    if (err || !open)
+        return err;
+    open->refs++;
+    unsealed_seal(committer->unsealed, open);
+    (void)unsealed_wait(committer->unsealed, open);
+    unsealed_unref(open);
+    return 0;
+}
+
 /* Step 1 again, for a cut whose data step failed (invariant 4). Returns 1 if the cut now needs
  * fewer bytes to be written. A segment that was sealed meanwhile needs no place in the list,
- * since the changes now have its row. */
+ * since the changes now have its row. The lock may be given up at first. */
 static int extend_cut(struct committer *committer, struct cut *cut)
 {
     rows_assert_locked(committer->rows);
     assert(committer->committing && !cut->body.len && !cut->for_checkpoint);
 
-    int shed = unsealed_shed(committer->unsealed);
+    int shed = close_segment_with_deleted_end(committer);
+    if (!shed)
+        shed = unsealed_shed(committer->unsealed);
     if (shed < 0)
         return shed;
     int err = unsealed_backdate(committer->unsealed, cut->seq);

@@ -248,6 +248,20 @@ int unsealed_shed(struct unsealed_set *set)
     return any;
 }
 
+int unsealed_find_open_with_deleted_end(struct unsealed_set *set, struct unsealed **out)
+{
+    uint64_t end;
+
+    rows_assert_locked(set->rows);
+    *out = NULL;
+    if (!set->open)
+        return 0;
+    int err = find_live_end(set, set->open->id, &end);
+    if (!err && max_u64(end, set->open->journaled) < set->open->len)
+        *out = set->open;
+    return err;
+}
+
 int unsealed_backdate(struct unsealed_set *set, uint64_t seq)
 {
     struct unsealed *unsealed;

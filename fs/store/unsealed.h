@@ -12,8 +12,8 @@
  *            sealed or deleted                 gone                         +------+
  *
  * The open segment is closed when it is full or longer than the ballasts allow, when a commit will
- * not put its new bytes in the journal, and by unsealed_flush. No other one grows, except during
- * replay, and only a FAILED one shrinks.
+ * not put its new bytes in the journal, to shed its end, and by unsealed_flush. No other one grows,
+ * except during replay, and only a FAILED one shrinks.
  *
  * A full segment that nobody waits for may go from WRITING to STAGED: the nodes have its shards,
  * and their sync is put off, to be shared by a group of segments. When the group ends it is CLOSED
@@ -107,6 +107,9 @@ int unsealed_flush(struct unsealed_set *set, bool open_too);
  * them with their rows. Returns 1 if there was any. A cut that lists them must list them anew
  * before it goes on, and so must not have built its record. */
 int unsealed_shed(struct unsealed_set *set);
+
+/* The open segment, if it ends in deleted bytes that no record has; otherwise NULL. */
+int unsealed_find_open_with_deleted_end(struct unsealed_set *set, struct unsealed **out);
 
 /* Record `seq` is going to hold bytes of segments that were opened after it was cut. Lower
  * `born` in their rows to match. */
