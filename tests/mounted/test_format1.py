@@ -103,6 +103,13 @@ class Format1(harness.Case):
         self.assert_whole_and_writable()
         self.assertEqual(self.format(), 2)
 
+    def test_a_code_that_0_1_0_lacks_needs_the_upgrade(self):
+        self.unpack("closed")
+        self.take_volume_file()
+        refused = self.piggyfs("recode", self.path, "--code", "pb-gray", code=1)
+        self.assertIn("piggyfs upgrade", refused.stderr)
+        self.assertEqual(self.format(), 1)
+
     def test_one_with_a_faulty_node_is_not_upgraded(self):
         self.unpack("members")
         self.take_volume_file()

@@ -43,6 +43,7 @@ static void refuse_roots(void)
     for (uint64_t spared = below(life.parity + 1); spared && bit_count(refusing) > 1; spared--)
         refusing &= ~BIT(any_of(refusing));
     life.disturbed = true;
+    life.tolerance = 0; /* They may become faulty, and then hold nothing new. */
     trace("fault: %u disks fail each sync of a root", bit_count(refusing));
     FOR_EACH_BIT (slot, refusing) {
         mounts[slot]->refused_sync = SYNC_ROOT;
