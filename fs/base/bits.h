@@ -17,10 +17,15 @@ static inline unsigned bit_count(uint64_t set)
     return (unsigned)__builtin_popcountll(set);
 }
 
-/* The set is not empty. */
+/* For these two, the set is not empty. */
 static inline unsigned lowest_bit(uint64_t set)
 {
     return (unsigned)__builtin_ctzll(set);
+}
+
+static inline unsigned highest_bit(uint64_t set)
+{
+    return 63 - (unsigned)__builtin_clzll(set);
 }
 
 static inline uint64_t low_bits(unsigned count)

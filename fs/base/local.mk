@@ -7,6 +7,7 @@ fs_base_libbase_la_SOURCES = \
 	fs/base/child.c fs/base/child.h \
 	fs/base/clock.c fs/base/clock.h \
 	fs/base/die.c fs/base/die.h \
+	fs/base/ids.c fs/base/ids.h \
 	fs/base/interrupt.c fs/base/interrupt.h \
 	fs/base/lock.c fs/base/lock.h \
 	fs/base/log.c fs/base/log.h fs/base/log_due.c \
