@@ -11,7 +11,9 @@
 #include "meta/schema.h"
 #include "meta/sharing.h"
 #include "meta/sql.h"
+#include "meta/watch.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <limits.h>
 #include <stdio.h>
@@ -30,6 +32,8 @@ static int open_recorder(struct meta *meta)
 {
     int result = recorder_open(meta->db, &meta->recorder);
 
+    if (result == SQLITE_OK)
+        recorder_set_listener(meta->recorder, watch_change, meta);
     for (unsigned i = 0; i < schema_table_count && result == SQLITE_OK; i++)
         if (schema_columns(i, meta->format))
             result = recorder_add_table(meta->recorder, schema_tables[i].name);
@@ -218,7 +222,9 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t len, bool inver
     if (meta->failed)
         return -EIO;
     int err = apply(meta, changes, len, invert);
-    return err ? err : keep_unsaved(meta, changes, len, invert);
+    if (err || meta->in_memory_only)
+        return err;
+    return keep_unsaved(meta, changes, len, invert);
 }
 
 static bool disk_refused(int result)
@@ -233,14 +239,17 @@ static int redo_unsaved(struct meta *meta)
 
     if (!err)
         err = sql_script(meta, "BEGIN IMMEDIATE");
+    meta->redoing = true;
     for (struct unsaved *kept = meta->unsaved; kept && !err; kept = kept->next)
         err = apply(meta, kept->changes, kept->len, kept->invert);
+    meta->redoing = false;
     return err;
 }
 
 int meta_save(struct meta *meta, struct meta_position position, const struct meta_note_value *notes,
               size_t note_count)
 {
+    assert(!meta->in_memory_only);
     int err =
         sql_run(meta, "UPDATE local SET epoch = ?, seq = ?, clean = ?",
                 SQL_ARGS(SQL_INT(position.epoch), SQL_INT(position.seq), SQL_INT(position.clean)));

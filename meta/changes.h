@@ -13,9 +13,11 @@ struct meta_position {
 
 /* Values that belong to this copy of the database, and are not recorded. */
 enum meta_note {
-    META_NOTE_ROOT = 1,  /* The newest root. */
-    META_NOTE_UNDO = 2,  /* The changeset of record `seq`, while that may not be durable. */
-    META_NOTE_SCRUB = 3, /* Where an unfinished scrub stands. */
+    META_NOTE_ROOT = 1,    /* The newest root. */
+    META_NOTE_UNDO = 2,    /* The changeset of record `seq`, while that may not be durable. */
+    META_NOTE_SCRUB = 3,   /* Where an unfinished scrub stands. */
+    META_NOTE_CENSUS = 4,  /* Sums over the segments. */
+    META_NOTE_JOURNAL = 5, /* The journal's files that are complete. */
 };
 
 /* How many rows have changed since the last cut. */

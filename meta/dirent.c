@@ -211,3 +211,9 @@ int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, co
     free(path.buffer);
     return result < 0 ? result : 0;
 }
+
+int meta_inode_name_count(struct meta *meta, uint64_t ino, uint64_t *count)
+{
+    return sql_number(meta, "SELECT count(*) FROM dirent WHERE ino = ?", SQL_ARGS(SQL_INT(ino)),
+                      count);
+}

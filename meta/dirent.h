@@ -38,4 +38,6 @@ int meta_climb(struct meta *meta, uint64_t ino,
 int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, const char *path),
                      void *arg);
 
+int meta_inode_name_count(struct meta *meta, uint64_t ino, uint64_t *count);
+
 #endif

@@ -63,6 +63,11 @@ void meta_image_close(struct meta_image *image)
     free(image);
 }
 
+void meta_image_interrupt(struct meta_image *image)
+{
+    sqlite3_interrupt(image->db);
+}
+
 static int write_value(const struct stream *out, sqlite3_stmt *row, int column)
 {
     int type = sqlite3_column_type(row, column);

@@ -15,6 +15,10 @@ void meta_image_close(struct meta_image *image);
 int meta_image_write(struct meta_image *image, int (*sink)(void *arg, const void *data, size_t len),
                      void *arg);
 
+/* From another thread: make a meta_image_write that is running fail soon, with any error. One that
+ * is between two statements goes on, so this may have to be repeated. */
+void meta_image_interrupt(struct meta_image *image);
+
 /* Fill a new, empty volume file from an image, and commit it. `format` is that of the file that
  * the image was made from, which may be earlier. `source` supplies exactly `len` bytes, or fails.
  * -EBADMSG if the image is malformed. */

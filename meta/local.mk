@@ -5,6 +5,7 @@ meta_libmeta_la_SOURCES = \
 	meta/changeset.c meta/changeset.h \
 	meta/check.c meta/check.h \
 	meta/dirent.c meta/dirent.h \
+	meta/empty_file.c meta/empty_file.h \
 	meta/extent.c meta/extent.h \
 	meta/fold.c meta/fold.h \
 	meta/image.c meta/image.h \
@@ -19,4 +20,5 @@ meta_libmeta_la_SOURCES = \
 	meta/sharing.c meta/sharing.h \
 	meta/spool.c meta/spool.h meta/spool_io.h \
 	meta/sql.c meta/sql.h \
+	meta/watch.c meta/watch.h \
 	meta/xattr.c meta/xattr.h

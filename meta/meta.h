@@ -47,9 +47,12 @@ bool meta_failed(const struct meta *meta);
  * itself may well be sound. Otherwise 0. Takes NULL. */
 int meta_host_error(const struct meta *meta);
 
-/* Turn a META_READ volume into a temporary copy that can be changed. With no temporary directory to
- * write in, the copy is held in memory. */
+/* Let a META_READ volume be changed, though never saved. The pages that change stay in memory. */
 int meta_make_private(struct meta *meta);
+
+/* Before that, if much is going to change: go on in a temporary copy of the whole file. With no
+ * temporary directory to write in, the copy is held in memory. */
+int meta_move_to_copy(struct meta *meta);
 
 /* Make the root directory of a new volume. */
 int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now);

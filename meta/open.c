@@ -233,7 +233,30 @@ static int copy_database(sqlite3 *from, sqlite3 *to)
     return stepped == SQLITE_DONE ? finished : stepped;
 }
 
+/* SQLite writes nothing before a commit, if dirty pages never spill. So a connection that believes
+ * that it may write can work in a transaction that has no end. */
 int meta_make_private(struct meta *meta)
+{
+    sqlite3 *reading = meta->db;
+
+    if (!sqlite3_db_readonly(reading, "main"))
+        return 0;
+    sql_clear_cache(meta);
+    meta->db = NULL;
+    int err = open_connection(meta, sqlite3_db_filename(reading, "main"), SQLITE_OPEN_READWRITE,
+                              PAGES_NEVER_WRITTEN, &meta->db);
+    (void)sqlite3_close_v2(reading); /* Nothing was written through it. */
+    meta->in_memory_only = true;
+    if (!err)
+        err = sql_result(meta,
+                         sqlite3_db_config(meta->db, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL));
+    if (!err)
+        err = sql_script(meta, "PRAGMA locking_mode = EXCLUSIVE;" TUNING
+                               "PRAGMA cache_spill = OFF; PRAGMA temp_store = MEMORY; BEGIN");
+    return err ? err : changes_start(meta);
+}
+
+int meta_move_to_copy(struct meta *meta)
 {
     sqlite3 *temporary = NULL;
 
@@ -258,6 +281,7 @@ int meta_make_private(struct meta *meta)
     sql_clear_cache(meta);
     (void)sqlite3_close_v2(meta->db); /* Nothing was written through it. */
     meta->db = temporary;
+    meta->in_memory_only = true;
     err = sql_script(meta, TUNING "BEGIN");
     return err ? err : changes_start(meta);
 }

@@ -7,6 +7,7 @@
  * crash, and we do on every read. */
 #include "meta/pages.h"
 
+#include "meta/empty_file.h"
 #include "meta/private.h"
 #include "meta/spool_io.h"
 #include "meta/sql.h"
@@ -16,6 +17,7 @@
 #include <pthread.h>
 #include <stdalign.h>
 #include <string.h>
+#include <unistd.h>
 
 #define SUM_AT (PAGE_BYTES - PAGE_SUM_BYTES)
 #define SECTOR_BYTES 512
@@ -29,7 +31,7 @@
 /* The system's VFS does all the work, but for a few methods of a database file and its log. */
 static struct shim {
     sqlite3_vfs vfs, *real;
-} shims[2]; /* [enum pages_locking] */
+} shims[3]; /* [enum pages_locking] */
 
 /* Lies after the system's own state of the file. */
 struct file {
@@ -316,6 +318,28 @@ static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int
     return SQLITE_OK;
 }
 
+/* SQLite makes a log where there is none. An empty file in memory stands in for that. */
+static int open_to_read(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int flags,
+                        int *out_flags)
+{
+    int reading = (flags & ~(SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE)) | SQLITE_OPEN_READONLY;
+    int result;
+
+    if ((flags & SQLITE_OPEN_WAL) && access(name, F_OK) != 0 && errno == ENOENT)
+        result = empty_file_open(file);
+    else
+        result = open_file(vfs, name, file, reading, NULL);
+    if (out_flags)
+        *out_flags = flags;
+    return result;
+}
+
+static int keep_file(sqlite3_vfs *vfs, const char *name, int sync_directory)
+{
+    (void)vfs, (void)name, (void)sync_directory;
+    return SQLITE_OK;
+}
+
 static void add_shim(struct shim *shim, const char *name, const char *real_name)
 {
     const int align = alignof(struct file);
@@ -328,6 +352,10 @@ static void add_shim(struct shim *shim, const char *name, const char *real_name)
     shim->vfs.szOsFile =
         (shim->vfs.szOsFile + align - 1) / align * align + (int)sizeof(struct file);
     shim->vfs.xOpen = open_file;
+    if (shim == &shims[PAGES_NEVER_WRITTEN]) {
+        shim->vfs.xOpen = open_to_read;
+        shim->vfs.xDelete = keep_file;
+    }
     if (sqlite3_vfs_register(&shim->vfs, 0))
         shim->real = NULL;
 }
@@ -339,6 +367,7 @@ static void add_shims(void)
     (void)sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
     add_shim(&shims[PAGES_UNLOCKED], "piggyfs-none", "unix-none");
     add_shim(&shims[PAGES_LOCKED], "piggyfs", "unix");
+    add_shim(&shims[PAGES_NEVER_WRITTEN], "piggyfs-read", "unix-none");
 }
 
 const char *pages_vfs(enum pages_locking locking)

@@ -20,6 +20,7 @@
 enum pages_locking {
     PAGES_UNLOCKED,
     PAGES_LOCKED,
+    PAGES_NEVER_WRITTEN, /* Unlocked. Files are opened to be read, but SQLite is not told so. */
 };
 
 /* The name of the VFS that keeps them, with or without file locks. NULL if it cannot be had. */

@@ -41,6 +41,13 @@ struct meta {
     struct unsaved *unsaved, *unsaved_last; /* The changesets since the last save, oldest first. */
     size_t unsaved_bytes;
 
+    /* watch.c */
+    meta_segment_watcher *watch; /* May be NULL. */
+    void *watch_arg;
+    bool redoing; /* Changes that the watcher has seen are being made again, after a rollback. */
+
+    bool in_memory_only; /* It is never saved: see meta_make_private. */
+
     /* append.c. While there is a run, `end_run` is set, and brings the rows up to date. */
     struct append_run run;
     int (*end_run)(struct meta *meta);

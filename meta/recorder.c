@@ -42,6 +42,8 @@ struct recorder {
     sqlite3 *db;
     bool recording;
     int result; /* Of the first failure in the hook, which has nobody to tell. */
+    recorder_listener *listener;
+    void *listener_arg;
     struct table tables[TABLES_MAX];
     unsigned table_count;
 
@@ -276,7 +278,12 @@ static void before_change(void *arg, sqlite3 *db, int operation, const char *dat
     unsigned table = 0;
 
     (void)db;
-    if (!recorder->recording || strcmp(database, "main") != 0)
+    if (strcmp(database, "main") != 0)
+        return;
+    if (recorder->listener && recorder->result == SQLITE_OK)
+        recorder->result =
+            recorder->listener(recorder->listener_arg, name, operation, old_rowid, new_rowid);
+    if (!recorder->recording)
         return;
     while (table < recorder->table_count && strcmp(recorder->tables[table].name, name) != 0)
         table++;
@@ -321,6 +328,12 @@ int recorder_open(sqlite3 *db, struct recorder **out)
     (*out)->db = db;
     sqlite3_preupdate_hook(db, before_change, *out);
     return SQLITE_OK;
+}
+
+void recorder_set_listener(struct recorder *recorder, recorder_listener *listener, void *arg)
+{
+    recorder->listener = listener;
+    recorder->listener_arg = arg;
 }
 
 void recorder_close(struct recorder *recorder)

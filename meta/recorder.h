@@ -14,6 +14,12 @@
 int recorder_open(sqlite3 *db, struct recorder **out);
 void recorder_close(struct recorder *recorder); /* Before its connection is closed. Takes NULL. */
 
+/* Have `listener` called from the hook for every change, also while the recorder is paused. If it
+ * fails, so does the next recorder_take. */
+typedef int recorder_listener(void *arg, const char *table, int operation, int64_t old_rowid,
+                              int64_t new_rowid);
+void recorder_set_listener(struct recorder *recorder, recorder_listener *listener, void *arg);
+
 /* Record this table too. The first columns are its key, and the name outlives the recorder. */
 int recorder_add_table(struct recorder *recorder, const char *name);
 

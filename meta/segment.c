@@ -86,29 +86,38 @@ int meta_segments_of_kind(struct meta *meta, enum meta_segment_kind kind,
                     SQL_ARGS(SQL_INT(kind)), visit_row, &(struct visit){visit, arg});
 }
 
-int meta_sparse_segments(struct meta *meta, meta_segment_visitor *visit, void *arg)
+struct sparse_visit {
+    struct visit visit;
+    struct meta_sparse_cursor *cursor;
+    bool stopped;
+};
+
+static int visit_sparse_row(sqlite3_stmt *stmt, void *arg)
 {
-    return sql_each(meta,
-                    SELECT_SEGMENT "INDEXED BY segment_sparse WHERE live < length"
-                                   " ORDER BY live * 64 / length",
-                    SQL_NO_ARGS, visit_row, &(struct visit){visit, arg});
+    struct sparse_visit *sparse = arg;
+
+    sparse->cursor->after = sql_u64(stmt, 0);
+    int result = visit_row(stmt, &sparse->visit);
+    sparse->stopped = result != 0;
+    return result;
 }
 
-static int take_pair(sqlite3_stmt *stmt, void *arg)
+int meta_sparse_segments(struct meta *meta, struct meta_sparse_cursor *cursor, unsigned last_step,
+                         meta_segment_visitor *visit, void *arg)
 {
-    uint64_t **pair = arg;
+    struct sparse_visit sparse = {{visit, arg}, cursor, false};
 
-    *pair[0] = sql_u64(stmt, 0);
-    *pair[1] = sql_u64(stmt, 1);
+    while (cursor->step <= last_step) {
+        int err = sql_each(meta,
+                           SELECT_SEGMENT "INDEXED BY segment_sparse WHERE live < length"
+                                          " AND live * 64 / length = ? AND id > ? ORDER BY id",
+                           SQL_ARGS(SQL_INT(cursor->step), SQL_INT(cursor->after)),
+                           visit_sparse_row, &sparse);
+        if (err || sparse.stopped)
+            return err;
+        *cursor = (struct meta_sparse_cursor){.step = cursor->step + 1};
+    }
     return 0;
-}
-
-int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live)
-{
-    return sql_first(meta,
-                     "SELECT sum(length - live), sum(live) FROM segment"
-                     " INDEXED BY segment_sparse WHERE live < length",
-                     SQL_NO_ARGS, take_pair, (uint64_t *[]){dead, live});
 }
 
 int meta_node_used(struct meta *meta, unsigned node, uint64_t *bytes)

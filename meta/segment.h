@@ -49,11 +49,24 @@ int meta_segments(struct meta *meta, uint64_t after, meta_segment_visitor *visit
 int meta_segments_of_kind(struct meta *meta, enum meta_segment_kind kind,
                           meta_segment_visitor *visit, void *arg);
 
-/* Sealed segments with dead bytes, roughly the emptiest first. */
-int meta_sparse_segments(struct meta *meta, meta_segment_visitor *visit, void *arg);
+/* Sealed segments with dead bytes lie on steps: step s has those of which s whole 64ths are live.
+ */
+#define META_SPARSE_STEPS 64
 
-/* The dead and the live bytes of those, each in total. */
-int meta_dead_bytes(struct meta *meta, uint64_t *dead, uint64_t *live);
+struct meta_sparse_cursor {
+    unsigned step;  /* Starts at 0, and is above the last step once all have been visited. */
+    uint64_t after; /* The last id that was visited on that step. */
+};
+
+/* Go on from the cursor, up to the end of `last_step`. */
+int meta_sparse_segments(struct meta *meta, struct meta_sparse_cursor *cursor, unsigned last_step,
+                         meta_segment_visitor *visit, void *arg);
+
+/* From now on, tell `watch` of every change to a segment's row, also by meta_apply. `before` is
+ * NULL for a new row, and `after` for one that goes. It must not use the database. */
+typedef void meta_segment_watcher(void *arg, const struct meta_segment *before,
+                                  const struct meta_segment *after);
+void meta_watch_segments(struct meta *meta, meta_segment_watcher *watch, void *arg);
 
 /* Up to `capacity` extents of a segment, in order of inode and start, from the first after *after
  * (zeroed at first). */

@@ -53,6 +53,7 @@ include tests/unit/order.mk
 include tests/unit/races.mk
 include tests/unit/readers.mk
 include tests/unit/rebuild.mk
+include tests/unit/scale.mk
 include tests/unit/checks.mk
 include tests/fixtures/local.mk
 include tests/fuzz/local.mk

@@ -84,7 +84,7 @@ static int watch(struct volume *volume, report_status *report)
 
             if (screen)
                 separator = "\033[H\033[J"; /* Clear the terminal. */
-            else if (shown && report != report_status_json)
+            else if (shown && report != report_status_json_briefly)
                 separator = "\n";
             printf("%s%s", separator, page);
         }
@@ -132,7 +132,7 @@ int cmd_status(int argc, char **argv)
 
     report_status *report = report_status_text;
     if (json)
-        report = report_status_json;
+        report = watching ? report_status_json_briefly : report_status_json;
     else if (metrics)
         report = report_status_metrics;
     return watching ? watch(&volume, report) : ask_and_report(stdout, &volume, report, NULL);

@@ -13,6 +13,10 @@ typedef void report_status(FILE *out, const struct volume *volume,
                            const struct heal_status *status);
 report_status report_status_text, report_status_json, report_status_metrics;
 
+/* report_status_json asks the volume again if there are more lost files than the status lists. This
+ * does not. */
+report_status report_status_json_briefly;
+
 /* The JSON object, and the sentence. Neither ends its line. */
 void report_repair_json(FILE *out, const struct heal_repair_counts *counts);
 void report_repair_text(FILE *out, const struct heal_repair_counts *counts);

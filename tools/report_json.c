@@ -38,14 +38,42 @@ static void put_flag(FILE *out, const char *name, bool value)
     fprintf(out, ", \"%s\": %s", name, value ? "true" : "false");
 }
 
+struct path_list {
+    FILE *out;
+    uint64_t count;
+};
+
+static bool put_paths(void *arg, const struct heal_paths *some)
+{
+    struct path_list *list = arg;
+
+    for (size_t i = 0; i < some->count; i++) {
+        fputs(list->count++ ? ", " : "", list->out);
+        quote_json(list->out, some->paths[i]);
+    }
+    return !ferror(list->out);
+}
+
 static void put_lost_files(FILE *out, const struct heal_paths *list)
 {
     fputs(", \"lost_files\": [", out);
-    for (size_t i = 0; i < list->count; i++) {
-        fputs(i ? ", " : "", out);
-        quote_json(out, list->paths[i]);
-    }
+    put_paths(&(struct path_list){.out = out}, list);
     fputc(']', out);
+}
+
+/* The status has only the first of them. Returns whether all have been written. */
+static bool put_all_lost_files(FILE *out, const struct volume *volume)
+{
+    struct path_list list = {.out = out};
+    struct command command = {.kind = COMMAND_LIST_LOST, .sink = {put_paths, &list}};
+    struct volume asked = *volume;
+    struct result result = {0};
+
+    fputs(", \"lost_files\": [", out);
+    int err = volume_ask(&asked, &command, &result);
+    fputc(']', out);
+    result_free(&result);
+    return !err;
 }
 
 void report_repair_json(FILE *out, const struct heal_repair_counts *counts)
@@ -83,7 +111,8 @@ static void put_node(FILE *out, const struct heal_node_status *node)
     fputc('}', out);
 }
 
-void report_status_json(FILE *out, const struct volume *volume, const struct heal_status *status)
+/* All but the lost files, and the end of the object. */
+static void put_status(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
     put_text(out, "{", "state", report_states[status->state]);
     put_text(out, ", ", "trouble", status->trouble && *status->trouble ? status->trouble : NULL);
@@ -120,7 +149,28 @@ void report_status_json(FILE *out, const struct volume *volume, const struct hea
     fputs("], \"repair\": ", out);
     report_repair_json(out, &status->repair);
     put_number(out, ", ", "unverified_shards", status->unverified_shards);
+    put_number(out, ", ", "lost_files_count",
+               status->lost_files.count + status->lost_files.unlisted);
+}
+
+void report_status_json_briefly(FILE *out, const struct volume *volume,
+                                const struct heal_status *status)
+{
+    put_status(out, volume, status);
     put_lost_files(out, &status->lost_files);
-    put_flag(out, "lost_files_complete", !status->uncertain_segments);
+    put_flag(out, "lost_files_complete",
+             !status->uncertain_segments && !status->lost_files.unlisted);
+    fputs("}\n", out);
+}
+
+void report_status_json(FILE *out, const struct volume *volume, const struct heal_status *status)
+{
+    if (!status->lost_files.unlisted) {
+        report_status_json_briefly(out, volume, status);
+        return;
+    }
+    put_status(out, volume, status);
+    bool all = put_all_lost_files(out, volume);
+    put_flag(out, "lost_files_complete", all && !status->uncertain_segments);
     fputs("}\n", out);
 }

@@ -8,7 +8,7 @@
 #include <inttypes.h>
 
 enum {
-    LOST_FILES_SHOWN = 20 /* By status, which must fit a screen. */
+    LOST_FILES_SHOWN = 100 /* By status. */
 };
 
 void report_repair_text(FILE *out, const struct heal_repair_counts *counts)
@@ -23,16 +23,17 @@ void report_repair_text(FILE *out, const struct heal_repair_counts *counts)
 
 static void put_lost_files(FILE *out, const struct heal_paths *list, size_t most)
 {
-    if (list->count)
-        fprintf(out, "%zu file%s cannot be read in full:\n", list->count,
-                units_plural(list->count));
-    for (size_t i = 0; i < list->count && i < most; i++) {
+    uint64_t total = list->count + list->unlisted, shown = min_u64(list->count, most);
+
+    if (total)
+        fprintf(out, "%" PRIu64 " file%s cannot be read in full:\n", total, units_plural(total));
+    for (size_t i = 0; i < shown; i++) {
         fputs("  ", out);
         quote_shell(out, list->paths[i]);
         fputc('\n', out);
     }
-    if (list->count > most)
-        fprintf(out, "  and %zu more, which --json lists\n", list->count - most);
+    if (total > shown)
+        fprintf(out, "  and %" PRIu64 " more, which --json lists\n", total - shown);
 }
 
 void report_findings_text(FILE *out, const struct heal_findings *findings, const char *remedy)

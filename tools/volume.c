@@ -114,11 +114,16 @@ int volume_find_dead_mount(struct volume *volume)
     return err;
 }
 
+static bool only_looks(const struct command *command)
+{
+    return command->kind == COMMAND_STATUS || command->kind == COMMAND_LIST_LOST;
+}
+
 static int ask_offline(const char *path, const struct command *command,
                        const struct heal_progress *progress, struct result *out)
 {
     const struct store_options options = {
-        .mode = command->kind == COMMAND_STATUS ? STORE_INSPECT : STORE_WRITE,
+        .mode = only_looks(command) ? STORE_INSPECT : STORE_WRITE,
         .wait_ms = CLIENT_LOCK_WAIT_MS,
     };
     struct store *store;
@@ -182,7 +187,7 @@ static int ask_once(struct volume *volume, const struct command *command,
 int volume_ask(struct volume *volume, const struct command *command, struct result *out)
 {
     bool is_status = command->kind == COMMAND_STATUS;
-    const struct heal_progress *progress = is_status ? NULL : progress_begin();
+    const struct heal_progress *progress = only_looks(command) ? NULL : progress_begin();
 
     /* A daemon that was just leaving has done nothing, and it does no harm to ask for the status
      * twice. */

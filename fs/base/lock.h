@@ -47,6 +47,7 @@ enum lock_rank {
     LOCK_DIR_NAME,
     LOCK_DIR_TIDY,
     LOCK_DIR_DURABLE,
+    LOCK_DIR_LEDGER,
     LOCK_DIR_DEVICE,
     LOCK_DIR_FDCACHE,
     LOCK_S3_RENEWAL, /* A renewal that a quota refuses gives up the ballast. */

@@ -39,7 +39,8 @@ struct client {
     enum message_phase phase;
     char dir[PATH_MAX];
 
-    bool expects_quick_answer; /* It has asked for the status, so a long silence is a fault. */
+    bool expects_quick_answer;  /* It has asked for the status, so a long silence is a fault. */
+    struct heal_path_sink sink; /* That of the command. */
 };
 
 static void disconnect(struct client *client)
@@ -256,6 +257,7 @@ int client_send(struct client *client, const struct command *command)
                         "mount it again",
                         client->volume, client->dir);
     client->expects_quick_answer = command->kind == COMMAND_STATUS;
+    client->sink = command->sink;
     return log_channel_error(client, channel_send(client->fd, &message));
 }
 
@@ -318,7 +320,11 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
             done = in.done;
             total = in.total;
         }
+        bool stopped = in.type == MESSAGE_PATHS && client->sink.take &&
+                       !client->sink.take(client->sink.arg, &in.paths);
         message_free(&in);
+        if (stopped)
+            return -ECANCELED;
     }
 }
 

@@ -14,6 +14,8 @@ int command_run(struct heal *heal, const struct command *command,
     switch (command->kind) {
     case COMMAND_STATUS:
         return heal_status(heal, &out->status);
+    case COMMAND_LIST_LOST:
+        return heal_list_lost(heal, command->sink);
     case COMMAND_REPAIR:
         return heal_repair(heal, progress, &out->repair);
     case COMMAND_SCRUB:

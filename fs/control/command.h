@@ -22,15 +22,17 @@ enum command_kind {
     COMMAND_NODE_ONLINE,       /* One. */
     COMMAND_NODE_ADD_JOURNAL,  /* One or more. */
     COMMAND_RECODE_SHARD_SIZE, /* A recode that names a shard size. */
+    COMMAND_LIST_LOST,
     COMMAND_KINDS,
 };
 
 struct command {
     enum command_kind kind;
-    struct store_shape shape; /* Of a recode. */
-    uint64_t shard_bytes;     /* Of one that names it. */
-    bool force;               /* Of a node offline. */
-    unsigned count;           /* Of `locations`, which command_free frees. */
+    struct store_shape shape;   /* Of a recode. */
+    uint64_t shard_bytes;       /* Of one that names it. */
+    bool force;                 /* Of a node offline. */
+    struct heal_path_sink sink; /* Of COMMAND_LIST_LOST. Each end of the socket has its own. */
+    unsigned count;             /* Of `locations`, which command_free frees. */
     char *locations[STORE_MAX_NODES];
 };
 

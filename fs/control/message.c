@@ -171,6 +171,7 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
 static void walk_format2(struct wire *wire, struct heal_status *status)
 {
     walk_unsigned(wire, &status->format, UINT_MAX);
+    walk_u64(wire, &status->lost_files.unlisted);
     walk_unsigned(wire, &status->journal_on_data_nodes, UINT_MAX);
     for (unsigned i = 0; i < status->node_count; i++)
         walk_bool(wire, &status->nodes[i].journal_only);
@@ -237,6 +238,9 @@ static void walk(struct wire *wire, struct message *message)
     case MESSAGE_LINE:
         walk_text(wire, &message->text);
         break;
+    case MESSAGE_PATHS:
+        walk_paths(wire, &message->paths);
+        break;
     case MESSAGE_PROGRESS:
         walk_text(wire, &message->text);
         walk_u64(wire, &message->done);
@@ -284,6 +288,7 @@ int message_decode(const uint8_t *data, size_t len, struct message *out)
 void message_free(struct message *message)
 {
     free(message->text);
+    heal_paths_free(&message->paths);
     command_free(&message->command);
     result_free(&message->result);
     memset(message, 0, sizeof *message);

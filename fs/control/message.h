@@ -1,6 +1,6 @@
 /* What goes over the control socket, to and from bytes. Nothing here does I/O or logs.
  *
- * The daemon sends a hello, the client one command, and the daemon any number of lines and
+ * The daemon sends a hello, the client one command, and the daemon any number of lines, paths and
  * progress reports and then one result. A message starts with its type, in a byte. Integers are 8
  * bytes, little-endian; a text is its length and then its bytes, with no NUL. */
 #ifndef FS_CONTROL_MESSAGE_H
@@ -24,6 +24,7 @@ enum message_type {
     MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
     MESSAGE_RESULT_2, /* Likewise, of version 2. */
     MESSAGE_RESULT,
+    MESSAGE_PATHS, /* Some of the answer to COMMAND_LIST_LOST. */
 };
 
 /* What the daemon is doing, as its hello says. */
@@ -41,6 +42,7 @@ struct message {
     unsigned version;         /* Of a hello, whose layout is the same in every version. */
     enum message_phase phase; /* Of a hello. */
     uint64_t done, total;     /* Of progress. */
+    struct heal_paths paths;
     struct command command;
     struct result result;
 };

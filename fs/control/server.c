@@ -124,6 +124,23 @@ static bool call_unwanted(void *arg)
     return closing || hung_up(call);
 }
 
+/* For heal_path_sink. No path may be missed, so this waits for a client that is slow to read. */
+static bool send_paths(void *arg, const struct heal_paths *some)
+{
+    struct call *call = arg;
+
+    while (!channel_ready(call->fd, POLLOUT, RECHECK_MS))
+        if (call_unwanted(call))
+            return false;
+    mutex_lock(&call->lock);
+    if (!call->broken)
+        call->broken =
+            channel_send(call->fd, &(struct message){.type = MESSAGE_PATHS, .paths = *some}) != 0;
+    bool sent = !call->broken;
+    mutex_unlock(&call->lock);
+    return sent;
+}
+
 /* A command that arrives while the volume is being opened waits for that. It counts as `running`
  * from the moment that it takes `heal`, so that server_drain cannot miss it. */
 static int run_command(struct call *call, const struct command *command, struct result *out)
@@ -185,6 +202,7 @@ static void *answer_call(void *arg)
 
     out.err = channel_receive(call->fd, MESSAGE_COMMAND_MAX_BYTES, &in);
     if (!out.err) {
+        in.command.sink = (struct heal_path_sink){send_paths, call};
         if (in.type != MESSAGE_COMMAND)
             out.err = -EBADMSG;
         else if (in.command.kind == COMMAND_STOP)

@@ -32,11 +32,17 @@ struct files_entry {
     uint64_t generation; /* With st_ino, never used twice in the volume's life. */
 };
 
-/* If the store is writable, finishes the deletes and truncates that a crash interrupted. */
+/* If the store is writable, goes on with the deletes and truncates that were interrupted, for a
+ * moment. files_resume does the rest. */
 int files_open(struct store *store, struct files **out);
+int files_resume(struct files *files);
 
-/* Drops all holds, deletes what only they kept, and frees `files` even if that fails. Close it
- * before the store. Takes NULL. */
+/* From now on, those two kinds of work go on for only a moment more in all. What is left waits for
+ * the next opening. */
+void files_wind_down(struct files *files);
+
+/* Drops all holds, winds down, and frees `files` even if that fails. Close it before the store.
+ * Takes NULL. */
 int files_close(struct files *files);
 
 /* Frees it and changes nothing, as a kill would. Takes NULL. */

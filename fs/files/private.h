@@ -47,7 +47,9 @@ struct trail {
 
 struct files {
     struct store *store;
-    struct mutex reap_lock; /* Held through files_reap, so that one thread reaps at a time. */
+    struct mutex reap_lock;      /* Held through files_reap, so that one thread reaps at a time. */
+    _Atomic bool hurried;        /* It is being opened or closed... */
+    atomic_uint hurried_batches; /* ...and this many batches of deleting have been done since. */
 
     /* Under the store's lock. */
     uint64_t next_ino, ino_limit; /* Inode numbers that are reserved, and not yet given out. */
@@ -144,6 +146,9 @@ void operation_sleep(void);
 int trim_batch(struct files *files, struct meta *meta, struct meta_inode *inode);
 
 /* reap.c */
+
+/* Whether another batch of reaping or trimming may be done, for which nobody is waiting. */
+bool reap_may_go_on(struct files *files);
 
 /* Take this before asking for room. If there is none, pass it to reap_make_room, which then also
  * counts what another thread has reaped in between. */

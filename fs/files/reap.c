@@ -8,9 +8,11 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define INODES_PER_BATCH 64
-#define RECHECK_MS 100 /* How often a wait for reap_lock looks for an interrupt. */
+#define HURRIED_BATCHES_MAX 200 /* About half a second. */
+#define RECHECK_MS 100          /* How often a wait for reap_lock looks for an interrupt. */
 
 /* The kernel drops its hold a little after unlink or close has returned, so a program that deletes
  * a file to make room may write before the file can be reaped. It waits this long for that. If the
@@ -68,6 +70,30 @@ static bool next_reapable(struct files *files, size_t *done, uint64_t *ino)
     return any;
 }
 
+bool reap_may_go_on(struct files *files)
+{
+    return !files->hurried || files->hurried_batches++ < HURRIED_BATCHES_MAX;
+}
+
+void files_wind_down(struct files *files)
+{
+    if (files)
+        files->hurried = true;
+}
+
+/* The first `done` of the list have been deleted. */
+static void drop_reaped(struct files *files, size_t done)
+{
+    assert_held(&files->reap_lock);
+    if (done == 0)
+        return;
+    mutex_lock(&files->lock);
+    files->reapable_count -= done;
+    memmove(files->reapable, files->reapable + done,
+            files->reapable_count * sizeof *files->reapable);
+    mutex_unlock(&files->lock);
+}
+
 /* After a failure the list stays as it is: those already deleted are passed over next time. */
 int files_reap(struct files *files)
 {
@@ -81,7 +107,7 @@ int files_reap(struct files *files)
             return -EINTR;
 
     bool more = next_reapable(files, &done, &ino);
-    while (more && !err) {
+    while (more && !err && reap_may_go_on(files)) {
         struct meta *meta;
 
         err = store_begin_patiently(files->store, STORE_SHRINK, 0, &meta);
@@ -102,6 +128,8 @@ int files_reap(struct files *files)
         if (more && !err)
             operation_sleep();
     }
+    if (!err)
+        drop_reaped(files, done);
     mutex_unlock(&files->reap_lock);
     return err;
 }

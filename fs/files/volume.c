@@ -25,33 +25,55 @@ static int load_cleanup_rows(struct files *files)
     return operation_end(files, meta, err == -ENOENT ? 0 : err);
 }
 
-/* No other thread has `files` yet, so `trimming` can be read without the store's lock. */
-static int finish_all_trims(struct files *files)
+/* Do one batch for some file that has extents past its size. *any is false if there is none. */
+static int trim_some(struct files *files, bool *any)
 {
-    for (;;) {
-        struct meta_inode inode;
-        struct map_entry entry;
-        size_t cursor = 0; /* Each trim removes its entry, so the walk starts afresh. */
+    struct meta_inode inode;
+    struct map_entry entry;
+    struct meta *meta;
+    size_t cursor = 0;
 
-        if (!map_next(&files->trimming, &cursor, &entry))
-            return 0;
-        int err = change_finish_trim(files, entry.key, &inode);
-        if (err)
-            return err;
+    int err = change_begin(files, STORE_SHRINK, 0, &meta);
+    if (err)
+        return err;
+    *any = map_next(&files->trimming, &cursor, &entry);
+    if (*any)
+        err = inode_load(meta, entry.key, &inode);
+    if (*any && !err)
+        err = trim_batch(files, meta, &inode);
+    if (*any && !err)
+        err = meta_inode_update(meta, &inode);
+    return operation_end(files, meta, err);
+}
+
+int files_resume(struct files *files)
+{
+    int err = 0;
+
+    if (!store_writable(files->store))
+        return 0;
+    store_lock(files->store);
+    bool any = files->trimming.count > 0;
+    store_unlock(files->store);
+    while (any && !err && reap_may_go_on(files)) {
+        err = trim_some(files, &any);
+        operation_sleep();
     }
+    return err ? err : files_reap(files);
 }
 
 /* The volume may last have stopped in the middle of a delete or a truncate, or while a deleted file
  * was open. */
-static int finish_interrupted_work(struct files *files)
+static int resume_for_a_moment(struct files *files)
 {
     int err = load_cleanup_rows(files);
     if (err)
         return err;
 
-    err = finish_all_trims(files);
-    if (!err)
-        err = files_reap(files);
+    files->hurried = true;
+    err = files_resume(files);
+    files->hurried = false;
+    files->hurried_batches = 0;
     /* Opening goes on: the files can still be read, which matters more than the space. */
     if (err)
         log_warn("%s: the space of some deleted data comes back only once it can be written again",
@@ -66,7 +88,7 @@ int files_open(struct store *store, struct files **out)
     files->store = store;
     mutex_init(&files->reap_lock, LOCK_FILES_REAP);
     mutex_init(&files->lock, LOCK_FILES);
-    int err = store_writable(store) ? finish_interrupted_work(files) : 0;
+    int err = store_writable(store) ? resume_for_a_moment(files) : 0;
     if (err)
         files_abandon(files);
     else
@@ -79,6 +101,7 @@ int files_close(struct files *files)
     if (!files)
         return 0;
     holds_drop_all(files);
+    files_wind_down(files);
     int err = files_reap(files);
     files_abandon(files);
     return err;

@@ -203,6 +203,25 @@ unsigned shard_directory(uint64_t segment)
     return (unsigned)((segment >> 32) + (segment >> 8)) % SHARD_DIRECTORIES;
 }
 
+uint64_t shard_directory_next_id(unsigned directory, uint64_t segment)
+{
+    while (shard_directory(segment) != directory) {
+        uint64_t runs_ahead = (directory - shard_directory(segment)) % SHARD_DIRECTORIES;
+        uint64_t in_epoch = ((segment & UINT32_MAX) / 256 + runs_ahead) * 256;
+        uint64_t epoch = segment >> 32;
+
+        if (in_epoch > UINT32_MAX && epoch == UINT32_MAX)
+            return 0;
+        segment = in_epoch > UINT32_MAX ? (epoch + 1) << 32 : epoch << 32 | in_epoch;
+    }
+    return segment;
+}
+
+void shard_directory_name(unsigned directory, char name[NODE_NAME_BYTES])
+{
+    snprintf(name, NODE_NAME_BYTES, SHARD_PREFIX "%02x/", directory);
+}
+
 int shard_parse_directory(const char *name)
 {
     if (strncmp(name, SHARD_PREFIX, strlen(SHARD_PREFIX)) != 0)
@@ -236,6 +255,21 @@ bool shard_parse_name(const char *name, struct shard_id *out)
     out->index = (uint8_t)strtoul(name + index_at, NULL, 10);
     shard_name(*out, again);
     return out->segment && out->index < PB_MAX_SHARDS && strcmp(name, again) == 0;
+}
+
+/* The names differ only in their last two digits, and counting millions of rows calls this. */
+void shard_digests(const struct segment *segment, uint64_t digests[PB_MAX_SHARDS])
+{
+    uint64_t bytes = shard_file_bytes(segment);
+    char name[NODE_NAME_BYTES];
+
+    shard_name(shard_id_of(segment, 0), name);
+    char *index = name + strlen(name) - 2;
+    for (unsigned i = 0; i < segment_width(segment); i++) {
+        index[0] = (char)('0' + i / 10);
+        index[1] = (char)('0' + i % 10);
+        digests[i] = object_digest(name, bytes);
+    }
 }
 
 bool segment_holds(const struct segment *segment, struct shard_id shard)

@@ -12,7 +12,7 @@
 #define BLOCK_BYTES UINT64_C(4096) /* What one checksum covers, and what is padded to. */
 #define SEGMENT_BYTES_MAX (128 * MIB)
 #define SHARD_PREFIX "shards/"
-#define SHARD_DIRECTORIES 256
+#define SHARD_DIRECTORIES NODE_SHARD_DIRECTORIES
 
 /* A sealed segment: its id and length, and its layout, which is all that is needed to find its
  * shards and to check them. */
@@ -69,10 +69,17 @@ int segment_from_row(const struct meta_segment *row, struct segment *segment); /
 /* Which directory of a node a segment's shard lies in, and which one "shards/XX/" names, or -1. */
 unsigned shard_directory(uint64_t segment);
 int shard_parse_directory(const char *name);
+void shard_directory_name(unsigned directory, char name[NODE_NAME_BYTES]);
+
+/* The lowest id from `segment` on whose shards lie in that directory; 0 if there is none. */
+uint64_t shard_directory_next_id(unsigned directory, uint64_t segment);
 
 struct shard_id shard_id_of(const struct segment *segment, unsigned index);
 void shard_name(struct shard_id shard, char name[NODE_NAME_BYTES]);
 bool shard_parse_name(const char *name, struct shard_id *out); /* Leaves `slot` alone. */
+
+/* What each of the segment's shards adds to the digest of its directory. */
+void shard_digests(const struct segment *segment, uint64_t digests[PB_MAX_SHARDS]);
 
 /* Whether the segment's layout has that very shard on that node. */
 bool segment_holds(const struct segment *segment, struct shard_id shard);

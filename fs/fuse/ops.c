@@ -86,6 +86,16 @@ static void reap(void *arg)
     waits_unwatch();
 }
 
+/* Its first job: the deleting that the last mount has left. */
+static void resume(void *arg)
+{
+    struct ops_context *context = arg;
+
+    waits_watch_background(context->waits);
+    (void)files_resume(context->files); /* It is logged, and the next mount tries again. */
+    waits_unwatch();
+}
+
 /* Give up holds on an inode. If that leaves it to be deleted, which can take long, the reaper does
  * it. */
 static void forget(struct ops_context *context, uint64_t ino, uint64_t holds)
@@ -168,12 +178,14 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
     context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
     if (pool_open("reap", 1, &context->reaper))
         die("cannot start a thread");
+    pool_run(context->reaper, resume, context);
 }
 
 static void op_destroy(void *userdata)
 {
     struct ops_context *context = userdata;
 
+    files_wind_down(context->files);
     pool_close(context->reaper);
     context->reaper = NULL;
 }

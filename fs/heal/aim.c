@@ -12,6 +12,7 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/walk.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
@@ -66,7 +67,7 @@ int aim_count_left(struct heal *heal, struct aim_left *out)
 
     int err = plan_outlook(heal, GOAL_RESHAPE, 0, &count.outlook);
     if (!err)
-        err = engine_walk(heal, 0, count_segment, &count);
+        err = walk_segments(heal, 0, count_segment, &count);
     *out = count.left;
     return err;
 }
@@ -126,7 +127,7 @@ int aim_check_node(struct heal *heal, const char *location)
 
     int err = check_usable(heal, BIT(slot));
     if (!err)
-        err = survey_take(heal, &survey, NULL);
+        err = survey_take(heal, SURVEY_EXACT, &survey, NULL);
     if (err)
         return err;
     if (survey.bad_members & BIT(slot))

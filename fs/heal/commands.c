@@ -152,7 +152,6 @@ static int check_feasible(struct heal *heal, uint64_t slots, const struct store_
 {
     unsigned count = bit_count(slots);
     struct survey survey;
-    bool fits;
 
     assert_held(&heal->command);
     if (extra_bytes > 0)
@@ -162,13 +161,11 @@ static int check_feasible(struct heal *heal, uint64_t slots, const struct store_
                         "that would leave %u working nodes, and %u parity shards need %u: add "
                         "a node, or lower the parity with piggyfs recode",
                         count, shape->r, shape->r + 1);
-    int err = survey_take(heal, &survey, NULL);
+    int err = survey_take(heal, SURVEY_QUICK, &survey, NULL);
     if (!err && (survey.doubtful || survey.unreadable_rows))
         return log_fail(-EIO, "some data cannot be read, so it cannot be moved: bring the missing "
                               "nodes back, or delete the files that piggyfs status names");
-    if (!err)
-        err = survey_fits(heal, slots, shape, extra_bytes, &fits);
-    if (!err && !fits)
+    if (!err && !survey_fits(heal, slots, shape, extra_bytes))
         return log_fail(-ENOSPC,
                         "there would be too little room for the %" PRIu64 " MiB of data: add "
                         "a node or delete files first",

@@ -10,11 +10,13 @@
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
+#include "fs/heal/walk.h"
 #include "fs/journal/journal.h"
 #include "fs/members/ballast_keep.h"
 #include "fs/members/place.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/collect.h"
 #include "fs/store/parts.h"
@@ -30,10 +32,11 @@
 #define IDLE_MS 1500          /* The volume is idle this long after a user's last read or write. */
 #define SHORT_JOURNAL_FILES 4 /* On full disks, more than these are worth a checkpoint. */
 
+#define ROWS_AT_ONCE 4096 /* Looked at in one hold of the lock. */
+
 /* How much of a segment must be dead for it to be copied out. */
-#define DEAD_PERCENT_BUSY 75
-#define DEAD_PERCENT_IDLE 40
-#define DEAD_PERCENT_FULL 1 /* A writer is waiting for room. */
+static const unsigned dead_percents[] = {
+    [SEARCH_WHILE_BUSY] = 75, [SEARCH_WHILE_IDLE] = 40, [SEARCH_WHEN_FULL] = 1};
 
 /* A segment that is being copied out. */
 struct source {
@@ -50,6 +53,11 @@ struct compaction {
     struct store_shape shape;
     struct source sources[SOURCES_MAX];
     size_t count;
+
+    unsigned rows_left; /* In this hold of the lock. */
+    unsigned too_full;  /* How many rows have had too little that is dead. */
+    bool complete;      /* No further source is wanted. */
+    bool put_off;       /* Some segment was passed over only for now. */
 };
 
 /* With members away the copy is narrower than its source, and each of its bytes takes more room. */
@@ -64,30 +72,84 @@ static bool frees_room(const struct compaction *work, const struct meta_segment 
     return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;
 }
 
-/* Visits the sparse segments, roughly the emptiest first. Returns 1 to see no more of them. */
-static int choose_source(void *arg, const struct meta_segment *row)
+static bool is_put_off(struct compaction *work, uint64_t id)
 {
-    struct compaction *work = arg;
+    bool put_off = delay_is_running(work->heal, CHORE_COMPACT, id);
+
+    if (put_off)
+        work->put_off = true;
+    return put_off;
+}
+
+/* Returns whether no further source is wanted. */
+static bool consider_source(struct compaction *work, const struct meta_segment *row)
+{
     struct segment segment;
     uint64_t dead = row->length - row->live;
 
-    store_assert_locked(work->heal->store);
-    if (dead * 100 < row->length * work->dead_percent) {
-        /* They come in 64 steps of emptiness, and in no order within a step. So a later one may
-         * still qualify, unless this one falls short by a whole step. */
-        uint64_t dead_a_step_up = dead + row->length / 64;
-        return dead_a_step_up * 100 < row->length * work->dead_percent ? 1 : 0;
-    }
-    if (!row->live || delay_is_running(work->heal, CHORE_COMPACT, row->id) ||
-        segment_from_row(row, &segment) || !frees_room(work, row, &segment))
-        return 0;
+    /* They come in 64 steps of emptiness, and in no order within a step. The last step may have
+     * millions that fall just short, and the few among them that do not are not worth the search.
+     */
+    if (dead * 100 < row->length * work->dead_percent)
+        return ++work->too_full >= ROWS_AT_ONCE;
+    if (!row->live || is_put_off(work, row->id) || segment_from_row(row, &segment) ||
+        !frees_room(work, row, &segment))
+        return false;
     uint64_t most = work->count == 0 ? work->limit : work->capacity;
     if (work->live + row->live > most)
-        return 1;
+        return true;
     work->live += row->live;
     work->dead += dead;
     work->sources[work->count++] = (struct source){row->id, row->live};
-    return work->count == SOURCES_MAX ? 1 : 0;
+    return work->count == SOURCES_MAX;
+}
+
+static int visit_sparse(void *arg, const struct meta_segment *row)
+{
+    struct compaction *work = arg;
+
+    work->complete = consider_source(work, row);
+    work->rows_left--;
+    return work->complete || work->rows_left == 0 ? 1 : 0;
+}
+
+/* The emptiest first, roughly. */
+static int choose_sources(struct compaction *work)
+{
+    unsigned last_step = META_SPARSE_STEPS * (100 - work->dead_percent) / 100;
+    struct meta_sparse_cursor cursor = {0};
+    struct heal *heal = work->heal;
+
+    for (;;) {
+        work->rows_left = ROWS_AT_ONCE;
+        struct meta *meta = store_lock(heal->store);
+        int err = meta_sparse_segments(meta, &cursor, last_step, visit_sparse, work);
+        err = rows_result(heal->rows, err);
+        store_unlock(heal->store);
+        if (err || work->complete || cursor.step > last_step)
+            return err;
+        err = engine_sleep(heal, 1); /* A mutex is not fair. */
+        if (err)
+            return err;
+    }
+}
+
+/* A hash of all that a search depends on. One that has found nothing is not repeated while this
+ * stays the same, as it does on an idle volume and on a full one. */
+static uint64_t circumstances(const struct compaction *work, uint64_t least_gain)
+{
+    const uint64_t facts[] = {census_changes(work->heal->census),
+                              work->usable,
+                              work->shape.k,
+                              work->shape.r,
+                              work->limit,
+                              work->capacity,
+                              least_gain};
+    uint64_t hash = 0;
+
+    for (size_t i = 0; i < COUNT_OF(facts); i++)
+        hash = mix_u64(hash + facts[i] + 1);
+    return hash;
 }
 
 /* Copy the sources that were chosen. On -ENOSPC with several of them, fewer may fit, so they
@@ -114,28 +176,28 @@ static void init_compaction(struct compaction *work, struct heal *heal, uint64_t
     work->capacity = min_u64(space_limits(heal->members).full_segment_bytes, limit);
 }
 
-/* Copy out one batch of segments that are at least `dead_percent` dead, if they give `least_gain`
- * bytes in all. Returns 1 if it is worth another round. */
-static int compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
+/* Copy out one batch of the segments that the search is for, if they give `least_gain` bytes in
+ * all. Returns 1 if it is worth another round. */
+static int compact(struct heal *heal, enum source_search search, uint64_t least_gain)
 {
     struct compaction *work = mem_zalloc(1, sizeof *work);
     uint64_t limit = space_last_resort(heal->members);
-    bool worth;
-    int err;
+    bool worth = false;
+    int err = 0;
 
     engine_assert_mover(heal);
 
     /* Under a quota the limit is a guess, and only trying shows how much fits. */
     do {
         init_compaction(work, heal, limit);
-        work->dead_percent = dead_percent;
-        struct meta *meta = store_lock(heal->store);
-        err = meta_sparse_segments(meta, choose_source, work);
-        err = rows_result(heal->rows, err);
-        store_unlock(heal->store);
+        work->dead_percent = dead_percents[search];
+        uint64_t now = circumstances(work, least_gain);
+        err = now == heal->searched_in_vain[search] ? 0 : choose_sources(work);
         worth = !err && work->count && work->dead >= least_gain;
         if (worth)
             err = copy_sources(work);
+        else if (!err && !work->put_off)
+            heal->searched_in_vain[search] = now;
         limit = work->live / 2;
     } while (err == -ENOSPC && work->count > 1);
     free(work);
@@ -154,7 +216,7 @@ static int choose_short_source(void *arg, const struct meta_segment *row,
 
     if (!segment || row->kind != META_SEGMENT_DATA || !row->live ||
         row->live > work->capacity / 2 || work->live + row->live > work->capacity ||
-        delay_is_running(work->heal, CHORE_COMPACT, row->id))
+        is_put_off(work, row->id))
         return 0;
     work->sources[work->count++] = (struct source){row->id, row->live};
     work->live += row->live;
@@ -171,10 +233,14 @@ static int join_short_segments(struct heal *heal)
     init_compaction(work, heal, space_last_resort(heal->members));
     /* With members away the copy would be narrower, and take more bytes than its sources. */
     bool whole = bit_count(work->usable) >= work->shape.k + work->shape.r;
-    int err = whole ? engine_walk(heal, 0, choose_short_source, work) : 0;
+    uint64_t now = circumstances(work, 0),
+             *in_vain = &heal->searched_in_vain[SEARCH_SHORT_SEGMENTS];
+    int err = whole && now != *in_vain ? walk_segments(heal, 0, choose_short_source, work) : 0;
     bool worth = err >= 0 && work->count > 1;
     if (worth)
         err = copy_sources(work);
+    else if (err >= 0 && !work->put_off)
+        *in_vain = now;
     free(work);
     if (worth && !err)
         err = collect_garbage(heal->store);
@@ -209,12 +275,13 @@ static int shorten_journal(struct heal *heal)
 }
 
 /* Collect garbage, and then copy out one batch. Returns 1 if that freed anything. */
-static int collect_and_compact(struct heal *heal, unsigned dead_percent, uint64_t least_gain)
+static int collect_and_compact(struct heal *heal, enum source_search search, uint64_t least_gain)
 {
     engine_take_mover(heal);
     int freed = collect_garbage(heal->store);
-    if (freed >= 0) {
-        int compacted = compact(heal, dead_percent, least_gain);
+    /* Deleting frees room for less than copying does. */
+    if (freed >= 0 && !collect_is_behind(heal->store)) {
+        int compacted = compact(heal, search, least_gain);
         if (compacted != 0)
             freed = compacted;
     }
@@ -228,7 +295,7 @@ int compact_sparse(struct heal *heal)
 {
     uint64_t least_gain = min_u64(space_limits(heal->members).full_segment_bytes / 4, 256 * KIB);
 
-    return collect_and_compact(heal, DEAD_PERCENT_IDLE, least_gain);
+    return collect_and_compact(heal, SEARCH_WHILE_IDLE, least_gain);
 }
 
 int compact_background(struct heal *heal)
@@ -237,7 +304,7 @@ int compact_background(struct heal *heal)
         return compact_sparse(heal);
 
     /* Copying competes with users for the disks, so while they are busy it must gain much. */
-    return collect_and_compact(heal, DEAD_PERCENT_BUSY,
+    return collect_and_compact(heal, SEARCH_WHILE_BUSY,
                                space_limits(heal->members).full_segment_bytes);
 }
 
@@ -268,7 +335,7 @@ int compact_reclaim(void *arg)
 
     /* Each of these is tried only if those before it have freed nothing. */
     if (!freed)
-        freed = compact(heal, DEAD_PERCENT_FULL, 1);
+        freed = compact(heal, SEARCH_WHEN_FULL, 1);
     if (!freed)
         freed = seal_if_sparse(heal);
     if (!freed && space_short_of_inodes(heal->members))

@@ -14,6 +14,7 @@
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
 #include "fs/heal/sources.h"
+#include "fs/heal/walk.h"
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
 #include "fs/store/catalog.h"
@@ -70,7 +71,7 @@ void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t i
     struct copy_list own = {0};
     uint64_t left = live;
 
-    int err = engine_walk_extents(heal, id, add_extent, &own);
+    int err = walk_extents(heal, id, add_extent, &own);
     bool sound = !err && own.count > 0;
     for (size_t i = 0; i < own.count && sound; i++) {
         sound = own.extents[i].length > 0 && own.extents[i].length <= left;

@@ -41,7 +41,7 @@ void delay_start(struct heal *heal, enum chore chore, uint64_t segment)
     uint64_t last = map_get(map, segment), doublings = 0;
     if (last && now < end_of(last) + FORGOTTEN_MS)
         doublings = min_u64((last & low_bits(DOUBLING_BITS)) + 1, DOUBLINGS_MAX);
-    /* Every end costs a walk of all segments, so delays of one length end together. */
+    /* Every end costs a pass of repair, so delays of one length end together. */
     uint64_t end_ms = round_up(now + (FIRST_MS << doublings), FIRST_MS << doublings);
     map_set(map, segment, end_ms << DOUBLING_BITS | doublings);
     note_end(heal, end_ms);
@@ -74,6 +74,14 @@ bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment)
     uint64_t value = map_get(&heal->delays.segments[chore], segment);
     mutex_unlock(&heal->lock);
     return value != 0;
+}
+
+uint64_t delay_count(struct heal *heal, enum chore chore)
+{
+    mutex_lock(&heal->lock);
+    uint64_t count = heal->delays.segments[chore].count;
+    mutex_unlock(&heal->lock);
+    return count;
 }
 
 /* Drop the delays that ended long ago, and note when the others end. */

@@ -26,6 +26,9 @@ bool delay_is_running(struct heal *heal, enum chore chore, uint64_t segment);
 /* Whether that work has failed lately, even if its delay has ended. */
 bool delay_is_remembered(struct heal *heal, enum chore chore, uint64_t segment);
 
+/* On how many segments it has. */
+uint64_t delay_count(struct heal *heal, enum chore chore);
+
 /* Let repair know of the delays that have ended, by counting a change of the members. With `all`,
  * every one ends now. */
 void delay_review(struct heal *heal, bool all);

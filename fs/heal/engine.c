@@ -4,24 +4,18 @@
 #include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
-#include "fs/format/layout.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
 #include "fs/members/patience.h"
 #include "fs/members/table.h"
 #include "fs/members/watch.h"
+#include "fs/segment/segment.h"
 #include "fs/store/collect.h"
 #include "fs/store/parts.h"
-#include "fs/store/rows.h"
 #include "fs/store/store.h"
-#include "meta/segment.h"
 
 #include <assert.h>
 #include <errno.h>
-#include <stdlib.h>
-
-/* A walk copies this many rows in one hold of the lock, so that it does not keep users waiting. */
-#define ROWS_AT_ONCE 256
 
 /* Letting tasks run out leaves the disks idle for a moment. So they are not let run out for those
  * who wait for `mover` more often than this. */
@@ -159,12 +153,14 @@ int engine_need_writable(struct heal *heal)
 
 void engine_probe(struct heal *heal)
 {
+    segment_io_notice_failures(heal->segments);
     members_probe(heal->members, PROBE_ALL);
     patience_await_members(heal->members);
 }
 
 void engine_probe_briefly(struct heal *heal)
 {
+    segment_io_notice_failures(heal->segments);
     members_probe_promptly(heal->members, heal->options.background ? PROBE_BRIEFLY : PROBE_ALL);
 }
 
@@ -175,65 +171,19 @@ uint64_t engine_blank_members(struct heal *heal)
     return sets.blank & ~sets.draining;
 }
 
-struct row_batch {
-    struct meta_segment rows[ROWS_AT_ONCE];
-    size_t count;
-};
-
-static int take_row(void *arg, const struct meta_segment *row)
-{
-    struct row_batch *batch = arg;
-
-    batch->rows[batch->count++] = *row;
-    return batch->count == ROWS_AT_ONCE ? 1 : 0; /* 1 ends the query. */
-}
-
-int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *arg)
-{
-    struct row_batch *batch = mem_resize(NULL, 1, sizeof *batch);
-    struct segment segment;
-    int err;
-
-    do {
-        batch->count = 0;
-        struct meta *meta = store_lock(heal->store);
-        err = rows_result(heal->rows, meta_segments(meta, after, take_row, batch));
-        store_unlock(heal->store);
-        for (size_t i = 0; i < batch->count && !err; i++) {
-            const struct meta_segment *row = &batch->rows[i];
-            bool sealed = row->kind != META_SEGMENT_UNSEALED && !segment_from_row(row, &segment);
-            err = visit(arg, row, sealed ? &segment : NULL);
-            after = row->id;
-        }
-    } while (!err && batch->count == ROWS_AT_ONCE);
-    free(batch);
-    return err;
-}
-
-int engine_walk_extents(struct heal *heal, uint64_t segment,
-                        int (*visit)(void *arg, const struct meta_extent *extent), void *arg)
-{
-    struct meta_extent batch[ROWS_AT_ONCE], after = {0};
-    size_t count;
-    int err;
-
-    do {
-        struct meta *meta = store_lock(heal->store);
-        err = meta_segment_extents(meta, segment, &after, batch, ROWS_AT_ONCE, &count);
-        err = rows_result(heal->rows, err);
-        store_unlock(heal->store);
-        for (size_t i = 0; i < count && !err; i++) {
-            after = batch[i];
-            err = visit(arg, &after);
-        }
-    } while (!err && count == ROWS_AT_ONCE);
-    return err;
-}
-
-int engine_collect(struct heal *heal)
+int engine_collect_some(struct heal *heal)
 {
     engine_take_mover(heal);
     int collected = collect_garbage(heal->store);
     engine_give_mover(heal);
     return collected;
+}
+
+int engine_collect(struct heal *heal)
+{
+    int collected = engine_collect_some(heal), step = collected;
+
+    while (step > 0 && collect_is_behind(heal->store))
+        step = heal->cancelled ? -ECANCELED : engine_collect_some(heal);
+    return step < 0 ? step : collected;
 }

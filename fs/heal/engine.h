@@ -1,5 +1,5 @@
-/* What the files of fs/heal share: the `mover` lock, sleeping and reporting in a way that can be
- * cancelled, and walks over the rows.
+/* What the files of fs/heal share: the `mover` lock, and sleeping and reporting in a way that can
+ * be cancelled.
  *
  * `mover` is held by whoever rebuilds, moves, compacts or collects, so a segment's layout changes
  * under none of them. It is outside all of the store's locks. It is a queue of tickets and no
@@ -9,9 +9,7 @@
 #ifndef FS_HEAL_ENGINE_H
 #define FS_HEAL_ENGINE_H
 
-#include "fs/format/layout.h"
 #include "fs/heal/heal.h"
-#include "meta/segment.h"
 
 void engine_take_mover(struct heal *heal);
 void engine_give_mover(struct heal *heal);
@@ -53,18 +51,11 @@ void engine_probe_briefly(struct heal *heal);
 /* The members that are down and can be made again in place. */
 uint64_t engine_blank_members(struct heal *heal);
 
-/* Visit each segment's row after `after`, with no lock held. `segment` is NULL if the row has no
- * layout: it is unsealed, or damaged. A non-zero result ends the walk, and is returned. */
-typedef int engine_visitor(void *arg, const struct meta_segment *row,
-                           const struct segment *segment);
-int engine_walk(struct heal *heal, uint64_t after, engine_visitor *visit, void *arg);
-
-/* The same for each extent of a segment. */
-int engine_walk_extents(struct heal *heal, uint64_t segment,
-                        int (*visit)(void *arg, const struct meta_extent *extent), void *arg);
-
-/* Delete the segments and shards that are no longer needed. Takes `mover`. Returns 1 if there were
- * any. */
+/* Delete all segments and shards that are no longer needed. Takes `mover` for each step. Returns 1
+ * if there were any. */
 int engine_collect(struct heal *heal);
+
+/* Only one step of that. */
+int engine_collect_some(struct heal *heal);
 
 #endif

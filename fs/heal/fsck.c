@@ -7,9 +7,11 @@
 #include "fs/format/shape.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/inventory.h"
 #include "fs/heal/private.h"
 #include "fs/heal/scrub.h"
 #include "fs/heal/survey.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/parts.h"
 #include "fs/store/recover.h"
@@ -46,6 +48,7 @@ static int open_volume(struct fsck *fsck, enum store_mode mode)
 
     options.mode = mode;
     options.from_nodes = fsck->from_nodes;
+    options.whole_journal = true;
     /* Salvaging gives nothing up as long as nothing is written, and lets the rest be checked. */
     if (mode == STORE_READ)
         options.salvage = true;
@@ -73,7 +76,20 @@ static void note_problem(void *arg, const char *problem, bool fixed)
         log_error("%s", problem);
 }
 
-/* Check the tree, and each member's count of bytes against the segments. */
+/* The sums are not on the nodes, so putting them right takes only a new count. */
+static int check_census(struct fsck *fsck, struct meta *meta, enum row_check mode)
+{
+    bool right = false;
+
+    store_assert_locked(fsck->store);
+    int err = census_check(fsck->heal->census, meta, &right);
+    if (err || right)
+        return err;
+    note_problem(fsck, "the sums of the segments are wrong", mode == ROWS_FIX);
+    return mode == ROWS_FIX ? census_count(fsck->heal->census, meta) : 0;
+}
+
+/* Check the tree, and the running sums and each member's count of bytes against the segments. */
 static int check_rows(struct fsck *fsck, enum row_check mode)
 {
     bool fix = mode == ROWS_FIX;
@@ -82,11 +98,13 @@ static int check_rows(struct fsck *fsck, enum row_check mode)
 
     int err = engine_report(fsck->heal, fsck->progress, "checking the tree", 0, 1);
     if (!err)
-        err = survey_take(fsck->heal, &survey, NULL);
+        err = survey_for_findings(fsck->heal, &survey, NULL);
     if (err)
         return err;
     struct meta *meta = store_lock(store);
-    err = meta_check_tree(meta, fix, clock_wall(), note_problem, fsck);
+    err = check_census(fsck, meta, mode);
+    if (!err)
+        err = meta_check_tree(meta, fix, clock_wall(), note_problem, fsck);
     for (unsigned slot = 0; slot < STORE_MAX_NODES && !err; slot++) {
         uint64_t used;
         err = meta_node_used(meta, slot, &used);
@@ -144,7 +162,7 @@ static int check_database(struct fsck *fsck)
         err = log_fail(-EUCLEAN, "%s is damaged: %s", store_path(store), meta_error(meta));
     store_unlock(store);
     if (!err)
-        err = survey_take(fsck->heal, &survey, NULL);
+        err = survey_for_findings(fsck->heal, &survey, NULL);
     if (!err && survey.bad_layouts)
         err =
             log_fail(-EUCLEAN, "%s is damaged: a segment's layout is not valid", store_path(store));
@@ -168,7 +186,7 @@ static int check_read_only(struct fsck *fsck, struct heal_findings *out)
         struct survey survey;
         err = scrub_verify(fsck->heal, SCRUB_FROM_START, fsck->progress, &faults, &ignored);
         if (!err)
-            err = survey_take(fsck->heal, &survey, &out->lost_files);
+            err = survey_for_findings(fsck->heal, &survey, &out->lost_files);
     }
     out->errors_found += faults;
     return close_volume(fsck, err);
@@ -213,6 +231,9 @@ static int fix_volume(struct fsck *fsck, struct heal_findings *out)
     /* A record that fixes rows may not fit the nodes' own copy of them, so that is replaced. */
     if (!err && fsck->row_faults)
         checkpoint_want(fsck->heal->checkpointer);
+    /* Repair alone would not look at the lengths of a large volume's shards. */
+    if (!err && census_is_large(fsck->heal->census))
+        err = inventory_take_in_full(fsck->heal, NULL);
     if (!err)
         err = scrub_fix(fsck->heal, fsck->progress);
     if (!err && fsck->options->deep)

@@ -14,12 +14,16 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
 #include "fs/heal/repair.h"
+#include "fs/heal/rest.h"
 #include "fs/heal/task.h"
 #include "fs/heal/verify.h"
 #include "fs/members/ballast_keep.h"
+#include "fs/members/io.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
 #include "fs/members/watch.h"
+#include "fs/segment/segment.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/parts.h"
 #include "fs/store/store.h"
@@ -34,6 +38,7 @@
 #define REVIEW_MS (600 * 1000) /* Room to widen a segment can appear without any other sign. */
 #define COMPACT_AGAIN_MS 15000 /* During a command's pass, after finding nothing to do. */
 #define DAMAGE_EVENT_MS 10000  /* A bad disk gives thousands of finds, which share an event. */
+#define SUMMARY_MS 30000       /* After a crash, what has changed in this time is listed. */
 
 static void report_members(struct heal *heal, enum heal_event event, uint64_t slots)
 {
@@ -88,6 +93,7 @@ static bool watch_members(struct heal *heal, enum probe_scope scope)
 {
     bool waiting = false;
 
+    segment_io_notice_failures(heal->segments);
     members_probe(heal->members, scope);
     report_events(heal);
     if (!store_writable(heal->store))
@@ -133,6 +139,20 @@ static int compact_unless_in_the_way(struct heal *heal)
     return freed;
 }
 
+/* A member writes its summary only if that has changed, and then its disk has just been at work. */
+static void save_summaries_if_due(struct heal *heal)
+{
+    uint64_t changes = census_changes(heal->census) + members_counts(heal->members).changes +
+                       members_counts(heal->members).deleted_shards + heal->rebuilt_bytes;
+
+    if (!census_is_large(heal->census) || !store_writable(heal->store) ||
+        changes == heal->summarized_changes || clock_ms() < heal->summarized_ms + SUMMARY_MS)
+        return;
+    members_save_summaries(heal->members);
+    heal->summarized_changes = changes;
+    heal->summarized_ms = clock_ms();
+}
+
 /* One round of the working thread. Returns 1 if it did anything, and otherwise its first error or
  * 0. A failure to restore the journal or to repair does not hold up the work after it. */
 static int work_once(struct heal *heal)
@@ -144,12 +164,13 @@ static int work_once(struct heal *heal)
         if (restored < 0)
             heal->journal_after_ms = clock_ms() + RETRY_MS;
     }
-    int err = inventory_take(heal, 0, NULL);
+    int err = inventory_take(heal, atomic_exchange(&heal->list_again, 0));
     if (err)
         return err;
     if (!store_writable(heal->store))
         return verify_some(heal);
 
+    save_summaries_if_due(heal);
     delay_review(heal, false);
     if (!heal->options.norepair) {
         repaired = repair_if_needed(heal);
@@ -187,25 +208,31 @@ int heal_step(struct heal *heal)
 
 static void *run_watch(void *arg)
 {
-    do
-        watch_members(arg, PROBE_DUE);
-    while (!engine_sleep(arg, WATCH_MS));
+    struct heal *heal = arg;
+    struct rest rest = {0};
+    uint64_t seen_changes = 0;
+
+    do {
+        watch_members(heal, PROBE_DUE);
+        if (members_counts(heal->members).changes != seen_changes) {
+            seen_changes = members_counts(heal->members).changes;
+            rest_interrupt(heal);
+        }
+    } while (!rest_sleep(heal, &rest, WATCH_MS));
     return NULL;
 }
 
 static void *run_work(void *arg)
 {
     struct heal *heal = arg;
-    uint64_t pause_ms = 0;
+    struct rest rest = {0};
 
-    while (engine_sleep(heal, pause_ms) == 0) {
+    while (!heal->cancelled) {
         int did = work_once(heal);
-        if (did > 0)
-            pause_ms = 0;
-        else if (did < 0)
-            pause_ms = FAILED_MS;
-        else
-            pause_ms = IDLE_MS;
+        if (did < 0)
+            (void)engine_sleep(heal, FAILED_MS);
+        else if (did == 0)
+            (void)rest_sleep(heal, &rest, IDLE_MS);
     }
     return NULL;
 }
@@ -223,10 +250,12 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
     heal->segments = parts.segments;
     heal->journal = parts.journal;
     heal->rows = parts.rows;
+    heal->census = parts.census;
     heal->catalog = parts.catalog;
     heal->saver = parts.saver;
     heal->checkpointer = parts.checkpointer;
     heal->options = *options;
+    heal->inventory_began_ms = clock_ms();
     heal->arranger = arrange_new(heal);
     mutex_init(&heal->command, LOCK_HEAL_COMMAND);
     mutex_init(&heal->presence, LOCK_HEAL_OFFLINE);
@@ -255,11 +284,13 @@ int heal_open(struct store *store, const struct heal_options *options, struct he
 void heal_cancel(struct heal *heal)
 {
     mutex_lock(&heal->lock);
-    heal->cancelled = true;
+    bool first = !atomic_exchange(&heal->cancelled, true);
     members_set_stopping(heal->members, true);
     members_set_watched(heal->members, false);
     cond_wake(&heal->changed);
     mutex_unlock(&heal->lock);
+    if (first)
+        checkpoint_hold_off(heal->checkpointer);
 }
 
 void heal_close(struct heal *heal)
@@ -273,6 +304,7 @@ void heal_close(struct heal *heal)
         report_events(heal); /* A node may have been lost since the watcher's last round. */
     store_set_reclaim(heal->store, NULL, NULL);
     pool_close(heal->workers);
+    checkpoint_allow(heal->checkpointer);
     delay_review(heal, true); /* Ending all delays frees their maps. */
     arrange_free(heal->arranger);
     free(heal);

@@ -11,6 +11,7 @@
 #include "fs/store/store.h"
 
 #define HEAL_SPARE_AFTER_S 900
+#define HEAL_STATUS_PATHS 10000
 
 struct heal;
 
@@ -59,6 +60,7 @@ struct heal_repair_counts {
 struct heal_paths {
     char **paths;
     size_t count;
+    uint64_t unlisted; /* How many more there are. */
 };
 
 void heal_paths_free(struct heal_paths *list);
@@ -119,7 +121,7 @@ struct heal_status {
     uint64_t segments_stuck;   /* Those of them whose last move failed. */
     struct store_space space;
     struct heal_repair_counts repair; /* Since opening. */
-    struct heal_paths lost_files;
+    struct heal_paths lost_files;     /* No more than about HEAL_STATUS_PATHS are listed. */
     unsigned node_count;
     struct heal_node_status nodes[STORE_MAX_NODES];
 };
@@ -127,6 +129,15 @@ struct heal_status {
 /* Probes the nodes now, and writes nothing. */
 int heal_status(struct heal *heal, struct heal_status *out);
 void heal_status_free(struct heal_status *status);
+
+/* `take` returns false to stop, and does not keep the paths. */
+struct heal_path_sink {
+    bool (*take)(void *arg, const struct heal_paths *some);
+    void *arg;
+};
+
+/* All the files that status counts as lost, a few at a time, in bounded memory. */
+int heal_list_lost(struct heal *heal, struct heal_path_sink sink);
 
 /* Rebuild all that is missing. `out` is filled even on failure: -EIO if some of it cannot be
  * rebuilt, -ENODEV if a node is absent and its shards have nowhere else to go. */

@@ -3,17 +3,18 @@
 #define FS_HEAL_INVENTORY_H
 
 #include "fs/heal/heal.h"
+#include "fs/heal/strays.h"
 
-struct inventory_counts {
-    uint64_t strays;  /* Shards that no row names. On a writable volume they become garbage. */
-    uint64_t unknown; /* Files among the shards that are none. They are left alone. */
-};
+/* Compare the members in `slots`, and those that have had no inventory since they came up. Note the
+ * shards that are missing or of the wrong length. On a large volume, a directory is passed over if
+ * its summary shows just the shards that the rows put there. */
+int inventory_take(struct heal *heal, uint64_t slots);
 
-/* List the members in `slots`, and those that have not been listed since they came up. Note the
- * shards that are missing or of the wrong length. `out` may be NULL. */
-int inventory_take(struct heal *heal, uint64_t slots, struct inventory_counts *out);
+/* List every directory of every member. `out` may be NULL. */
+int inventory_take_in_full(struct heal *heal, struct inventory_counts *out);
 
-/* The same, but if another inventory goes on for long, return 0 without taking one. */
-int inventory_take_unless_busy(struct heal *heal, uint64_t slots);
+/* For status: as much of that as takes only a moment. Whatever is left, the members show as needing
+ * an inventory. With no background to leave it to, it is done however long it takes. */
+int inventory_take_briefly(struct heal *heal);
 
 #endif

@@ -12,6 +12,7 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
+#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -110,7 +111,7 @@ int join_search(struct joiner *joiner, uint64_t segment_bytes, uint64_t end)
     struct search search = {joiner, segment_bytes, end, ROWS_PER_SEARCH};
 
     joiner->caught_up = true;
-    int err = engine_walk(joiner->heal, joiner->searched_id, search_row, &search);
+    int err = walk_segments(joiner->heal, joiner->searched_id, search_row, &search);
     if (err < 0)
         return err;
     return joiner->caught_up ? 0 : 1;

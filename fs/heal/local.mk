@@ -15,6 +15,8 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/inventory.c fs/heal/inventory.h \
 	fs/heal/join.c fs/heal/join.h \
 	fs/heal/journal_nodes.c fs/heal/journal_nodes.h \
+	fs/heal/listing.c fs/heal/listing.h \
+	fs/heal/lost.c fs/heal/lost.h \
 	fs/heal/pace.c fs/heal/pace.h \
 	fs/heal/pass.c fs/heal/pass.h \
 	fs/heal/plan.c fs/heal/plan.h \
@@ -22,12 +24,15 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/private.h \
 	fs/heal/repair.c fs/heal/repair.h \
 	fs/heal/resize.c fs/heal/resize.h \
+	fs/heal/rest.c fs/heal/rest.h \
 	fs/heal/retire.c fs/heal/retire.h \
 	fs/heal/scatter.c fs/heal/scatter.h \
 	fs/heal/scrub.c fs/heal/scrub.h \
 	fs/heal/sources.c fs/heal/sources.h \
 	fs/heal/status.c \
+	fs/heal/strays.c fs/heal/strays.h \
 	fs/heal/survey.c fs/heal/survey.h \
 	fs/heal/task.c fs/heal/task.h \
 	fs/heal/upgrade.c fs/heal/upgrade.h \
-	fs/heal/verify.c fs/heal/verify.h
+	fs/heal/verify.c fs/heal/verify.h \
+	fs/heal/walk.c fs/heal/walk.h

@@ -1,4 +1,4 @@
-/* One run over the segments that need work. It first walks the rows to make an agenda, and then
+/* One run over the segments that need work. It first walks their rows to make an agenda, and then
  * starts one task for each segment, as soon as there is room for it. So one segment is read while
  * others are decoded and written, and no disk waits for a batch to end.
  *
@@ -7,6 +7,7 @@
 #include "fs/heal/pass.h"
 
 #include "fs/base/clock.h"
+#include "fs/base/ids.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
 #include "fs/heal/delay.h"
@@ -17,6 +18,7 @@
 #include "fs/heal/private.h"
 #include "fs/heal/survey.h"
 #include "fs/heal/task.h"
+#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/members/patience.h"
 #include "fs/members/table.h"
@@ -27,6 +29,7 @@
 #include "fs/store/store.h"
 #include "meta/segment.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -40,11 +43,13 @@
 #define COLLECT_MS 1000
 #define COLLECT_MS_MAX 30000
 
-/* A segment on the agenda. */
+/* The agenda has a level for each margin from -1 up, which is how many more shards a segment can
+ * lose. The lowest goes first. */
+#define LEVELS 16
+
+/* A segment that has been taken from the agenda. */
 struct item {
-    uint64_t id;
-    uint32_t bytes;
-    int margin; /* How many more shards it can lose. The lowest goes first. */
+    uint64_t id, bytes;
 };
 
 /* How many items had ended at some moment. */
@@ -57,13 +62,16 @@ struct agenda {
     struct heal *heal;
     struct pass *pass;
     struct outlook outlook;
-    struct item *items;
+    struct id_set levels[LEVELS];
+    unsigned level;          /* The one that is being worked through. */
+    struct id_cursor cursor; /* In that. */
     size_t count;
     uint64_t bytes;
     bool out_of_room;      /* A member refused a wider segment, and will refuse the others. */
     bool needs_checkpoint; /* Only a new one can put some segment right. */
 
     /* The items from `ended` up to `started` have a task each, at their index modulo TASKS_MAX. */
+    struct item items[TASKS_MAX];
     struct task *tasks;
     size_t started, ended;
     uint64_t ended_bytes;
@@ -108,27 +116,32 @@ static int add_item(void *arg, const struct meta_segment *row, const struct segm
             return 0;
         margin = survey_margin(heal, segment, damage_of(heal->members, segment));
     }
-    agenda->items = mem_grow(agenda->items, agenda->count, sizeof *agenda->items);
-    agenda->items[agenda->count++] = (struct item){row->id, (uint32_t)segment->length, margin};
+    uint64_t level = margin < 0 ? 0 : min_u64((unsigned)margin + 1, LEVELS - 1);
+    id_set_add(&agenda->levels[level], row->id);
+    agenda->count++;
     agenda->bytes += segment->length;
     return 0;
 }
 
-static int by_urgency(const void *a, const void *b)
+/* The agenda has one left. */
+static uint64_t take_next_id(struct agenda *agenda)
 {
-    const struct item *x = a, *y = b;
+    uint64_t id;
 
-    if (x->margin != y->margin)
-        return x->margin - y->margin;
-    if (x->id == y->id)
-        return 0;
-    return x->id < y->id ? -1 : 1;
+    while (!id_cursor_next(&agenda->cursor, &id)) {
+        id_cursor_close(&agenda->cursor);
+        agenda->level++;
+        assert(agenda->level < LEVELS);
+        agenda->cursor = id_cursor_open(&agenda->levels[agenda->level]);
+    }
+    return id;
 }
 
 /* The segment may have changed since the agenda was made, so it is planned again. Returns whether
  * there is still anything to do. */
-static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
+static bool prepare_task(struct agenda *agenda, struct item *item, struct task *task)
 {
+    uint64_t id = item->id;
     struct heal *heal = agenda->heal;
     const struct pass *pass = agenda->pass;
     struct segment *segment = &task->work.segment;
@@ -143,6 +156,7 @@ static bool prepare_task(struct agenda *agenda, uint64_t id, struct task *task)
     store_unlock(heal->store);
     if (err || segment_from_row(&row, segment))
         return false;
+    item->bytes = row.length;
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;
     task->urgency = pass->is_scrub ? URGENCY_CHORE : pace_urgency(heal, segment);
     if (pass->verify)
@@ -195,7 +209,7 @@ static struct task *task_of(const struct agenda *agenda, size_t item)
  * first, so that a scrub's cursor passes no segment that has not been read. */
 static void end_task(struct agenda *agenda)
 {
-    const struct item *item = &agenda->items[agenda->ended];
+    const struct item *item = &agenda->items[agenda->ended % TASKS_MAX];
     const struct task *task = task_of(agenda, agenda->ended);
 
     task_wait(task);
@@ -211,6 +225,8 @@ static void end_task(struct agenda *agenda)
     agenda->written_bytes += task->work.written_bytes;
     agenda->ended_bytes += item->bytes;
     agenda->ended++;
+    if (agenda->ended == agenda->count)
+        agenda->ended_bytes = agenda->bytes; /* A row that had gone has no length any more. */
 }
 
 static bool has_tasks(const struct agenda *agenda)
@@ -249,7 +265,9 @@ static int start_task(struct agenda *agenda, uint64_t *rest_ms)
     if (!has_tasks(agenda))
         err = plan_outlook(heal, agenda->pass->goals, agenda->outlook.leaving, &agenda->outlook);
     if (!err) {
-        started = prepare_task(agenda, agenda->items[agenda->started].id, task);
+        struct item *item = &agenda->items[agenda->started % TASKS_MAX];
+        *item = (struct item){.id = take_next_id(agenda)};
+        started = prepare_task(agenda, item, task);
         agenda->started++;
     }
     if (started)
@@ -298,7 +316,7 @@ static void collect(struct agenda *agenda)
 {
     end_all_tasks(agenda);
     if (store_writable(agenda->heal->store) && !agenda->pass->only_read)
-        (void)engine_collect(agenda->heal);
+        (void)engine_collect_some(agenda->heal);
     agenda->collected = mark_now(agenda);
     agenda->written_bytes = 0;
     agenda->failed = false;
@@ -326,8 +344,13 @@ static int report(struct agenda *agenda)
 }
 
 /* Whether other segments may now be more urgent than those that the agenda has first. */
-static bool members_have_changed(struct member_sets before, struct member_sets now)
+static bool members_have_changed(struct heal *heal, struct member_sets before)
 {
+    struct member_sets now = members_sets(heal->members);
+
+    /* A large volume's status leaves such an inventory to the thread that runs this pass. */
+    if (census_is_large(heal->census) && (now.needs_inventory & ~before.needs_inventory))
+        return true;
     return now.up != before.up || now.attaches != before.attaches ||
            now.failing != before.failing || now.draining != before.draining;
 }
@@ -362,41 +385,53 @@ static int work_through(struct agenda *agenda)
 
     heal->passes++;
     agenda->tasks = mem_zalloc(TASKS_MAX, sizeof *agenda->tasks);
+    agenda->cursor = id_cursor_open(&agenda->levels[0]);
     agenda->pace = pace_begin();
     agenda->collected = mark_now(agenda);
     int err = report(agenda);
     while (agenda->started < agenda->count && !err && !pass->interrupted) {
         err = step(agenda);
-        struct member_sets sets = members_sets(heal->members);
-        pass->interrupted = !pass->verify && members_have_changed(before, sets);
+        pass->interrupted = !pass->verify && members_have_changed(heal, before);
     }
 
     /* If the pass has stopped early, tasks may still be running. */
     if (agenda->collected.ended < agenda->started)
         collect(agenda);
     save_scrub_cursor(agenda);
+    id_cursor_close(&agenda->cursor);
     free(agenda->tasks);
     heal->passes--;
     return err;
 }
 
+static int make_agenda(struct agenda *agenda)
+{
+    struct pass *pass = agenda->pass;
+    struct id_ranges ranges = {0};
+    int err = 0;
+
+    if (pass->verify)
+        id_ranges_add(&ranges, 0, UINT64_MAX);
+    else
+        err = plan_find_segments(&agenda->outlook, &ranges);
+    if (!err)
+        err = walk_ranges(agenda->heal, &ranges, pass->after, add_item, agenda);
+    id_ranges_clear(&ranges);
+    return pass->reached_limit ? 0 : err; /* add_item has then ended the walk with 1. */
+}
+
 int pass_run(struct heal *heal, struct pass *pass)
 {
     struct agenda agenda = {.heal = heal, .pass = pass};
-    uint64_t leaving = 0;
 
-    int err = pass->verify ? 0 : plan_leaving(heal, &leaving);
+    int err =
+        plan_outlook(heal, pass->goals, pass->verify ? 0 : plan_leaving(heal), &agenda.outlook);
     if (!err)
-        err = plan_outlook(heal, pass->goals, leaving, &agenda.outlook);
-    if (!err)
-        err = engine_walk(heal, pass->after, add_item, &agenda);
-    if (pass->reached_limit)
-        err = 0; /* add_item has ended the walk with 1. */
-    if (!err && agenda.count) {
-        qsort(agenda.items, agenda.count, sizeof *agenda.items, by_urgency);
+        err = make_agenda(&agenda);
+    if (!err && agenda.count)
         err = work_through(&agenda);
-    }
-    free(agenda.items);
+    for (unsigned level = 0; level < LEVELS; level++)
+        id_set_clear(&agenda.levels[level]);
     if (agenda.needs_checkpoint && !err && store_writable(heal->store))
         pass->checkpointed = !checkpoint_take(heal->checkpointer);
     return err;

@@ -10,6 +10,7 @@
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/members/place.h"
 #include "fs/members/space.h"
@@ -27,18 +28,15 @@ uint64_t plan_overdue(struct heal *heal)
     return after_ms ? members_down_for(heal->members, after_ms) : 0;
 }
 
-int plan_leaving(struct heal *heal, uint64_t *leaving)
+uint64_t plan_leaving(struct heal *heal)
 {
     struct member_sets sets = members_sets(heal->members);
     struct store_shape shape = members_shape(heal->members);
     uint64_t overdue = plan_overdue(heal) | (sets.failing & ~sets.usable);
-    bool fits = false;
 
-    int err = overdue ? survey_fits(heal, sets.usable, &shape, 0, &fits) : 0;
-    *leaving = sets.draining;
-    if (fits)
-        *leaving |= overdue;
-    return err;
+    if (overdue && survey_fits(heal, sets.usable, &shape, 0))
+        return sets.draining | overdue;
+    return sets.draining;
 }
 
 int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct outlook *out)
@@ -48,13 +46,14 @@ int plan_outlook(struct heal *heal, unsigned goals, uint64_t leaving, struct out
     *out = (struct outlook){.heal = heal, .goals = goals, .leaving = leaving};
     out->sets = members_sets(heal->members);
     out->shape = members_shape(heal->members);
+    out->unlistable = damage_outline(heal->members).unlistable;
     space_spare(heal->members, out->spare);
     struct members_view *view = members_describe(heal->members);
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
         out->successor[slot] = view->sets.all & BIT(slot) ? view->in_slot[slot].successor : -1;
     members_view_free(view);
 
-    struct meta *meta = store_lock(heal->store);
+    struct meta *meta = store_lock_to_read(heal->store);
     FOR_EACH_BIT (slot, out->sets.all) {
         uint64_t used = 0;
         if (!err)
@@ -234,4 +233,45 @@ enum action plan_segment(struct outlook *outlook, const struct meta_segment *row
     if (lost || action == ACTION_NARROW || action == ACTION_RESHAPE)
         return ACTION_CHECKPOINT;
     return action;
+}
+
+bool plan_concerns_class(const struct outlook *outlook, const struct census_view *census,
+                         const struct census_class *class)
+{
+    uint64_t slots = census_view_slots(census, class);
+
+    if (!class->in_use || !class->shape.k)
+        return false;
+    if ((outlook->goals & GOAL_REPAIR) &&
+        (slots & (outlook->leaving | outlook->unlistable | ~outlook->sets.all)))
+        return true;
+    if ((outlook->goals & GOAL_BALANCE) && (outlook->sets.usable & ~class->slots))
+        return true;
+    if (!(outlook->goals & GOAL_RESHAPE) || shape_equal(&class->shape, &outlook->shape))
+        return false;
+
+    /* If there is no room to reshape the shortest of segments, there is none for any. */
+    struct segment shortest = {.id = class->ids.first, .length = 1, .shape = class->shape};
+    return outlook->unlistable || needs_reshaping(outlook, &shortest);
+}
+
+int plan_find_segments(const struct outlook *outlook, struct id_ranges *out)
+{
+    struct heal *heal = outlook->heal;
+    struct census_view census;
+
+    if (outlook->goals & GOAL_REPAIR)
+        damage_find_segments(heal->members, out);
+    store_lock_to_read(heal->store);
+    census_describe(heal->census, &census);
+    store_unlock(heal->store);
+    for (size_t i = 0; i < census.count; i++)
+        if (plan_concerns_class(outlook, &census, &census.classes[i]))
+            id_ranges_add(out, census.classes[i].ids.first, census.classes[i].ids.last);
+    if (census.doubted)
+        id_ranges_add(out, 0, UINT64_MAX);
+    census_view_free(&census);
+
+    /* A checkpoint that lacks too many shards needs a new one, whatever the goals. */
+    return walk_add_kind(heal, META_SEGMENT_CHECKPOINT, out);
 }

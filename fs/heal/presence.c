@@ -12,6 +12,7 @@
 #include "fs/heal/private.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/survey.h"
+#include "fs/heal/walk.h"
 #include "fs/journal/journal.h"
 #include "fs/members/damage.h"
 #include "fs/members/presence.h"
@@ -63,7 +64,7 @@ static int can_do_without(struct heal *heal, unsigned slot, bool *can)
     *can = true;
     if (!(sets.up & BIT(slot)))
         return 0;
-    int result = engine_walk(heal, 0, depends_on_member, &(struct dependence){heal, slot});
+    int result = walk_segments(heal, 0, depends_on_member, &(struct dependence){heal, slot});
 
     /* The journal has r + 1 copies, so with this member no more than r may be away. */
     bool few_away = bit_count(sets.away & ~sets.released) < members_shape(heal->members).r;
@@ -94,7 +95,7 @@ int heal_node_offline(struct heal *heal, const char *location, bool force)
     if (!mutex_try_lock(&heal->presence))
         return log_fail(-EBUSY, "another node is being taken offline: wait for that to end");
     engine_probe_briefly(heal);
-    err = inventory_take(heal, 0, NULL);
+    err = inventory_take(heal, 0);
     if (!err && !force)
         err = can_do_without(heal, slot, &dispensable);
     struct member_sets sets = members_sets(heal->members);
@@ -140,7 +141,7 @@ int presence_move(struct heal *heal, unsigned slot, const char *location)
     assert_held(&heal->command);
 
     /* What lies there may be an old copy, so it counts for nothing until it has been listed. */
-    int err = inventory_take(heal, 0, NULL);
+    int err = inventory_take(heal, 0);
     if (!err && !same_place)
         err = can_do_without(heal, slot, &dispensable);
     if (!err && !dispensable)

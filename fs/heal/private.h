@@ -12,6 +12,7 @@
 #include "fs/members/table.h"
 #include "fs/segment/segment.h"
 #include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
@@ -42,6 +43,15 @@ struct verification {
     uint64_t ended_ms;                  /* When the last one finished. */
 };
 
+/* See compact.c. */
+enum source_search {
+    SEARCH_WHILE_BUSY,
+    SEARCH_WHILE_IDLE,
+    SEARCH_WHEN_FULL,
+    SEARCH_SHORT_SEGMENTS,
+    SEARCH_COUNT,
+};
+
 struct heal {
     /* The store, and those of its parts that healing uses. These never change. */
     struct store *store;
@@ -50,6 +60,7 @@ struct heal {
     struct segment_io *segments;
     struct journal *journal;
     struct rows *rows;
+    struct census *census;
     struct catalog *catalog;
     struct saver *saver;
     struct checkpointer *checkpointer;
@@ -71,6 +82,7 @@ struct heal {
     struct claims claims;
     struct delays delays;
     uint64_t lost_segments; /* At the last survey after a repair. */
+    uint64_t wakeups;       /* See rest.h. */
 
     struct verification verification; /* Its lock is outside `mover`. */
 
@@ -78,12 +90,17 @@ struct heal {
      * have read for those shards. */
     _Atomic uint64_t rebuilt_bytes, read_bytes, rs_read_bytes;
 
-    _Atomic uint64_t inventory_cost_ms; /* What the last inventory took for each member. */
-    _Atomic uint64_t shards_refused;    /* Rebuilds and moves that found no room. */
-    atomic_uint commands;               /* Running ones that repair. */
-    atomic_uint passes;                 /* Those that are working through their segments. */
-    atomic_bool repair_began;           /* And has not been reported as done. */
+    _Atomic uint64_t inventory_cost_ms;  /* What the last inventory took for each member. */
+    _Atomic uint64_t inventory_began_ms; /* When the last one began; or else, when we did. */
+    _Atomic uint64_t list_again;     /* The members that status has left to the working thread. */
+    _Atomic uint64_t shards_refused; /* Rebuilds and moves that found no room. */
+    atomic_uint commands;            /* Running ones that repair. */
+    atomic_uint passes;              /* Those that are working through their segments. */
+    atomic_bool repair_began;        /* And has not been reported as done. */
     atomic_bool scrubbing;
+
+    /* Under `mover`: for each of compaction's searches, what held when it last found nothing. */
+    uint64_t searched_in_vain[SEARCH_COUNT];
 
     /* Only for the watching thread: what events have reported so far, and when a blank member that
      * could not be made again is next tried. */
@@ -96,6 +113,7 @@ struct heal {
     uint64_t next_review_ms;   /* Repair looks again by then, even if those are the same. */
     uint64_t journal_after_ms; /* When to try again after failing to restore the journal. */
     uint64_t compact_after_ms; /* Until then, compaction does not interrupt a command's pass. */
+    uint64_t summarized_ms, summarized_changes; /* When the nodes last saved their summaries. */
     struct arranger *arranger;
 };
 

@@ -91,7 +91,7 @@ static int conclude_repair(struct heal *heal)
     struct member_sets sets = members_sets(heal->members);
     struct survey survey;
 
-    int err = survey_take(heal, &survey, NULL);
+    int err = survey_take(heal, SURVEY_QUICK, &survey, NULL);
     if (err)
         return err;
 
@@ -138,7 +138,7 @@ int repair_towards(struct heal *heal, unsigned goals, enum repair_mode mode, con
         if (repair_journal(heal) > 0)
             did = true;
         if (!err)
-            err = inventory_take(heal, list_again, NULL);
+            err = inventory_take(heal, list_again);
         if (!err)
             err = pass_run(heal, &pass);
         /* A checkpoint does not count as work done: one that came out no better would count for
@@ -151,7 +151,7 @@ int repair_towards(struct heal *heal, unsigned goals, enum repair_mode mode, con
             return err ? err : 1;
 
         /* If shards had to be rebuilt, whoever deleted them may have gone on deleting. The
-         * other members are not listed again, which takes a large disk minutes. */
+         * other members are not listed again. */
         list_again = heal->rebuilt_bytes != rebuilt ? pass.lacking : 0;
         if (pass.checkpointed)
             checkpoints++;
@@ -178,7 +178,7 @@ static int repair_once(struct heal *heal, unsigned goals, const char *phase,
 {
     engine_probe(heal);
     delay_review(heal, true);
-    int err = inventory_take(heal, UINT64_MAX, NULL);
+    int err = inventory_take(heal, UINT64_MAX);
     if (!err)
         err = repair_towards(heal, goals, REPAIR_FOR_COMMAND, phase, progress);
     for (unsigned i = 0; i < VERIFICATIONS_MAX && err >= 0; i++) {
@@ -242,11 +242,8 @@ int repair_finish_joining(struct heal *heal, enum repair_mode mode,
 static int explain_what_is_left(struct heal *heal, const struct survey *survey)
 {
     unsigned fewest;
-    uint64_t leaving;
+    uint64_t leaving = plan_leaving(heal);
 
-    int err = plan_leaving(heal, &leaving);
-    if (err)
-        return err;
     struct members_view *view = members_describe(heal->members);
     struct member_sets sets = view->sets;
     FOR_EACH_BIT (slot, sets.all & ~sets.up & ~sets.released)
@@ -285,7 +282,7 @@ int heal_repair(struct heal *heal, const struct heal_progress *progress,
     int err = engine_need_writable(heal);
     if (!err)
         err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
-    int survey_err = survey_take(heal, &survey, NULL);
+    int survey_err = survey_take(heal, SURVEY_EXACT, &survey, NULL);
     *out = (struct heal_repair_counts){
         .pending_shards = survey.away + survey.bad,
         .rebuilt_bytes = heal->rebuilt_bytes - rebuilt,

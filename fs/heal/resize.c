@@ -10,6 +10,7 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
+#include "fs/heal/walk.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/store/catalog.h"
@@ -163,9 +164,9 @@ static int pour_all(struct resizing *work)
     int err = store_seal(heal->store, true);
     store_unlock(heal->store);
     if (!err)
-        err = engine_walk(heal, 0, add_to_total, work);
+        err = walk_segments(heal, 0, add_to_total, work);
     if (!err)
-        err = engine_walk(heal, 0, pour_segment, work);
+        err = walk_segments(heal, 0, pour_segment, work);
     if (!err)
         err = make_copy(work);
     copy_list_free(&work->next);
@@ -175,7 +176,7 @@ static int pour_all(struct resizing *work)
     /* A copy that the background has begun has no row yet. */
     work->left = work->missed = 0;
     engine_take_mover(heal);
-    err = engine_walk(heal, 0, count_left, work);
+    err = walk_segments(heal, 0, count_left, work);
     engine_give_mover(heal);
     return err;
 }

@@ -23,15 +23,26 @@
 #include <stdlib.h>
 
 /* Take the members that still hold shards out of *empty; all of them on failure. */
-static int keep_only_empty(struct heal *heal, uint64_t *empty)
+static int keep_only_empty(struct heal *heal, enum survey_way way, uint64_t *empty)
 {
     struct survey survey;
 
-    int err = survey_take(heal, &survey, NULL);
+    int err = survey_take(heal, way, &survey, NULL);
     FOR_EACH_BIT (slot, *empty)
         if (err || survey.used_bytes[slot])
             *empty &= ~BIT(slot);
     return err;
+}
+
+/* An empty segment names its members until it is deleted. */
+static int collect_all(struct heal *heal)
+{
+    int err;
+
+    do
+        err = heal->cancelled ? -ECANCELED : collect_garbage(heal->store);
+    while (err > 0 && collect_is_behind(heal->store));
+    return err < 0 ? err : 0;
 }
 
 /* Those of the draining members without which every segment and record still has r + 1 members. */
@@ -64,9 +75,10 @@ static int retire(struct heal *heal, uint64_t *slots)
     if (!err)
         err = checkpoint_take(heal->checkpointer);
     if (!err)
-        err = collect_garbage(heal->store);
-    if (err >= 0)
-        err = keep_only_empty(heal, slots);
+        err = collect_all(heal);
+    /* Their files are about to be deleted, which is not done on the word of a sum. */
+    if (!err)
+        err = keep_only_empty(heal, SURVEY_EVERY_ROW, slots);
     if (!err)
         err = store_commit(heal->store);
 
@@ -86,9 +98,9 @@ int retire_drained(struct heal *heal)
         return 0;
     engine_take_mover(heal);
     uint64_t slots = members_sets(heal->members).draining;
-    int err = collect_garbage(heal->store);
-    if (err >= 0)
-        err = keep_only_empty(heal, &slots);
+    int err = collect_all(heal);
+    if (!err)
+        err = keep_only_empty(heal, SURVEY_QUICK, &slots);
     if (!err && slots)
         err = retire(heal, &slots);
     engine_give_mover(heal);

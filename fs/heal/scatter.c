@@ -11,6 +11,7 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
+#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/members/seek.h"
 #include "fs/store/rows.h"
@@ -153,7 +154,7 @@ static int find_sharing(struct range *range, uint64_t id)
 
     if (map_get(range->query->sharing, id))
         return 0;
-    int err = engine_walk_extents(range->heal, id, add_extent, &all);
+    int err = walk_extents(range->heal, id, add_extent, &all);
     if (all.count > 0)
         qsort(all.extents, all.count, sizeof *all.extents, by_segment_start);
     for (size_t i = 1; i < all.count; i++)

@@ -46,9 +46,9 @@ int scrub_count_faults(struct heal *heal, unsigned flags, uint64_t *faults, stru
     engine_probe(heal);
     *faults = members_count_faults(heal->members, strict, quiet);
     checkpoint_verify_journal(heal->checkpointer);
-    int err = inventory_take(heal, UINT64_MAX, &listed);
+    int err = inventory_take_in_full(heal, &listed);
     if (!err)
-        err = survey_take(heal, &survey, lost);
+        err = survey_for_findings(heal, &survey, lost);
     if (err)
         return err;
 
@@ -81,7 +81,7 @@ int scrub_fix(struct heal *heal, const struct heal_progress *progress)
         err = checkpoint_sweep(heal->checkpointer, members_sets(heal->members).up);
     /* Strays were kept while their segment lacked shards, and can go now. */
     if (!err)
-        err = inventory_take(heal, UINT64_MAX, NULL);
+        err = inventory_take(heal, UINT64_MAX);
     if (!err)
         err = engine_collect(heal);
     return err < 0 ? err : 0;

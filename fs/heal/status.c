@@ -3,6 +3,7 @@
  * against the tolerance, and keeps the volume from being called healthy. */
 #include "codec/piggyback.h"
 #include "fs/base/clock.h"
+#include "fs/base/ids.h"
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
@@ -10,15 +11,19 @@
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/inventory.h"
+#include "fs/heal/lost.h"
 #include "fs/heal/plan.h"
 #include "fs/heal/private.h"
+#include "fs/heal/rest.h"
 #include "fs/heal/survey.h"
 #include "fs/heal/verify.h"
+#include "fs/heal/walk.h"
 #include "fs/journal/journal.h"
 #include "fs/members/format.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
 #include "fs/node/node.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -28,26 +33,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CHEAP_INVENTORY_MS 50 /* For each member. */
-
 /* The limits of the search for lost files: its time, and how often the survey is repeated. */
 #define VERIFY_MS 3000
 #define SURVEYS_MAX 8
-
-/* The members whose listing is cheap enough to repeat for every status. */
-static uint64_t cheap_to_list(struct heal *heal)
-{
-    uint64_t cheap = 0;
-
-    if (heal->inventory_cost_ms > CHEAP_INVENTORY_MS)
-        return 0;
-    FOR_EACH_BIT (slot, members_sets(heal->members).up) {
-        const struct node *node = member_get(heal->members, slot).node;
-        if (node && !node_traits(node).remote)
-            cheap |= BIT(slot);
-    }
-    return cheap;
-}
 
 /* For counting the segments that a drain, a recode or widening has still to move. */
 struct to_move {
@@ -67,6 +55,30 @@ static int count_to_move(void *arg, const struct meta_segment *row, const struct
         if (delay_is_remembered(moves->heal, CHORE_MOVE, row->id))
             moves->stuck++;
     }
+    return 0;
+}
+
+/* A large volume has too many rows for that, and is counted by class. The count is then too high
+ * where there is room to widen only the shorter segments. */
+static int count_moves(struct to_move *moves)
+{
+    struct heal *heal = moves->heal;
+    struct census_view census;
+
+    if (!census_is_large(heal->census))
+        return walk_segments(heal, 0, count_to_move, moves);
+    store_lock_to_read(heal->store);
+    census_describe(heal->census, &census);
+    store_unlock(heal->store);
+    for (size_t i = 0; i < census.count; i++) {
+        const struct census_class *class = &census.classes[i];
+
+        if ((census_view_slots(&census, class) & moves->outlook.leaving) ||
+            plan_concerns_class(&moves->outlook, &census, class))
+            moves->count += class->count;
+    }
+    census_view_free(&census);
+    moves->stuck = min_u64(delay_count(heal, CHORE_MOVE), moves->count);
     return 0;
 }
 
@@ -217,14 +229,15 @@ static enum heal_state volume_state(struct heal *heal, const struct survey *surv
 }
 
 /* With too many members in doubt, only reading their shards tells which files are lost. */
-static int survey_with_lost_files(struct heal *heal, struct survey *survey, struct heal_paths *lost)
+static int survey_with_lost_files(struct heal *heal, struct survey *survey, struct id_set *lost)
 {
     uint64_t until_ms = clock_ms() + VERIFY_MS;
 
     for (unsigned turn = 0;; turn++) {
         uint64_t finds = members_counts(heal->members).damage_finds;
 
-        int err = survey_take(heal, survey, lost);
+        id_set_clear(lost);
+        int err = survey_take(heal, SURVEY_QUICK, survey, lost);
         struct member_sets sets = members_sets(heal->members);
         bool in_doubt = survey->uncertain && (sets.unverified & sets.up);
         /* Trying to read a file can show that another member fails, which the survey had trusted.
@@ -243,27 +256,54 @@ static int survey_with_lost_files(struct heal *heal, struct survey *survey, stru
     }
 }
 
+/* Look at the nodes now, and survey what is known then. *attaches gets the members' count of those
+ * from between the two. */
+static int probe_and_survey(struct heal *heal, struct survey *survey, struct id_set *lost,
+                            uint64_t *attaches)
+{
+    uint64_t changes = members_counts(heal->members).changes;
+
+    engine_probe_briefly(heal);
+    *attaches = members_sets(heal->members).attaches;
+    int err = rows_check(heal->rows);
+    if (!err)
+        err = inventory_take_briefly(heal);
+    if (members_counts(heal->members).changes != changes)
+        rest_interrupt(heal);
+    return err ? err : survey_with_lost_files(heal, survey, lost);
+}
+
+int heal_list_lost(struct heal *heal, struct heal_path_sink sink)
+{
+    struct id_set lost = {0};
+    struct survey survey;
+    uint64_t attaches;
+
+    int err = probe_and_survey(heal, &survey, &lost, &attaches);
+    if (!err)
+        err = lost_send_files(heal, &lost, sink);
+    id_set_clear(&lost);
+    return err;
+}
+
 int heal_status(struct heal *heal, struct heal_status *out)
 {
     struct to_move moves = {.heal = heal};
+    struct id_set lost = {0};
     struct survey survey;
-    uint64_t leaving;
+    uint64_t attaches;
     pb_code *code;
 
     *out = (struct heal_status){.writable = store_writable(heal->store)};
-    engine_probe_briefly(heal);
-    uint64_t attaches = members_sets(heal->members).attaches;
-    int err = rows_check(heal->rows);
+    int err = probe_and_survey(heal, &survey, &lost, &attaches);
     if (!err)
-        err = inventory_take_unless_busy(heal, cheap_to_list(heal));
-    if (!err)
-        err = survey_with_lost_files(heal, &survey, &out->lost_files);
-    if (!err)
-        err = plan_leaving(heal, &leaving);
+        err = lost_name_files(heal, &lost, HEAL_STATUS_PATHS, &out->lost_files);
+    id_set_clear(&lost);
+    uint64_t leaving = plan_leaving(heal);
     if (!err)
         err = plan_outlook(heal, GOAL_RESHAPE, leaving, &moves.outlook);
     if (!err)
-        err = engine_walk(heal, 0, count_to_move, &moves);
+        err = count_moves(&moves);
     if (!err)
         err = store_space(heal->store, &out->space);
     if (!err)

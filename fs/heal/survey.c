@@ -1,106 +1,56 @@
-/* Adding up the damage that is known, in one walk over the segments. Status, repair, scrub and the
- * commands all judge the volume by this. It lists no node, and reads data only to tell which files
- * are lost. */
+/* Adding up the damage that is known. Status, repair, scrub and the commands all judge the volume
+ * by this. It lists no node, and reads data only to tell which files are lost.
+ *
+ * The members' states are taken first, then the bad shards, and then the census. So a member counts
+ * as listed only together with all that its listing has found. */
 #include "fs/heal/survey.h"
 
 #include "codec/piggyback.h"
-#include "fs/base/map.h"
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
 #include "fs/heal/delay.h"
-#include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/lost.h"
 #include "fs/heal/private.h"
+#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/members/space.h"
 #include "fs/members/view.h"
-#include "fs/segment/fetch.h"
-#include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/parts.h"
-#include "fs/store/rows.h"
 #include "fs/store/store.h"
-#include "meta/check.h"
 #include "meta/segment.h"
 
-#include <errno.h>
-#include <stdlib.h>
 #include <string.h>
 
-#define TRY_BYTES (1 * MIB) /* The longest read with which an extent is tried. */
+#define FEW_BAD_SHARDS 2000 /* Their rows can be read in some milliseconds. */
+#define FEW_IN_TESTS 3      /* With assume_large. */
 
-struct walk {
+struct count {
     struct heal *heal;
     struct survey *survey;
-    struct map *lost_inodes; /* NULL if they are not wanted. */
+    struct id_set *lost; /* NULL if they are not wanted. */
+    struct damage_outline outline;
 
-    /* The segment whose extents are being tried, or NULL if it has no layout, and those of its
-     * shards that are bad or unverified. */
-    const struct segment *segment;
-    uint64_t bad_shards;
+    /* A class's count goes down for each of its rows that is read. */
+    struct census_view census;
+    uint64_t taken_as_bad; /* The members whose shards all lower the margin, in a quick survey. */
 };
 
-int survey_margin(struct heal *heal, const struct segment *segment, struct damage damage)
+static int margin_of(struct heal *heal, const struct store_shape *shape, uint64_t bad_shards)
 {
     pb_code *code;
 
-    if (codes_get(heal->codes, &segment->shape, &code))
+    if (codes_get(heal->codes, shape, &code))
         return -1;
-    return (int)pb_code_tolerance(code) - (int)bit_count(damage_all(damage));
+    return (int)pb_code_tolerance(code) - (int)bit_count(bad_shards);
 }
 
-/* A segment that lacks too many shards still has the bytes that lie on good ones, and those that
- * can be decoded around the damage. So the parts of the extent on bad shards are tried. */
-static bool extent_is_lost(const struct walk *walk, const struct meta_extent *extent)
+int survey_margin(struct heal *heal, const struct segment *segment, struct damage damage)
 {
-    const struct segment *segment = walk->segment;
-    uint8_t *scratch = NULL;
-    bool lost = !segment || extent->segment_start > segment->length ||
-                extent->length > segment->length - extent->segment_start;
-
-    for (uint64_t done = 0; done < extent->length && !lost;) {
-        uint64_t start = extent->segment_start + done;
-        struct pb_range range =
-            fetch_first_range(segment, start, min_u64(extent->length - done, TRY_BYTES));
-        if (walk->bad_shards & BIT(range.shard)) {
-            scratch = mem_resize(scratch, range.length, 1);
-            lost = fetch_bytes(walk->heal->segments, segment, start, range.length, scratch) != 0;
-        }
-        done += range.length;
-    }
-    free(scratch);
-    return lost;
-}
-
-static int check_extent(void *arg, const struct meta_extent *extent)
-{
-    const struct walk *walk = arg;
-
-    if (extent->ino && !map_get(walk->lost_inodes, extent->ino) && extent_is_lost(walk, extent))
-        map_set(walk->lost_inodes, extent->ino, 1);
-    return 0;
-}
-
-/* Note the files that have unreadable bytes in segment `id`. Its row may have been sealed, moved or
- * deleted since the walk read it, so it is read again. The pin keeps its shards from being deleted
- * while they are tried. */
-static int find_lost_inodes(struct walk *walk, uint64_t id)
-{
-    struct heal *heal = walk->heal;
-    struct segment segment;
-
-    store_lock(heal->store);
-    int err = catalog_get(heal->catalog, id, &segment);
-    unsigned pin = catalog_pin(heal->catalog);
-    store_unlock(heal->store);
-    walk->segment = err ? NULL : &segment;
-    struct damage damage = err ? (struct damage){0} : damage_of(heal->members, &segment);
-    walk->bad_shards = damage_all(damage) | damage.unverified;
-    err = engine_walk_extents(walk->heal, id, check_extent, walk);
-    walk->segment = NULL;
-    catalog_unpin(heal->catalog, pin);
-    return err;
+    return margin_of(heal, &segment->shape, damage_all(damage));
 }
 
 /* The walk saw no layout in this row. That is as it should be while the segment's bytes are in
@@ -111,7 +61,7 @@ static bool row_is_unreadable(struct heal *heal, uint64_t id)
     struct segment segment;
     bool unreadable = false;
 
-    struct meta *meta = store_lock(heal->store);
+    struct meta *meta = store_lock_to_read(heal->store);
     if (meta_segment_get(meta, id, &row) == 0 && row.live) {
         if (row.kind == META_SEGMENT_UNSEALED)
             unreadable = !store_holds_unsealed(heal->store, id);
@@ -122,107 +72,220 @@ static bool row_is_unreadable(struct heal *heal, uint64_t id)
     return unreadable;
 }
 
-static int count_row_without_layout(struct walk *walk, const struct meta_segment *row)
+static int count_row_without_layout(struct count *count, const struct meta_segment *row)
 {
     if (row->kind != META_SEGMENT_UNSEALED)
-        walk->survey->bad_layouts++;
-    if (!row_is_unreadable(walk->heal, row->id))
+        count->survey->bad_layouts++;
+    if (!row_is_unreadable(count->heal, row->id))
         return 0;
-    walk->survey->unreadable_rows++;
-    return walk->lost_inodes ? find_lost_inodes(walk, row->id) : 0;
+    count->survey->unreadable_rows++;
+    return count->lost ? lost_find_inodes(count->heal, row->id, count->lost) : 0;
 }
 
-static int count_segment(void *arg, const struct meta_segment *row, const struct segment *segment)
+/* Count `segments` that are in use, and each have that damage and that margin. Returns whether they
+ * are doubtful. */
+static bool count_damage(struct survey *survey, enum meta_segment_kind kind, struct damage damage,
+                         int margin, uint64_t segments)
 {
-    struct walk *walk = arg;
-    struct survey *survey = walk->survey;
-    struct heal *heal = walk->heal;
-
-    survey->live_bytes += row->live;
-    if (!segment)
-        return count_row_without_layout(walk, row);
-    survey->segments++;
-    FOR_EACH_BIT (slot, segment_slots(segment))
-        survey->used_bytes[slot] += shard_file_bytes(segment);
-    if (!row->live)
-        return 0;
-
-    struct damage damage = damage_of(heal->members, segment);
-    uint64_t bad = damage.missing | damage.damaged;
-    int margin = survey_margin(heal, segment, damage);
-    survey->away += bit_count(damage.away);
-    survey->bad += bit_count(bad);
-    if (bad && !delay_is_running(heal, CHORE_REPAIR, row->id))
-        survey->rebuildable += bit_count(bad);
-    FOR_EACH_BIT (i, bad)
-        survey->bad_members |= BIT(segment->slot[i]);
-    survey->unverified += bit_count(damage.unverified);
-    survey->on_faulty += bit_count(damage.on_faulty);
+    survey->away += segments * bit_count(damage.away);
+    survey->unverified += segments * bit_count(damage.unverified);
+    survey->on_faulty += segments * bit_count(damage.on_faulty);
 
     /* The tolerance that status shows must not rest on shards that are unverified or on faulty
      * members, though neither makes a segment lost. */
     int verified_margin = margin - (int)bit_count(damage.unverified);
     int known_margin = verified_margin - (int)bit_count(damage.on_faulty);
     if (margin >= 0 && verified_margin < 0)
-        survey->uncertain++;
+        survey->uncertain += segments;
     if (known_margin < (int)survey->margin)
         survey->margin = known_margin < 0 ? 0 : (unsigned)known_margin;
 
     /* A checkpoint holds no file's bytes, and a new one can be taken. */
-    if (margin >= 0 || row->kind == META_SEGMENT_CHECKPOINT)
+    if (margin >= 0 || kind == META_SEGMENT_CHECKPOINT)
+        return false;
+    survey->doubtful += segments;
+    return true;
+}
+
+static int count_row(void *arg, const struct meta_segment *row, const struct segment *segment)
+{
+    struct count *count = arg;
+    struct survey *survey = count->survey;
+    struct heal *heal = count->heal;
+
+    struct census_class *class = census_view_find(&count->census, row, segment);
+    if (class && class->count)
+        class->count--;
+    if (!segment)
+        return count_row_without_layout(count, row);
+    if (!row->live)
         return 0;
-    survey->doubtful++;
-    return walk->lost_inodes ? find_lost_inodes(walk, row->id) : 0;
+
+    struct damage damage = damage_of(heal->members, segment);
+    uint64_t bad = damage.missing | damage.damaged;
+    survey->bad += bit_count(bad);
+    if (bad && !delay_is_running(heal, CHORE_REPAIR, row->id))
+        survey->rebuildable += bit_count(bad);
+    FOR_EACH_BIT (i, bad)
+        survey->bad_members |= BIT(segment->slot[i]);
+    bool doubtful =
+        count_damage(survey, row->kind, damage, survey_margin(heal, segment, damage), 1);
+    return doubtful && count->lost ? lost_find_inodes(heal, row->id, count->lost) : 0;
 }
 
-static int add_path(void *arg, const char *path)
+static int count_row_and_bytes(void *arg, const struct meta_segment *row,
+                               const struct segment *segment)
 {
-    struct heal_paths *list = arg;
+    struct survey *survey = ((struct count *)arg)->survey;
 
-    list->paths = mem_grow(list->paths, list->count, sizeof *list->paths);
-    list->paths[list->count++] = mem_printf("%s", path);
-    return 0;
+    survey->live_bytes += row->live;
+    if (segment) {
+        survey->segments++;
+        FOR_EACH_BIT (slot, segment_slots(segment))
+            survey->used_bytes[slot] += shard_file_bytes(segment);
+    }
+    return count_row(arg, row, segment);
 }
 
-static int by_text(const void *a, const void *b)
+/* What each segment of the class lacks, by member and not by shard. */
+static struct damage damage_of_class(const struct count *count, const struct census_class *class)
 {
-    return strcmp(*(char *const *)a, *(char *const *)b);
+    struct damage members = count->outline.slots;
+    uint64_t sound = class->slots & ~count->taken_as_bad;
+
+    return (struct damage){.away = class->slots & members.away,
+                           .missing = class->slots & count->taken_as_bad,
+                           .unverified = sound & members.unverified,
+                           .on_faulty = sound & members.on_faulty};
 }
 
-void heal_paths_free(struct heal_paths *list)
+static int margin_of_class(const struct count *count, const struct census_class *class)
 {
-    for (size_t i = 0; i < list->count; i++)
-        free(list->paths[i]);
-    free(list->paths);
-    *list = (struct heal_paths){0};
+    return margin_of(count->heal, &class->shape, damage_all(damage_of_class(count, class)));
 }
 
-int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost)
+/* Whether its segments differ in ways that only their rows can tell. */
+static bool needs_its_rows(const struct count *count, const struct census_class *class)
 {
-    struct map inodes = {0};
-    struct map_entry entry;
+    struct damage members = count->outline.slots;
+    uint64_t slots = census_view_slots(&count->census, class);
+
+    if (class->kind == META_SEGMENT_UNSEALED)
+        return false; /* Those are found by their kind. */
+    if (!class->shape.k)
+        return true;
+    if (!class->in_use)
+        return false;
+    if (slots & count->outline.unlistable)
+        return true;
+    if (!class->slots && (slots & (members.away | members.unverified | members.on_faulty)))
+        return true;
+    return count->lost && class->kind == META_SEGMENT_DATA && margin_of_class(count, class) < 0;
+}
+
+static void describe_census(struct count *count)
+{
+    census_view_free(&count->census);
+    store_lock_to_read(count->heal->store);
+    census_describe(count->heal->census, &count->census);
+    store_unlock(count->heal->store);
+}
+
+/* Take every shard of a member that has bad ones as bad, if all segments survive even that. */
+static bool judge_by_members(struct count *count)
+{
+    bool in_test = store_options(count->heal->store)->assume_large;
+
+    if (count->outline.bad_shards <= (in_test ? FEW_IN_TESTS : FEW_BAD_SHARDS))
+        return false;
+    describe_census(count);
+    count->taken_as_bad = count->outline.with_bad_shards;
+    for (size_t i = 0; i < count->census.count && count->taken_as_bad; i++) {
+        const struct census_class *class = &count->census.classes[i];
+
+        if (class->kind == META_SEGMENT_UNSEALED || !class->in_use)
+            continue;
+        if (!class->slots || needs_its_rows(count, class) || margin_of_class(count, class) < 0)
+            count->taken_as_bad = 0;
+    }
+    if (!count->taken_as_bad)
+        return false;
+
+    count->survey->bad = count->outline.bad_shards;
+    count->survey->bad_members = count->taken_as_bad;
+    count->survey->rebuildable =
+        sub_or_0(count->survey->bad, delay_count(count->heal, CHORE_REPAIR));
+    return true;
+}
+
+static int count_by_class(struct count *count, struct id_ranges *one_by_one)
+{
+    struct census_view *census = &count->census;
+    struct survey *survey = count->survey;
+
+    survey->segments = census->totals.sealed;
+    survey->live_bytes = census->totals.live_bytes;
+    memcpy(survey->used_bytes, census->totals.used_bytes, sizeof survey->used_bytes);
+
+    for (size_t i = 0; i < census->count; i++) {
+        struct census_class *class = &census->classes[i];
+
+        if (needs_its_rows(count, class)) {
+            id_ranges_add(one_by_one, class->ids.first, class->ids.last);
+            class->count = 0;
+        }
+    }
+    int err = walk_add_kind(count->heal, META_SEGMENT_UNSEALED, one_by_one);
+    if (!err)
+        err = walk_ranges(count->heal, one_by_one, 0, count_row, count);
+
+    for (size_t i = 0; i < census->count; i++) {
+        const struct census_class *class = &census->classes[i];
+
+        if (class->count && class->in_use && class->shape.k)
+            count_damage(survey, class->kind, damage_of_class(count, class),
+                         margin_of_class(count, class), class->count);
+    }
+    return err;
+}
+
+int survey_take(struct heal *heal, enum survey_way way, struct survey *out, struct id_set *lost)
+{
+    struct count count = {
+        .heal = heal, .survey = out, .lost = lost, .outline = damage_outline(heal->members)};
+    struct id_ranges one_by_one = {0};
+    int err;
 
     *out = (struct survey){.margin = STORE_MAX_NODES};
-    if (lost)
-        heal_paths_free(lost);
-    struct walk walk = {.heal = heal, .survey = out, .lost_inodes = lost ? &inodes : NULL};
-    int err = engine_walk(heal, 0, count_segment, &walk);
-
-    size_t cursor = 0;
-    while (!err && map_next(&inodes, &cursor, &entry)) {
-        struct meta *meta = store_lock(heal->store);
-        err = rows_result(heal->rows, meta_inode_paths(meta, entry.key, add_path, lost));
-        store_unlock(heal->store);
+    if (way == SURVEY_EXACT || (way == SURVEY_QUICK && !judge_by_members(&count))) {
+        damage_find_segments(heal->members, &one_by_one);
+        describe_census(&count);
     }
-    if (lost && lost->count)
-        qsort(lost->paths, lost->count, sizeof *lost->paths, by_text);
-    map_clear(&inodes);
+    if (way == SURVEY_EVERY_ROW || count.census.doubted) {
+        *out = (struct survey){.margin = STORE_MAX_NODES};
+        err = walk_segments(heal, 0, count_row_and_bytes, &count);
+    } else {
+        err = count_by_class(&count, &one_by_one);
+    }
+    id_ranges_clear(&one_by_one);
+    census_view_free(&count.census);
+    return err;
+}
+
+int survey_for_findings(struct heal *heal, struct survey *out, struct heal_paths *lost)
+{
+    struct id_set inodes = {0};
+
+    int err = survey_take(heal, SURVEY_EVERY_ROW, out, lost ? &inodes : NULL);
+    if (!err && lost)
+        err = lost_name_files(heal, &inodes, SIZE_MAX, lost);
+    id_set_clear(&inodes);
     return err;
 }
 
 /* The bytes of shards that each member in `slots` could hold, counting those that it has. Members
  * that share a disk share all that it would hold, whichever of them stay. */
-static void room_after_moving(struct heal *heal, const struct survey *survey, uint64_t slots,
+static void room_after_moving(struct heal *heal, const struct census_totals *totals, uint64_t slots,
                               uint64_t room[STORE_MAX_NODES])
 {
     int64_t spare[STORE_MAX_NODES];
@@ -234,7 +297,7 @@ static void room_after_moving(struct heal *heal, const struct survey *survey, ui
         FOR_EACH_BIT (other, view->sets.up) {
             if (view->in_slot[other].disk != view->in_slot[slot].disk)
                 continue;
-            total += spare[other] + (int64_t)survey->used_bytes[other];
+            total += spare[other] + (int64_t)totals->used_bytes[other];
             if (other != slot && (slots & BIT(other)))
                 staying++;
         }
@@ -243,17 +306,17 @@ static void room_after_moving(struct heal *heal, const struct survey *survey, ui
     members_view_free(view);
 }
 
-int survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
-                uint64_t extra_bytes, bool *fits)
+bool survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
+                 uint64_t extra_bytes)
 {
     uint64_t room[STORE_MAX_NODES] = {0};
-    struct survey survey;
 
-    int err = survey_take(heal, &survey, NULL);
-    room_after_moving(heal, &survey, slots, room);
+    store_lock_to_read(heal->store);
+    struct census_totals totals = *census_totals(heal->census);
+    store_unlock(heal->store);
+    room_after_moving(heal, &totals, slots, room);
     /* The new node has no slot yet, and any that is not counted will do. */
     if (~slots)
         room[lowest_bit(~slots)] = extra_bytes;
-    *fits = space_capacity(room, shape->k, shape->r) >= survey.live_bytes;
-    return err;
+    return space_capacity(room, shape->k, shape->r) >= totals.live_bytes;
 }

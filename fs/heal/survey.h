@@ -2,6 +2,7 @@
 #ifndef FS_HEAL_SURVEY_H
 #define FS_HEAL_SURVEY_H
 
+#include "fs/base/ids.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
 #include "fs/heal/heal.h"
@@ -22,16 +23,30 @@ struct survey {
     uint64_t used_bytes[STORE_MAX_NODES];
 };
 
-/* With `lost`, also find the files that have bytes which cannot be read. That reads those parts of
- * doubtful segments that are damaged rather than gone. */
-int survey_take(struct heal *heal, struct survey *out, struct heal_paths *lost);
+enum survey_way {
+    /* Most segments are counted by their class, and only those with bad shards one by one. */
+    SURVEY_EXACT,
+
+    /* The same, unless there are many bad shards and nothing can be lost by them. Then it goes by
+     * which members have any. `margin` may come out too low, and the counts of trouble too high. */
+    SURVEY_QUICK,
+
+    /* Every row is read, and the census is not relied on. */
+    SURVEY_EVERY_ROW,
+};
+
+/* With `lost`, also add the inodes that have bytes which cannot be read: see lost_find_inodes. */
+int survey_take(struct heal *heal, enum survey_way way, struct survey *out, struct id_set *lost);
+
+/* SURVEY_EVERY_ROW. Unless it is NULL, *lost is replaced by the paths of all those inodes. */
+int survey_for_findings(struct heal *heal, struct survey *out, struct heal_paths *lost);
 
 /* How many more of the segment's shards can go; negative if too many have. */
 int survey_margin(struct heal *heal, const struct segment *segment, struct damage damage);
 
 /* Whether the volume's data would fit, in that shape, on the members in `slots` and a new node of
  * extra_bytes. */
-int survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
-                uint64_t extra_bytes, bool *fits);
+bool survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *shape,
+                 uint64_t extra_bytes);
 
 #endif

@@ -39,6 +39,8 @@ static size_t fold_copies(struct journal_listing *files, size_t count)
             files[kept++] = files[i];
         files[kept - 1].slots |= files[i].slots;
         files[kept - 1].bytes = max_u64(files[kept - 1].bytes, files[i].bytes);
+        files[kept - 1].shortest_bytes =
+            min_u64(files[kept - 1].shortest_bytes, files[i].shortest_bytes);
     }
     return kept;
 }
@@ -67,7 +69,8 @@ uint64_t copies_list(struct members *members, uint64_t slots, struct journal_lis
             if (!journal_parse_name(entries[i].name, &number))
                 continue;
             *out = mem_grow(*out, *count, sizeof **out);
-            (*out)[(*count)++] = (struct journal_listing){number, BIT(slot), entries[i].bytes};
+            (*out)[(*count)++] =
+                (struct journal_listing){number, BIT(slot), entries[i].bytes, entries[i].bytes};
         }
         node_io_free(ios[slot]);
     }

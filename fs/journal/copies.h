@@ -19,6 +19,7 @@ struct journal_listing {
     uint64_t number;
     uint64_t slots; /* The members that have a copy, whole or not. */
     uint64_t bytes; /* Of the longest copy. */
+    uint64_t shortest_bytes;
 };
 
 /* The files on `slots`, in order; the caller frees them. Returns the members that failed. */

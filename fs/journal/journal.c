@@ -1,5 +1,5 @@
 /* Making the journal's state, and reporting its size and safety. Nothing here asks a node. The
- * rest of journal.h is in append.c, load.c, restore.c and trim.c. */
+ * rest of journal.h is in append.c, index.c, load.c, restore.c and trim.c. */
 #include "fs/journal/journal.h"
 
 #include "fs/base/util.h"

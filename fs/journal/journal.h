@@ -10,8 +10,6 @@
 #include "fs/format/record.h"
 #include "fs/members/table.h"
 
-#define JOURNAL_FILES_MAX 1024 /* More than this call for a checkpoint. */
-
 struct journal;
 
 struct journal *journal_new(struct members *members);
@@ -25,10 +23,28 @@ uint64_t journal_file_count(const struct journal *journal);
  * With `fresh`, the record starts a new file. */
 int journal_append(struct journal *journal, uint64_t seq, struct writer *body, bool fresh);
 
+/* Describe the files that are complete, so that a later opening need not read them. */
+void journal_write_index(struct journal *journal, struct writer *out);
+
+/* What journal_load may pass over. */
+struct journal_skip {
+    struct reader index; /* From journal_write_index, in this history. It may be empty. */
+    uint64_t before_seq; /* No record before this one is wanted. */
+    uint64_t doubted;    /* The members that may be old copies. */
+};
+
+struct journal_reader {
+    /* Called first, with the last record that has been passed over, or 0, and with about how many
+     * bytes have been written since the index. */
+    int (*begin)(void *arg, uint64_t skipped_seq, uint64_t bytes);
+    int (*visit)(void *arg, const struct record *record);
+    void *arg;
+};
+
 /* Find the files, and visit the records of this history in order. A record may come twice, or be
  * missing. *unreadable gets the members that could not tell what they hold. */
-int journal_load(struct journal *journal, int (*visit)(void *arg, const struct record *record),
-                 void *arg, uint64_t *unreadable);
+int journal_load(struct journal *journal, struct journal_skip skip, struct journal_reader reader,
+                 uint64_t *unreadable);
 
 struct journal_report {
     uint64_t read_bytes;

@@ -1,5 +1,6 @@
 /* Reading the journal from the members while a volume is opened. This hands each record to the
  * caller for replay, and builds the list of files as it goes. */
+#include "fs/journal/index.h"
 #include "fs/journal/journal.h"
 
 #include "fs/base/buf.h"
@@ -36,18 +37,23 @@ static void drop_repeat(struct journal *journal, const struct journal_listing *l
     mutex_unlock(&journal->lock);
 }
 
-int journal_load(struct journal *journal, int (*visit)(void *arg, const struct record *record),
-                 void *arg, uint64_t *unreadable)
+int journal_load(struct journal *journal, struct journal_skip skip, struct journal_reader reader,
+                 uint64_t *unreadable)
 {
     struct journal_listing *listed;
     size_t count;
     struct record last = {0}; /* The record that was visited last, */
     size_t last_in = 0;       /* and the index of its file in `listed`. */
-    uint64_t read_bytes = 0;
-    int err = 0;
+    uint64_t read_bytes = 0, new_bytes = 0, skipped_seq;
 
     *unreadable = copies_list(journal->members, members_sets(journal->members).up, &listed, &count);
-    for (size_t i = 0; i < count && !err; i++) {
+    size_t first = index_take_files(journal, skip, listed, count, &skipped_seq);
+    for (size_t i = first; i < count; i++)
+        if (listed[i].number > index_last_number(skip.index))
+            new_bytes += listed[i].bytes;
+    int err = reader.begin(reader.arg, skipped_seq, new_bytes);
+
+    for (size_t i = first; i < count && !err; i++) {
         struct journal_file file = {.number = listed[i].number};
         struct slice merged = copies_merge(journal->members, listed[i].slots, listed[i].bytes,
                                            &file, unreadable, &read_bytes);
@@ -63,7 +69,7 @@ int journal_load(struct journal *journal, int (*visit)(void *arg, const struct r
                 drop_repeat(journal, &listed[last_in], last.offset);
             last = record;
             last_in = i;
-            err = visit(arg, &record);
+            err = reader.visit(reader.arg, &record);
         }
         buf_unref(merged.buf);
         mutex_lock(&journal->lock);

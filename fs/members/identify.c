@@ -136,11 +136,13 @@ static void identify_contents(struct members *members, struct node *node, uint64
         snprintf(out->why, sizeof out->why,
                  "its format is newer than this piggyfs: install a later release");
     } else if (err == -ENOENT || err == -EBADMSG) {
-        struct node_io *list = node_list(node, "");
+        struct node_io *list = node_list_sample(node);
         out->cut_short = node_wait_unless(list, &members->stopping, until_ms) == -ECANCELED;
         if (await_success(list, out)) {
+            node_io_sort_entries(list);
             const struct node_entry *entries = node_io_entries(list, &count);
             identify_from_listing(node, entries, count, members->volume, out);
+            out->entries += node_io_len(list);
         }
         node_io_free(list);
     } else {

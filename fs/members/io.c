@@ -216,3 +216,28 @@ uint64_t members_put(struct members *members, uint64_t targets, const char *name
     }
     return done;
 }
+
+void members_save_summaries(struct members *members)
+{
+    struct member_sets sets = members_sets(members);
+    struct member_ref refs[STORE_MAX_NODES];
+    struct node_io *ios[STORE_MAX_NODES];
+
+    FOR_EACH_BIT (slot, sets.working & sets.data) {
+        refs[slot] = member_get(members, slot);
+        bool local = refs[slot].node && !node_traits(refs[slot].node).remote;
+        ios[slot] = local ? node_save_summary(refs[slot].node) : NULL;
+    }
+    /* Its success is no sign that a disk can be written, since nothing is synced. */
+    FOR_EACH_BIT (slot, sets.working & sets.data)
+        (void)member_finish(members, refs[slot], ios[slot], MEMBER_WRITE_UNSYNCED);
+}
+
+void member_note_unawaited_failure(struct members *members, struct member_ref ref)
+{
+    mutex_lock(&members->state);
+    if (members->in_slot[ref.slot].attached == ref.attached &&
+        !(members->unverified & BIT(ref.slot)))
+        member_suspect_locked(members, ref.slot);
+    mutex_unlock(&members->state);
+}

@@ -30,6 +30,13 @@ void member_discard(struct members *members, struct member_ref ref, const char *
 uint64_t members_put(struct members *members, uint64_t targets, const char *name, struct slice data,
                      int *err);
 
+/* The disk has failed a read that nobody may ever wait for. Whoever does also counts it as an
+ * error, so this only keeps the member's shards from counting until they have been verified. */
+void member_note_unawaited_failure(struct members *members, struct member_ref ref);
+
+/* node_save_summary, on the working data members that have one. */
+void members_save_summaries(struct members *members);
+
 /* Count what node_take_late_failure gave. With `admin` held. */
 void member_note_late_failure(struct members *members, unsigned slot, const char *name);
 

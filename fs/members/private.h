@@ -6,6 +6,7 @@
 #ifndef FS_MEMBERS_PRIVATE_H
 #define FS_MEMBERS_PRIVATE_H
 
+#include "fs/base/ids.h"
 #include "fs/base/lock.h"
 #include "fs/base/map.h"
 #include "fs/format/root.h"
@@ -87,7 +88,10 @@ struct member {
     uint64_t error_logged_ms;
     uint64_t failures;   /* Rises with each one that a verification under way may have missed. */
     uint64_t bad_shards; /* Found since it was last verified. */
-    struct unlistable unlistable; /* As of its last inventory. */
+    struct unlistable unlistable;   /* As of its last inventory. */
+    struct id_set absent;           /* See damage.c. */
+    uint64_t marked;                /* Its entries in members->damage. */
+    bool missed[SHARD_DIRECTORIES]; /* Where a read has missed a shard since its last inventory. */
 };
 
 struct members {
@@ -125,7 +129,7 @@ struct members {
     uint64_t needs_inventory; /* What they hold has to be compared with the rows. */
     uint64_t in_inventory;    /* They needed that, and it is under way. */
 
-    struct map damage;        /* See damage.c. */
+    struct map damage, damaged_segments; /* See damage.c. */
     uint64_t rotation;        /* Which shard of the next segment its first member gets. */
     uint64_t database_bytes;  /* The size of the volume file. */
     uint64_t journal_reserve; /* What each data member keeps free for the journal. */

@@ -131,6 +131,7 @@ void members_publish_if_behind(struct members *members)
 int members_publish_checkpoint(struct members *members, uint64_t seq, struct segment *segments,
                                size_t count)
 {
+    assert(count > 0); /* The journal is about to be cut, and the tree must be somewhere. */
     mutex_lock(&members->admin);
     mutex_lock(&members->state);
     free(members->root.checkpoint);

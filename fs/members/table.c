@@ -37,11 +37,13 @@ void members_free(struct members *members)
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
         node_io_free(members->in_slot[slot].pending_probe);
         node_close(members->in_slot[slot].node);
+        id_set_clear(&members->in_slot[slot].absent);
     }
     for (size_t i = 0; i < members->retired_count; i++)
         node_close(members->retired[i]);
     root_free(&members->root);
     map_clear(&members->damage);
+    map_clear(&members->damaged_segments);
     free(members->retired);
     free(members);
 }
@@ -152,6 +154,14 @@ bool members_need_record(struct members *members, uint64_t epoch_id, uint64_t se
     bool needed = seq >= members->root.checkpoint_seq && root_covers(&members->root, epoch_id, seq);
     mutex_unlock(&members->state);
     return needed;
+}
+
+uint64_t members_checkpoint_seq(struct members *members)
+{
+    mutex_lock(&members->state);
+    uint64_t seq = members->root.checkpoint_seq;
+    mutex_unlock(&members->state);
+    return seq;
 }
 
 bool members_get_checkpoint(struct members *members, struct map *ids, uint64_t *seq)

@@ -125,6 +125,8 @@ struct slice members_encode_root(struct members *members);
 /* Whether a journal record is part of the chosen history, and not older than the checkpoint. */
 bool members_need_record(struct members *members, uint64_t epoch_id, uint64_t seq);
 
+uint64_t members_checkpoint_seq(struct members *members); /* The checkpoint's last record. */
+
 /* Add the ids of the checkpoint's segments to `ids`, and give its last record. Returns whether the
  * root that says so is confirmed. */
 bool members_get_checkpoint(struct members *members, struct map *ids, uint64_t *seq);

@@ -61,6 +61,15 @@ void members_end_inventory(struct members *members, uint64_t still_needed)
     mutex_unlock(&members->state);
 }
 
+void members_need_inventory(struct members *members, uint64_t slots)
+{
+    mutex_lock(&members->state);
+    members->needs_inventory |= slots;
+    mutex_unlock(&members->state);
+    if (slots)
+        members->changes++;
+}
+
 void members_note_written_since(struct members *members, uint64_t slots, uint64_t attaches)
 {
     mutex_lock(&members->state);

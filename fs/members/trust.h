@@ -10,6 +10,9 @@
 uint64_t members_begin_inventory(struct members *members, uint64_t slots, uint64_t *first);
 void members_end_inventory(struct members *members, uint64_t still_needed);
 
+/* Somebody else has changed these members' files. */
+void members_need_inventory(struct members *members, uint64_t slots);
+
 /* Shards were written to these members when their count of attaches was `attaches`. One that has
  * come up since may have lost its shard, and had its inventory before a row named that. */
 void members_note_written_since(struct members *members, uint64_t slots, uint64_t attaches);

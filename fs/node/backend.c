@@ -11,6 +11,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define SAMPLE_ENTRIES 20000
+
 int request_fail(struct request *request, int err, const char *format, ...)
 {
     char why[512];
@@ -45,4 +47,24 @@ struct node_entry *request_add_entry(struct request *request, const char *name, 
     *entry = (struct node_entry){.bytes = bytes};
     memcpy(entry->name, name, strnlen(name, sizeof entry->name - 1));
     return entry;
+}
+
+bool request_only_counts(struct request *request, const char *name)
+{
+    if (!request->sample || request->entry_count < SAMPLE_ENTRIES)
+        return false;
+    if (shard_directory_of_path(name) < 0 || strlen(name) <= strlen("shards/XX/"))
+        return false;
+    request->len++;
+    return true;
+}
+
+int shard_directory_of_path(const char *path)
+{
+    if (strncmp(path, "shards/", strlen("shards/")) != 0)
+        return -1;
+    const char *digits = path + strlen("shards/");
+    if (strspn(digits, "0123456789abcdef") != 2 || (digits[2] != '\0' && digits[2] != '/'))
+        return -1;
+    return (int)strtoul(digits, NULL, 16);
 }

@@ -21,6 +21,8 @@ enum op {
     OP_READ,
     OP_REMOVE,
     OP_LIST,
+    OP_SUMMARIZE,
+    OP_SAVE_SUMMARY,
     OP_BALLAST,
     OP_COUNT,
 };
@@ -53,11 +55,13 @@ struct request {
     enum node_hold hold; /* This and `make` are those of node_attach. */
     bool make;
     bool room_only;         /* See node_probe_room. */
+    bool sample;            /* See node_list_sample. */
     unsigned share_percent; /* 0 unless it is background work: see node_set_thread_share. */
     enum put_kind put_kind;
 
-    size_t len;               /* See node_io_len. */
-    struct node_probe *probe; /* Starts zeroed. */
+    size_t len;                   /* See node_io_len. */
+    struct node_probe *probe;     /* Starts zeroed. */
+    struct node_summary *summary; /* The same. */
     struct node_entry *entries;
     size_t entry_count;
     char *why;              /* Set by request_fail. */
@@ -85,6 +89,12 @@ void request_progress(struct request *request);
 
 /* Entries may come in any order. The result is valid until the next one is added. */
 struct node_entry *request_add_entry(struct request *request, const char *name, uint64_t bytes);
+
+/* Whether a sample has entries enough, so that this name has been counted in place of one. */
+bool request_only_counts(struct request *request, const char *name);
+
+/* The number of the directory of shards that is `path`, or that `path` lies in; or -1. */
+int shard_directory_of_path(const char *path);
 
 /* What a back end has done since the node was opened. node_counts reads it. */
 struct meter {

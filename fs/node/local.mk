@@ -6,6 +6,7 @@ noinst_LTLIBRARIES += fs/node/libnode.la
 NODE_CORE_SOURCES = \
 	fs/node/backend.c fs/node/backend.h \
 	fs/node/bucket.c fs/node/bucket.h \
+	fs/node/digest.c fs/node/digest.h \
 	fs/node/error.c fs/node/error.h \
 	fs/node/location.c fs/node/location.h \
 	fs/node/node.c fs/node/node.h \
@@ -19,11 +20,13 @@ NODE_CORE_SOURCES = \
 	fs/node/dir/fdcache.c fs/node/dir/fdcache.h \
 	fs/node/dir/file.c fs/node/dir/file.h \
 	fs/node/dir/group.c fs/node/dir/group.h \
+	fs/node/dir/ledger.c fs/node/dir/ledger.h \
 	fs/node/dir/object.c fs/node/dir/object.h \
 	fs/node/dir/owner.c fs/node/dir/owner.h \
 	fs/node/dir/place.c fs/node/dir/place.h \
 	fs/node/dir/probe.c fs/node/dir/probe.h \
 	fs/node/dir/put.c fs/node/dir/put.h \
+	fs/node/dir/summary.c fs/node/dir/summary.h \
 	fs/node/dir/tidy.c fs/node/dir/tidy.h \
 	fs/node/dir/tree.c fs/node/dir/tree.h \
 	fs/node/dir/private.h fs/node/s3/s3.h \

@@ -58,6 +58,8 @@ static void forget_results(struct request *request)
     request->len = 0;
     if (request->probe)
         memset(request->probe, 0, sizeof *request->probe);
+    if (request->summary)
+        memset(request->summary, 0, sizeof *request->summary);
 }
 
 /* An append that lacked memory may have failed in its sync, and must not be repeated, any more
@@ -108,8 +110,6 @@ static int run_request(void *arg, struct request *request)
     if (request->op == OP_PROBE && !err)
         adapt_to_disk(node, request->probe);
     drop_parts(request);
-    if (request->entry_count)
-        qsort(request->entries, request->entry_count, sizeof *request->entries, compare_entries);
     if (err && !request->why)
         request_errno(request, err, "use");
     return err;
@@ -204,6 +204,11 @@ unsigned node_set_thread_share(unsigned percent)
     return before;
 }
 
+void node_io_hold(struct node_io *io)
+{
+    io->refs++;
+}
+
 void node_io_free(struct node_io *io)
 {
     if (!io || --io->refs)
@@ -211,6 +216,7 @@ void node_io_free(struct node_io *io)
     drop_parts(&io->job.request);
     free(io->job.request.probe);
     free(io->job.request.entries);
+    free(io->job.request.summary);
     free(io->job.request.why);
     free(io);
 }
@@ -388,6 +394,27 @@ struct node_io *node_list(struct node *node, const char *prefix)
     return submit_named(node, io_new(OP_LIST, LANE_READS, NULL, 0), prefix);
 }
 
+struct node_io *node_list_sample(struct node *node)
+{
+    struct node_io *io = io_new(OP_LIST, LANE_READS, NULL, 0);
+
+    io->job.request.sample = true;
+    return submit(node, io);
+}
+
+struct node_io *node_summarize(struct node *node)
+{
+    struct node_io *io = io_new(OP_SUMMARIZE, LANE_QUICK, NULL, 0);
+
+    io->job.request.summary = mem_zalloc(1, sizeof *io->job.request.summary);
+    return submit(node, io);
+}
+
+struct node_io *node_save_summary(struct node *node)
+{
+    return submit(node, io_new(OP_SAVE_SUMMARY, LANE_QUICK, NULL, 0));
+}
+
 struct node_io *node_set_ballast(struct node *node, uint64_t bytes)
 {
     /* Removing the ballast also removes temporaries and empty directories, which a put might be
@@ -437,6 +464,21 @@ const struct node_entry *node_io_entries(const struct node_io *io, size_t *count
 {
     *count = io->job.err ? 0 : io->job.request.entry_count;
     return io->job.err ? NULL : io->job.request.entries;
+}
+
+const struct node_summary *node_io_summary(const struct node_io *io)
+{
+    return io->job.request.summary;
+}
+
+void node_io_sort_entries(struct node_io *io)
+{
+    struct request *request = &io->job.request;
+    size_t count;
+
+    node_io_entries(io, &count); /* It has none if it has failed, and may then still be running. */
+    if (count)
+        qsort(request->entries, count, sizeof *request->entries, compare_entries);
 }
 
 const char *node_io_why(const struct node_io *io)

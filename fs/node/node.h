@@ -16,6 +16,7 @@
 #define FS_NODE_NODE_H
 
 #include "fs/base/buf.h"
+#include "fs/node/digest.h"
 #include "fs/node/error.h"
 #include "fs/node/location.h"
 #include "fs/node/types.h"
@@ -106,11 +107,23 @@ struct node_io *node_read(struct node *node, const char *name, uint64_t offset, 
 /* Not durable: the object may be back after a crash. Succeeds if it was not there. */
 struct node_io *node_remove(struct node *node, const char *name);
 
-/* Every object whose name starts with `prefix`, which is "" or ends in a slash, sorted by name.
+/* Every object whose name starts with `prefix`, which is "" or ends in a slash, in any order.
  * Whatever else a person left there is listed too, an empty directory as "NAME/". The node's own
  * housekeeping and an empty or unreadable lost+found are not. A directory below `prefix` that
  * cannot be listed does not fail the request: see node_entry.err. */
 struct node_io *node_list(struct node *node, const char *prefix);
+
+/* The same for the whole node, in bounded memory. Once there are many entries, further names in the
+ * directories of shards are only counted, in node_io_len. */
+struct node_io *node_list_sample(struct node *node);
+
+/* Costs one look at each directory of shards, however many they hold. It notices names that come or
+ * go, and not a file that is changed in place. -EOPNOTSUPP for a bucket. */
+struct node_io *node_summarize(struct node *node);
+
+/* Store what node_summarize knows, if that has changed, for later openings. It is not synced, and
+ * having no room for it is no failure. -EOPNOTSUPP for a bucket. */
+struct node_io *node_save_summary(struct node *node);
 
 /* Keep `bytes` of the disk and a few inodes set aside, if it has twice that free. node_io_len is
  * then `bytes`, or 0 if there was no room. A put or append that meets a full disk gives them up,
@@ -131,10 +144,17 @@ bool node_io_done(const struct node_io *io);
 size_t node_io_len(const struct node_io *io);
 const struct node_probe *node_io_probe(const struct node_io *io);
 const struct node_entry *node_io_entries(const struct node_io *io, size_t *count);
+const struct node_summary *node_io_summary(const struct node_io *io);
 const char *node_io_why(const struct node_io *io); /* The cause of a failure, with no secrets. */
+
+/* By name. This is the caller's work, so that it does not count towards the node's deadline. */
+void node_io_sort_entries(struct node_io *io);
 
 /* Whether it failed because the disk gave an error, also where the result is -ENODEV. */
 bool node_io_disk_failed(const struct node_io *io);
+
+/* One more node_io_free is then needed. */
+void node_io_hold(struct node_io *io);
 
 /* The request still runs if it has not finished. Takes NULL. */
 void node_io_free(struct node_io *io);

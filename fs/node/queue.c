@@ -138,7 +138,8 @@ static void assign_next_job(struct queue *queue, struct lane_jobs *jobs, struct 
     worker->job = pop(jobs);
     jobs->running++;
     queue->running++;
-    if (worker->job->request.op != OP_PROBE)
+    /* These two mostly stay in the kernel's caches, and so do not show that the disk is turning. */
+    if (worker->job->request.op != OP_PROBE && worker->job->request.op != OP_SUMMARIZE)
         allow_for_spin_up(queue);
     request_progress(&worker->job->request);
 }

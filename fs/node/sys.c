@@ -10,7 +10,10 @@
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/sysmacros.h>
+#include <time.h>
 #include <unistd.h>
+
+#include "fs/base/util.h"
 
 /* Network and FUSE filesystems can interrupt any call. */
 #define CALL(call) or_errno(TEMP_FAILURE_RETRY(call))
@@ -60,6 +63,38 @@ int sys_stat(int dir, const char *path, struct sys_stat *out)
     out->uid = st.stx_uid;
     out->gid = st.stx_gid;
     return 0;
+}
+
+/* No program can set a time of change, so copying a node does not copy its stamps. */
+uint64_t sys_stamp(int dir, const char *path)
+{
+    const unsigned wanted = STATX_TYPE | STATX_INO | STATX_SIZE | STATX_CTIME;
+    const int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_STATX_FORCE_SYNC; /* For NFS. */
+    struct statx st;
+
+    if (CALL(statx(dir, path, flags, wanted, &st)) != 0 || (st.stx_mask & wanted) != wanted ||
+        !S_ISDIR(st.stx_mode))
+        return 0;
+    if (st.stx_ctime.tv_nsec % 1000000 == 0)
+        return 0;
+    uint64_t stamp = mix_u64(st.stx_ino);
+    stamp = mix_u64(stamp ^ st.stx_size);
+    stamp = mix_u64(stamp ^ (uint64_t)st.stx_ctime.tv_sec);
+    return mix_u64(stamp ^ st.stx_ctime.tv_nsec);
+}
+
+void sys_await_next_stamp(int dir)
+{
+    struct timespec tick = {.tv_nsec = 20000000}, now; /* Twice the slowest kernel's. */
+    struct stat st;
+
+    if (CALL(fstat(dir, &st)) != 0 || clock_gettime(CLOCK_REALTIME, &now) != 0 ||
+        st.st_ctim.tv_sec < now.tv_sec - 1 || st.st_ctim.tv_sec > now.tv_sec)
+        return;
+    int64_t age_ns =
+        (int64_t)(now.tv_sec - st.st_ctim.tv_sec) * 1000000000 + now.tv_nsec - st.st_ctim.tv_nsec;
+    if (age_ns < tick.tv_nsec)
+        (void)CALL(nanosleep(&tick, &tick));
 }
 
 int sys_access(int dir, const char *path, int mode)

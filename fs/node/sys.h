@@ -36,6 +36,15 @@ void sys_close(int fd);
  * symbolic link. */
 int sys_stat(int dir, const char *path, struct sys_stat *out);
 
+/* A number that changes whenever a name comes to the directory or leaves it, and that outlasts a
+ * restart. 0 if the filesystem's times are too coarse for that, or after a failure. `path` is as
+ * for sys_stat. */
+uint64_t sys_stamp(int dir, const char *path);
+
+/* Changes within one tick of the kernel's clock may share a stamp. After this, the directory's next
+ * change gives it another than it had before. */
+void sys_await_next_stamp(int dir);
+
 /* Whether this process may use `path` in the ways of `mode`: R_OK, W_OK and X_OK. */
 int sys_access(int dir, const char *path, int mode);
 

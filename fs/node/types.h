@@ -57,6 +57,22 @@ struct node_entry {
     int err; /* If not 0, this is one of our directories, "NAME/", and cannot be listed. */
 };
 
+#define NODE_SHARD_DIRECTORIES 256 /* "shards/00/" to "shards/ff/". */
+
+enum node_contents {
+    NODE_CONTENTS_NONE,     /* There is no such directory. */
+    NODE_CONTENTS_KNOWN,    /* Only we have changed it since it was listed. */
+    NODE_CONTENTS_UNKNOWN,  /* It has not been listed, or a change of ours has failed. */
+    NODE_CONTENTS_TAMPERED, /* It was known, and somebody else has changed or deleted it. */
+};
+
+/* What the directories of shards hold, as far as that can be told without listing them. */
+struct node_summary {
+    enum node_contents contents[NODE_SHARD_DIRECTORIES];
+    uint64_t digest[NODE_SHARD_DIRECTORIES]; /* Of those that are known: see digest.h. */
+    uint64_t other_names;                    /* Beside them, in "shards/". */
+};
+
 struct node_counts {
     uint64_t requests, read_bytes, written_bytes;
     uint64_t refusals; /* Times that a write found no room, even if the ballast then made some. */

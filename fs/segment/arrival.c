@@ -18,6 +18,13 @@
 #define PORTION_CHUNKS_MAX 6
 #define SHORT_BYTES (128 * KIB)
 
+/* A read that was started ahead, and that no feeder waits for. Its chunk may be dropped unread. */
+struct unawaited {
+    struct member_ref ref;
+    struct node_io *io;
+    SLIST_ENTRY(unawaited) link;
+};
+
 struct arrivals {
     struct members *members;
     struct chunks *chunks;
@@ -27,6 +34,7 @@ struct arrivals {
     struct mutex *lock;
     pthread_cond_t readied;                /* Some chunk has become `ready`. */
     struct pool *feeders[STORE_MAX_NODES]; /* Each is opened when it is first needed. */
+    SLIST_HEAD(, unawaited) unawaited;
 };
 
 /* What a feeder reads at once. */
@@ -49,11 +57,64 @@ struct arrivals *arrivals_new(struct members *members, struct mutex *lock, struc
     return arrivals;
 }
 
+static struct unawaited *pop_unawaited(struct arrivals *arrivals)
+{
+    struct unawaited *read = SLIST_FIRST(&arrivals->unawaited);
+
+    SLIST_REMOVE_HEAD(&arrivals->unawaited, link);
+    return read;
+}
+
+static void free_unawaited(struct unawaited *read)
+{
+    node_io_free(read->io);
+    free(read);
+}
+
+static void add_unawaited_locked(struct arrivals *arrivals, const struct chunk *chunk)
+{
+    struct unawaited *read = mem_zalloc(1, sizeof *read);
+
+    assert_held(arrivals->lock);
+    read->ref = chunk->ref;
+    read->io = chunk->io;
+    node_io_hold(read->io);
+    SLIST_INSERT_HEAD(&arrivals->unawaited, read, link);
+}
+
+void arrivals_notice_failures(struct arrivals *arrivals)
+{
+    SLIST_HEAD(, unawaited) running = {NULL};
+    struct member_ref refs[STORE_MAX_NODES];
+    uint64_t failed = 0;
+
+    mutex_lock(arrivals->lock);
+    while (!SLIST_EMPTY(&arrivals->unawaited)) {
+        struct unawaited *read = pop_unawaited(arrivals);
+
+        if (!node_io_done(read->io)) {
+            SLIST_INSERT_HEAD(&running, read, link);
+            continue;
+        }
+        if (node_io_disk_failed(read->io)) {
+            failed |= BIT(read->ref.slot);
+            refs[read->ref.slot] = read->ref;
+        }
+        free_unawaited(read);
+    }
+    SLIST_FIRST(&arrivals->unawaited) = SLIST_FIRST(&running);
+    mutex_unlock(arrivals->lock);
+    FOR_EACH_BIT (slot, failed)
+        member_note_unawaited_failure(arrivals->members, refs[slot]);
+}
+
 void arrivals_free(struct arrivals *arrivals)
 {
     arrivals->closing = true;
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++)
         pool_close(arrivals->feeders[slot]);
+    while (!SLIST_EMPTY(&arrivals->unawaited))
+        free_unawaited(pop_unawaited(arrivals));
     free(arrivals);
 }
 
@@ -181,6 +242,8 @@ void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, stru
 {
     struct portion *portions[STORE_MAX_NODES] = {0};
 
+    if (urgency == URGENCY_AHEAD)
+        arrivals_notice_failures(arrivals); /* That keeps the list short. */
     for (size_t i = 0; i < ranges->count; i++) {
         if (ranges->at[i].decoded)
             continue;
@@ -190,6 +253,9 @@ void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, stru
         }
         start_read(arrivals, chunks[i]);
         mutex_lock(arrivals->lock);
+        /* A bucket has no disk that one error would speak against. */
+        if (urgency == URGENCY_AHEAD && chunks[i]->io && !node_traits(chunks[i]->ref.node).remote)
+            add_unawaited_locked(arrivals, chunks[i]);
         make_ready_locked(arrivals, chunks[i]);
         chunks_put(arrivals->chunks, chunks[i]);
         mutex_unlock(arrivals->lock);

@@ -26,6 +26,10 @@ enum urgency {
 void arrivals_start(struct arrivals *arrivals, const struct ranges *ranges, struct chunk **chunks,
                     enum urgency urgency);
 
+/* Tell the members of reads ahead that have failed, whether or not anybody has asked for their
+ * bytes. */
+void arrivals_notice_failures(struct arrivals *arrivals);
+
 /* Takes over `file`, which is NULL after a failure, and the caller's hold. */
 void arrivals_end_decoding(struct arrivals *arrivals, struct chunk *chunk, struct buf *file);
 

@@ -536,3 +536,8 @@ void cache_forget(struct cache *cache, uint64_t segment)
     chunks_drop_segment(&cache->chunks, segment);
     mutex_unlock(&cache->lock);
 }
+
+void cache_notice_failures(struct cache *cache)
+{
+    arrivals_notice_failures(cache->arrivals);
+}

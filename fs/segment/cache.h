@@ -103,4 +103,6 @@ uint64_t cache_heads_of(struct cache *cache, const struct segment *segment);
 /* Drop what is held of a segment that is gone. */
 void cache_forget(struct cache *cache, uint64_t segment);
 
+void cache_notice_failures(struct cache *cache); /* See arrivals_notice_failures. */
+
 #endif

@@ -35,3 +35,8 @@ void segment_io_forget(struct segment_io *segments, uint64_t segment)
 {
     cache_forget(segments->cache, segment);
 }
+
+void segment_io_notice_failures(struct segment_io *segments)
+{
+    cache_notice_failures(segments->cache);
+}

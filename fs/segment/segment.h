@@ -15,4 +15,7 @@ void segment_io_close(struct segment_io *segments);
 /* Drop what is cached of a segment that is gone. */
 void segment_io_forget(struct segment_io *segments, uint64_t segment);
 
+/* Hold failed reads ahead against their members. Call it before judging those. */
+void segment_io_notice_failures(struct segment_io *segments);
+
 #endif

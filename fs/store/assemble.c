@@ -116,14 +116,16 @@ int store_new(const char *path, const struct store_options *options, struct stor
         segment_io_open(store->members, store->codes, options->inline_work, &store->segments);
     store->journal = journal_new(store->members);
     store->rows = rows_new(store->path);
+    store->census = census_new(options->assume_large);
     store->catalog = catalog_new(store->rows, store->members, store->segments);
     int unsealed_err = unsealed_open(store->rows, store->members, store->catalog,
                                      options->inline_work, &store->unsealed);
-    store->saver = saver_new(store->rows, store->members);
+    store->saver = saver_new(store->rows, store->members, store->journal, store->census);
     store->committer =
         commit_new(store->rows, store->members, store->journal, store->unsealed, store->saver);
-    store->checkpointer = checkpoint_new(store->rows, store->members, store->segments,
-                                         store->journal, store->catalog, store->committer);
+    store->checkpointer =
+        checkpoint_new(store->rows, store->members, store->segments, store->journal, store->catalog,
+                       store->committer, options->assume_large);
 
     if (path_err)
         return path_err;
@@ -149,6 +151,7 @@ void store_abandon(struct store *store)
     saver_free(store->saver);
     catalog_free(store->catalog);
     rows_free(store->rows);
+    census_free(store->census);
     journal_free(store->journal);
     members_free(store->members);
     codes_free(store->codes);

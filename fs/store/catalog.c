@@ -19,6 +19,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Under the rows' lock, but for the counts of readers. */
 struct catalog {
@@ -245,14 +246,27 @@ static int keep_unused_shards(struct catalog *catalog, struct shard_id *garbage,
     return 0;
 }
 
-int catalog_take_garbage(struct catalog *catalog, struct garbage *out)
+size_t catalog_garbage_count(struct catalog *catalog)
 {
     rows_assert_locked(catalog->rows);
-    *out = (struct garbage){.shards = catalog->garbage,
-                            .count = catalog->garbage_count,
+    return catalog->garbage_count;
+}
+
+int catalog_take_garbage(struct catalog *catalog, size_t most, struct garbage *out)
+{
+    rows_assert_locked(catalog->rows);
+    *out = (struct garbage){.count = min_u64(catalog->garbage_count, most),
                             .reader_side = catalog->reader_side};
-    catalog->garbage = NULL;
-    catalog->garbage_count = 0;
+    if (out->count == 0)
+        return 0;
+    catalog->garbage_count -= out->count;
+    out->shards = mem_resize(NULL, out->count, sizeof *out->shards);
+    memcpy(out->shards, catalog->garbage + catalog->garbage_count,
+           out->count * sizeof *out->shards);
+    if (catalog->garbage_count == 0) {
+        free(catalog->garbage);
+        catalog->garbage = NULL;
+    }
 
     int err = keep_unused_shards(catalog, out->shards, &out->count);
     if (!err && out->count > 0)

@@ -91,8 +91,12 @@ struct garbage {
     unsigned reader_side;
 };
 
-/* Locked. Take the garbage that no row has come to name. Free out->shards even after a failure. */
-int catalog_take_garbage(struct catalog *catalog, struct garbage *out);
+/* Locked. How many shards are listed as garbage. */
+size_t catalog_garbage_count(struct catalog *catalog);
+
+/* Locked. Take up to `most` of them, less those that a row has come to name. Free out->shards even
+ * after a failure. */
+int catalog_take_garbage(struct catalog *catalog, size_t most, struct garbage *out);
 
 /* Wait for the readers that began before it was taken. */
 void catalog_wait_for_readers(struct catalog *catalog, const struct garbage *garbage);

@@ -4,6 +4,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/bytes.h"
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/map.h"
 #include "fs/base/util.h"
@@ -30,6 +31,11 @@
 #include <string.h>
 
 #define IMAGE_SEGMENT_BYTES_MIN (1 * MIB) /* Keeps the root short when shards are. */
+#define SLOW_DATABASE_BYTES (64 * MIB)
+
+/* More journal files than this, and than one for each MiB of the volume file, call for a
+ * checkpoint. A bucket has one for each record. */
+#define JOURNAL_FILES_MAX 1024
 
 struct checkpointer {
     struct rows *rows;
@@ -43,11 +49,17 @@ struct checkpointer {
     struct mutex lock;
     _Atomic bool wanted;         /* However short the journal is. */
     _Atomic bool journal_broken; /* It lacks records, and cannot make the rows again. */
+
+    bool assume_slow; /* For tests. */
+    atomic_uint held_off;
+    struct mutex image_lock;
+    struct meta_image *slow_image; /* Under that lock: the one that is being written, or NULL. */
 };
 
 struct checkpointer *checkpoint_new(struct rows *rows, struct members *members,
                                     struct segment_io *segments, struct journal *journal,
-                                    struct catalog *catalog, struct committer *committer)
+                                    struct catalog *catalog, struct committer *committer,
+                                    bool assume_slow)
 {
     struct checkpointer *checkpointer = mem_zalloc(1, sizeof *checkpointer);
 
@@ -57,7 +69,9 @@ struct checkpointer *checkpoint_new(struct rows *rows, struct members *members,
     checkpointer->journal = journal;
     checkpointer->catalog = catalog;
     checkpointer->committer = committer;
+    checkpointer->assume_slow = assume_slow;
     mutex_init(&checkpointer->lock, LOCK_CHECKPOINT);
+    mutex_init(&checkpointer->image_lock, LOCK_LEAF);
     return checkpointer;
 }
 
@@ -104,6 +118,32 @@ void checkpoint_verify_journal(struct checkpointer *checkpointer)
     mutex_lock(&checkpointer->lock);
     journal_verify(checkpointer->journal);
     mutex_unlock(&checkpointer->lock);
+}
+
+bool checkpoint_is_slow(struct checkpointer *checkpointer)
+{
+    return checkpointer->assume_slow ||
+           space_database_bytes(checkpointer->members) > SLOW_DATABASE_BYTES;
+}
+
+void checkpoint_hold_off(struct checkpointer *checkpointer)
+{
+    checkpointer->held_off++;
+    for (;;) {
+        mutex_lock(&checkpointer->image_lock);
+        bool running = checkpointer->slow_image != NULL;
+        if (running)
+            meta_image_interrupt(checkpointer->slow_image);
+        mutex_unlock(&checkpointer->image_lock);
+        if (!running)
+            return;
+        clock_sleep_ms(5);
+    }
+}
+
+void checkpoint_allow(struct checkpointer *checkpointer)
+{
+    checkpointer->held_off--;
 }
 
 /* An image on its way into segments. */
@@ -155,6 +195,30 @@ static int take_image_bytes(void *arg, const void *data, size_t len)
         if (out->len == out->capacity)
             err = write_segment(out);
     }
+    return err;
+}
+
+static void set_slow_image(struct checkpointer *checkpointer, struct meta_image *image)
+{
+    mutex_lock(&checkpointer->image_lock);
+    checkpointer->slow_image = image;
+    mutex_unlock(&checkpointer->image_lock);
+}
+
+/* Whoever interrupts the image goes on holding checkpoints off until this has returned. An
+ * interrupted check of the file may seem to have passed or to have failed, so its result means
+ * nothing. */
+static int write_image(struct image_out *out, struct meta_image *image)
+{
+    struct checkpointer *checkpointer = out->checkpointer;
+
+    if (!checkpoint_is_slow(checkpointer))
+        return meta_image_write(image, take_image_bytes, out);
+    set_slow_image(checkpointer, image);
+    int err = checkpointer->held_off ? -ECANCELED : meta_image_write(image, take_image_bytes, out);
+    if (checkpointer->held_off)
+        err = -ECANCELED;
+    set_slow_image(checkpointer, NULL);
     return err;
 }
 
@@ -219,7 +283,7 @@ int checkpoint_take(struct checkpointer *checkpointer)
     mutex_lock(&checkpointer->lock);
     int err = commit_for_checkpoint(checkpointer->committer, &seq, &image);
     if (!err) {
-        err = meta_image_write(image, take_image_bytes, &out);
+        err = write_image(&out, image);
         meta_image_close(image);
     }
     if (!err && out.len)
@@ -240,6 +304,8 @@ int checkpoint_take(struct checkpointer *checkpointer)
 
     buf_unref(out.buf);
     free(out.segments);
+    if (err == -ECANCELED)
+        return err;
     if (err == -EUCLEAN)
         return log_fail(err, "%s is damaged: unmount, and run piggyfs fsck -y",
                         rows_path(checkpointer->rows));
@@ -248,11 +314,14 @@ int checkpoint_take(struct checkpointer *checkpointer)
 
 bool checkpoint_due(struct checkpointer *checkpointer)
 {
+    uint64_t files_max =
+        max_u64(JOURNAL_FILES_MAX, space_database_bytes(checkpointer->members) / MIB);
+
     return members_writable(checkpointer->members) &&
            (checkpointer->wanted ||
             journal_bytes(checkpointer->journal) >
                 space_limits(checkpointer->members).journal_limit ||
-            journal_file_count(checkpointer->journal) > JOURNAL_FILES_MAX);
+            journal_file_count(checkpointer->journal) > files_max);
 }
 
 /* A shard may have moved since the root was written, and the rows that would say so are in the

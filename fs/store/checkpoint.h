@@ -17,7 +17,8 @@ struct checkpointer;
 
 struct checkpointer *checkpoint_new(struct rows *rows, struct members *members,
                                     struct segment_io *segments, struct journal *journal,
-                                    struct catalog *catalog, struct committer *committer);
+                                    struct catalog *catalog, struct committer *committer,
+                                    bool assume_slow);
 void checkpoint_free(struct checkpointer *checkpointer);
 
 /* These four take no lock. The next checkpoint that succeeds clears both flags. */
@@ -32,6 +33,14 @@ void checkpoint_verify_journal(struct checkpointer *checkpointer);
 
 /* Commit, write an image of the rows as of that record, have the root name it, and sweep. */
 int checkpoint_take(struct checkpointer *checkpointer);
+
+/* Whether the volume file is so large that a checkpoint takes more than a moment. */
+bool checkpoint_is_slow(struct checkpointer *checkpointer);
+
+/* Between these two, a slow checkpoint gives up with -ECANCELED, and the journal is kept. The first
+ * returns once a running one has stopped reading the rows. Pairs of them may overlap. */
+void checkpoint_hold_off(struct checkpointer *checkpointer);
+void checkpoint_allow(struct checkpointer *checkpointer);
 
 /* Whether the journal has outgrown its limit, or something else calls for a checkpoint. */
 bool checkpoint_due(struct checkpointer *checkpointer);

@@ -2,13 +2,17 @@
  * little to read and need not wait for members that are away. */
 #include "fs/store/close.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/journal/journal.h"
 #include "fs/members/ballast_keep.h"
+#include "fs/members/io.h"
 #include "fs/members/publish.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/segment/segment.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/collect.h"
 #include "fs/store/commit.h"
@@ -27,14 +31,27 @@
 #define RESTING_JOURNAL_BYTES (256 * KIB)
 #define RESTING_JOURNAL_FILES 16
 
-/* A journal costs r + 1 times its length and is read at every opening, so a long one is not left
- * behind. A large database may leave a longer one, since its checkpoint costs more. */
-static bool journal_is_long(struct store *store)
+#define COLLECT_MS 1500 /* What is left to delete after this long waits for the next mount. */
+
+/* A journal costs r + 1 times its length, so a long one is not left behind. A larger database may
+ * leave a longer one, since its checkpoint costs more. A slow checkpoint is left to the next mount,
+ * unless the journal cannot stand in for it. */
+static bool needs_checkpoint(struct store *store)
 {
+    if (checkpoint_is_slow(store->checkpointer))
+        return checkpoint_is_wanted(store->checkpointer);
+
     uint64_t limit = max_u64(RESTING_JOURNAL_BYTES, space_database_bytes(store->members) / 32);
 
     return checkpoint_due(store->checkpointer) || journal_bytes(store->journal) > limit ||
            journal_file_count(store->journal) > RESTING_JOURNAL_FILES;
+}
+
+static void collect_until(struct store *store, uint64_t until_ms)
+{
+    do
+        (void)collect_garbage(store);
+    while (collect_is_behind(store) && clock_ms() < until_ms);
 }
 
 /* The volume file was deleted or moved while in use, but SQLite still has it open. Copy it back to
@@ -71,16 +88,21 @@ int close_finish_journal(struct store *store, bool *at_rest)
     int err = store_commit_patiently(store);
 
     /* The next opening must know which members have failed. */
+    segment_io_notice_failures(store->segments);
     members_publish_if_behind(store->members);
     if (err)
         return err;
 
-    (void)collect_garbage(store);
-    if (journal_is_long(store))
+    uint64_t until_ms = clock_ms() + COLLECT_MS;
+    collect_until(store, until_ms);
+    if (needs_checkpoint(store)) {
         (void)checkpoint_take(store->checkpointer);
-    (void)collect_garbage(store); /* A checkpoint makes garbage of the one before. */
+        collect_until(store, until_ms); /* A checkpoint makes garbage of the one before. */
+    }
     ballast_shrink(store->members);
     unsealed_wait_for_sealers(store->unsealed);
+    if (census_is_large(store->census))
+        members_save_summaries(store->members);
     *at_rest = store_commit(store) == 0;
     return 0;
 }

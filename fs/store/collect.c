@@ -1,7 +1,8 @@
 /* A collection first deletes the rows of empty segments, which makes garbage of their shards,
- * and then deletes all garbage from the nodes. fs/heal runs it, and so does closing. */
+ * and then deletes garbage from the nodes. fs/heal runs it, and so does closing. */
 #include "fs/store/collect.h"
 
+#include "fs/base/clock.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
 #include "fs/members/damage.h"
@@ -11,6 +12,7 @@
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 #include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -20,25 +22,27 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define BATCH 256 /* Rows deleted in one hold of the lock, and shards being deleted at once. */
+#define STEP_SEGMENTS 128
+#define BATCH 256         /* Shards being deleted at once. */
+#define ROWS_AT_ONCE 4096 /* Looked at in one hold of the lock. */
 
 struct empties {
     struct store *store;
-    uint64_t ids[BATCH];
+    uint64_t ids[STEP_SEGMENTS];
     size_t count;
+    size_t wanted;      /* The search ends with this many. */
+    unsigned rows_left; /* In this hold of the lock. */
 };
 
-/* Rows come in the order of how many 64ths of them are live, so the empty ones are mixed with those
- * under one 64th. Returning 1 ends the search. */
+/* The empty segments are mixed with those under one 64th. Returning 1 ends the search. */
 static int find_empty(void *arg, const struct meta_segment *row)
 {
     struct empties *found = arg;
 
     if (row->live == 0)
         found->ids[found->count++] = row->id;
-    if (found->count == BATCH || row->live * 64 >= row->length)
-        return 1;
-    return 0;
+    found->rows_left--;
+    return found->count == found->wanted || found->rows_left == 0 ? 1 : 0;
 }
 
 /* An unsealed row with no bytes in memory is what a loss of the journal leaves. */
@@ -46,7 +50,8 @@ static int find_abandoned(void *arg, const struct meta_segment *row)
 {
     struct empties *found = arg;
 
-    if (row->live == 0 && found->count < BATCH && !unsealed_find(found->store->unsealed, row->id))
+    if (row->live == 0 && found->count < STEP_SEGMENTS &&
+        !unsealed_find(found->store->unsealed, row->id))
         found->ids[found->count++] = row->id;
     return 0;
 }
@@ -65,24 +70,32 @@ static int delete_if_unused(struct store *store, uint64_t id, bool *deleted)
     return catalog_delete(store->catalog, id);
 }
 
-static int delete_empties(struct store *store)
+/* Sets *more if it has deleted all that one step may. */
+static int delete_empties(struct store *store, bool *more)
 {
     struct empties found = {.store = store};
-    bool deleted;
-    int err;
+    struct meta_sparse_cursor cursor = {0};
+    bool deleted = false;
+    int err = 0;
 
-    do {
-        found.count = 0;
-        deleted = false;
-        err = meta_sparse_segments(store_lock(store), find_empty, &found);
-        if (!err)
-            err = meta_segments_of_kind(rows_meta(store->rows), META_SEGMENT_UNSEALED,
-                                        find_abandoned, &found);
-        err = rows_result(store->rows, err);
-        for (size_t i = 0; i < found.count && !err; i++)
-            err = delete_if_unused(store, found.ids[i], &deleted);
-        store_unlock(store);
-    } while (!err && deleted && found.count == BATCH);
+    store_assert_locked(store);
+    found.wanted = min_u64(census_totals(store->census)->empty, STEP_SEGMENTS);
+    while (!err && found.count < found.wanted && cursor.step == 0) {
+        found.rows_left = ROWS_AT_ONCE;
+        err = meta_sparse_segments(rows_meta(store->rows), &cursor, 0, find_empty, &found);
+        if (found.rows_left == 0) {
+            store_unlock(store);
+            clock_sleep_ms(1); /* A mutex is not fair. */
+            store_lock(store);
+        }
+    }
+    if (!err)
+        err = meta_segments_of_kind(rows_meta(store->rows), META_SEGMENT_UNSEALED, find_abandoned,
+                                    &found);
+    err = rows_result(store->rows, err);
+    for (size_t i = 0; i < found.count && !err; i++)
+        err = delete_if_unused(store, found.ids[i], &deleted);
+    *more = deleted && found.count == STEP_SEGMENTS;
     return err;
 }
 
@@ -95,7 +108,7 @@ static void remove_shards(struct store *store, const struct shard_id *shards, si
 
     for (size_t i = 0; i < count; i++) {
         /* A reader of the old layout may have noted it as damaged again. */
-        damage_forget(store->members, shards[i]);
+        damage_forget_garbage(store->members, shards[i]);
         shard_name(shards[i], name);
         refs[i] = member_get(store->members, shards[i].slot);
         ios[i] = refs[i].node ? node_remove(refs[i].node, name) : NULL;
@@ -104,20 +117,31 @@ static void remove_shards(struct store *store, const struct shard_id *shards, si
         (void)member_finish(store->members, refs[i], ios[i], MEMBER_READ);
 }
 
+bool collect_is_behind(struct store *store)
+{
+    return store->collection_behind;
+}
+
 int collect_garbage(struct store *store)
 {
-    struct garbage garbage;
+    size_t step_shards = (size_t)STEP_SEGMENTS * bit_count(members_sets(store->members).all);
+    struct garbage garbage = {0};
+    bool more = true;
+    int err = 0;
 
-    int err = delete_empties(store);
-    if (err)
-        return err;
-
+    /* Garbage is listed only in memory, so no more of it is made than is about to be deleted. */
     store_lock(store);
-    err = catalog_take_garbage(store->catalog, &garbage);
+    if (catalog_garbage_count(store->catalog) < step_shards)
+        err = delete_empties(store, &more);
+    if (!err)
+        err = catalog_take_garbage(store->catalog, 2 * step_shards, &garbage);
+    store->collection_behind = !err && (more || catalog_garbage_count(store->catalog) > 0);
     store_unlock(store);
     if (err || !garbage.count) {
         free(garbage.shards);
-        return err;
+        if (err)
+            return err;
+        return collect_is_behind(store) ? 1 : 0;
     }
 
     /* A reader may have looked these shards up before they became garbage. And until the change
@@ -125,6 +149,7 @@ int collect_garbage(struct store *store)
     catalog_wait_for_readers(store->catalog, &garbage);
     err = store_commit(store); /* Invariant 2. */
     if (err) {
+        store->collection_behind = false;
         store_lock(store);
         for (size_t i = 0; i < garbage.count; i++)
             catalog_add_garbage(store->catalog, garbage.shards[i]);

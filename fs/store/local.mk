@@ -5,6 +5,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/backlog.c fs/store/backlog.h \
 	fs/store/assemble.c fs/store/assemble.h \
 	fs/store/catalog.c fs/store/catalog.h \
+	fs/store/census.c fs/store/census.h \
 	fs/store/checkpoint.c fs/store/checkpoint.h \
 	fs/store/close.c fs/store/close.h \
 	fs/store/collect.c fs/store/collect.h \

@@ -102,6 +102,8 @@ static int open_volume_file(struct store *store)
     struct meta *meta = NULL;
     err = meta_open(store->path, options->mode == STORE_WRITE ? META_WRITE : META_READ, &meta);
     rows_replace_meta(store->rows, meta);
+    if (!err && !options->from_nodes)
+        err = census_attach(store->census, meta);
     if (!err)
         err = meta_note(meta, META_NOTE_SCRUB, &note, &len);
     if (!err && len == sizeof(uint64_t)) {
@@ -193,6 +195,10 @@ static int copy_journal(struct store *store, const struct replay *replay)
         if (report.needs_checkpoint)
             checkpoint_want(store->checkpointer);
     }
+    /* The earlier files of a long journal are left to the background, as they are when a member is
+     * lost under a mount. */
+    if (replay->skipped_files && !last)
+        return 0;
     int err = checkpoint_restore_journal(store->checkpointer, &ignored);
 
     /* The earlier ones had all their copies once, and lack only those on members that are lost.
@@ -224,6 +230,7 @@ static int start_writing(struct store *store, const struct replay *replay)
     if (err)
         return err;
 
+    saver_trust_journal(store->saver, !replay->journal_broken && !replay->loses_changes);
     store_lock(store);
     (void)saver_take_ballast(store->saver); /* Without it we only cope worse with a full disk. */
     err = commit_save_synced(store->committer, SAVE_IN_USE);
@@ -249,9 +256,11 @@ static int finish_opening(struct store *store, const struct replay *replay)
         return err;
 
     /* If this fails it is tried again, and until then the volume file is the only whole copy. */
-    if (replay->journal_broken || replay->loses_changes)
+    bool urgent = replay->journal_broken || replay->loses_changes;
+    if (urgent)
         checkpoint_want(store->checkpointer);
-    if (checkpoint_is_wanted(store->checkpointer))
+    if (checkpoint_is_wanted(store->checkpointer) &&
+        (urgent || !checkpoint_is_slow(store->checkpointer)))
         (void)checkpoint_take(store->checkpointer);
     ballast_keep(store->members, BALLAST_ROUTINE);
     return store_start_threads(store);

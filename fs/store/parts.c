@@ -80,6 +80,7 @@ struct store_parts store_parts(const struct store *store)
         .segments = store->segments,
         .journal = store->journal,
         .rows = store->rows,
+        .census = store->census,
         .catalog = store->catalog,
         .saver = store->saver,
         .checkpointer = store->checkpointer,

@@ -8,6 +8,7 @@
 #include "fs/members/table.h"
 #include "fs/segment/segment.h"
 #include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
@@ -20,6 +21,7 @@ struct store_parts {
     struct segment_io *segments;
     struct journal *journal;
     struct rows *rows;
+    struct census *census;
     struct catalog *catalog;
     struct saver *saver;
     struct checkpointer *checkpointer;

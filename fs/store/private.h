@@ -10,6 +10,7 @@
 #include "fs/members/table.h"
 #include "fs/segment/segment.h"
 #include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/commit.h"
 #include "fs/store/parts.h"
@@ -80,6 +81,7 @@ struct store {
     struct segment_io *segments;
     struct journal *journal;
     struct rows *rows;
+    struct census *census;
     struct catalog *catalog;
     struct unsealed_set *unsealed;
     struct saver *saver;
@@ -94,6 +96,8 @@ struct store {
 
     _Atomic uint64_t foreground_ms;  /* When a user last read or wrote. */
     _Atomic uint64_t loss_logged_ms; /* When a read last logged that a segment is lost. */
+
+    _Atomic bool collection_behind; /* See collect_is_behind. */
 
     /* See store_set_reclaim. */
     int (*reclaim)(void *arg);

@@ -19,6 +19,7 @@
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
 #include "fs/store/catalog.h"
+#include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
@@ -34,6 +35,10 @@
 #include <stdlib.h>
 
 #define UNSAVED_BYTES_MAX (8 * MIB) /* A long replay saves as it goes, to bound its memory. */
+
+/* Changed pages stay in memory if the volume is only read. With more records than this to replay,
+ * it goes on in a temporary copy. */
+#define IN_MEMORY_BYTES_MAX (32 * MIB)
 
 struct progress {
     struct store *store;
@@ -60,7 +65,7 @@ enum direction {
     UNDO,
 };
 
-/* A volume file that was opened only to be read is first turned into a temporary copy. */
+/* A volume file that was opened only to be read is changed in memory. */
 static int apply_changes(struct store *store, const uint8_t *changes, size_t len,
                          enum direction direction)
 {
@@ -71,16 +76,28 @@ static int apply_changes(struct store *store, const uint8_t *changes, size_t len
     return 0;
 }
 
+static int move_to_copy(struct store *store)
+{
+    return meta_move_to_copy(rows_meta_while_alone(store->rows)) ? log_replay_failure(store) : 0;
+}
+
 /* Record `seq` is durable, so any undo note is cleared. */
 static int save_at(struct store *store, struct meta *meta, uint64_t epoch, uint64_t seq)
 {
+    struct meta_position position = {.epoch = epoch, .seq = seq};
     struct slice root = root_encode(members_root(store->members));
-    struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
-                                      {META_NOTE_UNDO, NULL, 0}};
+    struct writer census = {0};
 
-    int err =
-        meta_save(meta, (struct meta_position){.epoch = epoch, .seq = seq}, notes, COUNT_OF(notes));
+    /* The census is of the open volume file, and not of one that is being made. */
+    if (meta == rows_meta_while_alone(store->rows))
+        census_write_note(store->census, position, 0, &census);
+    struct meta_note_value notes[] = {{META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
+                                      {META_NOTE_UNDO, NULL, 0},
+                                      {META_NOTE_CENSUS, census.data, census.len}};
+
+    int err = meta_save(meta, position, notes, COUNT_OF(notes));
     buf_unref(root.buf);
+    free(census.data);
     return err;
 }
 
@@ -144,7 +161,7 @@ static int replace_volume_file(struct store *store, enum row_source source,
 
     if (!in_place) {
         rows_replace_meta(store->rows, meta);
-        return 0;
+        return census_attach(store->census, meta) ? log_replay_failure(store) : 0;
     }
 
     /* Both databases are closed before their files are renamed. */
@@ -158,6 +175,8 @@ static int replace_volume_file(struct store *store, enum row_source source,
     meta = NULL;
     err = meta_open(store->path, META_WRITE, &meta);
     rows_replace_meta(store->rows, meta);
+    if (!err)
+        err = census_attach(store->census, meta);
     return err ? log_replay_failure(store) : 0;
 }
 
@@ -283,7 +302,12 @@ static int find_start(struct store *store, struct meta_position *position)
             sidecar_has_old(store->path) ? SIDECAR_DISCARD_FORMER : SIDECAR_KEEP_FORMER;
         err = rebuild_volume_file(store, former, position);
     } else if (len) {
-        err = apply_changes(store, undo, len, UNDO);
+        /* A copy of the file from an earlier mount may be far behind, and cannot move once changed.
+         */
+        if (position->epoch != root_tip(members_root(store->members))->id)
+            err = move_to_copy(store);
+        if (!err)
+            err = apply_changes(store, undo, len, UNDO);
     }
     free(undo);
     return err;
@@ -395,22 +419,64 @@ static int check_unsealed(void *arg, const struct meta_segment *row)
     return 0;
 }
 
+static int note_birth(void *arg, const struct meta_segment *row)
+{
+    uint64_t *earliest = arg;
+
+    *earliest = min_u64(*earliest, row->born);
+    return 0;
+}
+
+/* Before the first record. */
+static int begin_records(void *arg, uint64_t skipped_seq, uint64_t bytes)
+{
+    struct progress *progress = arg;
+
+    progress->seen = max_u64(progress->seen, skipped_seq);
+    progress->result->skipped_files = skipped_seq != 0;
+    bool far_behind = bytes > IN_MEMORY_BYTES_MAX && !progress->result->known_end;
+    return far_behind ? move_to_copy(progress->store) : 0;
+}
+
+/* The records that are wanted are those that the rows lack, and those with bytes of the segments
+ * that are unsealed. */
+static int load_journal(struct progress *progress)
+{
+    struct store *store = progress->store;
+    struct meta *meta = rows_meta_while_alone(store->rows);
+    struct journal_skip skip = {.before_seq = progress->result->seq + 1,
+                                .doubted = store->history.stale};
+    uint8_t *index = NULL;
+    size_t len = 0;
+
+    if (meta_segments_of_kind(meta, META_SEGMENT_UNSEALED, note_birth, &skip.before_seq) ||
+        meta_note(meta, META_NOTE_JOURNAL, &index, &len))
+        return log_replay_failure(store);
+    skip.index = (struct reader){index, len, false};
+    if (store->options.whole_journal)
+        skip.before_seq = 0;
+    int err = journal_load(store->journal, skip,
+                           (struct journal_reader){begin_records, take_record, progress},
+                           &progress->result->unreadable);
+    free(index);
+    return err;
+}
+
 int replay_run(struct store *store, struct replay *out)
 {
     const struct root *root = members_root(store->members);
+    struct progress progress = {
+        .store = store, .result = out, .seen = sub_or_0(root->checkpoint_seq, 1)};
     struct meta_position position;
 
     *out = (struct replay){0};
     int err = find_start(store, &position);
     if (err)
         return err;
-    struct progress progress = {.store = store,
-                                .result = out,
-                                .epoch = position.epoch,
-                                .seen = sub_or_0(root->checkpoint_seq, 1)};
+    progress.epoch = position.epoch;
     out->seq = position.seq;
     out->known_end = position.clean && position.epoch == root_tip(root)->id;
-    err = journal_load(store->journal, take_record, &progress, &out->unreadable);
+    err = load_journal(&progress);
     if (err)
         return err;
 
@@ -425,6 +491,8 @@ int replay_run(struct store *store, struct replay *out)
     out->seq = max_u64(out->seq, root->checkpoint_seq);
     err =
         meta_segments_of_kind(store_lock(store), META_SEGMENT_UNSEALED, check_unsealed, &progress);
+    if (!err && !census_is_known(store->census))
+        err = census_count(store->census, rows_meta(store->rows));
     store_unlock(store);
     if (err || meta_failed(rows_meta_while_alone(store->rows)))
         return log_replay_failure(store);

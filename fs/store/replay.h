@@ -12,6 +12,7 @@ struct replay {
     uint64_t unreadable; /* The members whose journal could not be read. */
     bool journal_broken; /* The journal lacks records, and cannot make the rows again. */
     bool journal_short;  /* It ends before the rows do. */
+    bool skipped_files;  /* Its older files have been listed, and not read. */
     bool loses_changes;  /* Going on from here gives up later records, or unsealed bytes. */
 
     struct segment *seals; /* Of segments whose rows are unsealed. */

@@ -24,6 +24,7 @@
 
 #define UNSAVED_BYTES_MAX (1 * MIB)
 #define SAVE_INTERVAL_MS 1000
+#define INDEXED_JOURNAL_BYTES (16 * MIB) /* A shorter journal is simply read at every opening. */
 
 /* With this much unsaved, the disk is failing, whatever room it has. */
 #define REFUSED_BYTES_MAX (32 * MIB)
@@ -32,6 +33,8 @@
 struct saver {
     struct rows *rows;
     struct members *members;
+    struct journal *journal;
+    struct census *census;
 
     uint64_t saved_ms; /* When a save was last tried. */
     bool undo_saved;   /* The last save was ahead of the journal. */
@@ -39,18 +42,22 @@ struct saver {
     bool file_gone;    /* It was deleted or moved, and that has been logged. */
     uint64_t scrub_cursor;
     _Atomic bool save_wanted; /* Even if no row has changed. */
+    _Atomic bool journal_trusted;
 
     struct pool *thread; /* Writes the spool. May be NULL. */
     unsigned jobs;       /* That it has been given, and has not finished. */
     size_t spool_bytes;  /* As the budget knows them. */
 };
 
-struct saver *saver_new(struct rows *rows, struct members *members)
+struct saver *saver_new(struct rows *rows, struct members *members, struct journal *journal,
+                        struct census *census)
 {
     struct saver *saver = mem_zalloc(1, sizeof *saver);
 
     saver->rows = rows;
     saver->members = members;
+    saver->journal = journal;
+    saver->census = census;
     return saver;
 }
 
@@ -223,16 +230,23 @@ static int commit_rows(struct saver *saver, uint64_t seq, enum save_mark mark, c
     struct meta *meta = rows_meta(saver->rows);
     struct meta_position position = {
         .epoch = members_epoch(saver->members).id, .seq = seq, .clean = mark == SAVE_CLOSED};
+    struct writer census = {0}, index = {0};
     uint8_t cursor[8];
 
     rows_assert_locked(saver->rows);
     saver->save_wanted = false;
     struct slice root = members_encode_root(saver->members);
     bytes_store(cursor, saver->scrub_cursor, sizeof cursor);
+    census_write_note(saver->census, position, undo_len, &census);
+    if (saver->journal_trusted &&
+        (census_is_large(saver->census) || journal_bytes(saver->journal) > INDEXED_JOURNAL_BYTES))
+        journal_write_index(saver->journal, &index);
     struct meta_note_value notes[] = {
         {META_NOTE_ROOT, slice_data(root), frame_unpadded_len(root)},
         {META_NOTE_UNDO, undo, undo_len},
         {META_NOTE_SCRUB, cursor, sizeof cursor},
+        {META_NOTE_CENSUS, census.data, census.len},
+        {META_NOTE_JOURNAL, index.data, index.len},
     };
 
     int err = meta_save(meta, position, notes, COUNT_OF(notes));
@@ -241,6 +255,8 @@ static int commit_rows(struct saver *saver, uint64_t seq, enum save_mark mark, c
         err = meta_save(meta, position, notes, COUNT_OF(notes)); /* In the ballast's room. */
     }
     buf_unref(root.buf);
+    free(census.data);
+    free(index.data);
     note_size(saver);
     return err == -EAGAIN ? err : rows_result(saver->rows, err);
 }
@@ -318,6 +334,11 @@ void saver_notice_moved_file(struct saver *saver)
     log_warn("the volume file %s was deleted or moved. Nothing is lost, and unmounting writes "
              "it again; after a crash, run piggyfs recover",
              rows_path(saver->rows));
+}
+
+void saver_trust_journal(struct saver *saver, bool trusted)
+{
+    saver->journal_trusted = trusted;
 }
 
 uint64_t saver_scrub_cursor(struct saver *saver)

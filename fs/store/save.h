@@ -9,13 +9,16 @@
 #ifndef FS_STORE_SAVE_H
 #define FS_STORE_SAVE_H
 
+#include "fs/journal/journal.h"
 #include "fs/members/table.h"
+#include "fs/store/census.h"
 #include "fs/store/rows.h"
 
 struct saver;
 
 /* These three need no lock. */
-struct saver *saver_new(struct rows *rows, struct members *members);
+struct saver *saver_new(struct rows *rows, struct members *members, struct journal *journal,
+                        struct census *census);
 void saver_free(struct saver *saver);
 void saver_want_save(struct saver *saver); /* A note has changed, such as the root. */
 
@@ -62,6 +65,9 @@ bool saver_disk_is_full(struct saver *saver);
 
 /* Warn, once, if the file has been deleted or moved. */
 void saver_notice_moved_file(struct saver *saver);
+
+/* Whether the journal is known to be whole, so that an index of it may be saved. Needs no lock. */
+void saver_trust_journal(struct saver *saver, bool trusted);
 
 /* The last segment that an unfinished scrub has verified, or 0. It is saved with the file. */
 uint64_t saver_scrub_cursor(struct saver *saver);

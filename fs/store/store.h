@@ -16,7 +16,7 @@ struct store;
 
 enum store_mode {
     STORE_WRITE,   /* Starts an epoch. Falls back to STORE_READ if that could void a record. */
-    STORE_READ,    /* Changes nothing at all: a crash is replayed into a temporary copy. */
+    STORE_READ,    /* Changes nothing at all: a crash is replayed in memory. */
     STORE_INSPECT, /* The same, but keeps no writer out. For a quick look. */
 };
 
@@ -27,7 +27,9 @@ struct store_options {
     bool inline_work;     /* No threads and no commit timer: everything runs in the caller. */
     bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
     bool from_nodes;      /* Do not trust the volume file's rows: make them again. */
+    bool whole_journal;   /* Read all of the journal, also what the volume file has no need of. */
 
+    bool assume_large;   /* For tests: take the short cuts of a large volume, whatever its size. */
     unsigned new_format; /* For store_create: 0 for the newest. Tests make older ones. */
 
     /* May be NULL. Opening fails, before it writes anything, if store_check_mount_point would. */

@@ -99,7 +99,9 @@ void store_stop_threads(struct store *store)
     members_begin_closing(store->members);
     rows_wake_background(store->rows);
     rows_unlock(store->rows);
+    checkpoint_hold_off(store->checkpointer);
     while (store->thread_count)
         thread_join(store->threads[--store->thread_count]);
+    checkpoint_allow(store->checkpointer);
     saver_stop_thread(store->saver);
 }

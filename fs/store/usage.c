@@ -4,6 +4,7 @@
 #include "fs/members/refresh.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/store/census.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -15,10 +16,11 @@
  * could free, and *unsealed those that are still in memory. */
 static int count_bytes(struct store *store, uint64_t *dead, uint64_t *used, uint64_t *unsealed)
 {
-    uint64_t live, slots = members_sets(store->members).all;
+    uint64_t slots = members_sets(store->members).all;
     struct meta *meta = store_lock_to_read(store);
+    int err = 0;
 
-    int err = meta_dead_bytes(meta, dead, &live);
+    *dead = census_totals(store->census)->dead_bytes;
     FOR_EACH_BIT (slot, slots) {
         uint64_t bytes = 0;
         if (!err)

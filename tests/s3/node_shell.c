@@ -97,6 +97,8 @@ static void report(struct node *node, const char *verb, struct node_io *io)
 {
     int err = node_wait(io);
     size_t count;
+
+    node_io_sort_entries(io);
     const struct node_entry *entries = node_io_entries(io, &count);
 
     printf("%d\t%s", -err, node_io_why(io));

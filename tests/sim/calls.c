@@ -1,5 +1,6 @@
 /* fs/node/sys.h on the simulated disks. */
 #include "fs/base/util.h"
+#include "fs/node/digest.h"
 #include "fs/node/sys.h"
 #include "tests/sim/refuse.h"
 
@@ -161,6 +162,26 @@ int sys_stat(int dir, const char *path, struct sys_stat *out)
                                  .links = inode->links,
                                  .bytes = inode->now.len};
     return err;
+}
+
+/* A real stamp never comes again. This one does, but only for the very same files. It meets no
+ * fault, as a look at a cached inode does not. */
+uint64_t sys_stamp(int dir, const char *path)
+{
+    const struct inode *inode = path[0] ? inode_find(inode_of(dir), path) : inode_of(dir);
+
+    if (!inode || !inode->is_dir)
+        return 0;
+    uint64_t stamp = mix_u64(inode->number);
+    for (size_t i = 0; i < inode->entry_count; i++)
+        if (inode->entries[i].now)
+            stamp += object_digest(inode->entries[i].name, inode->entries[i].now->number);
+    return stamp;
+}
+
+void sys_await_next_stamp(int dir)
+{
+    (void)dir;
 }
 
 int sys_space(const char *path, uint64_t *free_bytes, uint64_t *total_bytes)

@@ -3,6 +3,7 @@
 #include "fs/base/clock.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
+#include "tests/sim/peek.h"
 #include "tests/sim/truth.h"
 
 #include <inttypes.h>
@@ -44,6 +45,7 @@ static bool take_status(struct heal_status *status, uint64_t *excused)
     life_note_members();
     *excused |= truth_excused_slots(asked_ms);
     note_checksum_errors(status);
+    peek_check_sums(life.store, life.heal);
     return true;
 }
 

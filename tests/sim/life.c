@@ -16,7 +16,7 @@
 
 struct life life;
 
-static const struct store_options writing = {.mode = STORE_WRITE, .inline_work = true};
+static struct store_options writing = {.mode = STORE_WRITE, .inline_work = true};
 static enum activity activity = IN_NOTHING;
 static uint64_t began, crash_at, strike_at, lengths[ACTIVITY_COUNT];
 static uint64_t crash_syncs; /* The kinds of sync that may crash, or 0 for any call. */
@@ -143,9 +143,10 @@ static void create(const char *scratch, struct setup setup)
 {
     struct store_shape shape = setup.shape;
     unsigned nodes = setup.nodes;
-    struct store_options options = writing;
     const char *locations[SLOTS];
 
+    writing.assume_large = one_in(2);
+    struct store_options options = writing;
     life.format = options.new_format = one_in(2) ? FORMAT_1 : FORMAT_NEWEST;
     life.spinning = one_in(2);
     if (life.spinning && !life.tight && !life.may_be_limited)
@@ -167,8 +168,9 @@ static void create(const char *scratch, struct setup setup)
         store_create(life.path, locations, nodes, &shape,
                      life.large ? 512 * KIB : 8 * KIB << below(3), &options))
         fail("cannot create the volume");
-    trace("format %u, %s %u+%u on %u nodes%s%s", life.format, shape.code, shape.k, shape.r, nodes,
-          life.tight ? ", tight" : "", life.spinning ? ", spinning" : "");
+    trace("format %u, %s %u+%u on %u nodes%s%s%s", life.format, shape.code, shape.k, shape.r, nodes,
+          life.tight ? ", tight" : "", life.spinning ? ", spinning" : "",
+          writing.assume_large ? ", taken for large" : "");
     life.members = low_bits(nodes);
     life.parity = shape.r;
     model_acknowledge();
@@ -546,8 +548,9 @@ void life_expect_clean(const char *when)
 
 void life_open_at_rest(void)
 {
-    struct store_options options = {.mode = STORE_READ, .inline_work = true};
+    struct store_options options = writing;
 
+    options.mode = STORE_READ;
     trace("status of the closed volume");
     if (store_open(life.path, &options, &life.store) ||
         heal_open(life.store, &(struct heal_options){0}, &life.heal))

@@ -18,6 +18,7 @@ from typing import NamedTuple
 SOURCE = Path(__file__).resolve().parents[2]
 SIMULATION = "tests/sim/sim"
 FORMAT_TESTS = ["tests/unit/format1_bytes_test", "tests/unit/format1_volumes_test"]
+LARGE_TESTS = ["tests/unit/large_test"]
 UPGRADE_TESTS = ["tests/unit/upgrade_test"]
 RACE_TESTS = ["tests/unit/races_test"]
 GROUP_TESTS = ["tests/unit/node_group_test"]
@@ -118,6 +119,21 @@ BEYOND_SIMULATION = {
         ".uid = (uint32_t)": ".gid = (uint32_t)",
         ".gid = (uint32_t)": ".uid = (uint32_t)",
     }, FORMAT_TESTS),
+    "ledger-ignores-stamps": Mutation("fs/node/dir/ledger.c", {
+        "sys_stamp(dir, path) != line->stamp": "0",
+    }, LARGE_TESTS),
+    "own-change-covers-up-another": Mutation("fs/node/dir/ledger.c", {
+        'check_stamp(ledger, line, parent, "");': "",
+    }, LARGE_TESTS),
+    "digests-are-not-compared": Mutation("fs/heal/inventory.c", {
+        "summary->digest[i] != census_digest(heal->census, slot, i)": "0",
+    }, LARGE_TESTS),
+    "skip-tails-of-unsealed": Mutation("fs/store/replay.c", {
+        "*earliest = min_u64(*earliest, row->born);": "(void)earliest;",
+    }, LARGE_TESTS),
+    "short-journal-copy-counts": Mutation("fs/journal/index.c", {
+        "listed[at].shortest_bytes < file.bytes": "0",
+    }, LARGE_TESTS),
     "upgrade-file-before-root": Mutation("fs/store/upgrade.c", {
         "err = members_publish_format(store->members, FORMAT_NEWEST);":
             "err = swap_in_new_file(store, meta); meta = NULL;",
@@ -141,7 +157,7 @@ BEYOND_SIMULATION = {
             "int err = encode_segment(",
     }, RACE_TESTS),
     "repair-most-redundant-first": Mutation("fs/heal/pass.c", {
-        "x->margin - y->margin": "y->margin - x->margin",
+        "&agenda->levels[level], row->id": "&agenda->levels[LEVELS - 1 - level], row->id",
     }, RACE_TESTS),
     "rename-group-before-sync": Mutation("fs/node/dir/group.c", {
         "drafts_sync_bytes(request,": "drafts_sync_names(dir, request,",

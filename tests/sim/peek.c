@@ -1,8 +1,12 @@
 #include "tests/sim/peek.h"
 
 #include "fs/base/clock.h"
+#include "fs/heal/survey.h"
 #include "fs/members/private.h"
 #include "fs/store/private.h"
+#include "tests/sim/sim.h"
+
+#include <string.h>
 
 const struct root *peek_root(const struct store *store)
 {
@@ -77,4 +81,33 @@ int peek_commit_tick_patiently(struct store *store)
     int result = commit_tick_patiently(store->committer, clock_ms());
 
     return result == COMMIT_WAITS ? 0 : result;
+}
+
+static bool surveys_agree(const struct survey *a, const struct survey *b)
+{
+    return a->segments == b->segments && a->live_bytes == b->live_bytes && a->away == b->away &&
+           a->bad == b->bad && a->bad_members == b->bad_members && a->doubtful == b->doubtful &&
+           a->unreadable_rows == b->unreadable_rows && a->unverified == b->unverified &&
+           a->uncertain == b->uncertain && a->on_faulty == b->on_faulty && a->margin == b->margin &&
+           memcmp(a->used_bytes, b->used_bytes, sizeof a->used_bytes) == 0;
+}
+
+void peek_check_sums(struct store *store, struct heal *heal)
+{
+    struct survey rows, exact, quick;
+    bool right = false;
+
+    int err = census_check(store->census, store_lock(store), &right);
+    store_unlock(store);
+    if (err || survey_take(heal, SURVEY_EVERY_ROW, &rows, NULL) ||
+        survey_take(heal, SURVEY_EXACT, &exact, NULL) ||
+        survey_take(heal, SURVEY_QUICK, &quick, NULL))
+        return; /* The volume file has been damaged. */
+    if (!right)
+        fail("the census is wrong");
+    if (!surveys_agree(&rows, &exact))
+        fail("a survey by class differs from one by row");
+    if (quick.margin > rows.margin || quick.doubtful != rows.doubtful ||
+        (rows.bad_members & ~quick.bad_members))
+        fail("a quick survey shows more safety than one by row");
 }

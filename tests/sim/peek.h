@@ -20,4 +20,8 @@ int peek_take_checkpoint(struct store *store);
 int peek_commit_tick(struct store *store);
 int peek_commit_tick_patiently(struct store *store); /* 0 also if it leaves its cut waiting. */
 
+/* Fail unless the census is right, and the surveys that go by it agree with one of every row. */
+struct heal;
+void peek_check_sums(struct store *store, struct heal *heal);
+
 #endif

@@ -305,7 +305,11 @@ static void test_only_what_was_saved_survives(void **state)
 
     assert_ok(meta_make_private(meta));
     change_everything(meta);
-    save(meta, 6, NULL, NULL);
+    assert_ok(meta_check_integrity(meta));
+    meta_close(meta);
+    assert_ok(meta_open("a.db", META_READ, &meta));
+    assert_ok(meta_move_to_copy(meta));
+    change_everything(meta);
     meta_close(meta);
     assert_int_equal(access("a.db-wal", F_OK), -1);
     assert_ok(meta_open("a.db", META_WRITE, &meta));

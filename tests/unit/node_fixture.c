@@ -132,6 +132,7 @@ void assert_lists(struct node *node, const char *prefix, const char *want)
     size_t count, used = 0;
 
     assert_int_equal(node_wait(io), 0);
+    node_io_sort_entries(io);
     const struct node_entry *entries = node_io_entries(io, &count);
     for (size_t i = 0; i < count && used < sizeof got; i++)
         used += (size_t)snprintf(got + used, sizeof got - used, "%s%s:%llu", i ? " " : "",

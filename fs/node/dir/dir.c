@@ -3,11 +3,13 @@
 #include "fs/node/dir/dir.h"
 
 #include "fs/node/dir/group.h"
+#include "fs/node/dir/ledger.h"
 #include "fs/node/dir/object.h"
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/place.h"
 #include "fs/node/dir/probe.h"
 #include "fs/node/dir/put.h"
+#include "fs/node/dir/summary.h"
 #include "fs/node/dir/tidy.h"
 #include "fs/node/dir/tree.h"
 
@@ -88,6 +90,7 @@ static void close_root(struct dir *dir)
     group_forget_all(dir);
     dir_forget_tree(dir);
     dir_forget_device(dir);
+    ledger_note_attach(dir->ledger);
     if (dir->root >= 0)
         sys_close(dir->root);
     dir->root = -1;
@@ -173,6 +176,7 @@ static void *dir_open(const char *location, const struct node_options *options, 
     dir->meter = meter;
     dir->root = -1;
     dir->group = group_new();
+    dir->ledger = ledger_new();
     fdcache_init(&dir->readers, FDCACHE_SLOTS, READER_LIFE_MS);
     fdcache_init(&dir->appenders, APPENDER_SLOTS, UINT64_MAX); /* Each append checks its name. */
     mutex_init(&dir->device_memo.lock, LOCK_DIR_DEVICE);
@@ -189,6 +193,7 @@ static void dir_close(void *state)
 
     close_root(dir);
     group_free(dir->group);
+    ledger_free(dir->ledger);
     free(dir);
 }
 
@@ -214,5 +219,7 @@ const struct backend dir_backend = {
             [OP_READ] = dir_read,
             [OP_REMOVE] = dir_remove,
             [OP_LIST] = dir_list,
+            [OP_SUMMARIZE] = dir_summarize,
+            [OP_SAVE_SUMMARY] = dir_save_summary,
             [OP_BALLAST] = dir_set_ballast},
 };

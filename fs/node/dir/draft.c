@@ -4,6 +4,7 @@
 #include "fs/base/rng.h"
 #include "fs/node/dir/check.h"
 #include "fs/node/dir/file.h"
+#include "fs/node/dir/ledger.h"
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/tree.h"
 #include "fs/node/turns.h"
@@ -136,8 +137,10 @@ void drafts_sync_bytes(struct request *request, struct draft *const *drafts, siz
 
 static void rename_into_place(struct dir *dir, struct draft *draft)
 {
+    struct ledger_change change = ledger_begin_change(dir->ledger, draft->name, draft->parent);
     int err = sys_rename(dir->root, draft->temporary, draft->parent, leaf_of(draft));
 
+    ledger_end_change(dir->ledger, change, err ? LEDGER_FAILED : LEDGER_MADE);
     dir_drop_cached_files(dir, draft->name);
     note_result(draft, err, "store");
 }
@@ -198,8 +201,12 @@ int draft_conclude(struct dir *dir, struct request *request, struct draft *draft
     int err = draft->err ? dir_fail(dir, request, draft->err, draft->step)
                          : dir_check_labelled(dir, request); /* (3) */
 
-    if (err)
+    if (err) {
+        ledger_note_failed(dir->ledger, draft->name);
         remove_file(dir, draft);
+    } else {
+        ledger_note_durable(dir->ledger, draft->name, draft->bytes);
+    }
     draft_free(dir, draft);
     return err;
 }

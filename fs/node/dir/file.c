@@ -1,6 +1,7 @@
 #include "fs/node/dir/file.h"
 
 #include "fs/node/dir/check.h"
+#include "fs/node/dir/ledger.h"
 #include "fs/node/dir/tree.h"
 
 #include <errno.h>
@@ -48,12 +49,14 @@ int dir_create_object(struct dir *dir, const char *name, struct open_file **out)
     if (parent < 0)
         return parent;
 
+    struct ledger_change change = ledger_begin_change(dir->ledger, name, parent);
     int err = open_file_new(parent, leaf, NEW_FILE, out);
     if (err == -EEXIST) {
         err = sys_unlink(parent, leaf);
         if (!err)
             err = open_file_new(parent, leaf, NEW_FILE, out);
     }
+    ledger_end_change(dir->ledger, change, err ? LEDGER_FAILED : LEDGER_MADE);
     dir_drop_cached_files(dir, name);
     if (err)
         dir_close_parent(dir, parent);

@@ -6,6 +6,7 @@
 #include "fs/node/dir/check.h"
 #include "fs/node/dir/file.h"
 #include "fs/node/dir/group.h"
+#include "fs/node/dir/ledger.h"
 #include "fs/node/dir/owner.h"
 #include "fs/node/dir/tree.h"
 #include "fs/node/turns.h"
@@ -209,6 +210,15 @@ int dir_read(void *state, struct request *request)
     return err ? dir_fail(dir, request, err, "read") : 0;
 }
 
+static int remove_leaf(struct dir *dir, const char *name, int parent, const char *leaf)
+{
+    struct ledger_change change = ledger_begin_change(dir->ledger, name, parent);
+    int err = sys_unlink(parent, leaf);
+
+    ledger_end_change(dir->ledger, change, err && err != -ENOENT ? LEDGER_FAILED : LEDGER_REMOVED);
+    return err;
+}
+
 int dir_remove(void *state, struct request *request)
 {
     struct dir *dir = state;
@@ -224,7 +234,7 @@ int dir_remove(void *state, struct request *request)
     dir->meter->requests++;
 
     int parent = dir_open_parent(dir, request->name, PARENTS_MUST_EXIST, &leaf);
-    err = parent < 0 ? parent : sys_unlink(parent, leaf);
+    err = parent < 0 ? parent : remove_leaf(dir, request->name, parent, leaf);
     dir_close_parent(dir, parent);
     dir_drop_cached_files(dir, request->name);
     return err && err != -ENOENT ? dir_fail(dir, request, err, "remove") : 0;

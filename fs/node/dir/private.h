@@ -29,6 +29,8 @@
 /* How the names of the ballast's files start. Existing nodes hold files of this name. */
 #define DIR_BALLAST HOUSEKEEPING "reserve"
 
+#define DIR_LEDGER HOUSEKEEPING "ledger" /* See summary.c. */
+
 /* The device that the last probe found, and the numbers that it was worked out for. */
 struct dir_device_memo {
     struct mutex lock;
@@ -52,6 +54,7 @@ struct dir {
     struct fdcache readers, appenders;
     struct dir_device_memo device_memo;
     struct group *group; /* The shards that share their syncs. */
+    struct ledger *ledger;
 
     struct mutex tidy_lock;   /* Held, across I/O, to make directories and to do housekeeping. */
     unsigned ballast_tries;   /* Under it. How often we have set out to make the ballast. */

@@ -1,6 +1,6 @@
 /* A directory node's housekeeping. Temporaries that a crash has left are removed before the
- * first put. A ballast request of 0 bytes removes them too, with the ballast and our empty
- * directories. */
+ * first put. A ballast request of 0 bytes removes them too, with the ballast, the ledger and our
+ * empty directories. */
 #include "fs/node/dir/tidy.h"
 
 #include "fs/node/dir/ballast.h"
@@ -109,6 +109,8 @@ static int remove_housekeeping(struct dir *dir)
 
     if (!err)
         err = sys_list(dir->root, sweep_name, dir);
+    if (!err)
+        err = remove_if_there(dir->root, DIR_LEDGER);
     return err ? err : sys_list(dir->root, prune_name, &(struct prune){dir->root, ""});
 }
 

@@ -3,6 +3,7 @@
 #include "fs/node/dir/tree.h"
 
 #include "fs/node/dir/check.h"
+#include "fs/node/dir/ledger.h"
 #include "fs/node/dir/owner.h"
 
 #include <ctype.h>
@@ -93,9 +94,10 @@ static int open_durably(struct dir *dir, int parent, const char *path, const cha
     fd = sys_open(parent, part, SUBDIRECTORY);
     if (fd == -ENOENT) {
         forget_durable(dir, path);
-        fd = sys_mkdir(parent, part);
-        if (!fd || fd == -EEXIST)
-            fd = sys_open(parent, part, SUBDIRECTORY);
+        int err = sys_mkdir(parent, part);
+        fd = !err || err == -EEXIST ? sys_open(parent, part, SUBDIRECTORY) : err;
+        if (!err && fd >= 0)
+            ledger_note_new_directory(dir->ledger, path, fd);
     }
     if (fd >= 0 && !is_durable(dir, path)) {
         int err = dir_give_to_owner(dir, fd);
@@ -156,11 +158,37 @@ int dir_open_parent(struct dir *dir, const char *name, enum missing_parents miss
 struct walk {
     struct request *request;
     int fd;
-    const char *prefix;  /* Its path in the node: "", or ending in a slash. */
-    atomic_bool *synced; /* If set, sync our directories, and clear it if that fails. */
+    const char *prefix;    /* Its path in the node: "", or ending in a slash. */
+    atomic_bool *synced;   /* If set, sync our directories, and clear it if that fails. */
+    struct ledger *ledger; /* If set, it learns what the directories of shards hold. */
 };
 
 static int list_name(void *arg, const char *name);
+
+/* List the directory `path`, which the walk has tried to open. */
+static int list_contents(const struct walk *walk, const char *path)
+{
+    struct request *request = walk->request;
+    struct ledger_listing listing = {0};
+    size_t before = request->entry_count;
+
+    if (walk->ledger && dir_is_ours(path))
+        listing = ledger_begin_listing(walk->ledger, path, walk->fd);
+    int err = walk->fd < 0 ? walk->fd : sys_list(walk->fd, list_name, (void *)walk);
+    bool durable = !err;
+
+    /* A disk that cannot be written must still be read. */
+    if (!err && walk->synced && dir_is_ours(path) && dir_sync_entries(walk->fd)) {
+        *walk->synced = false;
+        durable = false;
+    }
+    size_t count = request->entry_count - before;
+    if (walk->ledger && durable)
+        ledger_end_listing(walk->ledger, listing, count ? request->entries + before : NULL, count);
+    else if (walk->ledger)
+        ledger_note_failed(walk->ledger, path);
+    return err;
+}
 
 /* Someone else's directory is an entry itself where it shows no other, so that it is not missed. */
 static int list_directory(const struct walk *outer, const char *name, const char *path)
@@ -171,17 +199,11 @@ static int list_directory(const struct walk *outer, const char *name, const char
     int err = 0;
 
     if (strlen(prefix) < NODE_NAME_BYTES) {
-        struct walk walk = {
-            .request = request,
-            .fd = sys_open(outer->fd, name, SUBDIRECTORY),
-            .prefix = prefix,
-            .synced = outer->synced,
-        };
+        struct walk walk = *outer;
 
-        err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
-        /* A disk that cannot be written must still be read. */
-        if (!err && walk.synced && dir_is_ours(path) && dir_sync_entries(walk.fd))
-            *walk.synced = false;
+        walk.fd = sys_open(outer->fd, name, SUBDIRECTORY);
+        walk.prefix = prefix;
+        err = list_contents(&walk, path);
         if (walk.fd >= 0)
             sys_close(walk.fd);
     }
@@ -215,7 +237,8 @@ static int list_name(void *arg, const char *name)
         return -ECANCELED;
     request_progress(walk->request);
     snprintf(path, sizeof path, "%s%s", walk->prefix, name);
-    if (!strncmp(path, HOUSEKEEPING, strlen(HOUSEKEEPING)))
+    if (!strncmp(path, HOUSEKEEPING, strlen(HOUSEKEEPING)) ||
+        request_only_counts(walk->request, path))
         return 0;
 
     int err = sys_stat(walk->fd, name, &st);
@@ -235,6 +258,27 @@ static int list_name(void *arg, const char *name)
     return err == -ENOENT ? 0 : err; /* Removed meanwhile. */
 }
 
+/* It is listed as a name in its parent, so that it fails just as it does in a listing of all. */
+static int list_one_directory_of_shards(struct dir *dir, struct request *request)
+{
+    const char *digits = request->name + strlen("shards/"), *leaf;
+    atomic_bool synced = true;
+    struct walk walk = {
+        .request = request,
+        .fd = dir_open_parent(dir, "shards/", PARENTS_MUST_EXIST, &leaf),
+        .prefix = "shards/",
+        .synced = dir->hold == NODE_HOLD_EXCLUSIVE ? &synced : NULL, /* (6) */
+        .ledger = dir->ledger,
+    };
+
+    ledger_note_listing_wanted(dir->ledger, request->name);
+    int err = walk.fd < 0 ? walk.fd : list_name(&walk, (char[]){digits[0], digits[1], '\0'});
+    dir_close_parent(dir, walk.fd);
+    if (err && err != -ENOENT)
+        return dir_fail(dir, request, err, "list the directory");
+    return dir_check_attached(dir, request);
+}
+
 int dir_list(void *state, struct request *request)
 {
     struct dir *dir = state;
@@ -243,6 +287,9 @@ int dir_list(void *state, struct request *request)
     if (dir->root < 0)
         return dir_check_attached(dir, request);
     dir->meter->requests++;
+    if (shard_directory_of_path(request->name) >= 0 &&
+        strlen(request->name) == strlen("shards/XX/"))
+        return list_one_directory_of_shards(dir, request);
 
     /* (6) A writer's first listing of the shards syncs their directories, and so does the first
      * after a failed put. The flag is set before the walk, so that a put that fails during it
@@ -254,6 +301,7 @@ int dir_list(void *state, struct request *request)
         .fd = dir_open_parent(dir, request->name, PARENTS_MUST_EXIST, &leaf),
         .prefix = request->name,
         .synced = syncs ? &dir->names_synced : NULL,
+        .ledger = strcmp(request->name, "shards/") == 0 ? dir->ledger : NULL,
     };
     int err = walk.fd < 0 ? walk.fd : sys_list(walk.fd, list_name, &walk);
     /* (6) The journal is listed seldom, and a disk that cannot be written must still be read. */

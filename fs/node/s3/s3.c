@@ -264,7 +264,8 @@ static int s3_read(void *state, struct request *request)
 
 static void add_entry(void *request, const char *name, uint64_t bytes)
 {
-    if (strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)) != 0)
+    if (strncmp(name, HOUSEKEEPING, strlen(HOUSEKEEPING)) != 0 &&
+        !request_only_counts(request, name))
         request_add_entry(request, name, bytes);
 }
 

@@ -1,0 +1,184 @@
+/* With too many nodes away, every file of a volume may be lost. So only their inode numbers are
+ * gathered, and those are turned into paths a batch at a time. */
+#include "fs/heal/lost.h"
+
+#include "codec/piggyback.h"
+#include "fs/base/util.h"
+#include "fs/format/codes.h"
+#include "fs/format/layout.h"
+#include "fs/heal/private.h"
+#include "fs/heal/walk.h"
+#include "fs/members/damage.h"
+#include "fs/segment/fetch.h"
+#include "fs/store/catalog.h"
+#include "fs/store/rows.h"
+#include "fs/store/store.h"
+#include "meta/dirent.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define TRY_BYTES (1 * MIB) /* The longest read with which an extent is tried. */
+#define INODES_AT_ONCE 128  /* In one hold of the lock. */
+
+struct trial {
+    struct heal *heal;
+    struct id_set *inodes;
+    const struct segment *segment; /* NULL if it has no layout. */
+    uint64_t bad_shards;           /* Or unverified ones. */
+    uint64_t hopeless_shards;      /* No byte of these can be had, so they need no trying. */
+};
+
+/* A segment that lacks too many shards still has the bytes that lie on good ones, and those that
+ * can be decoded around the damage. So the parts of the extent on bad shards are tried. */
+static bool extent_is_lost(const struct trial *trial, const struct meta_extent *extent)
+{
+    const struct segment *segment = trial->segment;
+    uint8_t *scratch = NULL;
+    bool lost = !segment || extent->segment_start > segment->length ||
+                extent->length > segment->length - extent->segment_start;
+
+    for (uint64_t done = 0; done < extent->length && !lost;) {
+        uint64_t start = extent->segment_start + done;
+        struct pb_range range =
+            fetch_first_range(segment, start, min_u64(extent->length - done, TRY_BYTES));
+        if (trial->hopeless_shards & BIT(range.shard)) {
+            lost = true;
+        } else if (trial->bad_shards & BIT(range.shard)) {
+            scratch = mem_resize(scratch, range.length, 1);
+            lost = fetch_bytes(trial->heal->segments, segment, start, range.length, scratch) != 0;
+        }
+        done += range.length;
+    }
+    free(scratch);
+    return lost;
+}
+
+static int check_extent(void *arg, const struct meta_extent *extent)
+{
+    const struct trial *trial = arg;
+
+    if (!id_set_has(trial->inodes, extent->ino) && extent_is_lost(trial, extent))
+        id_set_add(trial->inodes, extent->ino);
+    return 0;
+}
+
+/* Where any k shards give the data, fewer give nothing of the others. Other codes may. */
+static uint64_t find_hopeless(struct heal *heal, const struct segment *segment, uint64_t away)
+{
+    pb_code *code;
+
+    if (bit_count(away) <= segment->shape.r || codes_get(heal->codes, &segment->shape, &code))
+        return 0;
+    return pb_code_tolerance(code) == segment->shape.r ? away : 0;
+}
+
+/* The row may have been sealed, moved or deleted since the caller read it, so it is read again. The
+ * pin keeps its shards from being deleted while they are tried. */
+int lost_find_inodes(struct heal *heal, uint64_t id, struct id_set *inodes)
+{
+    struct trial trial = {.heal = heal, .inodes = inodes};
+    struct segment segment;
+
+    store_lock(heal->store);
+    int err = catalog_get(heal->catalog, id, &segment);
+    unsigned pin = catalog_pin(heal->catalog);
+    store_unlock(heal->store);
+    if (!err) {
+        struct damage damage = damage_of(heal->members, &segment);
+        trial.segment = &segment;
+        trial.bad_shards = damage_all(damage) | damage.unverified;
+        trial.hopeless_shards = find_hopeless(heal, &segment, damage.away);
+    }
+    err = walk_extents(heal, id, check_extent, &trial);
+    catalog_unpin(heal->catalog, pin);
+    return err;
+}
+
+static int add_path(void *arg, const char *path)
+{
+    struct heal_paths *list = arg;
+
+    list->paths = mem_grow(list->paths, list->count, sizeof *list->paths);
+    list->paths[list->count++] = mem_printf("%s", path);
+    return 0;
+}
+
+void heal_paths_free(struct heal_paths *list)
+{
+    for (size_t i = 0; i < list->count; i++)
+        free(list->paths[i]);
+    free(list->paths);
+    *list = (struct heal_paths){0};
+}
+
+/* Add the next inodes to the list, or to its count of those that are not listed. Returns 1 if more
+ * may follow. */
+static int name_some(struct heal *heal, struct id_cursor *cursor, size_t most,
+                     struct heal_paths *list)
+{
+    uint64_t inodes[INODES_AT_ONCE], names = 0;
+    size_t count = 0;
+    int err = 0;
+
+    while (count < INODES_AT_ONCE && id_cursor_next(cursor, &inodes[count]))
+        count++;
+    struct meta *meta = store_lock_to_read(heal->store);
+    for (size_t i = 0; i < count && !err; i++) {
+        if (list->count < most) {
+            err = meta_inode_paths(meta, inodes[i], add_path, list);
+        } else {
+            err = meta_inode_name_count(meta, inodes[i], &names);
+            list->unlisted += names;
+        }
+    }
+    err = rows_result(heal->rows, err);
+    store_unlock(heal->store);
+    if (err || count < INODES_AT_ONCE)
+        return err;
+    return heal->cancelled ? -ECANCELED : 1;
+}
+
+static int by_text(const void *a, const void *b)
+{
+    return strcmp(*(char *const *)a, *(char *const *)b);
+}
+
+static void sort_paths(struct heal_paths *list)
+{
+    if (list->count)
+        qsort(list->paths, list->count, sizeof *list->paths, by_text);
+}
+
+int lost_name_files(struct heal *heal, const struct id_set *inodes, size_t most,
+                    struct heal_paths *out)
+{
+    struct id_cursor cursor = id_cursor_open(inodes);
+    int more = inodes->count ? 1 : 0;
+
+    heal_paths_free(out);
+    while (more > 0)
+        more = name_some(heal, &cursor, most, out);
+    id_cursor_close(&cursor);
+    sort_paths(out);
+    return more;
+}
+
+int lost_send_files(struct heal *heal, const struct id_set *inodes, struct heal_path_sink sink)
+{
+    struct id_cursor cursor = id_cursor_open(inodes);
+    int more = 1;
+
+    while (more > 0) {
+        struct heal_paths some = {0};
+
+        more = name_some(heal, &cursor, SIZE_MAX, &some);
+        sort_paths(&some);
+        if (more >= 0 && some.count && !sink.take(sink.arg, &some))
+            more = -ECANCELED;
+        heal_paths_free(&some);
+    }
+    id_cursor_close(&cursor);
+    return more;
+}

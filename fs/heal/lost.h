@@ -1,0 +1,19 @@
+/* Finding and naming the files that have bytes which cannot be read. */
+#ifndef FS_HEAL_LOST_H
+#define FS_HEAL_LOST_H
+
+#include "fs/base/ids.h"
+#include "fs/heal/heal.h"
+
+/* Add the inodes that have such bytes in the segment. That reads the parts of it that are damaged
+ * rather than gone. */
+int lost_find_inodes(struct heal *heal, uint64_t segment, struct id_set *inodes);
+
+/* Replace *out with the inodes' paths. Once it has `most`, the others are only counted. */
+int lost_name_files(struct heal *heal, const struct id_set *inodes, size_t most,
+                    struct heal_paths *out);
+
+/* Give the sink all of the paths, with no lock held. -ECANCELED if it stops. */
+int lost_send_files(struct heal *heal, const struct id_set *inodes, struct heal_path_sink sink);
+
+#endif
