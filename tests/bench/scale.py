@@ -1,24 +1,37 @@
-"""A million files, a 1 TiB sparse file and a file of a million extents, on 4+2.
+"""What each thing costs as a volume grows: two real volumes, and one with made-up rows.
 
-Prints each figure beside its target, and fails if one is missed. Without PIGGYFS_FULL=1 it does a
-tenth of the work.
+The real ones have shards of 4 KiB, so that they have many. Needs root, 30 GB of disk and half an
+hour.
 """
 
+import argparse
+import errno
+import json
 import os
+import shutil
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
-import harness
-from harness import GIB, KIB, MIB
+from subjects import PIGGYFS, run, wait_for
+from workloads import MIB, drop_caches
 
-FILES = EXTENTS = 1_000_000 if harness.FULL else 100_000
-BATCH = FILES // 10
-FILES_PER_DIRECTORY = 1000
-SPARSE_BYTES = 1 << 40
-ISLANDS = 1024
-STALL_S = 1.0
+INFLATE = PIGGYFS.parents[1] / "tests" / "bench" / "inflate"
+SEGMENT_BYTES, FILE_BYTES = 16384, 1024
+QUIET_SECONDS, IDLE_SECONDS = 20, 20
+PATIENCE_SECONDS = 3600
+
+# Real data, counted in segments of 16 KiB; real files; and made-up segments.
+SIZES = {"tenth": (20_000, 100_000, 0), "real": (200_000, 1_000_000, 0),
+         "made-up": (2_000, 1_000, 6_000_000)}
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -27,146 +40,324 @@ def seconds(work: Callable[[], object]) -> float:
     return time.monotonic() - began
 
 
-def create(directory: Path, count: int) -> None:
-    directory.mkdir(parents=True)
-    for index in range(count):
-        fd = os.open(f"{directory}/file{index}", os.O_WRONLY | os.O_CREAT | os.O_EXCL)
-        os.write(fd, b"x" * 100)
-        os.close(fd)
+def median_ms(work: Callable[[], object]) -> float:
+    return 1000 * statistics.median(seconds(work) for _ in range(9))
 
 
-def create_batch(directory: Path, per_directory: int) -> None:
-    for index in range(BATCH // per_directory):
-        create(directory / str(index), per_directory)
-    harness.fsync(directory)
+@contextmanager
+def node_disk(home: Path) -> Iterator[Path]:
+    """A filesystem that can be filled. It passes no flush on, which only speeds the building."""
+    image, point = home / "disk.img", home / "disk"
+    point.mkdir()
+    run("mkfs.ext4", "-qF", "-m0", "-N", 2_000_000, "-J", "size=256", image, "4T")
+    with ExitStack() as stack:
+        run("mount", "-o", "loop,noinit_itable,nobarrier", image, point)
+        stack.callback(run, "umount", "-l", point)
+        device = point.stat().st_dev
+        queue = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/queue/rotational")
+        stack.callback(queue.write_text, queue.read_text())
+        queue.write_text("0")
+        yield point
 
 
-def scatter(path: Path, pieces: int, piece: bytes, stride: int) -> None:
-    with open(path, "wb", buffering=0) as file:
-        file.truncate(pieces * stride)
-        for index in range(pieces):
-            os.pwrite(file.fileno(), piece, index * stride)
-        os.fsync(file.fileno())
+class Volume:
+    def __init__(self, home: Path, disk: Path, shard_size: str) -> None:
+        self.disk, self.path, self.dir = disk, home / "volume.db", home / "mnt"
+        self.nodes = [disk / f"node{i}" for i in range(6)]
+        self.daemon: subprocess.Popen[bytes] | None = None
+        self.peak_mib = 0.0
+        self.dir.mkdir()
+        run(PIGGYFS, "create", self.path, *self.nodes, "--shard-size", shard_size)
+
+    def mount(self, options: str = "rw") -> None:
+        daemon = self.daemon = subprocess.Popen(
+            [PIGGYFS, "mount", self.path, self.dir, "-f", "-o", options], stderr=subprocess.DEVNULL)
+        while not os.path.ismount(self.dir):
+            if daemon.poll() is not None:
+                raise RuntimeError(f"mount exited {daemon.returncode}")
+            time.sleep(0.002)
+
+    def of_daemon(self, file: str, name: str) -> int:
+        assert self.daemon
+        lines = Path(f"/proc/{self.daemon.pid}/{file}").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(name))
+
+    def processor_seconds(self) -> float:
+        assert self.daemon
+        tasks = Path(f"/proc/{self.daemon.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+    def stop(self, kill: bool = False) -> None:
+        if not self.daemon:
+            return
+        if self.daemon.poll() is None:
+            self.peak_mib = max(self.peak_mib, self.of_daemon("status", "VmHWM") / 1024)
+        if kill:
+            self.daemon.send_signal(signal.SIGKILL)
+            run("umount", "-l", self.dir, check=False)
+        else:
+            run(PIGGYFS, "unmount", self.dir)
+        self.daemon.wait()
+        self.daemon = None
+
+    def status(self) -> dict[str, Any]:
+        status: dict[str, Any] = json.loads(
+            run(PIGGYFS, "status", self.path, "--json", check=False))
+        return status
+
+    def wait_until(self, condition: Callable[[dict[str, Any]], object]) -> None:
+        wait_for("the status", lambda: condition(self.status()), PATIENCE_SECONDS)
+
+    def wait_until_healthy(self) -> None:
+        self.wait_until(lambda status: status["state"] == "healthy")
+
+    def sync(self) -> None:
+        run("sync", self.dir)
+
+    def disk_requests(self) -> int:
+        device = self.disk.stat().st_dev
+        fields = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text()
+        return int(fields.split()[0]) + int(fields.split()[4])
 
 
-def count_data(path: Path, limit: int) -> int:
-    """Read up to `limit` bytes from each place that SEEK_DATA finds, and count those not zero."""
-    count = at = 0
-    with open(path, "rb", buffering=0) as file:
-        while True:
+class Trial:
+    """The rows, in order. The last ones wreck the volume."""
+
+    def __init__(self, volume: Volume, size: str) -> None:
+        self.volume, self.size = volume, size
+        self.is_real = SIZES[size][2] == 0
+        self.figures: dict[str, float] = {}
+        self.longest_df = 0.0
+
+    def note(self, row: str, figure: float) -> None:
+        self.figures[row] = figure
+        print(f"{self.size}: {row}: {cell(figure)}", file=sys.stderr)
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """df needs the lock, so its longest wait shows the longest hold."""
+        done = threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.005):
+                waited = seconds(lambda: os.statvfs(self.volume.dir))
+                self.longest_df = max(self.longest_df, waited)
+
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        try:
+            yield
+        finally:
+            done.set()
+            watcher.join()
+
+    def build(self) -> None:
+        volume, (segments, files, made_up) = self.volume, SIZES[self.size]
+        volume.mount()
+        block = os.urandom(MIB)
+        for number in range(files):
+            folder = volume.dir / "files" / str(number // 1000)
+            if number % 1000 == 0:
+                folder.mkdir(parents=True)
+            (folder / f"IMG_{number:08}.jpg").write_bytes(block[:FILE_BYTES])
+        with open(volume.dir / ("huge" if self.is_real else "real"), "wb") as file:
+            for _ in range((segments * SEGMENT_BYTES - files * FILE_BYTES) // MIB + 1):
+                file.write(block)
+        volume.stop()
+        if made_up:
+            run(INFLATE, volume.path, made_up, *volume.nodes)
+            self.note("first mount, which counts the rows, s", seconds(volume.mount))
+        else:
+            volume.mount()
+        volume.wait_until_healthy()
+        self.note("segments", volume.status()["segments"])
+        space = os.statvfs(volume.dir)
+        self.note("files", space.f_files - space.f_ffree)
+        volume.stop()
+        self.note("volume file, MB", volume.path.stat().st_size / 1e6)
+        volume.peak_mib = 0
+
+    def everyday(self) -> None:
+        volume = self.volume
+        drop_caches()
+        run(PIGGYFS, "--version")
+        serving = seconds(volume.mount)
+        self.note("mount, until it serves, s", serving)
+        self.note("mount, until it is healthy, s", serving + seconds(volume.wait_until_healthy))
+        self.note("df, ms", median_ms(lambda: os.statvfs(volume.dir)))
+        with open(volume.dir / "reserved", "wb") as file:
+            self.note("fallocate, ms", median_ms(lambda: os.posix_fallocate(file.fileno(), 0, MIB)))
+        self.note("status, ms", median_ms(volume.status))
+        (volume.dir / "note").write_text("something to commit")
+        self.note("unmount, s", seconds(volume.stop))
+
+    def idle(self) -> None:
+        volume = self.volume
+        volume.mount()
+        volume.wait_until_healthy()
+        os.sync()
+        time.sleep(QUIET_SECONDS)
+        requests, used = volume.disk_requests(), volume.processor_seconds()
+        time.sleep(IDLE_SECONDS)
+        self.note("idle, % of a core", 100 * (volume.processor_seconds() - used) / IDLE_SECONDS)
+        self.note("idle, requests to the nodes' disk", volume.disk_requests() - requests)
+        run(PIGGYFS, "node", "offline", volume.path, volume.nodes[1])
+        (volume.dir / "while away").write_bytes(os.urandom(MIB))
+        volume.sync()
+        with self.watched():
+            run(PIGGYFS, "node", "online", volume.path, volume.nodes[1])
+            self.note("a node's return, until healthy, s", seconds(volume.wait_until_healthy))
+        volume.stop()
+
+    def crash(self) -> None:
+        volume = self.volume
+        volume.mount()
+        for number in range(200):
+            (volume.dir / f"synced{number}").write_bytes(os.urandom(FILE_BYTES))
+            volume.sync()
+        volume.stop(kill=True)
+        self.note("read-only mount after a crash, s", seconds(lambda: volume.mount("ro")))
+        self.note("what that writes, MB", volume.of_daemon("io", "wchar") / 1e6)
+        volume.stop()
+        self.note("mount after a crash, until it serves, s", seconds(volume.mount))
+        volume.stop()
+
+    def full(self) -> None:
+        volume, filler = self.volume, self.volume.disk / "filler"
+        volume.mount()
+        run("fallocate", "-l", shutil.disk_usage(volume.disk).free - 64 * MIB, filler)
+
+        def refused() -> bool:
             try:
-                at = os.lseek(file.fileno(), at, os.SEEK_DATA)
-            except OSError:
-                return count
-            end = min(os.lseek(file.fileno(), at, os.SEEK_HOLE) + limit, path.stat().st_size)
-            while at < end:
-                data = os.pread(file.fileno(), min(MIB, end - at), at)
-                count += len(data) - data.count(0)
-                at += len(data)
+                with open(volume.dir / "last", "ab", buffering=0) as file:
+                    file.write(bytes(64 * 1024))
+            except OSError as error:
+                return error.errno == errno.ENOSPC
+            return False
 
+        while not refused():
+            continue
+        with self.watched():
+            self.note("a full volume's ENOSPC, ms", median_ms(refused))
+        filler.unlink()
+        volume.stop()
 
-def inodes(root: Path) -> int:
-    usage = os.statvfs(root)
-    return usage.f_files - usage.f_ffree
+    def checkpoint(self) -> None:
+        """Removing a node ends with one."""
+        volume, extra = self.volume, self.volume.disk / "journal"
+        volume.mount()
+        run(PIGGYFS, "node", "add", "--journal", volume.path, extra)
+        removal: list[str | Path] = [PIGGYFS, "node", "remove", volume.path, extra]
+        with subprocess.Popen(removal, stderr=subprocess.DEVNULL):
+            with self.watched():
+                time.sleep(0.3 if self.is_real else 10)
+            self.note("unmount during a checkpoint, s", seconds(volume.stop))
+        if self.is_real and extra.joinpath("label").exists():
+            run(*removal)
 
+    def offline_tools(self) -> None:
+        volume = self.volume
+        drop_caches()
+        self.note("fsck, s", seconds(lambda: run(PIGGYFS, "fsck", volume.path)))
+        for file in volume.path.parent.glob(volume.path.name + "*"):
+            file.unlink()
+        drop_caches()
+        self.note("recover, s",
+                  seconds(lambda: run(PIGGYFS, "recover", volume.path, *volume.nodes)))
 
-def longest_wait(root: Path, work: Callable[[], object]) -> tuple[float, float]:
-    """The seconds that `work` took, and the most that a small job took meanwhile."""
-    waits, done = [], threading.Event()
-
-    def small_job() -> None:
-        (root / "probe").write_bytes(b"probe")
-        (root / "probe").rename(root / "probed")
-
-    def probe() -> None:
-        while not done.wait(0.005):
-            waits.append(seconds(small_job))
-
-    thread = threading.Thread(target=probe)
-    thread.start()
-    try:
-        took = seconds(work)
-    finally:
-        done.set()
-        thread.join()
-    return took, max(waits, default=took)
-
-
-class Scale(harness.Case):
-    def setUp(self) -> None:
-        super().setUp()
-        self.missed: list[str] = []
-
-    def tearDown(self) -> None:
-        self.assertEqual(self.missed, [])
-
-    def report(self, what: str, value: float, least: float = 0, most: float = 0) -> None:
-        target = f"at least {least}" if least else f"under {most}" if most else ""
-        print(f"{what:<56}{value:>12,.2f}  {target}", flush=True)
-        if value < least or 0 < most <= value:
-            self.missed.append(what)
-
-    def report_memory(self, volume: harness.Volume, when: str) -> None:
-        status = Path(f"/proc/{volume.pid}/status").read_text()
-        peak_kib = int(status.partition("VmHWM:")[2].split()[0])
-        self.report(f"peak memory {when}, MiB", peak_kib / KIB, most=512)
-
-    def test_many_files(self) -> None:
-        volume = self.volume(6)
-        root = volume.mount()
-        rates = []
-        for batch in range(10):
-            per_directory = BATCH if batch == 5 else FILES_PER_DIRECTORY
-            rates.append(BATCH / seconds(lambda: create_batch(root / str(batch), per_directory)))
-        self.report("creates a second, first tenth", rates[0])
-        self.report("creates a second, the tenth in one directory", rates[5])
-        self.report("creates a second, last tenth", rates[-1])
-        self.report("last tenth / first tenth", rates[-1] / rates[0], least=0.7)
-        self.report_memory(volume, "while creating")
-        self.report("unmount, s", seconds(volume.unmount))
-
-        harness.evict(volume.path.parent)
-        self.report("clean mount, cold, s", seconds(volume.mount), most=1)
+    def one_shard(self) -> None:
+        volume = self.volume
+        shard = next(next(volume.nodes[2].glob("shards/*/*")).parent.iterdir())
+        shard.unlink()
+        drop_caches()
         began = time.monotonic()
-        sizes = harness.run("find", root, "-type", "f", "-printf", "%s\n").stdout
-        self.report("stat of every file, s", time.monotonic() - began)
-        self.assertTrue(sizes == "100\n" * FILES)
-        self.report_memory(volume, "while walking")
-        volume.unmount()
-        harness.evict(volume.path.parent)
-        self.report("fsck, cold, s", seconds(lambda: volume.run("fsck", "-n")), most=60)
+        volume.mount()
+        wait_for("the shard", shard.exists, PATIENCE_SECONDS)
+        self.note("one shard deleted: from mount until rebuilt, s", time.monotonic() - began)
+        volume.stop()
 
-    def read_truncate_delete(self, name: str, pieces: int, piece: bytes, stride: int) -> None:
-        volume = self.volume(6)
-        root = volume.mount()
-        path = root / "file"
-        (root / "probed").touch()
-        scatter(path, pieces, piece, stride)
-        volume.remount()
+    def too_many_away(self) -> None:
+        volume = self.volume
+        for node in volume.nodes[:3]:
+            node.rename(node.with_suffix(".away"))
+        volume.mount("ro")
+        with self.watched():
+            self.note("status with three nodes away, s",
+                      seconds(lambda: run(PIGGYFS, "status", volume.path, check=False)))
+        volume.stop()
+        for node in volume.nodes[:3]:
+            node.with_suffix(".away").rename(node)
 
-        def read() -> None:
-            self.assertEqual(count_data(path, GIB // ISLANDS), pieces * len(piece))
+    def lost_node(self) -> None:
+        volume = self.volume
+        volume.nodes[0].rename(volume.disk / "kept")
+        began = time.monotonic()
+        volume.mount()
+        with self.watched():
+            volume.wait_until(lambda status: status["repair"]["rebuilt_bytes"])
+            self.note("a node deleted: from mount until repair starts, s", time.monotonic() - began)
+            if self.is_real:  # The made-up rows' other shards are soon found missing too.
+                self.note("status during that repair, ms", median_ms(volume.status))
+        self.note("unmount during that repair, s", seconds(volume.stop))
+        shutil.rmtree(volume.nodes[0])
+        (volume.disk / "kept").rename(volume.nodes[0])
 
-        def delete() -> None:
-            path.unlink()
-            harness.wait_until(lambda: inodes(root) == 2, "the file's inode to go", timeout=600)
+    def remove(self) -> None:
+        volume = self.volume
+        volume.mount("norepair")
+        before = volume.status()["segments"]
+        with self.watched():
+            (volume.dir / "huge").unlink()
+            time.sleep(1)
+        self.note("unmount during rm of the largest file, s", seconds(volume.stop))
+        self.note("the next mount, until it serves, s", seconds(lambda: volume.mount("norepair")))
+        if self.is_real:
+            with self.watched():
+                self.note("until that file's shards are gone, s", seconds(
+                    lambda: volume.wait_until(lambda status: status["segments"] < before / 3)))
+        volume.stop()
 
-        steps = {"read": read, "truncate": lambda: os.truncate(path, pieces * stride // 2),
-                 "delete": delete}
-        for step, work in steps.items():
-            took, wait = longest_wait(root, work)
-            self.report(f"{name}: {step}, s", took)
-            self.report(f"{name}: longest wait of other work, s", wait, most=STALL_S)
-        self.report_memory(volume, f"with {name}")
-        volume.unmount()
-        volume.run("fsck", "-n")
+    def run_all(self) -> None:
+        real_only = [self.offline_tools, self.one_shard] if self.is_real else []
+        for step in (self.build, self.everyday, self.idle, self.crash, self.full, *real_only,
+                     self.too_many_away, self.lost_node, self.checkpoint, self.remove):
+            step()
+        self.note("longest wait of a df during all that, ms", 1000 * self.longest_df)
+        self.note("the daemon's peak memory, MiB", self.volume.peak_mib)
 
-    def test_a_sparse_file(self) -> None:
-        self.read_truncate_delete("1 TiB sparse", ISLANDS, b"x" * 64 * KIB, SPARSE_BYTES // ISLANDS)
 
-    def test_a_fragmented_file(self) -> None:
-        self.read_truncate_delete(f"{EXTENTS:,} extents", EXTENTS, b"x" * 512, KIB)
+def measure(where: Path, size: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory(prefix="piggyfs-scale.", dir=where) as home, \
+            node_disk(Path(home)) as disk:
+        volume = Volume(Path(home), disk, "256K" if SIZES[size][2] else "4K")
+        trial = Trial(volume, size)
+        try:
+            trial.run_all()
+        finally:
+            volume.stop(kill=True)
+        return trial.figures
+
+
+def cell(figure: float | None) -> str:
+    if figure is None:
+        return ""
+    return f"{figure:,.0f}" if figure >= 10 or figure == int(figure) else f"{figure:.2g}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="the scratch disk")
+    parser.add_argument("--only", nargs="+", choices=SIZES, default=list(SIZES))
+    args = parser.parse_args()
+    if os.geteuid() != 0:
+        sys.exit("the benchmark needs root, to make a loop device and to drop caches")
+
+    figures = {size: measure(args.dir, size) for size in args.only}
+    print(f"| | {' | '.join(figures)} |")
+    print("|---|" + "--:|" * len(figures))
+    for row in {row: None for of_size in figures.values() for row in of_size}:
+        print(f"| {row} | {' | '.join(cell(of_size.get(row)) for of_size in figures.values())} |")
 
 
 if __name__ == "__main__":
-    harness.main()
+    main()
