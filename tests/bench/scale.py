@@ -17,6 +17,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -127,7 +128,7 @@ class Trial:
         self.volume, self.size = volume, size
         self.is_real = SIZES[size][2] == 0
         self.figures: dict[str, float] = {}
-        self.longest_df = 0.0
+        self.longest = {"lookup": 0.0, "df": 0.0}
 
     def note(self, row: str, figure: float) -> None:
         self.figures[row] = figure
@@ -135,21 +136,22 @@ class Trial:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """df needs the lock, so its longest wait shows the longest hold."""
-        done = threading.Event()
+        """A lookup waits only for the lock. df also waits for the nodes to tell their room."""
+        done, top = threading.Event(), self.volume.dir
 
-        def watch() -> None:
+        def watch(name: str, call: Callable[[], object]) -> None:
             while not done.wait(0.005):
-                waited = seconds(lambda: os.statvfs(self.volume.dir))
-                self.longest_df = max(self.longest_df, waited)
+                self.longest[name] = max(self.longest[name], seconds(call))
 
-        watcher = threading.Thread(target=watch)
-        watcher.start()
-        try:
-            yield
-        finally:
-            done.set()
-            watcher.join()
+        with ThreadPoolExecutor() as pool:
+            watchers = [pool.submit(watch, "lookup", lambda: (top / str(time.time())).exists()),
+                        pool.submit(watch, "df", lambda: os.statvfs(top))]
+            try:
+                yield
+            finally:
+                done.set()
+            for watcher in watchers:
+                watcher.result()
 
     def build(self) -> None:
         volume, (segments, files, made_up) = self.volume, SIZES[self.size]
@@ -296,8 +298,7 @@ class Trial:
         with self.watched():
             volume.wait_until(lambda status: status["repair"]["rebuilt_bytes"])
             self.note("a node deleted: from mount until repair starts, s", time.monotonic() - began)
-            if self.is_real:  # The made-up rows' other shards are soon found missing too.
-                self.note("status during that repair, ms", median_ms(volume.status))
+            self.note("status during that repair, ms", median_ms(volume.status))
         self.note("unmount during that repair, s", seconds(volume.stop))
         shutil.rmtree(volume.nodes[0])
         (volume.disk / "kept").rename(volume.nodes[0])
@@ -318,11 +319,12 @@ class Trial:
         volume.stop()
 
     def run_all(self) -> None:
-        real_only = [self.offline_tools, self.one_shard] if self.is_real else []
-        for step in (self.build, self.everyday, self.idle, self.crash, self.full, *real_only,
-                     self.too_many_away, self.lost_node, self.checkpoint, self.remove):
+        need_shards = [self.offline_tools, self.one_shard, self.lost_node] if self.is_real else []
+        for step in (self.build, self.everyday, self.idle, self.crash, self.full, *need_shards,
+                     self.too_many_away, self.checkpoint, self.remove):
             step()
-        self.note("longest wait of a df during all that, ms", 1000 * self.longest_df)
+        for name, longest in self.longest.items():
+            self.note(f"longest {name} during all that, ms", 1000 * longest)
         self.note("the daemon's peak memory, MiB", self.volume.peak_mib)
 
 
