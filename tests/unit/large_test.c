@@ -1,5 +1,6 @@
 /* A small volume that is taken for a large one: what it leaves unread, and what it finds even so.
  */
+#include "fs/base/clock.h"
 #include "fs/files/files.h"
 #include "fs/heal/heal.h"
 #include "fs/store/collect.h"
@@ -189,7 +190,11 @@ static void test_status_sees_what_is_deleted_while_open(void **state)
 
     /* Our own change of the directory comes first, and must not cover the other's up. */
     put_bytes(store, FILE_INO + 1, 0, 2 * SEGMENT, 1);
-    delete_match("n2/shards/*/*", count_files("n2/shards/*/*") - 1);
+    char *of_this_mount =
+        mem_printf("n2/shards/*/%08x*", (unsigned)members_epoch(store->members).counter);
+    clock_sleep_ms(20); /* Changes within one tick of the kernel's clock can look like one. */
+    delete_match(of_this_mount, 0);
+    free(of_this_mount);
     put_bytes(store, FILE_INO + 1, 2 * SEGMENT, SEGMENT, 1);
     assert_status(HEAL_DEGRADED, 0, 1);
     repair();
