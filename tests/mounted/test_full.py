@@ -65,6 +65,7 @@ class Case(harness.Case):
         self.assertEqual(sorted(os.listdir(self.vol.dir)), sorted(self.files))
         for name, data in self.files.items():
             self.assertTrue((self.vol.dir / name).read_bytes() == data, name)
+        self.vol.run("repair", code=None)  # It ends once what the crash left over is deleted.
         self.vol.unmount()
         self.vol.run("fsck", "-n")
 
