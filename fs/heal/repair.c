@@ -269,8 +269,7 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
         return log_fail(-EIO, "too few nodes can be written to hold all copies of the journal, "
                               "though no data is lost: see piggyfs status, and mend or replace "
                               "the one that fails");
-    /* Until there is one, the nodes alone could not make the volume file again. */
-    return checkpoint_is_wanted(heal->checkpointer) ? checkpoint_take(heal->checkpointer) : 0;
+    return 0;
 }
 
 int heal_repair(struct heal *heal, const struct heal_progress *progress,
@@ -282,6 +281,12 @@ int heal_repair(struct heal *heal, const struct heal_progress *progress,
     int err = engine_need_writable(heal);
     if (!err)
         err = repair_everything(heal, GOAL_REPAIR, "repairing", progress);
+
+    /* Until a wanted checkpoint is taken, the nodes alone could not make the volume file again. It
+     * comes before the survey, since it may itself lack shards. */
+    int checkpoint_err = 0;
+    if (!err && checkpoint_is_wanted(heal->checkpointer))
+        checkpoint_err = checkpoint_take(heal->checkpointer);
     int survey_err = survey_take(heal, SURVEY_EXACT, &survey, NULL);
     *out = (struct heal_repair_counts){
         .pending_shards = survey.away + survey.bad,
@@ -291,5 +296,7 @@ int heal_repair(struct heal *heal, const struct heal_progress *progress,
     };
     if (!err)
         err = survey_err;
-    return err ? err : explain_what_is_left(heal, &survey);
+    if (!err)
+        err = explain_what_is_left(heal, &survey);
+    return err ? err : checkpoint_err;
 }
