@@ -100,6 +100,24 @@ static void clear_copies(void)
     heal_status_free(&status);
 }
 
+/* What was written while a small disk was away can fill it to the last block when it is rebuilt.
+ * fsck then says that it has no room for its root, and the operator makes some. */
+static bool enlarge_filled_disks(void)
+{
+    bool any = false;
+
+    FOR_EACH_BIT (slot, life.tight ? life.members : 0) {
+        struct disk *disk = mounts[slot];
+
+        if (disk && disk->size < disk->used + 4 * KIB) {
+            trace("room is made on %s", life.locations[slot]);
+            disk->size += 512 * KIB;
+            any = true;
+        }
+    }
+    return any;
+}
+
 void mend_volume(void)
 {
     bool silent = false, offline = one_in(2);
@@ -125,6 +143,8 @@ void mend_volume(void)
         mend_clear_nodes(); /* fsck does not tidy a node that has been given up. */
     life_close(false);
     if (offline)
+        life_fsck(true, false);
+    if (offline && enlarge_filled_disks())
         life_fsck(true, false);
     life_expect_clean("after mending");
     life_open(false);
