@@ -245,12 +245,15 @@ class Trial:
         volume.stop()
 
     def checkpoint(self) -> None:
-        """Removing a node ends with one."""
+        """Adding a journal node ends with one, and so does removing it. At full size the first
+        takes minutes, and is the one to be cut short."""
         volume, extra = self.volume, self.volume.disk / "journal"
-        volume.mount()
-        run(PIGGYFS, "node", "add", "--journal", volume.path, extra)
+        adding: list[str | Path] = [PIGGYFS, "node", "add", "--journal", volume.path, extra]
         removal: list[str | Path] = [PIGGYFS, "node", "remove", volume.path, extra]
-        with subprocess.Popen(removal, stderr=subprocess.DEVNULL):
+        volume.mount()
+        if self.is_real:
+            run(*adding)
+        with subprocess.Popen(removal if self.is_real else adding, stderr=subprocess.DEVNULL):
             with self.watched():
                 time.sleep(0.3 if self.is_real else 10)
             self.note("unmount during a checkpoint, s", seconds(volume.stop))
