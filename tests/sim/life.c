@@ -450,23 +450,28 @@ static void check_format(void)
         life.format = format;
 }
 
+bool life_enlarge_tight_disks(uint64_t free_bytes)
+{
+    bool any = false;
+
+    FOR_EACH_BIT (slot, life.tight ? life.members : 0) {
+        struct disk *disk = mounts[slot];
+
+        if (disk && disk->size < disk->used + free_bytes) {
+            trace("room is made on %s", life.locations[slot]);
+            disk->size += 512 * KIB;
+            any = true;
+        }
+    }
+    return any;
+}
+
 /* With the other nodes faulty or lost, the journal may need a disk that is full. The volume then
  * asks the operator for room. */
 static bool make_room(void)
 {
-    bool made = false;
-
-    FOR_EACH_BIT (slot,
-                  life.tight && (peek_any_faulty(life.store) || count_lost()) ? life.members : 0) {
-        struct disk *disk = mounts[slot];
-
-        if (disk && disk->size < disk->used + 16 * KIB) {
-            trace("room is made on %s", life.locations[slot]);
-            disk->size += 512 * KIB;
-            made = true;
-        }
-    }
-    return made;
+    return life.tight && (peek_any_faulty(life.store) || count_lost()) &&
+           life_enlarge_tight_disks(16 * KIB);
 }
 
 static bool open_once(bool crash)

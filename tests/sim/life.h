@@ -79,6 +79,8 @@ void life_close(bool crash);     /* It is open and alive. */
 void life_open(bool rough);
 /* Run fsck -y on the closed volume. False if it crashed or failed. */
 bool life_fsck(bool deep, bool crash);
+/* Make room on the tight disks that have less than this free. False if none has. */
+bool life_enlarge_tight_disks(uint64_t free_bytes);
 /* Run upgrade on the closed volume. True if it crashed. */
 bool life_upgrade(bool crash);
 void life_expect_clean(const char *when); /* fsck -n --deep finds and changes nothing. */

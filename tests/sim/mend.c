@@ -100,24 +100,6 @@ static void clear_copies(void)
     heal_status_free(&status);
 }
 
-/* What was written while a small disk was away can fill it to the last block when it is rebuilt.
- * fsck then says that it has no room for its root, and the operator makes some. */
-static bool enlarge_filled_disks(void)
-{
-    bool any = false;
-
-    FOR_EACH_BIT (slot, life.tight ? life.members : 0) {
-        struct disk *disk = mounts[slot];
-
-        if (disk && disk->size < disk->used + 4 * KIB) {
-            trace("room is made on %s", life.locations[slot]);
-            disk->size += 512 * KIB;
-            any = true;
-        }
-    }
-    return any;
-}
-
 void mend_volume(void)
 {
     bool silent = false, offline = one_in(2);
@@ -144,7 +126,9 @@ void mend_volume(void)
     life_close(false);
     if (offline)
         life_fsck(true, false);
-    if (offline && enlarge_filled_disks())
+    /* What was written while a small disk was away can fill it to the last block when it is
+     * rebuilt. fsck then says that it has no room for its root, and the operator makes some. */
+    if (offline && life_enlarge_tight_disks(4 * KIB))
         life_fsck(true, false);
     life_expect_clean("after mending");
     life_open(false);
