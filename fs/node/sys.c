@@ -2,6 +2,8 @@
  * filesystem are in sys_room.c. */
 #include "fs/node/sys.h"
 
+#include "fs/base/util.h"
+
 #include <dirent.h>
 #include <errno.h>
 #include <stdio.h>
@@ -12,8 +14,6 @@
 #include <sys/sysmacros.h>
 #include <time.h>
 #include <unistd.h>
-
-#include "fs/base/util.h"
 
 /* Network and FUSE filesystems can interrupt any call. */
 #define CALL(call) or_errno(TEMP_FAILURE_RETRY(call))
@@ -75,6 +75,7 @@ uint64_t sys_stamp(int dir, const char *path)
     if (CALL(statx(dir, path, flags, wanted, &st)) != 0 || (st.stx_mask & wanted) != wanted ||
         !S_ISDIR(st.stx_mode))
         return 0;
+    /* A filesystem that keeps only whole milliseconds or seconds gives many changes one time. */
     if (st.stx_ctime.tv_nsec % 1000000 == 0)
         return 0;
     uint64_t stamp = mix_u64(st.stx_ino);
