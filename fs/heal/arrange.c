@@ -201,7 +201,7 @@ int arrange_background(struct arranger *arranger)
     uint64_t remote = seek_remote_members(heal->members);
 
     if (write_ms == 0 || clock_ms() < arranger->retry_ms || heal->commands || heal->passes ||
-        remote == members_sets(heal->members).data || find_obstacle(heal))
+        heal->resizing || remote == members_sets(heal->members).data || find_obstacle(heal))
         return 0;
 
     int did = join_search(arranger->joiner, terms.segment_bytes, UINT64_MAX);

@@ -507,6 +507,7 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wa
         return end_command(heal, err);
 
     warn_of_unasked(heal, wanted, &shape);
+    heal->resizing = wanted_shard_bytes != 0; /* Before the background can see the new code. */
     err = members_set_shape(heal->members, &shape, shard_bytes);
 
     /* What is copied gets the new code too, and so moves only once. Shards that are missing must
@@ -516,6 +517,8 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wa
         if (!err)
             err = resize_segments(heal, progress);
     }
+    if (atomic_exchange(&heal->resizing, false))
+        heal->resize_ended = true;
     if (!err)
         err = recode(heal, progress, &left);
     if (!err)

@@ -112,7 +112,11 @@ static int repair_if_needed(struct heal *heal)
     bool news = changes != heal->settled_changes || overdue != heal->settled_overdue ||
                 clock_ms() >= heal->next_review_ms;
 
-    if (!news || heal->commands)
+    if (heal->commands)
+        return 0;
+    if (atomic_exchange(&heal->resize_ended, false))
+        news = true;
+    if (!news)
         return 0;
 
     /* Redundancy comes first. Recoding and balancing wait until there is nothing to repair. */

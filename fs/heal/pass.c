@@ -246,6 +246,12 @@ static void end_all_tasks(struct agenda *agenda)
         end_task(agenda);
 }
 
+/* A resize gives all that it copies the new code, so recoding beside it would move data twice. */
+static unsigned goals_for_now(struct heal *heal, const struct pass *pass)
+{
+    return heal->resizing ? pass->goals & ~(unsigned)GOAL_RESHAPE : pass->goals;
+}
+
 /* Start the next item's task, and give how long users should then have the disks to themselves. */
 static int start_task(struct agenda *agenda, uint64_t *rest_ms)
 {
@@ -263,7 +269,8 @@ static int start_task(struct agenda *agenda, uint64_t *rest_ms)
      * done. So it is kept for as long as any task runs. */
     end_finished_tasks(agenda);
     if (!has_tasks(agenda))
-        err = plan_outlook(heal, agenda->pass->goals, agenda->outlook.leaving, &agenda->outlook);
+        err = plan_outlook(heal, goals_for_now(heal, agenda->pass), agenda->outlook.leaving,
+                           &agenda->outlook);
     if (!err) {
         struct item *item = &agenda->items[agenda->started % TASKS_MAX];
         *item = (struct item){.id = take_next_id(agenda)};
@@ -424,8 +431,8 @@ int pass_run(struct heal *heal, struct pass *pass)
 {
     struct agenda agenda = {.heal = heal, .pass = pass};
 
-    int err =
-        plan_outlook(heal, pass->goals, pass->verify ? 0 : plan_leaving(heal), &agenda.outlook);
+    int err = plan_outlook(heal, goals_for_now(heal, pass), pass->verify ? 0 : plan_leaving(heal),
+                           &agenda.outlook);
     if (!err)
         err = make_agenda(&agenda);
     if (!err && agenda.count)

@@ -365,6 +365,58 @@ static void test_members_and_code_change_under_the_data(void **state)
     finish();
 }
 
+/* A progress callback, in which the background has its turn. `go_on` says whether the command may.
+ */
+static bool let_the_background_work(void *go_on, const char *phase, uint64_t done, uint64_t total)
+{
+    (void)done, (void)total;
+    if (strcmp(phase, "resizing") != 0)
+        return true;
+    settle();
+    return *(const bool *)go_on;
+}
+
+static int resize_beside_the_background(bool go_on)
+{
+    const struct heal_progress progress = {let_the_background_work, &go_on};
+
+    return heal_recode(heal, &(struct store_shape){.code = "rs"}, 2 * SHARD, &progress);
+}
+
+static uint64_t bytes_written_to_nodes(void)
+{
+    uint64_t bytes = 0;
+
+    FOR_EACH_BIT (slot, members_sets(store->members).up)
+        bytes += node_counts(member_get(store->members, slot).node).written_bytes;
+    return bytes;
+}
+
+static void test_the_background_recodes_nothing_that_a_resize_is_about_to_copy(void **state)
+{
+    const uint64_t encoded_bytes = FILE_BYTES / 4 * 6;
+
+    (void)state;
+    start(6);
+    uint64_t before = bytes_written_to_nodes();
+    assert_ok(resize_beside_the_background(true));
+    assert_in_range(bytes_written_to_nodes() - before, encoded_bytes, encoded_bytes * 5 / 4);
+    assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
+    finish();
+}
+
+static void test_the_background_recodes_what_a_cancelled_resize_has_left(void **state)
+{
+    (void)state;
+    start(6);
+    assert_int_equal(resize_beside_the_background(false), -ECANCELED);
+    uint64_t before = bytes_written_to_nodes();
+    settle();
+    assert_true(bytes_written_to_nodes() - before >= 4 * 6 * SHARD); /* Four of six segments. */
+    assert_ok(check_bytes(store, 2, 0, FILE_BYTES, 1));
+    finish();
+}
+
 static void test_an_old_volume_file_does_not_take_back_a_node_that_has_left(void **state)
 {
     (void)state;
@@ -436,6 +488,8 @@ int main(void)
         STORE_TEST(test_a_node_that_leaves_is_not_emptied_if_it_has_become_another),
         STORE_TEST(test_shards_count_again_once_they_may_be_read),
         STORE_TEST(test_members_and_code_change_under_the_data),
+        STORE_TEST(test_the_background_recodes_nothing_that_a_resize_is_about_to_copy),
+        STORE_TEST(test_the_background_recodes_what_a_cancelled_resize_has_left),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
