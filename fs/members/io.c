@@ -236,8 +236,7 @@ void members_save_summaries(struct members *members)
 void member_note_unawaited_failure(struct members *members, struct member_ref ref)
 {
     mutex_lock(&members->state);
-    if (members->in_slot[ref.slot].attached == ref.attached &&
-        !(members->unverified & BIT(ref.slot)))
+    if (members->in_slot[ref.slot].attached == ref.attached)
         member_suspect_locked(members, ref.slot);
     mutex_unlock(&members->state);
 }

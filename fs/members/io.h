@@ -31,7 +31,8 @@ uint64_t members_put(struct members *members, uint64_t targets, const char *name
                      int *err);
 
 /* The disk has failed a read that nobody may ever wait for. Whoever does also counts it as an
- * error, so this only keeps the member's shards from counting until they have been verified. */
+ * error, so this only keeps the member's shards from counting until they have been verified. A
+ * verification that is under way may have passed that place already, and so does not count. */
 void member_note_unawaited_failure(struct members *members, struct member_ref ref);
 
 /* node_save_summary, on the working data members that have one. */

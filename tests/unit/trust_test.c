@@ -1,5 +1,6 @@
 /* When a member's shards count towards the tolerance. */
 #include "fs/members/damage.h"
+#include "fs/members/io.h"
 #include "fs/members/trust.h"
 #include "tests/unit/store_fixture.h"
 
@@ -65,11 +66,31 @@ static void test_so_are_those_in_a_directory_that_could_not_be_listed(void **sta
     assert_ok(store_close(store));
 }
 
+static void test_a_read_ahead_that_fails_during_a_verification_calls_for_another(void **state)
+{
+    uint64_t failures[STORE_MAX_NODES];
+
+    (void)state;
+    start();
+    member_note_unawaited_failure(members, member_get(members, 0));
+    assert_false(is_verified());
+    members_note_failures(members, failures);
+    member_note_unawaited_failure(members, member_get(members, 0));
+    members_credit_verified(members, BIT(0), failures);
+    assert_false(is_verified());
+
+    members_note_failures(members, failures);
+    members_credit_verified(members, BIT(0), failures);
+    assert_true(is_verified());
+    assert_ok(store_close(store));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         STORE_TEST(test_a_shard_that_was_missing_during_a_verification_is_read),
         STORE_TEST(test_so_are_those_in_a_directory_that_could_not_be_listed),
+        STORE_TEST(test_a_read_ahead_that_fails_during_a_verification_calls_for_another),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
