@@ -17,8 +17,8 @@ CLEAN = {"errors_found": 0, "errors_fixed": 0, "lost_files": []}
 
 def files_in(*roots, pattern="*"):
     """The files that hold something, which a node's reserve does not."""
-    return sorted(path for root in roots for path in Path(root).rglob(pattern)
-                  if path.is_file() and not path.name.startswith("."))
+    return sorted(path for path in harness.file_stats(*roots)
+                  if path.match(pattern) and not path.name.startswith("."))
 
 
 def shards_in(*nodes):

@@ -31,11 +31,13 @@ import random
 import re
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+import traceback
 import unittest
 from pathlib import Path
 
@@ -49,6 +51,7 @@ PATIENCE = int(os.environ.get("PIGGYFS_PATIENCE", "1"))
 
 # Every process that a case starts inherits this variable, which is how the sweep knows its own.
 _MARK = "PIGGYFS_TEST_SCRATCH"
+_LOG_LINES = 40 if FULL else 12  # Of each daemon's log, in the report of a failure.
 # Beside GCC's ASan, UBSan ignores log_path. So it aborts, and ASan reports where.
 _SANITIZERS = {name: f"{ours}:{os.environ.get(name, '')}" for name, ours in (
     ("ASAN_OPTIONS", "handle_abort=1"), ("UBSAN_OPTIONS", "abort_on_error=1"),
@@ -168,16 +171,33 @@ def checksums(root):
             for entry in _walk(root)}
 
 
+def _raise_unless_gone(error):
+    if not isinstance(error, FileNotFoundError):
+        raise error
+
+
+def file_stats(*roots):
+    """{path: its lstat} of all files below `roots`. A daemon deletes files and directories on its
+    nodes at any time, so what goes during the walk is left out."""
+    stats = {}
+    for root in roots:
+        for directory, _, names in os.walk(root, onerror=_raise_unless_gone):
+            for path in (Path(directory, name) for name in names):
+                with contextlib.suppress(FileNotFoundError):
+                    stats[path] = path.lstat()
+    return stats
+
+
 def tree_bytes(*roots):
     """The sum of the files' sizes."""
-    return sum(entry.stat(follow_symlinks=False).st_size for root in roots for entry in _walk(root))
+    return sum(found.st_size for found in file_stats(*roots).values())
 
 
 def evict(*roots):
     """Drop these trees' files, and only these, from the page cache."""
-    for entry in (entry for root in roots for entry in _walk(root)):
-        if entry.is_file(follow_symlinks=False):
-            with contextlib.suppress(FileNotFoundError), open(entry.path, "rb") as file:
+    for path, found in file_stats(*roots).items():
+        if stat.S_ISREG(found.st_mode):
+            with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
@@ -221,6 +241,14 @@ def _sweep(scratch):
             _detach(point)
     run("chmod", "-R", "u+rwX", scratch, code=None)
     run("rm", "-rf", "--one-file-system", scratch)
+
+
+def _abridged(log, scratch):
+    """The end of a daemon's log, without the scratch directory in each path."""
+    lines = [line[:200] for line in log.replace(f"{scratch}/", "").splitlines()]
+    if len(lines) > _LOG_LINES:
+        lines = [f"({len(lines) - _LOG_LINES} lines are left out)", *lines[-_LOG_LINES:]]
+    return "".join(f"{line}\n" for line in lines)
 
 
 class Volume:
@@ -389,8 +417,8 @@ class Case(unittest.TestCase):
         watchdog.cancel()
         daemons = [volume.daemon for volume in self._volumes if volume.daemon]
         crashed = [daemon.returncode for daemon in daemons if daemon.poll()]
-        self.logs = "".join(f"--- {volume.log_path}\n{volume.log()[-8000:]}"
-                            for volume in self._volumes if volume.log())
+        self.logs = "".join(f"--- {volume.log_path}\n{_abridged(volume.log(), self.scratch)}"
+                            for volume in self._volumes[-3:] if volume.log())
         reports = "".join(path.read_text(errors="replace") for path in self._reports.iterdir())
         del os.environ[_MARK]
         janitor.communicate()
@@ -448,27 +476,66 @@ class Case(unittest.TestCase):
 
 
 class _Result(unittest.TextTestResult):
-    """One line per case, in cmocka's words, so that one script can count both kinds."""
+    """One line per case, in cmocka's words, so that one script can count both kinds. Often only the
+    start of a log is kept, so there the failures come first, each with its cause."""
+
+    def startTestRun(self):
+        super().startTestRun()
+        self._held, self._causes, self._reported = [], [], set()
 
     def startTest(self, test):
         super().startTest(test)
-        self._before = (time.monotonic(), len(self.errors + self.failures), len(self.skipped))
+        self._causes = []
+        self._before = (time.monotonic(), len(self.errors), len(self.failures), len(self.skipped))
+
+    def _note_cause(self, err):
+        self._causes.append(" ".join("".join(traceback.format_exception_only(*err[:2])).split()))
+
+    def addError(self, test, err):
+        super().addError(test, err)
+        self._note_cause(err)
+
+    def addFailure(self, test, err):
+        super().addFailure(test, err)
+        self._note_cause(err)
+
+    def addSubTest(self, test, subtest, err):
+        super().addSubTest(test, subtest, err)
+        if err:
+            self._note_cause(err)
+
+    def _say_later(self, line):
+        if self.stream.isatty():
+            self.stream.writeln(line)
+        else:
+            self._held.append(line)
 
     def addSkip(self, test, reason):
         super().addSkip(test, reason)
         if not isinstance(test, unittest.TestCase):  # A whole class or module, which never starts.
-            self.stream.writeln(f"[  SKIPPED ] {test.id().split()[-1].strip('()')}: {reason}")
+            self._say_later(f"[  SKIPPED ] {test.id().split()[-1].strip('()')}: {reason}")
 
     def stopTest(self, test):
         super().stopTest(test)
-        began, faults, skips = self._before
-        if len(self.errors + self.failures) > faults:
-            self.stream.writeln(f"{getattr(test, 'logs', '')}[  FAILED  ] {test.id()}")
+        began, errors, failures, skips = self._before
+        if self._causes:
+            self.stream.writeln(f"[  FAILED  ] {test.id()}: {self._causes[0][:300]}")
+            self.printErrorList("ERROR", self.errors[errors:])
+            self.printErrorList("FAIL", self.failures[failures:])
+            self._reported.update(map(id, self.errors[errors:] + self.failures[failures:]))
+            self.stream.write(getattr(test, "logs", ""))
         elif len(self.skipped) > skips:
-            self.stream.writeln(f"[  SKIPPED ] {test.id()}: {self.skipped[-1][1]}")
+            self._say_later(f"[  SKIPPED ] {test.id()}: {self.skipped[-1][1]}")
         else:
-            self.stream.writeln(f"[       OK ] {test.id()} ({time.monotonic() - began:.1f} s)")
+            self._say_later(f"[       OK ] {test.id()} ({time.monotonic() - began:.1f} s)")
         self.stream.flush()
+
+    def printErrors(self):
+        """The end of the run. What is left to report went wrong outside any case."""
+        self.printErrorList("ERROR", [fault for fault in self.errors + self.failures
+                                      if id(fault) not in self._reported])
+        for line in self._held:
+            self.stream.writeln(line)
 
 
 def main():
