@@ -7,6 +7,10 @@ EXTRA_DIST += $(MOUNTED_TESTS) tests/mounted/harness.py
 TEST_EXTENSIONS = .py .sh
 PY_LOG_COMPILER = $(PYTHON)
 SH_LOG_COMPILER = bash
+# A test program that hangs is ended, and its log shows in which case. The slowest takes a minute
+# or two on a busy machine. The harness has a limit of its own for each case in Python.
+TEST_SECONDS = 600
+LOG_COMPILER = timeout --foreground --verbose --kill-after=10 $(TEST_SECONDS)
 AM_TESTS_ENVIRONMENT = export PIGGYFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRITEBYTECODE=1 \
 	PYTHONPATH='$(abs_top_srcdir)/tests/mounted' $(if $(SANITIZE_FLAGS),PIGGYFS_PATIENCE=5);
 
