@@ -4,7 +4,6 @@ import functools
 import json
 import re
 import sys
-from statistics import mean
 
 import harness
 from harness import MIB
@@ -87,11 +86,16 @@ class Volumes(harness.Case):
 
         harness.evict(*volume.nodes)
         before = volume.io()["read_bytes"]
+        # A commit may have cut a segment short, and then the turns are not whole.
+        shards = [(int(path.suffix[1:]), found.st_size)
+                  for path, found in harness.file_stats(volume.nodes[0] / "shards").items()]
         volume.delete_node(0)
         repair = volume.json("repair")
         from_disk = volume.io()["read_bytes"] - before
         self.assertEqual(volume.status()["state"], "healthy")
-        expected = mean(known_reads()[key]) / (k * alpha)
+        reads = known_reads()[key]
+        expected = (sum(reads[role] * size for role, size in shards)
+                    / sum(k * alpha * size for _, size in shards))
         self.assertGreater(repair["rebuilt_bytes"], n * MIB * 0.9)
         self.assertAlmostEqual(repair["read_bytes"] / repair["rs_read_bytes"], expected, delta=0.04)
         if from_disk:  # The kernel counts nothing on a filesystem in memory.

@@ -209,7 +209,8 @@ class Crashes(faults.Case):
 
     def test_what_was_not_synced_is_durable_in_a_while(self):
         volume = self.volume()
-        sums = {"late": harness.write_random(volume.mount() / "late", 100_000)}
+        sums = harness.fill(volume.mount(), 1, 100)  # Starting a journal file waits for the disk.
+        sums["late"] = harness.write_random(volume.dir / "late", 100_000)
         time.sleep(5)
         volume.kill()
         self.assert_holds(volume, sums)
@@ -222,13 +223,14 @@ class Crashes(faults.Case):
 
         def versions():
             """Of each shard that is there; one that is written again is a new one."""
-            stats = [path.stat() for path in faults.shards_in(*volume.nodes)]
-            return {(stat.st_ino, stat.st_mtime_ns, stat.st_size) for stat in stats}
+            stats = harness.file_stats(*(node / "shards" for node in volume.nodes))
+            return {(stat.st_ino, stat.st_mtime_ns, stat.st_size) for path, stat in stats.items()
+                    if not path.name.startswith(".")}
 
         rebuilt = 0
         for _ in range(5):
             before = versions()
-            volume.mount(f"repair_rate={worth // 8}")
+            volume.mount(f"repair_rate={worth // 16}")
             harness.wait_until(lambda: len(versions() - before) >= 4, "four more shards")
             volume.kill()
             cut_off = [path.stat().st_size for path in volume.nodes[0].glob(".*tmp-*")]

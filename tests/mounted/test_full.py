@@ -1,5 +1,6 @@
 """Nodes that fill up while they show free bytes: writes get ENOSPC, and deleting makes room."""
 
+import contextlib
 import errno
 import os
 import random
@@ -11,11 +12,11 @@ from test_space import available, hog, total
 QUOTA_BYTES = 8 * MIB
 
 
-def write(path, data):
+def write(path, data, mode="wb"):
     """Returns the part of `data` that write accepted before any ENOSPC."""
     done = 0
     try:
-        with open(path, "wb", buffering=0) as file:
+        with open(path, mode, buffering=0) as file:
             while done < len(data):
                 done += file.write(data[done:done + 128 * KIB])
     except OSError as error:
@@ -135,11 +136,25 @@ class Quota(Case):
         self.disks.append(disk)
         return view / "node"
 
-    def start(self, sizes=(QUOTA_BYTES,) * 4, shard="64K", inodes=0):
+    def start(self, sizes=(QUOTA_BYTES,) * 4, shard="64K", inodes=0, options=()):
         self.disks = []
         self.vol = self.volume([self.boastful_disk(size, inodes) for size in sizes],
                                "--parity", "2", "--shard-size", shard)
-        return self.vol.mount()
+        return self.vol.mount(*options)
+
+    @contextlib.contextmanager
+    def no_commit(self, path):
+        """Keep the commit of a change to `path` waiting for the disks, so that no other begins."""
+        for disk in self.disks:
+            (disk / "hung-writes").touch()
+        path.chmod(0o600)
+        sync = self.spawn("sync", path)
+        harness.wait_until(lambda: any((disk / "write-waits").exists() for disk in self.disks),
+                           "the commit")
+        yield
+        for disk in self.disks:
+            (disk / "hung-writes").unlink()
+        self.assertEqual(sync.wait(), 0)
 
     def take_all_room_and_the_ballast(self, leave=0):
         """As if it had been too small. The daemon is not told."""
@@ -209,12 +224,15 @@ class Quota(Case):
         self.assert_holds_all()
 
     def test_without_a_ballast_deleting_what_did_not_fit_ends_the_wait(self):
-        root = self.start(shard="1M", sizes=(48 * MIB,) * 4)
+        root = self.start(shard="1M", sizes=(48 * MIB,) * 4, options=["deadline=3600"])
         self.store("old", 8 * MIB)
         self.store("small", 10 * KIB)  # It shares its segment with the next.
         self.take_all_room_and_the_ballast(leave=256 * KIB)
-        accepted = write(root / "large", os.urandom(6 * MIB))
+        # The timer would put a first MiB in a record, and a record cannot give up its bytes.
+        with self.no_commit(root / "small"):
+            accepted = write(root / "large", os.urandom(MIB + 128 * KIB))
         self.assertGreater(len(accepted), MIB)
+        accepted += write(root / "large", os.urandom(5 * MIB), "ab")
         with self.assertRaises(OSError) as refused:
             harness.fsync(root)
         self.assertEqual(refused.exception.errno, errno.ENOSPC)

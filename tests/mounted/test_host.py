@@ -51,7 +51,7 @@ class Host(faults.Case):
 
     def test_a_paused_daemon_blames_no_disk(self):
         volume = self.volume(6, "--shard-size", "64K")
-        volume.mount("deadline=2")
+        volume.mount("deadline=4")
         enough = threading.Event()
 
         def write():
@@ -63,7 +63,7 @@ class Host(faults.Case):
             for _ in range(2):
                 time.sleep(0.2)
                 os.kill(volume.pid, signal.SIGSTOP)
-                time.sleep(2.5)
+                time.sleep(4.5)
                 os.kill(volume.pid, signal.SIGCONT)
             enough.set()
             writing.result()

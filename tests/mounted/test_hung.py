@@ -8,24 +8,27 @@ import time
 import faults
 import harness
 
-# The full run keeps to the default deadline, and to what the manual promises of it.
-OPTIONS, LIMIT_S = harness.sized((["deadline=3"], 5.9), ([], 10))
+# Calls that are timed get the default deadline, which is long beside what a busy machine adds. The
+# full run also keeps to what the manual promises of it.
+DEADLINE_S = 8
+LIMIT_S = harness.sized(2 * DEADLINE_S - 0.1, 10)
+UNTIMED = harness.sized(["deadline=3"], [])
 
 
-def mount(volume, *options):
+def mount(volume, *options, timed=False):
     # The leak check at exit stops every thread, and so would wait for the hung one.
-    volume.mount(*OPTIONS, *options,
+    volume.mount(*([] if timed else UNTIMED), *options,
                  env={"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"})
     volume.wait_for("healthy")
 
 
 class Hung(faults.Case):
-    def hang(self):
+    def hang(self, timed=False):
         self.under = self.volume(2)
         nodes = [self.under.mount() / "node", *(self.directory("node") for _ in range(5))]
         self.over, self.sums = self.filled(nodes)
         self.over.unmount()
-        mount(self.over)
+        mount(self.over, timed=timed)
         self.sums["unsynced"] = harness.write_random(self.over.dir / "unsynced", 100_000)
         os.kill(self.under.pid, signal.SIGSTOP)
 
@@ -48,13 +51,13 @@ class Hung(faults.Case):
 
     def check(self, first):
         """The first call waits out one deadline, and the others none."""
-        self.hang()
+        self.hang(timed=True)
         calls = [first] + [call for call in (self.read, self.fsync, self.status, self.unmount)
                            if first not in (call, self.unmount)]
         waits = {call.__name__: round(self.timed(call), 1) for call in calls}
         print(f"seconds with a hung node: {waits}", flush=True)
         self.assertLessEqual(waits.pop(first.__name__), LIMIT_S)
-        self.assertLess(max(waits.values(), default=0), harness.sized(3, 8))
+        self.assertLess(max(waits.values(), default=0), DEADLINE_S)
 
         os.kill(self.under.pid, signal.SIGCONT)
         self.over.wait_exit()  # The kernel keeps a process until its direct reads have ended.

@@ -1,6 +1,7 @@
 """Nodes that hold only the journal: what they spare the data nodes, and that every promise holds
 with them, and without them."""
 
+import contextlib
 import os
 import time
 from pathlib import Path
@@ -13,7 +14,11 @@ from sandbox import Sandbox
 
 def journal_files(*nodes):
     """{path: bytes} of the copies on these nodes."""
-    return {path: path.read_bytes() for node in nodes for path in node.glob("journal/*")}
+    files = {}
+    for path in faults.files_in(*(node / "journal" for node in nodes)):
+        with contextlib.suppress(FileNotFoundError):  # A checkpoint has made it needless.
+            files[path] = path.read_bytes()
+    return files
 
 
 def node_status(status, path):
@@ -102,15 +107,18 @@ class OnDisks(Case):
         self.assertIn("MiB free", volume.run("node add", "--journal", *small).stderr)
         self.assertAlmostEqual(volume.status()["total_bytes"], before["total_bytes"], delta=MIB / 2)
 
-        # Far more records than they hold, so checkpoints have to come in time.
+        # Far more records than they hold, so checkpoints have to begin before they are half full.
         top = volume.mount()
         for i in range(100):
             harness.write_random(top / "small", 40 * KIB, i, sync=True)
-        harness.wait_until(lambda: node_status(volume.status(), small[0])["used_bytes"] < MIB,
-                           "a checkpoint")
+            harness.wait_until(lambda: harness.tree_bytes(small[0] / "journal") < MIB,
+                               "a checkpoint")
         self.assertEqual(journal_files(*volume.nodes), {})
 
+        # A commit may cut a segment short at any time. Resizing makes it as long as it may be.
         harness.write_random(top / "large", 9 * MIB, sync=True)
+        volume.unmount()
+        volume.run("recode", "--shard-size", "4M")
         self.assertGreater(max(path.stat().st_size for path in faults.shards_in(*volume.nodes)),
                            3 * MIB)
         self.assertEqual(faults.shards_in(*small), [])

@@ -51,6 +51,7 @@ class Recode(harness.Case):
     def test_shards_grow_and_shrink(self):
         volume = self.volume(6, "--shard-size", "64K")
         sums = harness.fill(volume.mount(), 9, 700_000)
+        volume.unmount()  # Compaction may take what is left of a long segment, and leave it short.
         for size, kib in ("256K", 256), ("384K", 384), ("32K", 32):
             volume.run("recode", "--shard-size", size)
             lengths = self.shard_lengths(volume)
@@ -58,7 +59,6 @@ class Recode(harness.Case):
             self.assertEqual(lengths[0], kib)
             self.assertEqual(lengths.count(kib), 9 * 700_000 // (4 * kib * 1024))
 
-        volume.unmount()
         volume.run("fsck", "--deep")
         volume.delete_node(0, 1)
         self.assertEqual(harness.checksums(volume.mount("ro")), sums)

@@ -42,8 +42,12 @@ def total(files):
 
 def hog(disk):
     """Take every free byte of a disk, as another program might."""
-    full = harness.run("dd", "if=/dev/zero", f"of={disk}/hog", "bs=64k", code=1)
-    assert available(disk) == 0, full.stderr
+    def take_more():  # The daemon may be freeing room meanwhile.
+        harness.run("dd", "if=/dev/zero", f"of={disk}/hog", "bs=64k", "oflag=append",
+                    "conv=notrunc", code=1)
+        return available(disk) == 0
+
+    harness.wait_until(take_more, "the disk to be full")
     return disk / "hog"
 
 

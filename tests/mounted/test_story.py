@@ -40,7 +40,9 @@ class Story(harness.Case):
         sums = fill(volume.mount())
         with Busy(volume.dir, sums) as busy:
             volume.delete_node(2)
-            self.assertNotEqual(volume.status()["state"], "healthy")
+            status = volume.status()
+            if status["state"] == "healthy":  # The repair was quicker than we were.
+                self.assertGreater(status["repair"]["rebuilt_bytes"], 12 * MIB)
             self.assertEqual(volume.wait_for("healthy")["tolerance"], 2)
             busy.go_on()
         volume.unmount()

@@ -89,7 +89,7 @@ class BeingTold(harness.Case):
         harness.fill(volume.mount(f"on_event={hook}"), 1, MIB)
         volume.delete_node(0)
         volume.wait_for("healthy")
-        self.assertTrue(os.path.exists(f"{hook}.ran"))
+        harness.wait_until(lambda: os.path.exists(f"{hook}.ran"), "the hook")
         harness.piggyfs("unmount", volume.dir, timeout=45)  # The hook would be killed after 60.
         volume.run("fsck")
 
