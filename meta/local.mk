@@ -17,6 +17,7 @@ meta_libmeta_la_SOURCES = \
 	meta/recorder.c meta/recorder.h \
 	meta/schema.c meta/schema.h \
 	meta/segment.c meta/segment.h \
+	meta/setting.c meta/setting.h \
 	meta/sharing.c meta/sharing.h \
 	meta/spool.c meta/spool.h meta/spool_io.h \
 	meta/sql.c meta/sql.h \

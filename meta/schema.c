@@ -25,6 +25,7 @@ const struct schema_table schema_tables[] = {
     {.name = "cleanup", .key_columns = 1, .columns = {1, 1}},
     {.name = "segment", .key_columns = 1, .columns = {6, 6}},
     {.name = "node", .key_columns = 1, .columns = {2, 2}},
+    {.name = "setting", .key_columns = 1, .columns = {0, 2}},
 };
 const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
 
@@ -79,6 +80,9 @@ static const char schema[] =
     " clean INTEGER NOT NULL);"
     "INSERT INTO local VALUES (1, 0, 0, 0);"
     "CREATE TABLE note (id INTEGER PRIMARY KEY, value BLOB NOT NULL);";
+
+static const char schema_of_format2[] =
+    "CREATE TABLE setting (name BLOB NOT NULL PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;";
 // clang-format on
 
 unsigned schema_columns(unsigned table, unsigned format)
@@ -108,7 +112,9 @@ int schema_format(struct meta *meta)
 
 int schema_create(struct meta *meta)
 {
-    return sql_script(meta, schema);
+    int err = sql_script(meta, schema);
+
+    return err || meta->format == 1 ? err : sql_script(meta, schema_of_format2);
 }
 
 /* Replay would skip a table that is missing or too narrow, without a word. */

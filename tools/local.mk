@@ -20,6 +20,7 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_recover.c \
 	tools/cmd_repair.c \
 	tools/cmd_scrub.c \
+	tools/cmd_set.c \
 	tools/cmd_status.c \
 	tools/cmd_unmount.c \
 	tools/cmd_upgrade.c \

@@ -111,6 +111,14 @@ static void put_node(FILE *out, const struct heal_node_status *node)
     fputc('}', out);
 }
 
+static void put_settings(FILE *out, const struct settings *settings)
+{
+    fputs(", \"settings\": {", out);
+    for (enum setting_key key = 0; key < SETTING_KEYS; key++)
+        put_text(out, key ? ", " : "", setting_table[key].name, settings->values[key]);
+    fputc('}', out);
+}
+
 /* All but the lost files, and the end of the object. */
 static void put_status(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
@@ -140,6 +148,7 @@ static void put_status(FILE *out, const struct volume *volume, const struct heal
     put_number(out, ", ", "segments_to_move", status->segments_to_move);
     put_number(out, ", ", "total_bytes", status->space.total);
     put_number(out, ", ", "available_bytes", status->space.available);
+    put_settings(out, &status->settings);
 
     fputs(", \"nodes\": [", out);
     for (unsigned i = 0; i < status->node_count; i++) {

@@ -6,6 +6,7 @@
 #include "tools/units.h"
 
 #include <inttypes.h>
+#include <string.h>
 
 enum {
     LOST_FILES_SHOWN = 100 /* By status. */
@@ -203,6 +204,18 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
         advise(out, last, volume, "");
 }
 
+/* Only those that have been changed. */
+static void put_settings(FILE *out, const struct settings *settings)
+{
+    for (enum setting_key key = 0; key < SETTING_KEYS; key++) {
+        if (strcmp(settings->values[key], setting_table[key].initial) == 0)
+            continue;
+        fprintf(out, "set:     %s=", setting_table[key].name);
+        quote_prose(out, settings->values[key]);
+        fputc('\n', out);
+    }
+}
+
 static void put_nodes(FILE *out, const struct heal_status *status)
 {
     fprintf(out, "\n%-10s %10s %10s %7s  %s\n", "STATE", "USED", "FREE", "ERRORS", "NODE");
@@ -248,6 +261,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     fprintf(out, "\nformat:  %u", status->format);
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
+    put_settings(out, &status->settings);
     report_journal(out, status);
     report_notes(out, volume, status);
     if (status->repair.rebuilt_bytes) {

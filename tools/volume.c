@@ -119,6 +119,19 @@ static bool only_looks(const struct command *command)
     return command->kind == COMMAND_STATUS || command->kind == COMMAND_LIST_LOST;
 }
 
+static int check_offline(const char *path, const struct command *command)
+{
+    const struct store_options options = {.mode = STORE_INSPECT, .wait_ms = CLIENT_LOCK_WAIT_MS};
+    struct store *store;
+
+    int err = store_open(path, &options, &store);
+    if (err)
+        return err;
+    err = command_check(store, command);
+    int close_err = store_close(store);
+    return err ? err : close_err;
+}
+
 static int ask_offline(const char *path, const struct command *command,
                        const struct heal_progress *progress, struct result *out)
 {
@@ -129,12 +142,15 @@ static int ask_offline(const char *path, const struct command *command,
     struct store *store;
     struct heal *heal;
 
-    int err = store_open(path, &options, &store);
+    int err = command_has_check(command) ? check_offline(path, command) : 0;
+    if (!err)
+        err = store_open(path, &options, &store);
     if (err)
         return err;
     err = heal_open(store, &(struct heal_options){.spare_after_s = HEAL_SPARE_AFTER_S}, &heal);
     if (!err) {
-        err = command_run(heal, command, progress, out);
+        err = command_run(&(struct command_target){.store = store, .heal = heal}, command, progress,
+                          out);
         heal_close(heal);
     }
     int close_err = store_close(store);

@@ -250,6 +250,13 @@ int client_send(struct client *client, const struct command *command)
 {
     const struct message message = {.type = MESSAGE_COMMAND, .command = *command};
 
+    /* The versions before 3 serve only format 1. */
+    if (client->version < 3 && command_needs_format2(command))
+        return log_fail(-EOPNOTSUPP,
+                        "that needs format 2, and %s has format 1: unmount %s, and run piggyfs "
+                        "upgrade",
+                        client->volume, client->dir);
+
     /* Version 1 knows only the kinds up to COMMAND_STOP. */
     if (client->version == 1 && command->kind > COMMAND_STOP)
         return log_fail(-EPROTONOSUPPORT,

@@ -1,15 +1,37 @@
-/* Turning a command into its call of fs/heal. That happens in the daemon if the volume is mounted,
- * and otherwise in the process that the user started. */
+/* Turning a command into the call that does it. That happens in the daemon if the volume is
+ * mounted, and otherwise in the process that the user started. */
 #include "fs/control/command.h"
+
+#include "fs/members/format.h"
+#include "fs/store/parts.h"
+#include "fs/store/settings.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-int command_run(struct heal *heal, const struct command *command,
+bool command_needs_format2(const struct command *command)
+{
+    return command->kind >= COMMAND_SET;
+}
+
+bool command_has_check(const struct command *command)
+{
+    return command->kind == COMMAND_SET;
+}
+
+int command_check(struct store *store, const struct command *command)
+{
+    if (command->kind == COMMAND_SET)
+        return members_need_format2(store_parts(store).members, "a setting");
+    return 0;
+}
+
+int command_run(const struct command_target *target, const struct command *command,
                 const struct heal_progress *progress, struct result *out)
 {
     const char *const *locations = (const char *const *)command->locations;
+    struct heal *heal = target->heal;
 
     switch (command->kind) {
     case COMMAND_STATUS:
@@ -39,6 +61,8 @@ int command_run(struct heal *heal, const struct command *command,
         return heal_recode(heal, &command->shape, command->shard_bytes, progress);
     case COMMAND_REBALANCE:
         return heal_rebalance(heal, progress);
+    case COMMAND_SET:
+        return store_change_settings(target->store, &command->settings);
     default:
         /* The server answers COMMAND_AWAIT and COMMAND_STOP itself. */
         return -EINVAL;

@@ -23,6 +23,7 @@ enum command_kind {
     COMMAND_NODE_ADD_JOURNAL,  /* One or more. */
     COMMAND_RECODE_SHARD_SIZE, /* A recode that names a shard size. */
     COMMAND_LIST_LOST,
+    COMMAND_SET, /* This and the later ones need format 2. */
     COMMAND_KINDS,
 };
 
@@ -31,6 +32,7 @@ struct command {
     struct store_shape shape;   /* Of a recode. */
     uint64_t shard_bytes;       /* Of one that names it. */
     bool force;                 /* Of a node offline. */
+    struct settings settings;   /* The changes of COMMAND_SET. */
     struct heal_path_sink sink; /* Of COMMAND_LIST_LOST. Each end of the socket has its own. */
     unsigned count;             /* Of `locations`, which command_free frees. */
     char *locations[STORE_MAX_NODES];
@@ -43,8 +45,24 @@ struct result {
     struct heal_findings findings;
 };
 
-/* Returns what the heal call did. `out` starts zeroed, and is to be freed whatever happens. */
-int command_run(struct heal *heal, const struct command *command,
+/* The open volume that commands work on. */
+struct command_target {
+    struct store *store;
+    struct heal *heal;
+};
+
+bool command_needs_format2(const struct command *command);
+
+/* Opening a volume for writing writes to its nodes, and a refusal must change nothing. So where
+ * this is true, a volume that is not mounted is first opened only to be read, for command_check. */
+bool command_has_check(const struct command *command);
+
+/* Refuse, with a message, what command_run would refuse of this volume. */
+int command_check(struct store *store, const struct command *command);
+
+/* Returns 0 or a negative errno, which has been logged. `out` starts zeroed, and is to be freed
+ * whatever happens. */
+int command_run(const struct command_target *target, const struct command *command,
                 const struct heal_progress *progress, struct result *out);
 
 /* These leave it zeroed. */

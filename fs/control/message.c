@@ -69,21 +69,31 @@ static void walk_text(struct wire *wire, char **text)
         wire->in.bad = true;
 }
 
+/* A text that lies in an array. It is decoded into one of its own, and copied if it fits. */
+static void walk_chars(struct wire *wire, char *array, size_t size)
+{
+    char *text = wire->out ? array : NULL;
+
+    walk_text(wire, &text);
+    if (wire->out)
+        return;
+    size_t len = strlen(text);
+    if (len < size)
+        memcpy(array, text, len + 1);
+    else
+        wire->in.bad = true;
+    free(text);
+}
+
+static void walk_settings(struct wire *wire, struct settings *settings)
+{
+    for (enum setting_key key = 0; key < SETTING_KEYS; key++)
+        walk_chars(wire, settings->values[key], sizeof settings->values[key]);
+}
+
 static void walk_shape(struct wire *wire, struct store_shape *shape)
 {
-    /* The code's name is an array, so it is decoded into a text of its own and copied if it fits.
-     */
-    char *name = wire->out ? shape->code : NULL;
-
-    walk_text(wire, &name);
-    if (!wire->out) {
-        size_t len = strlen(name);
-        if (len < sizeof shape->code)
-            memcpy(shape->code, name, len + 1);
-        else
-            wire->in.bad = true;
-        free(name);
-    }
+    walk_chars(wire, shape->code, sizeof shape->code);
     walk_unsigned(wire, &shape->k, UINT_MAX);
     walk_unsigned(wire, &shape->r, UINT_MAX);
     walk_unsigned(wire, &shape->alpha, UINT_MAX);
@@ -175,6 +185,7 @@ static void walk_format2(struct wire *wire, struct heal_status *status)
     walk_unsigned(wire, &status->journal_on_data_nodes, UINT_MAX);
     for (unsigned i = 0; i < status->node_count; i++)
         walk_bool(wire, &status->nodes[i].journal_only);
+    walk_settings(wire, &status->settings);
 }
 
 /* Earlier daemons serve no other format, and so no journal node. */
@@ -182,6 +193,7 @@ static void assume_format1(struct heal_status *status)
 {
     status->format = FORMAT_1;
     status->journal_on_data_nodes = status->shape.r + 1;
+    settings_init(&status->settings);
 }
 
 /* command_run takes the locations without counting them. A relative path is refused because the
@@ -217,6 +229,8 @@ static void walk_command(struct wire *wire, struct command *command)
         walk_bool(wire, &command->force);
     if (command->kind == COMMAND_RECODE_SHARD_SIZE)
         walk_u64(wire, &command->shard_bytes);
+    if (command->kind == COMMAND_SET)
+        walk_settings(wire, &command->settings);
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);

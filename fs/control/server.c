@@ -54,8 +54,8 @@ struct server {
     struct mutex lock; /* Guards the fields down to `closed`. */
     pthread_cond_t changed;
     enum message_phase phase;
-    struct heal *heal; /* NULL unless the phase is MESSAGE_SERVING. */
-    unsigned running;  /* Commands that are using `heal`. */
+    const struct command_target *target; /* NULL unless the phase is MESSAGE_SERVING. */
+    unsigned running;                    /* Commands that are using `target`. */
     bool closed;
 
     /* How closing the volume went, and what was logged meanwhile, for COMMAND_AWAIT. Fixed once
@@ -142,7 +142,7 @@ static bool send_paths(void *arg, const struct heal_paths *some)
 }
 
 /* A command that arrives while the volume is being opened waits for that. It counts as `running`
- * from the moment that it takes `heal`, so that server_drain cannot miss it. */
+ * from the moment that it takes `target`, so that server_drain cannot miss it. */
 static int run_command(struct call *call, const struct command *command, struct result *out)
 {
     struct server *server = call->server;
@@ -150,16 +150,16 @@ static int run_command(struct call *call, const struct command *command, struct 
     mutex_lock(&server->lock);
     while (server->phase == MESSAGE_STARTING && !hung_up(call))
         cond_wait_ms(&server->changed, &server->lock, RECHECK_MS);
-    struct heal *heal = server->heal;
-    if (heal)
+    const struct command_target *target = server->target;
+    if (target)
         server->running++;
     mutex_unlock(&server->lock);
-    if (!heal)
+    if (!target)
         return -ESHUTDOWN;
 
     log_tap(send_line, call);
     interrupt_watch(call_unwanted, call);
-    int err = command_run(heal, command, &(struct heal_progress){send_progress, call}, out);
+    int err = command_run(target, command, &(struct heal_progress){send_progress, call}, out);
     interrupt_watch(NULL, NULL);
     if (err == -EINTR)
         err = -ECANCELED;
@@ -322,11 +322,11 @@ int server_open(const char *volume, const char *dir, void (*stop)(void *arg), vo
     return 0;
 }
 
-void server_serve(struct server *server, struct heal *heal)
+void server_serve(struct server *server, const struct command_target *target)
 {
     mutex_lock(&server->lock);
     server->phase = MESSAGE_SERVING;
-    server->heal = heal;
+    server->target = target;
     cond_wake(&server->changed);
     mutex_unlock(&server->lock);
 }
@@ -342,14 +342,14 @@ static void keep_closing_line(void *arg, const char *line)
 void server_drain(struct server *server)
 {
     mutex_lock(&server->lock);
-    struct heal *heal = server->heal;
-    server->heal = NULL;
+    const struct command_target *target = server->target;
+    server->target = NULL;
     server->phase = MESSAGE_CLOSING;
     cond_wake(&server->changed);
     mutex_unlock(&server->lock);
 
-    if (heal)
-        heal_cancel(heal);
+    if (target)
+        heal_cancel(target->heal);
     mutex_lock(&server->lock);
     while (server->running)
         cond_wait(&server->changed, &server->lock);

@@ -3,7 +3,7 @@
 #ifndef FS_CONTROL_SERVER_H
 #define FS_CONTROL_SERVER_H
 
-#include "fs/heal/heal.h"
+#include "fs/control/command.h"
 
 struct server;
 
@@ -12,9 +12,10 @@ struct server;
 int server_open(const char *volume, const char *dir, void (*stop)(void *arg), void *arg,
                 struct server **out);
 
-void server_serve(struct server *server, struct heal *heal);
+/* `target` must last until server_drain returns. */
+void server_serve(struct server *server, const struct command_target *target);
 
-/* Cancel the running commands and wait for them, so that `heal` can be closed. Later ones get
+/* Cancel the running commands and wait for them, so that the volume can be closed. Later ones get
  * -ESHUTDOWN. From now on this thread's messages are kept for whoever awaits the end. */
 void server_drain(struct server *server);
 

@@ -37,6 +37,7 @@ struct daemon {
     struct pages *pages;
     struct waits *request_waits;
     struct session *session;
+    struct command_target target; /* Once all of those are open. */
 };
 
 /* Ask the main thread to end the daemon. It has SIGTERM blocked, and waits for it. */
@@ -179,7 +180,8 @@ static int serve(const struct daemon_options *options, int ready_fd)
     if (!err && ready_fd >= 0)
         err = leave_caller(ready_fd);
     if (!err) {
-        server_serve(daemon.server, daemon.heal);
+        daemon.target = (struct command_target){.store = daemon.store, .heal = daemon.heal};
+        server_serve(daemon.server, &daemon.target);
         log_info("%s is mounted on %s", volume, dir);
         err = -sigwait(&stops, &number);
     }

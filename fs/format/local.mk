@@ -6,4 +6,6 @@ fs_format_libformat_la_SOURCES = \
 	fs/format/layout.c fs/format/layout.h \
 	fs/format/record.c fs/format/record.h \
 	fs/format/root.c fs/format/root.h \
+	fs/format/schedule.c fs/format/schedule.h \
+	fs/format/setting.c fs/format/setting.h \
 	fs/format/shape.c fs/format/shape.h

@@ -6,6 +6,7 @@
 #ifndef FS_HEAL_HEAL_H
 #define FS_HEAL_HEAL_H
 
+#include "fs/format/setting.h"
 #include "fs/format/shape.h"
 #include "fs/node/node.h"
 #include "fs/store/store.h"
@@ -120,6 +121,7 @@ struct heal_status {
     uint64_t segments_to_move; /* Left for a drain, a recode or widening. */
     uint64_t segments_stuck;   /* Those of them whose last move failed. */
     struct store_space space;
+    struct settings settings;
     struct heal_repair_counts repair; /* Since opening. */
     struct heal_paths lost_files;     /* No more than about HEAL_STATUS_PATHS are listed. */
     unsigned node_count;

@@ -26,6 +26,7 @@
 #include "fs/store/census.h"
 #include "fs/store/checkpoint.h"
 #include "fs/store/rows.h"
+#include "fs/store/settings.h"
 #include "fs/store/store.h"
 #include "meta/segment.h"
 
@@ -306,6 +307,8 @@ int heal_status(struct heal *heal, struct heal_status *out)
         err = count_moves(&moves);
     if (!err)
         err = store_space(heal->store, &out->space);
+    if (!err)
+        err = store_get_settings(heal->store, &out->settings);
     if (!err)
         err = codes_get(heal->codes, &moves.outlook.shape, &code);
     if (err) {

@@ -24,6 +24,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/rows.c fs/store/rows.h \
 	fs/store/save.c fs/store/save.h \
 	fs/store/seal.c \
+	fs/store/settings.c fs/store/settings.h \
 	fs/store/sidecar.c fs/store/sidecar.h \
 	fs/store/store.h \
 	fs/store/threads.c fs/store/threads.h \

@@ -10,7 +10,7 @@ from harness import piggyfs
 
 COMMANDS = ["create", "mount", "unmount", "status", "repair", "scrub", "fsck", "recover",
             "node add", "node remove", "node replace", "node clear", "recode", "rebalance", "codes",
-            "upgrade", "demo"]
+            "set", "upgrade", "demo"]
 
 
 class Usage(harness.Case):
@@ -153,6 +153,16 @@ class BadInput(harness.Case):
                              ("spare_after", 2), ("on_event=/etc/passwd", 1)):
             self.refused(option.partition("=")[0], "mount", volume.path, volume.dir, "-o", option,
                          code=code)
+
+    def test_malformed_settings(self):
+        path = self.volume(3).path
+        self.refused("KEY=VALUE", "set", path, code=2)
+        self.refused("KEY=VALUE", "set", path, "snapshots", code=2)
+        self.refused("no setting 'snap'", "set", path, "snapshots=1h:1", "snap=off", code=2)
+        self.refused("twice", "set", path, "snapshots=1h:1", "snapshots=off", code=2)
+        self.refused("'hourly'.*1h:24", "set", path, "snapshots=hourly", code=2)
+        self.refused("''.*1h:24", "set", path, "snapshots=", code=2)
+        self.refused("too long", "set", path, f"snapshots={'0' * 300}1h:1", code=2)
 
     def test_a_second_mount(self):
         volume, other = self.volume(3), self.volume(3)

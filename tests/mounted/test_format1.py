@@ -110,6 +110,18 @@ class Format1(harness.Case):
         self.assertIn("piggyfs upgrade", refused.stderr)
         self.assertEqual(self.format(), 1)
 
+    def test_settings_need_the_upgrade(self):
+        self.unpack("closed")
+        self.take_volume_file()
+        command = ("set", self.path, "snapshots=1h:1")
+        before = harness.checksums(self.home)
+        self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
+        self.assertEqual(harness.checksums(self.home), before)
+        with self.mounted():
+            self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
+        self.piggyfs("upgrade", self.path)
+        self.piggyfs(*command)
+
     def test_one_with_a_faulty_node_is_not_upgraded(self):
         self.unpack("members")
         self.take_volume_file()

@@ -20,6 +20,22 @@ class Format2(harness.Case):
         self.assertIn("unmount it first", volume.run("upgrade", code=1).stderr)
         volume.unmount()
 
+    def test_settings_are_durable_on_the_nodes(self):
+        volume = self.volume(3)
+        self.assertEqual(volume.status()["settings"]["snapshots"], "off")
+        volume.run("set", "snapshots=1h:24,1d:30")
+        self.assertIn("snapshots=1h:24,1d:30\n", volume.run("status").stdout)
+
+        volume.mount("ro")
+        self.assertRegex(volume.run("set", "snapshots=off", code=1).stderr, "[Rr]ead-only")
+        volume.remount()
+        self.assertEqual(volume.status()["settings"]["snapshots"], "1h:24,1d:30")
+        volume.run("set", "snapshots=1w:4")
+        volume.kill()
+        volume.delete_file()
+        volume.run("recover", *volume.nodes)
+        self.assertEqual(volume.status()["settings"]["snapshots"], "1w:4")
+
     def test_nothing_in_the_top_directory_can_be_named_snapshots(self):
         volume = self.volume(3)
         top = volume.mount()
