@@ -38,8 +38,10 @@ codec_libcodec_la_SOURCES = \
 	codec/kernels/fused.h \
 	codec/kernels/gfni256.c \
 	codec/kernels/gfni512.c \
+	codec/kernels/inline.h \
 	codec/kernels/isal.c \
 	codec/kernels/kernel.h \
+	codec/kernels/neon.c \
 	codec/kernels/x86.h
 
 # The installed library. Names that start with pb__ stay inside it.

@@ -6,6 +6,9 @@ const struct kernel *const pb__kernels[] = {
     &pb__kernel_gfni512, &pb__kernel_gfni256,
     &pb__kernel_avx512,  &pb__kernel_avx2,
 #endif
+#if HAVE_NEON_KERNEL
+    &pb__kernel_neon,
+#endif
     &pb__kernel_isal,    NULL,
 };
 

@@ -1,4 +1,5 @@
-/* The body of every fused kernel, on top of x86.h and one way to multiply: gfni.h or nibbles.h.
+/* The body of every fused kernel, on top of plain vector operations and one way to multiply: x86.h
+ * with gfni.h or nibbles.h, or those in neon.c.
  *
  * A pass keeps its sums in registers: each source is loaded once, and each output stored once. */
 #ifndef CODEC_KERNELS_FUSED_H

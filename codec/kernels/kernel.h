@@ -56,6 +56,14 @@ extern const struct kernel pb__kernel_gfni512, pb__kernel_gfni256, pb__kernel_av
 #else
 #define HAVE_X86_KERNELS 0
 #endif
+
+#if defined(__aarch64__) && defined(__ARM_NEON)
+#define HAVE_NEON_KERNEL 1
+extern const struct kernel pb__kernel_neon;
+#else
+#define HAVE_NEON_KERNEL 0
+#endif
+
 extern const struct kernel pb__kernel_isal;
 
 /* Every kernel in this build, fastest first, then NULL. */

@@ -20,14 +20,7 @@
 #define TARGET __attribute__((target(FEATURES)))
 #endif
 
-/* Emulated or sanitized, the unrolled loops would take minutes to compile. */
-#if defined(PB_EMULATE) || defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-#define INLINE TARGET static
-#define UNROLLED
-#else
-#define INLINE TARGET __attribute__((always_inline)) static inline
-#define UNROLLED _Pragma("GCC unroll 8")
-#endif
+#include "codec/kernels/inline.h"
 
 /* UNROLL is the vectors per pass: as many as the registers hold sums for. */
 #if VECTOR_BITS == 512

@@ -15,9 +15,10 @@ tests_unit_codec_api_LDFLAGS = $(AM_LDFLAGS) \
 
 tests_unit_codec_codes_LDADD = $(CODEC_TEST_LIBS)
 
-# The x86 kernels once more, on SIMDe's portable intrinsics.
+# The vector kernels once more, on SIMDe's portable intrinsics.
 tests_unit_codec_kernels_SOURCES = tests/unit/codec_kernels.c \
-	codec/kernels/avx2.c codec/kernels/avx512.c codec/kernels/gfni256.c codec/kernels/gfni512.c
+	codec/kernels/avx2.c codec/kernels/avx512.c codec/kernels/gfni256.c codec/kernels/gfni512.c \
+	codec/kernels/neon.c
 tests_unit_codec_kernels_CFLAGS = $(AM_CFLAGS) -DPB_EMULATE -Wno-psabi
 tests_unit_codec_kernels_LDADD = $(CODEC_TEST_LIBS)
 

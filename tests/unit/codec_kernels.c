@@ -9,7 +9,8 @@
 #define MAX_OPERANDS 64
 #define MAX_LENGTH ((size_t)17 * KERNEL_UNIT)
 
-extern const struct kernel emulated_gfni512, emulated_gfni256, emulated_avx512, emulated_avx2;
+extern const struct kernel emulated_gfni512, emulated_gfni256, emulated_avx512, emulated_avx2,
+    emulated_neon;
 
 static const struct kernel *kernels[16];
 static size_t kernel_count;
@@ -21,6 +22,7 @@ static int find_kernels(void **state)
     kernels[kernel_count++] = &emulated_gfni256;
     kernels[kernel_count++] = &emulated_avx512;
     kernels[kernel_count++] = &emulated_avx2;
+    kernels[kernel_count++] = &emulated_neon;
     for (const struct kernel *const *kernel = pb__kernels; *kernel; kernel++) {
         if ((*kernel)->supported())
             kernels[kernel_count++] = *kernel;
