@@ -9,7 +9,7 @@
 static const struct family *const families[] = {
     &pb__rs,     &pb__pb1,     &pb__pb2,    &pb__pb3,     &pb__pb_binary, &pb__pb_zigzag,
     &pb__pb_all, &pb__pb_all2, &pb__zigzag, &pb__evenodd, &pb__rdp,       &pb__rotated_rs,
-    &pb__lrc,    &pb__pm_msr,  &pb__less,   &pb__clay,    &pb__pb_gray,
+    &pb__lrc,    &pb__pm_msr,  &pb__less,   &pb__clay,    &pb__pb_gray,   &pb__pb_radix,
 };
 
 #define FAMILY_COUNT (sizeof families / sizeof families[0])

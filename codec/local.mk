@@ -25,6 +25,7 @@ codec_libcodec_la_SOURCES = \
 	codec/codes/pb_all.c \
 	codec/codes/pb_all2.c \
 	codec/codes/pb_gray.c \
+	codec/codes/pb_radix.c \
 	codec/codes/pb_binary.c \
 	codec/codes/pm_msr.c \
 	codec/codes/rotated_rs.c \

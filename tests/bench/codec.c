@@ -177,8 +177,17 @@ static void bench_kernel(struct stripe *stripe, const char *name, const struct k
     pb_code_close(ours.code);
 }
 
-static void bench_shape(const char *name, unsigned k, unsigned r, size_t bytes)
+/* A shape that the code lacks is left out. Sub-chunks are rounded up as a volume's are. */
+static void bench_shape(const char *name, unsigned k, unsigned r, size_t about_bytes)
 {
+    const struct family *family;
+    unsigned alpha = 0;
+
+    if (pb__family_choose(name, k, r, &alpha, &family, NULL, 0))
+        return;
+
+    const size_t least = div_up(about_bytes, alpha);
+    const size_t bytes = alpha * round_up(least, least >= 128 * KIB ? 4 * KIB : KERNEL_UNIT);
     struct stripe stripe = {.k = k, .r = r, .n = k + r, .bytes = bytes, .spare = new_shard(bytes)};
 
     for (unsigned j = 0; j < stripe.n; j++)
@@ -225,7 +234,7 @@ static void bench_planning(void)
     static const unsigned shapes[][2] = {{2, 2}, {3, 2},  {4, 2},  {6, 2},  {6, 3},  {8, 3},
                                          {8, 4}, {10, 3}, {10, 4}, {12, 4}, {16, 4}, {17, 3}};
 
-    printf("\nOpening a code and planning a repair: the slowest from 2+2 to 17+3, alpha <= 64\n");
+    printf("Opening a code and planning a repair: the slowest from 2+2 to 17+3, alpha <= 64\n");
     for (unsigned i = 0; pb_name_at(i); i++) {
         double slowest = 0;
         char where[32] = "";
@@ -247,11 +256,10 @@ static void bench_planning(void)
     }
 }
 
-int main(int argc, char **argv)
+static void bench_code(const char *name)
 {
     static const unsigned shapes[][2] = {{4, 2}, {6, 3}, {10, 4}};
     static const size_t sizes[] = {64 * KIB, 4 * MIB};
-    const char *name = argc > 1 ? argv[1] : pb_default_name(4, 2);
 
     printf("%s beside ISA-L's Reed-Solomon, in GB/s of data encoded and of shard rebuilt\n", name);
     printf("%-14s  %-8s  %-5s  %6s %6s %6s  %6s %6s %6s\n", "shape, shard", "kernel", "ISA-L",
@@ -259,6 +267,29 @@ int main(int argc, char **argv)
     for (size_t s = 0; s < COUNT_OF(shapes); s++)
         for (size_t i = 0; i < COUNT_OF(sizes); i++)
             bench_shape(name, shapes[s][0], shapes[s][1], sizes[i]);
+    printf("\n");
+}
+
+static bool is_a_code(const char *name)
+{
+    for (unsigned i = 0; pb_name_at(i); i++)
+        if (strcmp(name, pb_name_at(i)) == 0)
+            return true;
+    return false;
+}
+
+int main(int argc, char **argv)
+{
+    if (argc > 1 && !is_a_code(argv[1])) {
+        fprintf(stderr, "no code is called '%s': 'piggyfs codes' lists them\n", argv[1]);
+        return 2;
+    }
+    if (argc > 1) {
+        bench_code(argv[1]);
+    } else {
+        bench_code("pb-all");
+        bench_code("pb-radix");
+    }
     bench_planning();
     return 0;
 }

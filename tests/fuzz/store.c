@@ -15,6 +15,9 @@ static struct segment sample_segment(unsigned k, unsigned r, uint64_t length)
 {
     struct segment segment = {BIT(32) + k, length, 77, {"pb-all", k, r, 8}, .sub_bytes = 0};
 
+    /* An alpha that is no power of two. */
+    if (r == 3)
+        segment.shape = (struct store_shape){"pb-radix", k, r, 9};
     segment.sub_bytes = layout_sub_bytes(&segment.shape, length);
     for (unsigned i = 0; i < k + r; i++)
         segment.slot[i] = (uint8_t)((i + 2) % (k + r));
@@ -224,6 +227,7 @@ static void run_layout(const uint8_t *data, size_t len)
 static void seed_layout(void)
 {
     const struct segment segments[] = {sample_segment(1, 1, 1), sample_segment(4, 2, 16 * MIB),
+                                       sample_segment(6, 3, 24 * MIB),
                                        sample_segment(PB_MAX_SHARDS - 4, 4, SEGMENT_BYTES_MAX)};
     struct writer out = {0};
 

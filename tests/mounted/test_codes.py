@@ -16,6 +16,7 @@ VOLUMES = [
     ("pb-zigzag", 4, 2, 16), ("pb-all", 4, 2, 8), ("pb-all2", 8, 4, 8), ("zigzag", 4, 2, 8),
     ("evenodd", 6, 2, 6), ("rdp", 4, 2, 4), ("rotated-rs", 4, 2, 2), ("lrc", 6, 3, 1),
     ("pm-msr", 3, 2, 2), ("less", 6, 3, 3), ("clay", 6, 3, 27), ("pb-gray", 4, 2, 8),
+    ("pb-radix", 6, 3, 9),
 ]
 
 

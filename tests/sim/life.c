@@ -148,6 +148,8 @@ static void create(const char *scratch, struct setup setup)
     writing.assume_large = one_in(2);
     struct store_options options = writing;
     life.format = options.new_format = one_in(2) ? FORMAT_1 : FORMAT_NEWEST;
+    if (life.format > FORMAT_1 && !shape.code[0] && pb_code_fits("pb-radix", shape.k, shape.r, 9))
+        snprintf(shape.code, sizeof shape.code, "pb-radix");
     life.spinning = one_in(2);
     if (life.spinning && !life.tight && !life.may_be_limited)
         life.disk_bytes = 2 * TIGHT_BYTES;

@@ -170,6 +170,9 @@ static int recode(const struct heal_progress *progress)
     if (members_format(store_parts(life.store).members) > FORMAT_1 && one_in(5) &&
         pb_code_fits("pb-gray", shape.k, shape.r, 8))
         snprintf(shape.code, sizeof shape.code, "pb-gray");
+    if (members_format(store_parts(life.store).members) > FORMAT_1 &&
+        pb_code_fits("pb-radix", shape.k, shape.r, 9) && one_in(2))
+        snprintf(shape.code, sizeof shape.code, "pb-radix");
 
     /* Longer shards need a larger reserve, which tight disks may lack. */
     uint64_t shard_bytes = !life.tight && !life.large && one_in(3) ? 8 * KIB << below(3) : 0;

@@ -106,12 +106,20 @@ static void test_known_answers(void **state)
         {{"pm-msr", 2, 2, 2}, "f9556c0c"},
         {{"pb2", 6, 3, 3}, "151b1d7c8e58b38398"},
         {{"lrc", 6, 3, 1}, "000740"},
+        {{"pb-radix", 6, 3, 9}, "fa9e67af6e497c636868173784389c76d876aa82886ca6c758a3c7"},
+        {{"pb-radix", 6, 3, 27},
+         "1a47c54e79fc5210f8f897fce06fbef0ea346f754fc1d7abc3053a"
+         "8cf564c56e85df8b4b5f6a89489dd489ae2c5e66ab1fe61cd9aee1"
+         "87c37a10e1f6c8ac6a5ce5deb8a5be762dc0829592d1563372da38"},
+        {{"pb-radix", 10, 4, 16},
+         "9d65327662ca60f646caa161ebab5402c6857d582b2e5da16439264bd8ab0acc"
+         "84a75d260045206f362370cfe40419fbd65ae5e8a05ba48985cef05e432d8703"},
     };
 
     (void)state;
     for (size_t i = 0; i < COUNT_OF(rows); i++) {
         pb_code *code = open_choice(rows[i].choice, NULL);
-        uint8_t all[128], *shards[PB_MAX_SHARDS];
+        uint8_t all[256], *shards[PB_MAX_SHARDS];
         char got[2 * sizeof all + 1] = "";
 
         for (unsigned symbol = 0; symbol < sizeof all; symbol++)
@@ -190,6 +198,11 @@ static void test_every_loss_is_survived(void **state)
     }
     expect_tolerance((struct choice){"pb-all", 10, 4, 8}, MAX_PATTERNS);
     expect_tolerance((struct choice){"less", 10, 4, 4}, MAX_PATTERNS);
+    expect_tolerance((struct choice){"pb-radix", 10, 4, 16}, MAX_PATTERNS);
+    if (everything) {
+        expect_tolerance((struct choice){"pb-radix", 61, 3, 9}, 50000);
+        expect_tolerance((struct choice){"pb-radix", 28, 4, 16}, 50000);
+    }
 }
 
 /* A read set that does not work would be hidden by the full decode that takes its place. */
@@ -229,6 +242,7 @@ static void test_extreme_shapes(void **state)
         {"pm-msr", 9, 8, 8},      {"less", 62, 2, 2},       {"less", 41, 3, 2},
         {"less", 37, 3, 3},       {"less", 20, 4, 2},       {"less", 20, 4, 3},
         {"less", 20, 4, 4},       {"clay", 8, 4, 64},       {"clay", 2, 5, 25},
+        {"pb-radix", 61, 3, 9},   {"pb-radix", 28, 4, 16},
     };
 
     (void)state;
