@@ -73,7 +73,8 @@ static struct bucket *bucket_of(struct plan_cache *cache, const struct plan_key 
 
 static bool same_key(const struct plan_key *a, const struct plan_key *b)
 {
-    return a->wanted == b->wanted && a->available == b->available && a->sub_chunk == b->sub_chunk;
+    return a->wanted == b->wanted && a->available == b->available && a->sub_chunk == b->sub_chunk &&
+           a->search == b->search;
 }
 
 static struct entry *find_entry(struct plan_cache *cache, const struct plan_key *key)

@@ -11,6 +11,7 @@ codec_libcodec_la_SOURCES = \
 	codec/open.c \
 	codec/piggyback.h \
 	codec/plan.c codec/plan.h \
+	codec/search.c codec/search.h \
 	codec/solve.c codec/solve.h \
 	codec/codes/array.c \
 	codec/codes/clay.c \
@@ -50,7 +51,7 @@ lib_LTLIBRARIES += codec/libpiggyback.la
 codec_libpiggyback_la_SOURCES =
 codec_libpiggyback_la_LIBTOOLFLAGS =
 codec_libpiggyback_la_LIBADD = codec/libcodec.la
-codec_libpiggyback_la_LDFLAGS = $(AM_LDFLAGS) -version-info 0:0:0 -export-symbols-regex '^pb_[a-z]'
+codec_libpiggyback_la_LDFLAGS = $(AM_LDFLAGS) -version-info 1:0:1 -export-symbols-regex '^pb_[a-z]'
 include_HEADERS = codec/piggyback.h
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = codec/piggyback.pc

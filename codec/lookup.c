@@ -5,10 +5,12 @@
 #include "codec/cache.h"
 #include "codec/plan.h"
 
-static int find_or_make_plan(pb_code *code, uint64_t wanted, unsigned sub_chunk, uint64_t available,
-                             pb_plan **out)
+static int find_or_make_plan(pb_code *code, struct plan_key key, pb_plan **out)
 {
-    const struct plan_key key = {wanted, available & ~wanted & first_shards(code->n), sub_chunk};
+    *out = NULL;
+    if (key.wanted & ~first_shards(code->n))
+        return -EINVAL;
+    key.available &= ~key.wanted & first_shards(code->n);
 
     *out = pb__cache_find(code->cache, &key);
     if (*out)
@@ -22,10 +24,16 @@ static int find_or_make_plan(pb_code *code, uint64_t wanted, unsigned sub_chunk,
 
 int pb_plan_repair(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out)
 {
-    *out = NULL;
-    if (wanted & ~first_shards(code->n))
-        return -EINVAL;
-    return find_or_make_plan(code, wanted, PLAN_WHOLE_SHARDS, available, out);
+    const struct plan_key key = {wanted, available, PLAN_WHOLE_SHARDS, .search = false};
+
+    return find_or_make_plan(code, key, out);
+}
+
+int pb_plan_search(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out)
+{
+    const struct plan_key key = {wanted, available, PLAN_WHOLE_SHARDS, .search = true};
+
+    return find_or_make_plan(code, key, out);
 }
 
 int pb_plan_sub_chunk(pb_code *code, unsigned shard, unsigned sub_chunk, uint64_t available,
@@ -34,7 +42,9 @@ int pb_plan_sub_chunk(pb_code *code, unsigned shard, unsigned sub_chunk, uint64_
     *out = NULL;
     if (shard >= code->n || sub_chunk >= code->alpha)
         return -EINVAL;
-    return find_or_make_plan(code, shard_bit(shard), sub_chunk, available, out);
+
+    const struct plan_key key = {shard_bit(shard), available, sub_chunk, .search = false};
+    return find_or_make_plan(code, key, out);
 }
 
 int pb_decode(pb_code *code, uint8_t *const shards[], uint64_t lost, size_t shard_bytes)

@@ -66,7 +66,12 @@ int pb_decode(pb_code *code, uint8_t *const shards[], uint64_t lost, size_t shar
  * Recent plans are cached, so asking again is cheap. Free plans before closing their code. */
 int pb_plan_repair(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out);
 
-/* The same for a single sub-chunk, reading only what that sub-chunk depends on. */
+/* The same, but with two or more shards wanted or away, it first searches for a plan that reads
+ * less than a full decode, which takes milliseconds. Such a plan has more helpers and more ranges.
+ * It never reads more sub-chunks than pb_plan_repair's. */
+int pb_plan_search(pb_code *code, uint64_t wanted, uint64_t available, pb_plan **out);
+
+/* As pb_plan_repair for a single sub-chunk, reading only what that sub-chunk depends on. */
 int pb_plan_sub_chunk(pb_code *code, unsigned shard, unsigned sub_chunk, uint64_t available,
                       pb_plan **out);
 void pb_plan_free(pb_plan *plan);

@@ -2,7 +2,7 @@
  *
  * Some symbols are offered to the solver, which gives a graph of sums, and that is compiled to a
  * program. For one lost shard the offer is the code's read set, which is what saves reads.
- * Otherwise it is whole shards: a full decode. */
+ * Otherwise it is whole shards, a full decode, unless a search is asked for and finds less. */
 #include "codec/plan.h"
 
 #include <errno.h>
@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "codec/gf.h"
+#include "codec/search.h"
 #include "codec/solve.h"
 
 /* One attempt to get the wanted symbols from a chosen set of others. */
@@ -199,6 +200,28 @@ static int plan_from_read_set(const pb_code *code, unsigned lost, unsigned sub_c
     return err;
 }
 
+/* -ENODATA if the search gives nothing. */
+static int plan_from_search(const pb_code *code, const struct plan_key *key, pb_plan **out)
+{
+    const unsigned available = (unsigned)__builtin_popcountll(key->available);
+
+    /* With k shards there is nothing to choose, and with all but one the code's choice stands. */
+    if (available <= code->k || available == code->n - 1)
+        return -ENODATA;
+
+    struct attempt a;
+    int err = attempt_start(&a, code, key->wanted, PLAN_WHOLE_SHARDS);
+    if (!err)
+        err = pb__search_reads(code, key->wanted, key->available, a.offered);
+    for (unsigned symbol = 0; !err && symbol < code->symbols; symbol++)
+        if (a.offered[symbol])
+            attempt_offer(&a, symbol);
+    if (!err)
+        err = attempt_solve(&a, code->checks, out);
+    attempt_end(&a);
+    return err;
+}
+
 int pb__plan_make(const pb_code *code, const struct plan_key *key, pb_plan **out)
 {
     pb_plan *own = NULL, *full = NULL;
@@ -212,9 +235,13 @@ int pb__plan_make(const pb_code *code, const struct plan_key *key, pb_plan **out
     if (one_shard)
         err = plan_from_read_set(code, (unsigned)__builtin_ctzll(key->wanted), key->sub_chunk,
                                  key->available, &own);
+    bool searching = key->search && err == -ENODATA;
+    if (searching)
+        err = plan_from_search(code, key, &own);
 
-    /* A read set is best for a whole shard, but a full decode may reach one sub-chunk for less. */
-    if (err == -ENODATA || (!err && key->sub_chunk != PLAN_WHOLE_SHARDS))
+    /* The code's read set is best for a whole shard. But a full decode may reach one sub-chunk for
+     * less, and may be as good as what a search has found. */
+    if (err == -ENODATA || (!err && (searching || key->sub_chunk != PLAN_WHOLE_SHARDS)))
         err = pb__plan_decode(code, key->wanted, key->sub_chunk, key->available, &full);
     if (err) {
         pb_plan_free(own);

@@ -14,6 +14,7 @@
 struct plan_key {
     uint64_t wanted, available; /* Sets of shards, with none in common. */
     unsigned sub_chunk;         /* The only one that is wanted, or PLAN_WHOLE_SHARDS. */
+    bool search;                /* For a read set, in place of a full decode of whole shards. */
 };
 
 /* Nothing but the count of references changes once a plan is made. */

@@ -166,6 +166,8 @@ static void test_bad_arguments_change_nothing(void **state)
     assert_int_equal(pb_plan_sub_chunk(code, 0, 8, UINT64_MAX, &plan), -EINVAL);
     assert_int_equal(pb_plan_repair(code, BIT(0), 0x0f, &plan), -ENODATA);
     assert_int_equal(pb_plan_repair(code, BIT(0), 0, &plan), -ENODATA);
+    assert_int_equal(pb_plan_search(code, BIT(6), UINT64_MAX, &plan), -EINVAL);
+    assert_int_equal(pb_plan_search(code, BIT(0), 0x0f, &plan), -ENODATA);
     assert_int_equal(pb_plan_sub_chunk(code, 0, 0, 0x0e, &plan), -ENODATA);
     assert_null(plan);
     assert_int_equal(pb_decode(code, shards, 0x07, 16), -ENODATA);
@@ -304,6 +306,31 @@ static void test_each_allocation_may_fail(void **state)
     }
 }
 
+static void test_each_allocation_of_a_search_may_fail(void **state)
+{
+    int refusals = 0;
+
+    (void)state;
+    for (int nth = 1; !countdown; nth++) {
+        pb_code *code = open_choice((struct choice){"pb-all", 4, 4, 8}, NULL);
+        pb_plan *plan;
+
+        countdown = nth;
+        int err = pb_plan_search(code, BIT(0) | BIT(2), UINT64_MAX, &plan);
+        if (err) {
+            assert_int_equal(err, -ENOMEM);
+            assert_null(plan);
+            refusals++;
+        } else {
+            assert_true(pb_plan_reads(plan) < 4 * 8);
+        }
+        pb_plan_free(plan);
+        pb_code_close(code);
+    }
+    countdown = 0;
+    assert_true(refusals > 10);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -317,6 +344,7 @@ int main(void)
         cmocka_unit_test(test_large_plans_are_bounded_by_bytes),
         cmocka_unit_test(test_threads_share_a_code),
         cmocka_unit_test(test_each_allocation_may_fail),
+        cmocka_unit_test(test_each_allocation_of_a_search_may_fail),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

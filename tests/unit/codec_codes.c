@@ -286,6 +286,70 @@ static void test_single_sub_chunks(void **state)
     }
 }
 
+/* Returns the sub-chunks that the plan reads. */
+static unsigned expect_search(struct word *word, uint64_t wanted, uint64_t away)
+{
+    pb_plan *plan;
+
+    assert_int_equal(pb_plan_search(word->code, wanted, ~away, &plan), 0);
+    unsigned reads = word_expect_plan(word, plan, wanted, ~away, 0, word->bytes);
+    assert_in_range(reads, 1, word_expect_repair(word, wanted, ~away));
+    return reads;
+}
+
+/* One shard or two are wanted, and up to the tolerance are out. */
+static void test_a_search_is_right_and_never_reads_more(void **state)
+{
+    (void)state;
+    for (const struct row *row = table; row < table + row_count; row++) {
+        const struct choice *choice = &row->choice;
+        struct word word;
+
+        if (choice->r < 3 || (!everything && (choice->k != 6 || choice->alpha > 16)))
+            continue;
+        word_open(&word, open_choice(*choice, NULL), SUB_CHUNK_BYTES);
+        for (unsigned count = 2; count <= pb_code_tolerance(word.code); count++) {
+            const uint64_t out = test_random_set(word.n, count);
+            const uint64_t first = BIT(__builtin_ctzll(out));
+
+            expect_search(&word, first, out);
+            expect_search(&word, out & ~first, out);
+            expect_search(&word, out, out);
+        }
+        word_close(&word);
+    }
+}
+
+/* Shard 0 with each other one out too. The limits are percentages of Reed-Solomon's reads. */
+static void test_a_search_saves_reads_with_two_shards_out(void **state)
+{
+    static const struct {
+        struct choice choice;
+        unsigned for_one, for_both;
+    } rows[] = {
+        {{"pb-radix", 10, 4, 16}, 70, 79},
+        {{"pb-radix", 6, 3, 9}, 87, 94},
+        {{"pb-all", 10, 4, 8}, 63, 86},
+        {{"less", 10, 4, 4}, 83, 84},
+    };
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(rows); i++) {
+        unsigned for_one = 0, for_both = 0;
+        struct word word;
+
+        word_open(&word, open_choice(rows[i].choice, NULL), SUB_CHUNK_BYTES);
+        for (unsigned other = 1; other < word.n; other++) {
+            for_one += expect_search(&word, BIT(0), BIT(other));
+            for_both += expect_search(&word, BIT(0) | BIT(other), 0);
+        }
+        const unsigned full = (word.n - 1) * word.code->k * word.code->alpha;
+        assert_in_range(100 * for_one / full, 1, rows[i].for_one);
+        assert_in_range(100 * for_both / full, 1, rows[i].for_both);
+        word_close(&word);
+    }
+}
+
 static size_t repair_runs(pb_code *code, unsigned *reads)
 {
     size_t runs = 0;
@@ -396,6 +460,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(test_extreme_shapes),
         cmocka_unit_test(test_every_small_shape),
         cmocka_unit_test(test_single_sub_chunks),
+        cmocka_unit_test(test_a_search_is_right_and_never_reads_more),
+        cmocka_unit_test(test_a_search_saves_reads_with_two_shards_out),
         cmocka_unit_test(test_pb_gray_is_pb_all_in_fewer_runs),
         cmocka_unit_test(test_lrc_is_not_mds),
         cmocka_unit_test(test_pm_msr_sends_less_than_it_reads),
