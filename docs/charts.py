@@ -16,7 +16,7 @@ Shape = tuple[int, int]
 Reads = dict[tuple[str, int], list[float]]  # (code, alpha): each node's share of Reed-Solomon's
 
 PLOT_SHAPES = [(2, 2), (4, 2), (6, 2), (6, 3), (8, 3), (10, 3), (8, 4), (10, 4), (12, 4), (16, 4)]
-BAR_SHAPES = [(4, 2), (6, 3), (10, 4)]
+BAR_DEFAULTS = {(4, 2): ("pb-all", 8), (6, 3): ("pb-radix", 9), (10, 4): ("pb-radix", 16)}
 INK, GRID, GREY, BLUE, RED = "#24292f", "#e3e6ea", "#8c959f", "#0072b2", "#d55e00"
 
 
@@ -37,7 +37,8 @@ SERIES = [
     Series("pb1", "pb1:8", BLUE, CIRCLE, lambda r: 8),
     Series("pb2", "pb2:4(2r-3)", "#009e73", "m0-5l5 5-5 5-5-5z", lambda r: 4 * (2 * r - 3)),
     Series("pb3", "pb3:16", "#e69f00", "m0-4.5l4 7.5h-8z", lambda r: 16),
-    Series("pb-all", "pb-all:8 (default)", RED, CIRCLE, lambda r: 8),
+    Series("pb-all", "pb-all:8", RED, CIRCLE, lambda r: 8),
+    Series("pb-radix", "pb-radix:r²", RED, "m0 5l5-9h-10z", lambda r: r * r),
 ]
 
 
@@ -139,9 +140,9 @@ def draw_comparison(reads: dict[Shape, Reads]) -> Picture:
 
 def draw_bars(reads: dict[Shape, Reads]) -> Picture:
     picture = Picture(640, 290, "What is read to rebuild a lost disk")
-    bars = [("rs", 1, "Reed-Solomon", GREY), ("pb1", 8, "design 1, pb1:8", BLUE),
-            ("pb-all", 8, "default, pb-all:8", RED)]
-    for group, shape in enumerate(BAR_SHAPES):
+    for group, (shape, (default, its_alpha)) in enumerate(BAR_DEFAULTS.items()):
+        bars = [("rs", 1, "Reed-Solomon", GREY), ("pb1", 8, "design 1, pb1:8", BLUE),
+                (default, its_alpha, f"default, {default}:{its_alpha}", RED)]
         top = 48 + 80 * group
         picture.text(16, top + 35, f"{shape[0]}+{shape[1]}", "start",
                      'font-size="14" font-weight="bold"')

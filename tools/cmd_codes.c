@@ -2,6 +2,7 @@
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "fs/format/defaults.h"
 #include "tools/cli.h"
 
 #include <stdio.h>
@@ -17,10 +18,12 @@ struct entry {
     unsigned alpha, tolerance;
     bool usual; /* The alpha that the name alone gets. */
     unsigned reads[PB_MAX_SHARDS], transfer[PB_MAX_SHARDS], helpers[PB_MAX_SHARDS];
+    unsigned runs[PB_MAX_SHARDS]; /* Of adjacent sub-chunks, each of which is one request. */
 };
 
 struct listing {
     unsigned k, r;
+    const char *solid_default, *spinning_default; /* What `create` picks. */
     struct entry *entries;
     size_t count;
 };
@@ -42,6 +45,7 @@ static int add_entry(struct listing *listing, pb_code *code, bool usual)
         entry->reads[j] = pb_plan_reads(plan);
         entry->transfer[j] = pb_plan_transfer(plan);
         entry->helpers[j] = bit_count(pb_plan_helpers(plan));
+        entry->runs[j] = (unsigned)pb_plan_ranges(plan, entry->alpha, NULL, 0);
         pb_plan_free(plan);
     }
     return 0;
@@ -80,9 +84,15 @@ static int add_code(struct listing *listing, const char *name, bool all)
     return err;
 }
 
-static bool is_default(const struct listing *listing, const struct entry *entry)
+static const char *default_on(const struct listing *listing, enum node_kind kind)
 {
-    return entry->usual && !strcmp(entry->name, pb_default_name(listing->k, listing->r));
+    return defaults_code(kind, listing->k, listing->r, defaults_shard_bytes(kind));
+}
+
+/* Whether the name, given with no alpha, means this entry. */
+static bool is_named(const struct entry *entry, const char *name)
+{
+    return entry->usual && !strcmp(entry->name, name);
 }
 
 static void print_counts(const struct listing *listing, const char *field, const unsigned *counts)
@@ -100,13 +110,15 @@ static void print_json(const struct listing *listing)
         const struct entry *entry = &listing->entries[i];
 
         printf("  {\"name\": \"%s\", \"k\": %u, \"r\": %u, \"alpha\": %u, \"mds\": %s, "
-               "\"default\": %s, \"tolerance\": %u",
+               "\"default\": %s, \"default_spinning\": %s, \"tolerance\": %u",
                entry->name, listing->k, listing->r, entry->alpha,
                entry->tolerance == listing->r ? "true" : "false",
-               is_default(listing, entry) ? "true" : "false", entry->tolerance);
+               is_named(entry, listing->solid_default) ? "true" : "false",
+               is_named(entry, listing->spinning_default) ? "true" : "false", entry->tolerance);
         print_counts(listing, "reads_per_node", entry->reads);
         print_counts(listing, "transfer_per_node", entry->transfer);
         print_counts(listing, "helpers_per_node", entry->helpers);
+        print_counts(listing, "runs_per_node", entry->runs);
         printf("}%s\n", i + 1 < listing->count ? "," : "");
     }
     printf("]\n");
@@ -126,12 +138,13 @@ static double share(const struct listing *listing, const struct entry *entry,
 static void print_row(const struct listing *listing, const struct entry *entry)
 {
     const unsigned k = listing->k, n = k + listing->r;
-    unsigned fewest = n, most = 0;
+    unsigned fewest = n, most = 0, runs = 0;
     char contacts[24];
 
     for (unsigned j = 0; j < n; j++) {
         fewest = (unsigned)min_u64(fewest, entry->helpers[j]);
         most = (unsigned)max_u64(most, entry->helpers[j]);
+        runs += entry->runs[j];
     }
     if (fewest == most)
         snprintf(contacts, sizeof contacts, "%u", most);
@@ -141,8 +154,11 @@ static void print_row(const struct listing *listing, const struct entry *entry)
     printf("%-10s %5u %5.2fx %9u %9s %7.3f %7.3f %7.3f", entry->name, entry->alpha, (double)n / k,
            entry->tolerance, contacts, share(listing, entry, entry->reads, 0, k),
            share(listing, entry, entry->reads, k, n), share(listing, entry, entry->reads, 0, n));
-    if (is_default(listing, entry))
+    printf(" %6.1f", (double)runs / n);
+    if (is_named(entry, listing->solid_default))
         printf("  default");
+    else if (is_named(entry, listing->spinning_default))
+        printf("  default on spinning disks");
     if (entry->tolerance < listing->r)
         printf("  not MDS");
     if (memcmp(entry->transfer, entry->reads, sizeof entry->reads) != 0)
@@ -155,11 +171,12 @@ static void print_table(const struct listing *listing)
     const unsigned k = listing->k, r = listing->r;
     unsigned left_out = 0;
 
-    printf("Codes for %u+%u. Reads are to repair one node, as a share of Reed-Solomon's.\n\n", k,
-           r);
+    printf("Codes for %u+%u. Reads are to repair one node, as a share of Reed-Solomon's.\n"
+           "Runs are the separate ranges that it reads, each a seek on a spinning disk.\n\n",
+           k, r);
     printf("%-10s %5s %6s %9s %9s %s\n", "", "", "", "losses", "nodes", "  ------- reads -------");
-    printf("%-10s %5s %6s %9s %9s %7s %7s %7s\n", "code", "alpha", "space", "survived", "contacted",
-           "data", "parity", "all");
+    printf("%-10s %5s %6s %9s %9s %7s %7s %7s %6s\n", "code", "alpha", "space", "survived",
+           "contacted", "data", "parity", "all", "runs");
     for (size_t i = 0; i < listing->count; i++)
         print_row(listing, &listing->entries[i]);
     printf("%-60s%6.3f\n", "cut-set bound, the least for an MDS code", (k + r - 1.0) / (r * k));
@@ -203,6 +220,9 @@ int cmd_codes(int argc, char **argv)
                   listing.r, PB_MAX_SHARDS);
         return CLI_FAILED;
     }
+
+    listing.solid_default = default_on(&listing, NODES_SOLID);
+    listing.spinning_default = default_on(&listing, NODES_SPINNING);
 
     int err = 0;
     for (unsigned i = 0; !err && pb_name_at(i); i++)

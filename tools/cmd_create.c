@@ -33,6 +33,39 @@ static int choose_defaults(const char *const *nodes, unsigned count, struct stor
     return store_shape_settle(shape, count);
 }
 
+static void explain_code(const struct store_shape *shape, uint64_t shard_bytes, enum node_kind kind)
+{
+    if (shape->k == 1 || shape->r == 1) {
+        log_info("the code is %s because none repairs with fewer reads on %u+%u", shape->code,
+                 shape->k, shape->r);
+        return;
+    }
+
+    double percent =
+        100 * defaults_repair_share(shape->code, kind, shape->k, shape->r, shard_bytes);
+    if (kind == NODES_SPINNING)
+        log_info("the code is %s because spinning disks pay for seeks as well as bytes: a repair "
+                 "should keep them busy %.0f%% as long as Reed-Solomon's",
+                 shape->code, percent);
+    else
+        log_info("the code is %s because SSDs and buckets pay for bytes: a repair should read "
+                 "%.0f%% of what Reed-Solomon's does",
+                 shape->code, percent);
+}
+
+static void explain_shard_size(const struct store_shape *shape, uint64_t shard_bytes,
+                               enum node_kind kind)
+{
+    uint64_t limit = layout_shard_limit(shape->k, shape->r, shard_bytes);
+
+    if (kind == NODES_SPINNING)
+        log_info("the nodes are on spinning disks, so shards are up to %s long, to save seeks",
+                 units_size(limit).text);
+    else
+        log_info("most nodes do not seek, so shards are only up to %s long, to save memory",
+                 units_size(limit).text);
+}
+
 static int create(const char *name, const char *const *nodes, unsigned count,
                   struct store_shape *shape, uint64_t shard_bytes)
 {
@@ -40,7 +73,7 @@ static int create(const char *name, const char *const *nodes, unsigned count,
     char why[256] = "";
     pb_code *code;
     enum node_kind kind;
-    bool size_given = shard_bytes != 0;
+    bool size_given = shard_bytes != 0, code_given = shape->code[0] != '\0';
 
     int err = choose_defaults(nodes, count, shape, &shard_bytes, &kind);
     if (err)
@@ -64,9 +97,10 @@ static int create(const char *name, const char *const *nodes, unsigned count,
              "any %u node%s",
              volume.path, count, shape->k, shape->r, shape->code, shape->alpha, tolerance,
              units_plural(tolerance));
-    if (kind == NODES_SPINNING && !size_given)
-        log_info("the nodes are on spinning disks, so shards are up to %s long, to save seeks",
-                 units_size(layout_shard_limit(shape->k, shape->r, shard_bytes)).text);
+    if (!size_given)
+        explain_shard_size(shape, shard_bytes, kind);
+    if (!code_given)
+        explain_code(shape, shard_bytes, kind);
     shape_report(volume.path, SHAPE_NEW_CODE);
     return 0;
 }

@@ -6,18 +6,15 @@
 #include "codec/piggyback.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
+#include "fs/format/plan_cost.h"
 
-#include <math.h>
-#include <stdlib.h>
+#include <assert.h>
+#include <errno.h>
 
 #define SOLID_SHARD_BYTES (4 * MIB)
 
 /* Eight sub-chunks of 2 MiB. Longer ones would leave no memory to keep the disks busy. */
 #define SPINNING_SHARD_BYTES (16 * MIB)
-
-/* An ordinary disk of 7,200 rpm. */
-#define SEEK_SECONDS 0.010
-#define BYTES_PER_SECOND 180e6
 
 enum node_kind defaults_kind(unsigned spinning, unsigned nodes)
 {
@@ -29,60 +26,67 @@ uint64_t defaults_shard_bytes(enum node_kind kind)
     return kind == NODES_SPINNING ? SPINNING_SHARD_BYTES : SOLID_SHARD_BYTES;
 }
 
-/* Each helper seeks to its first range. It then reads through a gap or seeks over it, whichever is
- * quicker. */
-static double plan_seconds(const pb_plan *plan, size_t shard_bytes)
+/* What it costs to repair each shard of a segment once. UINT64_MAX if the code does not have that
+ * shape. */
+static uint64_t repair_cost(const char *name, enum node_kind kind, unsigned k, unsigned r,
+                            uint64_t shard_bytes)
 {
-    size_t count = pb_plan_ranges(plan, shard_bytes, NULL, 0);
-    struct pb_range *ranges = mem_zalloc(count, sizeof *ranges);
-    double seconds = 0;
-
-    pb_plan_ranges(plan, shard_bytes, ranges, count);
-    for (size_t i = 0; i < count; i++) {
-        double approach = SEEK_SECONDS;
-
-        if (i > 0 && ranges[i - 1].shard == ranges[i].shard) {
-            size_t gap = ranges[i].offset - (ranges[i - 1].offset + ranges[i - 1].length);
-            if ((double)gap / BYTES_PER_SECOND < SEEK_SECONDS)
-                approach = (double)gap / BYTES_PER_SECOND;
-        }
-        seconds += approach + (double)ranges[i].length / BYTES_PER_SECOND;
-    }
-    free(ranges);
-    return seconds;
-}
-
-/* How long the helpers work in all, to repair each shard of a segment once. Infinite if the code
- * does not have that shape. */
-static double repair_seconds(const char *name, unsigned k, unsigned r, uint64_t shard_bytes)
-{
-    double seconds = 0;
+    uint64_t spinning = kind == NODES_SPINNING ? UINT64_MAX : 0, cost = 0;
     pb_code *code;
 
-    if (pb_code_open(name, k, r, 0, &code, NULL, 0))
-        return INFINITY;
+    int err = pb_code_open(name, k, r, 0, &code, NULL, 0);
+    if (err == -ENOMEM)
+        die("out of memory");
+    if (err)
+        return UINT64_MAX;
     size_t bytes = round_up(layout_shard_limit(k, r, shard_bytes), pb_code_alpha(code));
     for (unsigned lost = 0; lost < k + r; lost++) {
         pb_plan *plan;
 
         if (pb_plan_repair(code, BIT(lost), UINT64_MAX, &plan))
             die("out of memory while planning a repair");
-        seconds += plan_seconds(plan, bytes);
+        cost += plan_cost(plan, bytes, spinning);
         pb_plan_free(plan);
     }
     pb_code_close(code);
-    return seconds;
+    return cost;
+}
+
+double defaults_repair_share(const char *name, enum node_kind kind, unsigned k, unsigned r,
+                             uint64_t shard_bytes)
+{
+    return (double)repair_cost(name, kind, k, r, shard_bytes) /
+           (double)repair_cost("rs", kind, k, r, shard_bytes);
+}
+
+static const char *quickest_on_spinning_disks(unsigned k, unsigned r, uint64_t shard_bytes)
+{
+    static const char *const names[] = {"pb-gray", "less", "pb-radix"};
+    const char *quickest = NULL;
+    uint64_t least = UINT64_MAX;
+
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        uint64_t cost = repair_cost(names[i], NODES_SPINNING, k, r, shard_bytes);
+        if (cost < least) {
+            least = cost;
+            quickest = names[i];
+        }
+    }
+    assert(quickest);
+    return quickest;
 }
 
 const char *defaults_code(enum node_kind kind, unsigned k, unsigned r, uint64_t shard_bytes)
 {
+    /* With r^3 sub-chunks, which the widest shapes need, a repair's reads are too short. */
+    if (kind == NODES_SOLID && pb_code_fits("pb-radix", k, r, r * r))
+        return "pb-radix";
     if (kind == NODES_SOLID || !pb_code_fits("pb-gray", k, r, 8))
         return pb_default_name(k, r);
 
     /* `less` reads one run from each helper. With two parities it also reads a fifth more, and so
      * wins only where shards are too short for any code to save much. */
-    if (r > 2 &&
-        repair_seconds("less", k, r, shard_bytes) < repair_seconds("pb-gray", k, r, shard_bytes))
-        return "less";
-    return "pb-gray";
+    if (r == 2)
+        return "pb-gray";
+    return quickest_on_spinning_disks(k, r, shard_bytes);
 }

@@ -4,6 +4,7 @@ fs_format_libformat_la_SOURCES = \
 	fs/format/defaults.c fs/format/defaults.h \
 	fs/format/frame.c fs/format/frame.h \
 	fs/format/layout.c fs/format/layout.h \
+	fs/format/plan_cost.c fs/format/plan_cost.h \
 	fs/format/record.c fs/format/record.h \
 	fs/format/root.c fs/format/root.h \
 	fs/format/schedule.c fs/format/schedule.h \

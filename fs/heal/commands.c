@@ -400,11 +400,9 @@ static bool adopt_code(struct store_shape *shape, const char *name, unsigned alp
 static const char *default_code(struct heal *heal, const struct store_shape *shape,
                                 uint64_t shard_bytes)
 {
-    enum node_kind kind = kind_of_members(heal->members);
-
     if (members_format(heal->members) == FORMAT_1)
-        kind = NODES_SOLID;
-    return defaults_code(kind, shape->k, shape->r, shard_bytes);
+        return pb_default_name(shape->k, shape->r);
+    return defaults_code(kind_of_members(heal->members), shape->k, shape->r, shard_bytes);
 }
 
 /* The volume may be from before its nodes were of this kind, so the plain default counts too. */

@@ -45,10 +45,10 @@ class Usage(harness.Case):
 
     def test_the_shape_follows_from_the_number_of_nodes(self):
         for nodes, want in ((2, "rs 1 1"), (3, "rs 2 1"), (4, "pb-all 2 2"), (8, "pb-all 6 2"),
-                            (9, "pb-all 6 3"), (12, "pb-all 8 4"), (16, "pb-all 10 4")):
+                            (9, "pb-radix 6 3"), (12, "pb-radix 8 4"), (16, "pb-radix 10 4")):
             status = self.volume(nodes).status()
             if status["shard_bytes"] > 4 * harness.MIB:  # The tests run on a spinning disk.
-                want = want.replace("pb-all", status["code"]["name"])
+                want = re.sub(r"pb-\w+", status["code"]["name"], want)
             self.assertEqual("{name} {k} {r}".format(**status["code"]), want)
             self.assertEqual((status["state"], status["mounted"], status["pid"]),
                              ("healthy", False, None))

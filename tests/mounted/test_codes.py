@@ -45,16 +45,32 @@ class Listing(harness.Case):
         row = listing(4, 2)["pb1", 4, 2, 4]
         self.assertEqual(row["reads_per_node"], [12, 12, 12, 12, 16, 13])
         self.assertEqual(row["helpers_per_node"], [5, 5, 5, 5, 4, 5])
+        self.assertEqual(sum(listing(4, 2)["pb-gray", 4, 2, 8]["runs_per_node"]), 50)
 
     def test_one_code_is_the_default(self):
-        for default in ("pb-all", 4, 2, 8), ("rs", 4, 1, 1), ("rs", 1, 2, 1):
-            rows = listing(*default[1:3])
-            self.assertEqual([key for key in rows if rows[key]["default"]], [default])
+        for solid, spinning in ((("pb-all", 4, 2, 8), ("pb-gray", 4, 2, 8)),
+                                (("pb-radix", 10, 4, 16), ("less", 10, 4, 4)),
+                                (("pb-all", 2, 5, 8), ("pb-gray", 2, 5, 8)),
+                                (("rs", 4, 1, 1),) * 2, (("rs", 1, 2, 1),) * 2):
+            rows = listing(*solid[1:3])
+            self.assertEqual([key for key in rows if rows[key]["default"]], [solid])
+            self.assertEqual([key for key in rows if rows[key]["default_spinning"]], [spinning])
+
+    def test_create_says_which_code_it_picked_and_why(self):
+        volume = self.volume(14, create=False)
+        said = volume.run("create", *volume.nodes).stderr
+        if "spinning" in said:  # The tests run on such a disk.
+            self.assertRegex(said, r"the code is less because .* seeks .* 5\d% as long")
+        else:
+            self.assertRegex(said, r"the code is pb-radix because .* bytes.* read 39% of")
+        volume = self.volume(5, create=False)
+        said = volume.run("create", *volume.nodes, "--code", "rs").stderr
+        self.assertNotIn("the code is", said)
 
     def test_the_table_gives_the_catch_in_a_code(self):
         table = harness.piggyfs("codes", "--data", 3, "--parity", 3).stdout
         self.assertRegex(table, r"\nlrc +1 +2.00x +2 .* not MDS\n")
-        self.assertRegex(table, r"\npm-msr .* 1.667  sends 0.556\n")
+        self.assertRegex(table, r"\npm-msr .* 1.667 +5.0  sends 0.556\n")
 
     def test_an_impossible_shape_is_refused(self):
         self.assertIn("64", harness.piggyfs("codes", "--data", 63, code=1).stderr)

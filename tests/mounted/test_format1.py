@@ -106,8 +106,14 @@ class Format1(harness.Case):
     def test_a_code_that_0_1_0_lacks_needs_the_upgrade(self):
         self.unpack("closed")
         self.take_volume_file()
-        refused = self.piggyfs("recode", self.path, "--code", "pb-gray", code=1)
-        self.assertIn("piggyfs upgrade", refused.stderr)
+        for options in ("--code", "pb-gray"), ("--code", "pb-radix", "--parity", "3"):
+            refused = self.piggyfs("recode", self.path, *options, code=1)
+            self.assertIn("piggyfs upgrade", refused.stderr)
+
+        # On format 2, pb-radix would be this shape's default.
+        self.piggyfs("recode", self.path, "--parity", "3")
+        status = json.loads(self.piggyfs("status", "--json", self.path).stdout)
+        self.assertEqual((status["code"]["name"], status["code"]["r"]), ("pb-all", 3))
         self.assertEqual(self.format(), 1)
 
     def test_settings_need_the_upgrade(self):

@@ -23,7 +23,7 @@ class Defaults(harness.Case):
     def test_spinning_disks_get_long_shards_and_a_code_with_few_runs(self):
         nodes = self.nodes(40, spinning=True)
         for count, options, want in (
-                (6, (), ("pb-gray", 16)), (9, (), ("less", 16)), (3, (), ("rs", 16)),
+                (6, (), ("pb-gray", 16)), (9, (), ("pb-radix", 16)), (3, (), ("rs", 16)),
                 (6, ("--code", "rs"), ("rs", 16)), (6, ("--shard-size", "1M"), ("pb-gray", 1))):
             volume = self.volume([nodes.pop() for _ in range(count)], *options)
             self.assertEqual(self.chosen(volume), want)
@@ -36,7 +36,7 @@ class Defaults(harness.Case):
         nodes = self.nodes(18, spinning=True)
         volume = self.volume(nodes[:9], "--parity", 2)
         self.assertNotIn("warning", volume.run("recode", "--parity", 3, "--data", 6).stderr)
-        self.assertEqual(self.chosen(volume), ("less", 16))
+        self.assertEqual(self.chosen(volume), ("pb-radix", 16))
         volume = self.volume(nodes[9:], "--parity", 2, "--code", "pb1")
         volume.run("recode", "--parity", 3)
         self.assertEqual(self.chosen(volume), ("pb1", 16))
