@@ -6,6 +6,7 @@
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
+#include "fs/format/plan_cost.h"
 #include "fs/members/damage.h"
 #include "fs/members/table.h"
 #include "fs/segment/cells.h"
@@ -71,14 +72,50 @@ static void want_helpers(struct rebuild *rebuild)
     free(cells.at);
 }
 
+static uint64_t cost_of(const struct rebuild *rebuild, const pb_plan *plan)
+{
+    const struct segment *segment = rebuild->helpers.segment;
+    uint64_t rotating = members_sets(rebuild->helpers.segments->members).rotating, spinning = 0;
+
+    FOR_EACH_BIT (shard, pb_plan_helpers(plan))
+        if (rotating & BIT(segment->slot[shard]))
+            spinning |= BIT(shard);
+    return plan_cost(plan, shard_payload_bytes(segment), spinning);
+}
+
+/* With a second shard out, `*plan` may be a full decode. A search finds one with fewer bytes in
+ * more requests, which replaces it if that costs these disks less. */
+static void take_cheaper_plan(const struct rebuild *rebuild, pb_code *code, uint64_t available,
+                              pb_plan **plan)
+{
+    pb_plan *found;
+
+    if (pb_plan_search(code, rebuild->wanted, available, &found))
+        return; /* It is short of memory, and `*plan` will do. */
+    if (cost_of(rebuild, found) < cost_of(rebuild, *plan)) {
+        pb_plan_free(*plan);
+        *plan = found;
+    } else {
+        pb_plan_free(found);
+    }
+}
+
+/* A plan that is searched for reads from nearly every shard. So it is no way around one that is
+ * wrong, nor of use to a caller who holds the data shards already. */
+enum planning {
+    PLAN_PLAINLY,
+    PLAN_WITH_SEARCH,
+};
+
 /* Plan with the shards that have no known damage, other than those `left_out`, and want what is not
  * held of them yet. -ENODATA if too few are whole. */
-static int plan_without(struct rebuild *rebuild, uint64_t left_out)
+static int plan_without(struct rebuild *rebuild, uint64_t left_out, enum planning planning)
 {
     struct segment_io *segments = rebuild->helpers.segments;
     const struct segment *segment = rebuild->helpers.segment;
     uint64_t unusable = damage_all(damage_of(segments->members, segment)) | rebuild->failed |
                         rebuild->wanted | left_out;
+    uint64_t available = low_bits(segment_width(segment)) & ~unusable;
     pb_plan *plan;
     pb_code *code;
 
@@ -87,10 +124,11 @@ static int plan_without(struct rebuild *rebuild, uint64_t left_out)
     rebuild->decoded = false;
     int err = codes_get(segments->codes, &segment->shape, &code);
     if (!err)
-        err = pb_plan_repair(code, rebuild->wanted, low_bits(segment_width(segment)) & ~unusable,
-                             &plan);
+        err = pb_plan_repair(code, rebuild->wanted, available, &plan);
     if (err)
         return err;
+    if (planning == PLAN_WITH_SEARCH && bit_count(unusable) > 1)
+        take_cheaper_plan(rebuild, code, available, &plan);
     rebuild->plan = plan;
     gather_drop(&rebuild->helpers, ~pb_plan_helpers(plan));
     want_helpers(rebuild);
@@ -105,7 +143,8 @@ void rebuild_plan(struct rebuild *rebuild, struct segment_io *segments,
         .wanted = wanted,
         .at_hand = at_hand,
     };
-    (void)plan_without(rebuild, 0); /* rebuild_around_damage meets the same failure. */
+    /* If this fails, rebuild_around_damage meets the same failure. */
+    (void)plan_without(rebuild, 0, at_hand ? PLAN_PLAINLY : PLAN_WITH_SEARCH);
 }
 
 /* Run the plan on the helpers that are held. -EDOM, with no message, if a shard fails its sum. */
@@ -171,7 +210,7 @@ static int rebuild_without(struct rebuild *rebuild, uint64_t left_out, struct sh
     int err;
 
     do {
-        err = plan_without(rebuild, left_out);
+        err = plan_without(rebuild, left_out, PLAN_PLAINLY);
         if (!err)
             err = read_and_decode(rebuild, into);
         if (err == -EDOM)

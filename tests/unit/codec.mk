@@ -29,6 +29,11 @@ AM_TESTS_ENVIRONMENT += export PIGGYFS_CODEC_TABLE='$(abs_top_srcdir)/tests/unit
 soak-codec: tests/unit/codec_codes$(EXEEXT)
 	$(AM_TESTS_ENVIRONMENT) tests/unit/codec_codes --all
 
+EXTRA_DIST += tests/mounted/repair_reads.py
+.PHONY: check-repair
+check-repair: tools/piggyfs$(EXEEXT)
+	$(AM_TESTS_ENVIRONMENT) $(PYTHON) -B $(srcdir)/tests/mounted/repair_reads.py
+
 EXTRA_PROGRAMS += tests/bench/codec
 CLEANFILES += tests/bench/codec$(EXEEXT)
 tests_bench_codec_LDADD = codec/libcodec.la $(BASE_LAYER)

@@ -25,6 +25,7 @@ static struct store *store;
 static struct heal *heal;
 
 static bool disks_rotate;
+static unsigned parity = 2;
 static atomic_bool holding_writes;
 static atomic_uint shard_puts, listings;
 
@@ -131,7 +132,7 @@ static void start_with(const struct store_options *options, unsigned segments)
     struct heal_repair_counts counts;
 
     noting_reads = false;
-    make_volume(6, 4, 2);
+    make_volume(4 + parity, 4, parity);
     assert_ok(store_open("v", options, &store));
     assert_ok(heal_open(store, &(struct heal_options){0}, &heal));
     put_bytes(store, FILE_INO, 0, segments * SEGMENT, 1);
@@ -162,6 +163,7 @@ static void finish(void)
     assert_ok(store_close(store));
     assert_int_equal(budget_held(BUDGET_HEALING), 0);
     disks_rotate = false;
+    parity = 2;
 }
 
 static struct segment segment_number(unsigned number)
@@ -264,6 +266,49 @@ static void test_each_spinning_disk_is_read_in_one_sweep_through_short_gaps(void
         for (size_t later = i + 1; later < read_count; later++)
             if (reads[later].node == reads[i].node)
                 assert_true(reads[later].shard.segment > reads[i].shard.segment);
+    finish();
+}
+
+static struct segment start_with_two_of_eight_lost(void)
+{
+    parity = 4;
+    start(1);
+    struct segment segment = segment_number(0);
+    lose_shard(&segment, 0);
+    lose_shard(&segment, 2);
+    return segment;
+}
+
+static void test_two_shards_are_rebuilt_from_less_than_a_full_decode_on_ssds(void **state)
+{
+    (void)state;
+    start_with_two_of_eight_lost();
+    assert_int_equal(repair().rebuilt_bytes, 2 * SHARD_FILE);
+    assert_in_range(payload_bytes_read(), 3 * SHARD, 7 * SHARD / 2);
+    finish();
+}
+
+static void test_two_short_shards_are_not_worth_more_seeks(void **state)
+{
+    (void)state;
+    disks_rotate = true;
+    start_with_two_of_eight_lost();
+    assert_int_equal(repair().rebuilt_bytes, 2 * SHARD_FILE);
+    assert_int_equal(read_count, 4);
+    finish();
+}
+
+static void test_a_bad_helper_of_two_shards_is_found_and_mended_too(void **state)
+{
+    (void)state;
+    struct segment segment = start_with_two_of_eight_lost();
+    for (uint64_t at = 0; at < SHARD; at += segment.sub_bytes)
+        flip_in_shard(&segment, 1, BLOCK_BYTES + at);
+
+    assert_int_equal(repair().rebuilt_bytes, 3 * SHARD_FILE);
+    assert_int_equal(sum_alarms, 0);
+    assert_int_equal(damage_all(damage_of(store->members, &segment)), 0);
+    assert_ok(check_bytes(store, FILE_INO, 0, SEGMENT, 1));
     finish();
 }
 
@@ -413,6 +458,9 @@ int main(void)
     const struct CMUnitTest tests[] = {
         STORE_TEST(test_a_repair_spends_no_request_on_heads_and_reads_no_gap_of_an_ssd),
         STORE_TEST(test_each_spinning_disk_is_read_in_one_sweep_through_short_gaps),
+        STORE_TEST(test_two_shards_are_rebuilt_from_less_than_a_full_decode_on_ssds),
+        STORE_TEST(test_two_short_shards_are_not_worth_more_seeks),
+        STORE_TEST(test_a_bad_helper_of_two_shards_is_found_and_mended_too),
         STORE_TEST(test_a_bad_helper_is_found_with_no_alarm_and_nothing_read_twice),
         STORE_TEST(test_a_spoilt_head_is_noticed_though_the_rebuilt_shard_is_right),
         STORE_TEST(test_reading_around_a_lost_shard_holds_and_reads_only_what_it_needs),
