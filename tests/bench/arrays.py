@@ -1,4 +1,4 @@
-"""The filesystems that disks.py races: 4 data + 2 parity on six disks, with a seventh as spare."""
+"""The filesystems that disks.py races: on all of their disks but the last, which is a spare."""
 
 import json
 from abc import ABC, abstractmethod
@@ -7,13 +7,14 @@ from pathlib import Path
 
 from subjects import PIGGYFS, run
 
-WIDTH, DATA = 6, 4
-LOST, SPARE = 1, WIDTH  # Which disk fails, and which takes its place.
+LOST = 1  # Which disk fails.
 
 
 class Array(ABC):
-    def __init__(self, home: Path, devices: list[str]) -> None:
-        self.home, self.devices, self.dir = home, devices, home / "mnt"
+    def __init__(self, home: Path, devices: list[str], parity: int) -> None:
+        self.home, self.dir = home, home / "mnt"
+        *self.devices, self.spare = devices
+        self.data, self.parity = len(self.devices) - parity, parity
         self.dir.mkdir()
 
     @abstractmethod
@@ -45,7 +46,7 @@ class Btrfs(Array):
     options = "noatime,nodiscard"
 
     def create(self) -> None:
-        run("mkfs.btrfs", "-qfK", "-d", "raid6", "-m", "raid1c3", *self.devices[:WIDTH])
+        run("mkfs.btrfs", "-qfK", "-d", "raid6", "-m", "raid1c3", *self.devices)
 
     def mount(self) -> None:
         run("mount", "-o", self.options, self.devices[0], self.dir)
@@ -61,7 +62,7 @@ class Btrfs(Array):
         self.mount()
 
     def rebuild(self) -> None:
-        run("btrfs", "replace", "start", "-BfK", LOST + 1, self.devices[SPARE], self.dir)
+        run("btrfs", "replace", "start", "-BfK", LOST + 1, self.spare, self.dir)
 
     def scrub(self) -> None:
         run("btrfs", "scrub", "start", "-B", self.dir)
@@ -80,8 +81,9 @@ class Piggyfs(Array):
         return point / "node"
 
     def create(self) -> None:
-        nodes = [self.fill_bay(bay, self.devices[bay]) for bay in range(WIDTH)]
-        run(PIGGYFS, "create", self.home / "volume.db", *nodes, *self.shape)
+        nodes = [self.fill_bay(bay, device) for bay, device in enumerate(self.devices)]
+        run(PIGGYFS, "create", self.home / "volume.db", *nodes, "--data", self.data,
+            "--parity", self.parity, *self.shape)
 
     def mount(self) -> None:
         run(PIGGYFS, "mount", self.home / "volume.db", self.dir, "-o", "norepair")
@@ -92,7 +94,7 @@ class Piggyfs(Array):
     def lose_disk(self) -> None:
         self.unmount()
         run("umount", self.home / f"bay{LOST}")
-        self.fill_bay(LOST, self.devices[SPARE])
+        self.fill_bay(LOST, self.spare)
         self.mount()
 
     def rebuild(self) -> None:
@@ -109,3 +111,11 @@ class Piggyfs(Array):
 
 class PiggyfsRs(Piggyfs):
     shape = ("--code", "rs")
+
+
+class PiggyfsLess(Piggyfs):
+    shape = ("--code", "less")
+
+
+class PiggyfsRadix(Piggyfs):
+    shape = ("--code", "pb-radix")

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from arrays import DATA, SPARE, WIDTH, Array, Btrfs, Piggyfs, PiggyfsRs
+from arrays import Array, Btrfs, Piggyfs, PiggyfsLess, PiggyfsRadix, PiggyfsRs
 from spindles import SLOW, Spindle, spindles
 from subjects import run
 from workloads import MIB, drop_caches
@@ -25,7 +25,8 @@ from workloads import MIB, drop_caches
 BIG_BYTES, SCATTERED_BYTES = 1024 * MIB, 256 * MIB
 STREAMS, SMALL_FILES = 4, 4000
 
-ARRAYS: dict[str, type[Array]] = {"piggyfs": Piggyfs, "rs": PiggyfsRs, "btrfs": Btrfs}
+ARRAYS: dict[str, type[Array]] = {"piggyfs": Piggyfs, "rs": PiggyfsRs, "btrfs": Btrfs,
+                                  "less": PiggyfsLess, "pb-radix": PiggyfsRadix}
 PARTS = ("large", "streams", "scattered", "fsync", "small", "heal", "share")
 
 # Each row's unit.
@@ -125,7 +126,7 @@ class Race:
         return int(run("du", "-sb", self.array.dir).split()[0]) / 1e6
 
     def of_survivors(self, name: str) -> float:
-        return sum(disk.counter(name) for disk in self.disks[:WIDTH])
+        return sum(disk.counter(name) for disk in self.disks[:-1])
 
     def heal(self) -> None:
         """A rebuild's rate is of the lost disk's share of the data. survivor_busy is how long the
@@ -137,9 +138,9 @@ class Race:
         self.array.lose_disk()
         drop_caches()
         busy, read = self.of_survivors("busy_seconds"), self.of_survivors("read_bytes")
-        self.figures["rebuild"] = self.rate(megabytes / DATA, self.array.rebuild)
+        self.figures["rebuild"] = self.rate(megabytes / self.array.data, self.array.rebuild)
         busy = self.of_survivors("busy_seconds") - busy
-        self.figures["survivor_busy"] = busy / (megabytes / DATA / 1000)
+        self.figures["survivor_busy"] = busy / (megabytes / self.array.data / 1000)
         self.figures["rebuild_reads"] = (self.of_survivors("read_bytes") - read) / 1e6 / megabytes
 
     def stream_until(self, done: threading.Event) -> float:
@@ -171,17 +172,17 @@ class Race:
         with ThreadPoolExecutor() as pool:
             stream = pool.submit(self.stream_until, done)
             try:
-                rebuild = self.rate(megabytes / DATA, self.array.rebuild)
+                rebuild = self.rate(megabytes / self.array.data, self.array.rebuild)
             finally:
                 done.set()
             self.figures["stream_beside_rebuild"] = stream.result() / alone
         self.figures["rebuild_beside_stream"] = rebuild / self.figures["rebuild"]
 
 
-def measure(kind: type[Array], parts: list[str]) -> dict[str, float]:
+def measure(kind: type[Array], parts: list[str], data: int, parity: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory(prefix="piggyfs-disks.", dir="/var/tmp") as home, \
-            spindles(Path(home, "disks"), SPARE + 1) as disks:
-        array = kind(Path(home), [disk.device for disk in disks])
+            spindles(Path(home, "disks"), data + parity + 1) as disks:
+        array = kind(Path(home), [disk.device for disk in disks], parity)
         try:
             array.create()
             array.mount()
@@ -215,9 +216,13 @@ def report(figures: dict[str, dict[str, float]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subjects", nargs="+", choices=ARRAYS, default=list(ARRAYS))
+    parser.add_argument("--subjects", nargs="+", choices=ARRAYS, default=["piggyfs", "rs", "btrfs"])
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--data", type=int, default=4)
+    parser.add_argument("--parity", type=int, default=2)
     args = parser.parse_args()
+    if "btrfs" in args.subjects and args.parity != 2:
+        parser.error("btrfs RAID6 has two parities: leave it out with --subjects")
     if os.geteuid() != 0:
         sys.exit("the benchmark needs root, to make loop devices and to drop caches")
     if not shutil.which("fio"):
@@ -227,7 +232,7 @@ def main() -> None:
 
     figures = {}
     for name in args.subjects:
-        figures[name] = measure(ARRAYS[name], args.only)
+        figures[name] = measure(ARRAYS[name], args.only, args.data, args.parity)
         print(f"{name}: {json.dumps(figures[name])}", file=sys.stderr)
     report(figures)
 
