@@ -2,7 +2,8 @@
 ACLOCAL_AMFLAGS = -I m4
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE $(WIDE_TYPES_CPPFLAGS) $(LOCK_CPPFLAGS) \
-	-DFUSE_USE_VERSION=312 $(FUSE_CFLAGS) $(ISAL_CFLAGS) $(SQLITE_CFLAGS) $(S3_CFLAGS) $(CMOCKA_CFLAGS)
+	-DFUSE_USE_VERSION=312 $(FUSE_CFLAGS) $(ISAL_CFLAGS) $(SQLITE_CFLAGS) $(S3_CFLAGS) $(CMOCKA_CFLAGS) \
+	$(ZSTD_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread $(WARN_CFLAGS) $(SANITIZE_FLAGS)
 # Compile each file once, position-independent. That copy serves static libraries too.
 AM_LIBTOOLFLAGS = --tag=disable-static

@@ -36,6 +36,7 @@ AC_DEFUN([PIGGY_NEED], [PKG_CHECK_MODULES([$1], [$2], [],
     [AC_MSG_ERROR([$2 is missing: install the Debian package $3])])])
 PIGGY_NEED([FUSE], [fuse3 >= 3.12], [libfuse3-dev])
 PIGGY_NEED([ISAL], [libisal], [libisal-dev])
+PIGGY_NEED([ZSTD], [libzstd >= 1.4], [libzstd-dev])
 PIGGY_NEED([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev])
 AC_CHECK_LIB([sqlite3], [sqlite3session_create], [:],
     [AC_MSG_ERROR([this SQLite lacks the session extension: install the Debian package libsqlite3-dev])],

@@ -4,7 +4,8 @@
 
 #include "meta/meta.h"
 
-#define META_LAYOUT_BYTES 512
+/* Most layouts have under 100 bytes, so copy a row only as far as `layout_len`. */
+#define META_LAYOUT_BYTES (512 + 4096)
 
 enum meta_segment_kind {
     META_SEGMENT_DATA = 0,

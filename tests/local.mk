@@ -54,6 +54,7 @@ include tests/mounted/posix.mk
 include tests/sim/local.mk
 include tests/unit/store.mk
 include tests/unit/order.mk
+include tests/unit/compression.mk
 include tests/unit/races.mk
 include tests/unit/readers.mk
 include tests/unit/rebuild.mk

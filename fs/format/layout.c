@@ -27,6 +27,12 @@
 
 #define ALPHA_MAX 4096 /* A stored shape with more sub-chunks is taken for damage. */
 #define CRC_BYTES 4
+#define FRAMING_FOLLOWS BIT(31) /* Added to the stored `sub_bytes`. */
+
+_Static_assert(SEGMENT_BYTES_MAX <= FRAME_TABLE_ENTRIES_MAX * (uint64_t)FRAME_BYTES_MAX,
+               "any segment can be compressed");
+_Static_assert(META_LAYOUT_BYTES >= 512 + FRAME_TABLE_ENTRIES_MAX * FRAME_TABLE_ENTRY_BYTES,
+               "a row has room for the longest table");
 
 /* Where the descriptor's fields lie. The magic word comes first, and the gaps are zero. */
 enum {
@@ -111,13 +117,17 @@ void shape_read(struct reader *in, struct store_shape *shape)
 
 static void write_layout(struct writer *out, const struct segment *segment)
 {
+    bool framed = framing_is_present(&segment->framing);
+
     write_uint(out, segment->salt, 4);
     shape_write(out, &segment->shape);
-    write_uint(out, segment->sub_bytes, 4);
+    write_uint(out, framed ? segment->sub_bytes | FRAMING_FOLLOWS : segment->sub_bytes, 4);
     for (unsigned i = 0; i < segment_width(segment); i++) {
         write_uint(out, segment->slot[i], 1);
         write_uint(out, segment->sum[i], 4);
     }
+    if (framed)
+        framing_write(out, &segment->framing, segment->length);
 }
 
 /* Whether the encoder could have made this segment. Offsets are worked out from these fields later,
@@ -133,17 +143,26 @@ static bool is_consistent(const struct segment *segment)
     return bit_count(segment_slots(segment)) == segment_width(segment); /* No member has two. */
 }
 
-/* The caller has set the id and the length, which a row keeps in columns of their own. */
-static void read_layout(struct reader *in, struct segment *segment)
+/* A row keeps the id, which the caller has set, and the plain length in columns of their own. */
+static void read_layout(struct reader *in, struct segment *segment, uint64_t plain_length)
 {
     segment->salt = (uint32_t)read_uint(in, 4);
     shape_read(in, &segment->shape);
-    segment->sub_bytes = (uint32_t)read_uint(in, 4);
+    uint64_t sub_bytes = read_uint(in, 4);
+    segment->sub_bytes = (uint32_t)(sub_bytes & ~FRAMING_FOLLOWS);
     for (unsigned i = 0; !in->bad && i < segment_width(segment); i++) {
         segment->slot[i] = (uint8_t)read_uint(in, 1);
         segment->sum[i] = (uint32_t)read_uint(in, 4);
         if (segment->slot[i] >= STORE_MAX_NODES)
             in->bad = true;
+    }
+    segment->length = plain_length;
+    segment->framing = (struct framing){0};
+    if (plain_length > SEGMENT_BYTES_MAX)
+        in->bad = true;
+    if (!in->bad && (sub_bytes & FRAMING_FOLLOWS)) {
+        segment->framing.plain_length = (uint32_t)plain_length;
+        framing_read(in, &segment->framing, &segment->length);
     }
     if (!in->bad && !is_consistent(segment))
         in->bad = true;
@@ -152,39 +171,60 @@ static void read_layout(struct reader *in, struct segment *segment)
 void segment_write_to(struct writer *out, const struct segment *segment)
 {
     write_uint(out, segment->id, 8);
-    write_uint(out, segment->length, 8);
+    write_uint(out, segment_plain_length(segment), 8);
     write_layout(out, segment);
 }
 
 void segment_read_from(struct reader *in, struct segment *segment)
 {
     segment->id = read_uint(in, 8);
-    segment->length = read_uint(in, 8);
-    read_layout(in, segment);
+    read_layout(in, segment, read_uint(in, 8));
 }
 
-void segment_to_row(const struct segment *segment, struct meta_segment *row)
+void segment_to_row(const struct segment *segment, const struct frame_table *table,
+                    struct meta_segment *row)
 {
     struct writer out = {0};
 
     write_layout(&out, segment);
+    frame_table_write(&out, &segment->framing, table);
     if (out.len > sizeof row->layout)
         die("a layout does not fit its row");
     row->id = segment->id;
-    row->length = segment->length;
+    row->length = segment_plain_length(segment);
     row->layout_len = out.len;
     memcpy(row->layout, out.data, out.len);
     free(out.data);
 }
 
-int segment_from_row(const struct meta_segment *row, struct segment *segment)
+int segment_and_table_from_row(const struct meta_segment *row, struct segment *segment,
+                               struct frame_table *table)
 {
     struct reader in = {row->layout, row->layout_len, false};
 
     segment->id = row->id;
-    segment->length = row->length;
-    read_layout(&in, segment);
+    read_layout(&in, segment, row->length);
+    frame_table_read(&in, &segment->framing, segment->length, table);
     return in.bad || in.left ? -EUCLEAN : 0;
+}
+
+int segment_from_row(const struct meta_segment *row, struct segment *segment)
+{
+    return segment_and_table_from_row(row, segment, NULL);
+}
+
+uint64_t segment_live_stored_bytes(const struct meta_segment *row, const struct segment *segment)
+{
+    struct frame_table table;
+    struct segment again;
+
+    if (row->live >= row->length)
+        return segment->length;
+    if (!segment->framing.has_table)
+        return row->live;
+    if (segment_and_table_from_row(row, &again, &table))
+        return segment->length;
+    return framing_stored_share(&again.framing, &table, row->live);
 }
 
 struct shard_id shard_id_of(const struct segment *segment, unsigned index)

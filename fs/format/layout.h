@@ -5,6 +5,7 @@
 #include "codec/piggyback.h"
 #include "fs/base/bytes.h"
 #include "fs/base/util.h"
+#include "fs/format/framing.h"
 #include "fs/format/shape.h"
 #include "fs/node/node.h"
 #include "meta/segment.h"
@@ -17,12 +18,14 @@
 /* A sealed segment: its id and length, and its layout, which is all that is needed to find its
  * shards and to check them. */
 struct segment {
-    uint64_t id, length;
-    uint32_t salt; /* New for each encoding, so that a name never stands for other bytes. */
+    uint64_t id;
+    uint64_t length; /* Of its stored bytes. Its row's is segment_plain_length. */
+    uint32_t salt;   /* New for each encoding, so that a name never stands for other bytes. */
     struct store_shape shape;
     uint32_t sub_bytes;          /* The length of a sub-chunk. */
     uint8_t slot[PB_MAX_SHARDS]; /* The member that holds each shard. No two are the same. */
     uint32_t sum[PB_MAX_SHARDS]; /* Of each shard's checksum table, from encode time. */
+    struct framing framing;
 };
 
 /* One shard of one encoding of a segment, on one member. All but `slot` is in its file's name. */
@@ -31,6 +34,11 @@ struct shard_id {
     uint32_t salt;
     uint8_t index, slot;
 };
+
+static inline uint64_t segment_plain_length(const struct segment *segment)
+{
+    return framing_is_present(&segment->framing) ? segment->framing.plain_length : segment->length;
+}
 
 static inline unsigned segment_width(const struct segment *segment)
 {
@@ -59,12 +67,22 @@ bool shape_equal(const struct store_shape *a, const struct store_shape *b);
 void shape_write(struct writer *out, const struct store_shape *shape);
 void shape_read(struct reader *in, struct store_shape *shape); /* An impossible one is bad. */
 
-/* The id, the length and the layout. A read that is not consistent is bad. */
+/* The id, the plain length and the layout, up to its frame table. A read that is not consistent is
+ * bad. */
 void segment_write_to(struct writer *out, const struct segment *segment);
 void segment_read_from(struct reader *in, struct segment *segment);
 
-void segment_to_row(const struct segment *segment, struct meta_segment *row);
+void segment_to_row(const struct segment *segment, const struct frame_table *table,
+                    struct meta_segment *row);
 int segment_from_row(const struct meta_segment *row, struct segment *segment); /* Or -EUCLEAN. */
+
+/* The same, and `table` is filled in if the segment has one. */
+int segment_and_table_from_row(const struct meta_segment *row, struct segment *segment,
+                               struct frame_table *table);
+
+/* The most stored bytes that the live ones of a sealed row take, and never more than it has.
+ * `segment` is that row's. */
+uint64_t segment_live_stored_bytes(const struct meta_segment *row, const struct segment *segment);
 
 /* Which directory of a node a segment's shard lies in, and which one "shards/XX/" names, or -1. */
 unsigned shard_directory(uint64_t segment);

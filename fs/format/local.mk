@@ -1,9 +1,13 @@
 noinst_LTLIBRARIES += fs/format/libformat.la
+fs_format_libformat_la_LIBADD = $(ZSTD_LIBS)
 fs_format_libformat_la_SOURCES = \
 	fs/format/codes.c fs/format/codes.h \
+	fs/format/compress.c fs/format/compress.h \
 	fs/format/defaults.c fs/format/defaults.h \
 	fs/format/frame.c fs/format/frame.h \
+	fs/format/framing.c fs/format/framing.h \
 	fs/format/layout.c fs/format/layout.h \
+	fs/format/packing.c fs/format/packing.h \
 	fs/format/plan_cost.c fs/format/plan_cost.h \
 	fs/format/record.c fs/format/record.h \
 	fs/format/root.c fs/format/root.h \

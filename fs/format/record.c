@@ -36,10 +36,12 @@ void record_add_tail(struct writer *out, uint64_t segment, uint64_t start, const
     write_bytes(out, bytes, len);
 }
 
-void record_add_seal(struct writer *out, const struct segment *segment)
+void record_add_seal(struct writer *out, const struct segment *segment,
+                     const struct frame_table *table)
 {
     write_uint(out, RECORD_SEAL, 1);
     segment_write_to(out, segment);
+    frame_table_write(out, &segment->framing, table);
 }
 
 struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,
@@ -58,6 +60,7 @@ bool record_next_entry(struct reader *entries, struct record_entry *out)
     if (type == RECORD_SEAL) {
         out->type = RECORD_SEAL;
         segment_read_from(entries, &out->segment);
+        frame_table_read(entries, &out->segment.framing, out->segment.length, &out->table);
         return !entries->bad;
     }
     out->type = RECORD_TAIL;
@@ -90,7 +93,9 @@ int record_decode(const uint8_t *data, size_t len, struct record *out)
 
     /* Go through the entries now, so that replay never meets a bad one halfway through a record. */
     while (record_next_entry(&frame.body, &entry))
-        continue;
+        if (out->format == FORMAT_1 && entry.type == RECORD_SEAL &&
+            framing_is_present(&entry.segment.framing))
+            return -EBADMSG;
     if (frame.body.bad || !out->seq || out->seq > INT64_MAX)
         return -EBADMSG;
     return 0;

@@ -30,6 +30,7 @@ struct record_entry {
     struct segment segment; /* For a tail, only the id. */
     uint64_t start, len;    /* For a tail: where in the segment `bytes` belong. */
     const uint8_t *bytes;
+    struct frame_table table; /* For a seal. */
 };
 
 /* Build a body with these. */
@@ -37,7 +38,8 @@ void record_begin(struct writer *out, uint64_t epoch, uint64_t seq, const uint8_
                   size_t len);
 void record_add_tail(struct writer *out, uint64_t segment, uint64_t start, const uint8_t *bytes,
                      size_t len);
-void record_add_seal(struct writer *out, const struct segment *segment);
+void record_add_seal(struct writer *out, const struct segment *segment,
+                     const struct frame_table *table);
 
 /* The record as it stands at that place, and nowhere else. The caller unrefs it. */
 struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,

@@ -177,7 +177,13 @@ static void read_checkpoint(struct reader *in, struct root *root)
     for (uint64_t i = 0; i < count && !in->bad; i++) {
         root->checkpoint =
             mem_grow(root->checkpoint, root->checkpoint_count, sizeof(struct segment));
-        segment_read_from(in, &root->checkpoint[root->checkpoint_count++]);
+        struct segment *segment = &root->checkpoint[root->checkpoint_count++];
+        segment_read_from(in, segment);
+
+        /* A checkpoint is not compressed, which keeps frame tables out of the root. */
+        if (segment->framing.has_table ||
+            (root->format == FORMAT_1 && framing_is_present(&segment->framing)))
+            in->bad = true;
     }
 
     if (root->format >= FORMAT_2)

@@ -8,6 +8,7 @@
 #include "fs/base/util.h"
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
+#include "fs/format/packing.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
@@ -19,6 +20,7 @@
 #include "fs/node/node.h"
 #include "fs/segment/encode.h"
 #include "fs/segment/fetch.h"
+#include "fs/segment/plain.h"
 #include "fs/store/catalog.h"
 #include "fs/store/store.h"
 #include "meta/segment.h"
@@ -180,7 +182,8 @@ int action_finish_rebuild(struct work *work, const struct segment *target)
     struct heal *heal = work->heal;
     const struct segment *segment = &work->segment;
     struct written written = {.segment = *segment,
-                              .attaches = members_sets(heal->members).attaches};
+                              .attaches = members_sets(heal->members).attaches,
+                              .table = work->table};
     struct shards shards = {0};
 
     engine_assert_mover(heal);
@@ -228,18 +231,14 @@ void action_begin_rewrite(struct work *work)
                segment->length + max_u64(fetch_memory(heal->segments, segment), parity_bytes));
 }
 
-int action_finish_rewrite(struct work *work, enum placement placing)
+/* Write the segment anew under its id, so that no extent changes. This releases `packed`. */
+static int replace_segment(struct work *work, struct packed *packed, enum placement placing)
 {
     struct heal *heal = work->heal;
-    const struct segment *segment = &work->segment;
-    struct buf *data = buf_new(segment->length);
     struct written written;
 
-    engine_assert_mover(heal);
-    int err = fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, data->data);
-    if (!err)
-        err = catalog_write(heal->catalog, segment->id, data, segment->length, placing, &written);
-    buf_unref(data);
+    int err = catalog_write(heal->catalog, work->segment.id, packed, placing, &written);
+    packed_release(packed);
     if (err)
         return err;
     work->written_bytes += segment_width(&written.segment) * shard_file_bytes(&written.segment);
@@ -249,28 +248,53 @@ int action_finish_rewrite(struct work *work, enum placement placing)
     return err;
 }
 
+int action_finish_rewrite(struct work *work, enum placement placing)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct packed packed = {buf_new(segment->length), segment->length, segment->framing,
+                            work->table};
+
+    engine_assert_mover(heal);
+    int err = fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, packed.data->data);
+    if (err) {
+        packed_release(&packed);
+        return err;
+    }
+    return replace_segment(work, &packed, placing);
+}
+
 /* Sums show only that a shard is as it was written. If the parity was computed wrongly, as bad
  * memory can do, only encoding the data again shows it. That needs no more memory: the new parity
  * takes the place of what was read, which has just passed its checksums, and must pass them too. */
-static int verify_parity(struct heal *heal, const struct segment *segment,
-                         const struct gather *files)
+static int verify_parity(struct heal *heal, const struct segment *segment, uint8_t *payloads[])
 {
     uint64_t head = shard_head_bytes(segment), padded = shard_file_bytes(segment) - head;
-    uint8_t *payloads[PB_MAX_SHARDS];
     pb_code *code;
 
-    for (unsigned i = 0; i < segment_width(segment); i++)
-        payloads[i] = gather_file(files, i)->data + head;
     int err = codes_get(heal->codes, &segment->shape, &code);
     if (!err)
         err = pb_encode(code, payloads, shard_payload_bytes(segment));
     for (unsigned i = segment->shape.k; i < segment_width(segment) && !err; i++) {
-        const uint8_t *file = gather_file(files, i)->data;
-        if (!shard_verify(members_volume(heal->members), segment, i, file, 0, file + head, padded))
+        if (!shard_verify(members_volume(heal->members), segment, i, payloads[i] - head, 0,
+                          payloads[i], padded))
             err = log_fail(-EDOM, "the parity of segment %" PRIx64 " does not match its data",
                            segment->id);
     }
     return err;
+}
+
+/* All shards have been read. The frames come first: where they are wrong, the parity may be the
+ * only trace of the right bytes, and must not be replaced. */
+static int verify_contents(struct work *work)
+{
+    const struct segment *segment = &work->segment;
+    uint8_t *payloads[PB_MAX_SHARDS];
+
+    for (unsigned i = 0; i < segment_width(segment); i++)
+        payloads[i] = gather_file(&work->files, i)->data + shard_head_bytes(segment);
+    int err = plain_check(work->heal->segments, segment, &work->table, payloads);
+    return err ? err : verify_parity(work->heal, segment, payloads);
 }
 
 void action_begin_verify(struct work *work, uint64_t slots)
@@ -310,7 +334,7 @@ int action_finish_verify(struct work *work, struct verified *out)
 
     int err = 0;
     if (work->whole == low_bits(segment_width(segment)) && !failed)
-        err = verify_parity(heal, segment, &work->files);
+        err = verify_contents(work);
     gather_release(&work->files);
     return err;
 }

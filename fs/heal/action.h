@@ -12,11 +12,12 @@
 #include "fs/segment/gather.h"
 #include "fs/segment/rebuild.h"
 
-/* The caller fills in the first two fields, leaves the rest zero, and does not move it. After one
+/* The caller fills in the first three fields, leaves the rest zero, and does not move it. After one
  * action it may begin another, and in the end it gives `claim` up. */
 struct work {
     struct heal *heal;
     struct segment segment;
+    struct frame_table table;
 
     uint64_t planned_bytes; /* What the action that has begun expects to write. */
     uint64_t written_bytes; /* What all have written. */
@@ -35,8 +36,8 @@ struct work {
 void action_begin_rebuild(struct work *work, const struct segment *target);
 int action_finish_rebuild(struct work *work, const struct segment *target);
 
-/* Encode its bytes again, in the shape and on the members that a new segment would get. `placing`
- * says whether their reserves may be used. */
+/* Encode its stored bytes again, in the shape and on the members that a new segment would get.
+ * `placing` says whether their reserves may be used. */
 void action_begin_rewrite(struct work *work);
 int action_finish_rewrite(struct work *work, enum placement placing);
 
@@ -47,7 +48,8 @@ struct verified {
 };
 
 /* Read the shards on `slots`, and note those that are bad. If that is all of them and they are as
- * they were written, but the parity does not match the data: -EDOM. */
+ * they were written: -EBADMSG if a frame cannot be unpacked, and otherwise -EDOM if the parity does
+ * not match the data. */
 void action_begin_verify(struct work *work, uint64_t slots);
 int action_finish_verify(struct work *work, struct verified *out);
 

@@ -10,6 +10,7 @@
 #include "fs/base/buf.h"
 #include "fs/base/map.h"
 #include "fs/base/util.h"
+#include "fs/format/packing.h"
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
@@ -17,6 +18,7 @@
 #include "fs/heal/walk.h"
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
+#include "fs/segment/plain.h"
 #include "fs/store/catalog.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -237,15 +239,20 @@ static int write_copy(struct heal *heal, const struct layout *layout, struct buf
                       enum placement how)
 {
     struct store_shape shape = members_shape(heal->members);
-    uint64_t parity_bytes = layout->length / shape.k * shape.r;
+    unsigned level = plain_level(heal->segments);
+    uint64_t held_bytes =
+        layout->length / shape.k * shape.r + plain_packing_bytes(level, layout->length);
     struct written written;
+    struct packed packed;
 
     store_lock(heal->store);
     uint64_t id = catalog_new_id(heal->catalog);
     store_unlock(heal->store);
-    budget_take(BUDGET_HEALING, parity_bytes);
-    int err = catalog_write(heal->catalog, id, data, layout->length, how, &written);
-    budget_give(BUDGET_HEALING, parity_bytes);
+    budget_take(BUDGET_HEALING, held_bytes);
+    pack_frames(data, layout->length, level, &packed);
+    int err = catalog_write(heal->catalog, id, &packed, how, &written);
+    packed_release(&packed);
+    budget_give(BUDGET_HEALING, held_bytes);
     if (err)
         return err;
     store_lock(heal->store);

@@ -10,6 +10,7 @@
 #include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/segment/fetch.h"
+#include "fs/segment/plain.h"
 #include "fs/store/catalog.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
@@ -26,30 +27,47 @@ struct trial {
     struct heal *heal;
     struct id_set *inodes;
     const struct segment *segment; /* NULL if it has no layout. */
-    uint64_t bad_shards;           /* Or unverified ones. */
-    uint64_t hopeless_shards;      /* No byte of these can be had, so they need no trying. */
+    struct frame_table table;
+    bool has_bad_frame;       /* Sound shards are then no proof that bytes can be read. */
+    uint64_t bad_shards;      /* Or unverified ones. */
+    uint64_t hopeless_shards; /* No byte of these can be had, so they need no trying. */
 };
+
+/* The shards that it takes to read a run of plain bytes. */
+static uint64_t shards_under(const struct trial *trial, struct byte_run plain)
+{
+    struct byte_run stored = framing_stored_run(&trial->segment->framing, &trial->table, plain);
+    uint64_t payload = shard_payload_bytes(trial->segment);
+    unsigned first = (unsigned)(stored.start / payload);
+    unsigned last = (unsigned)((stored.start + stored.len - 1) / payload);
+
+    return low_bits(last + 1) & ~low_bits(first);
+}
 
 /* A segment that lacks too many shards still has the bytes that lie on good ones, and those that
  * can be decoded around the damage. So the parts of the extent on bad shards are tried. */
 static bool extent_is_lost(const struct trial *trial, const struct meta_extent *extent)
 {
     const struct segment *segment = trial->segment;
+    uint64_t length = segment ? segment_plain_length(segment) : 0;
     uint8_t *scratch = NULL;
-    bool lost = !segment || extent->segment_start > segment->length ||
-                extent->length > segment->length - extent->segment_start;
+    bool lost = !segment || extent->segment_start > length ||
+                extent->length > length - extent->segment_start;
 
     for (uint64_t done = 0; done < extent->length && !lost;) {
-        uint64_t start = extent->segment_start + done;
-        struct pb_range range =
-            fetch_first_range(segment, start, min_u64(extent->length - done, TRY_BYTES));
-        if (trial->hopeless_shards & BIT(range.shard)) {
+        struct byte_run part = {extent->segment_start + done,
+                                min_u64(extent->length - done, TRY_BYTES)};
+        uint64_t shards = shards_under(trial, part);
+
+        if (trial->hopeless_shards & shards) {
             lost = true;
-        } else if (trial->bad_shards & BIT(range.shard)) {
-            scratch = mem_resize(scratch, range.length, 1);
-            lost = fetch_bytes(trial->heal->segments, segment, start, range.length, scratch) != 0;
+        } else if ((trial->bad_shards & shards) || trial->has_bad_frame) {
+            scratch = mem_resize(scratch, part.len, 1);
+            struct plain_run run = {part.start, part.len, scratch};
+            lost = plain_fetch(trial->heal->segments, segment, &trial->table, &run, 1,
+                               fetch_bytes) != 0;
         }
-        done += range.length;
+        done += part.len;
     }
     free(scratch);
     return lost;
@@ -82,12 +100,13 @@ int lost_find_inodes(struct heal *heal, uint64_t id, struct id_set *inodes)
     struct segment segment;
 
     store_lock(heal->store);
-    int err = catalog_get(heal->catalog, id, &segment);
+    int err = catalog_get_with_table(heal->catalog, id, &segment, &trial.table);
     unsigned pin = catalog_pin(heal->catalog);
     store_unlock(heal->store);
     if (!err) {
         struct damage damage = damage_of(heal->members, &segment);
         trial.segment = &segment;
+        trial.has_bad_frame = plain_has_bad_frame(heal->segments, id);
         trial.bad_shards = damage_all(damage) | damage.unverified;
         trial.hopeless_shards = find_hopeless(heal, &segment, damage.away);
     }

@@ -119,7 +119,7 @@ static int add_item(void *arg, const struct meta_segment *row, const struct segm
     uint64_t level = margin < 0 ? 0 : min_u64((unsigned)margin + 1, LEVELS - 1);
     id_set_add(&agenda->levels[level], row->id);
     agenda->count++;
-    agenda->bytes += segment->length;
+    agenda->bytes += row->length;
     return 0;
 }
 
@@ -154,7 +154,7 @@ static bool prepare_task(struct agenda *agenda, struct item *item, struct task *
     struct meta *meta = store_lock(heal->store);
     int err = meta_segment_get(meta, id, &row);
     store_unlock(heal->store);
-    if (err || segment_from_row(&row, segment))
+    if (err || segment_and_table_from_row(&row, segment, &task->work.table))
         return false;
     item->bytes = row.length;
     task->is_checkpoint = row.kind == META_SEGMENT_CHECKPOINT;

@@ -1,7 +1,8 @@
 /* The unit of work is one data shard. Its runs are read in ascending order, and a gap between two
  * is read through where that is quicker than a seek. Several shards are read at once, which keeps
  * several disks at work. Those that are bad are rebuilt afterwards, one at a time,
- * since each rebuild takes a segment's worth of memory. */
+ * since each rebuild takes a segment's worth of memory. A frame counts to the shard in which it
+ * begins. */
 #include "fs/heal/sources.h"
 
 #include "fs/base/budget.h"
@@ -15,6 +16,7 @@
 #include "fs/members/seek.h"
 #include "fs/node/node.h"
 #include "fs/segment/fetch.h"
+#include "fs/segment/plain.h"
 #include "fs/store/catalog.h"
 #include "fs/store/parts.h"
 #include "fs/store/store.h"
@@ -27,6 +29,11 @@
 
 /* Of one shard. Each is a request, and costs another for its checksums. */
 #define STRETCHES_MAX 8
+
+struct source {
+    struct segment segment;
+    struct frame_table table;
+};
 
 /* A data shard, and the runs that lie in it, wholly or in part. */
 struct task {
@@ -48,7 +55,7 @@ struct reading {
     uint64_t gap_bytes;  /* A shorter gap is read through. */
     unsigned disk_share; /* The caller's, as node_set_thread_share has it. */
 
-    struct segment *sources;
+    struct source *sources;
     size_t source_count;
     struct task *tasks;
     size_t task_count;
@@ -79,81 +86,90 @@ static void add_to_task(struct reading *work, unsigned shard, const struct sourc
         (struct task){.source = source, .shard = shard, .runs = run, .count = 1};
 }
 
+/* Where the plain bytes begin that count to that shard, or to a later one. */
+static uint64_t plain_start_of(const struct source *source, unsigned shard)
+{
+    return framing_plain_from(&source->segment.framing, &source->table,
+                              shard * shard_payload_bytes(&source->segment));
+}
+
+/* The part of a run that counts to that shard. It may be empty. */
+static struct source_run part_in_shard(const struct source *source, unsigned shard,
+                                       const struct source_run *run)
+{
+    uint64_t from = max_u64(run->start, plain_start_of(source, shard));
+    uint64_t to = min_u64(run->start + run->len, plain_start_of(source, shard + 1));
+
+    return (struct source_run){run->segment, from, sub_or_0(to, from),
+                               run->copy_start + from - run->start};
+}
+
 /* Make the tasks for the runs of one segment. Returns false if its row is damaged, or too short for
  * them. */
 static bool add_source(struct reading *work, const struct source_run *runs, size_t count)
 {
-    struct segment segment;
+    work->sources = mem_resize(work->sources, work->source_count + 1, sizeof *work->sources);
+    struct source *source = &work->sources[work->source_count];
 
     store_lock(work->heal->store);
-    int err = catalog_get(work->heal->catalog, runs->segment, &segment);
+    int err = catalog_get_with_table(work->heal->catalog, runs->segment, &source->segment,
+                                     &source->table);
     store_unlock(work->heal->store);
     if (err)
         return false;
+    uint64_t length = segment_plain_length(&source->segment);
     for (const struct source_run *run = runs; run < runs + count; run++)
-        if (!run->len || run->start > segment.length || run->len > segment.length - run->start)
+        if (!run->len || run->start > length || run->len > length - run->start)
             return false;
 
-    work->sources = mem_grow(work->sources, work->source_count, sizeof segment);
-    work->sources[work->source_count++] = segment;
-    work->shard_bytes = max_u64(work->shard_bytes, shard_file_bytes(&segment));
-
-    uint64_t payload = shard_payload_bytes(&segment);
+    work->source_count++;
+    work->shard_bytes = max_u64(work->shard_bytes, shard_file_bytes(&source->segment));
     for (const struct source_run *run = runs; run < runs + count; run++)
-        for (uint64_t shard = run->start / payload; shard * payload < run->start + run->len;
-             shard++)
-            add_to_task(work, (unsigned)shard, run);
+        for (unsigned shard = 0; shard < source->segment.shape.k; shard++)
+            if (part_in_shard(source, shard, run).len > 0)
+                add_to_task(work, shard, run);
     return true;
 }
-
-/* The part of a run that lies in the task's shard. */
-static struct source_run part_in_shard(const struct reading *work, const struct task *task,
-                                       const struct source_run *run)
-{
-    uint64_t payload = shard_payload_bytes(&work->sources[task->source]);
-    uint64_t from = max_u64(run->start, task->shard * payload);
-    uint64_t to = min_u64(run->start + run->len, (task->shard + 1) * payload);
-
-    return (struct source_run){run->segment, from, to - from, run->copy_start + from - run->start};
-}
-
-/* One of the functions of fetch.h. */
-typedef int fetcher(struct segment_io *segments, const struct segment *segment, uint64_t start,
-                    uint64_t len, uint8_t *out);
 
 /* Read runs `first` to `last` of the task, and all between them, in one go. */
 static int read_stretch(struct reading *work, const struct task *task, size_t first, size_t last,
                         fetcher *fetch)
 {
-    const struct segment *segment = &work->sources[task->source];
-    struct source_run front = part_in_shard(work, task, &task->runs[first]);
-    struct source_run back = part_in_shard(work, task, &task->runs[last]);
-    uint64_t len = back.start + back.len - front.start;
+    const struct source *source = &work->sources[task->source];
+    size_t count = last - first + 1;
+    struct plain_run *runs = mem_resize(NULL, count, sizeof *runs);
 
-    if (first == last)
-        return fetch(work->heal->segments, segment, front.start, len,
-                     work->buffer + front.copy_start);
-    struct buf *stretch = buf_new(shard_payload_bytes(segment));
-    int err = fetch(work->heal->segments, segment, front.start, len, stretch->data);
-    for (size_t i = first; i <= last && !err; i++) {
-        struct source_run part = part_in_shard(work, task, &task->runs[i]);
-        memcpy(work->buffer + part.copy_start, stretch->data + (part.start - front.start),
-               part.len);
+    for (size_t i = 0; i < count; i++) {
+        struct source_run part = part_in_shard(source, task->shard, &task->runs[first + i]);
+        runs[i] = (struct plain_run){part.start, part.len, work->buffer + part.copy_start};
     }
-    buf_unref(stretch);
+    int err =
+        plain_fetch(work->heal->segments, &source->segment, &source->table, runs, count, fetch);
+    free(runs);
     return err;
+}
+
+/* How many stored bytes lie between a run and the next. */
+static uint64_t gap_after(const struct source *source, const struct source_run *run)
+{
+    const struct framing *framing = &source->segment.framing;
+    struct byte_run end = framing_stored_run(framing, &source->table,
+                                             (struct byte_run){run->start + run->len - 1, 1});
+    struct byte_run next =
+        framing_stored_run(framing, &source->table, (struct byte_run){run[1].start, 1});
+
+    return sub_or_0(next.start, end.start + end.len);
 }
 
 /* Gaps of up to `gap_bytes` are read through. A disk that hangs fails all readers at once, and they
  * must not all rebuild. So a task that fails here goes on waiting. */
 static void read_shard(struct reading *work, struct task *task, uint64_t gap_bytes)
 {
-    const struct source_run *runs = task->runs;
+    const struct source *source = &work->sources[task->source];
     size_t first = 0;
 
     for (size_t last = 0; last < task->count; last++) {
-        if (last + 1 < task->count &&
-            runs[last + 1].start - (runs[last].start + runs[last].len) <= gap_bytes)
+        if (last + 1 < task->count && gap_after(source, &task->runs[last]) <= gap_bytes)
             continue;
         if (read_stretch(work, task, first, last, fetch_bytes_as_stored))
             return;
@@ -172,7 +188,7 @@ static void run_reader(void *arg)
         if (next >= work->task_count)
             break;
         struct task *task = &work->tasks[next];
-        const struct segment *segment = &work->sources[task->source];
+        const struct segment *segment = &work->sources[task->source].segment;
 
         if (!(damage_all(damage_of(work->heal->members, segment)) & BIT(task->shard)))
             read_shard(work, task,
@@ -213,7 +229,7 @@ static void read_shards(struct reading *work)
 /* All of its runs are read in one go, so that it is rebuilt only once. */
 static void read_bad_shard(struct reading *work, struct task *task)
 {
-    uint64_t bytes = work->sources[task->source].length;
+    uint64_t bytes = work->sources[task->source].segment.length;
 
     budget_take(BUDGET_HEALING, bytes);
     int err = read_stretch(work, task, 0, task->count - 1, fetch_bytes_to_encode);

@@ -1,6 +1,7 @@
 /* A walk copies a batch of rows in one hold of the lock, so that it does not keep users waiting. */
 #include "fs/heal/walk.h"
 
+#include "fs/base/bytes.h"
 #include "fs/base/util.h"
 #include "fs/heal/private.h"
 #include "fs/store/rows.h"
@@ -10,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define ROW_HEAD_BYTES offsetof(struct meta_segment, layout)
 #define ROWS_AT_ONCE 256
 #define ROWS_UNCANCELLED                                                                           \
     16384 /* A small volume can still be surveyed after its work was stopped. */
@@ -23,18 +25,23 @@ struct walk {
     uint64_t last;   /* Of the range that is being read. */
     uint64_t beyond; /* The first row after that; 0 if there is none. */
     size_t count;
-    struct meta_segment rows[ROWS_AT_ONCE];
+    struct writer rows; /* One after another, each without the unused part of its layout. */
 };
 
 static struct walk *walk_new(struct heal *heal, walk_visitor *visit, void *arg)
 {
-    struct walk *walk = mem_resize(NULL, 1, sizeof *walk);
+    struct walk *walk = mem_zalloc(1, sizeof *walk);
 
     walk->heal = heal;
     walk->visit = visit;
     walk->arg = arg;
-    walk->visited = 0;
     return walk;
+}
+
+static void walk_free(struct walk *walk)
+{
+    free(walk->rows.data);
+    free(walk);
 }
 
 /* Returning 1 ends the query. */
@@ -46,14 +53,21 @@ static int take_row(void *arg, const struct meta_segment *row)
         walk->beyond = row->id;
         return 1;
     }
-    memcpy(&walk->rows[walk->count++], row,
-           offsetof(struct meta_segment, layout) + row->layout_len);
+    write_bytes(&walk->rows, row, ROW_HEAD_BYTES + row->layout_len);
+    walk->count++;
     return walk->count == ROWS_AT_ONCE ? 1 : 0;
+}
+
+static void read_row(struct reader *rows, struct meta_segment *out)
+{
+    memcpy(out, read_bytes(rows, ROW_HEAD_BYTES), ROW_HEAD_BYTES);
+    memcpy(out->layout, read_bytes(rows, out->layout_len), out->layout_len);
 }
 
 static int walk_range(struct walk *walk, uint64_t after, uint64_t last)
 {
     struct heal *heal = walk->heal;
+    struct meta_segment row;
     struct segment segment;
     int err;
 
@@ -63,14 +77,16 @@ static int walk_range(struct walk *walk, uint64_t after, uint64_t last)
         if (heal->cancelled && walk->visited >= ROWS_UNCANCELLED)
             return -ECANCELED;
         walk->count = 0;
+        walk->rows.len = 0;
         struct meta *meta = store_lock_to_read(heal->store);
         err = rows_result(heal->rows, meta_segments(meta, after, take_row, walk));
         store_unlock(heal->store);
+        struct reader rows = {walk->rows.data, walk->rows.len, false};
         for (size_t i = 0; i < walk->count && !err; i++) {
-            const struct meta_segment *row = &walk->rows[i];
-            bool sealed = row->kind != META_SEGMENT_UNSEALED && !segment_from_row(row, &segment);
-            err = walk->visit(walk->arg, row, sealed ? &segment : NULL);
-            after = row->id;
+            read_row(&rows, &row);
+            bool sealed = row.kind != META_SEGMENT_UNSEALED && !segment_from_row(&row, &segment);
+            err = walk->visit(walk->arg, &row, sealed ? &segment : NULL);
+            after = row.id;
         }
         walk->visited += walk->count;
     } while (!err && walk->count == ROWS_AT_ONCE);
@@ -82,7 +98,7 @@ int walk_segments(struct heal *heal, uint64_t after, walk_visitor *visit, void *
     struct walk *walk = walk_new(heal, visit, arg);
 
     int err = walk_range(walk, after, UINT64_MAX);
-    free(walk);
+    walk_free(walk);
     return err;
 }
 
@@ -98,7 +114,7 @@ int walk_ranges(struct heal *heal, struct id_ranges *ranges, uint64_t after, wal
         if (range.last > after)
             err = walk_range(walk, max_u64(after, sub_or_0(range.first, 1)), range.last);
     }
-    free(walk);
+    walk_free(walk);
     return err;
 }
 
@@ -113,7 +129,7 @@ int walk_directory(struct heal *heal, unsigned directory, walk_visitor *visit, v
         err = walk_range(walk, first - 1, first | 0xff);
         first = walk->beyond ? shard_directory_next_id(directory, walk->beyond) : 0;
     }
-    free(walk);
+    walk_free(walk);
     return err;
 }
 

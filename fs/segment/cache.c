@@ -455,7 +455,7 @@ static void keep_chunks_locked(struct cache *cache, const struct want *want, uin
         chunk->ahead = true;
         if (want->stream != CACHE_NO_STREAM)
             claims_add(&cache->streams[want->stream], &cache->chunks, chunk,
-                       want->position + max_u64(in_reach, 1));
+                       want->position + max_u64(in_reach, 1) + want->saved);
     }
 }
 

@@ -31,6 +31,7 @@ struct want {
     /* For cache_prefetch. */
     unsigned stream;   /* It is kept until this stream has passed it. */
     uint64_t position; /* Where it lies in the stream's file. The earliest are fetched first. */
+    uint64_t saved;    /* How many more bytes of the file it may stand for, being compressed. */
     bool optional;     /* It is fetched only if that costs no seek. */
 
     /* Set by cache_hold. */

@@ -189,17 +189,20 @@ static void end_attempt(struct segment_io *segments, const struct attempt *attem
 }
 
 static int place_attempt(struct segment_io *segments, struct attempt *attempt, uint64_t id,
-                         uint64_t length, enum placement how, uint64_t avoid)
+                         const struct packed *packed, enum placement how, uint64_t avoid)
 {
     struct written *written = &attempt->written;
 
-    *written = (struct written){.segment = {.id = id, .length = length}};
+    *written = (struct written){
+        .segment = {.id = id, .length = packed->length, .framing = packed->framing}};
+    if (packed->framing.has_table)
+        written->table = packed->table;
     written->segment.salt = (uint32_t)rng_u64();
     written->attaches = members_sets(segments->members).attaches;
     return place_segment(segments->members, how, avoid, &written->segment, &written->absent);
 }
 
-int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+int encode_segment(struct segment_io *segments, uint64_t id, const struct packed *packed,
                    enum placement how, struct written *out)
 {
     struct attempt *attempt = mem_zalloc(1, sizeof *attempt);
@@ -211,7 +214,7 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
             err = -EIO;
             break;
         }
-        int place_err = place_attempt(segments, attempt, id, length, how, avoid);
+        int place_err = place_attempt(segments, attempt, id, packed, how, avoid);
         if (place_err && avoid && err != -ENOSPC) {
             /* Too few are left without those that failed. Their fault may pass: try them again. */
             avoid = 0;
@@ -222,7 +225,7 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
             break;
         }
 
-        err = start_attempt(segments, attempt, data, PUT_NEW);
+        err = start_attempt(segments, attempt, packed->data, PUT_NEW);
         if (!err) {
             err = await_shards(segments, attempt, MEMBER_WRITE, &avoid);
             end_attempt(segments, attempt, err);
@@ -240,7 +243,7 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
     return err;
 }
 
-int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+int encode_stage(struct segment_io *segments, uint64_t id, const struct packed *packed,
                  struct staged **out)
 {
     uint64_t failed = 0;
@@ -249,13 +252,13 @@ int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uin
         return -EIO;
 
     struct staged *staged = mem_zalloc(1, sizeof *staged);
-    int err = place_attempt(segments, &staged->attempt, id, length, PLACE_ANYHOW, 0);
+    int err = place_attempt(segments, &staged->attempt, id, packed, PLACE_ANYHOW, 0);
     /* The members that are lacking may be back by the time of the sync, and a segment that became
      * durable without them then would be less safe than status had said of the volume. */
     if (!err && staged->attempt.written.absent)
         err = -EAGAIN;
     if (!err)
-        err = start_attempt(segments, &staged->attempt, data, PUT_NEW_UNSYNCED);
+        err = start_attempt(segments, &staged->attempt, packed->data, PUT_NEW_UNSYNCED);
     if (!err) {
         err = await_shards(segments, &staged->attempt, MEMBER_WRITE_UNSYNCED, &failed);
         if (err)

@@ -4,6 +4,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/format/layout.h"
+#include "fs/format/packing.h"
 #include "fs/members/place.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
@@ -14,11 +15,12 @@ struct written {
     struct segment segment;
     uint64_t absent;   /* Shards that were not written, for want of members. */
     uint64_t attaches; /* The count of attaches before the first of them was written. */
+    struct frame_table table;
 };
 
-/* Encode the first `length` bytes of `data` and write them, going around members that fail. -ENOSPC
+/* Encode the stored bytes and write them, going around members that fail. -ENOSPC
  * or -EIO if that cannot be done, and then no shard is left that we could remove. */
-int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+int encode_segment(struct segment_io *segments, uint64_t id, const struct packed *packed,
                    enum placement how, struct written *out);
 
 /* One attempt at the same, in two steps, so that several segments can share their syncs. A segment
@@ -27,7 +29,7 @@ int encode_segment(struct segment_io *segments, uint64_t id, struct buf *data, u
  * data, goes on with encode_segment. */
 struct staged;
 
-int encode_stage(struct segment_io *segments, uint64_t id, struct buf *data, uint64_t length,
+int encode_stage(struct segment_io *segments, uint64_t id, const struct packed *packed,
                  struct staged **out);
 
 /* Both free `staged`. The second is for a volume that is being closed, and leaves strays. */

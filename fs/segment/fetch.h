@@ -14,7 +14,11 @@
 uint64_t fetch_whole(struct segment_io *segments, const struct segment *segment, uint64_t wanted,
                      struct shards *into);
 
-/* Bytes of the segment, from wherever they can be had. -EIO if any is lost. */
+/* One of the three functions below. */
+typedef int fetcher(struct segment_io *segments, const struct segment *segment, uint64_t start,
+                    uint64_t len, uint8_t *out);
+
+/* Stored bytes of the segment, from wherever they can be had. -EIO if any is lost. */
 int fetch_bytes(struct segment_io *segments, const struct segment *segment, uint64_t start,
                 uint64_t len, uint8_t *out);
 

@@ -13,7 +13,7 @@ struct pieces {
     struct want *wants; /* For those that are on their way. */
 };
 
-/* Add a run of the segment's bytes, to be read into `out`. This does no I/O. */
+/* Add a run of the segment's stored bytes, to be read into `out`. This does no I/O. */
 void pieces_add(struct pieces *pieces, const struct segment *segment, uint64_t start, uint64_t len,
                 uint8_t *out);
 

@@ -18,6 +18,10 @@
  * one whose helpers are on their way. */
 #define DEGRADED_SEGMENTS 3
 
+/* Compressed bytes do not keep step with a file's, so their place in it is worked out this often.
+ */
+#define FRAMED_STEP_BYTES MIB
+
 static uint64_t lost_shards(struct segment_io *segments, const struct segment *segment)
 {
     struct damage damage = damage_of(segments->members, segment);
@@ -52,21 +56,40 @@ static void choose_source(struct segment_io *segments, struct want *wants, size_
         wants[i].source = source;
 }
 
+/* Add what is wanted of each shard for some of a run's plain bytes. */
+static struct want *add_wants(struct want *wants, size_t *made, const struct prefetch_run *run,
+                              struct byte_run plain)
+{
+    struct byte_run stored = framing_stored_run(&run->segment->framing, run->table, plain);
+
+    for (uint64_t done = 0; done < stored.len; done += wants[(*made)++].range.length) {
+        wants = mem_grow(wants, *made, sizeof *wants);
+        wants[*made] = (struct want){
+            .segment = run->segment,
+            .range = fetch_first_range(run->segment, stored.start + done, stored.len - done),
+            .stream = run->stream,
+            .position = run->position + (plain.start - run->start) + min_u64(done, plain.len - 1),
+            .saved = sub_or_0(plain.len, stored.len),
+            .optional = run->optional,
+        };
+    }
+    return wants;
+}
+
 uint64_t prefetch_start(struct segment_io *segments, const struct prefetch_run *runs, size_t count)
 {
     struct want *wants = NULL;
     size_t made = 0;
 
     for (const struct prefetch_run *run = runs; run < runs + count; run++) {
-        for (uint64_t done = 0; done < run->length; done += wants[made++].range.length) {
-            wants = mem_grow(wants, made, sizeof *wants);
-            wants[made] = (struct want){
-                .segment = run->segment,
-                .range = fetch_first_range(run->segment, run->start + done, run->length - done),
-                .stream = run->stream,
-                .position = run->position + done,
-                .optional = run->optional,
-            };
+        bool verbatim = framing_is_verbatim(&run->segment->framing);
+        uint64_t end = run->start + run->length;
+
+        for (uint64_t at = run->start; at < end;) {
+            uint64_t stop = verbatim ? end : min_u64(end, round_up(at + 1, FRAMED_STEP_BYTES));
+
+            wants = add_wants(wants, &made, run, (struct byte_run){at, stop - at});
+            at = stop;
         }
     }
     if (made == 0)
@@ -107,7 +130,7 @@ void prefetch_heads(struct segment_io *segments, const struct segment *segment)
 struct prefetch_advice prefetch_advise(struct segment_io *segments, const struct segment *segment)
 {
     /* A whole segment has a shard on each of k members, which can then work at once. */
-    struct prefetch_advice advice = {.window_bytes = segment->length};
+    struct prefetch_advice advice = {.window_bytes = segment_plain_length(segment)};
 
     FOR_EACH_BIT (slot, segment_slots(segment)) {
         const struct medium *medium = medium_of(segments->members, slot);
@@ -117,7 +140,8 @@ struct prefetch_advice prefetch_advise(struct segment_io *segments, const struct
             advice.slow_to_start = true;
     }
     if (lost_shards(segments, segment) & low_bits(segment->shape.k)) {
-        advice.window_bytes = max_u64(advice.window_bytes, DEGRADED_SEGMENTS * segment->length);
+        advice.window_bytes =
+            max_u64(advice.window_bytes, DEGRADED_SEGMENTS * segment_plain_length(segment));
         advice.decoder_bytes = segment->length;
     }
     return advice;

@@ -9,8 +9,9 @@
 
 struct prefetch_run {
     const struct segment *segment; /* The same pointer for all runs of a segment. */
-    uint64_t start, length;
-    unsigned stream; /* These three are as in struct want. */
+    const struct frame_table *table;
+    uint64_t start, length; /* In plain bytes. */
+    unsigned stream;        /* These three are as in struct want. */
     uint64_t position;
     bool optional;
 };

@@ -6,6 +6,8 @@
 #include "fs/format/codes.h"
 #include "fs/members/table.h"
 #include "fs/segment/cache.h"
+#include "fs/segment/frame_cache.h"
+#include "fs/segment/plain.h"
 #include "fs/segment/private.h"
 
 #include <stdlib.h>
@@ -20,6 +22,8 @@ int segment_io_open(struct members *members, struct codes *codes, bool inline_wo
     *out = segments;
     segments->members = members;
     segments->codes = codes;
+    segments->frames = frame_cache_new();
+    mutex_init(&segments->bad_frames_lock, LOCK_LEAF);
     int err = cache_open(members, inline_work, &segments->cache);
     return err ? err : pool_open("decode", inline_work ? 0 : DECODERS, &segments->decoders);
 }
@@ -28,12 +32,15 @@ void segment_io_close(struct segment_io *segments)
 {
     pool_close(segments->decoders);
     cache_close(segments->cache);
+    frame_cache_free(segments->frames);
+    map_clear(&segments->bad_frames);
     free(segments);
 }
 
 void segment_io_forget(struct segment_io *segments, uint64_t segment)
 {
     cache_forget(segments->cache, segment);
+    plain_forget_bad_frames(segments, segment);
 }
 
 void segment_io_notice_failures(struct segment_io *segments)

@@ -22,22 +22,38 @@ static void add_run(struct lookahead *lookahead, struct prefetch_run run)
     lookahead->runs[lookahead->count++] = run;
 }
 
+/* Returns whether it is sealed. If so, the caller frees out->table. */
+static bool copy_segment(struct store *store, uint64_t id, struct ahead_segment *out)
+{
+    struct frame_table table;
+
+    if (catalog_get_with_table(store->catalog, id, &out->segment, &table) != 0)
+        return false;
+    out->table = NULL;
+    if (out->segment.framing.has_table) {
+        out->table = mem_resize(NULL, 1, sizeof table);
+        *out->table = table;
+    }
+    return true;
+}
+
 /* NULL if it is not sealed, or if it is new to `lookahead` and the run is optional. */
-static const struct segment *find_segment(struct store *store, const struct store_ahead_run *run,
-                                          struct lookahead *lookahead)
+static const struct ahead_segment *
+find_segment(struct store *store, const struct store_ahead_run *run, struct lookahead *lookahead)
 {
     uint64_t id = run->run.segment;
-    struct segment *segment = (struct segment *)(uintptr_t)map_get(&lookahead->segments, id);
+    struct ahead_segment *found =
+        (struct ahead_segment *)(uintptr_t)map_get(&lookahead->segments, id);
 
-    if (segment || run->optional)
-        return segment;
-    segment = mem_zalloc(1, sizeof *segment);
-    if (catalog_get(store->catalog, id, segment) != 0) {
-        free(segment);
+    if (found || run->optional)
+        return found;
+    found = mem_zalloc(1, sizeof *found);
+    if (!copy_segment(store, id, found)) {
+        free(found);
         return NULL;
     }
-    map_set(&lookahead->segments, id, (uintptr_t)segment);
-    return segment;
+    map_set(&lookahead->segments, id, (uintptr_t)found);
+    return found;
 }
 
 /* What was written next lies in the segments with the next ids. */
@@ -46,12 +62,12 @@ static void resolve_neighbours(struct store *store, struct store_run run, struct
     out->neighbourhood = mem_zalloc(NEIGHBOUR_SEGMENTS_MAX, sizeof *out->neighbourhood);
     for (uint64_t left = run.start + run.length;
          left > 0 && out->neighbourhood_count < NEIGHBOUR_SEGMENTS_MAX; run.segment++) {
-        struct segment *segment = &out->neighbourhood[out->neighbourhood_count];
+        struct ahead_segment *next = &out->neighbourhood[out->neighbourhood_count];
 
-        if (catalog_get(store->catalog, run.segment, segment) != 0)
+        if (!copy_segment(store, run.segment, next))
             break;
         out->neighbourhood_count++;
-        left = sub_or_0(left, segment->length);
+        left = sub_or_0(left, segment_plain_length(&next->segment));
     }
 }
 
@@ -60,12 +76,14 @@ void lookahead_resolve(struct store *store, const struct store_ahead *ahead, str
     store_assert_locked(store);
     for (size_t i = 0; i < ahead->count; i++) {
         const struct store_ahead_run *wanted = &ahead->runs[i];
-        const struct segment *segment = find_segment(store, wanted, out);
+        const struct ahead_segment *found = find_segment(store, wanted, out);
+        uint64_t length = found ? segment_plain_length(&found->segment) : 0;
 
-        if (segment && wanted->run.start <= segment->length &&
-            wanted->run.length <= segment->length - wanted->run.start)
-            add_run(out, (struct prefetch_run){segment, wanted->run.start, wanted->run.length,
-                                               wanted->stream, wanted->position, wanted->optional});
+        if (found && wanted->run.start <= length &&
+            wanted->run.length <= length - wanted->run.start)
+            add_run(out, (struct prefetch_run){&found->segment, found->table, wanted->run.start,
+                                               wanted->run.length, wanted->stream, wanted->position,
+                                               wanted->optional});
     }
     if (ahead->neighbours.length > 0)
         resolve_neighbours(store, ahead->neighbours, out);
@@ -74,7 +92,8 @@ void lookahead_resolve(struct store *store, const struct store_ahead *ahead, str
 static void start_neighbours(struct store *store, struct store_run run,
                              const struct lookahead *lookahead)
 {
-    uint64_t window = prefetch_advise(store->segments, lookahead->neighbourhood).window_bytes;
+    uint64_t window =
+        prefetch_advise(store->segments, &lookahead->neighbourhood->segment).window_bytes;
     uint64_t length = min_u64(run.length, window / NEIGHBOUR_WINDOW_FRACTION);
     struct prefetch_run runs[NEIGHBOUR_SEGMENTS_MAX];
     size_t count = 0;
@@ -82,18 +101,19 @@ static void start_neighbours(struct store *store, struct store_run run,
     /* Ending on a round figure keeps the next guess from making a short request. */
     uint64_t start = run.start, end = round_up(run.start + length, MIB);
     for (uint64_t position = 0; count < lookahead->neighbourhood_count; count++) {
-        const struct segment *segment = &lookahead->neighbourhood[count];
+        const struct segment *segment = &lookahead->neighbourhood[count].segment;
 
         runs[count] = (struct prefetch_run){
             .segment = segment,
+            .table = lookahead->neighbourhood[count].table,
             .start = start,
-            .length = sub_or_0(min_u64(end, segment->length), start),
+            .length = sub_or_0(min_u64(end, segment_plain_length(segment)), start),
             .stream = CACHE_NO_STREAM,
             .position = position,
         };
         position += runs[count].length;
         start = 0;
-        end = sub_or_0(end, segment->length);
+        end = sub_or_0(end, segment_plain_length(segment));
     }
     (void)prefetch_start(store->segments, runs, count);
 }
@@ -117,11 +137,14 @@ void lookahead_start(struct store *store, struct store_ahead *ahead, struct look
         start_neighbours(store, ahead->neighbours, lookahead);
     ahead->no_room_at = prefetch_start(store->segments, lookahead->runs, lookahead->count);
     for (size_t cursor = 0; map_next(&lookahead->segments, &cursor, &entry);) {
-        struct segment *segment = (struct segment *)(uintptr_t)entry.value;
+        struct ahead_segment *found = (struct ahead_segment *)(uintptr_t)entry.value;
 
-        add_advice(store, segment, &ahead->advice);
-        free(segment);
+        add_advice(store, &found->segment, &ahead->advice);
+        free(found->table);
+        free(found);
     }
+    for (size_t i = 0; i < lookahead->neighbourhood_count; i++)
+        free(lookahead->neighbourhood[i].table);
     map_clear(&lookahead->segments);
     free(lookahead->runs);
     free(lookahead->neighbourhood);

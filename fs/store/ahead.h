@@ -7,14 +7,20 @@
 #include "fs/segment/prefetch.h"
 #include "fs/store/store.h"
 
+/* A copy of what a sealed segment's row says. */
+struct ahead_segment {
+    struct segment segment;
+    struct frame_table *table; /* NULL if it has none. */
+};
+
 /* Starts zeroed. */
 struct lookahead {
-    struct map segments; /* From an id to a copy of that sealed segment. */
+    struct map segments; /* From an id to its struct ahead_segment. */
     struct prefetch_run *runs;
     size_t count;
 
     /* The segments in which the neighbours lie, from the first on. */
-    struct segment *neighbourhood;
+    struct ahead_segment *neighbourhood;
     size_t neighbourhood_count;
 };
 

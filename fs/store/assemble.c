@@ -118,7 +118,7 @@ int store_new(const char *path, const struct store_options *options, struct stor
     store->rows = rows_new(store->path);
     store->census = census_new(options->assume_large);
     store->catalog = catalog_new(store->rows, store->members, store->segments);
-    int unsealed_err = unsealed_open(store->rows, store->members, store->catalog,
+    int unsealed_err = unsealed_open(store->rows, store->members, store->segments, store->catalog,
                                      options->inline_work, &store->unsealed);
     store->saver = saver_new(store->rows, store->members, store->journal, store->census);
     store->committer =

@@ -7,6 +7,7 @@
 #include "fs/base/util.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
+#include "fs/segment/plain.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 
@@ -40,7 +41,7 @@ uint64_t backlog_parity_bytes(struct unsealed_set *set, uint64_t len)
     return div_up(len, k) * shape.r;
 }
 
-/* Whether the budget has room for an append, and then still for one segment's parity. */
+/* Whether the budget has room for an append, and then still for sealing one segment. */
 static bool fits_budget(struct unsealed_set *set, size_t bytes, uint64_t segment_bytes)
 {
     uint64_t needed = budget_held(BUDGET_WRITES);
@@ -48,7 +49,8 @@ static bool fits_budget(struct unsealed_set *set, size_t bytes, uint64_t segment
     if (!set->open || set->open->len + bytes > set->open->capacity)
         needed += segment_bytes;
     if (set->parity_bytes == 0)
-        needed += backlog_parity_bytes(set, segment_bytes);
+        needed += backlog_parity_bytes(set, segment_bytes) +
+                  plain_packing_bytes(plain_level(set->segments), segment_bytes);
     return needed <= budget_limit(BUDGET_WRITES);
 }
 

@@ -63,7 +63,8 @@ uint64_t catalog_new_id(struct catalog *catalog)
     return (uint64_t)members_epoch(catalog->members).counter << 32 | catalog->last_segment;
 }
 
-int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
+int catalog_get_with_table(struct catalog *catalog, uint64_t id, struct segment *out,
+                           struct frame_table *table)
 {
     struct meta_segment row;
 
@@ -73,10 +74,15 @@ int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
         return err;
     if (row.kind == META_SEGMENT_UNSEALED)
         return -ENOENT;
-    if (segment_from_row(&row, out))
+    if (segment_and_table_from_row(&row, out, table))
         return log_fail(-EUCLEAN, "the layout of segment %" PRIx64 " is damaged: run piggyfs fsck",
                         id);
     return 0;
+}
+
+int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out)
+{
+    return catalog_get_with_table(catalog, id, out, NULL);
 }
 
 /* Until a row names them, new shards look like strays. The mark keeps them from being collected. */
@@ -87,21 +93,21 @@ static void mark_writing(struct catalog *catalog, uint64_t id, bool writing)
     rows_unlock(catalog->rows);
 }
 
-int catalog_write(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+int catalog_write(struct catalog *catalog, uint64_t id, const struct packed *packed,
                   enum placement how, struct written *out)
 {
     mark_writing(catalog, id, true);
-    int err = encode_segment(catalog->segments, id, data, length, how, out);
+    int err = encode_segment(catalog->segments, id, packed, how, out);
     if (err)
         mark_writing(catalog, id, false);
     return err;
 }
 
-int catalog_stage(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+int catalog_stage(struct catalog *catalog, uint64_t id, const struct packed *packed,
                   struct staged **out)
 {
     mark_writing(catalog, id, true);
-    int err = encode_stage(catalog->segments, id, data, length, out);
+    int err = encode_stage(catalog->segments, id, packed, out);
     if (err)
         mark_writing(catalog, id, false);
     return err;
@@ -185,8 +191,8 @@ int catalog_install(struct catalog *catalog, const struct written *written,
         row.kind = kind;
     /* No extent points into a checkpoint, so it would otherwise pass for empty. */
     if (row.kind == META_SEGMENT_CHECKPOINT)
-        row.live = segment->length;
-    segment_to_row(segment, &row);
+        row.live = segment_plain_length(segment);
+    segment_to_row(segment, &written->table, &row);
     err = fresh ? meta_segment_insert(rows_meta(catalog->rows), &row)
                 : meta_segment_update(rows_meta(catalog->rows), &row);
     if (!err && replaces)

@@ -58,13 +58,17 @@ uint64_t catalog_new_id(struct catalog *catalog);
  */
 int catalog_get(struct catalog *catalog, uint64_t id, struct segment *out);
 
-/* Encode the first `length` bytes of `data` and write them. On success the caller must go on to
+/* Locked. The same, and `table` is filled in if the segment has one. */
+int catalog_get_with_table(struct catalog *catalog, uint64_t id, struct segment *out,
+                           struct frame_table *table);
+
+/* Encode the stored bytes and write them. On success the caller must go on to
  * catalog_install. */
-int catalog_write(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+int catalog_write(struct catalog *catalog, uint64_t id, const struct packed *packed,
                   enum placement how, struct written *out);
 
 /* One attempt at the same, in two steps: see encode_stage. */
-int catalog_stage(struct catalog *catalog, uint64_t id, struct buf *data, uint64_t length,
+int catalog_stage(struct catalog *catalog, uint64_t id, const struct packed *packed,
                   struct staged **out);
 int catalog_sync(struct catalog *catalog, uint64_t id, struct staged *staged, struct written *out);
 

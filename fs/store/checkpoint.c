@@ -9,6 +9,7 @@
 #include "fs/base/map.h"
 #include "fs/base/util.h"
 #include "fs/format/layout.h"
+#include "fs/format/packing.h"
 #include "fs/journal/journal.h"
 #include "fs/members/damage.h"
 #include "fs/members/place.h"
@@ -18,6 +19,7 @@
 #include "fs/node/node.h"
 #include "fs/segment/encode.h"
 #include "fs/segment/fetch.h"
+#include "fs/segment/plain.h"
 #include "fs/segment/segment.h"
 #include "fs/store/catalog.h"
 #include "fs/store/commit.h"
@@ -159,12 +161,15 @@ static int write_segment(struct image_out *out)
 {
     struct checkpointer *checkpointer = out->checkpointer;
     struct written written;
+    struct packed packed;
 
     assert_held(&checkpointer->lock);
     rows_lock(checkpointer->rows);
     uint64_t id = catalog_new_id(checkpointer->catalog);
     rows_unlock(checkpointer->rows);
-    int err = catalog_write(checkpointer->catalog, id, out->buf, out->len, PLACE_ANYHOW, &written);
+    pack_frames(out->buf, out->len, 0, &packed); /* The root has no place for a frame table. */
+    int err = catalog_write(checkpointer->catalog, id, &packed, PLACE_ANYHOW, &written);
+    packed_release(&packed);
     buf_unref(out->buf);
     out->buf = NULL;
     out->len = 0;
@@ -363,19 +368,18 @@ static int read_next_segment(struct image_in *in)
         return -EBADMSG;
     struct segment segment = members_root(checkpointer->members)->checkpoint[in->next++];
     buf_unref(in->buf);
-    in->buf = buf_new(segment.length);
-    int err =
-        fetch_bytes_to_encode(checkpointer->segments, &segment, 0, segment.length, in->buf->data);
+    in->buf = buf_new(segment_plain_length(&segment));
+    struct plain_run all = {0, segment_plain_length(&segment), in->buf->data};
+    int err = plain_fetch(checkpointer->segments, &segment, NULL, &all, 1, fetch_bytes_to_encode);
     if (err) {
         (void)fetch_whole(checkpointer->segments, &segment, low_bits(segment_width(&segment)),
                           &in->shards);
         shards_release(&in->shards); /* That was only to learn which are not where they were. */
         find_moved_shards(checkpointer, &segment);
-        err = fetch_bytes_to_encode(checkpointer->segments, &segment, 0, segment.length,
-                                    in->buf->data);
+        err = plain_fetch(checkpointer->segments, &segment, NULL, &all, 1, fetch_bytes_to_encode);
     }
     damage_clear(checkpointer->members, &segment, UINT64_MAX); /* Its row may name other members. */
-    in->unread = (struct reader){in->buf->data, err ? 0 : segment.length, false};
+    in->unread = (struct reader){in->buf->data, err ? 0 : all.len, false};
     return err;
 }
 

@@ -300,7 +300,7 @@ static void build_record(struct committer *committer, struct cut *cut, struct wr
         const struct unsealed *unsealed = cut->segments[i].unsealed;
         size_t from = unsealed->journaled, to = cut->segments[i].len;
         if (unsealed->state == UNSEALED_DONE)
-            record_add_seal(body, &unsealed->sealed);
+            record_add_seal(body, &unsealed->sealed.segment, &unsealed->sealed.table);
         else if (to > from)
             add_tail(body, unsealed, from, to - from);
     }

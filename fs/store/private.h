@@ -44,7 +44,7 @@ struct unsealed {
     uint64_t group;        /* The one in which it was staged, or 0. */
     struct staged *staged; /* From when the nodes have its shards until they are synced. */
     int err;               /* Of its last seal. */
-    struct segment sealed; /* Once it is done. */
+    struct written sealed; /* Once it is done. */
     unsigned refs;         /* The set's, a cut's, and one for each thread that waits for it. */
     TAILQ_ENTRY(unsealed) link;
 };
@@ -53,6 +53,7 @@ struct unsealed {
 struct unsealed_set {
     struct rows *rows;
     struct members *members;
+    struct segment_io *segments;
     struct catalog *catalog;
     struct pool *sealers;
 

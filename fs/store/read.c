@@ -5,6 +5,7 @@
 #include "fs/format/layout.h"
 #include "fs/members/patience.h"
 #include "fs/segment/pieces.h"
+#include "fs/segment/plain_read.h"
 #include "fs/store/ahead.h"
 #include "fs/store/catalog.h"
 #include "fs/store/moves.h"
@@ -24,11 +25,12 @@ static bool run_fits(const struct store_run *run, uint64_t length)
     return run->start <= length && run->length <= length - run->start;
 }
 
-/* Fill `out` at once if the run is a hole or is in memory. Otherwise add a piece for each shard
- * that holds part of it, to be read once the lock is given up. */
+/* Fill `out` at once if the run is a hole or is in memory. Otherwise add it to what is
+ * to be read once the lock is given up. */
 static int resolve_run(struct store *store, const struct store_run *run, uint8_t *out,
-                       struct pieces *pieces)
+                       struct plain_read *reading)
 {
+    struct frame_table table;
     struct segment segment;
 
     store_assert_locked(store);
@@ -41,10 +43,11 @@ static int resolve_run(struct store *store, const struct store_run *run, uint8_t
         moves_read(&unsealed->order.moves, unsealed->buf->data, run->start, run->length, out);
         return 0;
     }
-    if (catalog_get(store->catalog, run->segment, &segment) || !run_fits(run, segment.length))
+    if (catalog_get_with_table(store->catalog, run->segment, &segment, &table) ||
+        !run_fits(run, segment_plain_length(&segment)))
         return log_fail(-EIO, "bytes of segment %" PRIx64 " are lost: piggyfs fsck names the files",
                         run->segment);
-    pieces_add(pieces, &segment, run->start, run->length, out);
+    plain_read_add(reading, &segment, &table, (struct plain_run){run->start, run->length, out});
     return 0;
 }
 
@@ -67,13 +70,13 @@ int store_read_ahead_unlock(struct store *store, const struct store_run *runs, s
 {
     struct lookahead lookahead = {0};
     struct pieces_failure failure;
-    struct pieces pieces = {0};
+    struct plain_read reading = {0};
     uint8_t *at = out;
     int err = 0;
 
     store_assert_locked(store);
     for (size_t i = 0; i < count && !err; i++) {
-        err = resolve_run(store, &runs[i], at, &pieces);
+        err = resolve_run(store, &runs[i], at, &reading);
         at += runs[i].length;
     }
     lookahead_resolve(store, ahead, &lookahead);
@@ -83,13 +86,15 @@ int store_read_ahead_unlock(struct store *store, const struct store_run *runs, s
     struct patience patience = patience_begin(store->members);
     store->foreground_ms = clock_ms();
     if (!err)
-        pieces_start(store->segments, &pieces);
+        plain_read_start(store->segments, &reading);
     lookahead_start(store, ahead, &lookahead);
-    int unread = err ? 0 : pieces_finish(store->segments, &pieces, &failure);
+    int unread = err ? 0 : plain_read_finish(store->segments, &reading, &failure);
     catalog_unpin(store->catalog, pin);
-    if (unread)
+    if (unread == -EBADMSG)
+        err = -EIO; /* The shards have answered, so waiting would not help. */
+    else if (unread)
         err = wait_or_give_up(store, &patience, &failure);
-    pieces_free(&pieces);
+    plain_read_free(&reading);
     return err;
 }
 

@@ -322,10 +322,10 @@ static bool row_is_unsealed(struct store *store, uint64_t id)
            row.kind == META_SEGMENT_UNSEALED;
 }
 
-static const struct segment *find_seal(const struct replay *replay, uint64_t id)
+static const struct written *find_seal(const struct replay *replay, uint64_t id)
 {
     for (size_t i = 0; i < replay->seal_count; i++)
-        if (replay->seals[i].id == id)
+        if (replay->seals[i].segment.id == id)
             return &replay->seals[i];
     return NULL;
 }
@@ -339,7 +339,7 @@ static void take_entries(struct store *store, struct replay *result, struct read
 
     store_assert_locked(store);
     for (size_t i = 0; i < result->seal_count; i++)
-        if (row_is_unsealed(store, result->seals[i].id))
+        if (row_is_unsealed(store, result->seals[i].segment.id))
             result->seals[kept++] = result->seals[i];
     result->seal_count = kept;
 
@@ -350,8 +350,9 @@ static void take_entries(struct store *store, struct replay *result, struct read
             unsealed_restore_tail(store->unsealed, &entry);
             continue;
         }
-        result->seals = mem_resize(result->seals, result->seal_count + 1, sizeof entry.segment);
-        result->seals[result->seal_count++] = entry.segment;
+        result->seals = mem_resize(result->seals, result->seal_count + 1, sizeof *result->seals);
+        result->seals[result->seal_count++] =
+            (struct written){.segment = entry.segment, .table = entry.table};
     }
 
     struct unsealed *unsealed = unsealed_first(store->unsealed);
@@ -506,10 +507,8 @@ int replay_finish(struct store *store, struct replay *replay)
     store_lock(store);
     if (replay->seal_count)
         err = rows_result(store->rows, meta_make_private(rows_meta_while_alone(store->rows)));
-    for (size_t i = 0; i < replay->seal_count && !err; i++) {
-        struct written written = {.segment = replay->seals[i]};
-        err = catalog_install(store->catalog, &written, META_SEGMENT_DATA);
-    }
+    for (size_t i = 0; i < replay->seal_count && !err; i++)
+        err = catalog_install(store->catalog, &replay->seals[i], META_SEGMENT_DATA);
     store_unlock(store);
     free(replay->seals);
     replay->seals = NULL;

@@ -3,6 +3,7 @@
 #define FS_STORE_REPLAY_H
 
 #include "fs/format/layout.h"
+#include "fs/segment/encode.h"
 #include "fs/store/store.h"
 
 /* What replay found, from which verdict.c decides whether the volume may be written. */
@@ -15,7 +16,7 @@ struct replay {
     bool skipped_files;  /* Its older files have been listed, and not read. */
     bool loses_changes;  /* Going on from here gives up later records, or unsealed bytes. */
 
-    struct segment *seals; /* Of segments whose rows are unsealed. */
+    struct written *seals; /* Of segments whose rows are unsealed. */
     size_t seal_count;
 };
 

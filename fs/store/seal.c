@@ -10,8 +10,10 @@
 #include "fs/base/log.h"
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
+#include "fs/format/packing.h"
 #include "fs/members/place.h"
 #include "fs/segment/encode.h"
+#include "fs/segment/plain.h"
 #include "fs/store/backlog.h"
 #include "fs/store/catalog.h"
 #include "fs/store/private.h"
@@ -47,10 +49,12 @@ static void give_memory(struct unsealed_set *set, uint64_t bytes)
     rows_signal_progress(set->rows);
 }
 
-/* Returns the bytes, for give_parity. */
-static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed)
+/* For the parity, and for packing at that level. Returns the bytes, for give_parity. */
+static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed,
+                            unsigned level)
 {
-    uint64_t bytes = backlog_parity_bytes(set, unsealed->len);
+    uint64_t bytes =
+        backlog_parity_bytes(set, unsealed->len) + plain_packing_bytes(level, unsealed->len);
 
     take_memory(set, bytes);
     return bytes;
@@ -68,15 +72,19 @@ static void give_parity(struct unsealed_set *set, const struct unsealed *unseale
 /* Write it as one of the present group. If that fails, it is not staged. */
 static void stage(struct unsealed_set *set, struct unsealed *unsealed)
 {
+    unsigned level = plain_level(set->segments);
     struct staged *staged;
+    struct packed packed;
 
     rows_assert_locked(set->rows);
     unsealed->group = set->group;
     set->group_size++;
     set->last_staged_ms = clock_ms();
-    uint64_t parity = take_parity(set, unsealed);
+    uint64_t parity = take_parity(set, unsealed, level);
     rows_unlock(set->rows);
-    int err = catalog_stage(set->catalog, unsealed->id, unsealed->buf, unsealed->len, &staged);
+    pack_frames(unsealed->buf, unsealed->len, level, &packed);
+    int err = catalog_stage(set->catalog, unsealed->id, &packed, &staged);
+    packed_release(&packed);
     rows_lock(set->rows);
     give_parity(set, unsealed, parity);
     if (!err)
@@ -96,14 +104,17 @@ static int sync_staged(struct unsealed_set *set, struct unsealed *unsealed, stru
 /* Write it with a sync, as the last of the present group. */
 static int write_synced(struct unsealed_set *set, struct unsealed *unsealed, struct written *out)
 {
+    unsigned level = plain_level(set->segments);
     uint64_t group = set->group;
+    struct packed packed;
 
     rows_assert_locked(set->rows);
     unsealed_start_group(set);
-    uint64_t parity = take_parity(set, unsealed);
+    uint64_t parity = take_parity(set, unsealed, level);
     rows_unlock(set->rows);
-    int err =
-        catalog_write(set->catalog, unsealed->id, unsealed->buf, unsealed->len, PLACE_ANYHOW, out);
+    pack_frames(unsealed->buf, unsealed->len, level, &packed);
+    int err = catalog_write(set->catalog, unsealed->id, &packed, PLACE_ANYHOW, out);
+    packed_release(&packed);
     rows_lock(set->rows);
     give_parity(set, unsealed, parity);
     unsealed_end_group(set, group);
@@ -140,7 +151,7 @@ static void make_durable(struct unsealed_set *set, struct unsealed *unsealed)
         unsealed->state = UNSEALED_FAILED;
     } else {
         unsealed->state = UNSEALED_DONE;
-        unsealed->sealed = written.segment;
+        unsealed->sealed = written;
         keep_memory_for_stream(set, unsealed->capacity);
         unsealed_remove(set, unsealed);
     }

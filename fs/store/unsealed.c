@@ -25,14 +25,15 @@
 #define SEALERS 4 /* Threads, each of which writes or syncs one segment at a time. */
 #define EXTENTS_AT_ONCE 256
 
-int unsealed_open(struct rows *rows, struct members *members, struct catalog *catalog,
-                  bool inline_work, struct unsealed_set **out)
+int unsealed_open(struct rows *rows, struct members *members, struct segment_io *segments,
+                  struct catalog *catalog, bool inline_work, struct unsealed_set **out)
 {
     struct unsealed_set *set = mem_zalloc(1, sizeof *set);
 
     *out = set;
     set->rows = rows;
     set->members = members;
+    set->segments = segments;
     set->catalog = catalog;
     set->group = 1;
     TAILQ_INIT(&set->list);

@@ -38,8 +38,8 @@ struct unsealed;
 
 /* These three are called without the lock. With `inline_work` there are no threads. *out is set
  * even on failure. Closing waits for the seals that have been started, and forgets the rest. */
-int unsealed_open(struct rows *rows, struct members *members, struct catalog *catalog,
-                  bool inline_work, struct unsealed_set **out);
+int unsealed_open(struct rows *rows, struct members *members, struct segment_io *segments,
+                  struct catalog *catalog, bool inline_work, struct unsealed_set **out);
 void unsealed_wait_for_sealers(struct unsealed_set *set);
 void unsealed_close(struct unsealed_set *set);
 

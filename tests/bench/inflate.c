@@ -80,7 +80,7 @@ static void add_segments(struct segment segment, long long first, long long coun
     for (long long id = first; id < first + count; id++) {
         segment.id = (uint64_t)id;
         segment.salt = (uint32_t)mix_u64(segment.id);
-        segment_to_row(&segment, &row);
+        segment_to_row(&segment, NULL, &row);
         sqlite3_bind_int64(insert, 1, id);
         sqlite3_bind_int64(insert, 2, SEGMENT_BYTES);
         sqlite3_bind_int64(insert, 3, LIVE_BYTES);

@@ -4,6 +4,7 @@ FUZZ_OWN = tests/fuzz/fuzz.c tests/fuzz/control.c tests/fuzz/journal.c tests/fuz
 	tests/fuzz/store.c
 FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libmeta_la_SOURCES)) \
 	fs/format/frame.c fs/journal/copies.c fs/format/layout.c fs/format/record.c \
+	fs/format/framing.c fs/format/compress.c fs/format/packing.c \
 	fs/format/root.c fs/control/message.c fs/control/command.c fs/heal/status.c fs/heal/lost.c
 if HAVE_S3
 FUZZ_FILES += tests/fuzz/s3.c fs/node/s3/holder.c fs/node/s3/range.c fs/node/s3/xml.c
@@ -27,7 +28,7 @@ tests/fuzz/obj/%.o: %.c config.h $(wildcard $(addprefix $(srcdir)/,fs/*/*.h meta
 
 tests/fuzz/fuzz: $(FUZZ_OBJS)
 	$(AM_V_CCLD)$(CLANG) $(FUZZ_FLAGS) -Wl,--gc-sections,-z,start-stop-gc $(FUZZ_OBJS) $(LDFLAGS) \
-		$(ISAL_LIBS) $(SQLITE_LIBS) $(S3_LIBS) -o $@
+		$(ISAL_LIBS) $(SQLITE_LIBS) $(ZSTD_LIBS) $(S3_LIBS) -o $@
 
 .PHONY: fuzz
 fuzz: $(FUZZ_PROGRAM)

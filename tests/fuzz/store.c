@@ -1,8 +1,9 @@
-/* Labels, roots, journal records, segment layouts and shards. What a decoder accepts must encode to
- * the same again. */
+/* Labels, roots, journal records, segment layouts, frames and shards. What a decoder accepts must
+ * encode to the same again. */
 #include "tests/fuzz/fuzz.h"
 
 #include "fs/format/frame.h"
+#include "fs/format/packing.h"
 #include "fs/format/record.h"
 #include "fs/format/root.h"
 
@@ -21,6 +22,17 @@ static struct segment sample_segment(unsigned k, unsigned r, uint64_t length)
     segment.sub_bytes = layout_sub_bytes(&segment.shape, length);
     for (unsigned i = 0; i < k + r; i++)
         segment.slot[i] = (uint8_t)((i + 2) % (k + r));
+    return segment;
+}
+
+/* Three frames, of which the second is raw. */
+static struct segment sample_compressed(struct frame_table *table)
+{
+    struct segment segment = sample_segment(4, 2, FRAME_BYTES_MAX + 1100);
+
+    segment.framing =
+        (struct framing){2 * FRAME_BYTES_MAX + 500, COMPRESSION_ZSTD, 3, FRAME_BITS_MAX, true};
+    *table = (struct frame_table){{1000, FRAME_BYTES_MAX + 1000, FRAME_BYTES_MAX + 1100}};
     return segment;
 }
 
@@ -88,7 +100,26 @@ static void seed_label(void)
     seed_frame(FRAME_LABEL, label_encode((struct label){VOLUME, 42}));
 }
 
-static void check_segment(const struct segment *segment)
+/* Whatever a table says, the frames lie one after another, and within the stored bytes. */
+static void check_frames(const struct segment *segment, const struct frame_table *table)
+{
+    const struct framing *framing = &segment->framing;
+    uint64_t plain_end = 0, stored_end = 0;
+
+    while (plain_end < framing->plain_length) {
+        struct frame_place place = framing_find(framing, table, plain_end);
+
+        REQUIRE(place.plain_start == plain_end && place.stored_start == stored_end);
+        REQUIRE(place.stored_len > 0 && place.stored_len <= FRAME_BYTES_MAX);
+        REQUIRE(framing_plain_from(framing, table, stored_end) == plain_end);
+        plain_end += place.plain_len;
+        stored_end += place.stored_len;
+    }
+    REQUIRE(plain_end == framing->plain_length && stored_end == segment->length);
+    REQUIRE(framing_stored_share(framing, table, plain_end) == stored_end);
+}
+
+static void check_segment(const struct segment *segment, const struct frame_table *table)
 {
     char name[NODE_NAME_BYTES];
     struct meta_segment row;
@@ -96,7 +127,9 @@ static void check_segment(const struct segment *segment)
 
     REQUIRE(segment->shape.k * shard_payload_bytes(segment) >= segment->length);
     REQUIRE(shard_file_bytes(segment) <= 2 * SEGMENT_BYTES_MAX);
-    segment_to_row(segment, &row);
+    if (segment->framing.has_table)
+        check_frames(segment, table);
+    segment_to_row(segment, table, &row);
     REQUIRE(segment_from_row(&row, &again) == 0 && shape_equal(&again.shape, &segment->shape));
     for (unsigned i = 0; i < segment_width(segment); i++) {
         struct shard_id shard = {.slot = segment->slot[i]};
@@ -128,7 +161,7 @@ static void decode_root(const uint8_t *data, size_t len)
     struct slice again = root_encode(&root);
     require_same_body(again, data, len, body_len_of(FRAME_ROOT, again));
     for (size_t i = 0; i < root.checkpoint_count; i++)
-        check_segment(&root.checkpoint[i]);
+        check_segment(&root.checkpoint[i], NULL);
 
     /* Nodes are read in any order, which must not change the root that wins. */
     struct root other = sample_root(3);
@@ -179,8 +212,8 @@ static void decode_record(const uint8_t *data, size_t len)
         if (entry.type == RECORD_TAIL) {
             record_add_tail(&body, entry.segment.id, entry.start, entry.bytes, entry.len);
         } else {
-            check_segment(&entry.segment);
-            record_add_seal(&body, &entry.segment);
+            check_segment(&entry.segment, &entry.table);
+            record_add_seal(&body, &entry.segment, &entry.table);
         }
     }
     struct slice again =
@@ -197,13 +230,15 @@ static void run_record(const uint8_t *data, size_t len)
 
 static void seed_record(void)
 {
-    struct segment segment = sample_segment(4, 2, 5000);
+    struct frame_table table;
+    struct segment segment = sample_segment(4, 2, 5000), compressed = sample_compressed(&table);
     struct writer body = {0};
 
     record_begin(&body, 1001, 12, (const uint8_t *)"changes", 7);
     seed_frame(FRAME_RECORD, record_wrap(&body, FORMAT_1, VOLUME, BIT(32), 0));
     record_add_tail(&body, 7, 100, (const uint8_t *)"tail", 4);
-    record_add_seal(&body, &segment);
+    record_add_seal(&body, &segment, NULL);
+    record_add_seal(&body, &compressed, &table);
     seed_frame(FRAME_RECORD, record_wrap(&body, FORMAT_2, VOLUME, BIT(32), BLOCK_BYTES));
     free(body.data);
 }
@@ -213,6 +248,7 @@ static void run_layout(const uint8_t *data, size_t len)
 {
     struct reader in = {data, len, false};
     struct meta_segment row = {.id = read_uint(&in, 8)};
+    struct frame_table table;
     struct segment segment;
 
     row.length = read_uint(&in, 8);
@@ -220,21 +256,60 @@ static void run_layout(const uint8_t *data, size_t len)
     if (in.bad)
         return;
     memcpy(row.layout, in.data, row.layout_len);
-    if (!segment_from_row(&row, &segment))
-        check_segment(&segment);
+    if (!segment_and_table_from_row(&row, &segment, &table))
+        check_segment(&segment, &table);
 }
 
 static void seed_layout(void)
 {
-    const struct segment segments[] = {sample_segment(1, 1, 1), sample_segment(4, 2, 16 * MIB),
-                                       sample_segment(6, 3, 24 * MIB),
-                                       sample_segment(PB_MAX_SHARDS - 4, 4, SEGMENT_BYTES_MAX)};
+    struct frame_table table;
+    const struct segment segments[] = {
+        sample_segment(1, 1, 1), sample_compressed(&table), sample_segment(4, 2, 16 * MIB),
+        sample_segment(6, 3, 24 * MIB), sample_segment(PB_MAX_SHARDS - 4, 4, SEGMENT_BYTES_MAX)};
     struct writer out = {0};
 
     for (size_t i = 0; i < COUNT_OF(segments); i++) {
         segment_write_to(&out, &segments[i]);
+        frame_table_write(&out, &segments[i].framing, &table);
         fuzz_seed_written(&out);
     }
+}
+
+/* A frame's plain length less one, in 2 bytes, and then its stored bytes. The plain ones get no
+ * more room than is theirs, so that a write past them is caught. */
+static void run_frame(const uint8_t *data, size_t len)
+{
+    struct reader in = {data, len, false};
+    struct frame_place place = {.plain_len = 1 + (uint32_t)read_uint(&in, 2), .compressed = true};
+
+    if (in.bad || in.left >= place.plain_len)
+        return;
+    place.stored_len = (uint32_t)in.left;
+    uint8_t *plain = mem_resize(NULL, place.plain_len, 1);
+    if (unpack_frame(&place, in.data, plain) == 0) {
+        place.plain_len--;
+        REQUIRE(unpack_frame(&place, in.data, plain) != 0);
+    }
+    free(plain);
+}
+
+static void seed_frames(void)
+{
+    const size_t lengths[] = {200, 5000, FRAME_BYTES_MAX};
+    struct buf *plain = buf_new(FRAME_BYTES_MAX);
+    struct writer out = {0};
+    struct packed packed;
+
+    for (size_t i = 0; i < FRAME_BYTES_MAX; i++)
+        plain->data[i] = (uint8_t)('a' + mix_u64(i % 900) % 4);
+    for (size_t i = 0; i < COUNT_OF(lengths); i++) {
+        pack_frames(plain, lengths[i], 1, &packed);
+        write_uint(&out, lengths[i] - 1, 2);
+        write_bytes(&out, packed.data->data, packed.length);
+        fuzz_seed_written(&out);
+        packed_release(&packed);
+    }
+    buf_unref(plain);
 }
 
 enum {
@@ -310,11 +385,8 @@ static void seed_name(void)
 }
 
 const struct target store_targets[] = {
-    {"label", run_label, seed_label},
-    {"root", run_root, seed_root},
-    {"record", run_record, seed_record},
-    {"layout", run_layout, seed_layout},
-    {"shard", run_shard, seed_shard},
-    {"name", run_name, seed_name},
-    {0},
+    {"label", run_label, seed_label},    {"root", run_root, seed_root},
+    {"record", run_record, seed_record}, {"layout", run_layout, seed_layout},
+    {"frame", run_frame, seed_frames},   {"shard", run_shard, seed_shard},
+    {"name", run_name, seed_name},       {0},
 };

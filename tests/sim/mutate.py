@@ -43,7 +43,7 @@ EDITS = [
     ("no-wait-for-seals", "fs/store/commit.c",
      "result = unsealed_wait(committer->unsealed, cut->segments[i].unsealed);", "result = 0;"),
     ("record-without-seals", "fs/store/commit.c",
-     "record_add_seal(body, &unsealed->sealed);", "(void)0;"),
+     "record_add_seal(body, &unsealed->sealed.segment, &unsealed->sealed.table);", "(void)0;"),
     ("record-without-tails", "fs/store/commit.c", "else if (to > from)", "else if (0)"),
     ("checkpoint-without-sealing", "fs/store/commit.c",
      "seal[i] = cut->for_checkpoint || tails", "seal[i] = tails"),

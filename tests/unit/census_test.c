@@ -85,7 +85,7 @@ static struct meta_segment make_row(uint64_t id, unsigned nodes)
         while (taken & BIT(segment.slot[i]));
         taken |= BIT(segment.slot[i]);
     }
-    segment_to_row(&segment, &row);
+    segment_to_row(&segment, NULL, &row);
     return row;
 }
 

@@ -206,7 +206,7 @@ static void test_record(void **state)
     (void)state;
     record_begin(&body, 0x4443, 0x53, (const uint8_t *)"changeset", 9);
     record_add_tail(&body, segment.id + 1, 0x7271, (const uint8_t *)"tail", 4);
-    record_add_seal(&body, &segment);
+    record_add_seal(&body, &segment, NULL);
     assert_block(record_wrap(&body, FORMAT_1, VOLUME, 0x1300000007, 0x3000), record_bytes);
 
     assert_ok(record_decode(slice_data(pinned), pinned.len, &record));
@@ -214,7 +214,7 @@ static void test_record(void **state)
     assert_true(record_next_entry(&record.entries, &seal) && seal.type == RECORD_SEAL);
     record_begin(&again, record.epoch, record.seq, record.changes, record.changes_len);
     record_add_tail(&again, tail.segment.id, tail.start, tail.bytes, tail.len);
-    record_add_seal(&again, &seal.segment);
+    record_add_seal(&again, &seal.segment, &seal.table);
     assert_block(record_wrap(&again, record.format, record.volume, record.file, record.offset),
                  record_bytes);
     free(again.data);
@@ -284,7 +284,7 @@ static void add_rows(struct meta *meta)
 
     assert_ok(meta_seed(meta, 0x21, 0x22, (struct timespec){.tv_sec = 0x23, .tv_nsec = 0x24}));
     assert_ok(meta_inode_reserve(meta, 100, &first));
-    segment_to_row(&segment, &row);
+    segment_to_row(&segment, NULL, &row);
     assert_ok(meta_segment_insert(meta, &row));
     assert_ok(meta_extent_put(meta, &blank, &extent));
     assert_ok(meta_inode_insert(meta, &inode));

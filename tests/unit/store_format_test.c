@@ -64,11 +64,11 @@ static void test_a_layout_with_one_member_twice_is_refused(void **state)
     struct meta_segment row;
 
     (void)state;
-    segment_to_row(&segment, &row);
+    segment_to_row(&segment, NULL, &row);
     assert_int_equal(segment_from_row(&row, &read), 0);
     assert_memory_equal(read.slot, segment.slot, 4);
     segment.slot[1] = segment.slot[0];
-    segment_to_row(&segment, &row);
+    segment_to_row(&segment, NULL, &row);
     assert_int_equal(segment_from_row(&row, &read), -EUCLEAN);
 }
 
@@ -82,7 +82,7 @@ static void test_no_flipped_bit_of_a_record_passes(void **state)
     (void)state;
     record_begin(&body, 7, 9, (const uint8_t *)"rows", 4);
     record_add_tail(&body, 5, 100, (const uint8_t *)"tail", 4);
-    record_add_seal(&body, &segment);
+    record_add_seal(&body, &segment, NULL);
     struct slice wrapped = record_wrap(&body, FORMAT_NEWEST, VOLUME, 1, 0);
     uint8_t *data = slice_data(wrapped);
     for (size_t bit = 0; bit < 8 * (FRAME_HEAD_BYTES + body.len); bit++) {
