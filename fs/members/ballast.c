@@ -3,6 +3,7 @@
 #include "fs/members/ballast.h"
 
 #include "fs/base/util.h"
+#include "fs/format/layout.h"
 #include "fs/members/private.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
@@ -66,7 +67,9 @@ struct ballast_size ballast_wanted_locked(const struct members *members, unsigne
             uint64_t most = SEALING_BYTES_MAX / members->root.shape.k;
             size.sealing_bytes = max_u64(shard, min_u64(most, SEALING_SEGMENTS_MAX * shard));
         }
-        size.bytes = fixed_bytes(shard) + size.sealing_bytes + rows_bytes_locked(members);
+        /* Up to 32 short shards wait, whose heads are more than fixed_bytes allows for. */
+        uint64_t heads = (size.sealing_bytes / shard - 1) * layout_head_bytes(shard);
+        size.bytes = fixed_bytes(shard) + size.sealing_bytes + heads + rows_bytes_locked(members);
     } else if (ballast_is_tight_locked(members, slot) || member->ballast.full) {
         /* Only another program can surprise us here, and room for compaction is counted apart. */
         size.bytes = fixed_bytes(shard) + ROWS_BYTES_MIN;

@@ -82,6 +82,8 @@ struct unsealed *backlog_obstacle(struct unsealed_set *set, size_t bytes)
         return NULL;
 
     struct space_limits limits = space_limits(set->members);
+    /* A ballast allows for one more segment to be closed. A write may fill several short ones. */
+    closed += sub_or_0(bytes, limits.segment_bytes);
     if (unwritten > unwritten_limit(limits) || closed > ballast_limit(limits))
         return obstacle;
     return fits_budget(set, bytes, limits.segment_bytes) ? NULL : obstacle;

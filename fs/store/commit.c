@@ -257,13 +257,33 @@ static bool *choose_seals(struct committer *committer, const struct cut *cut)
     return seal;
 }
 
+/* A ballast has room for each waiting segment's shards, and not for a tail of it as well. So where
+ * one is relied on, those that are on their way to the nodes are waited for, and need no tail. One
+ * that fails may still get one. The lock is given up meanwhile. */
+static void await_seals_under_ballast(struct committer *committer, const struct cut *cut)
+{
+    rows_assert_locked(committer->rows);
+    if (space_limits(committer->members).sealing_limit == UINT64_MAX &&
+        !space_any_full(committer->members))
+        return;
+    for (size_t i = 0; i < cut->count; i++) {
+        struct unsealed *unsealed = cut->segments[i].unsealed;
+
+        if (unsealed->state != UNSEALED_CLOSED && unsealed->state != UNSEALED_WRITING)
+            continue;
+        unsealed_seal(committer->unsealed, unsealed);
+        (void)unsealed_wait(committer->unsealed, unsealed);
+    }
+}
+
 /* Step 2. The lock is given up while seals are waited for. */
 static int make_data_durable(struct committer *committer, struct cut *cut)
 {
-    bool *seal = choose_seals(committer, cut);
     int err = 0;
 
     rows_assert_locked(committer->rows);
+    await_seals_under_ballast(committer, cut);
+    bool *seal = choose_seals(committer, cut);
     for (size_t i = 0; i < cut->count; i++)
         if (seal[i])
             unsealed_seal(committer->unsealed, cut->segments[i].unsealed);

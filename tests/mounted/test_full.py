@@ -190,6 +190,24 @@ class Quota(Case):
         self.assertGreater(self.fill_up("second", MIB), QUOTA_BYTES)
         self.assert_holds_all()
 
+    def test_all_that_waits_for_slow_disks_fits(self):
+        """Long writes keep the backlog full, and commits come before it has been written."""
+        root = self.start()
+        self.store("old", 5 * MIB)
+        for disk in self.disks:
+            (disk / "slow").touch()
+        with contextlib.suppress(OSError), open(root / "new", "wb", buffering=0) as file:
+            self.files["new"] = b""
+            for number in range(4 * QUOTA_BYTES // MIB):
+                data = random.Random(number).randbytes(MIB)
+                self.files["new"] += data[:file.write(data)]
+        harness.fsync(root)
+        self.assertGreater(total(self.files), QUOTA_BYTES)
+        self.assertLess(available(root), MIB)
+        for disk in self.disks:
+            (disk / "slow").unlink()
+        self.assert_holds_all()
+
     def test_a_quota_on_inodes(self):
         self.start(sizes=(64 * MIB,) * 4, shard="1M", inodes=30)
         fitted = self.fill_up("first", 1100 * KIB, sync_each=True)
