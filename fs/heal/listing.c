@@ -352,9 +352,7 @@ static int find_any_shard(struct listing *listing)
     struct census_view census;
     int err = 0;
 
-    store_lock_to_read(heal->store);
-    census_describe(heal->census, &census);
-    store_unlock(heal->store);
+    walk_copy_census(heal, &census);
     for (size_t i = 0; i < census.count && !err; i++) {
         const struct census_class *class = &census.classes[i];
 

@@ -262,9 +262,7 @@ int plan_find_segments(const struct outlook *outlook, struct id_ranges *out)
 
     if (outlook->goals & GOAL_REPAIR)
         damage_find_segments(heal->members, out);
-    store_lock_to_read(heal->store);
-    census_describe(heal->census, &census);
-    store_unlock(heal->store);
+    walk_copy_census(heal, &census);
     for (size_t i = 0; i < census.count; i++)
         if (plan_concerns_class(outlook, &census, &census.classes[i]))
             id_ranges_add(out, census.classes[i].ids.first, census.classes[i].ids.last);

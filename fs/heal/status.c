@@ -68,9 +68,7 @@ static int count_moves(struct to_move *moves)
 
     if (!census_is_large(heal->census))
         return walk_segments(heal, 0, count_to_move, moves);
-    store_lock_to_read(heal->store);
-    census_describe(heal->census, &census);
-    store_unlock(heal->store);
+    walk_copy_census(heal, &census);
     for (size_t i = 0; i < census.count; i++) {
         const struct census_class *class = &census.classes[i];
 

@@ -186,9 +186,7 @@ static bool needs_its_rows(const struct count *count, const struct census_class 
 static void describe_census(struct count *count)
 {
     census_view_free(&count->census);
-    store_lock_to_read(count->heal->store);
-    census_describe(count->heal->census, &count->census);
-    store_unlock(count->heal->store);
+    walk_copy_census(count->heal, &count->census);
 }
 
 /* Take every shard of a member that has bad ones as bad, if all segments survive even that. */

@@ -167,3 +167,10 @@ int walk_add_kind(struct heal *heal, enum meta_segment_kind kind, struct id_rang
     store_unlock(heal->store);
     return err;
 }
+
+void walk_copy_census(struct heal *heal, struct census_view *out)
+{
+    store_lock_to_read(heal->store);
+    census_describe(heal->census, out);
+    store_unlock(heal->store);
+}

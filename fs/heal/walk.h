@@ -6,6 +6,7 @@
 #include "fs/base/ids.h"
 #include "fs/format/layout.h"
 #include "fs/heal/heal.h"
+#include "fs/store/census.h"
 #include "meta/segment.h"
 
 /* `segment` is NULL if the row has no layout: it is unsealed, or damaged. */
@@ -23,5 +24,9 @@ int walk_extents(struct heal *heal, uint64_t segment,
 
 /* Add the ids of all rows of a kind other than META_SEGMENT_DATA. Those are few, and far apart. */
 int walk_add_kind(struct heal *heal, enum meta_segment_kind kind, struct id_ranges *out);
+
+/* The census's classes, which stand in for a walk on a large volume. The caller gives `out` to
+ * census_view_free. */
+void walk_copy_census(struct heal *heal, struct census_view *out);
 
 #endif
