@@ -382,6 +382,14 @@ class LoopDisk:
 
     def unmount(self, lazy=False):
         run("umount", *(["-l"] if lazy else []), self.dir)
+        if not lazy:
+            self.wait_until_unused()
+
+    def wait_until_unused(self):
+        """A new mount namespace, of any test, starts with a copy of every mount. Until it drops
+        that, the filesystem lives on: mounting the image would join it, whatever that holds."""
+        wait_until(lambda: not run("losetup", "--associated", self.image).stdout,
+                   f"the loop device of {self.image} to go")
 
 
 class Case(unittest.TestCase):

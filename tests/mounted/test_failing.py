@@ -227,6 +227,7 @@ class RealDisks(faults.Case):
     def unmount_disk(self, index):
         harness.wait_until(lambda: harness.run("umount", self.disks[index].dir, code=None)
                            .returncode == 0, "the daemon to let go of the disk")
+        self.disks[index].wait_until_unused()
 
     def test_a_disk_that_dies_under_an_idle_mount_is_noticed_and_can_be_swapped(self):
         option, events = self.hook()
