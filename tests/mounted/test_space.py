@@ -139,7 +139,9 @@ class Space(harness.Case):
         self.delete(files, list(files)[:4])
         harness.fsync(root)
         self.vol.delete_node(5)
-        self.vol.wait_for("healthy")
+        # It is not healthy if the hog is beside the volume file, and a save has been refused.
+        self.vol.wait_for(lambda status: status["tolerance"] == 2
+                          and all(node["state"] == "ok" for node in status["nodes"]))
         files |= fill_up(root, "during")
         self.delete(files, list(files)[:4])
         self.vol.unmount()
