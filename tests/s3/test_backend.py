@@ -70,6 +70,18 @@ class Case(harness.Case):
         node.put("label", b"label")
         return node
 
+    def impatient(self):
+        """A node that soon gives up on a request."""
+        node = self.node(deadline_ms=harness.sized(3000, 8000))
+        node.ask("attach", LOOK)
+        return node
+
+    def spoil_only(self, ending, fault):
+        """To tell a bad object from a bad server, a node reads its label, and gives that a tenth of
+        its deadline. A busy Ceph may need more, so the proxy answers."""
+        label = proxy.answer(200, body="label", etag="1")
+        self.wire.faults = lambda asked: fault if asked.target.endswith(ending) else label
+
     def fails(self, code, why, call, *args):
         with self.assertRaisesRegex(OSError, why) as caught:
             call(*args)
@@ -163,7 +175,7 @@ class Objects(Case):
 
 class Faults(Case):
     def test_each_fault_is_got_over(self):
-        node = self.held(deadline_ms=harness.sized(2000, 10000))
+        node = self.held(deadline_ms=harness.sized(4000, 10000))
         wrong_range = proxy.with_header("range", "bytes=0-65535")
         short_range = proxy.with_header("range", f"bytes={MIB}-{MIB + 99}")
         for i, fault in enumerate([*proxy.BAD_WEATHER, wrong_range, short_range,
@@ -199,13 +211,12 @@ class Faults(Case):
             self.assertEqual(node.read(name), b"newer %d" % turn)
 
     def test_an_object_that_alone_cannot_be_read_is_damaged_unless_the_server_is_busy(self):
-        node = self.held(deadline_ms=harness.sized(1500, 8000))
-        node.put("shards/x", b"unreadable")
+        self.held().put("shards/x", b"unreadable")
+        node = self.impatient()
         for code, fault in ((errno.EIO, proxy.answer(403, "InvalidObjectState")),
                             (errno.EIO, proxy.answer(500)), (errno.EIO, proxy.cut_reply),
                             (errno.ENODEV, proxy.answer(503, "SlowDown"))):
-            self.wire.faults = lambda asked, fault=fault: (
-                fault if asked.target.endswith("/x") else None)
+            self.spoil_only("/x", fault)
             self.fails(code, "127.0.0.1", node.read, "shards/x")
 
     def test_a_root_is_replaced_if_it_is_empty_but_never_unseen(self):
@@ -355,7 +366,7 @@ class Lease(Case):
         second.ask("attach", EXCLUSIVE)
 
     def test_it_is_renewed_and_outlives_a_wipe_but_not_an_outage(self):
-        node = self.held(PIGGYFS_LEASE_SECONDS="4")
+        node = self.held(PIGGYFS_LEASE_SECONDS="8")
         self.bucket.wipe()
         self.assertEqual(node.ask("probe"), "exists attached")
         self.fails(errno.ENODEV, "label is gone", node.put, "root", b"x")

@@ -23,7 +23,7 @@ def refuse_ranges(**headers):
 class Ranges(test_backend.Case):
     def setUp(self):
         super().setUp()
-        self.reader = self.held(deadline_ms=harness.sized(2000, 10000))
+        self.reader = self.held()
         self.reader.put("shards/x", DATA)
 
     def test_the_bytes_are_those_asked_for_however_the_server_answers(self):
@@ -61,9 +61,9 @@ class Ranges(test_backend.Case):
         self.assertEqual(len(self.wire.requests), 1)
 
     def test_a_server_that_only_sends_other_bytes_gives_an_error(self):
-        other = proxy.with_header("range", "bytes=8192-12287")
-        self.wire.faults = lambda asked: other if asked.target.endswith("/x") else None
-        self.fails(errno.EIO, "another range", self.reader.read, "shards/x", 4 * KIB, 4 * KIB)
+        node = self.impatient()
+        self.spoil_only("/x", proxy.with_header("range", "bytes=8192-12287"))
+        self.fails(errno.EIO, "another range", node.read, "shards/x", 4 * KIB, 4 * KIB)
 
 
 class Volume(test_volume.Case):

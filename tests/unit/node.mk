@@ -10,7 +10,7 @@ tests_unit_node_fault_test_SOURCES = tests/unit/node_fault_test.c $(NODE_FIXTURE
 tests_unit_node_fault_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 tests_unit_node_fault_test_LDFLAGS = $(AM_LDFLAGS) \
 	-Wl,--wrap=sys_write,--wrap=sys_read,--wrap=sys_sync,--wrap=sys_datasync \
-	-Wl,--wrap=sys_rename,--wrap=sys_direct
+	-Wl,--wrap=sys_rename,--wrap=sys_direct,--wrap=clock_running_ms
 
 check_PROGRAMS += tests/unit/node_group_test
 TESTS += tests/unit/node_group_test

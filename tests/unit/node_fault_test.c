@@ -127,17 +127,22 @@ static void test_syncs_come_in_order(void **state)
     node_close(node);
 }
 
-static void *unblock_soon(void *arg)
+static _Thread_local unsigned looks_until_unblocking;
+
+/* A thread that waits for a request looks at this clock once in each round of its wait. */
+uint64_t __real_clock_running_ms(void);
+uint64_t __wrap_clock_running_ms(void);
+
+uint64_t __wrap_clock_running_ms(void)
 {
-    clock_sleep_ms(500);
-    blocked_call = 0;
-    return arg;
+    if (looks_until_unblocking > 0 && --looks_until_unblocking == 0)
+        blocked_call = 0;
+    return __real_clock_running_ms();
 }
 
 static void test_a_listing_that_is_not_wanted_ends_early(void **state)
 {
     struct node *node = open_labelled("n", threaded);
-    pthread_t thread;
 
     (void)state;
     assert_io(start_put(node, "shards/3e/x", 4096, 0), 0);
@@ -149,10 +154,9 @@ static void test_a_listing_that_is_not_wanted_ends_early(void **state)
     blocked_call = 'D';
     struct node_io *io = node_list(node, "shards/");
     await_waiting(1);
-    assert_int_equal(thread_start(&thread, "unblock", unblock_soon, NULL), 0);
+    looks_until_unblocking = 2; /* The first round tells the request that it is not wanted. */
     atomic_bool unwanted = true;
     assert_int_equal(node_wait_unless(io, &unwanted, UINT64_MAX), -ECANCELED);
-    thread_join(thread);
     node_io_free(io);
     assert_order("D");
     assert_io(node_list(node, "shards/"), 0);
@@ -292,7 +296,9 @@ static void test_a_hung_node_fails_fast_until_it_answers(void **state)
     (void)state;
     node_close(node);
     node = open_node("n", (struct node_options){.deadline_ms = 500});
+    node_stretch_deadline(node, 100); /* The short one is only for calls that are meant to hang. */
     assert_io(node_attach(node, NODE_HOLD_EXCLUSIVE, false), 0);
+    node_stretch_deadline(node, 1);
     blocked_call = 'R';
     for (unsigned i = 0; i < COUNT_OF(reads); i++)
         reads[i] = start_read(node, NODE_LABEL, 0, 4096);
@@ -300,14 +306,18 @@ static void test_a_hung_node_fails_fast_until_it_answers(void **state)
         assert_fails(reads[i], -ETIMEDOUT, "does not answer");
     assert_io(node_remove(node, NODE_LABEL), -ETIMEDOUT);
 
+    node_stretch_deadline(node, 100);
     blocked_call = 0;
     for (unsigned ms = 0; node_finish(node_probe(node)) && ms < 30000; ms++)
         clock_sleep_ms(1);
     assert_reads(node, NODE_LABEL, 0, 4096, 10, 0);
 
     /* Closing does not wait, and the hold goes once the request returns. */
+    await_waiting(0);
     blocked_call = 'R';
     node_io_free(start_read(node, NODE_LABEL, 0, 4096));
+    await_waiting(1);
+    node_stretch_deadline(node, 1);
     node_close(node);
     node = open_node("n", threaded);
     assert_io(node_attach(node, NODE_HOLD_EXCLUSIVE, false), -EBUSY);

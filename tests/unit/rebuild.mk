@@ -10,4 +10,5 @@ tests_unit_rebuild_test_LDFLAGS = $(AM_LDFLAGS) \
 tests_unit_turns_test_SOURCES = tests/unit/turns_test.c $(NODE_FIXTURE)
 tests_unit_turns_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 tests_unit_turns_test_LDFLAGS = $(AM_LDFLAGS) \
-	-Wl,--wrap=sys_device_identify,--wrap=sys_read,--wrap=sys_write,--wrap=cond_wait_ms
+	-Wl,--wrap=sys_device_identify,--wrap=sys_read,--wrap=sys_write,--wrap=cond_wait_ms \
+	-Wl,--wrap=clock_ms

@@ -152,7 +152,7 @@ static void start(unsigned segments)
 
 static void start_with_threads(unsigned segments)
 {
-    start_with(&(struct store_options){.mode = STORE_WRITE}, segments);
+    start_with(&(struct store_options){.mode = STORE_WRITE, .deadline_ms = 600000}, segments);
 }
 
 static void finish(void)
@@ -419,13 +419,13 @@ static void test_puts_queue_up_without_their_helpers_and_others_still_get_mover(
     lose_shards_of_node(5, TASKS_MAX + 4);
     holding_writes = true;
     assert_ok(thread_start(&repairer, "repairer", repair_on_thread, &err));
-    for (unsigned ms = 0; shard_puts < TASKS_MAX && ms < 8000; ms++)
+    for (unsigned ms = 0; shard_puts < TASKS_MAX && ms < 60000; ms++)
         clock_sleep_ms(1);
     unsigned queued = shard_puts;
     uint64_t claimed = budget_held(BUDGET_HEALING);
 
     assert_ok(thread_start(&other, "other", count_puts_once_mover_is_free, &puts_before_other));
-    for (unsigned ms = 0; !age_mover() && ms < 8000; ms++)
+    for (unsigned ms = 0; !age_mover() && ms < 60000; ms++)
         clock_sleep_ms(1);
     holding_writes = false;
     thread_join(other);

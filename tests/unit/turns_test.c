@@ -13,6 +13,7 @@ static _Thread_local void (*instead_of_waiting)(void);
 static atomic_size_t held_len, longest_read, longest_write;
 static atomic_uint reads_running, most_reads_running;
 
+uint64_t __wrap_clock_ms(void);
 void __real_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms);
 void __wrap_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms);
 int __real_sys_device_identify(const char *path, const struct sys_stat *st, struct sys_device *out);
@@ -21,6 +22,12 @@ ssize_t __real_sys_read(int fd, void *data, size_t len, uint64_t offset);
 ssize_t __wrap_sys_read(int fd, void *data, size_t len, uint64_t offset);
 ssize_t __real_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
 ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
+
+/* Users count as near for two seconds, and have to stay so however slow this machine is. */
+uint64_t __wrap_clock_ms(void)
+{
+    return 1000000;
+}
 
 void __wrap_cond_wait_ms(pthread_cond_t *cond, struct mutex *mutex, uint64_t ms)
 {
