@@ -7,6 +7,7 @@
 
 #include "meta/changeset.h"
 #include "meta/fold.h"
+#include "meta/past.h"
 #include "meta/recorder.h"
 #include "meta/schema.h"
 #include "meta/sharing.h"
@@ -46,6 +47,7 @@ int changes_start(struct meta *meta)
 
     if (!err)
         recorder_start(meta->recorder);
+    past_forget(meta); /* The rows have been changed behind its back. */
     meta->changes_at_cut = sqlite3_total_changes64(meta->db);
     return err;
 }

@@ -2,11 +2,16 @@
  *
  * Each rule is a query for the rows that break it, and a way to fix one. They are in an order in
  * which no fix breaks an earlier rule. Where rows disagree, data wins: an inode is made again for
- * the extents or names that it had, and a size grows to cover its extents. */
+ * the extents or names that it had, and a size grows to cover its extents.
+ *
+ * Snapshots keep the rows that a fix changes. Only a bad extent is fixed for them too, since they
+ * could not read it either. */
 #include "meta/check.h"
 
+#include "meta/check_past.h"
+#include "meta/check_rule.h"
 #include "meta/dirent.h"
-#include "meta/sql.h"
+#include "meta/past.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -47,15 +52,6 @@ struct check {
      * reads. */
     struct finding *findings;
     size_t count, capacity;
-};
-
-struct rule {
-    const char *find;
-    const char *problem; /* A format for the second and third columns. */
-    const char *fix;     /* Takes the first `fix_args` columns. */
-    size_t fix_args;
-    int (*fix_by)(struct check *check, uint64_t ino); /* If there is no `fix`. */
-    bool of_segment; /* The first column is a segment, and not an inode. */
 };
 
 /* Its owner and permissions are lost, so it goes to the owner of the root directory. */
@@ -160,12 +156,14 @@ static int break_cycle(struct check *check, uint64_t ino)
     int err = meta_climb(check->meta, ino, NULL, NULL, &top);
     if (err != -ELOOP)
         return err;
-    err = sql_run(check->meta, "DELETE FROM dirent WHERE ino = ?", SQL_ARGS(SQL_INT(top)));
+    err = past_renew_around(check->meta, top);
+    if (!err)
+        err = sql_run(check->meta, "DELETE FROM dirent WHERE ino = ?", SQL_ARGS(SQL_INT(top)));
     return err ? err : link_in_lost_found(check, top);
 }
 
 // clang-format off
-static const struct rule rules[] = {
+static const struct rule tree_rules[] = {
     {"SELECT 1 WHERE 1 NOT IN " INODES,
      "the root directory is missing", .fix_by = remake_dir},
     {"SELECT ino FROM inode WHERE ino = 1 AND NOT " IS_DIR,
@@ -235,10 +233,6 @@ static const struct rule rules[] = {
      " FROM extent WHERE extent.ino = inode.ino) AS due FROM inode) WHERE allocated != due",
      "its extents hold %lld bytes, not %lld",
      "UPDATE inode SET allocated = ?2 WHERE ino = ?1", .fix_args = 2},
-    {"SELECT id, due, live FROM (SELECT id, live, (SELECT CAST(total(extent.length) AS INT)"
-     " FROM extent WHERE segment = id) AS due FROM segment WHERE kind IN (0, 1)) WHERE live != due",
-     "it has %lld live bytes, not %lld",
-     "UPDATE segment SET live = ?2 WHERE id = ?1", .fix_args = 2, .of_segment = true},
 
     {"SELECT * FROM (SELECT (SELECT max(ino) FROM inode) AS highest,"
      " coalesce((SELECT value FROM counter WHERE id = 1), 0) AS next) WHERE highest >= next",
@@ -298,6 +292,14 @@ static const struct rule rules[] = {
      "its tree has %lld inodes, not %lld",
      "INSERT INTO counter VALUES (2, ?2) ON CONFLICT DO UPDATE SET value = ?2", .fix_args = 2},
 };
+
+/* Later formats count snapshots and clones too: see check_past.c. */
+static const struct rule format1_rules[] = {
+    {"SELECT id, due, live FROM (SELECT id, live, (SELECT CAST(total(extent.length) AS INT)"
+     " FROM extent WHERE segment = id) AS due FROM segment WHERE kind IN (0, 1)) WHERE live != due",
+     "it has %lld live bytes, not %lld",
+     "UPDATE segment SET live = ?2 WHERE id = ?1", .fix_args = 2, .subject = OF_SEGMENT},
+};
 // clang-format on
 
 static int take_finding(sqlite3_stmt *stmt, void *arg)
@@ -325,26 +327,57 @@ static int add_path(void *arg, const char *path)
     return 1;
 }
 
-static int report_and_fix(struct check *check, const struct rule *rule, const int64_t *values)
+static int fix(struct check *check, const struct rule *rule, const int64_t *values)
 {
     struct sql_value args[] = {SQL_INT(values[0]), SQL_INT(values[1]), SQL_INT(values[2])};
-    sqlite3_str *words = sqlite3_str_new(NULL);
     uint64_t subject = (uint64_t)values[0];
 
-    sqlite3_str_appendf(words, rule->of_segment ? "segment %016llx" : "inode %lld",
-                        (long long)values[0]);
-    int err = rule->of_segment ? 0 : meta_inode_paths(check->meta, subject, add_path, words);
+    int err = past_load(check->meta);
+    if (!err && rule->subject == OF_INODE)
+        err = past_renew_around(check->meta, subject);
+    if (!err)
+        err = rule->fix ? sql_run(check->meta, rule->fix, args, rule->fix_args)
+                        : rule->fix_by(check, subject);
+    past_forget(check->meta);
+    return err;
+}
+
+static int report_and_fix(struct check *check, const struct rule *rule, const int64_t *values)
+{
+    static const char *const subjects[] = {[OF_INODE] = "inode %lld",
+                                           [OF_SEGMENT] = "segment %016llx",
+                                           [OF_PAST_INODE] = "inode %lld in snapshots",
+                                           [OF_SNAPSHOT] = "snapshot number %lld"};
+    sqlite3_str *words = sqlite3_str_new(NULL);
+    uint64_t subject = (uint64_t)values[0];
+    int err = 0;
+
+    sqlite3_str_appendf(words, subjects[rule->subject], (long long)values[0]);
+    if (rule->subject == OF_INODE && meta_view_of(check->meta, subject) == META_LIVE_VIEW)
+        err = meta_inode_paths(check->meta, subject, add_path, words);
     sqlite3_str_appendall(words, ": ");
     sqlite3_str_appendf(words, rule->problem, (long long)values[1], (long long)values[2]);
     char *problem = sqlite3_str_finish(words);
     if (!err && !problem)
         err = -ENOMEM;
     if (!err && check->fixing)
-        err = rule->fix ? sql_run(check->meta, rule->fix, args, rule->fix_args)
-                        : rule->fix_by(check, subject);
+        err = fix(check, rule, values);
     if (problem)
         check->report(check->arg, problem, check->fixing && !err);
     sqlite3_free(problem);
+    return err;
+}
+
+static int apply_rules(struct check *check, struct rules rules)
+{
+    int err = 0;
+
+    for (size_t r = 0; r < rules.count && !err; r++) {
+        check->count = 0;
+        err = sql_each(check->meta, rules.list[r].find, SQL_NO_ARGS, take_finding, check);
+        for (size_t i = 0; i < check->count && !err; i++)
+            err = report_and_fix(check, &rules.list[r], check->findings[i].values);
+    }
     return err;
 }
 
@@ -352,14 +385,14 @@ int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg)
 {
     struct check check = {.meta = meta, .fixing = mend, .now = now, .report = report, .arg = arg};
-    int err = 0;
+    const struct rules tree = RULES(tree_rules), format1 = RULES(format1_rules);
+    bool has_snapshots = meta->format >= 2;
 
-    for (size_t r = 0; r < sizeof rules / sizeof rules[0] && !err; r++) {
-        check.count = 0;
-        err = sql_each(meta, rules[r].find, SQL_NO_ARGS, take_finding, &check);
-        for (size_t i = 0; i < check.count && !err; i++)
-            err = report_and_fix(&check, &rules[r], check.findings[i].values);
-    }
+    int err = has_snapshots ? apply_rules(&check, check_snapshot_rules) : 0;
+    if (!err)
+        err = apply_rules(&check, tree);
+    if (!err)
+        err = apply_rules(&check, has_snapshots ? check_past_rules : format1);
     free(check.findings);
     return err;
 }

@@ -5,10 +5,10 @@
 #include "meta/dirent.h"
 #include "meta/meta.h"
 
-/* Report all that is wrong with inodes, names, extents and the segments' live bytes. With `mend`,
- * put it right, giving whatever has no name one in /lost+found; without, change no row. Work that
- * is listed in `cleanup` is no problem. Returns 0 if it ran to the end, whatever it found.
- * `problem` may hold a path, with any bytes in it. `report` must not use `meta`. */
+/* Report all that is wrong with inodes, names, extents, snapshots and the segments' live bytes.
+ * With `mend`, put it right, giving whatever has no name one in /lost+found; without, change no
+ * row. Work that is listed in `cleanup` is no problem. Returns 0 if it ran to the end, whatever it
+ * found. `problem` may hold a path, with any bytes in it. `report` must not use `meta`. */
 int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg);
 

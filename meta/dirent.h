@@ -26,6 +26,16 @@ typedef int meta_dirent_visitor(void *arg, const char *name, const struct meta_i
 int meta_dirents(struct meta *meta, uint64_t dir, uint64_t after, meta_dirent_visitor *visit,
                  void *arg);
 
+struct meta_name {
+    uint64_t dir, cookie;
+    char text[META_NAME_MAX + 1];
+};
+
+/* Returns 0 to go on, a positive number to stop, or a negative errno. It changes no row. */
+typedef int meta_name_visitor(void *arg, const struct meta_name *name);
+
+int meta_inode_names(struct meta *meta, uint64_t ino, meta_name_visitor *visit, void *arg);
+
 /* Follow names up from `ino`, which is visited first, as far as they lead. *top is where that ends:
  * at the root, at an inode without a name, or, with -ELOOP, at one that is its own ancestor.
  * `visit` may be NULL, and returns 0 or a negative errno. */
@@ -37,6 +47,10 @@ int meta_climb(struct meta *meta, uint64_t ino,
  * errno, and changes no row. */
 int meta_inode_paths(struct meta *meta, uint64_t ino, int (*visit)(void *arg, const char *path),
                      void *arg);
+
+/* The same for one of those names. */
+int meta_name_path(struct meta *meta, const struct meta_name *name,
+                   int (*visit)(void *arg, const char *path), void *arg);
 
 int meta_inode_name_count(struct meta *meta, uint64_t ino, uint64_t *count);
 

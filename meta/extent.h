@@ -12,8 +12,16 @@
 int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,
                  struct meta_extent *out, size_t capacity, size_t *count);
 
-/* Up to `capacity` extents of all files, in order of inode and start, from the first after *after
- * (zeroed at first). */
+/* The same among the rows of the file of `like` that died with it, or else are live as it is. */
+int meta_extents_like(struct meta *meta, const struct meta_extent *like, uint64_t from, uint64_t to,
+                      struct meta_extent *out, size_t capacity, size_t *count);
+
+/* The file that shows an extent: in the live tree, or else in the newest snapshot that can. -ENOENT
+ * if it is known that none does. */
+int meta_extent_holder(struct meta *meta, const struct meta_extent *extent, uint64_t *ino);
+
+/* Up to `capacity` live extents of all files, in order of inode and start, from the first after
+ * *after (zeroed at first). */
 int meta_extents_after(struct meta *meta, const struct meta_extent *after, struct meta_extent *out,
                        size_t capacity, size_t *count);
 
@@ -21,9 +29,13 @@ int meta_extents_after(struct meta *meta, const struct meta_extent *after, struc
  * file and in the segment, that one grows instead. */
 int meta_extent_put(struct meta *meta, struct meta_inode *inode, const struct meta_extent *extent);
 
-/* The same for a range that extents cover already, and whose bytes have been copied there. The file
- * holds as much as before, so its inode needs no change. */
-int meta_extent_move(struct meta *meta, const struct meta_extent *extent);
+/* The same for bytes that another extent points at too, which needs format 2. */
+int meta_extent_share(struct meta *meta, struct meta_inode *inode,
+                      const struct meta_extent *extent);
+
+/* The same for a range that extents of this lifetime cover already, and whose bytes have been
+ * copied there, out of a segment that is `shared` or not. No file changes, in any snapshot. */
+int meta_extent_move(struct meta *meta, const struct meta_extent *extent, bool shared);
 
 /* These two change one row, which is found by its inode and start. It stays in its segment. They
  * are for merging and reordering extents, which changes no count of live or allocated bytes. */
@@ -36,5 +48,9 @@ bool meta_extent_continues(const struct meta_extent *before, const struct meta_e
 /* Make [*from, to) a hole, or as much of it as META_EXTENT_BATCH extents cover. *from moves to
  * where that ends. */
 int meta_extents_clear(struct meta *meta, struct meta_inode *inode, uint64_t *from, uint64_t to);
+
+/* The same for bytes that the inode's row, as it is stored, has given up already. This stores
+ * `allocated` itself, and is no change of the file. */
+int meta_extents_trim(struct meta *meta, struct meta_inode *inode, uint64_t *from, uint64_t to);
 
 #endif

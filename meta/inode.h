@@ -17,12 +17,17 @@ int meta_inode_get(struct meta *meta, uint64_t ino, struct meta_inode *out); /* 
 int meta_inode_insert(struct meta *meta, const struct meta_inode *inode);
 int meta_inode_update(struct meta *meta, const struct meta_inode *inode);
 
-/* With its target, extended attributes and cleanup row. It must have no names or extents. */
+/* For a new access time, which does not count as a change of the tree. */
+int meta_inode_update_quietly(struct meta *meta, const struct meta_inode *inode);
+
+/* With its target, extended attributes and cleanup row. It must have no extents, and have been
+ * stored without names. */
 int meta_inode_delete(struct meta *meta, const struct meta_inode *inode);
 
 int meta_inode_count(struct meta *meta, uint64_t *count);
 
-/* Take `count` inode numbers, from *first on, that nothing has had before. */
+/* Take `count` inode numbers, from *first on, that nothing has had before. -ENOSPC if they
+ * are used up. */
 int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first);
 
 int meta_symlink_insert(struct meta *meta, uint64_t ino, const char *target);

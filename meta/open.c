@@ -3,6 +3,7 @@
  * again. */
 #include "meta/fold.h"
 #include "meta/pages.h"
+#include "meta/past.h"
 #include "meta/schema.h"
 #include "meta/spool_io.h"
 #include "meta/sql.h"
@@ -191,6 +192,7 @@ void meta_close(struct meta *meta)
     if (!meta)
         return;
     changes_free(meta);
+    past_forget(meta);
     sql_clear_cache(meta);
     fold_prepare_close(meta);
     /* The writer goes last, to fold the log into the file. If that fails, the log stays valid. */

@@ -12,7 +12,7 @@
 
 #include <sqlite3.h>
 
-#define SQL_CACHE_SLOTS 256              /* More than there are statements in this folder. */
+#define SQL_CACHE_SLOTS 512              /* More than there are statements in this folder. */
 #define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG", in the file's header. */
 
 struct meta_sharing;
@@ -24,6 +24,23 @@ struct unsaved;
 struct append_run {
     struct meta_inode inode;  /* As it is with them. */
     struct meta_extent bytes; /* May be empty. */
+};
+
+/* What past.c remembers of the rows, so that a change need not ask for it. */
+struct past_state {
+    bool loaded;
+    uint64_t now, last_change, restored; /* As in enum schema_counter. */
+    uint64_t *numbers;                   /* Of the snapshots that are not deleted, rising. */
+    size_t count;
+    uint64_t deleted; /* How many others still have rows. */
+    bool any_shared;  /* False only if no segment is shared. */
+};
+
+/* How far purge.c has got with one deleted snapshot. */
+struct purge_cursor {
+    uint64_t view; /* 0 if it has not begun. */
+    unsigned table;
+    uint64_t died; /* Rows that died up to this have been dealt with. */
 };
 
 struct meta {
@@ -51,6 +68,9 @@ struct meta {
     /* append.c. While there is a run, `end_run` is set, and brings the rows up to date. */
     struct append_run run;
     int (*end_run)(struct meta *meta);
+
+    struct past_state past;
+    struct purge_cursor purge;
 
     /* fold.c: the frames written to SQLite's log since it was last folded whole, and how many of
      * those have been read back and found sound. */

@@ -17,15 +17,23 @@
 
 const struct schema_table schema_tables[] = {
     {.name = "counter", .key_columns = 1, .columns = {2, 2}},
-    {.name = "inode", .key_columns = 1, .columns = {17, 17}},
-    {.name = "dirent", .key_columns = 2, .columns = {4, 4}},
-    {.name = "symlink", .key_columns = 1, .columns = {2, 2}},
-    {.name = "xattr", .key_columns = 2, .columns = {3, 3}},
-    {.name = "extent", .key_columns = 3, .columns = {6, 6}},
+    {.name = "inode", .key_columns = 1, .columns = {17, 18}},
+    {.name = "dirent", .key_columns = 2, .columns = {4, 5}},
+    {.name = "symlink", .key_columns = 1, .columns = {2, 3}},
+    {.name = "xattr", .key_columns = 2, .columns = {3, 4}},
+    {.name = "extent", .key_columns = 3, .columns = {6, 7}},
     {.name = "cleanup", .key_columns = 1, .columns = {1, 1}},
     {.name = "segment", .key_columns = 1, .columns = {6, 6}},
     {.name = "node", .key_columns = 1, .columns = {2, 2}},
     {.name = "setting", .key_columns = 1, .columns = {0, 2}},
+    {.name = "snapshot", .key_columns = 1, .columns = {0, 5}},
+    {.name = "past_inode", .key_columns = 2, .columns = {0, 19}},
+    {.name = "past_dirent", .key_columns = 3, .columns = {0, 6}},
+    {.name = "past_symlink", .key_columns = 2, .columns = {0, 4}},
+    {.name = "past_xattr", .key_columns = 3, .columns = {0, 5}},
+    {.name = "past_extent", .key_columns = 5, .columns = {0, 9}},
+    {.name = "past_bytes", .key_columns = 2, .columns = {0, 3}},
+    {.name = "shared", .key_columns = 1, .columns = {0, 2}},
 };
 const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
 
@@ -34,26 +42,32 @@ static const char header[] =
     "PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF;" /* There is nothing to lose yet. */
     "PRAGMA application_id = " TEXT(SCHEMA_APPLICATION_ID) ";";
 
+#define INODE_FIELD_TYPES                                                                          \
+    " generation INTEGER NOT NULL,"                                                                \
+    " mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL, nlink INTEGER NOT NULL,"  \
+    " rdev INTEGER NOT NULL, size INTEGER NOT NULL, allocated INTEGER NOT NULL,"                   \
+    " atime INTEGER NOT NULL, atime_ns INTEGER NOT NULL, mtime INTEGER NOT NULL,"                  \
+    " mtime_ns INTEGER NOT NULL, ctime INTEGER NOT NULL, ctime_ns INTEGER NOT NULL,"               \
+    " parent INTEGER NOT NULL, next_cookie INTEGER NOT NULL"
+
+/* From format 2 on, each table of the tree ends with this column. It goes where @ stands. */
+#define BORN_COLUMN ", born INTEGER NOT NULL DEFAULT 0"
+
 static const char schema[] =
-    /* Counter 1 is above every inode number, and counter 2 is how many inodes there are. */
+    /* See enum schema_counter. */
     "CREATE TABLE counter (id INTEGER PRIMARY KEY, value INTEGER NOT NULL);"
 
     /* `allocated` is the sum of the extents' lengths. The last two serve directories only. */
-    "CREATE TABLE inode (ino INTEGER PRIMARY KEY, generation INTEGER NOT NULL,"
-    " mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL, nlink INTEGER NOT NULL,"
-    " rdev INTEGER NOT NULL, size INTEGER NOT NULL, allocated INTEGER NOT NULL,"
-    " atime INTEGER NOT NULL, atime_ns INTEGER NOT NULL, mtime INTEGER NOT NULL,"
-    " mtime_ns INTEGER NOT NULL, ctime INTEGER NOT NULL, ctime_ns INTEGER NOT NULL,"
-    " parent INTEGER NOT NULL, next_cookie INTEGER NOT NULL);"
+    "CREATE TABLE inode (ino INTEGER PRIMARY KEY," INODE_FIELD_TYPES "@);"
 
     "CREATE TABLE dirent (dir INTEGER NOT NULL, name BLOB NOT NULL, ino INTEGER NOT NULL,"
-    " cookie INTEGER NOT NULL, PRIMARY KEY (dir, name)) WITHOUT ROWID;"
+    " cookie INTEGER NOT NULL@, PRIMARY KEY (dir, name)) WITHOUT ROWID;"
     "CREATE INDEX dirent_by_cookie ON dirent (dir, cookie, ino);"
     "CREATE INDEX dirent_by_ino ON dirent (ino);"
 
-    "CREATE TABLE symlink (ino INTEGER PRIMARY KEY, target BLOB NOT NULL);"
+    "CREATE TABLE symlink (ino INTEGER PRIMARY KEY, target BLOB NOT NULL@);"
 
-    "CREATE TABLE xattr (ino INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,"
+    "CREATE TABLE xattr (ino INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL@,"
     " PRIMARY KEY (ino, name)) WITHOUT ROWID;"
 
     /* The recorder hashes a key by its low bits, which are zero in the start of a block. Without
@@ -61,7 +75,7 @@ static const char schema[] =
      * or SQLite 3.40's integrity check reports NULLs that are not there. */
     "CREATE TABLE extent (ino INTEGER NOT NULL, start INTEGER NOT NULL,"
     " spread INTEGER NOT NULL CHECK (spread = " EXTENT_SPREAD("start") "),"
-    " length INTEGER NOT NULL, segment INTEGER NOT NULL, segment_start INTEGER NOT NULL,"
+    " length INTEGER NOT NULL, segment INTEGER NOT NULL, segment_start INTEGER NOT NULL@,"
     " PRIMARY KEY (ino, start, spread)) WITHOUT ROWID;"
     "CREATE INDEX extent_by_segment ON extent (segment);"
 
@@ -82,7 +96,49 @@ static const char schema[] =
     "CREATE TABLE note (id INTEGER PRIMARY KEY, value BLOB NOT NULL);";
 
 static const char schema_of_format2[] =
-    "CREATE TABLE setting (name BLOB NOT NULL PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;";
+    "CREATE TABLE setting (name BLOB NOT NULL PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;"
+
+    /* The rest is for snapshots and clones: see past.h and shared.h. */
+    "CREATE INDEX inode_by_born ON inode (born) WHERE born != 0;"
+
+    "CREATE TABLE snapshot (number INTEGER PRIMARY KEY, name BLOB NOT NULL, id BLOB NOT NULL,"
+    " created INTEGER NOT NULL, deleted INTEGER NOT NULL);"
+    "CREATE INDEX snapshot_by_name ON snapshot (name);"
+
+    "CREATE TABLE past_inode (ino INTEGER NOT NULL, died INTEGER NOT NULL, born INTEGER NOT NULL,"
+    INODE_FIELD_TYPES ", PRIMARY KEY (ino, died)) WITHOUT ROWID;"
+    "CREATE INDEX past_inode_by_died ON past_inode (died, born);"
+
+    "CREATE TABLE past_dirent (dir INTEGER NOT NULL, name BLOB NOT NULL, died INTEGER NOT NULL,"
+    " born INTEGER NOT NULL, ino INTEGER NOT NULL, cookie INTEGER NOT NULL,"
+    " PRIMARY KEY (dir, name, died)) WITHOUT ROWID;"
+    "CREATE INDEX past_dirent_by_cookie ON past_dirent (dir, cookie, born, ino);"
+    "CREATE INDEX past_dirent_by_ino ON past_dirent (ino);"
+    "CREATE INDEX past_dirent_by_died ON past_dirent (died, born);"
+
+    "CREATE TABLE past_symlink (ino INTEGER NOT NULL, died INTEGER NOT NULL,"
+    " born INTEGER NOT NULL, target BLOB NOT NULL, PRIMARY KEY (ino, died)) WITHOUT ROWID;"
+    "CREATE INDEX past_symlink_by_died ON past_symlink (died, born);"
+
+    "CREATE TABLE past_xattr (ino INTEGER NOT NULL, name BLOB NOT NULL, died INTEGER NOT NULL,"
+    " born INTEGER NOT NULL, value BLOB NOT NULL, PRIMARY KEY (ino, name, died)) WITHOUT ROWID;"
+    "CREATE INDEX past_xattr_by_died ON past_xattr (died, born);"
+
+    /* These overlap. One of class c is at most 16^c long, which bounds the search for them. */
+    "CREATE TABLE past_extent (ino INTEGER NOT NULL, class INTEGER NOT NULL,"
+    " start INTEGER NOT NULL, spread INTEGER NOT NULL CHECK (spread = " EXTENT_SPREAD("start") "),"
+    " died INTEGER NOT NULL, born INTEGER NOT NULL, length INTEGER NOT NULL,"
+    " segment INTEGER NOT NULL, segment_start INTEGER NOT NULL,"
+    " PRIMARY KEY (ino, class, start, spread, died)) WITHOUT ROWID;"
+    "CREATE INDEX past_extent_by_segment ON past_extent (segment);"
+    "CREATE INDEX past_extent_by_died ON past_extent (died, born);"
+
+    /* The sum of the lengths of the past extents that have one lifetime. */
+    "CREATE TABLE past_bytes (died INTEGER NOT NULL, born INTEGER NOT NULL,"
+    " bytes INTEGER NOT NULL, PRIMARY KEY (died, born)) WITHOUT ROWID;"
+
+    "CREATE TABLE shared (segment INTEGER PRIMARY KEY, stale INTEGER NOT NULL);"
+    "CREATE INDEX shared_stale ON shared (segment) WHERE stale != 0;";
 // clang-format on
 
 unsigned schema_columns(unsigned table, unsigned format)
@@ -112,9 +168,21 @@ int schema_format(struct meta *meta)
 
 int schema_create(struct meta *meta)
 {
-    int err = sql_script(meta, schema);
+    sqlite3_str *script = sqlite3_str_new(NULL);
+    bool has_snapshots = meta->format >= 2;
 
-    return err || meta->format == 1 ? err : sql_script(meta, schema_of_format2);
+    for (const char *c = schema; *c; c++) {
+        if (*c != '@')
+            sqlite3_str_appendchar(script, 1, *c);
+        else if (has_snapshots)
+            sqlite3_str_appendall(script, BORN_COLUMN);
+    }
+    if (has_snapshots)
+        sqlite3_str_appendall(script, schema_of_format2);
+    char *text = sqlite3_str_finish(script);
+    int err = text ? sql_script(meta, text) : sql_result(meta, SQLITE_NOMEM);
+    sqlite3_free(text);
+    return err;
 }
 
 /* Replay would skip a table that is missing or too narrow, without a word. */
@@ -168,7 +236,7 @@ int meta_seed(struct meta *meta, uint32_t uid, uint32_t gid, struct timespec now
     if (err)
         return err;
     return sql_run(meta,
-                   "INSERT INTO inode VALUES"
+                   "INSERT INTO inode (ino, " INODE_FIELDS ") VALUES"
                    " (?1, 1, ?2, ?3, ?4, 2, 0, 0, 0, ?5, ?6, ?5, ?6, ?5, ?6, ?1, 3)",
                    SQL_ARGS(SQL_INT(META_ROOT_INO), SQL_INT(S_IFDIR | 0755), SQL_INT(uid),
                             SQL_INT(gid), SQL_INT(now.tv_sec), SQL_INT(now.tv_nsec)));

@@ -20,6 +20,21 @@ extern const unsigned schema_table_count;
 /* How many columns that entry of schema_tables has in that format; 0 if there is no such table. */
 unsigned schema_columns(unsigned table, unsigned format);
 
+/* The rows of the table `counter`. One that is missing counts as 0. */
+enum schema_counter {
+    COUNTER_NEXT_INO = 1,      /* Above every inode number. */
+    COUNTER_INODES = 2,        /* How many the live tree has. */
+    COUNTER_NEXT_SNAPSHOT = 3, /* Rows are born, and die, with this number. */
+    COUNTER_LAST_CHANGE = 4,   /* What that was when the tree last changed, but for access times. */
+    COUNTER_RESTORED = 5,      /* The view that was restored, until the tree changes again. */
+    COUNTER_RESTORING = 6,     /* The view that is being restored. */
+};
+
+/* An inode's columns, but for its key and its lifetime. */
+#define INODE_FIELDS                                                                               \
+    "generation, mode, uid, gid, nlink, rdev, size, allocated, atime, atime_ns, mtime, mtime_ns,"  \
+    " ctime, ctime_ns, parent, next_cookie"
+
 /* The last part of an extent's key, and the test for the extent that parameters 1 and 2 name. */
 #define EXTENT_SPREAD(start) start " % 65521"
 #define EXTENT_KEY "ino = ?1 AND start = ?2 AND spread = " EXTENT_SPREAD("?2")

@@ -18,7 +18,7 @@ struct meta_segment {
     uint64_t id;
     enum meta_segment_kind kind;
     uint64_t length;
-    uint64_t live; /* The sum of the lengths of its extents. A checkpoint's is its length. */
+    uint64_t live; /* The bytes that extents use: see shared.h. A checkpoint's is its length. */
     uint64_t born; /* No record before this one holds its bytes. */
     size_t layout_len;
     uint8_t layout[META_LAYOUT_BYTES]; /* The store's to interpret. */
@@ -27,7 +27,11 @@ struct meta_segment {
 struct meta_extent {
     uint64_t ino, start, length;
     uint64_t segment, segment_start;
+    uint64_t born, died; /* See snapshot.h. One of the live tree has 0 for `died`. */
 };
+
+/* The part of it that lies in [from, to) of its file, which it overlaps. */
+struct meta_extent meta_extent_part(const struct meta_extent *extent, uint64_t from, uint64_t to);
 
 int meta_segment_insert(struct meta *meta, const struct meta_segment *segment);
 int meta_segment_get(struct meta *meta, uint64_t id, struct meta_segment *out); /* Or -ENOENT. */
@@ -69,8 +73,9 @@ typedef void meta_segment_watcher(void *arg, const struct meta_segment *before,
                                   const struct meta_segment *after);
 void meta_watch_segments(struct meta *meta, meta_segment_watcher *watch, void *arg);
 
-/* Up to `capacity` extents of a segment, in order of inode and start, from the first after *after
- * (zeroed at first). */
+/* Up to `capacity` extents of a segment, from the first after *after (zeroed at first). Those of
+ * the live tree come first, in order of inode and start, and then those that only snapshots have.
+ * So one that changes between two calls may be seen twice, but is not missed. */
 int meta_segment_extents(struct meta *meta, uint64_t id, const struct meta_extent *after,
                          struct meta_extent *out, size_t capacity, size_t *count);
 

@@ -163,6 +163,11 @@ int sql_run(struct meta *meta, const char *text, const struct sql_value *args, s
     return meta->failed ? -EIO : sql_each(meta, text, args, count, NULL, NULL);
 }
 
+bool sql_changed_rows(struct meta *meta)
+{
+    return sqlite3_changes(meta->db) > 0;
+}
+
 int sql_first(struct meta *meta, const char *text, const struct sql_value *args, size_t count,
               int (*row)(sqlite3_stmt *stmt, void *arg), void *arg)
 {

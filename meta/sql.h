@@ -34,6 +34,9 @@ int sql_end_run(struct meta *meta);
 /* Run a statement that changes rows. */
 int sql_run(struct meta *meta, const char *text, const struct sql_value *args, size_t count);
 
+/* Whether the last such statement has changed any. */
+bool sql_changed_rows(struct meta *meta);
+
 /* Call `row` for each row until it returns non-zero. A negative result is passed on; a positive one
  * only stops. `row` may run other statements, but not this one. */
 int sql_each(struct meta *meta, const char *text, const struct sql_value *args, size_t count,

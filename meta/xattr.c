@@ -1,7 +1,7 @@
 /* The rows of extended attributes. What a name or a value may be is for fs/files to check. */
 #include "meta/xattr.h"
 
-#include "meta/sql.h"
+#include "meta/past.h"
 
 #include <errno.h>
 #include <string.h>
@@ -22,24 +22,60 @@ static int take_value(sqlite3_stmt *stmt, void *arg)
     return 0;
 }
 
+/* The attributes of inode ?1 that snapshot ?2 sees, among those that `which` picks. */
+#define XATTRS_SEEN(columns, which)                                                                \
+    "SELECT " columns " FROM xattr WHERE ino = ?1 AND born <= ?2" which " UNION ALL"               \
+    " SELECT " columns " FROM past_xattr WHERE ino = ?1 AND born <= ?2 AND died > ?2" which
+
 int meta_xattr_get(struct meta *meta, uint64_t ino, const char *name, void *value, size_t size,
                    size_t *len)
 {
-    int err = sql_first(meta, "SELECT value FROM xattr WHERE ino = ? AND name = ?",
-                        SQL_ARGS(SQL_INT(ino), SQL_BLOB(name, strlen(name))), take_value,
-                        &(struct value){value, size, len});
+    struct value out = {value, size, len};
+    struct past_place place;
+
+    int err = past_locate(meta, ino, &place);
+    if (err)
+        return err;
+    if (place.view == META_LIVE_VIEW)
+        err = sql_first(meta, "SELECT value FROM xattr WHERE ino = ? AND name = ?",
+                        SQL_ARGS(SQL_INT(ino), SQL_BLOB(name, strlen(name))), take_value, &out);
+    else
+        err = sql_first(
+            meta, XATTRS_SEEN("value", " AND name = ?3"),
+            SQL_ARGS(SQL_INT(place.ino), SQL_INT(place.snapshot), SQL_BLOB(name, strlen(name))),
+            take_value, &out);
     return err == -ENOENT ? -ENODATA : err;
 }
 
 int meta_xattr_set(struct meta *meta, uint64_t ino, const char *name, const void *value, size_t len)
 {
+    int err = past_load(meta);
+    if (!err)
+        err = past_keep_xattr(meta, ino, name);
+    if (err)
+        return err;
+
+    struct sql_value args[] = {SQL_INT(ino), SQL_BLOB(name, strlen(name)), SQL_BLOB(value, len),
+                               SQL_INT(meta->past.now)};
+    if (meta->past.now == 0)
+        return sql_run(meta,
+                       "INSERT INTO xattr (ino, name, value) VALUES (?1, ?2, ?3)"
+                       " ON CONFLICT DO UPDATE SET value = ?3",
+                       args, 3);
     return sql_run(meta,
-                   "INSERT INTO xattr VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?3",
-                   SQL_ARGS(SQL_INT(ino), SQL_BLOB(name, strlen(name)), SQL_BLOB(value, len)));
+                   "INSERT INTO xattr VALUES (?1, ?2, ?3, ?4)"
+                   " ON CONFLICT DO UPDATE SET value = ?3, born = ?4",
+                   args, 4);
 }
 
 int meta_xattr_delete(struct meta *meta, uint64_t ino, const char *name)
 {
+    int err = past_load(meta);
+
+    if (!err)
+        err = past_keep_xattr(meta, ino, name);
+    if (err)
+        return err;
     return sql_run(meta, "DELETE FROM xattr WHERE ino = ? AND name = ?",
                    SQL_ARGS(SQL_INT(ino), SQL_BLOB(name, strlen(name))));
 }
@@ -63,6 +99,15 @@ static int list_row(sqlite3_stmt *stmt, void *arg)
 int meta_xattrs(struct meta *meta, uint64_t ino,
                 void (*visit)(void *arg, const char *name, size_t value_len), void *arg)
 {
-    return sql_each(meta, "SELECT name, length(value) FROM xattr WHERE ino = ? ORDER BY name",
-                    SQL_ARGS(SQL_INT(ino)), list_row, &(struct listing){visit, arg});
+    struct listing listing = {visit, arg};
+    struct past_place place;
+
+    int err = past_locate(meta, ino, &place);
+    if (err)
+        return err;
+    if (place.view == META_LIVE_VIEW)
+        return sql_each(meta, "SELECT name, length(value) FROM xattr WHERE ino = ? ORDER BY name",
+                        SQL_ARGS(SQL_INT(ino)), list_row, &listing);
+    return sql_each(meta, XATTRS_SEEN("name, length(value)", "") " ORDER BY name",
+                    SQL_ARGS(SQL_INT(place.ino), SQL_INT(place.snapshot)), list_row, &listing);
 }

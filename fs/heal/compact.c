@@ -20,6 +20,7 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/collect.h"
 #include "fs/store/parts.h"
+#include "fs/store/recount.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "meta/meta.h"
@@ -334,6 +335,8 @@ int compact_reclaim(void *arg)
     int freed = space_limits(heal->members).room > room + MIB ? 1 : collect_garbage(heal->store);
 
     /* Each of these is tried only if those before it have freed nothing. */
+    if (!freed)
+        freed = recount_some(heal->store, RECOUNT_MUCH);
     if (!freed)
         freed = compact(heal, SEARCH_WHEN_FULL, 1);
     if (!freed)

@@ -3,7 +3,9 @@
  * 1. The new segment is durable before any extent points at it.
  * 2. A range of a file is repointed only while it still names the very bytes that were copied, so
  *    no write is undone, and a hole that was punched meanwhile stays one.
- * 3. Bytes that several extents of the list share are copied once. */
+ * 3. Bytes that several extents of the list share are copied once, and a shared segment's copy is
+ *    shared.
+ * 4. An extent keeps its lifetime, so no snapshot can tell that it has moved. */
 #include "fs/heal/copy.h"
 
 #include "fs/base/budget.h"
@@ -24,6 +26,7 @@
 #include "fs/store/store.h"
 #include "meta/extent.h"
 #include "meta/segment.h"
+#include "meta/shared.h"
 
 #include <stdlib.h>
 
@@ -68,24 +71,6 @@ static int add_extent(void *arg, const struct meta_extent *extent)
     return 0;
 }
 
-void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t id, uint64_t live)
-{
-    struct copy_list own = {0};
-    uint64_t left = live;
-
-    int err = walk_extents(heal, id, add_extent, &own);
-    bool sound = !err && own.count > 0;
-    for (size_t i = 0; i < own.count && sound; i++) {
-        sound = own.extents[i].length > 0 && own.extents[i].length <= left;
-        left = sub_or_0(left, own.extents[i].length);
-    }
-    for (size_t i = 0; i < own.count && sound; i++)
-        copy_list_add(list, &own.extents[i]);
-    if (!sound)
-        delay_start(heal, CHORE_COMPACT, id);
-    copy_list_free(&own);
-}
-
 static int compare_pairs(uint64_t a_major, uint64_t a_minor, uint64_t b_major, uint64_t b_minor)
 {
     if (a_major != b_major)
@@ -95,18 +80,63 @@ static int compare_pairs(uint64_t a_major, uint64_t a_minor, uint64_t b_major, u
     return 0;
 }
 
+/* For extents, and for pieces, which begin with one. */
 static int by_source(const void *a, const void *b)
 {
-    const struct piece *x = a, *y = b;
+    const struct meta_extent *x = a, *y = b;
 
-    return compare_pairs(x->extent.segment, x->extent.segment_start, y->extent.segment,
-                         y->extent.segment_start);
+    return compare_pairs(x->segment, x->segment_start, y->segment, y->segment_start);
+}
+
+size_t copy_list_overlapping(const struct copy_list *list, size_t first, uint64_t *end)
+{
+    const struct meta_extent *extents = list->extents;
+    size_t next = first;
+
+    *end = 0;
+    do {
+        *end = max_u64(*end, extents[next].segment_start + extents[next].length);
+        next++;
+    } while (next < list->count && extents[next].segment == extents[first].segment &&
+             extents[next].segment_start < *end);
+    return next;
+}
+
+void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t id, uint64_t live)
+{
+    uint64_t distinct_bytes = 0, bytes_before = list->bytes;
+    struct copy_list own = {0};
+
+    int err = walk_extents(heal, id, add_extent, &own);
+    bool sound = !err && own.count > 0;
+    for (size_t i = 0; i < own.count && sound; i++)
+        sound = own.extents[i].length > 0 && own.extents[i].length <= live &&
+                own.extents[i].segment_start <= INT64_MAX;
+    if (sound)
+        qsort(own.extents, own.count, sizeof *own.extents, by_source);
+    for (size_t first = 0, next; first < own.count && sound; first = next) {
+        uint64_t end;
+
+        next = copy_list_overlapping(&own, first, &end);
+        distinct_bytes += end - own.extents[first].segment_start;
+        sound = distinct_bytes <= live;
+    }
+    for (size_t i = 0; i < own.count && sound; i++)
+        copy_list_add(list, &own.extents[i]);
+    if (sound)
+        list->bytes = bytes_before + distinct_bytes;
+    else
+        delay_start(heal, CHORE_COMPACT, id);
+    copy_list_free(&own);
 }
 
 static int by_file(const void *a, const void *b)
 {
     const struct piece *x = a, *y = b;
 
+    /* What only snapshots hold comes last, and apart for each time that it died. */
+    if (x->extent.died != y->extent.died)
+        return x->extent.died < y->extent.died ? -1 : 1;
     return compare_pairs(x->extent.ino, x->extent.start, y->extent.ino, y->extent.start);
 }
 
@@ -159,29 +189,38 @@ struct repointing {
     /* Ranges that follow each other both in the file and in the copy become one extent. This is the
      * one that is growing, and is not in the rows yet. */
     struct meta_extent moved;
+    bool moved_is_shared;
 };
 
 static int store_moved(struct meta *meta, struct repointing *work)
 {
-    int err = work->moved.length ? meta_extent_move(meta, &work->moved) : 0;
+    int err = work->moved.length ? meta_extent_move(meta, &work->moved, work->moved_is_shared) : 0;
 
     work->moved.length = 0;
     return err;
 }
 
-static int add_moved(struct meta *meta, struct repointing *work, const struct meta_extent *range)
+static int add_moved(struct meta *meta, struct repointing *work, const struct meta_extent *range,
+                     uint64_t source)
 {
-    if (work->moved.length && meta_extent_continues(&work->moved, range)) {
+    bool shared;
+
+    int err = meta_shared_is(meta, source, &shared);
+    if (err)
+        return err;
+    if (work->moved.length && meta_extent_continues(&work->moved, range) &&
+        shared == work->moved_is_shared) {
         work->moved.length += range->length;
         return 0;
     }
-    int err = store_moved(meta, work);
+    err = store_moved(meta, work);
     work->moved = *range;
+    work->moved_is_shared = shared;
     return err;
 }
 
 /* Deal with the next row in the range of the next piece. Users may have overwritten, split or
- * deleted it during the copy (invariant 2). */
+ * deleted it during the copy (invariant 2). What has so gone to a snapshot stays where it is. */
 static int repoint_row(struct meta *meta, struct repointing *work)
 {
     const struct piece *piece = &work->layout->pieces[work->piece];
@@ -191,7 +230,7 @@ static int repoint_row(struct meta *meta, struct repointing *work)
     struct meta_extent row;
     size_t count;
 
-    int err = meta_extents(meta, chosen->ino, from, to, &row, 1, &count);
+    int err = meta_extents_like(meta, chosen, from, to, &row, 1, &count);
     if (err)
         return err;
     if (count > 0) {
@@ -201,10 +240,11 @@ static int repoint_row(struct meta *meta, struct repointing *work)
         uint64_t source = chosen->segment_start + (from - chosen->start);
         bool unchanged =
             row.segment == chosen->segment && row.segment_start + (from - row.start) == source;
-        struct meta_extent range = {chosen->ino, from, to - from, work->target,
-                                    run->copy_start + (source - run->start)};
+        struct meta_extent range = meta_extent_part(&row, from, to);
+        range.segment = work->target;
+        range.segment_start = run->copy_start + (source - run->start);
         if (unchanged)
-            err = add_moved(meta, work, &range);
+            err = add_moved(meta, work, &range, row.segment);
     }
     work->done = to - chosen->start;
     if (work->done == chosen->length) {

@@ -12,7 +12,7 @@
 struct copy_list {
     struct meta_extent *extents;
     size_t count;
-    uint64_t bytes; /* The sum of their lengths. */
+    uint64_t bytes; /* What their copy takes, at most. */
 };
 
 void copy_list_add(struct copy_list *list, const struct meta_extent *extent);
@@ -21,9 +21,14 @@ void copy_list_free(struct copy_list *list);
 /* Each extent takes memory during the copy, however short it is. Add no more to a full list. */
 bool copy_list_is_full(const struct copy_list *list);
 
-/* Add all extents of a segment, whose row says that they have `live` bytes. If they have more, or
- * cannot be listed, none is added and CHORE_COMPACT is put off for it. */
+/* Add all extents of a segment, in the order in which they lie there. Its row says that they use
+ * `live` bytes. If they use more, or cannot be listed, none is added and CHORE_COMPACT is put off
+ * for it. */
 void copy_list_add_segment(struct heal *heal, struct copy_list *list, uint64_t id, uint64_t live);
+
+/* In a list in that order, some extents from `first` on may share bytes. Returns the index after
+ * those, and sets *end to where they end in their segment. */
+size_t copy_list_overlapping(const struct copy_list *list, size_t first, uint64_t *end);
 
 /* Make the copy, and point at it whatever users have not changed meanwhile. The extents of a
  * segment that cannot be read stay, and CHORE_COMPACT is put off for it. -ECANCELED if

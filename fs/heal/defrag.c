@@ -24,7 +24,6 @@
 #define COPIED_PER_WRITTEN 4
 #define REGIONS_PER_COPY 1024
 #define EXTENTS_PER_SEARCH 16384
-#define SHARING_MAX 65536 /* Segments of which scatter.c's findings are kept. */
 
 struct region {
     uint64_t ino, start;
@@ -37,7 +36,6 @@ struct defragmenter {
     uint64_t region_bytes;
     struct region *queue; /* In order of file. */
     size_t next, count;
-    struct map sharing;
 
     /* By a region's key: the bytes that users have written there since it was last copied, and how
      * many those were when it was last judged and left. */
@@ -70,7 +68,6 @@ void defrag_free(struct defragmenter *defrag)
     if (!defrag)
         return;
     clear_queue(defrag);
-    map_clear(&defrag->sharing);
     map_clear(&defrag->written);
     map_clear(&defrag->written_when_left);
     free(defrag);
@@ -196,8 +193,7 @@ static int judge_region(struct defragmenter *defrag, const struct copy_terms *te
                                   .from = region->start,
                                   .to = min_u64(region->start + defrag->region_bytes, INT64_MAX),
                                   .allowance = terms->segment_bytes,
-                                  .terms = terms,
-                                  .sharing = &defrag->sharing};
+                                  .terms = terms};
     struct copy_list own = {0};
 
     if (terms->should_stop(defrag->heal))
@@ -241,7 +237,5 @@ int defrag_some(struct defragmenter *defrag, const struct copy_terms *terms)
     copy_list_free(&list);
     while (!err && defrag->next < end)
         note_verdict(defrag, &defrag->queue[defrag->next++]);
-    if (!defrag_is_due(defrag) || defrag->sharing.count > SHARING_MAX)
-        map_clear(&defrag->sharing);
     return err;
 }

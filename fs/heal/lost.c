@@ -15,6 +15,8 @@
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "meta/dirent.h"
+#include "meta/extent.h"
+#include "meta/snapshot.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -76,10 +78,17 @@ static bool extent_is_lost(const struct trial *trial, const struct meta_extent *
 static int check_extent(void *arg, const struct meta_extent *extent)
 {
     const struct trial *trial = arg;
+    struct heal *heal = trial->heal;
+    uint64_t holder;
 
-    if (!id_set_has(trial->inodes, extent->ino) && extent_is_lost(trial, extent))
-        id_set_add(trial->inodes, extent->ino);
-    return 0;
+    if (id_set_has(trial->inodes, extent->ino) || !extent_is_lost(trial, extent))
+        return 0;
+    int err = meta_extent_holder(store_lock_to_read(heal->store), extent, &holder);
+    err = rows_result(heal->rows, err);
+    store_unlock(heal->store);
+    if (!err)
+        id_set_add(trial->inodes, holder);
+    return err == -ENOENT ? 0 : err;
 }
 
 /* Where any k shards give the data, fewer give nothing of the others. Other codes may. */
@@ -115,13 +124,64 @@ int lost_find_inodes(struct heal *heal, uint64_t id, struct id_set *inodes)
     return err;
 }
 
+struct naming {
+    struct heal_paths *list;
+    const char *snapshot; /* NULL in the live tree. */
+};
+
 static int add_path(void *arg, const char *path)
 {
-    struct heal_paths *list = arg;
+    const struct naming *naming = arg;
+    struct heal_paths *list = naming->list;
 
     list->paths = mem_grow(list->paths, list->count, sizeof *list->paths);
-    list->paths[list->count++] = mem_printf("%s", path);
+    if (naming->snapshot)
+        list->paths[list->count++] =
+            mem_printf("/" META_SNAPSHOTS_NAME "/%s%s", naming->snapshot, path);
+    else
+        list->paths[list->count++] = mem_printf("%s", path);
     return 0;
+}
+
+/* A file is named once: in the live tree if it is lost there, and otherwise in the newest snapshot
+ * in which it is. Sets *out to the snapshot of `ino`, or returns -ENOENT if it is not that one. */
+static int find_snapshot_to_name(struct meta *meta, const struct id_set *inodes, uint64_t ino,
+                                 struct meta_snapshot *out)
+{
+    uint64_t view = meta_view_of(meta, ino), live_ino = meta_live_ino(ino), limit = UINT64_MAX;
+
+    if (id_set_has(inodes, live_ino))
+        return -ENOENT;
+    for (;;) {
+        int err = meta_snapshot_before(meta, limit, out);
+        if (err || meta_snapshot_view(out) == view)
+            return err;
+        if (meta_snapshot_view(out) < view ||
+            id_set_has(inodes, meta_ino_in(meta_snapshot_view(out), live_ino)))
+            return -ENOENT;
+        limit = out->number;
+    }
+}
+
+static int name_inode(struct meta *meta, const struct id_set *inodes, uint64_t ino, size_t most,
+                      struct heal_paths *list)
+{
+    struct naming naming = {.list = list};
+    struct meta_snapshot snapshot;
+    uint64_t names = 0;
+    int err;
+
+    if (meta_view_of(meta, ino) != META_LIVE_VIEW) {
+        err = find_snapshot_to_name(meta, inodes, ino, &snapshot);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+        naming.snapshot = snapshot.name;
+    }
+    if (list->count < most)
+        return meta_inode_paths(meta, ino, add_path, &naming);
+    err = meta_inode_name_count(meta, ino, &names);
+    list->unlisted += names;
+    return err;
 }
 
 void heal_paths_free(struct heal_paths *list)
@@ -137,21 +197,15 @@ void heal_paths_free(struct heal_paths *list)
 static int name_some(struct heal *heal, struct id_cursor *cursor, size_t most,
                      struct heal_paths *list)
 {
-    uint64_t inodes[INODES_AT_ONCE], names = 0;
+    uint64_t inodes[INODES_AT_ONCE];
     size_t count = 0;
     int err = 0;
 
     while (count < INODES_AT_ONCE && id_cursor_next(cursor, &inodes[count]))
         count++;
     struct meta *meta = store_lock_to_read(heal->store);
-    for (size_t i = 0; i < count && !err; i++) {
-        if (list->count < most) {
-            err = meta_inode_paths(meta, inodes[i], add_path, list);
-        } else {
-            err = meta_inode_name_count(meta, inodes[i], &names);
-            list->unlisted += names;
-        }
-    }
+    for (size_t i = 0; i < count && !err; i++)
+        err = name_inode(meta, cursor->set, inodes[i], most, list);
     err = rows_result(heal->rows, err);
     store_unlock(heal->store);
     if (err || count < INODES_AT_ONCE)

@@ -92,24 +92,39 @@ static int make_copy(struct resizing *work)
                          max_u64(work->done_bytes, work->total_bytes));
 }
 
-/* Add an extent of `row` to the next copy, and to further ones if it does not fit. */
-static int pour_extent(struct resizing *work, const struct meta_segment *row,
-                       struct meta_extent extent)
+/* Add what these extents have of [from, to) of their segment to the next copy. */
+static void add_parts(struct resizing *work, const struct meta_extent *extents, size_t count,
+                      uint64_t from, uint64_t to)
 {
-    while (extent.length > 0) {
+    uint64_t bytes_before = work->next.bytes;
+
+    for (const struct meta_extent *extent = extents; extent < extents + count; extent++) {
+        if (extent->segment_start >= to || extent->segment_start + extent->length <= from)
+            continue;
+        struct meta_extent part =
+            meta_extent_part(extent, extent->start + sub_or_0(from, extent->segment_start),
+                             extent->start + (to - extent->segment_start));
+        copy_list_add(&work->next, &part);
+    }
+    work->next.bytes = bytes_before + (to - from);
+}
+
+/* Add extents of `row` to the next copy, and to further ones if they do not fit. They cover its
+ * bytes from the start of the first up to `end`, and are cut together so that they stay shared. */
+static int pour_extents(struct resizing *work, const struct meta_segment *row,
+                        const struct meta_extent *extents, size_t count, uint64_t end)
+{
+    for (uint64_t from = extents[0].segment_start; from < end;) {
         uint64_t capacity = space_limits(work->heal->members).segment_bytes;
-        struct meta_extent part = extent;
+        uint64_t to = min_u64(end, from + sub_or_0(capacity, work->next.bytes));
 
         if (capacity == 0)
             return -ENOSPC;
-        part.length = min_u64(extent.length, sub_or_0(capacity, work->next.bytes));
-        if (part.length > 0)
-            copy_list_add(&work->next, &part);
+        if (to > from)
+            add_parts(work, extents, count, from, to);
         if (is_too_long(work->heal, row) || work->next.extents[0].segment != row->id)
             work->worth_copying = true;
-        extent.start += part.length;
-        extent.segment_start += part.length;
-        extent.length -= part.length;
+        from = to;
 
         bool full = work->next.bytes >= capacity || copy_list_is_full(&work->next);
         int err = full ? make_copy(work) : 0;
@@ -128,8 +143,12 @@ static int pour_segment(void *arg, const struct meta_segment *row, const struct 
     if (!segment || row->id >= work->end || !has_wrong_size(work->heal, row))
         return 0;
     copy_list_add_segment(work->heal, &extents, row->id, row->live);
-    for (size_t i = 0; i < extents.count && !err; i++)
-        err = pour_extent(work, row, extents.extents[i]);
+    for (size_t first = 0, next; first < extents.count && !err; first = next) {
+        uint64_t end;
+
+        next = copy_list_overlapping(&extents, first, &end);
+        err = pour_extents(work, row, &extents.extents[first], next - first, end);
+    }
     copy_list_free(&extents);
     return err;
 }

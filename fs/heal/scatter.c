@@ -11,7 +11,6 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/private.h"
-#include "fs/heal/walk.h"
 #include "fs/members/damage.h"
 #include "fs/members/seek.h"
 #include "fs/store/rows.h"
@@ -19,6 +18,7 @@
 #include "meta/extent.h"
 #include "meta/inode.h"
 #include "meta/segment.h"
+#include "meta/shared.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -26,12 +26,7 @@
 #define EXTENTS_MAX 131072 /* Of a range with more, only the start is judged. */
 #define LONG_RUN_SEEKS 2   /* A run is long if it takes as long to read as this many seeks. */
 
-/* Neither of these has a 0, since they are kept in maps. */
-enum sharing {
-    SHARES_NOTHING = 1,
-    SHARES_BYTES,
-};
-
+/* None of these is 0, since they are kept in a map. */
 enum source_state {
     SOURCE_READY = 1,
     SOURCE_UNSEALED,
@@ -130,53 +125,20 @@ static bool is_worth_copying(const struct range *range)
            bytes <= range->query->allowance;
 }
 
-static int add_extent(void *arg, const struct meta_extent *extent)
-{
-    copy_list_add(arg, extent);
-    return 0;
-}
-
-static int by_segment_start(const void *a, const void *b)
-{
-    const struct meta_extent *x = a, *y = b;
-
-    if (x->segment_start == y->segment_start)
-        return 0;
-    return x->segment_start < y->segment_start ? -1 : 1;
-}
-
-/* Put the segment into the query's map, unless it is there. Extents of a sealed segment can only
- * shrink and split, so one that shares nothing stays so. */
-static int find_sharing(struct range *range, uint64_t id)
-{
-    enum sharing sharing = SHARES_NOTHING;
-    struct copy_list all = {0};
-
-    if (map_get(range->query->sharing, id))
-        return 0;
-    int err = walk_extents(range->heal, id, add_extent, &all);
-    if (all.count > 0)
-        qsort(all.extents, all.count, sizeof *all.extents, by_segment_start);
-    for (size_t i = 1; i < all.count; i++)
-        if (all.extents[i].segment_start - all.extents[i - 1].segment_start <
-            all.extents[i - 1].length)
-            sharing = SHARES_BYTES;
-    if (!err)
-        map_set(range->query->sharing, id, sharing);
-    copy_list_free(&all);
-    return err;
-}
-
 static int find_source_state(struct range *range, uint64_t id, enum source_state *state)
 {
     struct heal *heal = range->heal;
     struct meta_segment row;
     struct segment segment;
+    bool shared = false;
 
     if (range->query->terms->should_stop(heal))
         return -ECANCELED;
     struct meta *meta = store_lock(heal->store);
-    int err = rows_result(heal->rows, meta_segment_get(meta, id, &row));
+    int err = meta_segment_get(meta, id, &row);
+    if (!err)
+        err = meta_shared_is(meta, id, &shared);
+    err = rows_result(heal->rows, err);
     store_unlock(heal->store);
 
     *state = SOURCE_BARRED;
@@ -193,10 +155,9 @@ static int find_source_state(struct range *range, uint64_t id, enum source_state
         *state = SOURCE_ASLEEP;
         return 0;
     }
-    err = find_sharing(range, id);
-    if (map_get(range->query->sharing, id) == SHARES_NOTHING)
+    if (!shared)
         *state = SOURCE_READY;
-    return err;
+    return 0;
 }
 
 /* Leave out the extents whose segments cannot be copied from now, and judge the rest. */

@@ -13,10 +13,6 @@ struct scatter_query {
     uint64_t ino, from, to;
     uint64_t allowance; /* The most bytes that may be copied. */
     const struct copy_terms *terms;
-
-    /* Which segments have bytes that several extents share. That takes long to find out, so the
-     * caller keeps this between calls. It starts zeroed, and may be cleared at any time. */
-    struct map *sharing;
 };
 
 enum scatter_verdict {

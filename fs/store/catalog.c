@@ -15,6 +15,7 @@
 #include "fs/segment/segment.h"
 #include "fs/store/rows.h"
 #include "meta/segment.h"
+#include "meta/shared.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -214,6 +215,8 @@ int catalog_delete(struct catalog *catalog, uint64_t id)
     /* A row that is unsealed or damaged names no shards that we could release, but goes too. */
     if (!err || err == -ENOENT || err == -EUCLEAN)
         err = meta_segment_delete(rows_meta(catalog->rows), id);
+    if (!err)
+        err = meta_shared_forget(rows_meta(catalog->rows), id);
     segment_io_forget(catalog->segments, id);
     return rows_result(catalog->rows, err);
 }

@@ -1,5 +1,6 @@
-/* A collection first deletes the rows of empty segments, which makes garbage of their shards,
- * and then deletes garbage from the nodes. fs/heal runs it, and so does closing. */
+/* A collection removes the rows of deleted snapshots and counts shared segments again, either of
+ * which may empty a segment. It deletes the rows of empty segments, which makes garbage of their
+ * shards, and then deletes garbage from the nodes. fs/heal runs it, and so does closing. */
 #include "fs/store/collect.h"
 
 #include "fs/base/clock.h"
@@ -14,10 +15,13 @@
 #include "fs/store/catalog.h"
 #include "fs/store/census.h"
 #include "fs/store/private.h"
+#include "fs/store/recount.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
+#include "meta/purge.h"
 #include "meta/segment.h"
+#include "meta/snapshot.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -25,6 +29,8 @@
 #define STEP_SEGMENTS 128
 #define BATCH 256         /* Shards being deleted at once. */
 #define ROWS_AT_ONCE 4096 /* Looked at in one hold of the lock. */
+#define STEP_PURGES 32
+#define QUIET_MS 1500 /* Users are taken to be away this long after their last read or write. */
 
 struct empties {
     struct store *store;
@@ -122,20 +128,62 @@ bool collect_is_behind(struct store *store)
     return store->collection_behind;
 }
 
+/* Returns 1 if it has removed any rows, so that more may be left. */
+static int purge_some(struct store *store)
+{
+    struct meta_snapshot_counts counts;
+    struct meta *meta = store_lock_to_read(store);
+
+    int did = rows_result(store->rows, meta_snapshot_counts(meta, &counts));
+    store_unlock(store);
+    if (did < 0 || counts.being_purged == 0)
+        return did;
+
+    for (unsigned i = 0; i < STEP_PURGES; i++) {
+        did = store_begin(store, STORE_SHRINK, 0, &meta);
+        if (did < 0)
+            return did;
+        did = meta_purge(meta);
+        if (did < 0)
+            did = rows_result(store->rows, did);
+        store_unlock(store);
+        if (did <= 0)
+            return did < 0 ? did : 1;
+        store_give_way(store);
+    }
+    return 1;
+}
+
+/* Returns 1 if it should be called again at once. Users who overwrite a clone make its segments
+ * stale as fast as they can be counted, so while they are about, only a little is done. */
+static int release_bytes(struct store *store)
+{
+    int purged = purge_some(store);
+    if (purged)
+        return purged;
+    if (store->foreground_ms == 0 || clock_ms() >= store->foreground_ms + QUIET_MS)
+        return recount_some(store, RECOUNT_MUCH);
+
+    int counted = recount_some(store, RECOUNT_LITTLE);
+    return counted < 0 ? counted : 0;
+}
+
 int collect_garbage(struct store *store)
 {
     size_t step_shards = (size_t)STEP_SEGMENTS * bit_count(members_sets(store->members).all);
     struct garbage garbage = {0};
     bool more = true;
-    int err = 0;
+    int released = release_bytes(store);
+    int err = released < 0 ? released : 0;
 
     /* Garbage is listed only in memory, so no more of it is made than is about to be deleted. */
     store_lock(store);
-    if (catalog_garbage_count(store->catalog) < step_shards)
+    if (!err && catalog_garbage_count(store->catalog) < step_shards)
         err = delete_empties(store, &more);
     if (!err)
         err = catalog_take_garbage(store->catalog, 2 * step_shards, &garbage);
-    store->collection_behind = !err && (more || catalog_garbage_count(store->catalog) > 0);
+    store->collection_behind =
+        !err && (more || released || catalog_garbage_count(store->catalog) > 0);
     store_unlock(store);
     if (err || !garbage.count) {
         free(garbage.shards);

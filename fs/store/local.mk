@@ -18,9 +18,12 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/private.h \
 	fs/store/read.c \
 	fs/store/recover.c fs/store/recover.h \
+	fs/store/recount.c fs/store/recount.h \
 	fs/store/regions.c fs/store/regions.h \
 	fs/store/reorder.c fs/store/reorder.h \
 	fs/store/replay.c fs/store/replay.h \
+	fs/store/restore.c fs/store/restore.h \
+	fs/store/rewrite.c fs/store/rewrite.h \
 	fs/store/rows.c fs/store/rows.h \
 	fs/store/save.c fs/store/save.h \
 	fs/store/seal.c \
@@ -32,4 +35,5 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/unsealed.c fs/store/unsealed.h \
 	fs/store/upgrade.c fs/store/upgrade.h \
 	fs/store/usage.c \
-	fs/store/verdict.c fs/store/verdict.h
+	fs/store/verdict.c fs/store/verdict.h \
+	fs/store/versions.c fs/store/versions.h

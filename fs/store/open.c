@@ -22,6 +22,7 @@
 #include "fs/store/commit.h"
 #include "fs/store/private.h"
 #include "fs/store/replay.h"
+#include "fs/store/restore.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
 #include "fs/store/sidecar.h"
@@ -297,9 +298,9 @@ int open_from_root(struct store *store, uint64_t may_lose)
     if (!err)
         err = replay_finish(store, &replay);
     free(replay.seals);
-    if (err || !writes)
-        return err;
-    return finish_opening(store, &replay);
+    if (!err && writes)
+        err = finish_opening(store, &replay);
+    return err ? err : restore_resume(store);
 }
 
 static void warn_of_absent_nodes(struct store *store)

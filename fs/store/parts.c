@@ -1,6 +1,7 @@
 /* The calls of store.h and parts.h that only lead to one part. */
 #include "fs/store/parts.h"
 
+#include "fs/base/clock.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/store/commit.h"
@@ -161,4 +162,27 @@ int store_seal(struct store *store, bool open_too)
 {
     store_assert_locked(store);
     return unsealed_flush(store->unsealed, open_too);
+}
+
+void store_give_way(struct store *store)
+{
+    if (!store->options.inline_work)
+        clock_sleep_ms(1);
+}
+
+void store_pin_segment(struct store *store, uint64_t id)
+{
+    struct unsealed *unsealed = unsealed_find(store->unsealed, id);
+
+    if (unsealed)
+        reorder_pin(unsealed);
+}
+
+void store_pin_all(struct store *store)
+{
+    for (struct unsealed *unsealed = unsealed_first(store->unsealed); unsealed;
+         unsealed = unsealed_next(unsealed)) {
+        reorder_loose_bytes(unsealed);
+        reorder_pin(unsealed);
+    }
 }

@@ -99,6 +99,7 @@ struct store {
     _Atomic uint64_t loss_logged_ms; /* When a read last logged that a segment is lost. */
 
     _Atomic bool collection_behind; /* See collect_is_behind. */
+    uint64_t recounted_id;          /* The segment that recount.c did last. Under the rows' lock. */
 
     /* See store_set_reclaim. */
     int (*reclaim)(void *arg);

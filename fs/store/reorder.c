@@ -4,6 +4,8 @@
  *    byte in a tail or in a seal at that very place, and the move would be in no record yet.
  * 2. The extents and `moves` change in one hold of the lock, so a reader sees both or neither.
  * 3. Nothing moves once a sealer has had the segment.
+ * 4. A byte that a snapshot or a clone may name is pinned too. So each loose byte has at most one
+ *    extent, and all of a file's loose extents are live, and were born together.
  *
  * An SQL error sticks, so that no later cut is made and no row is believed. It is therefore only
  * logged here, and met by the next change. */

@@ -31,7 +31,7 @@ void reorder_note_write(struct unsealed *unsealed, const struct meta_extent *ext
 /* Order the loose bytes, if that is worth it. Call it before the rows' changes are cut. */
 void reorder_loose_bytes(struct unsealed *unsealed);
 
-/* A cut's rows may name any of its bytes so far. */
+/* A cut's rows, a snapshot or a clone may name any of its bytes so far. */
 void reorder_pin(struct unsealed *unsealed);
 
 /* It is about to be given to a sealer: order it for the last time. */

@@ -86,6 +86,10 @@ struct meta *store_lock_to_read(struct store *store);
  * done before this returns. */
 void store_unlock(struct store *store);
 
+/* Call this between two batches of a long operation. A mutex is not fair: a thread that unlocks and
+ * at once locks again keeps it, and the others would wait for the whole operation. */
+void store_give_way(struct store *store);
+
 /* Checked in builds with CHECK_LOCKS. */
 void store_assert_locked(struct store *store);
 
@@ -117,6 +121,11 @@ int store_append(struct store *store, const void *data, size_t len, struct store
  * bytes of any extent within the open segment, or merge it with others. */
 struct meta_extent;
 void store_note_write(struct store *store, const struct meta_extent *extent, uint64_t had_bytes);
+
+/* Locked. Bytes in memory may still be moved within their segment, which only one live extent can
+ * follow. Call these before a clone points at the bytes of that segment, and before a snapshot. */
+void store_pin_segment(struct store *store, uint64_t id);
+void store_pin_all(struct store *store);
 
 /* Called locked, and unlocks, so that the runs cannot be reclaimed between their look-up and their
  * reading. Reads them one after another into `out`, verified. -EIO if any cannot be rebuilt.
@@ -179,5 +188,15 @@ struct store_space {
 };
 
 int store_space(struct store *store, struct store_space *out);
+
+/* What the files of the tree and the snapshots hold, with bytes that are shared counted once. */
+struct store_data_usage {
+    uint64_t data_bytes;
+    uint64_t stored_bytes;   /* The same as it is stored, before parity. */
+    uint64_t snapshot_bytes; /* The part that only snapshots hold, or more if some is shared. */
+    bool pending;            /* These may be too high, until the collections have caught up. */
+};
+
+int store_data_usage(struct store *store, struct store_data_usage *out);
 
 #endif

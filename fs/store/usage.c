@@ -1,4 +1,4 @@
-/* How large the volume is and how much is free, as df shows it. */
+/* How large the volume is and how much is free, as df shows it, and what its files hold. */
 #include "fs/base/util.h"
 #include "fs/format/shape.h"
 #include "fs/members/refresh.h"
@@ -11,6 +11,10 @@
 #include "fs/store/unsealed.h"
 #include "meta/meta.h"
 #include "meta/segment.h"
+#include "meta/shared.h"
+#include "meta/snapshot.h"
+
+#include <errno.h>
 
 /* Adds to *used the bytes of all shards, parities included. *dead gets the bytes that compaction
  * could free, and *unsealed those that are still in memory. */
@@ -54,4 +58,35 @@ int store_space(struct store *store, struct store_space *out)
     out->total = room + used / (shape.k + shape.r) * shape.k;
     out->total = max_u64(min_u64(out->total, whole), out->available);
     return 0;
+}
+
+static int add_live_bytes(void *sum, const struct meta_segment *row)
+{
+    *(uint64_t *)sum += row->live;
+    return 0;
+}
+
+int store_data_usage(struct store *store, struct store_data_usage *out)
+{
+    struct meta *meta = store_lock_to_read(store);
+    struct meta_snapshot_counts counts = {0};
+    struct meta_stale stale;
+    uint64_t checkpoint_bytes = 0;
+
+    *out = (struct store_data_usage){0};
+    int err =
+        meta_segments_of_kind(meta, META_SEGMENT_CHECKPOINT, add_live_bytes, &checkpoint_bytes);
+    if (!err)
+        err = meta_snapshots_bytes(meta, &out->snapshot_bytes);
+    if (!err)
+        err = meta_snapshot_counts(meta, &counts);
+    if (!err)
+        err = meta_shared_next_stale(meta, 0, &stale);
+    out->pending = err == 0 || counts.being_purged > 0;
+    out->data_bytes = sub_or_0(census_totals(store->census)->live_bytes, checkpoint_bytes);
+    out->stored_bytes = out->data_bytes;
+    out->snapshot_bytes = min_u64(out->snapshot_bytes, out->data_bytes);
+    err = rows_result(store->rows, err == -ENOENT ? 0 : err);
+    store_unlock(store);
+    return err;
 }

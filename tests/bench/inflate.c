@@ -103,7 +103,7 @@ static void add_inodes(long long first, long long count, int mode, long long byt
 {
     run(COUNTING "INSERT INTO inode SELECT %lld + i, 1, %d, 0, 0, %d, 0, %lld, %lld, 1700000000, i "
                  "%% 999999937,"
-                 " 1700000000, i %% 999999937, 1700000000, i %% 999999937, %lld, %d FROM n",
+                 " 1700000000, i %% 999999937, 1700000000, i %% 999999937, %lld, %d, 0 FROM n",
         count, first, mode, S_ISDIR(mode) ? 2 : 1, bytes, bytes, parent,
         S_ISDIR(mode) ? 1 << 30 : 0);
 }
@@ -122,25 +122,27 @@ static void add_files(long long first_segment, long long segments)
     add_inodes(first_file, files, S_IFREG | 0644, file_bytes, 0);
     run("UPDATE inode SET nlink = nlink + %lld WHERE ino = %lld", directories, top);
 
-    run("INSERT INTO dirent SELECT 1, CAST('huge' AS BLOB), %lld, next_cookie FROM inode WHERE ino "
+    run("INSERT INTO dirent SELECT 1, CAST('huge' AS BLOB), %lld, next_cookie, 0 FROM inode WHERE "
+        "ino "
         "= 1;"
-        "INSERT INTO dirent SELECT 1, CAST('many' AS BLOB), %lld, next_cookie + 1 FROM inode WHERE "
+        "INSERT INTO dirent SELECT 1, CAST('many' AS BLOB), %lld, next_cookie + 1, 0 FROM inode "
+        "WHERE "
         "ino = 1;"
         "UPDATE inode SET nlink = nlink + 1, next_cookie = next_cookie + 2 WHERE ino = 1",
         huge, top);
-    run(COUNTING
-        "INSERT INTO dirent SELECT %lld, CAST(printf('%%08d', i) AS BLOB), %lld + i, 3 + i FROM n",
+    run(COUNTING "INSERT INTO dirent SELECT %lld, CAST(printf('%%08d', i) AS BLOB), %lld + i, 3 + "
+                 "i, 0 FROM n",
         directories, top, first_directory);
     run(COUNTING
         "INSERT INTO dirent SELECT %lld + i / %d, CAST(printf('IMG_%%08d.jpg', i) AS BLOB),"
-        " %lld + i, 3 + i %% %d FROM n",
+        " %lld + i, 3 + i %% %d, 0 FROM n",
         files, first_directory, FILES_PER_DIRECTORY, first_file, FILES_PER_DIRECTORY);
 
     run(COUNTING
-        "INSERT INTO extent SELECT %lld, i * %lld, i * %lld %% 65521, %lld, %lld + i, 0 FROM n",
+        "INSERT INTO extent SELECT %lld, i * %lld, i * %lld %% 65521, %lld, %lld + i, 0, 0 FROM n",
         huge_segments, huge, live, live, live, first_segment);
     run(COUNTING
-        "INSERT INTO extent SELECT %lld + i, 0, 0, %lld, %lld + i / %d, i %% %d * %lld FROM n",
+        "INSERT INTO extent SELECT %lld + i, 0, 0, %lld, %lld + i / %d, i %% %d * %lld, 0 FROM n",
         files, first_file, file_bytes, first_segment + huge_segments, FILES_PER_SEGMENT,
         FILES_PER_SEGMENT, file_bytes);
     run("UPDATE counter SET value = value + %lld", first_file + files - huge);

@@ -34,7 +34,7 @@ static void add_rows(struct meta *meta)
     MUST(meta_inode_reserve(meta, 2, &first));
     MUST(meta_segment_insert(meta, &(struct meta_segment){.id = 7, .length = 1000}));
     MUST(meta_node_add_used(meta, 0, 1000));
-    MUST(meta_extent_put(meta, &file, &(struct meta_extent){2, 0, 100, 7, 0}));
+    MUST(meta_extent_put(meta, &file, &(struct meta_extent){2, 0, 100, 7, 0, 0, 0}));
     MUST(meta_inode_insert(meta, &file));
     MUST(meta_inode_insert(meta, &link));
     MUST(meta_symlink_insert(meta, 3, "file"));
@@ -94,7 +94,7 @@ static void seed_changeset(void)
         if (kind == 0) {
             MUST(meta_dirent_insert(meta, META_ROOT_INO, "new", 2, 5));
         } else if (kind == 1) {
-            MUST(meta_extent_put(meta, &file, &(struct meta_extent){2, 50, 100, 7, 500}));
+            MUST(meta_extent_put(meta, &file, &(struct meta_extent){2, 50, 100, 7, 500, 0, 0}));
             MUST(meta_inode_update(meta, &file));
         } else {
             MUST(meta_dirent_delete(meta, META_ROOT_INO, "link"));

@@ -136,8 +136,8 @@ class Tree(faults.Case):
             UPDATE inode SET nlink = 7 WHERE ino = {ino['file1']};
             UPDATE inode SET size = 10 WHERE ino = {ino['file2']};
             UPDATE dirent SET dir = {ino['a/b']} WHERE ino = {ino['a']};
-            INSERT INTO dirent VALUES (1, CAST('ghost' AS BLOB), 999999, 999);
-            INSERT INTO extent SELECT ino, 100, 100, 50, segment, segment_start + 100
+            INSERT INTO dirent VALUES (1, CAST('ghost' AS BLOB), 999999, 999, 0);
+            INSERT INTO extent SELECT ino, 100, 100, 50, segment, segment_start + 100, 0
                 FROM extent WHERE ino = {ino['file3']} AND start = 0;
             UPDATE segment SET live = 1 WHERE id = (SELECT min(segment) FROM extent);
             UPDATE node SET used = used + 5 WHERE id = 0; {more}""")

@@ -49,7 +49,8 @@ struct meta *sample_volume(const char *path)
     assert_ok(meta_segment_insert(meta, &(struct meta_segment){.id = 7, .length = 1000}));
     assert_ok(meta_node_add_used(meta, 0, 1000));
     for (uint64_t start = 0; start < 500; start += 200)
-        assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){4, start, 100, 7, start}));
+        assert_ok(
+            meta_extent_put(meta, &file, &(struct meta_extent){4, start, 100, 7, start, 0, 0}));
 
     add(meta, 1, "a", (struct meta_inode){.ino = 2, .mode = S_IFDIR | 0755, .nlink = 2});
     add(meta, 2, "b", (struct meta_inode){.ino = 3, .mode = S_IFDIR | 0755, .nlink = 2});

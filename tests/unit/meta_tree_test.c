@@ -55,7 +55,8 @@ static void test_extents_are_cut_and_joined(void **state)
 
     (void)state;
     for (size_t i = 0; i < COUNT_OF(rows); i++) {
-        struct meta_extent extent = {4, rows[i].start, rows[i].length, 7, rows[i].segment_start};
+        struct meta_extent extent = {4, rows[i].start, rows[i].length, 7, rows[i].segment_start, 0,
+                                     0};
         uint64_t from = extent.start, to = from + extent.length;
         struct meta *meta = sample_volume("a.db");
         struct meta_inode file;
@@ -79,11 +80,11 @@ static void test_clearing_stops_after_a_batch_and_putting_does_not(void **state)
 
     (void)state;
     for (uint64_t i = 0; i < 4 * META_EXTENT_BATCH; i++)
-        assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){9, 2 * i, 1, 7, 0}));
+        assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){9, 2 * i, 1, 7, 0, 0, 0}));
     assert_ok(meta_extents_clear(meta, &file, &from, 100000));
     assert_int_equal(from, 2 * META_EXTENT_BATCH - 1);
     assert_int_equal(file.allocated, 3 * META_EXTENT_BATCH);
-    assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){9, 0, 5000, 7, 0}));
+    assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){9, 0, 5000, 7, 0, 0, 0}));
     assert_query(meta, EXTENTS " WHERE ino = 9", "0|5000|0;");
     assert_query(meta, "SELECT live FROM segment", "5300;");
     meta_close(meta);
@@ -153,19 +154,20 @@ static const struct {
     {"UPDATE counter SET value = 5 WHERE id = 1", "counter, at 5", 0, 0},
     {"UPDATE counter SET value = 9 WHERE id = 2", "5 inodes, not 9", 0, 0},
     {"DELETE FROM counter", "counter, at 0", 0, 0},
-    {"INSERT INTO dirent VALUES (2, x'78', 99, 9)", "inode 99, which is missing", 0, 0},
-    {"INSERT INTO dirent VALUES (4, x'78', 5, 3)", "but is no directory", 0, 0},
-    {"INSERT INTO dirent VALUES (3, x'78', 1, 9)", "a name for the root", 0, 0},
-    {"INSERT INTO dirent VALUES (1, x'78', 3, 9)", "directory with 2 names", 0, 0},
-    {"INSERT INTO dirent VALUES (1, x'782f78', 4, 9)", "impossible name", 0, 0},
-    {"INSERT INTO dirent VALUES (1, x'780078', 4, 9)", "impossible name", 0, 0},
-    {"INSERT INTO symlink VALUES (99, x'78')", "no symbolic link", 0, 0},
-    {"INSERT INTO xattr VALUES (99, x'78', x'')", "extended attributes", 0, 0},
+    {"INSERT INTO dirent VALUES (2, x'78', 99, 9, 0)", "inode 99, which is missing", 0, 0},
+    {"INSERT INTO dirent VALUES (4, x'78', 5, 3, 0)", "but is no directory", 0, 0},
+    {"INSERT INTO dirent VALUES (3, x'78', 1, 9, 0)", "a name for the root", 0, 0},
+    {"INSERT INTO dirent VALUES (1, x'78', 3, 9, 0)", "directory with 2 names", 0, 0},
+    {"INSERT INTO dirent VALUES (1, x'782f78', 4, 9, 0)", "impossible name", 0, 0},
+    {"INSERT INTO dirent VALUES (1, x'780078', 4, 9, 0)", "impossible name", 0, 0},
+    {"INSERT INTO symlink VALUES (99, x'78', 0)", "no symbolic link", 0, 0},
+    {"INSERT INTO xattr VALUES (99, x'78', x'', 0)", "extended attributes", 0, 0},
     {"INSERT INTO cleanup VALUES (99)", "cleaning up", 0, 0},
-    {"INSERT INTO extent VALUES (2, 0, 0, 1, 7, 0)", "no regular file", 0, 0},
-    {"INSERT INTO extent VALUES (4, 150, 150, 0, 7, 0)", "impossible", 0, 0},
-    {"INSERT INTO extent VALUES (4, 150, 150, 5, 8, 0)", "from 150 on, 5 of them, are lost", 0, 0},
-    {"INSERT INTO extent VALUES (4, 150, 150, 5, 7, 996)", "outside their segment", 0, 0},
+    {"INSERT INTO extent VALUES (2, 0, 0, 1, 7, 0, 0)", "no regular file", 0, 0},
+    {"INSERT INTO extent VALUES (4, 150, 150, 0, 7, 0, 0)", "impossible", 0, 0},
+    {"INSERT INTO extent VALUES (4, 150, 150, 5, 8, 0, 0)", "from 150 on, 5 of them, are lost", 0,
+     0},
+    {"INSERT INTO extent VALUES (4, 150, 150, 5, 7, 996, 0)", "outside their segment", 0, 0},
     {"UPDATE extent SET length = 201 WHERE start = 0", "at 0 and 200 overlap", EXTENTS,
      "0|200|0;200|100|200;400|100|400;"},
     {"UPDATE dirent SET cookie = 3", "place in its listing",

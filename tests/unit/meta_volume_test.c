@@ -224,7 +224,7 @@ static void change_everything(struct meta *meta)
 
     assert_ok(meta_inode_reserve(meta, 1, &ino));
     assert_ok(meta_inode_get(meta, 4, &file));
-    assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){4, 50, 200, 7, 700}));
+    assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){4, 50, 200, 7, 700, 0, 0}));
     assert_ok(meta_inode_update(meta, &file));
     assert_ok(meta_dirent_delete(meta, 1, "g"));
     assert_ok(meta_dirent_delete(meta, 1, "link"));

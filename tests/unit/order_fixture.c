@@ -179,7 +179,7 @@ void punch_at(unsigned file, uint64_t offset, size_t len)
     memset(copies[file].bytes + offset, 0, len);
 }
 
-/* The format allows this, though no call makes it. The whole extent there is shared. */
+/* A clone. The whole extent there is shared. */
 void share_at(unsigned file, uint64_t offset, unsigned from_file, uint64_t from_offset)
 {
     struct meta_extent extent = extent_at(from_file, from_offset);
@@ -192,7 +192,8 @@ void share_at(unsigned file, uint64_t offset, unsigned from_file, uint64_t from_
     extent.start = offset;
     assert_ok(store_begin(store, STORE_GROW, 0, &meta));
     assert_ok(meta_inode_get(meta, extent.ino, &inode));
-    assert_ok(meta_extent_put(meta, &inode, &extent));
+    store_pin_segment(store, extent.segment);
+    assert_ok(meta_extent_share(meta, &inode, &extent));
     inode.size = copies[file].size;
     assert_ok(meta_inode_update(meta, &inode));
     store_unlock(store);

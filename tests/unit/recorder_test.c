@@ -159,14 +159,14 @@ static char *any_statement(void)
 
     switch (below(14)) {
     case 0:
-        return mem_printf("INSERT OR REPLACE INTO symlink VALUES (%d, %s)", a, value);
+        return mem_printf("INSERT OR REPLACE INTO symlink VALUES (%d, %s, 0)", a, value);
     case 1:
         return mem_printf("UPDATE OR REPLACE symlink SET ino = %d WHERE ino = %d", b, a);
     case 2:
         return mem_printf("DELETE FROM symlink WHERE ino >= %d", a + 2);
     case 3:
     case 4:
-        return mem_printf("INSERT INTO xattr VALUES (%d, zeroblob(%d), %s)"
+        return mem_printf("INSERT INTO xattr VALUES (%d, zeroblob(%d), %s, 0)"
                           " ON CONFLICT DO UPDATE SET value = excluded.value",
                           b, c, value);
     case 5:
@@ -180,7 +180,8 @@ static char *any_statement(void)
     case 9:
         return mem_printf("DELETE FROM cleanup");
     case 10:
-        return mem_printf("INSERT OR REPLACE INTO dirent VALUES (%d, x'6%d', %d, %d)", c, b, a, c);
+        return mem_printf("INSERT OR REPLACE INTO dirent VALUES (%d, x'6%d', %d, %d, 0)", c, b, a,
+                          c);
     case 11:
         return mem_printf("UPDATE extent SET length = 100 + %d WHERE start >= %d", c, 100 * b);
     case 12:
@@ -212,8 +213,8 @@ static void test_many_rows_and_long_values(void **state)
     run(mem_printf("WITH RECURSIVE n(i) AS (SELECT 10 UNION SELECT i + 1 FROM n WHERE i < 3009)"
                    " INSERT INTO cleanup SELECT i << 32 FROM n"));
     run(mem_printf("DELETE FROM cleanup WHERE ino >> 32 >= 2010"));
-    run(mem_printf("INSERT INTO xattr VALUES (1, x'61', zeroblob(16383)),"
-                   " (1, x'62', zeroblob(16384)), (1, x'63', zeroblob(65536))"));
+    run(mem_printf("INSERT INTO xattr VALUES (1, x'61', zeroblob(16383), 0),"
+                   " (1, x'62', zeroblob(16384), 0), (1, x'63', zeroblob(65536), 0)"));
     assert_int_equal(assert_same_changes(), 2003);
     run(mem_printf("DELETE FROM cleanup; UPDATE xattr SET value = x'01' WHERE ino = 1"));
     assert_int_equal(assert_same_changes(), 2003);

@@ -67,7 +67,7 @@ void put_bytes(struct store *store, uint64_t ino, uint64_t start, size_t len, un
         assert_ok(meta_extents_clear(meta, &inode, &at, start + len));
     for (size_t done = 0; done < len && version; done += run.length) {
         assert_ok(store_append(store, bytes + done, len - done, &run));
-        struct meta_extent extent = {ino, start + done, run.length, run.segment, run.start};
+        struct meta_extent extent = {ino, start + done, run.length, run.segment, run.start, 0, 0};
         assert_ok(meta_extent_put(meta, &inode, &extent));
     }
     inode.size = max_u64(inode.size, start + len);
