@@ -93,6 +93,7 @@ static int open_and_mount(struct daemon *daemon)
                  session.volume);
         session.read_only = true;
     }
+    session.answers_opens = files_has_snapshots(daemon->files);
     session.pages = daemon->pages;
     session.waits = daemon->request_waits;
     session.ended = signal_stop;

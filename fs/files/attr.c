@@ -34,6 +34,7 @@ static int set_fields(struct files *files, struct meta *meta, struct meta_inode 
                       unsigned fields, const struct stat *values)
 {
     struct timespec now = clock_wall();
+    uint64_t former_size = inode->size;
     int err = 0;
 
     store_assert_locked(files->store);
@@ -44,12 +45,9 @@ static int set_fields(struct files *files, struct meta *meta, struct meta_inode 
         inode->mode = (inode->mode & S_IFMT) | (values->st_mode & ALLPERMS);
         err = xattr_follow_mode(files, meta, inode);
     }
-    if (!err && (fields & FILES_SET_SIZE)) {
-        bool shrinks = (uint64_t)values->st_size < inode->size;
+    if (fields & FILES_SET_SIZE) {
         inode->size = (uint64_t)values->st_size;
         inode->mtime = now;
-        if (shrinks)
-            err = trim_batch(files, meta, inode);
     }
     if (fields & FILES_SET_UID)
         inode->uid = values->st_uid;
@@ -59,7 +57,9 @@ static int set_fields(struct files *files, struct meta *meta, struct meta_inode 
         inode->atime = values->st_atim.tv_nsec == UTIME_NOW ? now : values->st_atim;
     if (fields & FILES_SET_MTIME)
         inode->mtime = values->st_mtim.tv_nsec == UTIME_NOW ? now : values->st_mtim;
-    return err ? err : meta_inode_update(meta, inode);
+    if (!err)
+        err = meta_inode_update(meta, inode);
+    return !err && inode->size < former_size ? trim_batch(files, meta, inode) : err;
 }
 
 int files_setattr(struct files *files, uint64_t ino, unsigned fields, const struct stat *values,
@@ -106,13 +106,15 @@ static bool atime_is_due(const struct meta_inode *inode, struct timespec now)
 int files_try_accessed(struct files *files, uint64_t ino)
 {
     struct timespec now = clock_wall();
-    struct meta *meta = store_lock_to_read(files->store);
     struct meta_inode inode;
 
+    if (files_is_frozen(files, ino))
+        return 0;
+    struct meta *meta = store_lock_to_read(files->store);
     int err = inode_load(meta, ino, &inode);
     if (!err && atime_is_due(&inode, now)) {
         inode.atime = now;
-        err = store_try_begin(files->store) ? meta_inode_update(meta, &inode) : -EAGAIN;
+        err = store_try_begin(files->store) ? meta_inode_update_quietly(meta, &inode) : -EAGAIN;
     }
     return operation_end(files, meta, err);
 }
@@ -129,7 +131,7 @@ int files_accessed(struct files *files, uint64_t ino)
     if (err)
         return err;
     inode.atime = clock_wall();
-    return operation_end(files, meta, meta_inode_update(meta, &inode));
+    return operation_end(files, meta, meta_inode_update_quietly(meta, &inode));
 }
 
 int files_readlink(struct files *files, uint64_t ino, char target[FILES_TARGET_MAX + 1])

@@ -23,6 +23,8 @@ int change_begin(struct files *files, enum store_intent intent, size_t bytes, st
 int change_begin_inode(struct files *files, enum store_intent intent, size_t bytes, uint64_t ino,
                        struct meta **meta, struct meta_inode *inode)
 {
+    if (files_is_frozen(files, ino))
+        return -EROFS;
     for (;;) {
         int err = change_begin(files, intent, bytes, meta);
         if (err)
@@ -36,8 +38,6 @@ int change_begin_inode(struct files *files, enum store_intent intent, size_t byt
         /* A truncation is unfinished: another thread is at it, or it failed. Do a batch, and start
          * again, since anything may change while the lock is given up. */
         err = trim_batch(files, *meta, inode);
-        if (!err)
-            err = meta_inode_update(*meta, inode);
         if (err)
             return operation_end(files, *meta, err);
         store_unlock(files->store);

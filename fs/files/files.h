@@ -11,6 +11,7 @@
 #define FS_FILES_FILES_H
 
 #include "fs/store/store.h"
+#include "meta/snapshot.h"
 
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -25,7 +26,16 @@
 #define FILES_XATTR_LIST_MAX 65536    /* One inode's names, each with its NUL. */
 #define FILES_XATTR_TOTAL_MAX 1048576 /* One inode's values. */
 
+/* The directory /.snapshots, which holds the root of each snapshot and is never listed. Its names
+ * and attributes change without any call of these. All that lies below it gives -EROFS for a
+ * change, and -ESTALE once its snapshot is deleted. Format 1 has none of this. */
+#define FILES_SNAPSHOTS_INO (UINT64_C(1) << META_INO_BITS)
+
 struct files;
+
+/* Whether the inode is that directory, or lies below it. */
+bool files_is_frozen(const struct files *files, uint64_t ino);
+bool files_has_snapshots(struct files *files);
 
 struct files_entry {
     struct stat st;
@@ -163,8 +173,8 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
 /* SEEK_DATA or SEEK_HOLE. A hole is made of whole blocks. */
 int files_seek(struct files *files, uint64_t ino, uint64_t offset, int whence, uint64_t *out);
 
-/* A series of reads and writes that keeps holes. *done may be short: a failure is returned only if
- * nothing was copied. */
+/* Keeps holes. From format 2 on, a block or more is cloned: the two files then share those bytes.
+ * *done may be short: a failure is returned only if nothing was copied. */
 int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
                uint64_t to_offset, uint64_t len, uint64_t *done);
 

@@ -8,7 +8,12 @@
 /* The number came from an earlier look-up, so if it has no row, the caller's handle is stale. */
 int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out)
 {
+    if (snapshots_is_dir(meta, ino))
+        return snapshots_load_dir(meta, out);
+
     int err = meta_inode_get(meta, ino, out);
+    if (!err && meta_view_of(meta, ino) != META_LIVE_VIEW && meta_live_ino(ino) == META_ROOT_INO)
+        out->parent = FILES_SNAPSHOTS_INO; /* It is the root of a snapshot. */
     return err == -ENOENT ? -ESTALE : err;
 }
 

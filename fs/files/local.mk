@@ -4,6 +4,7 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/ahead.c \
 	fs/files/attr.c \
 	fs/files/change.c \
+	fs/files/clone.c \
 	fs/files/data.c \
 	fs/files/files.h \
 	fs/files/holds.c \
@@ -13,6 +14,7 @@ fs_files_libfiles_la_SOURCES = \
 	fs/files/private.h \
 	fs/files/read.c \
 	fs/files/reap.c \
+	fs/files/snapshots.c \
 	fs/files/sparse.c \
 	fs/files/trails.c \
 	fs/files/trim.c \

@@ -59,11 +59,13 @@ static int load_dir(struct meta *meta, uint64_t ino, struct meta_inode *dir)
     return 0;
 }
 
-/* Load the directory, and the inode that has the name if there is one. */
+/* For a name that is to change: load the directory, and the inode that has it if there is one. */
 static int find_place(struct meta *meta, uint64_t dir, const char *name, struct place *place)
 {
     *place = (struct place){.name = name};
     int err = check_name(name);
+    if (!err && snapshots_is_name(meta, dir, name))
+        err = -EROFS;
     if (!err)
         err = load_dir(meta, dir, &place->dir);
     if (err)
@@ -72,21 +74,12 @@ static int find_place(struct meta *meta, uint64_t dir, const char *name, struct 
     return err == -ENOENT ? 0 : err;
 }
 
-/* For a name that is about to be given. Format 2 keeps one in the root directory for snapshots. */
-static int check_not_reserved(struct meta *meta, const struct place *place)
-{
-    bool reserved = meta_format(meta) >= 2 && place->dir.ino == META_ROOT_INO &&
-                    strcmp(place->name, META_SNAPSHOTS_NAME) == 0;
-
-    return reserved ? -EPERM : 0;
-}
-
 static int find_free(struct meta *meta, uint64_t dir, const char *name, struct place *place)
 {
     int err = find_place(meta, dir, name, place);
     if (err)
         return err;
-    return place->inode.ino ? -EEXIST : check_not_reserved(meta, place);
+    return place->inode.ino ? -EEXIST : 0;
 }
 
 static int find_taken(struct meta *meta, uint64_t dir, const char *name, struct place *place)
@@ -124,7 +117,11 @@ static int look_up_name(struct meta *meta, uint64_t dir, const char *name, struc
         err = load_dir(meta, dir, inode);
         return err ? err : inode_load(meta, inode->parent, inode);
     }
+    if (snapshots_is_name(meta, dir, name))
+        return snapshots_load_dir(meta, inode);
     err = check_name(name);
+    if (!err && snapshots_is_dir(meta, dir))
+        return snapshots_look_up(meta, name, inode);
     if (!err)
         err = meta_dirent_get(meta, dir, name, inode, &cookie);
     if (err != -ENOENT)
@@ -250,7 +247,7 @@ int files_make(struct files *files, uint64_t dir, const char *name, const struct
     struct place place;
     struct meta *meta;
 
-    int err = check_new(what);
+    int err = files_is_frozen(files, dir) ? -EROFS : check_new(what);
     if (!err)
         err = change_begin(files, STORE_GROW, 0, &meta);
     if (err)
@@ -280,6 +277,8 @@ int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name
     struct place place;
     struct meta *meta;
 
+    if (files_is_frozen(files, ino) || files_is_frozen(files, dir))
+        return -EROFS;
     int err = change_begin(files, STORE_GROW, 0, &meta);
     if (err)
         return err;
@@ -351,6 +350,8 @@ static int remove_name(struct files *files, uint64_t dir, const char *name, enum
     struct meta *meta;
     bool reapable = false;
 
+    if (files_is_frozen(files, dir))
+        return -EROFS;
     int err = change_begin(files, STORE_SHRINK, 0, &meta);
     if (err)
         return err;
@@ -402,9 +403,7 @@ static int check_rename(struct meta *meta, const struct place *from, const struc
         return -EEXIST;
     if (flags == RENAME_EXCHANGE && !to->inode.ino)
         return -ENOENT;
-    int err = check_not_reserved(meta, to);
-    if (!err)
-        err = check_movable(meta, from, to);
+    int err = check_movable(meta, from, to);
     if (err)
         return err;
 
@@ -489,6 +488,8 @@ int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t n
 
     if (flags && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
+    if (files_is_frozen(files, dir) || files_is_frozen(files, new_dir))
+        return -EROFS;
     int err = change_begin(files, STORE_SHRINK, 0, &meta);
     if (err)
         return err;
@@ -539,7 +540,10 @@ int files_readdir(struct files *files, uint64_t dir, uint64_t cookie, bool hold,
             result = list_entry(&listing, "..", &inode, DOT_DOT_COOKIE);
     }
     /* SQLite's numbers are signed: a larger cookie would be negative, and list everything again. */
-    if (!result)
-        result = meta_dirents(meta, dir, min_u64(cookie, INT64_MAX), list_entry, &listing);
+    cookie = min_u64(cookie, INT64_MAX);
+    if (!result && snapshots_is_dir(meta, dir))
+        result = snapshots_list_dir(meta, cookie, list_entry, &listing);
+    else if (!result)
+        result = meta_dirents(meta, dir, cookie, list_entry, &listing);
     return operation_end(files, meta, result < 0 ? result : 0);
 }

@@ -14,6 +14,7 @@
 #include "fs/base/map.h"
 #include "fs/base/util.h"
 #include "fs/files/files.h"
+#include "meta/dirent.h"
 #include "meta/inode.h"
 
 #define TRAILS 8 /* How many readers are followed from file to file at once. */
@@ -47,6 +48,7 @@ struct trail {
 
 struct files {
     struct store *store;
+    bool has_format2;
     struct mutex reap_lock;      /* Held through files_reap, so that one thread reaps at a time. */
     _Atomic bool hurried;        /* It is being opened or closed... */
     atomic_uint hurried_batches; /* ...and this many batches of deleting have been done since. */
@@ -125,6 +127,17 @@ bool holds_note_unlinked(struct files *files, uint64_t ino);
 /* For closing, when no more calls of files_forget will come. */
 void holds_drop_all(struct files *files);
 
+/* snapshots.c: the directory FILES_SNAPSHOTS_INO, which has no rows. */
+
+bool snapshots_is_dir(const struct meta *meta, uint64_t ino);
+
+/* Whether this is its name. */
+bool snapshots_is_name(const struct meta *meta, uint64_t dir, const char *name);
+
+int snapshots_load_dir(struct meta *meta, struct meta_inode *out);
+int snapshots_look_up(struct meta *meta, const char *name, struct meta_inode *root);
+int snapshots_list_dir(struct meta *meta, uint64_t after, meta_dirent_visitor *visit, void *arg);
+
 /* inode.c */
 
 int inode_load(struct meta *meta, uint64_t ino, struct meta_inode *out); /* Or -ESTALE. */
@@ -142,7 +155,7 @@ void operation_sleep(void);
 /* trim.c */
 
 /* Remove a batch of the extents past the size. The file is in `trimming` afterwards if more are
- * left. The caller stores the inode. */
+ * left. The inode must have been stored with that size, and need not be stored again. */
 int trim_batch(struct files *files, struct meta *meta, struct meta_inode *inode);
 
 /* reap.c */
@@ -164,12 +177,25 @@ int reap_make_room(struct files *files, uint64_t freed_before);
  * back. On success the store is locked, until operation_end. */
 int change_begin(struct files *files, enum store_intent intent, size_t bytes, struct meta **meta);
 
-/* The same, and loads an inode, which it first trims if need be. Unlocked if it fails. */
+/* The same, and loads an inode, which it first trims if need be. Unlocked if it fails, as with
+ * -EROFS in a snapshot. */
 int change_begin_inode(struct files *files, enum store_intent intent, size_t bytes, uint64_t ino,
                        struct meta **meta, struct meta_inode *inode);
 
 /* Remove all the extents past a file's size, and load its inode. Call it unlocked. */
 int change_finish_trim(struct files *files, uint64_t ino, struct meta_inode *out);
+
+/* clone.c */
+
+/* A copy, as far as it has got. */
+struct copy_range {
+    uint64_t from, to;               /* The two inodes. */
+    uint64_t from_offset, to_offset; /* Where the next step starts. */
+    uint64_t left;
+};
+
+/* Clone a batch of extents. *step is how far that goes, which is 0 if the source has shrunk. */
+int clone_step(struct files *files, const struct copy_range *range, uint64_t *step);
 
 /* xattr.c. Both leave the inode for the caller to store. */
 

@@ -169,6 +169,8 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
                      (action == FALLOC_FL_PUNCH_HOLE && keep_size);
     if (!supported)
         return -EOPNOTSUPP;
+    if (files_is_frozen(files, ino))
+        return -EROFS;
 
     /* Past the largest size there is nothing to punch, so only a punch may reach beyond it. */
     uint64_t from = min_u64(offset, FILES_SIZE_MAX);
@@ -189,9 +191,7 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
 
 struct copy {
     struct files *files;
-    uint64_t from, to;               /* The two inodes. */
-    uint64_t from_offset, to_offset; /* Where the next step starts. */
-    uint64_t left;
+    struct copy_range range;
     uint64_t data_bytes; /* Copied so far, not counting holes. */
     struct buf *buf;
 };
@@ -200,25 +200,27 @@ struct copy {
  * It is 0 if the source has shrunk. */
 static int copy_step(struct copy *copy, uint64_t *step)
 {
-    uint64_t at = copy->from_offset, end = at + copy->left, edge = end;
+    const struct copy_range *range = &copy->range;
+    uint64_t at = range->from_offset, end = at + range->left, edge = end;
     size_t got = 0, put = 0;
 
-    int err = seek(copy->files, copy->from, at, end, SEEK_DATA, &edge);
+    int err = seek(copy->files, range->from, at, end, SEEK_DATA, &edge);
     if ((!err || err == -ENXIO) && edge > at) {
         /* A hole comes first, up to `edge`. The target may have data there, so it is punched. */
-        uint64_t to_end = copy->to_offset + (edge - at);
-        return punch_and_grow(copy->files, copy->to, copy->to_offset, to_end, to_end, step);
+        uint64_t to_end = range->to_offset + (edge - at);
+        return punch_and_grow(copy->files, range->to, range->to_offset, to_end, to_end, step);
     }
 
     /* Data comes first. The source is not locked between these calls, and a hole may have been
      * punched at `at`: reading at least one byte still makes progress. */
     if (!err)
+        err = seek(copy->files, range->from, at, min_u64(end, at + COPY_STEP_BYTES), SEEK_HOLE,
+                   &edge);
+    if (!err)
         err =
-            seek(copy->files, copy->from, at, min_u64(end, at + COPY_STEP_BYTES), SEEK_HOLE, &edge);
+            files_read(copy->files, range->from, at, copy->buf->data, max_u64(edge - at, 1), &got);
     if (!err)
-        err = files_read(copy->files, copy->from, at, copy->buf->data, max_u64(edge - at, 1), &got);
-    if (!err)
-        err = files_write(copy->files, copy->to, copy->to_offset, copy->buf->data, got, &put);
+        err = files_write(copy->files, range->to, range->to_offset, copy->buf->data, got, &put);
     if (err)
         put = 0;
     copy->data_bytes += put;
@@ -249,25 +251,21 @@ int files_copy(struct files *files, uint64_t from, uint64_t from_offset, uint64_
     if (from == to && from_offset < to_offset + len && to_offset < from_offset + len)
         return -EINVAL;
 
-    struct copy copy = {
-        .files = files,
-        .from = from,
-        .to = to,
-        .from_offset = from_offset,
-        .to_offset = to_offset,
-        .left = len,
-        .buf = buf_new(min_u64(len, COPY_STEP_BYTES)),
-    };
-    while (copy.left && copy.data_bytes < COPY_BYTES_MAX) {
+    struct copy copy = {.files = files, .range = {from, to, from_offset, to_offset, len}};
+    struct copy_range *range = &copy.range;
+    bool clones = files->has_format2 && len >= FILES_BLOCK_BYTES;
+    if (!clones)
+        copy.buf = buf_new(min_u64(len, COPY_STEP_BYTES));
+    while (range->left && copy.data_bytes < COPY_BYTES_MAX) {
         uint64_t step;
-        err = copy_step(&copy, &step);
-        copy.from_offset += step;
-        copy.to_offset += step;
-        copy.left -= step;
+        err = clones ? clone_step(files, range, &step) : copy_step(&copy, &step);
+        range->from_offset += step;
+        range->to_offset += step;
+        range->left -= step;
         if (err || !step)
             break;
     }
     buf_unref(copy.buf);
-    *done = len - copy.left;
+    *done = len - range->left;
     return *done ? 0 : err;
 }

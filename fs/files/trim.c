@@ -9,7 +9,7 @@ int trim_batch(struct files *files, struct meta *meta, struct meta_inode *inode)
     bool was_trimming = map_get(&files->trimming, inode->ino) != 0;
     uint64_t from = inode->size;
 
-    int err = meta_extents_clear(meta, inode, &from, FILES_SIZE_MAX);
+    int err = meta_extents_trim(meta, inode, &from, FILES_SIZE_MAX);
     if (err)
         return err;
     bool more = from < FILES_SIZE_MAX;

@@ -41,8 +41,6 @@ static int trim_some(struct files *files, bool *any)
         err = inode_load(meta, entry.key, &inode);
     if (*any && !err)
         err = trim_batch(files, meta, &inode);
-    if (*any && !err)
-        err = meta_inode_update(meta, &inode);
     return operation_end(files, meta, err);
 }
 
@@ -86,6 +84,8 @@ int files_open(struct store *store, struct files **out)
     struct files *files = mem_zalloc(1, sizeof *files);
 
     files->store = store;
+    files->has_format2 = meta_format(store_lock_to_read(store)) >= 2;
+    store_unlock(store);
     mutex_init(&files->reap_lock, LOCK_FILES_REAP);
     mutex_init(&files->lock, LOCK_FILES);
     int err = store_writable(store) ? resume_for_a_moment(files) : 0;

@@ -65,6 +65,8 @@ static bool known_to_lack(struct files *files, uint64_t ino, unsigned kind)
 {
     unsigned flags = holds_flags(files, ino);
 
+    if (ino == FILES_SNAPSHOTS_INO && files_is_frozen(files, ino))
+        return true;
     return (flags & HOLD_XATTRS_KNOWN) && !(flags & kind);
 }
 

@@ -1,6 +1,7 @@
 /* Every change comes through this one mount, so the kernel may cache names, attributes, listings
  * and pages for as long as it likes. There are no file handles: an open file is a held inode, and
- * opening, flushing and closing cost no request. Locks are the kernel's own. */
+ * opening, flushing and closing cost no request unless `answers_opens`. Locks are the kernel's own.
+ */
 #include "fs/fuse/ops.h"
 
 #include "fs/base/buf.h"
@@ -172,7 +173,9 @@ static void op_init(void *userdata, struct fuse_conn_info *conn)
     conn->congestion_threshold = BACKGROUND_REQUESTS * 3 / 4;
     conn->time_gran = 1;
 
-    context->skip_open = conn->capable & FUSE_CAP_NO_OPEN_SUPPORT;
+    /* With the writeback cache, a write into a snapshot could not even be refused. */
+    context->skip_open = (conn->capable & FUSE_CAP_NO_OPEN_SUPPORT) && !context->answers_opens &&
+                         !context->writeback;
     context->skip_opendir = conn->capable & FUSE_CAP_NO_OPENDIR_SUPPORT;
     context->clears_setid = wire_we_clear_setid();
     context->acls = conn->capable & FUSE_CAP_POSIX_ACL;
@@ -196,7 +199,7 @@ static void op_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
     int err = files_lookup(files_of(req), dir, name, &entry);
 
     /* An entry with inode 0, unlike an error, lets the kernel remember that the name is free. */
-    if (err == -ENOENT && strcmp(name, "..") != 0)
+    if (err == -ENOENT && strcmp(name, "..") != 0 && dir != FILES_SNAPSHOTS_INO)
         err = 0;
     reply_entry(req, err, &entry);
 }
@@ -330,8 +333,13 @@ static void reply_open(fuse_req_t req, bool skip, struct fuse_file_info *file)
 
 static void op_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
-    (void)ino;
-    reply_open(req, context_of(req)->skip_open, file);
+    struct ops_context *context = context_of(req);
+    bool writes = (file->flags & O_ACCMODE) != O_RDONLY;
+
+    if (writes && files_is_frozen(context->files, ino))
+        reply_status(req, -EROFS);
+    else
+        reply_open(req, context->skip_open, file);
 }
 
 static void op_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)

@@ -29,6 +29,10 @@ struct ops_context {
      * the file or about 30 seconds have passed. It then also owns files' sizes and times. */
     bool writeback;
 
+    /* Refuse to open a snapshot's file for writing, which costs a request for every open. Otherwise
+     * only the write is refused. The kernel cannot be told to start asking later. */
+    bool answers_opens;
+
     /* For whoever ends the mount: how the kernel is getting on with the pages of shared maps. */
     _Atomic unsigned writebacks_running;
     _Atomic uint64_t writeback_ended_ms;

@@ -241,6 +241,7 @@ int session_start(struct files *files, const struct session_options *options, st
     session->ops.files = files;
     session->ops.pages = options->pages;
     session->ops.waits = options->waits;
+    session->ops.answers_opens = options->answers_opens && !options->read_only;
     session->ops.atime = options->atime && !options->read_only;
     session->ops.writeback = options->writeback && !options->read_only;
     int err = make_session(session);

@@ -12,9 +12,10 @@ struct session_options {
     const char *volume, *dir; /* Canonical. They must outlive the session. */
     const char *kernel;       /* Options for libfuse and the kernel, with commas; may be NULL. */
     bool read_only;
-    bool atime;      /* Keep access times. */
-    bool writeback;  /* Let the kernel keep what programs write: see ops.h. */
-    bool for_others; /* `kernel` holds allow_other or allow_root. */
+    bool atime;         /* Keep access times. */
+    bool writeback;     /* Let the kernel keep what programs write: see ops.h. */
+    bool answers_opens; /* See ops.h. */
+    bool for_others;    /* `kernel` holds allow_other or allow_root. */
 
     /* These must outlive the session too. It attaches the first, and ends the second. */
     struct pages *pages;

@@ -141,20 +141,33 @@ static struct fuse_attr attr_for_kernel(const struct stat *st)
     };
 }
 
+/* Snapshots come and go without the kernel's knowledge. So it asks every time about the directory
+ * that holds them, and about each name in there. */
+static uint64_t attr_cache_s(uint64_t ino)
+{
+    return ino == FILES_SNAPSHOTS_INO ? 0 : CACHE_S;
+}
+
+static uint64_t name_cache_s(uint64_t ino)
+{
+    return ino > FILES_SNAPSHOTS_INO && meta_live_ino(ino) == META_ROOT_INO ? 0 : CACHE_S;
+}
+
 static struct fuse_entry_out entry_for_kernel(const struct files_entry *entry)
 {
     return (struct fuse_entry_out){
         .nodeid = entry->st.st_ino,
         .generation = entry->generation,
-        .entry_valid = CACHE_S,
-        .attr_valid = CACHE_S,
+        .entry_valid = name_cache_s(entry->st.st_ino),
+        .attr_valid = attr_cache_s(entry->st.st_ino),
         .attr = attr_for_kernel(&entry->st),
     };
 }
 
 int wire_reply_attr(fuse_req_t req, const struct stat *st)
 {
-    struct fuse_attr_out out = {.attr_valid = CACHE_S, .attr = attr_for_kernel(st)};
+    struct fuse_attr_out out = {.attr_valid = attr_cache_s(st->st_ino),
+                                .attr = attr_for_kernel(st)};
 
     return fuse_reply_buf(req, (const char *)&out, sizeof out);
 }

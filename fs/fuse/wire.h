@@ -31,7 +31,8 @@ bool wire_clears_setid(void);
 /* Inside the setattr operation: the mode, owner, size and times that the request holds. */
 struct stat wire_setattr_values(void);
 
-/* The kernel may cache what these tell it for ever. They return what fuse_reply_buf does. */
+/* The kernel may cache what these tell it for ever, but for the list of snapshots. They return what
+ * fuse_reply_buf does. */
 int wire_reply_attr(fuse_req_t req, const struct stat *st);
 int wire_reply_entry(fuse_req_t req, const struct files_entry *entry);
 

@@ -43,7 +43,7 @@ class Format2(harness.Case):
         (top / "dir" / ".snapshots").mkdir(parents=True)
         (top / "file").touch()
         ways = {
-            "create": reserved.touch,
+            "create": lambda: open(reserved, "x"),
             "mkdir": reserved.mkdir,
             "mknod": lambda: os.mkfifo(reserved),
             "symlink": lambda: reserved.symlink_to("file"),
@@ -53,7 +53,8 @@ class Format2(harness.Case):
         }
         for name, way in ways.items():
             with self.subTest(name):
-                self.assertRaises(PermissionError, way)
+                self.assertRaises(OSError, way)
+                self.assertEqual(os.listdir(reserved), [])
         self.assertEqual(sorted(os.listdir(top)), ["dir", "file"])
         volume.unmount()
 

@@ -154,6 +154,7 @@ static void test_random_changes_match_an_array(void **state)
     unsigned seed = 1;
 
     (void)state;
+    memset(models, 0, sizeof models);
     models[0].ino = make(ROOT, "a", S_IFREG);
     models[1].ino = make(ROOT, "b", S_IFREG);
     for (unsigned step = 1; step <= 1500; step++) {
@@ -215,6 +216,7 @@ static void shrink(void)
 static void test_a_copy_ends_where_its_source_was_cut_meanwhile(void **state)
 {
     uint64_t copy = make(ROOT, "copy", S_IFREG), done;
+    bool clones = files_is_frozen(files, FILES_SNAPSHOTS_INO);
 
     (void)state;
     shrinking = make(ROOT, "file", S_IFREG);
@@ -223,7 +225,7 @@ static void test_a_copy_ends_where_its_source_was_cut_meanwhile(void **state)
     write_at(copy, 9 * BLOCK, "old", 3);
     on_grow = shrink;
     assert_ok(files_copy(files, shrinking, 0, copy, 0, UINT64_MAX, &done));
-    assert_int_equal(done, BLOCK);
+    assert_int_equal(done, clones ? 1 : BLOCK); /* A copy has read its first block by then. */
     assert_reads_as(copy, 9 * BLOCK, 3, "old", 3);
 }
 
@@ -379,6 +381,9 @@ int main(void)
         files_test(test_random_changes_match_an_array),
         files_test(test_holes_are_whole_blocks_and_survive_a_copy),
         files_test(test_a_copy_ends_where_its_source_was_cut_meanwhile),
+        format1_test(test_random_changes_match_an_array),
+        format1_test(test_holes_are_whole_blocks_and_survive_a_copy),
+        format1_test(test_a_copy_ends_where_its_source_was_cut_meanwhile),
         files_test(test_sizes_stop_at_the_limit),
         files_test(test_appends_make_one_extent),
         files_test(test_a_truncate_in_batches_is_atomic_across_a_crash),

@@ -31,18 +31,29 @@ static void check_tree(void)
     assert_int_equal(problems, 0);
 }
 
-int volume_make(void **state)
+static int make_volume_of(unsigned format)
 {
     const char *nodes[] = {"volume/0", "volume/1", "volume/2"};
     struct store_shape shape = {0};
 
-    (void)state;
     assert_ok(mkdir("volume", 0700));
     assert_ok(store_shape_settle(&shape, COUNT_OF(nodes)));
     assert_ok(store_create("volume/db", nodes, COUNT_OF(nodes), &shape, 256 * KIB,
-                           &(struct store_options){.inline_work = true}));
+                           &(struct store_options){.inline_work = true, .new_format = format}));
     volume_open(STORE_WRITE);
     return 0;
+}
+
+int volume_make(void **state)
+{
+    (void)state;
+    return make_volume_of(META_FORMAT_NEWEST);
+}
+
+int volume_make_format1(void **state)
+{
+    (void)state;
+    return make_volume_of(1);
 }
 
 int volume_remove(void **state)

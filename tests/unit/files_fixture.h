@@ -11,11 +11,13 @@
 
 /* Each test has a new volume, whose tree has to pass the check afterwards. */
 #define files_test(test) cmocka_unit_test_setup_teardown(test, volume_make, volume_remove)
+#define format1_test(test) cmocka_unit_test_setup_teardown(test, volume_make_format1, volume_remove)
 
 extern struct store *store;
 extern struct files *files;
 
 int volume_make(void **state);
+int volume_make_format1(void **state);
 int volume_remove(void **state);
 
 /* Make everything durable, stop as a kill would, and open the volume again. */

@@ -445,7 +445,7 @@ static void test_the_name_of_the_snapshots_is_free_only_in_format_1(void **state
     store = open_volume();
     assert_ok(members_need_format2(store->members, "this"));
     assert_ok(files_open(store, &files));
-    assert_int_equal(make_directory(files, META_ROOT_INO, ".snapshots", &ino), -EPERM);
+    assert_int_equal(make_directory(files, META_ROOT_INO, ".snapshots", &ino), -EROFS);
     assert_ok(files_close(files));
     assert_ok(store_close(store));
 }
