@@ -26,7 +26,7 @@ NODE_LAYER = fs/node/libnode.la $(BASE_LAYER)
 META_LAYER = meta/libmeta.la $(SQLITE_LIBS) $(ISAL_LIBS)
 STORE_LAYER = fs/store/libstore.la fs/segment/libsegment.la fs/journal/libjournal.la \
 	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
-HEAL_LAYER = fs/heal/libheal.la $(STORE_LAYER)
+HEAL_LAYER = fs/heal/libheal.la fs/snapshots/libsnapshots.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
 CONTROL_LAYER = fs/control/libcontrol.la $(HEAL_LAYER)
 DAEMON_LAYER = fs/daemon/libdaemon.la fs/fuse/libfusemount.la fs/files/libfiles.la \
@@ -43,6 +43,7 @@ include fs/journal/local.mk
 include fs/store/local.mk
 include fs/heal/local.mk
 include fs/files/local.mk
+include fs/snapshots/local.mk
 include fs/fuse/local.mk
 include fs/control/local.mk
 include fs/daemon/local.mk

@@ -12,3 +12,12 @@ tests_unit_arrange_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
 tests_unit_reorder_test_SOURCES = tests/unit/reorder_test.c $(ORDER_FIXTURE)
 tests_unit_reorder_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
 tests_unit_reorder_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
+
+check_PROGRAMS += tests/unit/snapshot_history_test
+TESTS += tests/unit/snapshot_history_test
+
+HISTORY_FIXTURE = tests/unit/history.c tests/unit/history.h $(ORDER_FIXTURE)
+
+tests_unit_snapshot_history_test_SOURCES = tests/unit/snapshot_history_test.c $(HISTORY_FIXTURE)
+tests_unit_snapshot_history_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
+tests_unit_snapshot_history_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
