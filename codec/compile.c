@@ -14,6 +14,7 @@
 struct value {
     bool live;       /* Some result depends on it. */
     bool computed;   /* By a step already compiled, or the one in hand. */
+    bool read;       /* Likewise. */
     unsigned uses;   /* Terms not yet compiled. */
     unsigned slot;   /* The operand that holds it. */
     unsigned column; /* Its place in the step being compiled. */
@@ -124,7 +125,12 @@ static void find_ones(const struct compiler *c, struct step *step)
 
 static void emit_operand(struct compiler *c, unsigned value)
 {
-    c->program->operands[c->program->operand_count++] = c->values[value].slot;
+    struct program *program = c->program;
+
+    program->first_reads[program->operand_count] =
+        value < program->symbols && !c->values[value].read;
+    program->operands[program->operand_count++] = c->values[value].slot;
+    c->values[value].read = true;
 }
 
 static void emit_shared_columns(struct compiler *c, const struct step *step)
@@ -355,9 +361,10 @@ static int compile_graph(struct program *program, const struct graph *graph, con
     /* A shared column is more than half full, so it has under two weights for each term. */
     program->steps = calloc(sums, sizeof *program->steps);
     program->operands = calloc(sums + terms, sizeof *program->operands);
+    program->first_reads = calloc(sums + terms, sizeof *program->first_reads);
     program->weights = calloc(2, terms);
     if (c.values && c.columns && c.free_slots && program->steps && program->operands &&
-        program->weights) {
+        program->first_reads && program->weights) {
         emit_program(&c, results, wanted, count);
         err = 0;
     }
@@ -426,6 +433,7 @@ void pb__program_free(struct program *program)
 {
     free(program->steps);
     free(program->operands);
+    free(program->first_reads);
     free(program->weights);
     free(program->tables);
 }
@@ -433,6 +441,6 @@ void pb__program_free(struct program *program)
 size_t pb__program_bytes(const struct program *program)
 {
     return program->step_count * sizeof *program->steps +
-           program->operand_count * sizeof *program->operands +
+           program->operand_count * (sizeof *program->operands + sizeof *program->first_reads) +
            program->weight_count * (1 + program->kernel->table_bytes);
 }

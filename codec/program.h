@@ -15,6 +15,7 @@ struct program {
     unsigned symbols, scratch_count;
     struct step *steps;
     unsigned *operands;
+    bool *first_reads; /* [operand]: whether it is a symbol that no earlier step has read */
     uint8_t *weights, *tables;
     size_t step_count, operand_count, weight_count;
     size_t widest_step; /* In operands. */

@@ -101,6 +101,9 @@ INLINE void run_pass(struct form form, const struct step *step, const struct til
     unsigned echo = form.outputs;
     vec sums[STEP_MAX_OUTPUTS][MAX_UNROLL];
 
+    for (size_t i = 0; i < tile->upcoming_count; i++)
+        EACH (line, form.unroll * sizeof(vec) / KERNEL_UNIT)
+            __builtin_prefetch(tile->upcoming[i] + at + (size_t)line * KERNEL_UNIT);
     EACH (o, form.outputs)
         EACH (u, form.unroll)
             sums[o][u] = zero();
@@ -126,7 +129,7 @@ INLINE void run_pass(struct form form, const struct step *step, const struct til
 
 INLINE void run_form(unsigned outputs, bool ones, const struct step *step, const struct tile *tile)
 {
-    const struct form wide = {outputs, UNROLL(outputs), SOURCE_COPIES, ones},
+    const struct form wide = {outputs, UNROLL(outputs), SOURCE_COPIES(outputs), ones},
                       narrow = {outputs, 1, 1, ones};
     size_t at = 0;
 

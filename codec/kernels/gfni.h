@@ -9,7 +9,10 @@
 #include "codec/kernels/x86.h"
 
 #define TABLE_BYTES ((size_t)8)
-#define SOURCE_COPIES 6
+#define SOURCE_COPIES(outputs) 6
+
+/* The vectors per pass: as many as the registers hold sums for. */
+#define UNROLL(outputs) (VECTOR_BITS == 512 || (outputs) <= 2 ? 4 : 2)
 
 typedef vec prepared;
 

@@ -33,14 +33,18 @@ struct tile {
     const uint8_t *tables;
     size_t length;
     unsigned streams; /* A bit for each store that should bypass the cache. It is unit-aligned. */
+
+    /* Sources of the next step, each as long as this tile, to bring into the cache meanwhile. */
+    uint8_t *const *upcoming;
+    size_t upcoming_count;
 };
 
 struct kernel {
     const char *name;
     bool (*supported)(void);
 
-    /* One that is not fused gets no pairs, ones, fold, echoes or streams, and its weights as
-     * [output][column]. */
+    /* One that is not fused gets no pairs, ones, fold, echoes, streams or upcoming sources, and
+     * its weights as [output][column]. */
     bool fused;
 
     size_t table_bytes; /* A weight, in the form that `run` wants it. */

@@ -18,7 +18,7 @@
 #include "codec/kernels/inline.h"
 
 #define TABLE_BYTES ((size_t)32)
-#define SOURCE_COPIES 2
+#define SOURCE_COPIES(outputs) 2
 
 /* Of the 32 registers, four outputs then take 16 for their sums and 8 for a column's tables. */
 #define UNROLL(outputs) 4

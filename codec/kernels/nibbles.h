@@ -7,7 +7,16 @@
 #include "codec/kernels/x86.h"
 
 #define TABLE_BYTES ((size_t)32)
-#define SOURCE_COPIES 2
+
+/* UNROLL is the vectors per pass: as many as the registers hold sums for. AVX2's are too few for
+ * four outputs and their tables in any case, so that step is quickest as one long pass. */
+#if VECTOR_BITS == 512
+#define UNROLL(outputs) 4
+#define SOURCE_COPIES(outputs) 2
+#else
+#define UNROLL(outputs) ((outputs) == 3 ? 2 : 4)
+#define SOURCE_COPIES(outputs) ((outputs) == 4 ? 1 : 2)
+#endif
 
 typedef struct {
     vec low, high;

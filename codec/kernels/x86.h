@@ -22,21 +22,18 @@
 
 #include "codec/kernels/inline.h"
 
-/* UNROLL is the vectors per pass: as many as the registers hold sums for. */
 #if VECTOR_BITS == 512
 typedef __m512i vec;
 #define LANES(op) _mm512_##op
 #define WHOLE(op) _mm512_##op##_si512
 #define REPEAT_64 _mm512_set1_epi64
 #define REPEAT_128 _mm512_broadcast_i32x4
-#define UNROLL(outputs) 4
 #else
 typedef __m256i vec;
 #define LANES(op) _mm256_##op
 #define WHOLE(op) _mm256_##op##_si256
 #define REPEAT_64 _mm256_set1_epi64x
 #define REPEAT_128 _mm256_broadcastsi128_si256
-#define UNROLL(outputs) ((outputs) <= 2 ? 4 : 2)
 #endif
 
 INLINE vec zero(void)

@@ -43,7 +43,7 @@ static void test_every_product(void **state)
     for (size_t i = 0; i < kernel_count; i++) {
         for (unsigned weight = 0; weight < 256; weight++) {
             kernels[i]->make_table((uint8_t)weight, table);
-            kernels[i]->run(&step, &(struct tile){operands, table, sizeof bytes, 0});
+            kernels[i]->run(&step, &(struct tile){operands, table, .length = sizeof bytes});
             for (unsigned x = 0; x < 256; x++)
                 if (products[x] != reference_multiply((uint8_t)x, (uint8_t)weight))
                     fail_msg("%s: %u times %u", kernels[i]->name, x, weight);
@@ -122,7 +122,8 @@ static void expect_step(const struct kernel *kernel, const struct step *step, si
         for (unsigned o = 0; o < step->stores; o++)
             expected[o][operands[o] - buffers[o] + at] = sums[o];
     }
-    kernel->run(step, &(struct tile){operands, tables, length, streams});
+    kernel->run(step,
+                &(struct tile){operands, tables, length, streams, operands, test_random() % 4});
     if (memcmp(buffers, expected, sizeof buffers) != 0)
         fail_msg("%s: %u outputs of %zu bytes", kernel->name, step->outputs, length);
 }
