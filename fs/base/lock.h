@@ -15,6 +15,7 @@
 
 /* Outermost first. Each folder's private.h says what its locks guard. */
 enum lock_rank {
+    LOCK_SCHEDULER,
     LOCK_HEAL_COMMAND,
     LOCK_HEAL_OFFLINE,
     LOCK_HEAL_VERIFICATION,
