@@ -68,6 +68,7 @@ int cmd_recover(int argc, char **argv);
 int cmd_repair(int argc, char **argv);
 int cmd_scrub(int argc, char **argv);
 int cmd_set(int argc, char **argv);
+int cmd_snapshot(int argc, char **argv);
 int cmd_status(int argc, char **argv);
 int cmd_unmount(int argc, char **argv);
 int cmd_unmount_helper(int argc, char **argv); /* umount.fuse.piggyfs. */

@@ -21,6 +21,7 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_repair.c \
 	tools/cmd_scrub.c \
 	tools/cmd_set.c \
+	tools/cmd_snapshot.c \
 	tools/cmd_status.c \
 	tools/cmd_unmount.c \
 	tools/cmd_upgrade.c \
@@ -28,6 +29,7 @@ tools_piggyfs_SOURCES = \
 	tools/main.c \
 	tools/report.h tools/report_json.c tools/report_metrics.c tools/report_text.c \
 	tools/report_notes.c tools/report_notes.h \
+	tools/report_snapshots.c tools/report_snapshots.h \
 	tools/sample.c tools/sample.h \
 	tools/shape.c tools/shape.h \
 	tools/volume.c tools/volume.h

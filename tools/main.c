@@ -34,6 +34,7 @@ static const struct subcommand commands[] = {
     {"node", cmd_node, CLI_FAILED, "add, remove, replace or clear a node"},
     {"recode", cmd_recode, CLI_FAILED, "change the code, or how much parity there is"},
     {"rebalance", cmd_rebalance, CLI_FAILED, "even out the nodes, and widen narrow segments"},
+    {"snapshot", cmd_snapshot, CLI_FAILED, "take, list, compare, restore or delete snapshots"},
     {"set", cmd_set, CLI_FAILED, "change a volume's settings"},
     {"upgrade", cmd_upgrade, CLI_FAILED, "bring a volume of format 1 to format 2, for good"},
     {"codes", cmd_codes, CLI_FAILED, "list the codes, and what their repair reads"},

@@ -119,6 +119,19 @@ static void put_settings(FILE *out, const struct settings *settings)
     fputc('}', out);
 }
 
+static void put_usage(FILE *out, const struct heal_status *status)
+{
+    if (!status->has_usage) {
+        put_text(out, ", ", "space", NULL);
+        return;
+    }
+    put_number(out, ", \"space\": {", "data_bytes", status->usage.data_bytes);
+    put_number(out, ", ", "stored_bytes", status->usage.stored_bytes);
+    put_number(out, ", ", "snapshot_bytes", status->usage.snapshot_bytes);
+    put_flag(out, "pending", status->usage.pending);
+    fputc('}', out);
+}
+
 /* All but the lost files, and the end of the object. */
 static void put_status(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
@@ -148,7 +161,11 @@ static void put_status(FILE *out, const struct volume *volume, const struct heal
     put_number(out, ", ", "segments_to_move", status->segments_to_move);
     put_number(out, ", ", "total_bytes", status->space.total);
     put_number(out, ", ", "available_bytes", status->space.available);
+    put_usage(out, status);
+    put_number(out, ", ", "snapshot_count", status->snapshots);
     put_settings(out, &status->settings);
+    put_text(out, ", ", "resume_token", NULL);
+    put_text(out, ", ", "encryption", NULL);
 
     fputs(", \"nodes\": [", out);
     for (unsigned i = 0; i < status->node_count; i++) {

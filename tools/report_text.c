@@ -204,6 +204,16 @@ static void put_advice(FILE *out, const struct volume *volume, const struct heal
         advise(out, last, volume, "");
 }
 
+static void put_snapshots(FILE *out, const struct heal_status *status)
+{
+    if (!status->snapshots && !status->usage.snapshot_bytes)
+        return;
+    fprintf(out, "kept:    %" PRIu64 " snapshot%s, with %s that the live tree does not use%s\n",
+            status->snapshots, units_plural(status->snapshots),
+            units_size(status->usage.snapshot_bytes).text,
+            status->usage.pending ? "; some room is still being freed" : "");
+}
+
 /* Only those that have been changed. */
 static void put_settings(FILE *out, const struct settings *settings)
 {
@@ -261,6 +271,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     fprintf(out, "\nformat:  %u", status->format);
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
+    put_snapshots(out, status);
     put_settings(out, &status->settings);
     report_journal(out, status);
     report_notes(out, volume, status);

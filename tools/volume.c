@@ -116,7 +116,16 @@ int volume_find_dead_mount(struct volume *volume)
 
 static bool only_looks(const struct command *command)
 {
-    return command->kind == COMMAND_STATUS || command->kind == COMMAND_LIST_LOST;
+    return command->kind == COMMAND_STATUS || command->kind == COMMAND_LIST_LOST ||
+           command->kind == COMMAND_SNAPSHOT_LIST || command->kind == COMMAND_SNAPSHOT_DIFF;
+}
+
+static enum store_mode offline_mode(const struct command *command)
+{
+    /* A diff may wait for a pager for hours, and the rows must not change under it. */
+    if (command->kind == COMMAND_SNAPSHOT_DIFF)
+        return STORE_READ;
+    return only_looks(command) ? STORE_INSPECT : STORE_WRITE;
 }
 
 static int check_offline(const char *path, const struct command *command)
@@ -136,18 +145,19 @@ static int ask_offline(const char *path, const struct command *command,
                        const struct heal_progress *progress, struct result *out)
 {
     const struct store_options options = {
-        .mode = only_looks(command) ? STORE_INSPECT : STORE_WRITE,
+        .mode = offline_mode(command),
         .wait_ms = CLIENT_LOCK_WAIT_MS,
     };
     struct store *store;
-    struct heal *heal;
+    struct heal *heal = NULL;
 
     int err = command_has_check(command) ? check_offline(path, command) : 0;
     if (!err)
         err = store_open(path, &options, &store);
     if (err)
         return err;
-    err = heal_open(store, &(struct heal_options){.spare_after_s = HEAL_SPARE_AFTER_S}, &heal);
+    if (command_needs_heal(command))
+        err = heal_open(store, &(struct heal_options){.spare_after_s = HEAL_SPARE_AFTER_S}, &heal);
     if (!err) {
         err = command_run(&(struct command_target){.store = store, .heal = heal}, command, progress,
                           out);

@@ -39,8 +39,11 @@ struct client {
     enum message_phase phase;
     char dir[PATH_MAX];
 
-    bool expects_quick_answer;  /* It has asked for the status, so a long silence is a fault. */
-    struct heal_path_sink sink; /* That of the command. */
+    bool expects_quick_answer; /* It has asked for the status, so a long silence is a fault. */
+
+    /* Those of the command. */
+    struct heal_path_sink sink;
+    struct snapshot_change_sink changes;
 };
 
 static void disconnect(struct client *client)
@@ -265,6 +268,7 @@ int client_send(struct client *client, const struct command *command)
                         client->volume, client->dir);
     client->expects_quick_answer = command->kind == COMMAND_STATUS;
     client->sink = command->sink;
+    client->changes = command->changes;
     return log_channel_error(client, channel_send(client->fd, &message));
 }
 
@@ -293,6 +297,16 @@ static int await_quick_answer(const struct client *client)
             break;
     }
     return report_silence(client, -ETIMEDOUT);
+}
+
+/* Give the command's sink what the message has for it. False if that has said to stop. */
+static bool deliver(const struct client *client, const struct message *message)
+{
+    if (message->type == MESSAGE_PATHS && client->sink.take)
+        return client->sink.take(client->sink.arg, &message->paths);
+    if (message->type == MESSAGE_CHANGES && client->changes.take)
+        return batch_deliver(&message->changes, client->changes);
+    return true;
 }
 
 int client_receive(struct client *client, const struct heal_progress *progress, struct result *out)
@@ -327,8 +341,7 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
             done = in.done;
             total = in.total;
         }
-        bool stopped = in.type == MESSAGE_PATHS && client->sink.take &&
-                       !client->sink.take(client->sink.arg, &in.paths);
+        bool stopped = !deliver(client, &in);
         message_free(&in);
         if (stopped)
             return -ECANCELED;

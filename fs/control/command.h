@@ -4,6 +4,8 @@
 #define FS_CONTROL_COMMAND_H
 
 #include "fs/heal/heal.h"
+#include "fs/snapshots/scheduler.h"
+#include "fs/snapshots/snapshots.h"
 
 /* The values are on the wire. */
 enum command_kind {
@@ -24,6 +26,11 @@ enum command_kind {
     COMMAND_RECODE_SHARD_SIZE, /* A recode that names a shard size. */
     COMMAND_LIST_LOST,
     COMMAND_SET, /* This and the later ones need format 2. */
+    COMMAND_SNAPSHOT_CREATE,
+    COMMAND_SNAPSHOT_DELETE,
+    COMMAND_SNAPSHOT_LIST,
+    COMMAND_SNAPSHOT_DIFF,
+    COMMAND_SNAPSHOT_RESTORE, /* A daemon refuses it. */
     COMMAND_KINDS,
 };
 
@@ -31,11 +38,15 @@ struct command {
     enum command_kind kind;
     struct store_shape shape;   /* Of a recode. */
     uint64_t shard_bytes;       /* Of one that names it. */
-    bool force;                 /* Of a node offline. */
+    bool force;                 /* Of a node offline, or a restore. */
     struct settings settings;   /* The changes of COMMAND_SET. */
     struct heal_path_sink sink; /* Of COMMAND_LIST_LOST. Each end of the socket has its own. */
     unsigned count;             /* Of `locations`, which command_free frees. */
     char *locations[STORE_MAX_NODES];
+
+    char snapshot[META_SNAPSHOT_NAME_MAX + 1];
+    char new_snapshot[META_SNAPSHOT_NAME_MAX + 1]; /* Of a diff; empty for the live tree. */
+    struct snapshot_change_sink changes;           /* Of a diff. Each end has its own. */
 };
 
 /* The parts that a command does not fill are zero. */
@@ -43,15 +54,23 @@ struct result {
     struct heal_status status;
     struct heal_repair_counts repair;
     struct heal_findings findings;
+    struct snapshot_info *snapshots;
+    size_t snapshot_count;
 };
 
 /* The open volume that commands work on. */
 struct command_target {
     struct store *store;
-    struct heal *heal;
+    struct heal *heal;           /* May be NULL unless command_needs_heal. */
+    struct scheduler *scheduler; /* NULL except in a writable mount. */
+    bool mounted;
 };
 
 bool command_needs_format2(const struct command *command);
+bool command_needs_heal(const struct command *command);
+
+/* As snapshots_name_fault, but a user may not take a snapshot under one of the schedule's names. */
+const char *command_name_fault(enum command_kind kind, const char *name);
 
 /* Opening a volume for writing writes to its nodes, and a refusal must change nothing. So where
  * this is true, a volume that is not mounted is first opened only to be read, for command_check. */

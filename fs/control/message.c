@@ -110,6 +110,46 @@ static void walk_paths(struct wire *wire, struct heal_paths *list)
         walk_text(wire, &list->paths[i]);
 }
 
+static void walk_changes(struct wire *wire, struct batch *batch)
+{
+    /* As in walk_paths. Each change takes at least two numbers. */
+    batch->count = walk_number(wire, batch->count, wire->in.left / NUMBER_BYTES / 2);
+    if (!wire->out && batch->count)
+        batch->changes = mem_zalloc(batch->count, sizeof *batch->changes);
+    for (size_t i = 0; i < batch->count; i++) {
+        struct batch_change *one = &batch->changes[i];
+
+        one->change = (enum snapshot_change)walk_number(wire, one->change, SNAPSHOT_MODIFIED);
+        walk_text(wire, &one->path);
+        if (one->change == SNAPSHOT_RENAMED)
+            walk_text(wire, &one->old_path);
+    }
+}
+
+static void walk_snapshot(struct wire *wire, struct snapshot_info *snapshot)
+{
+    struct meta_snapshot *row = &snapshot->row;
+
+    walk_chars(wire, row->name, sizeof row->name);
+    for (size_t at = 0; at < sizeof row->id; at += NUMBER_BYTES) {
+        uint64_t part = walk_number(wire, bytes_load(row->id + at, NUMBER_BYTES), UINT64_MAX);
+        bytes_store(row->id + at, part, NUMBER_BYTES);
+    }
+    row->created = (int64_t)walk_number(wire, (uint64_t)row->created, UINT64_MAX);
+    walk_u64(wire, &snapshot->unique_bytes);
+}
+
+static void walk_snapshots(struct wire *wire, struct result *result)
+{
+    /* As in walk_paths. Each snapshot takes at least five numbers. */
+    result->snapshot_count =
+        walk_number(wire, result->snapshot_count, wire->in.left / NUMBER_BYTES / 5);
+    if (!wire->out && result->snapshot_count)
+        result->snapshots = mem_zalloc(result->snapshot_count, sizeof *result->snapshots);
+    for (size_t i = 0; i < result->snapshot_count; i++)
+        walk_snapshot(wire, &result->snapshots[i]);
+}
+
 static void walk_repair(struct wire *wire, struct heal_repair_counts *counts)
 {
     walk_u64(wire, &counts->pending_shards);
@@ -178,14 +218,23 @@ static void walk_troubles(struct wire *wire, struct heal_status *status)
 }
 
 /* What version 3 has added to a result. */
-static void walk_format2(struct wire *wire, struct heal_status *status)
+static void walk_format2(struct wire *wire, struct result *result)
 {
+    struct heal_status *status = &result->status;
+
     walk_unsigned(wire, &status->format, UINT_MAX);
     walk_u64(wire, &status->lost_files.unlisted);
     walk_unsigned(wire, &status->journal_on_data_nodes, UINT_MAX);
     for (unsigned i = 0; i < status->node_count; i++)
         walk_bool(wire, &status->nodes[i].journal_only);
     walk_settings(wire, &status->settings);
+    walk_bool(wire, &status->has_usage);
+    walk_u64(wire, &status->usage.data_bytes);
+    walk_u64(wire, &status->usage.stored_bytes);
+    walk_u64(wire, &status->usage.snapshot_bytes);
+    walk_bool(wire, &status->usage.pending);
+    walk_u64(wire, &status->snapshots);
+    walk_snapshots(wire, result);
 }
 
 /* Earlier daemons serve no other format, and so no journal node. */
@@ -220,17 +269,27 @@ static bool has_right_locations(const struct command *command)
     }
 }
 
+static bool names_snapshot(const struct command *command)
+{
+    return command->kind == COMMAND_SNAPSHOT_CREATE || command->kind == COMMAND_SNAPSHOT_DELETE ||
+           command->kind == COMMAND_SNAPSHOT_DIFF || command->kind == COMMAND_SNAPSHOT_RESTORE;
+}
+
 static void walk_command(struct wire *wire, struct command *command)
 {
     command->kind = (enum command_kind)walk_number(wire, command->kind, COMMAND_KINDS - 1);
     walk_shape(wire, &command->shape);
     /* Only these kinds have the fields, so the others keep the layout that version 1 reads. */
-    if (command->kind == COMMAND_NODE_OFFLINE)
+    if (command->kind == COMMAND_NODE_OFFLINE || command->kind == COMMAND_SNAPSHOT_RESTORE)
         walk_bool(wire, &command->force);
     if (command->kind == COMMAND_RECODE_SHARD_SIZE)
         walk_u64(wire, &command->shard_bytes);
     if (command->kind == COMMAND_SET)
         walk_settings(wire, &command->settings);
+    if (names_snapshot(command))
+        walk_chars(wire, command->snapshot, sizeof command->snapshot);
+    if (command->kind == COMMAND_SNAPSHOT_DIFF)
+        walk_chars(wire, command->new_snapshot, sizeof command->new_snapshot);
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);
@@ -255,6 +314,9 @@ static void walk(struct wire *wire, struct message *message)
     case MESSAGE_PATHS:
         walk_paths(wire, &message->paths);
         break;
+    case MESSAGE_CHANGES:
+        walk_changes(wire, &message->changes);
+        break;
     case MESSAGE_PROGRESS:
         walk_text(wire, &message->text);
         walk_u64(wire, &message->done);
@@ -268,7 +330,7 @@ static void walk(struct wire *wire, struct message *message)
         if (message->type != MESSAGE_RESULT_1)
             walk_troubles(wire, &message->result.status);
         if (message->type == MESSAGE_RESULT)
-            walk_format2(wire, &message->result.status);
+            walk_format2(wire, &message->result);
         else
             assume_format1(&message->result.status);
         break;
@@ -303,6 +365,7 @@ void message_free(struct message *message)
 {
     free(message->text);
     heal_paths_free(&message->paths);
+    batch_free(&message->changes);
     command_free(&message->command);
     result_free(&message->result);
     memset(message, 0, sizeof *message);

@@ -1,12 +1,13 @@
 /* What goes over the control socket, to and from bytes. Nothing here does I/O or logs.
  *
- * The daemon sends a hello, the client one command, and the daemon any number of lines, paths and
- * progress reports and then one result. A message starts with its type, in a byte. Integers are 8
- * bytes, little-endian; a text is its length and then its bytes, with no NUL. */
+ * The daemon sends a hello, the client one command, and the daemon any number of lines, paths,
+ * changes and progress reports and then one result. A message starts with its type, in a byte.
+ * Integers are 8 bytes, little-endian; a text is its length and then its bytes, with no NUL. */
 #ifndef FS_CONTROL_MESSAGE_H
 #define FS_CONTROL_MESSAGE_H
 
 #include "fs/base/bytes.h"
+#include "fs/control/batch.h"
 #include "fs/control/command.h"
 
 /* A daemon of an earlier version may still be running after an upgrade, and is understood. */
@@ -24,7 +25,8 @@ enum message_type {
     MESSAGE_RESULT_1, /* From a daemon of version 1. It lacks some fields. */
     MESSAGE_RESULT_2, /* Likewise, of version 2. */
     MESSAGE_RESULT,
-    MESSAGE_PATHS, /* Some of the answer to COMMAND_LIST_LOST. */
+    MESSAGE_PATHS,   /* Some of the answer to COMMAND_LIST_LOST. */
+    MESSAGE_CHANGES, /* Some of the answer to COMMAND_SNAPSHOT_DIFF. */
 };
 
 /* What the daemon is doing, as its hello says. */
@@ -43,6 +45,7 @@ struct message {
     enum message_phase phase; /* Of a hello. */
     uint64_t done, total;     /* Of progress. */
     struct heal_paths paths;
+    struct batch changes;
     struct command command;
     struct result result;
 };

@@ -34,8 +34,9 @@ struct call {
     struct server *server;
     pthread_t thread;
     int fd;
-    bool in_use;        /* It has a thread to be joined. Only the listener uses this. */
-    _Atomic bool ended; /* Its thread can be joined at once. */
+    bool in_use;          /* It has a thread to be joined. Only the listener uses this. */
+    _Atomic bool ended;   /* Its thread can be joined at once. */
+    struct batch changes; /* Of a diff, and not yet sent. Only its thread uses this. */
 
     struct mutex lock;    /* Progress may come from any thread. Guards sending, and the rest. */
     bool broken;          /* A send failed, perhaps halfway, so nothing more can follow it. */
@@ -124,21 +125,46 @@ static bool call_unwanted(void *arg)
     return closing || hung_up(call);
 }
 
-/* For heal_path_sink. No path may be missed, so this waits for a client that is slow to read. */
-static bool send_paths(void *arg, const struct heal_paths *some)
+/* No part of an answer may be missed, so this waits for a client that is slow to read. Returns
+ * whether it was sent. */
+static bool send_part(struct call *call, const struct message *message)
 {
-    struct call *call = arg;
-
     while (!channel_ready(call->fd, POLLOUT, RECHECK_MS))
         if (call_unwanted(call))
             return false;
     mutex_lock(&call->lock);
     if (!call->broken)
-        call->broken =
-            channel_send(call->fd, &(struct message){.type = MESSAGE_PATHS, .paths = *some}) != 0;
+        call->broken = channel_send(call->fd, message) != 0;
     bool sent = !call->broken;
     mutex_unlock(&call->lock);
     return sent;
+}
+
+/* For heal_path_sink. */
+static bool send_paths(void *arg, const struct heal_paths *some)
+{
+    return send_part(arg, &(struct message){.type = MESSAGE_PATHS, .paths = *some});
+}
+
+static bool send_changes(struct call *call)
+{
+    bool sent =
+        send_part(call, &(struct message){.type = MESSAGE_CHANGES, .changes = call->changes});
+
+    batch_free(&call->changes);
+    return sent;
+}
+
+/* For snapshot_change_sink. */
+static bool gather_change(void *arg, enum snapshot_change change, const char *path,
+                          const char *old_path)
+{
+    struct call *call = arg;
+
+    batch_add(&call->changes, change, path, old_path);
+    if (!batch_is_full(&call->changes))
+        return true;
+    return send_changes(call) && !call_unwanted(call);
 }
 
 /* A command that arrives while the volume is being opened waits for that. It counts as `running`
@@ -161,6 +187,9 @@ static int run_command(struct call *call, const struct command *command, struct 
     interrupt_watch(call_unwanted, call);
     int err = command_run(target, command, &(struct heal_progress){send_progress, call}, out);
     interrupt_watch(NULL, NULL);
+    if (!err && call->changes.count && !send_changes(call))
+        err = -ECANCELED;
+    batch_free(&call->changes);
     if (err == -EINTR)
         err = -ECANCELED;
     log_tap(NULL, NULL);
@@ -203,6 +232,7 @@ static void *answer_call(void *arg)
     out.err = channel_receive(call->fd, MESSAGE_COMMAND_MAX_BYTES, &in);
     if (!out.err) {
         in.command.sink = (struct heal_path_sink){send_paths, call};
+        in.command.changes = (struct snapshot_change_sink){gather_change, call};
         if (in.type != MESSAGE_COMMAND)
             out.err = -EBADMSG;
         else if (in.command.kind == COMMAND_STOP)
@@ -348,8 +378,10 @@ void server_drain(struct server *server)
     cond_wake(&server->changed);
     mutex_unlock(&server->lock);
 
-    if (target)
+    if (target) {
         heal_cancel(target->heal);
+        scheduler_cancel(target->scheduler);
+    }
     mutex_lock(&server->lock);
     while (server->running)
         cond_wait(&server->changed, &server->lock);

@@ -16,6 +16,7 @@
 #include "fs/files/files.h"
 #include "fs/fuse/pages.h"
 #include "fs/fuse/waits.h"
+#include "fs/snapshots/scheduler.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -34,6 +35,7 @@ struct daemon {
     struct hook *hook;
     struct heal *heal;
     struct files *files;
+    struct scheduler *scheduler; /* Only a writable mount has one. */
     struct pages *pages;
     struct waits *request_waits;
     struct session *session;
@@ -85,6 +87,8 @@ static int open_and_mount(struct daemon *daemon)
         err = open_heal(daemon);
     if (!err)
         err = files_open(daemon->store, &daemon->files);
+    if (!err && store_writable(daemon->store))
+        err = scheduler_open(daemon->store, &daemon->scheduler);
     if (err)
         return err;
 
@@ -93,7 +97,8 @@ static int open_and_mount(struct daemon *daemon)
                  session.volume);
         session.read_only = true;
     }
-    session.answers_opens = files_has_snapshots(daemon->files);
+    session.answers_opens = files_has_snapshots(daemon->files) ||
+                            (daemon->scheduler && scheduler_is_on(daemon->scheduler));
     session.pages = daemon->pages;
     session.waits = daemon->request_waits;
     session.ended = signal_stop;
@@ -117,6 +122,7 @@ static int unmount_and_close(struct daemon *daemon)
     waits_watch_background(closing_waits);
 
     server_drain(daemon->server);
+    scheduler_close(daemon->scheduler);
     int session_err = session_stop(daemon->session);
     pages_close(daemon->pages);
     int files_err = files_close(daemon->files);
@@ -181,7 +187,10 @@ static int serve(const struct daemon_options *options, int ready_fd)
     if (!err && ready_fd >= 0)
         err = leave_caller(ready_fd);
     if (!err) {
-        daemon.target = (struct command_target){.store = daemon.store, .heal = daemon.heal};
+        daemon.target = (struct command_target){.store = daemon.store,
+                                                .heal = daemon.heal,
+                                                .scheduler = daemon.scheduler,
+                                                .mounted = true};
         server_serve(daemon.server, &daemon.target);
         log_info("%s is mounted on %s", volume, dir);
         err = -sigwait(&stops, &number);

@@ -299,6 +299,19 @@ int compact_sparse(struct heal *heal)
     return collect_and_compact(heal, SEARCH_WHILE_IDLE, least_gain);
 }
 
+int heal_free_room(struct heal *heal, const struct heal_progress *progress)
+{
+    int freed = 1;
+
+    while (freed > 0) {
+        freed = engine_report(heal, progress, "freeing room", 0, 0);
+        if (!freed)
+            freed = compact_sparse(heal);
+    }
+    /* Dead bytes count as free already. Copying them out only needs room that is not there now. */
+    return freed == -ENOSPC ? 0 : freed;
+}
+
 int compact_background(struct heal *heal)
 {
     if (clock_ms() >= store_foreground_ms(heal->store) + IDLE_MS)

@@ -122,6 +122,9 @@ struct heal_status {
     uint64_t segments_stuck;   /* Those of them whose last move failed. */
     struct store_space space;
     struct settings settings;
+    bool has_usage; /* False only from a daemon of an earlier version. */
+    struct store_data_usage usage;
+    uint64_t snapshots;
     struct heal_repair_counts repair; /* Since opening. */
     struct heal_paths lost_files;     /* No more than about HEAL_STATUS_PATHS are listed. */
     unsigned node_count;
@@ -145,6 +148,9 @@ int heal_list_lost(struct heal *heal, struct heal_path_sink sink);
  * rebuilt, -ENODEV if a node is absent and its shards have nowhere else to go. */
 int heal_repair(struct heal *heal, const struct heal_progress *progress,
                 struct heal_repair_counts *out);
+
+/* Do now what the background would do to free the room of deleted snapshots and files. */
+int heal_free_room(struct heal *heal, const struct heal_progress *progress);
 
 /* Each finding is logged too. Free lost_files, also after a failure. */
 struct heal_findings {

@@ -29,6 +29,7 @@
 #include "fs/store/settings.h"
 #include "fs/store/store.h"
 #include "meta/segment.h"
+#include "meta/snapshot.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -285,6 +286,20 @@ int heal_list_lost(struct heal *heal, struct heal_path_sink sink)
     return err;
 }
 
+static int describe_contents(struct heal *heal, struct heal_status *out)
+{
+    struct meta_snapshot_counts counts = {0};
+
+    int err = meta_snapshot_counts(store_lock_to_read(heal->store), &counts);
+    err = rows_result(heal->rows, err);
+    store_unlock(heal->store);
+    out->snapshots = counts.present;
+    out->has_usage = true;
+    if (!err)
+        err = store_data_usage(heal->store, &out->usage);
+    return err ? err : store_get_settings(heal->store, &out->settings);
+}
+
 int heal_status(struct heal *heal, struct heal_status *out)
 {
     struct to_move moves = {.heal = heal};
@@ -306,7 +321,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
     if (!err)
         err = store_space(heal->store, &out->space);
     if (!err)
-        err = store_get_settings(heal->store, &out->settings);
+        err = describe_contents(heal, out);
     if (!err)
         err = codes_get(heal->codes, &moves.outlook.shape, &code);
     if (err) {

@@ -29,15 +29,31 @@ const char *snapshots_name_fault(const char *name)
     return NULL;
 }
 
-static int add_snapshot(struct store *store, struct meta *meta, struct meta_snapshot *snapshot)
+static int check_name_is_free(struct store *store, struct meta *meta, const char *name)
 {
     struct meta_snapshot other;
 
-    int err = meta_snapshot_named(meta, snapshot->name, &other);
+    int err = meta_snapshot_named(meta, name, &other);
     if (!err)
         return log_fail(-EEXIST, "%s has a snapshot named %s already: choose another name",
-                        store_path(store), snapshot->name);
-    if (err != -ENOENT)
+                        store_path(store), name);
+    return err == -ENOENT ? 0 : err;
+}
+
+int snapshots_check_create(struct store *store, const char *name)
+{
+    int err = snapshots_need_format2(store);
+    if (err)
+        return err;
+
+    struct meta *meta = store_lock_to_read(store);
+    return snapshots_unlock(store, check_name_is_free(store, meta, name));
+}
+
+static int add_snapshot(struct store *store, struct meta *meta, struct meta_snapshot *snapshot)
+{
+    int err = check_name_is_free(store, meta, snapshot->name);
+    if (err)
         return err;
 
     store_pin_all(store);
@@ -71,6 +87,13 @@ int snapshots_create(struct store *store, const char *name)
     /* It would hold the very bytes that could not be stored, and whose deletion is the way out. */
     (void)snapshots_unlock(store, meta_snapshot_delete(store_lock(store), snapshot.number));
     return log_errno(err, "cannot make the snapshot %s durable, so it has not been taken", name);
+}
+
+int snapshots_check_delete(struct store *store, const char *name)
+{
+    struct meta_snapshot snapshot;
+
+    return snapshots_find(store, name, &snapshot);
 }
 
 int snapshots_delete(struct store *store, const char *name)
@@ -124,26 +147,44 @@ int snapshots_list(struct store *store, struct snapshot_info **out, size_t *coun
     return err == -ENOENT ? 0 : err;
 }
 
+static int find_restorable(struct store *store, struct meta *meta, const char *name, bool force,
+                           struct meta_snapshot *out)
+{
+    bool held = false;
+
+    int err = snapshots_find_locked(store, meta, name, out);
+    if (!err)
+        err = meta_tree_is_in_a_snapshot(meta, &held);
+    if (err || held || force)
+        return err;
+    return log_fail(-ENOTEMPTY,
+                    "%s has changes that no snapshot holds: take one first, or give --force to "
+                    "lose them",
+                    store_path(store));
+}
+
+int snapshots_check_restore(struct store *store, const char *name, bool force)
+{
+    struct meta_snapshot snapshot;
+
+    int err = snapshots_need_format2(store);
+    if (err)
+        return err;
+
+    struct meta *meta = store_lock_to_read(store);
+    return snapshots_unlock(store, find_restorable(store, meta, name, force, &snapshot));
+}
+
 int snapshots_restore(struct store *store, const char *name, bool force)
 {
     struct meta_snapshot snapshot;
     struct meta *meta;
-    bool held = false;
 
     int err = snapshots_begin_change(store, STORE_SHRINK, &meta);
-    if (err)
-        return err;
-    err = snapshots_find_locked(store, meta, name, &snapshot);
     if (!err)
-        err = meta_tree_is_in_a_snapshot(meta, &held);
-    err = snapshots_unlock(store, err);
+        err = snapshots_unlock(store, find_restorable(store, meta, name, force, &snapshot));
     if (err)
         return err;
-    if (!held && !force)
-        return log_fail(-ENOTEMPTY,
-                        "%s has changes that no snapshot holds: take one first, or give --force to "
-                        "lose them",
-                        store_path(store));
 
     err = restore_run(store, meta_snapshot_view(&snapshot));
     if (err)

@@ -54,4 +54,10 @@ int snapshots_diff(struct store *store, const char *old_name, const char *new_na
  * `force`, -ENOTEMPTY if that would lose changes that no snapshot holds. */
 int snapshots_restore(struct store *store, const char *name, bool force);
 
+/* These only read, and refuse what snapshots_create, _delete and _restore would refuse because of
+ * the snapshots that there are. */
+int snapshots_check_create(struct store *store, const char *name);
+int snapshots_check_delete(struct store *store, const char *name);
+int snapshots_check_restore(struct store *store, const char *name, bool force);
+
 #endif

@@ -6,7 +6,8 @@ FUZZ_FILES = $(FUZZ_OWN) $(filter %.c,$(fs_base_libbase_la_SOURCES) $(meta_libme
 	fs/format/frame.c fs/journal/copies.c fs/format/layout.c fs/format/record.c \
 	fs/format/framing.c fs/format/compress.c fs/format/packing.c \
 	fs/format/schedule.c fs/format/setting.c \
-	fs/format/root.c fs/control/message.c fs/control/command.c fs/heal/status.c fs/heal/lost.c
+	fs/format/root.c fs/control/message.c fs/control/command.c fs/heal/status.c fs/heal/lost.c \
+	fs/control/batch.c fs/snapshots/snapshots.c
 if HAVE_S3
 FUZZ_FILES += tests/fuzz/s3.c fs/node/s3/holder.c fs/node/s3/range.c fs/node/s3/xml.c
 endif

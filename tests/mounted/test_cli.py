@@ -10,7 +10,8 @@ from harness import piggyfs
 
 COMMANDS = ["create", "mount", "unmount", "status", "repair", "scrub", "fsck", "recover",
             "node add", "node remove", "node replace", "node clear", "recode", "rebalance", "codes",
-            "set", "upgrade", "demo"]
+            "snapshot create", "snapshot delete", "snapshot list", "snapshot diff",
+            "snapshot restore", "set", "upgrade", "demo"]
 
 
 class Usage(harness.Case):
@@ -30,7 +31,7 @@ class Usage(harness.Case):
         self.assertRegex(piggyfs("--version").stdout, r"^piggyfs \d+\.\d+")
 
     def test_bad_usage_has_each_command_s_own_exit_code(self):
-        for command in COMMANDS + ["node", "nonsense"]:
+        for command in COMMANDS + ["node", "snapshot", "nonsense"]:
             with self.subTest(command):
                 done = piggyfs(*command.split(), "--nonsense",
                                code={"fsck": 16, "status": 3}.get(command, 2))

@@ -150,7 +150,11 @@ class System(harness.Case):
     def test_bash_completes_commands_options_and_codes(self):
         script = ('. "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); '
                   '_piggyfs "$1" "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[*]}"')
-        for words, want in ((["rec"], "recover recode"), (["node", "re"], "remove replace"),
+        volume = self.volume(2)
+        volume.run("snapshot create", "monday")
+        for words, want in ((["snapshot", "d"], "delete diff"), (["set", "v", "sn"], "snapshots="),
+                            (["snapshot", "restore", volume.path, "mo"], "monday"),
+                            (["rec"], "recover recode"), (["node", "re"], "remove replace"),
                             (["status", "v", "--p"], "--prometheus"), (["status", "/mn"], ""),
                             (["create", "--code", "cl"], "clay"),
                             (["mount", "-o", "ro,nor"], "ro,norepair")):

@@ -16,7 +16,15 @@
 
 static char *lost[] = {"/a", "/b\xff"};
 
+static struct batch_change changes[] = {{SNAPSHOT_RENAMED, "/b", "/a"},
+                                        {SNAPSHOT_ADDED, "/c", NULL}};
+static struct snapshot_info snapshot = {
+    .row = {.name = "a", .id = {1, [15] = 0xff}, .created = -5}};
+
 static const struct message samples[] = {
+    {MESSAGE_CHANGES, .changes = {changes, COUNT_OF(changes), 0}},
+    {MESSAGE_COMMAND, .command = {COMMAND_SNAPSHOT_DIFF, .snapshot = "a", .new_snapshot = "b"}},
+    {MESSAGE_COMMAND, .command = {COMMAND_SET, .settings.values[SETTING_SNAPSHOTS] = "1h:2"}},
     {MESSAGE_HELLO, .text = "/mnt", .version = MESSAGE_VERSION, .phase = MESSAGE_CLOSING},
     {MESSAGE_PROGRESS, .text = "repairing", .done = 1, .total = UINT64_MAX},
     {MESSAGE_COMMAND, .command = {COMMAND_RECODE, .shape = {"clay", 6, 3, 27}}},
@@ -28,7 +36,9 @@ static const struct message samples[] = {
                            .lost_files = {lost, 2},
                            .node_count = 1,
                            .nodes = {{"/n", "gone", HEAL_NODE_STATE_MISSING, .written_bytes = 7}}},
-                .findings = {3, 2, {lost, 1}}}},
+                .findings = {3, 2, {lost, 1}},
+                .snapshots = &snapshot,
+                .snapshot_count = 1}},
 };
 
 /* Whatever is accepted must encode to the very same bytes. */
@@ -63,6 +73,9 @@ static void test_a_result_arrives_whole(void **state)
     assert_string_equal(got.result.status.nodes[0].why, "gone");
     assert_int_equal(got.result.status.nodes[0].written_bytes, 7);
     assert_int_equal(got.result.findings.errors_fixed, 2);
+    assert_int_equal(got.result.snapshot_count, 1);
+    assert_memory_equal(got.result.snapshots[0].row.id, snapshot.row.id, sizeof snapshot.row.id);
+    assert_true(got.result.snapshots[0].row.created == -5);
     message_free(&got);
     free(wire.data);
 }
@@ -79,6 +92,8 @@ static void test_a_result_of_the_first_version_is_understood(void **state)
     assert_int_equal(message_decode(wire.data, wire.len, &got), 0);
     assert_int_equal(got.result.status.tolerance, 2);
     assert_int_equal(got.result.status.format, 1);
+    assert_string_equal(got.result.status.settings.values[SETTING_SNAPSHOTS], "off");
+    assert_false(got.result.status.has_usage);
     message_free(&got);
     free(wire.data);
 }

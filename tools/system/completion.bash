@@ -1,4 +1,4 @@
-# Bash completion for piggyfs. Commands, options and codes come from the program itself.
+# Bash completion for piggyfs. Commands, options, codes and snapshots come from the program itself.
 # shellcheck shell=bash
 
 _piggyfs_offer() {
@@ -12,12 +12,21 @@ _piggyfs() {
 
     COMPREPLY=()
     [[ $before != = ]] || before=${COMP_WORDS[COMP_CWORD - 2]}
-    [[ ${command[0]} != node ]] || command+=("${COMP_WORDS[2]}")
+    [[ ${command[0]} != node && ${command[0]} != snapshot ]] || command+=("${COMP_WORDS[2]}")
 
     if ((COMP_CWORD == 1)); then
         _piggyfs_offer "--help --version $("$program" --help | awk '/^  [a-z]/ { print $1 }')" "$word"
     elif [[ ${command[0]} == node ]] && ((COMP_CWORD == 2)); then
         _piggyfs_offer 'add remove replace offline online clear' "$word"
+    elif [[ ${command[0]} == snapshot ]] && ((COMP_CWORD == 2)); then
+        _piggyfs_offer 'create delete list diff restore' "$word"
+    elif [[ ${command[*]} =~ ^snapshot\ (delete|diff|restore)$ && $word != -* ]] &&
+        ((COMP_CWORD > 3)) && [[ -e ${COMP_WORDS[3]} ]]; then
+        _piggyfs_offer "$("$program" snapshot list --json "${COMP_WORDS[3]}" 2>/dev/null |
+            grep -o '"name": "[A-Za-z0-9._-]*' | sed 's/.*"//')" "$word"
+    elif [[ ${command[0]} == set && $word != -* ]] && ((COMP_CWORD > 2)); then
+        _piggyfs_offer "$("$program" set --help | grep -o '^[a-z]*=')" "$word"
+        compopt -o nospace 2>/dev/null
     elif [[ $before == --code ]]; then
         _piggyfs_offer "$("$program" codes --json | grep -o '"name": *"[^"]*' | sed 's/.*"//' |
             sort -u)" "$word"
