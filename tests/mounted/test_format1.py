@@ -116,17 +116,34 @@ class Format1(harness.Case):
         self.assertEqual((status["code"]["name"], status["code"]["r"]), ("pb-all", 3))
         self.assertEqual(self.format(), 1)
 
-    def test_settings_need_the_upgrade(self):
+    def test_settings_and_snapshots_need_the_upgrade(self):
         self.unpack("closed")
         self.take_volume_file()
-        command = ("set", self.path, "snapshots=1h:1")
+        commands = [("set", self.path, "snapshots=off"), ("snapshot", "list", self.path),
+                    *(("snapshot", action, self.path, "a")
+                      for action in ("create", "diff", "delete", "restore"))]
         before = harness.checksums(self.home)
-        self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
+        for command in commands:
+            self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
         self.assertEqual(harness.checksums(self.home), before)
         with self.mounted():
-            self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
+            for command in commands[:-1]:
+                self.assertIn("piggyfs upgrade", self.piggyfs(*command, code=1).stderr)
+            status = json.loads(self.piggyfs("status", "--json", self.path).stdout)
+        self.assertEqual((status["settings"]["snapshots"], status["space"]["snapshot_bytes"],
+                          status["resume_token"], status["encryption"]), ("off", 0, None, None))
+        self.assertGreater(status["space"]["data_bytes"], 0)
+
         self.piggyfs("upgrade", self.path)
-        self.piggyfs(*command)
+        self.piggyfs("snapshot", "create", self.path, "a")
+        with self.mounted() as top:
+            harness.run("find", top, "-mindepth", "1", "-delete")
+        with self.mounted() as top:
+            self.assertEqual(re.sub(r" ino=\d+", "", listing(top / ".snapshots" / "a")),
+                             re.sub(r" ino=\d+", "", self.manifest))
+        self.piggyfs("snapshot", "restore", self.path, "a", "--force")
+        self.piggyfs("snapshot", "delete", self.path, "a")
+        self.assert_whole_and_writable()
 
     def test_one_with_a_faulty_node_is_not_upgraded(self):
         self.unpack("members")

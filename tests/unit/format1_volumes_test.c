@@ -4,6 +4,8 @@
 #include "fs/format/root.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/upgrade.h"
+#include "fs/snapshots/snapshots.h"
+#include "tests/unit/kill_at.h"
 #include "tests/unit/node_fixture.h"
 
 #include <inttypes.h>
@@ -162,9 +164,9 @@ static void print_tree(FILE *out, uint64_t ino, const char *path)
     struct stat st;
 
     assert_ok(files_getattr(files, ino, &st));
-    fprintf(out, "%s ino=%" PRIu64 " mode=%o uid=%u gid=%u nlink=%u rdev=%u,%u", path, ino,
-            st.st_mode, st.st_uid, st.st_gid, (unsigned)st.st_nlink, major(st.st_rdev),
-            minor(st.st_rdev));
+    fprintf(out, "%s ino=%" PRIu64 " mode=%o uid=%u gid=%u nlink=%u rdev=%u,%u", path,
+            meta_live_ino(ino), st.st_mode, st.st_uid, st.st_gid, (unsigned)st.st_nlink,
+            major(st.st_rdev), minor(st.st_rdev));
     fprintf(out, " size=%" PRId64 " blocks=%" PRId64, (int64_t)st.st_size, (int64_t)st.st_blocks);
     print_time(out, "atime", st.st_atim);
     print_time(out, "mtime", st.st_mtim);
@@ -184,7 +186,8 @@ static void print_tree(FILE *out, uint64_t ino, const char *path)
     }
 }
 
-static void assert_whole(const struct fixture *fixture, enum store_mode mode)
+/* Of the files that are open. */
+static void assert_tree(const struct fixture *fixture, uint64_t top)
 {
     char *path = mem_printf("%s/%s.manifest", fixtures_dir, fixture->name), *got;
     struct writer want = load(path);
@@ -192,14 +195,19 @@ static void assert_whole(const struct fixture *fixture, enum store_mode mode)
 
     FILE *out = open_memstream(&got, &len);
     assert_non_null(out);
-    open_files(mode);
-    print_tree(out, META_ROOT_INO, ".");
-    close_files();
+    print_tree(out, top, ".");
     assert_ok(fclose(out));
     assert_string_equal(got, (char *)want.data);
     free(got);
     free(want.data);
     free(path);
+}
+
+static void assert_whole(const struct fixture *fixture, enum store_mode mode)
+{
+    open_files(mode);
+    assert_tree(fixture, META_ROOT_INO);
+    close_files();
 }
 
 static void assert_writable(void)
@@ -350,6 +358,62 @@ static void test_each_is_upgraded_whole(void **state)
     }
 }
 
+static int upgrade(void)
+{
+    enum upgrade_outcome outcome;
+
+    return heal_upgrade(VOLUME, &writing, &outcome);
+}
+
+static uint64_t look_up(uint64_t dir, const char *name)
+{
+    struct files_entry entry;
+
+    assert_ok(files_lookup(files, dir, name, &entry));
+    return entry.st.st_ino;
+}
+
+/* The rows that 0.1.0 wrote have no generation, and still have to move aside. */
+static void assert_takes_a_snapshot(const struct fixture *fixture)
+{
+    size_t done;
+
+    open_files(STORE_WRITE);
+    assert_ok(snapshots_create(store, "upgraded"));
+    uint64_t dir = look_up(META_ROOT_INO, "first");
+    assert_ok(files_write(files, look_up(dir, "plain"), 5, NEW_TEXT, sizeof NEW_TEXT, &done));
+    assert_ok(files_rename(files, META_ROOT_INO, "first", META_ROOT_INO, "moved", 0));
+    close_files();
+
+    open_files(STORE_READ);
+    assert_tree(fixture, look_up(look_up(META_ROOT_INO, META_SNAPSHOTS_NAME), "upgraded"));
+    close_files();
+}
+
+/* upgrade_test kills a made-up volume's upgrade at every call. PIGGYFS_FULL=1 does so here too. */
+static void test_an_upgrade_that_was_killed_is_finished_and_takes_snapshots(void **state)
+{
+    const char *full = getenv("PIGGYFS_FULL");
+    const unsigned step = full && strcmp(full, "1") == 0 ? 1 : 41;
+    const struct fixture *fixture = &fixtures[1];
+    unsigned kills = 0;
+
+    for (unsigned call = 1;; call += step) {
+        unpack(*state, fixture->name);
+        write_file(VOLUME ".ballast", "");
+        assert_ok(truncate(VOLUME ".ballast", 16 * MIB)); /* A sparse one saves filling it. */
+        bool killed = kill_at(call, upgrade);
+        assert_ok(upgrade());
+        assert_takes_a_snapshot(fixture);
+        assert_passes_deep_check();
+        if (!killed)
+            break;
+        kills++;
+    }
+    print_message("%u kills\n", kills);
+    assert_true(kills > 3);
+}
+
 /* It must also be written back as it was. */
 static struct root load_root(const char *scratch, const char *name)
 {
@@ -393,6 +457,7 @@ int main(void)
         VOLUMES_TEST(test_each_is_recovered_whole_from_its_nodes),
         VOLUMES_TEST(test_each_is_recovered_whole_with_two_nodes_lost),
         VOLUMES_TEST(test_each_is_upgraded_whole),
+        VOLUMES_TEST(test_an_upgrade_that_was_killed_is_finished_and_takes_snapshots),
         VOLUMES_TEST(test_the_roots_say_what_was_done_to_their_volumes),
     };
     const char *source = getenv("srcdir");

@@ -5,93 +5,30 @@
 #include "fs/heal/heal.h"
 #include "fs/heal/upgrade.h"
 #include "fs/members/format.h"
-#include "fs/node/sys.h"
 #include "meta/changes.h"
 #include "meta/inode.h"
+#include "tests/unit/kill_at.h"
 #include "tests/unit/store_fixture.h"
 
 #include <glob.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #define NODES 3 /* 2 + 1 */
 #define SEALED_BYTES (40 * KIB)
 #define TAIL_BYTES 3000
-#define KILLED 42 /* The exit status of a process that has met its call. */
 
-/* Every call that changes a node or a name beside the volume file comes through here, and every
- * sync. SQLite's writes do not: a kill among those leaves one of its commits or the one before. */
-static unsigned calls;
-static unsigned kill_at;           /* 0 for never. */
 static unsigned refuse_roots_from; /* That renaming of a root fails, and all later; 0 for none. */
 static unsigned roots_renamed;
 
-static void count_call(void)
+static int count_or_refuse_root(const char *to)
 {
-    calls++;
-    if (calls == kill_at)
-        _exit(KILLED);
-}
-
-ssize_t __real_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
-ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset);
-int __real_sys_rename(int from_dir, const char *from, int to_dir, const char *to);
-int __wrap_sys_rename(int from_dir, const char *from, int to_dir, const char *to);
-int __real_sys_unlink(int dir, const char *name);
-int __wrap_sys_unlink(int dir, const char *name);
-int __real_rename(const char *from, const char *to);
-int __wrap_rename(const char *from, const char *to);
-int __real_unlink(const char *path);
-int __wrap_unlink(const char *path);
-
-ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint64_t offset)
-{
-    count_call();
-    return __real_sys_write(fd, parts, count, offset);
-}
-
-int __wrap_sys_rename(int from_dir, const char *from, int to_dir, const char *to)
-{
-    count_call();
     if (strcmp(to, ROOT_NAME) == 0) {
         roots_renamed++;
         if (refuse_roots_from && roots_renamed >= refuse_roots_from)
             return -ENOSPC;
     }
-    return __real_sys_rename(from_dir, from, to_dir, to);
-}
-
-int __wrap_sys_unlink(int dir, const char *name)
-{
-    count_call();
-    return __real_sys_unlink(dir, name);
-}
-
-int __wrap_rename(const char *from, const char *to)
-{
-    count_call();
-    return __real_rename(from, to);
-}
-
-int __wrap_unlink(const char *path)
-{
-    count_call();
-    return __real_unlink(path);
-}
-
-/* These two replace the C library's, for SQLite too. A kill loses nothing that was written, so
- * there is no need to wait for the disk. */
-int fsync(int fd)
-{
-    (void)fd;
-    count_call();
     return 0;
-}
-
-int fdatasync(int fd)
-{
-    return fsync(fd);
 }
 
 static void make_empty_volume(unsigned format)
@@ -187,23 +124,11 @@ static void assert_upgraded(void)
     assert_int_equal(assert_whole(), FORMAT_2);
 }
 
-/* False if the upgrade has fewer calls, and so has run to its end. */
-static bool kill_upgrade_at(unsigned call)
+static int upgrade_in_child(void)
 {
     enum upgrade_outcome outcome;
-    pid_t child = fork();
-    int status;
 
-    assert_true(child >= 0);
-    if (child == 0) {
-        calls = 0;
-        kill_at = call;
-        _exit(upgrade(&outcome) ? 1 : 0);
-    }
-    assert_int_equal(waitpid(child, &status, 0), child);
-    assert_true(WIFEXITED(status));
-    assert_true(WEXITSTATUS(status) == KILLED || WEXITSTATUS(status) == 0);
-    return WEXITSTATUS(status) == KILLED;
+    return upgrade(&outcome);
 }
 
 /* Each try has a directory of its own, within the scratch directory. */
@@ -226,7 +151,7 @@ static void test_a_kill_at_any_call_loses_nothing_and_a_second_upgrade_finishes(
     for (unsigned call = 1;; call++) {
         start_afresh(*state);
         make_killed_volume();
-        if (!kill_upgrade_at(call))
+        if (!kill_at(call, upgrade_in_child))
             break;
         unsigned roots = count_roots(FORMAT_2), file_format = format_of_volume_file();
         kills[roots]++;
@@ -371,10 +296,10 @@ static void assert_writes_nothing(int want)
 {
     enum upgrade_outcome outcome = UPGRADE_NOT_NEEDED;
 
-    calls = 0;
+    kill_at_calls = 0;
     assert_int_equal(upgrade(&outcome), want);
     assert_int_equal(outcome, UPGRADE_NOT_NEEDED);
-    assert_int_equal(calls, 0);
+    assert_int_equal(kill_at_calls, 0);
 }
 
 static void test_format_2_is_left_alone(void **state)
@@ -499,6 +424,8 @@ int main(void)
         STORE_TEST(test_the_name_of_the_snapshots_is_free_only_in_format_1),
         cmocka_unit_test(test_changes_that_sqlite_would_pass_over_are_refused),
     };
+
+    kill_at_before_rename = count_or_refuse_root;
 
     /* Hundreds of volumes are made and thrown away, which is far quicker in memory. */
     if (access("/dev/shm", W_OK) == 0 && setenv("TMPDIR", "/dev/shm", 1) != 0)
