@@ -60,30 +60,32 @@ class Piggyfs(Bare):
     """Mounted with norepair, so that a rebuild starts on a command, as GlusterFS's does."""
 
     def __init__(self, home: Path, nodes: Sequence[Path] = (), create: Sequence[str] = (),
-                 options: str = "norepair") -> None:
+                 options: str = "norepair", program: Path = PIGGYFS) -> None:
         super().__init__(home)
+        self.program = program
         self.volume, self.create, self.options = home / "volume.db", create, options
         self.nodes = list(nodes) or [home / f"node{i}" for i in range(6)]
 
     @contextmanager
     def entered(self) -> Iterator[None]:
         with scratch(self.home):
-            run(PIGGYFS, "create", self.volume, *self.nodes, *self.create)
+            run(self.program, "create", self.volume, *self.nodes, *self.create)
             self.mount()
             try:
                 yield
             finally:
-                run(PIGGYFS, "unmount", self.dir)
+                run(self.program, "unmount", self.dir)
 
     def mount(self) -> None:
-        run(PIGGYFS, "mount", self.volume, self.dir, "-o", self.options)
+        run(self.program, "mount", self.volume, self.dir, "-o", self.options)
 
     def pid(self) -> int:
-        return int(json.loads(run(PIGGYFS, "status", self.volume, "--json", check=False))["pid"])
+        status = run(self.program, "status", self.volume, "--json", check=False)
+        return int(json.loads(status)["pid"])
 
     def chill(self) -> None:
         """The daemon's own caches go too."""
-        run(PIGGYFS, "unmount", self.dir)
+        run(self.program, "unmount", self.dir)
         self.mount()
         drop_caches()
 
@@ -95,9 +97,9 @@ class Piggyfs(Bare):
     def rebuild(self) -> tuple[int, float]:
         self.chill()
         self.lose_node()
-        run(PIGGYFS, "--version")
+        run(self.program, "--version")
         began = time.monotonic()
-        counts = json.loads(run(PIGGYFS, "repair", self.volume, "--json"))
+        counts = json.loads(run(self.program, "repair", self.volume, "--json"))
         return counts["rebuilt_bytes"], time.monotonic() - began
 
 
