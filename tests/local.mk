@@ -64,3 +64,4 @@ include tests/fixtures/local.mk
 include tests/fuzz/local.mk
 include tests/mounted/reliability.mk
 include tests/mounted/slips.mk
+include tests/mounted/snapshots.mk
