@@ -1,6 +1,7 @@
 #include "tests/sim/model.h"
 
 #include "fs/base/util.h"
+#include "fs/snapshots/snapshots.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -13,6 +14,7 @@
 #define DIRS 3
 #define NAMES 5
 #define PLACES (DIRS * NAMES)
+#define SNAPSHOTS 3
 #define XATTR "user.mark"
 
 _Static_assert(PLACES == MODEL_PLACES, "model.h counts the places");
@@ -27,6 +29,7 @@ struct file {
 struct tree {
     uint64_t dirs[DIRS];
     struct file *files[PLACES];
+    uint64_t snapshots[SNAPSHOTS]; /* The digest of each one's files; 0 if it does not exist. */
 };
 
 static struct tree model = {.dirs = {META_ROOT_INO}};
@@ -35,6 +38,8 @@ static size_t state_count, acknowledged;
 
 static const char *const dir_names[DIRS] = {".", "d1", "d2"};
 static const char *const file_names[NAMES] = {"f0", "f1", "f2", "f3", "f4"};
+
+static const char *const snapshot_names[SNAPSHOTS] = {"s0", "s1", "s2"};
 
 static uint64_t mix(uint64_t hash, uint64_t value)
 {
@@ -81,7 +86,7 @@ static void put(struct tree *tree, unsigned place, struct file *file)
     }
 }
 
-static uint64_t digest(const struct tree *tree)
+static uint64_t digest_of_files(const struct tree *tree)
 {
     uint64_t hash = 1;
 
@@ -94,6 +99,15 @@ static uint64_t digest(const struct tree *tree)
         if (file)
             hash = mix(mix(mix(mix(hash, file->ino), file->mode), file->mark), file->hash);
     }
+    return hash;
+}
+
+static uint64_t digest(const struct tree *tree)
+{
+    uint64_t hash = digest_of_files(tree);
+
+    for (unsigned i = 0; i < SNAPSHOTS; i++)
+        hash = mix(hash, tree->snapshots[i]);
     return hash;
 }
 
@@ -251,6 +265,59 @@ static int name_file(struct files *files, unsigned from)
     return 0;
 }
 
+/* A shorter range would be copied, which takes several changes. */
+static int clone_file(struct files *files, struct file *file, size_t scale)
+{
+    const struct file *source = model.files[below(PLACES)];
+    uint64_t done;
+
+    if (!source || source == file || source->size < FILES_BLOCK_BYTES)
+        return 0;
+    size_t from = below(source->size - FILES_BLOCK_BYTES), to = below(scale);
+    size_t len = FILES_BLOCK_BYTES + below(min_u64(source->size - from - FILES_BLOCK_BYTES, scale));
+    int err = files_copy(files, source->ino, from, file->ino, to, len, &done);
+
+    trace("clone %zu of inode %" PRIu64 " into %" PRIu64 ": %d", len, source->ino, file->ino, err);
+    if (!err) {
+        resize(file, max_u64(file->size, to + done));
+        memcpy(file->data + to, source->data + from, done);
+        rehash(file);
+        tally->clones++;
+    }
+    return err;
+}
+
+/* 0 if there is no such snapshot. */
+static uint64_t view_of(struct files *files, unsigned index)
+{
+    struct files_entry root;
+
+    if (!files_is_frozen(files, FILES_SNAPSHOTS_INO) ||
+        files_lookup(files, FILES_SNAPSHOTS_INO, snapshot_names[index], &root))
+        return 0;
+    files_forget(files, root.st.st_ino, 1);
+    return root.st.st_ino >> META_INO_BITS;
+}
+
+/* One that fails may have become durable all the same, so its aim is noted as a state. */
+int model_take_or_delete_snapshot(struct store *store, struct files *files)
+{
+    unsigned index = (unsigned)below(SNAPSHOTS);
+    const char *name = snapshot_names[index];
+    uint64_t before = model.snapshots[index], present = before ? before : digest_of_files(&model);
+
+    model.snapshots[index] = before ? 0 : present;
+    note_state();
+    int err = before ? snapshots_delete(store, name) : snapshots_create(store, name);
+
+    trace("%s snapshot %s: %d", before ? "delete" : "take", name, err);
+    if (err)
+        model.snapshots[index] = view_of(files, index) ? present : 0;
+    note_state();
+    tally->snapshots += !err && !before;
+    return err;
+}
+
 int model_change(struct files *files, size_t scale)
 {
     unsigned place = (unsigned)below(PLACES), dir = place / NAMES;
@@ -262,6 +329,8 @@ int model_change(struct files *files, size_t scale)
         err = make(files, META_ROOT_INO, dir_names[dir], S_IFDIR | 0700, &model.dirs[dir]);
     else if (!file)
         err = make_file(files, place);
+    else if (choice < 2 && files_is_frozen(files, FILES_SNAPSHOTS_INO))
+        err = clone_file(files, file, scale);
     else if (choice < 13)
         err = write_file(files, file, scale);
     else if (choice < 15)
@@ -325,7 +394,7 @@ static bool take_name(void *arg, const char *name, const struct files_entry *ent
     if (name[0] == 'f' && index < NAMES)
         listing->found[index] = entry->st;
     else if (name[0] == 'd' && index < DIRS && !listing->dir)
-        listing->tree->dirs[index] = entry->st.st_ino;
+        listing->tree->dirs[index] = meta_live_ino(entry->st.st_ino);
     else if (name[0] != '.')
         fail("the tree holds %s, which was never made", name);
     return true;
@@ -336,26 +405,26 @@ static int load_file(struct files *files, struct tree *tree, unsigned place, con
     size_t done;
 
     for (unsigned other = 0; other < place; other++) {
-        if (tree->files[other] && tree->files[other]->ino == st->st_ino) {
+        if (tree->files[other] && tree->files[other]->ino == meta_live_ino(st->st_ino)) {
             put(tree, place, tree->files[other]);
             return 0;
         }
     }
     struct file *file = mem_zalloc(1, sizeof *file);
 
-    *file = (struct file){.ino = st->st_ino, .mode = st->st_mode};
+    *file = (struct file){.ino = meta_live_ino(st->st_ino), .mode = st->st_mode};
     put(tree, place, file);
     resize(file, (size_t)st->st_size);
-    int err = files_getxattr(files, file->ino, XATTR, &file->mark, sizeof file->mark, &done);
+    int err = files_getxattr(files, st->st_ino, XATTR, &file->mark, sizeof file->mark, &done);
 
     if (!err || err == -ENODATA)
-        err = files_read(files, file->ino, 0, file->data, file->size, &done);
+        err = files_read(files, st->st_ino, 0, file->data, file->size, &done);
     if (!err)
         rehash(file);
     return err;
 }
 
-static int load_tree(struct files *files, struct tree *tree)
+static int load_files(struct files *files, uint64_t view, struct tree *tree)
 {
     int err = 0;
 
@@ -363,12 +432,53 @@ static int load_tree(struct files *files, struct tree *tree)
         struct listing listing = {.tree = tree, .dir = dir};
 
         if (tree->dirs[dir])
-            err = files_readdir(files, tree->dirs[dir], 0, false, take_name, &listing);
+            err = files_readdir(files, meta_ino_in(view, tree->dirs[dir]), 0, false, take_name, &listing);
         for (unsigned name = 0; name < NAMES && !err; name++)
             if (listing.found[name].st_ino)
                 err = load_file(files, tree, dir * NAMES + name, &listing.found[name]);
     }
     return err;
+}
+
+static void free_files(struct tree *tree)
+{
+    for (unsigned place = 0; place < PLACES; place++)
+        put(tree, place, NULL);
+}
+
+static int load_tree(struct files *files, struct tree *tree)
+{
+    int err = load_files(files, META_LIVE_VIEW, tree);
+
+    for (unsigned i = 0; i < SNAPSHOTS && !err; i++) {
+        struct tree frozen = {.dirs = {META_ROOT_INO}};
+        uint64_t view = view_of(files, i);
+
+        if (!view)
+            continue;
+        err = load_files(files, view, &frozen);
+        tree->snapshots[i] = digest_of_files(&frozen);
+        free_files(&frozen);
+    }
+    return err;
+}
+
+const char *model_expect_restore(struct files *files)
+{
+    unsigned index = (unsigned)below(SNAPSHOTS);
+    struct tree frozen = {.dirs = {META_ROOT_INO}};
+
+    if (!model.snapshots[index] || load_files(files, view_of(files, index), &frozen)) {
+        free_files(&frozen);
+        return NULL;
+    }
+    if (digest_of_files(&frozen) != model.snapshots[index])
+        fail("snapshot %s has changed", snapshot_names[index]);
+    memcpy(frozen.snapshots, model.snapshots, sizeof frozen.snapshots);
+    free_files(&model);
+    model = frozen;
+    note_state();
+    return snapshot_names[index];
 }
 
 static void judge(const struct tree *tree, bool reopened)
@@ -401,7 +511,6 @@ int model_verify(struct files *files, bool reopened, bool adopt)
         tree = old;
         note_state();
     }
-    for (unsigned place = 0; place < PLACES; place++)
-        put(&tree, place, NULL);
+    free_files(&tree);
     return err;
 }

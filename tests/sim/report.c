@@ -26,6 +26,8 @@ const char *const activity_names[ACTIVITY_COUNT] = {
     "fsck -y",
     "recover",
     "upgrade",
+    "taking or deleting a snapshot",
+    "restore",
     "a pause or a read",
 };
 
@@ -82,6 +84,9 @@ struct tally report_add_up(const struct tally *tallies, size_t count)
         total.changes += one->changes;
         total.acknowledgements += one->acknowledgements;
         total.trees += one->trees;
+        total.snapshots += one->snapshots;
+        total.restores += one->restores;
+        total.clones += one->clones;
         total.mendings += one->mendings;
         total.claims += one->claims;
         total.lost_lists += one->lost_lists;
@@ -138,6 +143,8 @@ bool report_print(const struct tally *total)
            " mendings.\n",
            total->power_cuts, total->calls, total->changes, total->acknowledgements, total->trees,
            total->mendings);
+    printf("%" PRIu64 " snapshots, %" PRIu64 " restores and %" PRIu64 " clones.\n",
+           total->snapshots, total->restores, total->clones);
     printf("%" PRIu64 " tolerances, %" PRIu64 " lists of lost files and %" PRIu64
            " finished repairs were held against the disks.\n",
            total->claims, total->lost_lists, total->repairs);

@@ -93,6 +93,8 @@ static void play_round(void)
         volume_file_delete(false);
     }
     work_steps(below(50));
+    if (one_in(4))
+        work_restore(one_in(2));
     if (choice < 6) {
         plot_crash_soon();
     } else if (choice < 12) {

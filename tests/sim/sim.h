@@ -36,6 +36,8 @@ enum activity {
     IN_FSCK,
     IN_RECOVER,
     IN_UPGRADE,
+    IN_SNAPSHOT,
+    IN_RESTORE,
     IN_NOTHING,
     ACTIVITY_COUNT
 };
@@ -85,6 +87,7 @@ struct tally {
     uint64_t crashes[ACTIVITY_COUNT], faults[FAULT_COUNT];
     uint64_t power_cuts, calls, changes, acknowledgements, trees, mendings;
     uint64_t claims, lost_lists, repairs; /* That were held against the truth. */
+    uint64_t snapshots, restores, clones;
     uint64_t runs, failures;
     uint64_t storms, storm_faults; /* Those of the runs, and of the crashes and faults. */
 };

@@ -4,6 +4,7 @@
 #include "fs/base/clock.h"
 #include "fs/heal/compact.h"
 #include "fs/members/format.h"
+#include "fs/snapshots/snapshots.h"
 #include "fs/store/parts.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/life.h"
@@ -53,6 +54,36 @@ void work_change(bool crash)
     life_end(model_change(life.files, life.scale));
 }
 
+static void work_snapshot(bool crash)
+{
+    life_begin(IN_SNAPSHOT, crash);
+    if (life_end(model_take_or_delete_snapshot(life.store, life.files)))
+        model_acknowledge();
+}
+
+/* After a failure the tree may be half restored, and only an opening can finish that. */
+void work_restore(bool crash)
+{
+    const char *name = calls.dead ? NULL : model_expect_restore(life.files);
+
+    if (!name)
+        return;
+    files_abandon(life.files);
+    life.files = NULL;
+    life_begin(IN_RESTORE, crash);
+    int err = snapshots_restore(life.store, name, true);
+
+    if (!err)
+        err = files_open(life.store, &life.files);
+    if (life_end(err)) {
+        model_acknowledge();
+        tally->restores++;
+    } else {
+        life_crash(one_in(2));
+        life_open(false);
+    }
+}
+
 static void heal_in_background(bool crash)
 {
     uint64_t damage_met = life_slots_with_damage_met();
@@ -98,7 +129,9 @@ void work_step(bool crash)
     uint64_t choice = below(crash ? 40 : 100);
 
     seams_pass_time(one_in(30) ? below(30000) : below(300));
-    if (choice < 12) {
+    if (choice >= 9 && choice < 12 && life.format > FORMAT_1) {
+        work_snapshot(crash);
+    } else if (choice < 12) {
         work_commit(choice < 4, crash);
     } else if (choice < 14 || (choice < 20 && crash)) {
         work_checkpoint(crash);

@@ -9,6 +9,7 @@ void work_change(bool crash);
 void work_idle(uint64_t ms); /* Only the daemon works, for that long. */
 void work_commit(bool by_timer, bool crash);
 void work_checkpoint(bool crash);
+void work_restore(bool crash);   /* Of some snapshot, if there is one. It leaves the volume open. */
 void work_step(bool crash);      /* One file call, or one piece of background work. */
 void work_steps(uint64_t steps); /* Fewer if it crashes. */
 void work_command(bool crash);   /* On a volume that is whole and has room, it must succeed. */

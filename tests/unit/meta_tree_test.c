@@ -2,6 +2,9 @@
 #include "meta/check.h"
 #include "meta/dirent.h"
 #include "meta/extent.h"
+#include "meta/purge.h"
+#include "meta/snapshot.h"
+#include "meta/xattr.h"
 #include "tests/unit/meta_fixture.h"
 
 #define EXTENTS "SELECT start, length, segment_start FROM extent"
@@ -216,6 +219,130 @@ static void test_damage_is_reported_and_mended_in_one_pass(void **state)
     }
 }
 
+/* In snapshot 0 it is as sample_volume made it, with an attribute. Since then the link has gone,
+ * the attribute and the file's first extent have changed, and the second extent has a clone. */
+static struct meta *volume_with_a_snapshot(void)
+{
+    struct meta *meta = sample_volume("a.db");
+    struct meta_inode file, link;
+    uint64_t from = 0;
+
+    assert_ok(meta_xattr_set(meta, 4, "user.a", "old", 3));
+    assert_ok(meta_snapshot_add(meta, &(struct meta_snapshot){.name = "first"}));
+    assert_ok(meta_xattr_set(meta, 4, "user.a", "new", 3));
+    assert_ok(meta_inode_get(meta, 4, &file));
+    assert_ok(meta_extents_clear(meta, &file, &from, 100));
+    assert_ok(meta_segment_insert(meta, &(struct meta_segment){.id = 8, .length = 100}));
+    assert_ok(meta_extent_put(meta, &file, &(struct meta_extent){4, 0, 50, 8, 0, 0, 0}));
+    assert_ok(meta_extent_share(meta, &file, &(struct meta_extent){4, 50, 50, 8, 0, 0, 0}));
+    assert_ok(meta_inode_update(meta, &file));
+
+    assert_ok(meta_inode_get(meta, 5, &link));
+    link.nlink = 0;
+    assert_ok(meta_dirent_delete(meta, 1, "link"));
+    assert_ok(meta_inode_update(meta, &link));
+    assert_ok(meta_inode_delete(meta, &link));
+    assert_string_equal(check(meta, false).text, "");
+    return meta;
+}
+
+static void test_damage_to_snapshots_is_reported_and_mended_in_one_pass(void **state)
+{
+    static const struct {
+        const char *damage, *problem;
+    } cases[] = {
+        {"UPDATE counter SET value = 0 WHERE id = 3", "counter of snapshots, at 0"},
+        {"UPDATE snapshot SET name = x'2e2e'", "its name is impossible"},
+        {"UPDATE snapshot SET name = x'612f62'", "its name is impossible"},
+        {"UPDATE counter SET value = 5 WHERE id = 1", "inode 5 in snapshots: the inode counter"},
+        {"UPDATE inode SET born = 0", "two versions of itself"},
+        {"UPDATE xattr SET born = 0", "two versions of an extended attribute"},
+        {"DELETE FROM snapshot", "an extent that no snapshot sees"},
+        {"DELETE FROM snapshot", "a target that no snapshot sees"},
+        {"DELETE FROM past_inode WHERE ino = 5", "a former name, but is missing"},
+        {"DELETE FROM past_inode WHERE ino = 4", "has a name, but is missing"},
+        {"UPDATE past_extent SET class = 1", "extent at 0 is impossible"},
+        {"UPDATE past_extent SET segment = 9", "bytes from 0 on are lost"},
+        {"UPDATE past_extent SET segment_start = 901", "bytes from 0 on are lost"},
+        {"UPDATE past_bytes SET bytes = 7", "are 100, which is not their count"},
+        {"DELETE FROM past_bytes", "are 100, which is not their count"},
+        {"INSERT INTO shared VALUES (9, 0)", "shared, but missing"},
+        {"UPDATE segment SET live = 200 WHERE id = 7", "300 live bytes, not 200"},
+        {"UPDATE segment SET live = 49 WHERE id = 8", "shared, and has 50 live bytes, not 49"},
+        {"UPDATE segment SET live = 51 WHERE id = 8", "shared, and has 50 live bytes, not 51"},
+        {"DELETE FROM shared", "100 live bytes, not 50"},
+    };
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        struct meta *meta = volume_with_a_snapshot();
+
+        assert_ok(sql_script(meta, cases[i].damage));
+        assert_ok(changes_start(meta));
+        for (int mend = 0; mend < 2; mend++) {
+            struct report report = check(meta, mend);
+            if (!strstr(report.text, cases[i].problem))
+                fail_msg("%s: reported \"%s\"", cases[i].damage, report.text);
+        }
+        struct report left = check(meta, false);
+        if (*left.text)
+            fail_msg("%s: left \"%s\"", cases[i].damage, left.text);
+        meta_close(meta);
+    }
+}
+
+static void test_a_snapshot_keeps_what_fsck_changes(void **state)
+{
+    struct meta *meta = volume_with_a_snapshot();
+
+    (void)state;
+    assert_ok(meta_dirent_delete(meta, 1, "a")); /* Its inodes are not brought in step. */
+    assert_non_null(strstr(check(meta, true).text, "lost+found"));
+    assert_paths(meta, 3, "/lost+found/#2/b;");
+    assert_paths(meta, meta_ino_in(1, 3), "/a/b;");
+    assert_query(meta, "SELECT ino, nlink, next_cookie FROM past_inode WHERE ino = 1", "1|3|6;");
+    meta_close(meta);
+}
+
+static void test_purging_leaves_no_row_of_a_snapshot(void **state)
+{
+    struct meta *meta = volume_with_a_snapshot();
+    struct meta_inode inode;
+
+    (void)state;
+    assert_ok(meta_snapshot_delete(meta, 0));
+    assert_int_equal(meta_inode_get(meta, meta_ino_in(1, 4), &inode), -ENOENT);
+    for (int more = 1; more; assert_true(more >= 0)) {
+        assert_string_equal(check(meta, false).text, "");
+        more = meta_purge(meta);
+    }
+    assert_query(meta,
+                 "SELECT count(*) FROM (SELECT 1 FROM snapshot UNION SELECT 1 FROM past_inode"
+                 " UNION SELECT 1 FROM past_dirent UNION SELECT 1 FROM past_symlink UNION SELECT 1"
+                 " FROM past_xattr UNION SELECT 1 FROM past_extent UNION SELECT 1 FROM past_bytes)",
+                 "0;");
+    assert_query(meta, "SELECT live FROM segment WHERE id = 7", "200;");
+    meta_close(meta);
+}
+
+static void test_numbers_stop_where_a_node_id_is_full(void **state)
+{
+    struct meta *meta = volume_with_a_snapshot();
+    struct meta_snapshot last = {.name = "last"};
+    uint64_t first;
+
+    (void)state;
+    assert_ok(sql_script(meta, "UPDATE counter SET value = (1 << 40) - 2 WHERE id = 1;"
+                               "UPDATE counter SET value = (1 << 23) - 2 WHERE id = 3"));
+    assert_ok(changes_start(meta));
+    assert_int_equal(meta_inode_reserve(meta, 3, &first), -ENOSPC);
+    assert_ok(meta_inode_reserve(meta, 2, &first));
+    assert_ok(meta_snapshot_add(meta, &last));
+    assert_paths(meta, meta_ino_in(meta_snapshot_view(&last), 3), "/a/b;");
+    assert_int_equal(meta_snapshot_add(meta, &(struct meta_snapshot){.name = "more"}), -EOVERFLOW);
+    meta_close(meta);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -224,6 +351,10 @@ int main(void)
         cmocka_unit_test(test_paths_start_at_the_root_or_are_left_out),
         cmocka_unit_test(test_unfinished_cleanup_is_no_problem),
         cmocka_unit_test(test_damage_is_reported_and_mended_in_one_pass),
+        cmocka_unit_test(test_damage_to_snapshots_is_reported_and_mended_in_one_pass),
+        cmocka_unit_test(test_a_snapshot_keeps_what_fsck_changes),
+        cmocka_unit_test(test_purging_leaves_no_row_of_a_snapshot),
+        cmocka_unit_test(test_numbers_stop_where_a_node_id_is_full),
     };
     return cmocka_run_group_tests(tests, scratch_enter, scratch_leave);
 }

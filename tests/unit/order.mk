@@ -21,3 +21,9 @@ HISTORY_FIXTURE = tests/unit/history.c tests/unit/history.h $(ORDER_FIXTURE)
 tests_unit_snapshot_history_test_SOURCES = tests/unit/snapshot_history_test.c $(HISTORY_FIXTURE)
 tests_unit_snapshot_history_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
 tests_unit_snapshot_history_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
+
+check_PROGRAMS += tests/unit/snapshot_test
+TESTS += tests/unit/snapshot_test
+tests_unit_snapshot_test_SOURCES = tests/unit/snapshot_test.c $(HISTORY_FIXTURE)
+tests_unit_snapshot_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
+tests_unit_snapshot_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS) -Wl,--wrap=store_begin

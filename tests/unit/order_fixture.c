@@ -74,7 +74,7 @@ int __wrap_sources_read(struct heal *own, const struct source_run *runs, size_t 
     return err;
 }
 
-static void volume_open(void)
+void volume_open(void)
 {
     assert_ok(store_open("v", &(struct store_options){.inline_work = true}, &store));
     assert_ok(files_open(store, &files));
@@ -145,11 +145,16 @@ void volume_reopen(void)
     volume_open();
 }
 
-void volume_crash(void)
+void volume_abandon(void)
 {
     files_abandon(files);
     heal_close(heal);
     store_abandon(store);
+}
+
+void volume_crash(void)
+{
+    volume_abandon();
     volume_open();
 }
 

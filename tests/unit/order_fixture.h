@@ -23,7 +23,9 @@ extern bool disks_spin; /* Takes effect at the next opening. */
 int volume_make(void **state);
 int volume_remove(void **state);
 void volume_reopen(void);
-void volume_crash(void); /* Stop as a kill would, and open it again. */
+void volume_abandon(void); /* Stop as a kill would. */
+void volume_open(void);
+void volume_crash(void); /* Both. */
 
 void pass_ms(uint64_t ms);
 
