@@ -321,6 +321,9 @@ int meta_size(struct meta *meta, uint64_t *bytes)
         err = sql_number(meta, "PRAGMA freelist_count", SQL_NO_ARGS, &unused);
     if (!err)
         err = sql_number(meta, "PRAGMA page_size", SQL_NO_ARGS, &page_bytes);
+    /* Each tree takes a page even when it is empty. The nodes' reserves are multiples of this size,
+     * and on a tiny volume those pages would be most of it. */
+    unused += schema_trees_added(meta->format);
     *bytes = pages > unused ? (pages - unused) * page_bytes : 0;
     return err;
 }

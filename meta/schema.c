@@ -10,6 +10,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #define TEXT_OF(number) #number
@@ -183,6 +184,15 @@ int schema_create(struct meta *meta)
     int err = text ? sql_script(meta, text) : sql_result(meta, SQLITE_NOMEM);
     sqlite3_free(text);
     return err;
+}
+
+unsigned schema_trees_added(unsigned format)
+{
+    unsigned count = 0;
+
+    for (const char *at = schema_of_format2; format >= 2 && (at = strstr(at, "CREATE ")); at++)
+        count++;
+    return count;
 }
 
 /* Replay would skip a table that is missing or too narrow, without a word. */

@@ -43,6 +43,9 @@ enum schema_counter {
 int schema_format(struct meta *meta);
 int schema_create(struct meta *meta);
 
+/* How many more tables and indexes that format has than format 1. */
+unsigned schema_trees_added(unsigned format);
+
 /* Refuse a file that is not ours, has a newer format, or lacks the tables of its own. Sets
  * meta->format. */
 int schema_verify(struct meta *meta);
