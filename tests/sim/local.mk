@@ -49,7 +49,7 @@ check-sim: tests/sim/sim$(EXEEXT)
 # The programs that a mutation can name, and how one is linked with a mutated source file, {}.
 MUTATION_CATCHERS = tests/sim/sim tests/unit/format1_bytes_test tests/unit/format1_volumes_test \
 	tests/unit/races_test tests/unit/node_group_test tests/unit/seal_test tests/unit/upgrade_test \
-	tests/unit/large_test
+	tests/unit/large_test tests/unit/snapshot_history_test
 mutant_link = $(COMPILE) -w $(AM_LDFLAGS) $($(1)_LDFLAGS) $(LDFLAGS) {} $($(1)_OBJECTS) \
 	$($(1)_LDADD) $(S3_LIBS) $(LIBS)
 

@@ -432,7 +432,8 @@ static int load_files(struct files *files, uint64_t view, struct tree *tree)
         struct listing listing = {.tree = tree, .dir = dir};
 
         if (tree->dirs[dir])
-            err = files_readdir(files, meta_ino_in(view, tree->dirs[dir]), 0, false, take_name, &listing);
+            err = files_readdir(files, meta_ino_in(view, tree->dirs[dir]), 0, false, take_name,
+                                &listing);
         for (unsigned name = 0; name < NAMES && !err; name++)
             if (listing.found[name].st_ino)
                 err = load_file(files, tree, dir * NAMES + name, &listing.found[name]);

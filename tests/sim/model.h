@@ -22,8 +22,9 @@ int model_read(struct files *files, char path[16]);
 int model_read_whole(struct files *files, unsigned place, char path[16]);
 /* The present state is durable. */
 void model_acknowledge(void);
-/* Read the whole tree with its snapshots, which must be in the present state or, with `reopened`, in any from the
- * acknowledged one on. With `adopt` the model goes on from that state. Returns a read's error. */
+/* Read the whole tree with its snapshots, which must be in the present state or, with `reopened`,
+ * in any from the acknowledged one on. With `adopt` the model goes on from that state. Returns a
+ * read's error. */
 int model_verify(struct files *files, bool reopened, bool adopt);
 
 #endif

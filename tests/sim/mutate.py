@@ -20,6 +20,7 @@ SIMULATION = "tests/sim/sim"
 FORMAT_TESTS = ["tests/unit/format1_bytes_test", "tests/unit/format1_volumes_test"]
 LARGE_TESTS = ["tests/unit/large_test"]
 UPGRADE_TESTS = ["tests/unit/upgrade_test"]
+SNAPSHOT_TESTS = ["tests/unit/snapshot_history_test"]
 RACE_TESTS = ["tests/unit/races_test"]
 GROUP_TESTS = ["tests/unit/node_group_test"]
 SEAL_TESTS = ["tests/unit/seal_test"]
@@ -149,6 +150,21 @@ BEYOND_SIMULATION = {
     "upgrade-ignores-failed-root": Mutation("fs/store/upgrade.c", {
         "err = members_publish_format(": "(void)members_publish_format(",
     }, UPGRADE_TESTS),
+    "clone-does-not-pin": Mutation("fs/files/clone.c", {
+        "store_pin_segment(files->store, part.segment);": "",
+    }, SNAPSHOT_TESTS),
+    "merge-across-snapshots": Mutation("meta/extent.c", {
+        "extent->born == before->born &&": "",
+    }, SNAPSHOT_TESTS),
+    "past-extents-are-not-users": Mutation("meta/extent.c", {
+        "list.count < capacity && meta->past.now > 0": "0",
+    }, SNAPSHOT_TESTS),
+    "copy-is-not-shared": Mutation("fs/heal/copy.c", {
+        "work->moved_is_shared = shared;": "",
+    }, SNAPSHOT_TESTS),
+    "purge-what-an-earlier-snapshot-sees": Mutation("meta/purge.c", {
+        "SQL_INT(past_view_before(meta, died))": "SQL_INT(0)",
+    }, SNAPSHOT_TESTS),
     "reap-under-readers": Mutation("fs/store/catalog.c", {
         "while (catalog->readers[garbage->reader_side])": "while (0)",
     }, RACE_TESTS),
