@@ -54,12 +54,12 @@ ssize_t __wrap_sys_write(int fd, const struct iovec *parts, unsigned count, uint
     return err ? err : __real_sys_write(fd, parts, count, at);
 }
 
-/* Only the order matters. Real syncs could take longer than a test's deadline on a busy disk. */
 int __wrap_sys_sync(int fd)
 {
     struct stat st;
+    int err = called(!fstat(fd, &st) && S_ISDIR(st.st_mode) ? 'D' : 'F');
 
-    return called(!fstat(fd, &st) && S_ISDIR(st.st_mode) ? 'D' : 'F');
+    return err ? err : __real_sys_sync(fd);
 }
 
 int __wrap_sys_rename(int from_dir, const char *from, int to_dir, const char *to)
