@@ -42,14 +42,17 @@ static const unsigned dead_percents[] = {
 /* A segment that is being copied out. */
 struct source {
     uint64_t id, live;
+    uint64_t break_even; /* See break_even_bytes. */
 };
 
 struct compaction {
     struct heal *heal;
     unsigned dead_percent; /* A source has at least this much to give. */
     uint64_t capacity;     /* The most live bytes that several sources may have together. */
-    uint64_t limit;        /* The most that a single one may have. */
-    uint64_t live, dead;   /* In the sources chosen so far. */
+    uint64_t limit;        /* The most stored bytes that the copy may have. */
+    uint64_t live, dead;   /* In the sources chosen so far, */
+    uint64_t stored;       /* and the most that those live bytes take as they are stored. */
+    bool compressed;       /* Some source is. */
     uint64_t usable;       /* The members that can take the copy. */
     struct store_shape shape;
     struct source sources[SOURCES_MAX];
@@ -61,16 +64,16 @@ struct compaction {
     bool put_off;       /* Some segment was passed over only for now. */
 };
 
-/* With members away the copy is narrower than its source, and each of its bytes takes more room. */
-static bool frees_room(const struct compaction *work, const struct meta_segment *row,
-                       const struct segment *source)
+/* A copy with fewer stored bytes than this takes less room than its source frees. With members away
+ * the copy is narrower than its source, and each of its bytes takes more room. */
+static uint64_t break_even_bytes(const struct compaction *work, const struct segment *source)
 {
     uint64_t k = min_u64(work->shape.k, sub_or_0(bit_count(work->usable), work->shape.r));
     uint64_t shards_freed = bit_count(segment_slots(source) & work->usable);
 
-    /* The copy takes live * (k + r) / k, and the source frees length * shards_freed / its own k.
-     * Both sides are multiplied by the two divisors. */
-    return row->live * (k + work->shape.r) * source->shape.k < row->length * shards_freed * k;
+    /* Each byte of the copy takes (k + r) / k, and the source frees length * shards_freed / its own
+     * k. */
+    return div_up(source->length * shards_freed * k, (k + work->shape.r) * source->shape.k);
 }
 
 static bool is_put_off(struct compaction *work, uint64_t id)
@@ -93,15 +96,21 @@ static bool consider_source(struct compaction *work, const struct meta_segment *
      */
     if (dead * 100 < row->length * work->dead_percent)
         return ++work->too_full >= ROWS_AT_ONCE;
-    if (!row->live || is_put_off(work, row->id) || segment_from_row(row, &segment) ||
-        !frees_room(work, row, &segment))
+    if (!row->live || is_put_off(work, row->id) || segment_from_row(row, &segment))
         return false;
-    uint64_t most = work->count == 0 ? work->limit : work->capacity;
-    if (work->live + row->live > most)
+    uint64_t stored = segment_live_stored_bytes(row, &segment);
+    uint64_t break_even = break_even_bytes(work, &segment);
+    if (stored >= break_even)
+        return false;
+    if (work->stored + stored > work->limit ||
+        (work->count > 0 && work->live + row->live > work->capacity))
         return true;
     work->live += row->live;
     work->dead += dead;
-    work->sources[work->count++] = (struct source){row->id, row->live};
+    work->stored += stored;
+    if (segment.framing.has_table)
+        work->compressed = true;
+    work->sources[work->count++] = (struct source){row->id, row->live, break_even};
     return work->count == SOURCES_MAX;
 }
 
@@ -159,14 +168,19 @@ static int copy_sources(struct compaction *work)
 {
     struct copy_list list = {0};
 
-    for (size_t i = 0; i < work->count && !copy_list_is_full(&list); i++)
+    for (size_t i = 0; i < work->count && !copy_list_is_full(&list); i++) {
         copy_list_add_segment(work->heal, &list, work->sources[i].id, work->sources[i].live);
+
+        /* Bytes may compress worse beside new neighbours, which only packing them shows. */
+        if (work->compressed)
+            list.too_many_stored += work->sources[i].break_even;
+    }
     int err = copy_extents(work->heal, &list, PLACE_RESERVE, NULL);
     copy_list_free(&list);
     if (err && (err != -ENOSPC || work->count == 1))
         for (size_t i = 0; i < work->count; i++)
             delay_start(work->heal, CHORE_COMPACT, work->sources[i].id);
-    return err;
+    return err == -EFBIG ? 0 : err;
 }
 
 static void init_compaction(struct compaction *work, struct heal *heal, uint64_t limit)
@@ -174,7 +188,7 @@ static void init_compaction(struct compaction *work, struct heal *heal, uint64_t
     *work = (struct compaction){.heal = heal, .limit = limit};
     work->usable = members_sets(heal->members).usable;
     work->shape = members_shape(heal->members);
-    work->capacity = min_u64(space_limits(heal->members).full_segment_bytes, limit);
+    work->capacity = space_limits(heal->members).full_segment_bytes;
 }
 
 /* Copy out one batch of the segments that the search is for, if they give `least_gain` bytes in
@@ -199,7 +213,7 @@ static int compact(struct heal *heal, enum source_search search, uint64_t least_
             err = copy_sources(work);
         else if (!err && !work->put_off)
             heal->searched_in_vain[search] = now;
-        limit = work->live / 2;
+        limit = work->stored / 2;
     } while (err == -ENOSPC && work->count > 1);
     free(work);
     if (!err && worth)
@@ -219,7 +233,7 @@ static int choose_short_source(void *arg, const struct meta_segment *row,
         row->live > work->capacity / 2 || work->live + row->live > work->capacity ||
         is_put_off(work, row->id))
         return 0;
-    work->sources[work->count++] = (struct source){row->id, row->live};
+    work->sources[work->count++] = (struct source){.id = row->id, .live = row->live};
     work->live += row->live;
     return work->count == SOURCES_MAX ? 1 : 0;
 }
@@ -232,6 +246,7 @@ static int join_short_segments(struct heal *heal)
 
     engine_assert_mover(heal);
     init_compaction(work, heal, space_last_resort(heal->members));
+    work->capacity = min_u64(work->capacity, work->limit);
     /* With members away the copy would be narrower, and take more bytes than its sources. */
     bool whole = bit_count(work->usable) >= work->shape.k + work->shape.r;
     uint64_t now = circumstances(work, 0),

@@ -28,6 +28,7 @@
 #include "meta/segment.h"
 #include "meta/shared.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #define EXTENTS_AT_ONCE 256 /* Repointed in one hold of the lock. */
@@ -45,6 +46,7 @@ struct layout {
     struct source_run *runs; /* In order of source. */
     size_t run_count;
     uint64_t length;
+    uint64_t too_many_stored; /* As in its list. */
 };
 
 void copy_list_add(struct copy_list *list, const struct meta_extent *extent)
@@ -162,7 +164,8 @@ static void make_runs(struct layout *layout)
 static struct layout make_layout(const struct copy_list *list, const struct map *unread)
 {
     struct layout layout = {.pieces = mem_zalloc(list->count + 1, sizeof *layout.pieces),
-                            .runs = mem_zalloc(list->count + 1, sizeof *layout.runs)};
+                            .runs = mem_zalloc(list->count + 1, sizeof *layout.runs),
+                            .too_many_stored = list->too_many_stored};
 
     for (size_t i = 0; i < list->count; i++)
         if (!map_get(unread, list->extents[i].segment))
@@ -274,12 +277,31 @@ static int repoint(struct heal *heal, const struct layout *layout, uint64_t targ
     return err;
 }
 
+/* A copy is compressed at least as hard as its sources, whatever is set now. Otherwise tidying up
+ * could fill the volume, and the room that df promises of dead bytes could not be had. */
+static unsigned level_for_copy(struct heal *heal, const struct layout *layout)
+{
+    unsigned level = plain_level(heal->segments);
+    struct segment source;
+
+    for (size_t i = 0; i < layout->run_count; i++) {
+        if (i > 0 && layout->runs[i].segment == layout->runs[i - 1].segment)
+            continue;
+        store_lock_to_read(heal->store);
+        int err = catalog_get(heal->catalog, layout->runs[i].segment, &source);
+        store_unlock(heal->store);
+        if (!err && source.framing.has_table && source.framing.level > level)
+            level = source.framing.level;
+    }
+    return level;
+}
+
 /* Store the bytes as a new segment, and then point the extents at it (invariant 1). */
 static int write_copy(struct heal *heal, const struct layout *layout, struct buf *data,
                       enum placement how)
 {
     struct store_shape shape = members_shape(heal->members);
-    unsigned level = plain_level(heal->segments);
+    unsigned level = level_for_copy(heal, layout);
     uint64_t held_bytes =
         layout->length / shape.k * shape.r + plain_packing_bytes(level, layout->length);
     struct written written;
@@ -290,7 +312,9 @@ static int write_copy(struct heal *heal, const struct layout *layout, struct buf
     store_unlock(heal->store);
     budget_take(BUDGET_HEALING, held_bytes);
     pack_frames(data, layout->length, level, &packed);
-    int err = catalog_write(heal->catalog, id, &packed, how, &written);
+    int err = -EFBIG;
+    if (!layout->too_many_stored || packed.length < layout->too_many_stored)
+        err = catalog_write(heal->catalog, id, &packed, how, &written);
     packed_release(&packed);
     budget_give(BUDGET_HEALING, held_bytes);
     if (err)

@@ -12,7 +12,8 @@
 struct copy_list {
     struct meta_extent *extents;
     size_t count;
-    uint64_t bytes; /* What their copy takes, at most. */
+    uint64_t bytes;           /* The plain ones of their copy, at most. */
+    uint64_t too_many_stored; /* Unless it is 0, a copy must have fewer stored bytes than this. */
 };
 
 void copy_list_add(struct copy_list *list, const struct meta_extent *extent);
@@ -32,7 +33,8 @@ size_t copy_list_overlapping(const struct copy_list *list, size_t first, uint64_
 
 /* Make the copy, and point at it whatever users have not changed meanwhile. The extents of a
  * segment that cannot be read stay, and CHORE_COMPACT is put off for it. -ECANCELED if
- * `should_stop`, which may be NULL, says so before anything is written. */
+ * `should_stop`, which may be NULL, says so before anything is written. -EFBIG, with nothing
+ * written, if it would have too many stored bytes. */
 int copy_extents(struct heal *heal, const struct copy_list *list, enum placement how,
                  sources_stop *should_stop);
 

@@ -8,7 +8,7 @@
 #include <string.h>
 
 #define CLASSES_MAX 1024 /* Beside the mixed ones. Every save writes them all. */
-#define NOTE_VERSION 1
+#define NOTE_VERSION 2
 
 struct census {
     bool assume_large, known;
@@ -162,13 +162,15 @@ static void count_row(struct census *census, const struct meta_segment *row, uin
     uint64_t digests[PB_MAX_SHARDS];
     struct segment segment;
     bool sealed = row->kind != META_SEGMENT_UNSEALED && !segment_from_row(row, &segment);
+    uint64_t stored_bytes = sealed ? segment_live_stored_bytes(row, &segment) : row->live;
 
     if (sign == ADD)
         enter_class(&census->sums, row, sealed ? &segment : NULL);
     else
         leave_class(&census->sums, row, sealed ? &segment : NULL);
     totals->live_bytes += sign * row->live;
-    totals->dead_bytes += sign * sub_or_0(row->length, row->live);
+    totals->stored_bytes += sign * stored_bytes;
+    totals->dead_bytes += sign * sub_or_0(sealed ? segment.length : row->length, stored_bytes);
     if (row->kind != META_SEGMENT_UNSEALED && row->live == 0)
         totals->empty += sign;
     if (!sealed)
@@ -313,6 +315,7 @@ void census_write_note(const struct census *census, struct meta_position positio
     write_uint(out, totals->sealed, 8);
     write_uint(out, totals->empty, 8);
     write_uint(out, totals->live_bytes, 8);
+    write_uint(out, totals->stored_bytes, 8);
     write_uint(out, totals->dead_bytes, 8);
     write_uint(out, holders_of(totals), 8);
     FOR_EACH_BIT (slot, holders_of(totals)) {
@@ -332,6 +335,7 @@ static bool read_sums(struct census *census, struct reader *in)
     totals->sealed = read_uint(in, 8);
     totals->empty = read_uint(in, 8);
     totals->live_bytes = read_uint(in, 8);
+    totals->stored_bytes = read_uint(in, 8);
     totals->dead_bytes = read_uint(in, 8);
     FOR_EACH_BIT (slot, read_uint(in, 8)) {
         totals->used_bytes[slot] = read_uint(in, 8);

@@ -34,10 +34,11 @@ struct census_class {
 };
 
 struct census_totals {
-    uint64_t sealed;     /* The rows that have a layout. */
-    uint64_t empty;      /* Those of them that are not in use. */
-    uint64_t live_bytes; /* In all rows. */
-    uint64_t dead_bytes; /* In the sealed ones. */
+    uint64_t sealed;       /* The rows that have a layout. */
+    uint64_t empty;        /* Those of them that are not in use. */
+    uint64_t live_bytes;   /* In all rows. */
+    uint64_t stored_bytes; /* What those take once compressed, at most. */
+    uint64_t dead_bytes;   /* The other stored bytes of the sealed rows. */
     uint64_t used_bytes[STORE_MAX_NODES];
 };
 

@@ -192,7 +192,7 @@ int store_space(struct store *store, struct store_space *out);
 /* What the files of the tree and the snapshots hold, with bytes that are shared counted once. */
 struct store_data_usage {
     uint64_t data_bytes;
-    uint64_t stored_bytes;   /* The same as it is stored, before parity. */
+    uint64_t stored_bytes;   /* The most that those take as they are stored, before parity. */
     uint64_t snapshot_bytes; /* The part that only snapshots hold, or more if some is shared. */
     bool pending;            /* These may be too high, until the collections have caught up. */
 };

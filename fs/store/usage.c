@@ -1,5 +1,6 @@
 /* How large the volume is and how much is free, as df shows it, and what its files hold. */
 #include "fs/base/util.h"
+#include "fs/format/layout.h"
 #include "fs/format/shape.h"
 #include "fs/members/refresh.h"
 #include "fs/members/space.h"
@@ -60,9 +61,14 @@ int store_space(struct store *store, struct store_space *out)
     return 0;
 }
 
-static int add_live_bytes(void *sum, const struct meta_segment *row)
+static int add_checkpoint(void *arg, const struct meta_segment *row)
 {
-    *(uint64_t *)sum += row->live;
+    struct store_data_usage *sum = arg;
+    struct segment segment;
+
+    sum->data_bytes += row->live;
+    sum->stored_bytes +=
+        segment_from_row(row, &segment) ? row->live : segment_live_stored_bytes(row, &segment);
     return 0;
 }
 
@@ -71,11 +77,10 @@ int store_data_usage(struct store *store, struct store_data_usage *out)
     struct meta *meta = store_lock_to_read(store);
     struct meta_snapshot_counts counts = {0};
     struct meta_stale stale;
-    uint64_t checkpoint_bytes = 0;
+    struct store_data_usage checkpoints = {0};
 
     *out = (struct store_data_usage){0};
-    int err =
-        meta_segments_of_kind(meta, META_SEGMENT_CHECKPOINT, add_live_bytes, &checkpoint_bytes);
+    int err = meta_segments_of_kind(meta, META_SEGMENT_CHECKPOINT, add_checkpoint, &checkpoints);
     if (!err)
         err = meta_snapshots_bytes(meta, &out->snapshot_bytes);
     if (!err)
@@ -83,8 +88,9 @@ int store_data_usage(struct store *store, struct store_data_usage *out)
     if (!err)
         err = meta_shared_next_stale(meta, 0, &stale);
     out->pending = err == 0 || counts.being_purged > 0;
-    out->data_bytes = sub_or_0(census_totals(store->census)->live_bytes, checkpoint_bytes);
-    out->stored_bytes = out->data_bytes;
+    out->data_bytes = sub_or_0(census_totals(store->census)->live_bytes, checkpoints.data_bytes);
+    out->stored_bytes =
+        sub_or_0(census_totals(store->census)->stored_bytes, checkpoints.stored_bytes);
     out->snapshot_bytes = min_u64(out->snapshot_bytes, out->data_bytes);
     err = rows_result(store->rows, err == -ENOENT ? 0 : err);
     store_unlock(store);
