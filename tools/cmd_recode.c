@@ -1,4 +1,4 @@
-/* piggyfs recode: write all data again in another shape or code. */
+/* piggyfs recode: write all data again in another shape, code, shard size or compression. */
 #include "tools/cli.h"
 #include "tools/shape.h"
 #include "tools/volume.h"
@@ -7,12 +7,15 @@ int cmd_recode(int argc, char **argv)
 {
     struct command command = {.kind = COMMAND_RECODE};
     const char *code_name = NULL;
+    bool recompress = false;
     const struct cli_option options[] = {
         {"data", .count = &command.shape.k, .value = "K", .help = "data shards"},
         {"parity", .count = &command.shape.r, .value = "R", .help = "nodes that may be lost"},
         {"code", .text = &code_name, .value = "NAME[:ALPHA]", .help = "see 'piggyfs codes'"},
         {"shard-size", .size = &command.shard_bytes, .value = "SIZE",
          .help = "the size of the files on the nodes; 16M suits spinning disks"},
+        {"recompress", .flag = &recompress,
+         .help = "bring old data to the compression that is set"},
         {0},
     };
     const struct cli_command syntax = {
@@ -33,7 +36,9 @@ int cmd_recode(int argc, char **argv)
         code = shape_take_code(syntax.name, code_name, &command.shape);
     if (code != CLI_RUN)
         return code;
-    if (command.shard_bytes)
+    if (recompress)
+        command.kind = COMMAND_RECOMPRESS;
+    else if (command.shard_bytes)
         command.kind = COMMAND_RECODE_SHARD_SIZE;
     code = volume_run_command(operands.at[0], &command, "all data is recoded");
     if (code == CLI_OK)

@@ -32,7 +32,8 @@ const char *command_name_fault(enum command_kind kind, const char *name)
 bool command_has_check(const struct command *command)
 {
     return command->kind == COMMAND_SET || command->kind == COMMAND_SNAPSHOT_CREATE ||
-           command->kind == COMMAND_SNAPSHOT_DELETE || command->kind == COMMAND_SNAPSHOT_RESTORE;
+           command->kind == COMMAND_SNAPSHOT_DELETE || command->kind == COMMAND_SNAPSHOT_RESTORE ||
+           command->kind == COMMAND_RECOMPRESS;
 }
 
 int command_check(struct store *store, const struct command *command)
@@ -40,6 +41,8 @@ int command_check(struct store *store, const struct command *command)
     switch (command->kind) {
     case COMMAND_SET:
         return members_need_format2(store_parts(store).members, "a setting");
+    case COMMAND_RECOMPRESS:
+        return members_need_format2(store_parts(store).members, "compression");
     case COMMAND_SNAPSHOT_CREATE:
         return snapshots_check_create(store, command->snapshot);
     case COMMAND_SNAPSHOT_DELETE:
@@ -136,6 +139,8 @@ int command_run(const struct command_target *target, const struct command *comma
     case COMMAND_RECODE:
     case COMMAND_RECODE_SHARD_SIZE:
         return heal_recode(heal, &command->shape, command->shard_bytes, progress);
+    case COMMAND_RECOMPRESS:
+        return heal_recompress(heal, &command->shape, command->shard_bytes, progress);
     case COMMAND_REBALANCE:
         return heal_rebalance(heal, progress);
     case COMMAND_SET:

@@ -31,6 +31,7 @@ enum command_kind {
     COMMAND_SNAPSHOT_LIST,
     COMMAND_SNAPSHOT_DIFF,
     COMMAND_SNAPSHOT_RESTORE, /* A daemon refuses it. */
+    COMMAND_RECOMPRESS,       /* A recode that also does that, and may name a shard size. */
     COMMAND_KINDS,
 };
 

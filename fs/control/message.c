@@ -282,7 +282,7 @@ static void walk_command(struct wire *wire, struct command *command)
     /* Only these kinds have the fields, so the others keep the layout that version 1 reads. */
     if (command->kind == COMMAND_NODE_OFFLINE || command->kind == COMMAND_SNAPSHOT_RESTORE)
         walk_bool(wire, &command->force);
-    if (command->kind == COMMAND_RECODE_SHARD_SIZE)
+    if (command->kind == COMMAND_RECODE_SHARD_SIZE || command->kind == COMMAND_RECOMPRESS)
         walk_u64(wire, &command->shard_bytes);
     if (command->kind == COMMAND_SET)
         walk_settings(wire, &command->settings);

@@ -8,6 +8,7 @@
 
 /* The order is on the control socket's wire. */
 enum setting_key {
+    SETTING_COMPRESSION,
     SETTING_SNAPSHOTS,
     SETTING_KEYS,
 };
@@ -31,6 +32,9 @@ struct settings {
 /* Give `out` the value as it is stored and shown. Any text may be given. Returns NULL, or what is
  * wrong with it. */
 const char *setting_parse(enum setting_key key, const char *text, char out[SETTING_VALUE_BYTES]);
+
+/* The level that a value of SETTING_COMPRESSION from setting_parse stands for; 0 for off. */
+unsigned setting_compression_level(const char *value);
 
 /* Those of a new volume, and of any in format 1. */
 void settings_init(struct settings *out);

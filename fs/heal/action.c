@@ -214,14 +214,21 @@ int action_finish_rebuild(struct work *work, const struct segment *target)
     return err ? err : install_err;
 }
 
+/* Of a new segment with that many stored bytes. */
+static uint64_t parity_bytes_of(struct heal *heal, uint64_t length)
+{
+    struct store_shape shape = members_shape(heal->members);
+    uint64_t usable = bit_count(members_sets(heal->members).usable);
+    uint64_t k = max_u64(min_u64(shape.k, sub_or_0(usable, shape.r)), 1);
+
+    return shape.r * div_up(length, k);
+}
+
 void action_begin_rewrite(struct work *work)
 {
     struct heal *heal = work->heal;
     const struct segment *segment = &work->segment;
-    struct store_shape shape = members_shape(heal->members);
-    uint64_t usable = bit_count(members_sets(heal->members).usable);
-    uint64_t k = max_u64(min_u64(shape.k, sub_or_0(usable, shape.r)), 1);
-    uint64_t parity_bytes = shape.r * div_up(segment->length, k);
+    uint64_t parity_bytes = parity_bytes_of(heal, segment->length);
 
     engine_assert_mover(heal);
     work->planned_bytes = segment->length + parity_bytes;
@@ -262,6 +269,64 @@ int action_finish_rewrite(struct work *work, enum placement placing)
         return err;
     }
     return replace_segment(work, &packed, placing);
+}
+
+void action_begin_recompress(struct work *work)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    uint64_t length = segment_plain_length(segment);
+    uint64_t reading_bytes = fetch_memory(heal->segments, segment);
+
+    engine_assert_mover(heal);
+    work->level = plain_level(heal->segments);
+    work->planned_bytes = length + parity_bytes_of(heal, length);
+    if (!framing_is_verbatim(&segment->framing))
+        reading_bytes += segment->length;
+
+    uint64_t writing_bytes =
+        plain_packing_bytes(work->level, length) + parity_bytes_of(heal, length);
+    claim_take(heal, &work->claim, length + max_u64(reading_bytes, writing_bytes));
+}
+
+/* The shards stay as they are. The row notes what was tried, so that it is not tried again. */
+static int install_framing(struct work *work, struct framing framing)
+{
+    struct heal *heal = work->heal;
+    struct written written = {.segment = work->segment,
+                              .attaches = members_sets(heal->members).attaches};
+
+    written.segment.framing = framing;
+    store_lock(heal->store);
+    int err = catalog_install(heal->catalog, &written, META_SEGMENT_DATA);
+    store_unlock(heal->store);
+    return err;
+}
+
+int action_finish_recompress(struct work *work)
+{
+    struct heal *heal = work->heal;
+    const struct segment *segment = &work->segment;
+    struct buf *plain = buf_new(segment_plain_length(segment));
+    struct plain_run all = {0, segment_plain_length(segment), plain->data};
+    struct packed packed;
+
+    engine_assert_mover(heal);
+    int err = plain_fetch(heal->segments, segment, &work->table, &all, 1, fetch_bytes_to_encode);
+    if (!err)
+        pack_frames(plain, all.len, work->level, &packed);
+    buf_unref(plain);
+    if (err)
+        return err;
+    if (framing_is_verbatim(&segment->framing) && framing_is_verbatim(&packed.framing)) {
+        packed_release(&packed);
+        return install_framing(work, packed.framing);
+    }
+
+    /* One that shrinks gives back more than it takes, so it may use the reserves of a full volume.
+     */
+    return replace_segment(work, &packed,
+                           packed.length < segment->length ? PLACE_SPARING : PLACE_ROOMY);
 }
 
 /* Sums show only that a shard is as it was written. If the parity was computed wrongly, as bad

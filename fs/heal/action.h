@@ -28,7 +28,8 @@ struct work {
     struct gather files;
     uint64_t lacking; /* ...and those that are rebuilt. */
     struct rebuild rebuild;
-    uint64_t away; /* Those that were to be verified, and could not be tried. */
+    unsigned level; /* For which memory was claimed, to recompress. */
+    uint64_t away;  /* Those that were to be verified, and could not be tried. */
 };
 
 /* Write the shards that are missing or damaged, and those that `target` puts on another member. A
@@ -40,6 +41,10 @@ int action_finish_rebuild(struct work *work, const struct segment *target);
  * `placing` says whether their reserves may be used. */
 void action_begin_rewrite(struct work *work);
 int action_finish_rewrite(struct work *work, enum placement placing);
+
+/* The same with its plain bytes, which are packed again at the present level. */
+void action_begin_recompress(struct work *work);
+int action_finish_recompress(struct work *work);
 
 struct verified {
     uint64_t bad;     /* How many shards were newly found to be missing or damaged. */

@@ -14,6 +14,7 @@
 #include "fs/heal/plan.h"
 #include "fs/heal/presence.h"
 #include "fs/heal/private.h"
+#include "fs/heal/recompress.h"
 #include "fs/heal/repair.h"
 #include "fs/heal/resize.h"
 #include "fs/heal/survey.h"
@@ -169,7 +170,7 @@ static int check_feasible(struct heal *heal, uint64_t slots, const struct store_
         return log_fail(-ENOSPC,
                         "there would be too little room for the %" PRIu64 " MiB of data: add "
                         "a node or delete files first",
-                        div_up(survey.live_bytes, MIB));
+                        div_up(survey.stored_bytes, MIB));
     return err;
 }
 
@@ -485,8 +486,9 @@ static void warn_of_unasked(struct heal *heal, const struct store_shape *wanted,
                  settled->k, settled->r, settled->code);
 }
 
-int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wanted_shard_bytes,
-                const struct heal_progress *progress)
+static int run_recode(struct heal *heal, const struct store_shape *wanted,
+                      uint64_t wanted_shard_bytes, bool recompresses,
+                      const struct heal_progress *progress)
 {
     struct store_shape shape = *wanted;
     struct aim_left left;
@@ -501,11 +503,14 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wa
         err = settle_shape(heal, &shape, shard_bytes);
     if (!err)
         err = check_feasible(heal, members_sets(heal->members).usable, &shape, 0);
+    if (!err && recompresses)
+        err = recompress_check_room(heal);
     if (err)
         return end_command(heal, err);
 
     warn_of_unasked(heal, wanted, &shape);
-    heal->resizing = wanted_shard_bytes != 0; /* Before the background can see the new code. */
+    /* This comes before the background can see the new code. */
+    heal->resizing = wanted_shard_bytes != 0 || recompresses;
     err = members_set_shape(heal->members, &shape, shard_bytes);
 
     /* What is copied gets the new code too, and so moves only once. Shards that are missing must
@@ -515,6 +520,8 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wa
         if (!err)
             err = resize_segments(heal, progress);
     }
+    if (!err && recompresses)
+        err = recompress_segments(heal, progress);
     if (atomic_exchange(&heal->resizing, false))
         heal->resize_ended = true;
     if (!err)
@@ -526,4 +533,18 @@ int heal_recode(struct heal *heal, const struct store_shape *wanted, uint64_t wa
     if (!err)
         err = aim_check_wide(heal, &left, wanted->k != 0);
     return end_command(heal, err);
+}
+
+int heal_recode(struct heal *heal, const struct store_shape *shape, uint64_t shard_bytes,
+                const struct heal_progress *progress)
+{
+    return run_recode(heal, shape, shard_bytes, false, progress);
+}
+
+int heal_recompress(struct heal *heal, const struct store_shape *shape, uint64_t shard_bytes,
+                    const struct heal_progress *progress)
+{
+    int err = members_need_format2(heal->members, "compression");
+
+    return err ? err : run_recode(heal, shape, shard_bytes, true, progress);
 }

@@ -188,10 +188,12 @@ int heal_rebalance(struct heal *heal, const struct heal_progress *progress);
 int heal_node_offline(struct heal *heal, const char *location, bool force);
 int heal_node_online(struct heal *heal, const char *location);
 
-/* What `shape` leaves out (0 or "") stays as it is, where that still works. */
-
 /* What is 0 or "" in `shape` is kept where it can be, and so is the shard size if that is 0. */
 int heal_recode(struct heal *heal, const struct store_shape *shape, uint64_t shard_bytes,
                 const struct heal_progress *progress);
+
+/* The same, and old data is also brought to the present compression. It needs format 2. */
+int heal_recompress(struct heal *heal, const struct store_shape *shape, uint64_t shard_bytes,
+                    const struct heal_progress *progress);
 
 #endif

@@ -22,6 +22,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/plan.c fs/heal/plan.h \
 	fs/heal/presence.c fs/heal/presence.h \
 	fs/heal/private.h \
+	fs/heal/recompress.c fs/heal/recompress.h \
 	fs/heal/repair.c fs/heal/repair.h \
 	fs/heal/resize.c fs/heal/resize.h \
 	fs/heal/rest.c fs/heal/rest.h \

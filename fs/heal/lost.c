@@ -124,6 +124,20 @@ int lost_find_inodes(struct heal *heal, uint64_t id, struct id_set *inodes)
     return err;
 }
 
+int lost_to_bad_frame(struct heal *heal, uint64_t id)
+{
+    struct id_set inodes = {0};
+
+    if (!plain_has_bad_frame(heal->segments, id))
+        return 0;
+    int err = lost_find_inodes(heal, id, &inodes);
+    bool any = inodes.count > 0;
+    id_set_clear(&inodes);
+    if (err)
+        return err;
+    return any ? 1 : 0;
+}
+
 struct naming {
     struct heal_paths *list;
     const char *snapshot; /* NULL in the live tree. */

@@ -20,7 +20,7 @@ struct pass {
     /* What came of it. */
     uint64_t changed; /* Segments that were rebuilt, moved or rewritten as planned. */
     uint64_t lacking; /* Members from which shards were missing. */
-    uint64_t found;   /* Missing shards and wrong parity. The members count damage, as finds. */
+    uint64_t found;   /* Missing shards, wrong parity and bad frames. The members count damage. */
     uint64_t unread;  /* Members whose shards could not all be tried. */
     bool reached_limit;
     uint64_t unfixed;  /* Segments whose parity is still wrong. */

@@ -16,6 +16,7 @@
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
+#include "fs/segment/plain.h"
 #include "fs/store/rows.h"
 #include "fs/store/store.h"
 #include "meta/meta.h"
@@ -172,6 +173,20 @@ static bool needs_reshaping(const struct outlook *outlook, const struct segment 
     return widest > 0;
 }
 
+bool plan_needs_recompressing(const struct meta_segment *row, const struct segment *segment,
+                              unsigned level)
+{
+    const struct framing *framing = &segment->framing;
+
+    if (row->kind != META_SEGMENT_DATA || !row->live)
+        return false;
+    if (framing->has_table)
+        return framing->level != level;
+
+    /* Level 1 decides which frames are compressed, so where one level gained nothing, none does. */
+    return level > 0 && framing->method == COMPRESSION_NONE;
+}
+
 /* Move shards from the segment's fullest members to the emptiest others, and return whether any
  * moves. A move must leave the giver no emptier than the taker, or the two would trade it for ever.
  */
@@ -224,6 +239,9 @@ enum action plan_segment(struct outlook *outlook, const struct meta_segment *row
     if (!row->live)
         return ACTION_NONE; /* The next collection deletes it. */
     enum action action = plan_action(outlook, segment, target);
+    if (action == ACTION_NONE && (outlook->goals & GOAL_RECOMPRESS) &&
+        plan_needs_recompressing(row, segment, plain_level(outlook->heal->segments)))
+        return ACTION_RECOMPRESS;
     if (row->kind != META_SEGMENT_CHECKPOINT)
         return action;
 
@@ -244,6 +262,8 @@ bool plan_concerns_class(const struct outlook *outlook, const struct census_view
         return false;
     if ((outlook->goals & GOAL_REPAIR) &&
         (slots & (outlook->leaving | outlook->unlistable | ~outlook->sets.all)))
+        return true;
+    if ((outlook->goals & GOAL_RECOMPRESS) && class->kind == META_SEGMENT_DATA)
         return true;
     if ((outlook->goals & GOAL_BALANCE) && (outlook->sets.usable & ~class->slots))
         return true;

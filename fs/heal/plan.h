@@ -11,9 +11,10 @@
 #include "meta/segment.h"
 
 enum {
-    GOAL_REPAIR = 1,  /* Rebuild what is bad, and empty the members that are leaving. */
-    GOAL_RESHAPE = 2, /* Bring segments to the volume's code, and widen narrow ones. */
-    GOAL_BALANCE = 4, /* Move shards from fuller members to emptier ones. */
+    GOAL_REPAIR = 1,     /* Rebuild what is bad, and empty the members that are leaving. */
+    GOAL_RESHAPE = 2,    /* Bring segments to the volume's code, and widen narrow ones. */
+    GOAL_BALANCE = 4,    /* Move shards from fuller members to emptier ones. */
+    GOAL_RECOMPRESS = 8, /* Bring segments to the present compression. */
 };
 
 /* The members as they are now. Planning a move updates `spare` and `used`. */
@@ -34,6 +35,7 @@ enum action {
     ACTION_SHARDS,     /* action_rebuild, to `target`. */
     ACTION_NARROW,     /* action_rewrite, since a leaving member's shard has nowhere to go. */
     ACTION_RESHAPE,    /* action_rewrite, if there is room. */
+    ACTION_RECOMPRESS, /* action_recompress. */
     ACTION_CHECKPOINT, /* Take a new checkpoint, in place of the one that this is part of. */
 };
 
@@ -56,6 +58,10 @@ bool plan_concerns_class(const struct outlook *outlook, const struct census_view
 
 /* Add ranges that cover every segment for which they have work, and few others. */
 int plan_find_segments(const struct outlook *outlook, struct id_ranges *out);
+
+/* Whether packing a segment of files' bytes at that level could give other stored bytes. */
+bool plan_needs_recompressing(const struct meta_segment *row, const struct segment *segment,
+                              unsigned level);
 
 /* Whether the segment has the volume's code and parity, however narrow it is. */
 bool plan_has_code(struct heal *heal, const struct store_shape *shape,

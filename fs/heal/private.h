@@ -98,7 +98,7 @@ struct heal {
     atomic_uint passes;              /* Those that are working through their segments. */
     atomic_bool repair_began;        /* And has not been reported as done. */
     atomic_bool scrubbing;
-    atomic_bool resizing;     /* A command is copying all data into shards of a new size. */
+    atomic_bool resizing;     /* A command is writing all data again, to resize or recompress it. */
     atomic_bool resize_ended; /* And the working thread has yet to look at what that has left. */
 
     /* Under `mover`: for each of compaction's searches, what held when it last found nothing. */

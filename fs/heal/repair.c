@@ -251,7 +251,7 @@ static int explain_what_is_left(struct heal *heal, const struct survey *survey)
                   view->in_slot[slot].why_down);
     members_view_free(view);
 
-    if (survey->doubtful || survey->unreadable_rows)
+    if (survey->doubtful || survey->unreadable_rows || survey->with_bad_frames)
         return log_fail(-EIO, "some data cannot be rebuilt: piggyfs status names the files");
     if (survey->bad || journal_short_files(heal->journal, &fewest))
         return log_fail(-EIO,

@@ -61,6 +61,7 @@ int scrub_count_faults(struct heal *heal, unsigned flags, uint64_t *faults, stru
         *faults += log_faults(quiet, 1, "gaps in the journal");
     *faults += log_faults(quiet, survey.bad + survey.away, "shards that are missing or damaged");
     *faults += log_faults(quiet, survey.unreadable_rows, "segments whose bytes or layout are lost");
+    *faults += log_faults(quiet, survey.with_bad_frames, "segments with a frame that is damaged");
     if (strict)
         *faults += log_faults(quiet, listed.strays, "stray shards");
     if (listed.unknown && !quiet)

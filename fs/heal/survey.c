@@ -18,6 +18,7 @@
 #include "fs/members/damage.h"
 #include "fs/members/space.h"
 #include "fs/members/view.h"
+#include "fs/segment/plain.h"
 #include "fs/store/census.h"
 #include "fs/store/parts.h"
 #include "fs/store/store.h"
@@ -130,6 +131,13 @@ static int count_row(void *arg, const struct meta_segment *row, const struct seg
         survey->bad_members |= BIT(segment->slot[i]);
     bool doubtful =
         count_damage(survey, row->kind, damage, survey_margin(heal, segment, damage), 1);
+    int lost = framing_is_verbatim(&segment->framing) ? 0 : lost_to_bad_frame(heal, row->id);
+    if (lost < 0)
+        return lost;
+    if (lost) {
+        survey->with_bad_frames++;
+        doubtful = true;
+    }
     return doubtful && count->lost ? lost_find_inodes(heal, row->id, count->lost) : 0;
 }
 
@@ -138,7 +146,7 @@ static int count_row_and_bytes(void *arg, const struct meta_segment *row,
 {
     struct survey *survey = ((struct count *)arg)->survey;
 
-    survey->live_bytes += row->live;
+    survey->stored_bytes += segment ? segment_live_stored_bytes(row, segment) : row->live;
     if (segment) {
         survey->segments++;
         FOR_EACH_BIT (slot, segment_slots(segment))
@@ -222,7 +230,7 @@ static int count_by_class(struct count *count, struct id_ranges *one_by_one)
     struct survey *survey = count->survey;
 
     survey->segments = census->totals.sealed;
-    survey->live_bytes = census->totals.live_bytes;
+    survey->stored_bytes = census->totals.stored_bytes;
     memcpy(survey->used_bytes, census->totals.used_bytes, sizeof survey->used_bytes);
 
     for (size_t i = 0; i < census->count; i++) {
@@ -233,6 +241,7 @@ static int count_by_class(struct count *count, struct id_ranges *one_by_one)
             class->count = 0;
         }
     }
+    plain_find_bad_frames(count->heal->segments, one_by_one);
     int err = walk_add_kind(count->heal, META_SEGMENT_UNSEALED, one_by_one);
     if (!err)
         err = walk_ranges(count->heal, one_by_one, 0, count_row, count);
@@ -316,5 +325,5 @@ bool survey_fits(struct heal *heal, uint64_t slots, const struct store_shape *sh
     /* The new node has no slot yet, and any that is not counted will do. */
     if (~slots)
         room[lowest_bit(~slots)] = extra_bytes;
-    return space_capacity(room, shape->k, shape->r) >= totals.live_bytes;
+    return space_capacity(room, shape->k, shape->r) >= totals.stored_bytes;
 }

@@ -9,11 +9,13 @@
 #include "fs/members/damage.h"
 
 struct survey {
-    uint64_t segments, live_bytes;
+    uint64_t segments;
+    uint64_t stored_bytes; /* Of what is live. */
     uint64_t away, bad; /* Shards on members that are down, and missing or damaged on the others. */
     uint64_t rebuildable;     /* The bad ones that have not been given up on for now. */
     uint64_t bad_members;     /* The slots that have a bad one. */
     uint64_t unreadable_rows; /* In use, with no layout and no bytes. */
+    uint64_t with_bad_frames; /* Segments for which lost_to_bad_frame holds. */
     uint64_t bad_layouts;     /* Sealed rows whose layout is not valid. */
     uint64_t doubtful;        /* Segments in use that lack more shards than their code survives. */
     uint64_t unverified;      /* Shards on members that are still to be listed or read. */

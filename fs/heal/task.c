@@ -3,8 +3,10 @@
 
 #include "fs/base/pool.h"
 #include "fs/heal/engine.h"
+#include "fs/heal/lost.h"
 #include "fs/heal/private.h"
 #include "fs/node/node.h"
+#include "fs/segment/plain.h"
 #include "fs/store/store.h"
 
 #include <errno.h>
@@ -13,8 +15,15 @@
 static void verify_and_repair(struct task *task)
 {
     struct work *work = &task->work;
+    bool had_bad_frame = plain_has_bad_frame(work->heal->segments, work->segment.id);
 
     task->err = action_finish_verify(work, &task->verified);
+    if (task->err == -EBADMSG) {
+        /* The shards are as they were written, so nothing mends it. Surveys name the files. */
+        task->bad_frame = !had_bad_frame && lost_to_bad_frame(work->heal, work->segment.id) != 0;
+        task->err = 0;
+        return;
+    }
     task->wrong_parity = task->err == -EDOM;
     if (!store_writable(work->heal->store) || task->only_read)
         return;
@@ -45,6 +54,8 @@ static void finish_task(void *arg)
         verify_and_repair(task);
     else if (task->action == ACTION_SHARDS)
         task->err = action_finish_rebuild(work, &task->target);
+    else if (task->action == ACTION_RECOMPRESS)
+        task->err = action_finish_recompress(work);
     else if (task->action == ACTION_NARROW)
         task->err = action_finish_rewrite(work, PLACE_SPARING);
     else
@@ -68,6 +79,8 @@ uint64_t task_start(struct task *task)
         action_begin_verify(work, task->verify);
     else if (task->action == ACTION_SHARDS)
         action_begin_rebuild(work, &task->target);
+    else if (task->action == ACTION_RECOMPRESS)
+        action_begin_recompress(work);
     else
         action_begin_rewrite(work);
     node_set_thread_share(share);

@@ -27,6 +27,7 @@ struct task {
     /* What came of it. Verifying may also have set `action` to ACTION_CHECKPOINT. */
     struct verified verified;
     bool wrong_parity;
+    bool bad_frame; /* The first that is known of in its segment. */
     int err;
 };
 

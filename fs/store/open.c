@@ -25,6 +25,7 @@
 #include "fs/store/restore.h"
 #include "fs/store/rows.h"
 #include "fs/store/save.h"
+#include "fs/store/settings.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/store.h"
 #include "fs/store/threads.h"
@@ -247,6 +248,8 @@ static int finish_opening(struct store *store, const struct replay *replay)
 
     int err = replay->seq ? 0 : meta_seed(meta, getuid(), getgid(), clock_wall());
     err = rows_result(store->rows, err);
+    if (!err)
+        err = store_apply_settings(store);
     for (struct unsealed *unsealed = unsealed_first(store->unsealed); unsealed;
          unsealed = unsealed_next(unsealed))
         unsealed_seal(store->unsealed, unsealed);

@@ -3,6 +3,7 @@
 
 #include "fs/base/log.h"
 #include "fs/members/format.h"
+#include "fs/segment/plain.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
 #include "meta/setting.h"
@@ -33,6 +34,19 @@ static int load(struct store *store, enum setting_key key, char value[SETTING_VA
                  "change it with piggyfs set",
                  store->path, setting->name, setting->initial);
     return 0;
+}
+
+int store_apply_settings(struct store *store)
+{
+    struct settings settings;
+
+    store_assert_locked(store);
+    settings_init(&settings);
+    int err = load(store, SETTING_COMPRESSION, settings.values[SETTING_COMPRESSION]);
+    if (!err)
+        plain_set_level(store->segments,
+                        setting_compression_level(settings.values[SETTING_COMPRESSION]));
+    return err;
 }
 
 int store_get_settings(struct store *store, struct settings *out)
@@ -77,6 +91,8 @@ int store_change_settings(struct store *store, const struct settings *changes)
         if (parsed.values[key][0])
             err = meta_setting_set(meta, setting_table[key].name, parsed.values[key]);
     err = rows_result(store->rows, err);
+    if (!err)
+        err = store_apply_settings(store);
     store_unlock(store);
     if (!err)
         err = store_commit_patiently(store);

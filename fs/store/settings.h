@@ -1,4 +1,5 @@
-/* Reading and changing a volume's settings. Call these without the lock. They log why they fail. */
+/* Reading and changing a volume's settings. Unless they say otherwise, call these without the lock.
+ * They log why they fail. */
 #ifndef FS_STORE_SETTINGS_H
 #define FS_STORE_SETTINGS_H
 
@@ -12,5 +13,8 @@ int store_get_settings(struct store *store, struct settings *out);
 /* All or nothing, durable on return, and allowed on a full volume. -EINVAL if a value is malformed,
  * and -EOPNOTSUPP on format 1. */
 int store_change_settings(struct store *store, const struct settings *changes);
+
+/* Locked. Have what is written from now on follow the settings in the rows. Opening calls it. */
+int store_apply_settings(struct store *store);
 
 #endif

@@ -120,6 +120,7 @@ class Format1(harness.Case):
         self.unpack("closed")
         self.take_volume_file()
         commands = [("set", self.path, "snapshots=off"), ("snapshot", "list", self.path),
+                    ("recode", self.path, "--recompress"),
                     *(("snapshot", action, self.path, "a")
                       for action in ("create", "diff", "delete", "restore"))]
         before = harness.checksums(self.home)

@@ -85,7 +85,7 @@ int peek_commit_tick_patiently(struct store *store)
 
 static bool surveys_agree(const struct survey *a, const struct survey *b)
 {
-    return a->segments == b->segments && a->live_bytes == b->live_bytes && a->away == b->away &&
+    return a->segments == b->segments && a->stored_bytes == b->stored_bytes && a->away == b->away &&
            a->bad == b->bad && a->bad_members == b->bad_members && a->doubtful == b->doubtful &&
            a->unreadable_rows == b->unreadable_rows && a->unverified == b->unverified &&
            a->uncertain == b->uncertain && a->on_faulty == b->on_faulty && a->margin == b->margin &&

@@ -16,6 +16,7 @@ struct files *files;
 struct heal *heal;
 bool disks_spin;
 uint64_t copied_bytes;
+uint8_t written_bits;
 void (*before_copy)(void *arg);
 void (*during_copy)(void *arg);
 
@@ -98,6 +99,7 @@ int volume_make(void **state)
     assert_ok(scratch_enter(state));
     disks_spin = true;
     copied_bytes = 0;
+    written_bits = UINT8_MAX;
     assert_ok(store_shape_settle(&shape, COUNT_OF(nodes)));
     assert_ok(store_create("v", nodes, COUNT_OF(nodes), &shape, SEGMENT / 2,
                            &(struct store_options){.inline_work = true}));
@@ -171,7 +173,7 @@ void write_at(unsigned file, uint64_t offset, size_t len)
 
     assert_true(offset + len <= FILE_BYTES_MAX);
     for (size_t i = 0; i < len; i++)
-        bytes[i] = (uint8_t)mix_u64(seed + i);
+        bytes[i] = (uint8_t)(mix_u64(seed + i) & written_bits);
     assert_ok(files_write(files, ino_of(file), offset, bytes, len, &done));
     assert_int_equal(done, len);
     copies[file].size = max_u64(copies[file].size, offset + len);

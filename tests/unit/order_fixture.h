@@ -29,6 +29,9 @@ void volume_crash(void); /* Both. */
 
 void pass_ms(uint64_t ms);
 
+/* Written bytes are random, but for the bits that this lacks. Each test starts with all set. */
+extern uint8_t written_bits;
+
 /* Files go by a number below FILES. Each write has new bytes. */
 uint64_t ino_of(unsigned file);
 void write_at(unsigned file, uint64_t offset, size_t len);

@@ -24,6 +24,8 @@ _piggyfs() {
         ((COMP_CWORD > 3)) && [[ -e ${COMP_WORDS[3]} ]]; then
         _piggyfs_offer "$("$program" snapshot list --json "${COMP_WORDS[3]}" 2>/dev/null |
             grep -o '"name": "[A-Za-z0-9._-]*' | sed 's/.*"//')" "$word"
+    elif [[ ${command[0]} == set && $before == compression ]]; then
+        _piggyfs_offer 'off zstd' "${word#=}"
     elif [[ ${command[0]} == set && $word != -* ]] && ((COMP_CWORD > 2)); then
         _piggyfs_offer "$("$program" set --help | grep -o '^[a-z]*=')" "$word"
         compopt -o nospace 2>/dev/null
