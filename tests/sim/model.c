@@ -177,7 +177,7 @@ static int write_range(struct files *files, struct file *file, size_t offset, si
     uint8_t *data = mem_resize(NULL, len, 1);
     size_t done;
 
-    fill_randomly(data, len);
+    fill_as_data(data, len);
     int err = files_write(files, file->ino, offset, data, len, &done);
 
     trace("write %zu at %zu of inode %" PRIu64 ": %d", len, offset, file->ino, err);

@@ -147,6 +147,7 @@ static void play_with_journal_nodes(void)
 void run_volume(const char *scratch)
 {
     bool gets_journal_nodes = one_in(3);
+    bool compresses = one_in(2);
 
     life.checks_claims = kind_is_chosen(KIND_CLAIMS);
     life_create(scratch);
@@ -156,6 +157,10 @@ void run_volume(const char *scratch)
     mend_volume();
     for (unsigned round = 0; round < ROUNDS; round++) {
         trace("round %u", round);
+        if (compresses && (round == 0 || one_in(3)))
+            work_set_compression();
+        if (calls.dead)
+            plot_crash_soon();
         if (!kind_is_chosen(KIND_BASIC)) {
             play_other_kind();
             continue;

@@ -64,6 +64,17 @@ void fill_randomly(uint8_t *data, size_t len)
         memcpy(data + at, &(uint64_t){rng_u64()}, min_u64(8, len - at));
 }
 
+void fill_as_data(uint8_t *data, size_t len)
+{
+    fill_randomly(data, len);
+    if (len < 64 || one_in(3))
+        return;
+
+    uint8_t mask = (uint8_t)low_bits(1 + (unsigned)below(7));
+    for (size_t at = one_in(2) ? 0 : below(len); at < len; at++)
+        data[at] &= mask;
+}
+
 uint64_t clock_ms(void)
 {
     return now_ms;

@@ -12,6 +12,7 @@ uint64_t up_to(uint64_t limit); /* From 1, and as often small as large. */
 bool one_in(uint64_t odds);
 unsigned any_of(uint64_t set);
 void fill_randomly(uint8_t *data, size_t len);
+void fill_as_data(uint8_t *data, size_t len); /* Often so that a part of it compresses. */
 
 void trace(const char *format, ...) __attribute__((format(printf, 1, 2)));
 _Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));

@@ -338,6 +338,8 @@ void storm_run(const char *scratch)
 
     life_create_small(scratch);
     mend_volume();
+    if (one_in(2))
+        work_set_compression();
     for (unsigned i = 0; i < 2 * MODEL_PLACES; i++)
         work_change(false);
     work_commit(false, false);

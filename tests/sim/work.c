@@ -6,6 +6,7 @@
 #include "fs/members/format.h"
 #include "fs/snapshots/snapshots.h"
 #include "fs/store/parts.h"
+#include "fs/store/settings.h"
 #include "tests/sim/claims.h"
 #include "tests/sim/life.h"
 #include "tests/sim/model.h"
@@ -46,6 +47,20 @@ void work_checkpoint(bool crash)
 {
     life_begin(IN_CHECKPOINT, crash);
     life_end(peek_take_checkpoint(life.store));
+}
+
+void work_set_compression(void)
+{
+    static const char *const values[] = {"zstd", "zstd", "zstd", "zstd:3", "off"};
+    struct settings changes = {0};
+
+    if (members_format(store_parts(life.store).members) == FORMAT_1)
+        return;
+    snprintf(changes.values[SETTING_COMPRESSION], SETTING_VALUE_BYTES, "%s",
+             values[below(COUNT_OF(values))]);
+    trace("compression=%s", changes.values[SETTING_COMPRESSION]);
+    life_begin(IN_COMMIT, false);
+    life_end(store_change_settings(life.store, &changes));
 }
 
 void work_change(bool crash)
@@ -212,7 +227,10 @@ static int recode(const struct heal_progress *progress)
     trace("  to %s %u+%u, and shards of %" PRIu64, shape.code, shape.k, shape.r, shard_bytes);
     life.tolerance = (unsigned)min_u64(life.tolerance, shape.r);
     life.parity = (unsigned)min_u64(life.parity, shape.r);
-    int err = heal_recode(life.heal, &shape, shard_bytes, progress);
+
+    bool recompresses = members_format(store_parts(life.store).members) > FORMAT_1 && one_in(2);
+    int err = recompresses ? heal_recompress(life.heal, &shape, shard_bytes, progress)
+                           : heal_recode(life.heal, &shape, shard_bytes, progress);
 
     return err == -EINVAL && shape.k + shape.r > life_data_nodes() ? 0 : err;
 }
