@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+import compression
 from subjects import Bare, Gluster, Piggyfs
 from workloads import MIB, Size, Workloads, archive, sync_path
 
@@ -27,6 +28,8 @@ ROWS = {
 
 
 def measure(subject: Bare, size: Size, rows: list[str]) -> Iterator[tuple[str, float]]:
+    if not any(row in ROWS for row in rows):
+        return
     with subject.entered():
         loads = Workloads(subject.dir, size, subject.chill)
         for name in (name for name in loads.table if name in rows):
@@ -63,7 +66,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="an eighth of the work")
     parser.add_argument("--subjects", nargs="+", choices=SUBJECTS, default=list(SUBJECTS))
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS),
+    parser.add_argument("--rows", nargs="+", choices=[*ROWS, "compression"],
+                        default=[*ROWS, "compression"],
                         help="later rows need the files of seq_write and small_create")
     args = parser.parse_args()
     if os.geteuid() != 0:
@@ -75,6 +79,7 @@ def main() -> None:
     size = Size(128 * MIB, 1250, 1, 4) if args.quick else Size()
     archive(size.files)
     rates: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    compressing = []
     with tempfile.TemporaryDirectory(prefix="piggyfs-bench.", dir=args.dir) as home:
         for turn in range(args.rounds):
             for name in args.subjects[::-1 if turn % 2 else 1]:
@@ -82,7 +87,12 @@ def main() -> None:
                 for row, rate in measure(subject, size, args.rows):
                     rates[row][name].append(rate)
                     print(f"round {turn + 1}: {name} {row} {rate:,.1f}", file=sys.stderr)
-    report(rates)
+            if "compression" in args.rows:
+                compressing.append(compression.measure(Path(home).resolve(), size, turn))
+    if any(rates.values()):
+        report(rates)
+    if compressing:
+        compression.report(compressing)
 
 
 if __name__ == "__main__":
