@@ -28,6 +28,7 @@ static int ask_quietly(struct request *request)
 
 static int run_create(struct request *request)
 {
+    volume_send_cached_writes(&request->volume);
     int err = ask_quietly(request);
     if (!err)
         log_info("%s: took snapshot %s", request->volume.path, request->command.snapshot);

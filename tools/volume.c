@@ -2,6 +2,7 @@
  * alike on a mounted volume and on one that is not, because they go through here. */
 #include "tools/volume.h"
 
+#include "fs/base/child.h"
 #include "fs/base/log.h"
 #include "fs/base/mounts.h"
 #include "fs/control/client.h"
@@ -11,11 +12,14 @@
 #include "tools/progress.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#define SYNC_MS 30000 /* A daemon that is stopped must not hang the command. */
 
 /* Which paths other than a volume file and a mount point are taken. */
 enum reach {
@@ -112,6 +116,27 @@ int volume_find_dead_mount(struct volume *volume)
             (void)snprintf(volume->dead_dir, sizeof volume->dead_dir, "%s", mounts[i].dir);
     free(mounts);
     return err;
+}
+
+/* Runs in a child, and returns its exit code. */
+static int sync_mount(const void *dir)
+{
+    int fd = open(dir, O_RDONLY | O_DIRECTORY);
+
+    return fd >= 0 && syncfs(fd) ? errno : 0;
+}
+
+void volume_send_cached_writes(const struct volume *volume)
+{
+    struct mount mount, seen;
+
+    if (mounts_of_volume(volume->path, &mount) || made_by_stranger(&mount) ||
+        mounts_on(mount.dir, &seen) || seen.device != mount.device)
+        return;
+    int code = child_ask(sync_mount, mount.dir, SYNC_MS);
+    if (code)
+        log_warn("%s: the kernel may still hold some writes, which are then left out: %s",
+                 mount.dir, strerror(abs(code)));
 }
 
 static bool only_looks(const struct command *command)

@@ -29,6 +29,10 @@ int volume_find_for_status(const char *name, struct volume *out);
 /* After volume_ask, set `dead_dir`. */
 int volume_find_dead_mount(struct volume *volume);
 
+/* Have the kernel send the daemon the changed pages of shared maps, and with -o writeback all
+ * writes. A mount that is covered, or that this user cannot enter, is passed over. */
+void volume_send_cached_writes(const struct volume *volume);
+
 /* Shows progress, and logs every failure. `out` starts zeroed, and is freed by the caller. */
 int volume_ask(struct volume *volume, const struct command *command, struct result *out);
 

@@ -39,6 +39,20 @@ class Directory(snapshots.Case):
             volume.run("snapshot delete", "a")
         self.assertFalse((frozen(volume, "a") / "file").exists())
 
+    def test_writes_that_the_kernel_holds_back_are_fetched_first(self):
+        volume = self.volume(3)
+        writer = self.spawn("tee", volume.mount("writeback") / "file", stdin=subprocess.PIPE,
+                            stdout=subprocess.DEVNULL, bufsize=0)
+
+        def is_taken(size):  # The kernel need not wait for the daemon, so one may be missed.
+            writer.stdin.write(b"x")
+            harness.wait_until(lambda: os.listdir(volume.dir) and
+                               (volume.dir / "file").stat().st_size == size, "the write")
+            volume.run("snapshot create", size)
+            return (frozen(volume, str(size)) / "file").read_bytes() == b"x" * size
+
+        self.assertTrue(any(is_taken(size) for size in range(1, 20)))
+
     def test_each_version_has_its_own_inode_number_which_links_share(self):
         volume = self.volume(3)
         self.with_history(volume)
