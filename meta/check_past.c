@@ -47,7 +47,8 @@ static const struct rule snapshot_rules[] = {
      "the counter of snapshots, at %lld, has not reached it",
      "INSERT INTO counter VALUES (3, ?1) ON CONFLICT DO UPDATE SET value = ?1",
      .fix_args = 1, .subject = OF_SNAPSHOT},
-    {"SELECT number FROM snapshot s WHERE NOT deleted AND (typeof(name) != 'blob'"
+    {"SELECT number FROM snapshot s WHERE NOT deleted"
+     " AND number + 1 NOT IN (SELECT undo_view FROM receiving) AND (typeof(name) != 'blob'"
      " OR length(name) NOT BETWEEN 1 AND 64 OR CAST(name AS TEXT) GLOB '*[^A-Za-z0-9._-]*'"
      " OR CAST(name AS TEXT) GLOB '[.-]*' OR instr(name, x'00') OR EXISTS (SELECT 1 FROM snapshot"
      " WHERE name = s.name AND number < s.number AND NOT deleted))",

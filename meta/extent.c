@@ -122,8 +122,11 @@ int meta_extent_holder(struct meta *meta, const struct meta_extent *extent, uint
     do {
         *ino = meta_ino_in(view, extent->ino);
         err = meta_inode_get(meta, *ino, &inode);
-        if (err != -ENOENT && (err || (inode.nlink > 0 && extent->start < inode.size)))
+        if (err && err != -ENOENT)
             return err;
+        bool hidden = view != META_LIVE_VIEW && view == meta->past.hidden_view;
+        if (!err && !hidden && inode.nlink > 0 && extent->start < inode.size)
+            return 0;
         view = past_view_before(meta, view == META_LIVE_VIEW ? meta->past.now : view - 1);
     } while (view > extent->born);
     return -ENOENT;

@@ -153,23 +153,52 @@ int meta_inode_delete(struct meta *meta, const struct meta_inode *inode)
     return err ? err : meta_cleanup_remove(meta, inode->ino);
 }
 
+int meta_inode_note_change(struct meta *meta, uint64_t ino)
+{
+    uint64_t born = 0;
+
+    int err = past_load(meta);
+    if (!err)
+        err = past_birth_of(meta, ino, &born);
+    if (!err && born != meta->past.now)
+        err = past_renew_inode(meta, ino);
+    return err ? err : past_note_change(meta);
+}
+
+int meta_inode_next(struct meta *meta, uint64_t after, uint64_t *ino)
+{
+    return sql_number(meta,
+                      "SELECT ino FROM inode WHERE ino > ?1"
+                      " UNION ALL SELECT ino FROM past_inode WHERE ino > ?1 ORDER BY ino LIMIT 1",
+                      SQL_ARGS(SQL_INT(after)), ino);
+}
+
 int meta_inode_count(struct meta *meta, uint64_t *count)
 {
     return sql_number(meta, "SELECT coalesce((SELECT value FROM counter WHERE id = 2), 0)",
                       SQL_NO_ARGS, count);
 }
 
+int meta_inode_limit(struct meta *meta, uint64_t *limit)
+{
+    int err = sql_number(meta, "SELECT value FROM counter WHERE id = 1", SQL_NO_ARGS, limit);
+
+    return err == -ENOENT ? sql_refuse(meta, -EUCLEAN, "the inode counter is missing") : err;
+}
+
+int meta_inode_raise_limit(struct meta *meta, uint64_t limit)
+{
+    return sql_run(meta, "UPDATE counter SET value = ?1 WHERE id = 1 AND value < ?1",
+                   SQL_ARGS(SQL_INT(limit)));
+}
+
 int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first)
 {
-    int err = sql_number(meta, "SELECT value FROM counter WHERE id = 1", SQL_NO_ARGS, first);
+    int err = meta_inode_limit(meta, first);
 
-    if (err == -ENOENT)
-        return sql_refuse(meta, -EUCLEAN, "the inode counter is missing");
     if (!err && meta_view_of(meta, *first + count - 1) != META_LIVE_VIEW)
         return -ENOSPC;
-    return err ? err
-               : sql_run(meta, "UPDATE counter SET value = ? WHERE id = 1",
-                         SQL_ARGS(SQL_INT(*first + count)));
+    return err ? err : meta_inode_raise_limit(meta, *first + count);
 }
 
 int meta_symlink_insert(struct meta *meta, uint64_t ino, const char *target)

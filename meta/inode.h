@@ -24,11 +24,22 @@ int meta_inode_update_quietly(struct meta *meta, const struct meta_inode *inode)
  * stored without names. */
 int meta_inode_delete(struct meta *meta, const struct meta_inode *inode);
 
+/* One of its names is about to change, or one that it holds, and the caller may not be going to
+ * store it. It must count as changed all the same. It need not exist. */
+int meta_inode_note_change(struct meta *meta, uint64_t ino);
+
+/* The first number above `after` that an inode has, in any view; or -ENOENT. */
+int meta_inode_next(struct meta *meta, uint64_t after, uint64_t *ino);
+
 int meta_inode_count(struct meta *meta, uint64_t *count);
 
 /* Take `count` inode numbers, from *first on, that nothing has had before. -ENOSPC if they
  * are used up. */
 int meta_inode_reserve(struct meta *meta, uint64_t count, uint64_t *first);
+
+/* The first number that is not taken; and taking all below `limit`, if they are not. */
+int meta_inode_limit(struct meta *meta, uint64_t *limit);
+int meta_inode_raise_limit(struct meta *meta, uint64_t limit);
 
 int meta_symlink_insert(struct meta *meta, uint64_t ino, const char *target);
 

@@ -4,6 +4,7 @@ meta_libmeta_la_SOURCES = \
 	meta/changes.c meta/changes.h \
 	meta/changeset.c meta/changeset.h \
 	meta/check.c meta/check.h \
+	meta/check_inode.c \
 	meta/check_past.c meta/check_past.h meta/check_rule.h \
 	meta/compare.c meta/compare.h \
 	meta/dirent.c meta/dirent.h \
@@ -19,6 +20,7 @@ meta_libmeta_la_SOURCES = \
 	meta/past.c meta/past.h \
 	meta/private.h \
 	meta/purge.c meta/purge.h \
+	meta/receiving.c meta/receiving.h \
 	meta/recorder.c meta/recorder.h \
 	meta/schema.c meta/schema.h \
 	meta/segment.c meta/segment.h \

@@ -63,6 +63,8 @@ static int take_snapshot(sqlite3_stmt *stmt, void *arg)
         past->numbers = larger;
     }
     past->numbers[past->count++] = sql_u64(stmt, 0);
+    if (sql_u64(stmt, 2) == 0)
+        past->hidden_view = sql_u64(stmt, 0) + 1;
     return 0;
 }
 
@@ -73,8 +75,8 @@ static int read_state(struct meta *meta)
     int err =
         sql_each(meta, "SELECT id, value FROM counter", SQL_NO_ARGS, take_counter, &meta->past);
     if (!err)
-        err = sql_each(meta, "SELECT number, deleted FROM snapshot ORDER BY number", SQL_NO_ARGS,
-                       take_snapshot, meta);
+        err = sql_each(meta, "SELECT number, deleted, length(name) FROM snapshot ORDER BY number",
+                       SQL_NO_ARGS, take_snapshot, meta);
     if (!err)
         err = sql_number(meta, "SELECT EXISTS (SELECT 1 FROM shared)", SQL_NO_ARGS, &any_shared);
     meta->past.any_shared = any_shared != 0;
@@ -98,6 +100,14 @@ int past_set_counter(struct meta *meta, enum schema_counter counter, uint64_t va
 {
     return sql_run(meta, "INSERT INTO counter VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2",
                    SQL_ARGS(SQL_INT(counter), SQL_INT(value)));
+}
+
+int past_drop_receiving(struct meta *meta)
+{
+    int err = sql_run(meta, "UPDATE snapshot SET deleted = 1 WHERE name = x''", SQL_NO_ARGS);
+
+    past_forget(meta);
+    return err ? err : sql_run(meta, "DELETE FROM receiving", SQL_NO_ARGS);
 }
 
 static size_t count_below(const struct meta *meta, uint64_t limit)

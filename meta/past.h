@@ -24,6 +24,9 @@ void past_forget(struct meta *meta);
 
 int past_set_counter(struct meta *meta, enum schema_counter counter, uint64_t value);
 
+/* Delete the row of an unfinished receive, and its hidden snapshot. This calls past_forget. */
+int past_drop_receiving(struct meta *meta);
+
 /* The view of the newest snapshot whose number is below `limit`, or 0 if there is none. */
 uint64_t past_view_before(const struct meta *meta, uint64_t limit);
 

@@ -32,8 +32,9 @@ struct past_state {
     uint64_t now, last_change, restored; /* As in enum schema_counter. */
     uint64_t *numbers;                   /* Of the snapshots that are not deleted, rising. */
     size_t count;
-    uint64_t deleted; /* How many others still have rows. */
-    bool any_shared;  /* False only if no segment is shared. */
+    uint64_t deleted;     /* How many others still have rows. */
+    uint64_t hidden_view; /* See receiving.h. It counts among the others here. */
+    bool any_shared;      /* False only if no segment is shared. */
 };
 
 /* How far purge.c has got with one deleted snapshot. */

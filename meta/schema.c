@@ -35,6 +35,7 @@ const struct schema_table schema_tables[] = {
     {.name = "past_extent", .key_columns = 5, .columns = {0, 9}},
     {.name = "past_bytes", .key_columns = 2, .columns = {0, 3}},
     {.name = "shared", .key_columns = 1, .columns = {0, 2}},
+    {.name = "receiving", .key_columns = 1, .columns = {0, 7}},
 };
 const unsigned schema_table_count = sizeof schema_tables / sizeof schema_tables[0];
 
@@ -139,7 +140,12 @@ static const char schema_of_format2[] =
     " bytes INTEGER NOT NULL, PRIMARY KEY (died, born)) WITHOUT ROWID;"
 
     "CREATE TABLE shared (segment INTEGER PRIMARY KEY, stale INTEGER NOT NULL);"
-    "CREATE INDEX shared_stale ON shared (segment) WHERE stale != 0;";
+    "CREATE INDEX shared_stale ON shared (segment) WHERE stale != 0;"
+
+    /* One row while a stream has been received in part: see receiving.h. */
+    "CREATE TABLE receiving (undo_view INTEGER PRIMARY KEY, last_change INTEGER NOT NULL,"
+    " restored INTEGER NOT NULL, id BLOB NOT NULL, from_id BLOB NOT NULL, ino INTEGER NOT NULL,"
+    " offset INTEGER NOT NULL);";
 // clang-format on
 
 unsigned schema_columns(unsigned table, unsigned format)

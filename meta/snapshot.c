@@ -7,7 +7,8 @@
 #include <errno.h>
 #include <string.h>
 
-#define SELECT_SNAPSHOT "SELECT number, name, id, created FROM snapshot WHERE NOT deleted AND "
+#define SELECT_SNAPSHOT                                                                            \
+    "SELECT number, name, id, created FROM snapshot WHERE NOT deleted AND name != x'' AND "
 
 int meta_snapshot_add(struct meta *meta, struct meta_snapshot *snapshot)
 {
@@ -71,6 +72,12 @@ int meta_snapshot_named(struct meta *meta, const char *name, struct meta_snapsho
     return find(meta, SELECT_SNAPSHOT "name = ?", SQL_BLOB(name, strlen(name)), out);
 }
 
+int meta_snapshot_with_id(struct meta *meta, const uint8_t id[META_SNAPSHOT_ID_BYTES],
+                          struct meta_snapshot *out)
+{
+    return find(meta, SELECT_SNAPSHOT "id = ?", SQL_BLOB(id, META_SNAPSHOT_ID_BYTES), out);
+}
+
 int meta_snapshot_from(struct meta *meta, uint64_t first_number, struct meta_snapshot *out)
 {
     if (first_number > META_SNAPSHOTS_MAX)
@@ -89,18 +96,42 @@ int meta_snapshot_counts(struct meta *meta, struct meta_snapshot_counts *out)
 {
     int err = past_load(meta);
 
-    *out = (struct meta_snapshot_counts){.present = meta->past.count,
+    *out = (struct meta_snapshot_counts){.present =
+                                             meta->past.count - (meta->past.hidden_view ? 1 : 0),
                                          .ever_taken = meta->past.now,
                                          .being_purged = meta->past.deleted};
     return err;
 }
 
-/* A run of appends begins with a change that is stored, so it need not be ended first. */
-int meta_snapshot_equals_tree(struct meta *meta, uint64_t number, bool *equal)
+struct standing {
+    uint64_t last_change, restored;
+};
+
+static int take_standing(sqlite3_stmt *stmt, void *arg)
+{
+    *(struct standing *)arg = (struct standing){sql_u64(stmt, 0), sql_u64(stmt, 1)};
+    return 0;
+}
+
+/* A tree that has been received in part counts as it was before. A run of appends begins with a
+ * change that is stored, so it need not be ended first. */
+static int find_standing(struct meta *meta, struct standing *out)
 {
     int err = past_load(meta);
 
-    *equal = !err && (number >= meta->past.last_change || number + 1 == meta->past.restored);
+    *out = (struct standing){meta->past.last_change, meta->past.restored};
+    if (err || !meta->past.hidden_view)
+        return err;
+    return sql_each(meta, "SELECT last_change, restored FROM receiving", SQL_NO_ARGS, take_standing,
+                    out);
+}
+
+int meta_snapshot_equals_tree(struct meta *meta, uint64_t number, bool *equal)
+{
+    struct standing tree;
+
+    int err = find_standing(meta, &tree);
+    *equal = !err && (number >= tree.last_change || number + 1 == tree.restored);
     return err;
 }
 
@@ -138,10 +169,18 @@ int meta_restore_aim(struct meta *meta, uint64_t *view)
 
 int meta_restore_end(struct meta *meta, uint64_t view)
 {
-    int err = past_set_counter(meta, COUNTER_RESTORING, 0);
+    struct standing before;
 
+    int err = find_standing(meta, &before);
+    bool undoes_receive = view == meta->past.hidden_view;
     if (!err)
-        err = past_set_counter(meta, COUNTER_RESTORED, view);
+        err = past_set_counter(meta, COUNTER_RESTORING, 0);
+    if (!err)
+        err = past_set_counter(meta, COUNTER_RESTORED, undoes_receive ? before.restored : view);
+    if (!err && undoes_receive)
+        err = past_set_counter(meta, COUNTER_LAST_CHANGE, before.last_change);
+    if (!err && undoes_receive)
+        err = past_drop_receiving(meta);
     past_forget(meta);
     return err;
 }

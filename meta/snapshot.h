@@ -51,6 +51,8 @@ int meta_snapshot_delete(struct meta *meta, uint64_t number);
 
 /* These give -ENOENT if there is none, as in format 1. */
 int meta_snapshot_named(struct meta *meta, const char *name, struct meta_snapshot *out);
+int meta_snapshot_with_id(struct meta *meta, const uint8_t id[META_SNAPSHOT_ID_BYTES],
+                          struct meta_snapshot *out);
 int meta_snapshot_from(struct meta *meta, uint64_t first_number, struct meta_snapshot *out);
 
 /* The newest one whose number is below `limit`. */

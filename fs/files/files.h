@@ -140,6 +140,9 @@ int files_getxattr(struct files *files, uint64_t ino, const char *name, void *va
 int files_listxattr(struct files *files, uint64_t ino, bool trusted, char *list, size_t size,
                     size_t *len);
 
+/* Whether an inode of that mode could have been given this attribute. */
+bool files_xattr_is_valid(mode_t mode, const char *name, const void *value, size_t len);
+
 /* For a caller outside the file's group: setting the access ACL then clears setgid. */
 #define FILES_XATTR_CLEAR_SETGID 0x100
 

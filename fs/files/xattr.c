@@ -38,6 +38,17 @@ static int check_name(const char *name)
     return kind_of(name) == HOLD_ACL ? 0 : -EOPNOTSUPP;
 }
 
+bool files_xattr_is_valid(mode_t mode, const char *name, const void *value, size_t len)
+{
+    if (check_name(name) || len > FILES_XATTR_VALUE_MAX)
+        return false;
+    if (kind_of(name) != HOLD_ACL)
+        return true;
+    if (S_ISLNK(mode) || (!S_ISDIR(mode) && strcmp(name, ACL_DEFAULT_NAME) == 0))
+        return false;
+    return acl_is_valid(value, len);
+}
+
 static void add_kind(void *arg, const char *name, size_t value_len)
 {
     (void)value_len;

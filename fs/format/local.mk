@@ -13,4 +13,5 @@ fs_format_libformat_la_SOURCES = \
 	fs/format/root.c fs/format/root.h \
 	fs/format/schedule.c fs/format/schedule.h \
 	fs/format/setting.c fs/format/setting.h \
-	fs/format/shape.c fs/format/shape.h
+	fs/format/shape.c fs/format/shape.h \
+	fs/format/token.c fs/format/token.h

@@ -20,6 +20,7 @@
 #include "fs/store/threads.h"
 #include "meta/check.h"
 #include "meta/meta.h"
+#include "meta/receiving.h"
 #include "meta/segment.h"
 
 #include <errno.h>
@@ -52,6 +53,8 @@ static int open_volume(struct fsck *fsck, enum store_mode mode)
     /* Salvaging gives nothing up as long as nothing is written, and lets the rest be checked. */
     if (mode == STORE_READ)
         options.salvage = true;
+    /* A receive is undone in memory, and for good only if rows have to be fixed. */
+    options.undo_receive = mode == STORE_READ || fsck->row_faults > 0;
     int err = store_open(fsck->path, &options, &fsck->store);
     return err ? err : heal_open(fsck->store, &(struct heal_options){0}, &fsck->heal);
 }
@@ -94,6 +97,7 @@ static int check_rows(struct fsck *fsck, enum row_check mode)
 {
     bool fix = mode == ROWS_FIX;
     struct store *store = fsck->store;
+    struct meta_receiving receiving = {0};
     struct survey survey;
 
     int err = engine_report(fsck->heal, fsck->progress, "checking the tree", 0, 1);
@@ -104,6 +108,9 @@ static int check_rows(struct fsck *fsck, enum row_check mode)
     struct meta *meta = store_lock(store);
     err = check_census(fsck, meta, mode);
     if (!err)
+        err = meta_receiving_get(meta, &receiving);
+    /* A tree that is still half received has been found sound as it was before that. */
+    if (!err && !(receiving.undo_view && store_writable(store)))
         err = meta_check_tree(meta, fix, clock_wall(), note_problem, fsck);
     for (unsigned slot = 0; slot < STORE_MAX_NODES && !err; slot++) {
         uint64_t used;

@@ -8,6 +8,7 @@
 
 #include "fs/format/setting.h"
 #include "fs/format/shape.h"
+#include "fs/format/token.h"
 #include "fs/node/node.h"
 #include "fs/store/store.h"
 
@@ -125,6 +126,7 @@ struct heal_status {
     bool has_usage; /* False only from a daemon of an earlier version. */
     struct store_data_usage usage;
     uint64_t snapshots;
+    char resume_token[TOKEN_BYTES];   /* Empty unless a receive is unfinished. */
     struct heal_repair_counts repair; /* Since opening. */
     struct heal_paths lost_files;     /* No more than about HEAL_STATUS_PATHS are listed. */
     unsigned node_count;

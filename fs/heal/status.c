@@ -289,8 +289,14 @@ int heal_list_lost(struct heal *heal, struct heal_path_sink sink)
 static int describe_contents(struct heal *heal, struct heal_status *out)
 {
     struct meta_snapshot_counts counts = {0};
+    struct meta_receiving receiving = {0};
+    struct meta *meta = store_lock_to_read(heal->store);
 
-    int err = meta_snapshot_counts(store_lock_to_read(heal->store), &counts);
+    int err = meta_snapshot_counts(meta, &counts);
+    if (!err)
+        err = meta_receiving_get(meta, &receiving);
+    if (receiving.undo_view)
+        token_write(&receiving.place, out->resume_token);
     err = rows_result(heal->rows, err);
     store_unlock(heal->store);
     out->snapshots = counts.present;

@@ -8,6 +8,7 @@
 #include "fs/snapshots/snapshots.h"
 #include "fs/store/versions.h"
 #include "meta/compare.h"
+#include "meta/receiving.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -101,7 +102,8 @@ static int is_modified(struct diff *diff, const struct findings *found)
 {
     const struct meta_inode *before = &found->before.inode, *after = &found->after.inode;
 
-    if (fields_differ(before, after) || !versions_have_same_xattrs(&found->before, &found->after))
+    if (fields_differ(before, after) || !versions_are_one_kind(&found->before, &found->after) ||
+        !versions_have_same_xattrs(&found->before, &found->after))
         return 1;
     for (uint64_t from = 0; S_ISREG(after->mode) && from < after->size;) {
         int err = meta_compare_extents(lock(diff), before, after, &from, &diff->differences);
@@ -167,8 +169,11 @@ int snapshots_diff(struct store *store, const char *old_name, const char *new_na
                    struct snapshot_change_sink sink)
 {
     struct meta_snapshot old, new;
+    struct meta_receiving receiving;
 
     int err = snapshots_find(store, old_name, &old);
+    if (!err)
+        err = snapshots_unlock(store, meta_receiving_get(store_lock_to_read(store), &receiving));
     if (!err && new_name)
         err = snapshots_find(store, new_name, &new);
     if (err)
@@ -177,7 +182,8 @@ int snapshots_diff(struct store *store, const char *old_name, const char *new_na
     struct diff *diff = mem_zalloc(1, sizeof *diff);
     diff->store = store;
     diff->old_view = meta_snapshot_view(&old);
-    diff->new_view = new_name ? meta_snapshot_view(&new) : META_LIVE_VIEW;
+    /* Without an unfinished receive, that is the live view. */
+    diff->new_view = new_name ? meta_snapshot_view(&new) : receiving.undo_view;
     diff->sink = sink;
     err = diff_views(diff);
     free(diff);

@@ -92,7 +92,8 @@ static int expire(struct scheduler *scheduler, struct taken *taken)
         if (taken->list[i].kept)
             continue;
         int err = snapshots_delete(scheduler->store, taken->list[i].name);
-        if (err && err != -ENOENT) /* A user may have deleted it meanwhile. */
+        if (err && err != -ENOENT &&
+            err != -EBUSY) /* A user may have deleted it, or be sending it. */
             return err;
     }
     return 0;

@@ -7,7 +7,9 @@
 #include "fs/base/rng.h"
 #include "fs/base/util.h"
 #include "fs/snapshots/find.h"
+#include "fs/store/parts.h"
 #include "fs/store/restore.h"
+#include "meta/receiving.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -29,7 +31,20 @@ const char *snapshots_name_fault(const char *name)
     return NULL;
 }
 
-static int check_name_is_free(struct store *store, struct meta *meta, const char *name)
+/* The tree is half changed then, and must be neither frozen nor judged. */
+static int check_no_receive(struct store *store, struct meta *meta)
+{
+    struct meta_receiving receiving;
+
+    int err = meta_receiving_get(meta, &receiving);
+    if (err || !receiving.undo_view)
+        return err;
+    return log_fail(-EBUSY,
+                    "%s has an unfinished receive: resume it, or mount the volume to undo it",
+                    store_path(store));
+}
+
+static int check_can_create(struct store *store, struct meta *meta, const char *name)
 {
     struct meta_snapshot other;
 
@@ -37,7 +52,7 @@ static int check_name_is_free(struct store *store, struct meta *meta, const char
     if (!err)
         return log_fail(-EEXIST, "%s has a snapshot named %s already: choose another name",
                         store_path(store), name);
-    return err == -ENOENT ? 0 : err;
+    return err == -ENOENT ? check_no_receive(store, meta) : err;
 }
 
 int snapshots_check_create(struct store *store, const char *name)
@@ -47,12 +62,12 @@ int snapshots_check_create(struct store *store, const char *name)
         return err;
 
     struct meta *meta = store_lock_to_read(store);
-    return snapshots_unlock(store, check_name_is_free(store, meta, name));
+    return snapshots_unlock(store, check_can_create(store, meta, name));
 }
 
 static int add_snapshot(struct store *store, struct meta *meta, struct meta_snapshot *snapshot)
 {
-    int err = check_name_is_free(store, meta, snapshot->name);
+    int err = check_can_create(store, meta, snapshot->name);
     if (err)
         return err;
 
@@ -89,11 +104,37 @@ int snapshots_create(struct store *store, const char *name)
     return log_errno(err, "cannot make the snapshot %s durable, so it has not been taken", name);
 }
 
+static int find_deletable(struct store *store, struct meta *meta, const char *name,
+                          struct meta_snapshot *out)
+{
+    struct meta_receiving receiving;
+
+    int err = snapshots_find_locked(store, meta, name, out);
+    if (!err)
+        err = meta_receiving_get(meta, &receiving);
+    if (err)
+        return err;
+    if (store_view_is_in_use(store, meta_snapshot_view(out)))
+        return log_fail(-EBUSY, "snapshot %s is being sent: wait for that to end", name);
+    if (receiving.undo_view && memcmp(receiving.place.from_id, out->id, sizeof out->id) == 0)
+        return log_fail(
+            -EBUSY,
+            "an unfinished receive builds on snapshot %s: resume it, or mount the volume "
+            "to undo it",
+            name);
+    return 0;
+}
+
 int snapshots_check_delete(struct store *store, const char *name)
 {
     struct meta_snapshot snapshot;
 
-    return snapshots_find(store, name, &snapshot);
+    int err = snapshots_need_format2(store);
+    if (err)
+        return err;
+
+    struct meta *meta = store_lock_to_read(store);
+    return snapshots_unlock(store, find_deletable(store, meta, name, &snapshot));
 }
 
 int snapshots_delete(struct store *store, const char *name)
@@ -104,7 +145,7 @@ int snapshots_delete(struct store *store, const char *name)
     int err = snapshots_begin_change(store, STORE_SHRINK, &meta);
     if (err)
         return err;
-    err = snapshots_find_locked(store, meta, name, &snapshot);
+    err = find_deletable(store, meta, name, &snapshot);
     if (!err)
         err = meta_snapshot_delete(meta, snapshot.number);
     err = snapshots_unlock(store, err);
@@ -153,6 +194,8 @@ static int find_restorable(struct store *store, struct meta *meta, const char *n
     bool held = false;
 
     int err = snapshots_find_locked(store, meta, name, out);
+    if (!err)
+        err = check_no_receive(store, meta);
     if (!err)
         err = meta_tree_is_in_a_snapshot(meta, &held);
     if (err || held || force)

@@ -19,7 +19,8 @@ const char *snapshots_name_fault(const char *name);
 /* Freeze the tree, with every change that has returned. -EEXIST if the name is taken. */
 int snapshots_create(struct store *store, const char *name);
 
-/* The name goes at once. The store's collections then free the room: see fs/store/collect.h. */
+/* The name goes at once. The store's collections then free the room: see fs/store/collect.h.
+ * -EBUSY if a send or an unfinished receive needs it. */
 int snapshots_delete(struct store *store, const char *name);
 
 struct snapshot_info {

@@ -13,6 +13,8 @@
 #include "fs/store/unsealed.h"
 #include "meta/meta.h"
 
+#include <assert.h>
+
 const char *store_path(const struct store *store)
 {
     return store->path;
@@ -185,4 +187,24 @@ void store_pin_all(struct store *store)
         reorder_loose_bytes(unsealed);
         reorder_pin(unsealed);
     }
+}
+
+void store_use_view(struct store *store, uint64_t view)
+{
+    store_assert_locked(store);
+    map_set(&store->views_in_use, view, map_get(&store->views_in_use, view) + 1);
+}
+
+void store_leave_view(struct store *store, uint64_t view)
+{
+    assert(store_view_is_in_use(store, view));
+    map_set(&store->views_in_use, view, map_get(&store->views_in_use, view) - 1);
+    if (store->views_in_use.count == 0)
+        map_clear(&store->views_in_use);
+}
+
+bool store_view_is_in_use(struct store *store, uint64_t view)
+{
+    store_assert_locked(store);
+    return map_get(&store->views_in_use, view) > 0;
 }

@@ -62,6 +62,11 @@ uint64_t store_durable_seq(struct store *store);
 
 /* The rest are called locked. */
 
+/* Count one user of a snapshot more, or one less. Nobody deletes a snapshot that has any. */
+void store_use_view(struct store *store, uint64_t view);
+void store_leave_view(struct store *store, uint64_t view);
+bool store_view_is_in_use(struct store *store, uint64_t view);
+
 /* Whether the segment's bytes are in memory. */
 bool store_holds_unsealed(struct store *store, uint64_t id);
 

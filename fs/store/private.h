@@ -93,7 +93,8 @@ struct store {
     unsigned thread_count;
     bool closing; /* Under the rows' lock. */
 
-    struct regions regions; /* Under the rows' lock. */
+    struct map views_in_use; /* See store_use_view. Under the rows' lock. */
+    struct regions regions;  /* Under the rows' lock. */
 
     _Atomic uint64_t foreground_ms;  /* When a user last read or wrote. */
     _Atomic uint64_t loss_logged_ms; /* When a read last logged that a segment is lost. */

@@ -13,10 +13,10 @@
 #include "fs/store/rows.h"
 #include "fs/store/versions.h"
 #include "meta/compare.h"
+#include "meta/receiving.h"
 #include "meta/snapshot.h"
 
 #include <errno.h>
-#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -28,7 +28,7 @@ struct restore {
 };
 
 /* The journal must not outgrow its reserve, however fast the changes come. */
-static int begin(struct store *store, struct meta **meta)
+int restore_lock(struct store *store, enum store_intent intent, size_t bytes, struct meta **meta)
 {
     if (!store_writable(store)) {
         *meta = store_lock(store);
@@ -36,10 +36,10 @@ static int begin(struct store *store, struct meta **meta)
     }
     if (checkpoint_due(store->checkpointer))
         (void)checkpoint_take(store->checkpointer); /* It logs, and is tried again. */
-    return store_begin(store, STORE_SHRINK, 0, meta);
+    return store_begin(store, intent, bytes, meta);
 }
 
-static int end(struct store *store, int err)
+int restore_unlock(struct store *store, int err)
 {
     err = rows_result(store->rows, err);
     store_unlock(store);
@@ -68,7 +68,7 @@ static int restore_extents(struct restore *restore, const struct meta_inode *wan
     int err = 0;
 
     for (uint64_t from = 0; from < present.size && !err;) {
-        err = begin(restore->store, &meta);
+        err = restore_lock(restore->store, STORE_SHRINK, 0, &meta);
         if (err)
             break;
         err = meta_compare_extents(meta, &present, wanted, &from, differences);
@@ -76,7 +76,7 @@ static int restore_extents(struct restore *restore, const struct meta_inode *wan
             err = put_range(meta, inode, &differences->ranges[i]);
         if (!err && differences->count)
             err = meta_inode_update(meta, inode);
-        err = end(restore->store, err);
+        err = restore_unlock(restore->store, err);
     }
     return err;
 }
@@ -84,25 +84,25 @@ static int restore_extents(struct restore *restore, const struct meta_inode *wan
 /* Sets *done unless it has to be called again. */
 static int restore_inode(struct restore *restore, uint64_t ino, bool *done)
 {
-    char target[PATH_MAX] = "";
     struct meta_inode inode;
     struct version wanted;
     struct meta *meta;
+    bool removes = true, gone = false;
 
-    int err = begin(restore->store, &meta);
+    int err = restore_lock(restore->store, STORE_SHRINK, 0, &meta);
     if (err)
         return err;
-    *done = true;
     err = version_load(meta, restore->view, ino, &wanted);
-    if (!err && wanted.exists && S_ISLNK(wanted.inode.mode))
-        err = meta_symlink_get(meta, wanted.inode.ino, target, sizeof target);
     if (!err && wanted.exists)
-        err = rewrite_inode(meta, &wanted, target, &inode);
+        err = rewrite_must_remove(meta, &wanted, &removes);
+    if (!err && removes)
+        err = rewrite_remove(meta, ino, &gone);
     else if (!err)
-        err = rewrite_remove(meta, ino, done);
-    err = end(restore->store, err);
+        err = rewrite_inode(meta, &wanted, REWRITE_NAMES | REWRITE_XATTRS, &inode);
+    err = restore_unlock(restore->store, err);
 
-    if (!err && wanted.exists && S_ISREG(wanted.inode.mode))
+    *done = wanted.exists ? !removes : gone;
+    if (!err && !removes && S_ISREG(wanted.inode.mode))
         err = restore_extents(restore, &wanted.inode, &inode);
     version_free(&wanted);
     return err;
@@ -126,10 +126,13 @@ static int undo_changes(struct store *store, uint64_t view)
     id_set_clear(&changed);
     free(restore);
 
+    /* In memory the aim stays, and so does an unfinished receive, whose token status can show. */
+    if (!store_writable(store))
+        return err;
     if (!err)
-        err = begin(store, &meta);
+        err = restore_lock(store, STORE_SHRINK, 0, &meta);
     if (!err)
-        err = end(store, meta_restore_end(meta, view));
+        err = restore_unlock(store, meta_restore_end(meta, view));
     return err ? err : store_commit(store);
 }
 
@@ -139,27 +142,42 @@ int restore_run(struct store *store, uint64_t view)
 
     int err = store_begin(store, STORE_SHRINK, 0, &meta);
     if (!err)
-        err = end(store, meta_restore_begin(meta, view));
+        err = restore_unlock(store, meta_restore_begin(meta, view));
     return err ? err : undo_changes(store, view);
+}
+
+/* Sets *view to what has to be restored first, or to 0. */
+static int find_aim(struct store *store, struct meta *meta, uint64_t *view)
+{
+    struct meta_receiving receiving = {0};
+
+    int err = meta_restore_aim(meta, view);
+    if (!err && store->options.undo_receive)
+        err = meta_receiving_get(meta, &receiving);
+    if (receiving.undo_view)
+        *view = receiving.undo_view;
+    if (!err && *view && !store_writable(store))
+        err = meta_make_private(meta);
+    if (!err && receiving.undo_view)
+        err = meta_restore_begin(meta, *view);
+    if (!err && *view && store_writable(store))
+        log_info("%s: %s", store->path,
+                 receiving.undo_view ? "undoing a receive that was not finished"
+                                     : "finishing the restore of a snapshot");
+    return err;
 }
 
 int restore_resume(struct store *store)
 {
-    struct meta *meta = store_lock(store);
     uint64_t view = 0;
 
-    int err = meta_restore_aim(meta, &view);
-    if (!err && view && !store_writable(store))
-        err = meta_make_private(meta);
-    err = end(store, err);
+    int err = restore_unlock(store, find_aim(store, store_lock(store), &view));
     if (err || !view)
         return err;
 
-    if (store_writable(store))
-        log_info("%s: finishing the restore of a snapshot", store->path);
     err = undo_changes(store, view);
     if (err)
-        log_error("cannot finish the restore of a snapshot in %s: %s%s", store->path,
+        log_error("cannot bring the tree of %s back to a snapshot: %s%s", store->path,
                   strerror(-err),
                   store_writable(store) ? ". It can still be mounted with -o ro" : "");
     return err;

@@ -6,14 +6,24 @@
 #include "meta/xattr.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <sys/stat.h>
 
-/* A name is stored again if only its cookie differs, or two in its directory could share one. */
-static bool has_same_name(const struct version *version, const struct meta_name *like)
+/* Remove the name, whoever has it. The inodes at both ends count as changed, whether or not they
+ * are rewritten later, so that a diff finds all that would have to be undone. */
+static int free_name(struct meta *meta, const struct meta_name *name)
 {
-    const struct meta_name *name = version_find_name(version, like);
+    uint64_t dir = meta_live_ino(name->dir), cookie;
+    struct meta_inode owner;
 
-    return name && name->cookie == like->cookie;
+    int err = meta_inode_note_change(meta, dir);
+    if (!err)
+        err = meta_dirent_get(meta, dir, name->text, &owner, &cookie);
+    if (!err)
+        err = meta_inode_note_change(meta, owner.ino);
+    if (!err)
+        err = meta_dirent_delete(meta, dir, name->text);
+    return err == -ENOENT ? 0 : err;
 }
 
 static int rewrite_names(struct meta *meta, const struct version *present,
@@ -22,17 +32,17 @@ static int rewrite_names(struct meta *meta, const struct version *present,
     int err = 0;
 
     for (size_t i = 0; i < present->name_count && !err; i++)
-        if (!has_same_name(wanted, &present->names[i]))
-            err = meta_dirent_delete(meta, present->names[i].dir, present->names[i].text);
+        if (!version_has_name(wanted, &present->names[i]))
+            err = free_name(meta, &present->names[i]);
     for (size_t i = 0; i < wanted->name_count && !err; i++) {
         const struct meta_name *name = &wanted->names[i];
-        uint64_t dir = meta_live_ino(name->dir);
 
-        if (has_same_name(present, name))
+        if (version_has_name(present, name))
             continue;
-        err = meta_dirent_delete(meta, dir, name->text);
+        err = free_name(meta, name);
         if (!err)
-            err = meta_dirent_insert(meta, dir, name->text, present->inode.ino, name->cookie);
+            err = meta_dirent_insert(meta, meta_live_ino(name->dir), name->text, present->inode.ino,
+                                     name->cookie);
     }
     return err;
 }
@@ -79,7 +89,24 @@ int rewrite_remove(struct meta *meta, uint64_t ino, bool *gone)
     return *gone ? meta_inode_delete(meta, &inode) : meta_cleanup_add(meta, ino);
 }
 
-int rewrite_inode(struct meta *meta, const struct version *wanted, const char *target,
+int rewrite_must_remove(struct meta *meta, const struct version *wanted, bool *must)
+{
+    uint64_t ino = meta_live_ino(wanted->inode.ino);
+    struct version present = {0};
+    char target[PATH_MAX];
+
+    int err = meta_inode_get(meta, ino, &present.inode);
+    *must = false;
+    if (!err && S_ISLNK(present.inode.mode)) {
+        err = meta_symlink_get(meta, ino, target, sizeof target);
+        present.target = target;
+    }
+    if (!err)
+        *must = !versions_are_one_kind(&present, wanted);
+    return err == -ENOENT ? 0 : err;
+}
+
+int rewrite_inode(struct meta *meta, const struct version *wanted, unsigned parts,
                   struct meta_inode *out)
 {
     uint64_t ino = meta_live_ino(wanted->inode.ino);
@@ -97,14 +124,15 @@ int rewrite_inode(struct meta *meta, const struct version *wanted, const char *t
     out->allocated = stored.allocated;
     err = missing ? meta_inode_insert(meta, out) : meta_inode_update(meta, out);
     if (!err && missing && S_ISLNK(out->mode))
-        err = meta_symlink_insert(meta, ino, target);
-    if (!err)
+        err = meta_symlink_insert(meta, ino, wanted->target);
+    present.inode = *out;
+    if (!err && !missing)
         err = meta_cleanup_remove(meta, ino);
-    if (!err)
+    if (!err && !missing)
         err = version_load(meta, META_LIVE_VIEW, ino, &present);
-    if (!err)
+    if (!err && (parts & REWRITE_NAMES))
         err = rewrite_names(meta, &present, wanted);
-    if (!err)
+    if (!err && (parts & REWRITE_XATTRS))
         err = rewrite_xattrs(meta, &present, wanted);
     version_free(&present);
     return err;

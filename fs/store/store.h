@@ -28,6 +28,7 @@ struct store_options {
     bool salvage;         /* Go on from the last good record of a broken journal, as fsck does. */
     bool from_nodes;      /* Do not trust the volume file's rows: make them again. */
     bool whole_journal;   /* Read all of the journal, also what the volume file has no need of. */
+    bool undo_receive;    /* If one is unfinished. The tree is not whole otherwise. */
 
     bool assume_large;   /* For tests: take the short cuts of a large volume, whatever its size. */
     unsigned new_format; /* For store_create: 0 for the newest. Tests make older ones. */

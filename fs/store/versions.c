@@ -10,8 +10,10 @@
 #include "meta/xattr.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 static void add_inode(void *set, uint64_t ino)
 {
@@ -62,6 +64,16 @@ static int by_place(const void *a, const void *b)
     return strcmp(x->text, y->text);
 }
 
+bool version_sort_names(struct version *version)
+{
+    if (version->name_count > 1)
+        qsort(version->names, version->name_count, sizeof *version->names, by_place);
+    for (size_t i = 1; i < version->name_count; i++)
+        if (by_place(&version->names[i - 1], &version->names[i]) == 0)
+            return false;
+    return true;
+}
+
 int version_load(struct meta *meta, uint64_t view, uint64_t ino, struct version *out)
 {
     *out = (struct version){0};
@@ -80,8 +92,14 @@ int version_load(struct meta *meta, uint64_t view, uint64_t ino, struct version 
         return err;
 
     out->exists = true;
-    if (out->name_count > 1)
-        qsort(out->names, out->name_count, sizeof *out->names, by_place);
+    if (!version_sort_names(out))
+        return -EUCLEAN;
+    if (S_ISLNK(out->inode.mode)) {
+        out->target = mem_zalloc(PATH_MAX, 1);
+        err = meta_symlink_get(meta, ino, out->target, PATH_MAX);
+    }
+    if (err)
+        return err == -ENOENT ? -EUCLEAN : err;
     err = meta_xattrs(meta, ino, add_xattr, out);
     for (size_t i = 0; i < out->xattr_count && !err; i++) {
         const struct version_xattr *xattr = &out->xattrs[i];
@@ -100,6 +118,7 @@ void version_free(struct version *version)
     }
     free(version->xattrs);
     free(version->names);
+    free(version->target);
     *version = (struct version){0};
 }
 
@@ -109,6 +128,20 @@ const struct meta_name *version_find_name(const struct version *version,
     if (version->name_count == 0)
         return NULL;
     return bsearch(like, version->names, version->name_count, sizeof *like, by_place);
+}
+
+bool version_has_name(const struct version *version, const struct meta_name *like)
+{
+    const struct meta_name *name = version_find_name(version, like);
+
+    return name && name->cookie == like->cookie;
+}
+
+bool versions_are_one_kind(const struct version *one, const struct version *other)
+{
+    if ((one->inode.mode & S_IFMT) != (other->inode.mode & S_IFMT))
+        return false;
+    return !one->target || !other->target || strcmp(one->target, other->target) == 0;
 }
 
 bool versions_have_same_xattrs(const struct version *one, const struct version *other)

@@ -17,10 +17,11 @@ struct version_xattr {
     size_t len;
 };
 
-/* An inode, and all that it has but its extents and its target. */
+/* An inode, and all that it has but its extents. */
 struct version {
     bool exists; /* It is there, and has a name. Otherwise it has size 0, and no lists. */
     struct meta_inode inode; /* `ino` is set in any case. */
+    char *target;            /* NULL unless it is a symbolic link. */
     struct meta_name *names; /* In order of directory and name. */
     size_t name_count;
     struct version_xattr *xattrs; /* In order of name. */
@@ -34,6 +35,15 @@ void version_free(struct version *version);
 /* Its name in the same directory that is spelled the same, or NULL. */
 const struct meta_name *version_find_name(const struct version *version,
                                           const struct meta_name *like);
+
+/* Whether it has that name, at the same place in the directory's listing. */
+bool version_has_name(const struct version *version, const struct meta_name *like);
+
+/* Whether one could have turned into the other: they have the same type and target. */
+bool versions_are_one_kind(const struct version *one, const struct version *other);
+
+/* For names that were not loaded. False if it has one of them twice. */
+bool version_sort_names(struct version *version);
 
 bool versions_have_same_xattrs(const struct version *one, const struct version *other);
 
