@@ -28,9 +28,9 @@ STORE_LAYER = fs/store/libstore.la fs/segment/libsegment.la fs/journal/libjourna
 	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
 HEAL_LAYER = fs/heal/libheal.la fs/snapshots/libsnapshots.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
-CONTROL_LAYER = fs/control/libcontrol.la $(HEAL_LAYER)
-DAEMON_LAYER = fs/daemon/libdaemon.la fs/fuse/libfusemount.la fs/files/libfiles.la \
-	$(CONTROL_LAYER) $(FUSE_LIBS)
+REPLICA_LAYER = fs/replica/libreplica.la fs/files/libfiles.la $(HEAL_LAYER)
+CONTROL_LAYER = fs/control/libcontrol.la $(REPLICA_LAYER)
+DAEMON_LAYER = fs/daemon/libdaemon.la fs/fuse/libfusemount.la $(CONTROL_LAYER) $(FUSE_LIBS)
 
 include codec/local.mk
 include meta/local.mk
@@ -44,6 +44,7 @@ include fs/store/local.mk
 include fs/heal/local.mk
 include fs/files/local.mk
 include fs/snapshots/local.mk
+include fs/replica/local.mk
 include fs/fuse/local.mk
 include fs/control/local.mk
 include fs/daemon/local.mk

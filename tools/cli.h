@@ -63,10 +63,12 @@ int cmd_mount(int argc, char **argv);
 int cmd_mount_helper(int argc, char **argv); /* mount.piggyfs. */
 int cmd_node(int argc, char **argv);
 int cmd_rebalance(int argc, char **argv);
+int cmd_receive(int argc, char **argv);
 int cmd_recode(int argc, char **argv);
 int cmd_recover(int argc, char **argv);
 int cmd_repair(int argc, char **argv);
 int cmd_scrub(int argc, char **argv);
+int cmd_send(int argc, char **argv);
 int cmd_set(int argc, char **argv);
 int cmd_snapshot(int argc, char **argv);
 int cmd_status(int argc, char **argv);

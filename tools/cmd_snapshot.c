@@ -117,18 +117,6 @@ static const struct action {
       2, 2, NULL}},
 };
 
-static int take_name(const struct action *action, const char *name,
-                     char out[META_SNAPSHOT_NAME_MAX + 1])
-{
-    const char *fault = command_name_fault(action->kind, name);
-
-    if (fault)
-        return cli_usage(action->syntax.name, "a snapshot cannot be named '%s', because %s", name,
-                         fault);
-    (void)snprintf(out, META_SNAPSHOT_NAME_MAX + 1, "%s", name);
-    return CLI_RUN;
-}
-
 static int run_action(const struct action *action, int argc, char **argv)
 {
     struct request request = {.command.kind = action->kind};
@@ -150,9 +138,11 @@ static int run_action(const struct action *action, int argc, char **argv)
         syntax.options = restore_options;
     int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN && operands.count > 1)
-        code = take_name(action, operands.at[1], request.command.snapshot);
+        code = volume_take_snapshot_name(syntax.name, action->kind, operands.at[1],
+                                         request.command.snapshot);
     if (code == CLI_RUN && operands.count > 2)
-        code = take_name(action, operands.at[2], request.command.new_snapshot);
+        code = volume_take_snapshot_name(syntax.name, action->kind, operands.at[2],
+                                         request.command.new_snapshot);
     if (code != CLI_RUN)
         return code;
     if (volume_find_around(operands.at[0], &request.volume) || action->run(&request))

@@ -21,7 +21,10 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_repair.c \
 	tools/cmd_scrub.c \
 	tools/cmd_set.c \
+	tools/cmd_receive.c \
+	tools/cmd_send.c \
 	tools/cmd_snapshot.c \
+	tools/pipe.c tools/pipe.h \
 	tools/cmd_status.c \
 	tools/cmd_unmount.c \
 	tools/cmd_upgrade.c \

@@ -35,6 +35,8 @@ static const struct subcommand commands[] = {
     {"recode", cmd_recode, CLI_FAILED, "change the code, or how much parity there is"},
     {"rebalance", cmd_rebalance, CLI_FAILED, "even out the nodes, and widen narrow segments"},
     {"snapshot", cmd_snapshot, CLI_FAILED, "take, list, compare, restore or delete snapshots"},
+    {"send", cmd_send, CLI_FAILED, "write a snapshot as a stream"},
+    {"receive", cmd_receive, CLI_FAILED, "read such a stream into a volume"},
     {"set", cmd_set, CLI_FAILED, "change a volume's settings"},
     {"upgrade", cmd_upgrade, CLI_FAILED, "bring a volume of format 1 to format 2, for good"},
     {"codes", cmd_codes, CLI_FAILED, "list the codes, and what their repair reads"},

@@ -164,7 +164,7 @@ static void put_status(FILE *out, const struct volume *volume, const struct heal
     put_usage(out, status);
     put_number(out, ", ", "snapshot_count", status->snapshots);
     put_settings(out, &status->settings);
-    put_text(out, ", ", "resume_token", NULL);
+    put_text(out, ", ", "resume_token", status->resume_token[0] ? status->resume_token : NULL);
     put_text(out, ", ", "encryption", NULL);
 
     fputs(", \"nodes\": [", out);

@@ -272,6 +272,9 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
     fprintf(out, "\nspace:   %s free of %s\n", units_size(status->space.available).text,
             units_size(status->space.total).text);
     put_snapshots(out, status);
+    if (status->resume_token[0])
+        fprintf(out, "receive: unfinished; a mount undoes it. To go on, send with --resume %s\n",
+                status->resume_token);
     put_settings(out, &status->settings);
     report_journal(out, status);
     report_notes(out, volume, status);

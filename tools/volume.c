@@ -142,13 +142,14 @@ void volume_send_cached_writes(const struct volume *volume)
 static bool only_looks(const struct command *command)
 {
     return command->kind == COMMAND_STATUS || command->kind == COMMAND_LIST_LOST ||
-           command->kind == COMMAND_SNAPSHOT_LIST || command->kind == COMMAND_SNAPSHOT_DIFF;
+           command->kind == COMMAND_SNAPSHOT_LIST || command->kind == COMMAND_SNAPSHOT_DIFF ||
+           command->kind == COMMAND_SEND;
 }
 
 static enum store_mode offline_mode(const struct command *command)
 {
-    /* A diff may wait for a pager for hours, and the rows must not change under it. */
-    if (command->kind == COMMAND_SNAPSHOT_DIFF)
+    /* These may wait for their reader for hours, and the rows must not change under them. */
+    if (command->kind == COMMAND_SNAPSHOT_DIFF || command->kind == COMMAND_SEND)
         return STORE_READ;
     return only_looks(command) ? STORE_INSPECT : STORE_WRITE;
 }
@@ -273,4 +274,15 @@ int volume_run_command(const char *name, const struct command *command, const ch
         log_info("%s: %s", volume.path, done);
     result_free(&result);
     return err ? CLI_FAILED : CLI_OK;
+}
+
+int volume_take_snapshot_name(const char *command, enum command_kind kind, const char *name,
+                              char out[META_SNAPSHOT_NAME_MAX + 1])
+{
+    const char *fault = command_name_fault(kind, name);
+
+    if (fault)
+        return cli_usage(command, "a snapshot cannot be named '%s', because %s", name, fault);
+    (void)snprintf(out, META_SNAPSHOT_NAME_MAX + 1, "%s", name);
+    return CLI_RUN;
 }

@@ -40,4 +40,8 @@ int volume_ask(struct volume *volume, const struct command *command, struct resu
  * `done`. */
 int volume_run_command(const char *name, const struct command *command, const char *done);
 
+/* Copy an argument of `command` that names a snapshot. Returns CLI_RUN or CLI_USAGE. */
+int volume_take_snapshot_name(const char *command, enum command_kind kind, const char *name,
+                              char out[META_SNAPSHOT_NAME_MAX + 1]);
+
 #endif

@@ -44,6 +44,7 @@ struct client {
     /* Those of the command. */
     struct heal_path_sink sink;
     struct snapshot_change_sink changes;
+    struct stream_sink stream;
 };
 
 static void disconnect(struct client *client)
@@ -269,6 +270,7 @@ int client_send(struct client *client, const struct command *command)
     client->expects_quick_answer = command->kind == COMMAND_STATUS;
     client->sink = command->sink;
     client->changes = command->changes;
+    client->stream = command->stream;
     return log_channel_error(client, channel_send(client->fd, &message));
 }
 
@@ -341,10 +343,13 @@ int client_receive(struct client *client, const struct heal_progress *progress, 
             done = in.done;
             total = in.total;
         }
-        bool stopped = !deliver(client, &in);
+        if (in.type == MESSAGE_BYTES && client->stream.take)
+            err = client->stream.take(client->stream.arg, in.bytes, in.byte_count);
+        else if (!deliver(client, &in))
+            err = -ECANCELED;
         message_free(&in);
-        if (stopped)
-            return -ECANCELED;
+        if (err)
+            return err;
     }
 }
 

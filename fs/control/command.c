@@ -4,6 +4,7 @@
 
 #include "fs/base/log.h"
 #include "fs/members/format.h"
+#include "fs/replica/send.h"
 #include "fs/store/parts.h"
 #include "fs/store/settings.h"
 
@@ -18,7 +19,8 @@ bool command_needs_format2(const struct command *command)
 
 bool command_needs_heal(const struct command *command)
 {
-    return command->kind != COMMAND_SNAPSHOT_LIST && command->kind != COMMAND_SNAPSHOT_DIFF;
+    return command->kind != COMMAND_SNAPSHOT_LIST && command->kind != COMMAND_SNAPSHOT_DIFF &&
+           command->kind != COMMAND_SEND;
 }
 
 const char *command_name_fault(enum command_kind kind, const char *name)
@@ -33,7 +35,7 @@ bool command_has_check(const struct command *command)
 {
     return command->kind == COMMAND_SET || command->kind == COMMAND_SNAPSHOT_CREATE ||
            command->kind == COMMAND_SNAPSHOT_DELETE || command->kind == COMMAND_SNAPSHOT_RESTORE ||
-           command->kind == COMMAND_RECOMPRESS;
+           command->kind == COMMAND_RECOMPRESS || command->kind == COMMAND_RECEIVE;
 }
 
 int command_check(struct store *store, const struct command *command)
@@ -49,6 +51,8 @@ int command_check(struct store *store, const struct command *command)
         return snapshots_check_delete(store, command->snapshot);
     case COMMAND_SNAPSHOT_RESTORE:
         return snapshots_check_restore(store, command->snapshot, command->force);
+    case COMMAND_RECEIVE:
+        return receive_check(store, command->reception, command->force);
     default:
         return 0;
     }
@@ -107,6 +111,32 @@ static int restore_snapshot(const struct command_target *target, const struct co
     return err ? err : free_room(target, progress, "restored");
 }
 
+static int send_stream(const struct command_target *target, const struct command *command)
+{
+    const struct send_request request = {
+        .name = command->snapshot,
+        .from = command->from_snapshot[0] ? command->from_snapshot : NULL,
+        .token = command->token[0] ? command->token : NULL,
+    };
+    struct files *own = NULL;
+
+    int err = target->files ? 0 : files_open(target->store, &own);
+    if (!err)
+        err = send_snapshot(target->store, own ? own : target->files, &request, command->stream);
+    files_abandon(own); /* It has only read. */
+    return err;
+}
+
+static int receive_stream(const struct command_target *target, const struct command *command,
+                          const struct heal_progress *progress)
+{
+    if (target->mounted)
+        return log_fail(-EBUSY, "%s is mounted: unmount it first", store_path(target->store));
+
+    int err = receive_run(target->store, command->reception, command->force);
+    return err ? err : free_room(target, progress, "received");
+}
+
 int command_run(const struct command_target *target, const struct command *command,
                 const struct heal_progress *progress, struct result *out)
 {
@@ -157,6 +187,10 @@ int command_run(const struct command_target *target, const struct command *comma
                               command->changes);
     case COMMAND_SNAPSHOT_RESTORE:
         return restore_snapshot(target, command, progress);
+    case COMMAND_SEND:
+        return send_stream(target, command);
+    case COMMAND_RECEIVE:
+        return receive_stream(target, command, progress);
     default:
         /* The server answers COMMAND_AWAIT and COMMAND_STOP itself. */
         return -EINVAL;

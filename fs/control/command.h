@@ -3,7 +3,9 @@
 #ifndef FS_CONTROL_COMMAND_H
 #define FS_CONTROL_COMMAND_H
 
+#include "fs/files/files.h"
 #include "fs/heal/heal.h"
+#include "fs/replica/receive.h"
 #include "fs/snapshots/scheduler.h"
 #include "fs/snapshots/snapshots.h"
 
@@ -32,6 +34,8 @@ enum command_kind {
     COMMAND_SNAPSHOT_DIFF,
     COMMAND_SNAPSHOT_RESTORE, /* A daemon refuses it. */
     COMMAND_RECOMPRESS,       /* A recode that also does that, and may name a shard size. */
+    COMMAND_SEND,
+    COMMAND_RECEIVE, /* A daemon refuses it. */
     COMMAND_KINDS,
 };
 
@@ -39,7 +43,7 @@ struct command {
     enum command_kind kind;
     struct store_shape shape;   /* Of a recode. */
     uint64_t shard_bytes;       /* Of one that names it. */
-    bool force;                 /* Of a node offline, or a restore. */
+    bool force;                 /* Of a node offline, a restore or a receive. */
     struct settings settings;   /* The changes of COMMAND_SET. */
     struct heal_path_sink sink; /* Of COMMAND_LIST_LOST. Each end of the socket has its own. */
     unsigned count;             /* Of `locations`, which command_free frees. */
@@ -48,6 +52,11 @@ struct command {
     char snapshot[META_SNAPSHOT_NAME_MAX + 1];
     char new_snapshot[META_SNAPSHOT_NAME_MAX + 1]; /* Of a diff; empty for the live tree. */
     struct snapshot_change_sink changes;           /* Of a diff. Each end has its own. */
+
+    char from_snapshot[META_SNAPSHOT_NAME_MAX + 1]; /* Of a send. These two may be empty. */
+    char token[TOKEN_BYTES];
+    struct stream_sink stream;   /* Of a send. Each end has its own. */
+    struct reception *reception; /* Of a receive. It never goes over the socket. */
 };
 
 /* The parts that a command does not fill are zero. */
@@ -63,6 +72,7 @@ struct result {
 struct command_target {
     struct store *store;
     struct heal *heal;           /* May be NULL unless command_needs_heal. */
+    struct files *files;         /* NULL except in a mount. */
     struct scheduler *scheduler; /* NULL except in a writable mount. */
     bool mounted;
 };

@@ -126,6 +126,21 @@ static void walk_changes(struct wire *wire, struct batch *batch)
     }
 }
 
+static void walk_bytes(struct wire *wire, struct message *message)
+{
+    size_t count = walk_number(wire, message->byte_count, wire->in.left);
+
+    if (wire->out) {
+        write_bytes(wire->out, message->bytes, count);
+        return;
+    }
+    const uint8_t *at = read_bytes(&wire->in, count);
+    if (at && count > 0) {
+        message->bytes = memcpy(mem_resize(NULL, count, 1), at, count);
+        message->byte_count = count;
+    }
+}
+
 static void walk_snapshot(struct wire *wire, struct snapshot_info *snapshot)
 {
     struct meta_snapshot *row = &snapshot->row;
@@ -235,6 +250,7 @@ static void walk_format2(struct wire *wire, struct result *result)
     walk_bool(wire, &status->usage.pending);
     walk_u64(wire, &status->snapshots);
     walk_snapshots(wire, result);
+    walk_chars(wire, status->resume_token, sizeof status->resume_token);
 }
 
 /* Earlier daemons serve no other format, and so no journal node. */
@@ -272,7 +288,8 @@ static bool has_right_locations(const struct command *command)
 static bool names_snapshot(const struct command *command)
 {
     return command->kind == COMMAND_SNAPSHOT_CREATE || command->kind == COMMAND_SNAPSHOT_DELETE ||
-           command->kind == COMMAND_SNAPSHOT_DIFF || command->kind == COMMAND_SNAPSHOT_RESTORE;
+           command->kind == COMMAND_SNAPSHOT_DIFF || command->kind == COMMAND_SNAPSHOT_RESTORE ||
+           command->kind == COMMAND_SEND;
 }
 
 static void walk_command(struct wire *wire, struct command *command)
@@ -290,6 +307,10 @@ static void walk_command(struct wire *wire, struct command *command)
         walk_chars(wire, command->snapshot, sizeof command->snapshot);
     if (command->kind == COMMAND_SNAPSHOT_DIFF)
         walk_chars(wire, command->new_snapshot, sizeof command->new_snapshot);
+    if (command->kind == COMMAND_SEND) {
+        walk_chars(wire, command->from_snapshot, sizeof command->from_snapshot);
+        walk_chars(wire, command->token, sizeof command->token);
+    }
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);
@@ -316,6 +337,9 @@ static void walk(struct wire *wire, struct message *message)
         break;
     case MESSAGE_CHANGES:
         walk_changes(wire, &message->changes);
+        break;
+    case MESSAGE_BYTES:
+        walk_bytes(wire, message);
         break;
     case MESSAGE_PROGRESS:
         walk_text(wire, &message->text);
@@ -366,6 +390,7 @@ void message_free(struct message *message)
     free(message->text);
     heal_paths_free(&message->paths);
     batch_free(&message->changes);
+    free(message->bytes);
     command_free(&message->command);
     result_free(&message->result);
     memset(message, 0, sizeof *message);

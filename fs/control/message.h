@@ -1,8 +1,9 @@
 /* What goes over the control socket, to and from bytes. Nothing here does I/O or logs.
  *
  * The daemon sends a hello, the client one command, and the daemon any number of lines, paths,
- * changes and progress reports and then one result. A message starts with its type, in a byte.
- * Integers are 8 bytes, little-endian; a text is its length and then its bytes, with no NUL. */
+ * changes, bytes and progress reports and then one result. A message starts with its type, in a
+ * byte. Integers are 8 bytes, little-endian; a text is its length and then its bytes, with no NUL.
+ */
 #ifndef FS_CONTROL_MESSAGE_H
 #define FS_CONTROL_MESSAGE_H
 
@@ -27,6 +28,7 @@ enum message_type {
     MESSAGE_RESULT,
     MESSAGE_PATHS,   /* Some of the answer to COMMAND_LIST_LOST. */
     MESSAGE_CHANGES, /* Some of the answer to COMMAND_SNAPSHOT_DIFF. */
+    MESSAGE_BYTES,   /* Some of the answer to COMMAND_SEND. */
 };
 
 /* What the daemon is doing, as its hello says. */
@@ -46,6 +48,8 @@ struct message {
     uint64_t done, total;     /* Of progress. */
     struct heal_paths paths;
     struct batch changes;
+    uint8_t *bytes;
+    size_t byte_count;
     struct command command;
     struct result result;
 };

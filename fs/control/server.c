@@ -24,8 +24,9 @@
 enum {
     MAX_CALLS = 64, /* At once. We hang up on one more, and its client tries again. */
     MAX_CLOSING_LINES = 32,
-    REPORT_EVERY_MS = 100,   /* Progress is sent no more often than this. */
-    LINE_PATIENCE_MS = 1000, /* How long a logged line waits for room in the socket. */
+    BYTES_AT_ONCE = 128 << 10, /* These fit into a socket that has room, so sending never waits. */
+    REPORT_EVERY_MS = 100,     /* Progress is sent no more often than this. */
+    LINE_PATIENCE_MS = 1000,   /* How long a logged line waits for room in the socket. */
     RECHECK_MS = 200, /* How often a call that waits checks that its client is still there. */
 };
 
@@ -146,6 +147,19 @@ static bool send_paths(void *arg, const struct heal_paths *some)
     return send_part(arg, &(struct message){.type = MESSAGE_PATHS, .paths = *some});
 }
 
+/* For stream_sink. */
+static int send_bytes(void *arg, const void *data, size_t len)
+{
+    for (size_t done = 0; done < len; done += BYTES_AT_ONCE) {
+        const struct message message = {.type = MESSAGE_BYTES,
+                                        .bytes = (uint8_t *)data + done,
+                                        .byte_count = min_u64(len - done, BYTES_AT_ONCE)};
+        if (!send_part(arg, &message))
+            return -ECANCELED;
+    }
+    return call_unwanted(arg) ? -ECANCELED : 0;
+}
+
 static bool send_changes(struct call *call)
 {
     bool sent =
@@ -233,6 +247,7 @@ static void *answer_call(void *arg)
     if (!out.err) {
         in.command.sink = (struct heal_path_sink){send_paths, call};
         in.command.changes = (struct snapshot_change_sink){gather_change, call};
+        in.command.stream = (struct stream_sink){send_bytes, call};
         if (in.type != MESSAGE_COMMAND)
             out.err = -EBADMSG;
         else if (in.command.kind == COMMAND_STOP)

@@ -74,6 +74,7 @@ static int open_and_mount(struct daemon *daemon)
         .mode = session.read_only ? STORE_READ : STORE_WRITE,
         .deadline_ms = daemon->options->deadline_ms,
         .wait_ms = CLIENT_LOCK_WAIT_MS,
+        .undo_receive = true,
         .mount_point = session.dir,
     };
 
@@ -189,6 +190,7 @@ static int serve(const struct daemon_options *options, int ready_fd)
     if (!err) {
         daemon.target = (struct command_target){.store = daemon.store,
                                                 .heal = daemon.heal,
+                                                .files = daemon.files,
                                                 .scheduler = daemon.scheduler,
                                                 .mounted = true};
         server_serve(daemon.server, &daemon.target);

@@ -1,5 +1,5 @@
 MOUNTED_TESTS += tests/mounted/test_snapshots.py tests/mounted/test_snapshot_faults.py \
-	tests/mounted/test_schedule.py tests/mounted/test_clones.py
+	tests/mounted/test_schedule.py tests/mounted/test_clones.py tests/mounted/test_replication.py
 EXTRA_DIST += tests/mounted/snapshots.py tests/mounted/samba.py tests/bench/snapshot_aims.py
 
 check_PROGRAMS += tests/unit/schedule_test

@@ -27,3 +27,9 @@ TESTS += tests/unit/snapshot_test
 tests_unit_snapshot_test_SOURCES = tests/unit/snapshot_test.c $(HISTORY_FIXTURE)
 tests_unit_snapshot_test_LDADD = fs/files/libfiles.la $(HEAL_LAYER) $(CMOCKA_LIBS)
 tests_unit_snapshot_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS) -Wl,--wrap=store_begin
+
+check_PROGRAMS += tests/unit/replica_test
+TESTS += tests/unit/replica_test
+tests_unit_replica_test_SOURCES = tests/unit/replica_test.c $(HISTORY_FIXTURE)
+tests_unit_replica_test_LDADD = $(REPLICA_LAYER) $(CMOCKA_LIBS)
+tests_unit_replica_test_LDFLAGS = $(AM_LDFLAGS) $(ORDER_WRAPS)
