@@ -95,6 +95,11 @@ void life_aim_crash(enum sync_kind kind)
     crash_syncs = BIT(kind);
 }
 
+void life_call_off_crash(void)
+{
+    crash_at = 0;
+}
+
 bool life_calls_fail_at_random(void)
 {
     for (const struct disk *disk = disks; disk < disks + SLOTS; disk++)
@@ -483,7 +488,11 @@ static bool open_once(bool crash)
     life.spare_after_s = options.spare_after_s;
     forget_damage_met(); /* By fsck or recover. */
     life_begin(IN_OPEN, crash);
-    int err = store_open(life.path, &writing, &life.store);
+    struct store_options mounting = writing;
+    uint64_t harms = life.harms;
+
+    mounting.undo_receive = true;
+    int err = store_open(life.path, &mounting, &life.store);
 
     /* An old volume file may name none of today's nodes. */
     if (err == -ENODEV && life.disturbed && !calls.dead) {
@@ -495,7 +504,11 @@ static bool open_once(bool crash)
         err = files_open(life.store, &life.files);
     if (!err)
         err = heal_open(life.store, &options, &life.heal);
-    bool worked = life_end(err);
+
+    /* The last record may be on one node only. If that goes between the replay and the copying of
+     * the record, this opening cannot build on it, and the next one does without. */
+    bool lost_last_record = err == -EIO && life.harms != harms;
+    bool worked = life_end(lost_last_record ? 0 : err) && !lost_last_record;
 
     if (settle_crash() || !worked) {
         life_abandon();

@@ -64,6 +64,8 @@ uint64_t life_slots_with_damage_met(void);
 void life_begin(enum activity activity, bool crash);
 /* Instead, crash at about the next sync of that kind. */
 void life_aim_crash(enum sync_kind kind);
+/* The crash has not come, and must not come in whatever is next. */
+void life_call_off_crash(void);
 /* Fails the run unless err is 0 or the faults of the moment explain it. True if it worked. */
 bool life_end(int err);
 /* Have something happen in the middle of whatever comes next. */

@@ -19,6 +19,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/plot_host.c tests/sim/plot_host.h \
 	tests/sim/plot_journal.c tests/sim/plot_journal.h \
 	tests/sim/plot_room.c tests/sim/plot_room.h \
+	tests/sim/plot_stream.c tests/sim/plot_stream.h \
 	tests/sim/plot_upgrade.c tests/sim/plot_upgrade.h \
 	tests/sim/refuse.c tests/sim/refuse.h \
 	tests/sim/report.c tests/sim/report.h \
@@ -30,7 +31,7 @@ tests_sim_sim_SOURCES = \
 	tests/sim/truth.c tests/sim/truth.h \
 	tests/sim/volume_file.c tests/sim/volume_file.h \
 	tests/sim/work.c tests/sim/work.h
-tests_sim_sim_LDADD = fs/files/libfiles.la $(HEAL_LAYER)
+tests_sim_sim_LDADD = $(REPLICA_LAYER)
 tests_sim_sim_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=cond_wait,--wrap=sources_read
 
 EXTRA_DIST += tests/sim/mutate.py

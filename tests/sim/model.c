@@ -2,6 +2,7 @@
 
 #include "fs/base/util.h"
 #include "fs/snapshots/snapshots.h"
+#include "tests/sim/disk.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -300,9 +301,8 @@ static uint64_t view_of(struct files *files, unsigned index)
 }
 
 /* One that fails may have become durable all the same, so its aim is noted as a state. */
-int model_take_or_delete_snapshot(struct store *store, struct files *files)
+static int take_or_delete(struct store *store, struct files *files, unsigned index)
 {
-    unsigned index = (unsigned)below(SNAPSHOTS);
     const char *name = snapshot_names[index];
     uint64_t before = model.snapshots[index], present = before ? before : digest_of_files(&model);
 
@@ -316,6 +316,24 @@ int model_take_or_delete_snapshot(struct store *store, struct files *files)
     note_state();
     tally->snapshots += !err && !before;
     return err;
+}
+
+int model_take_or_delete_snapshot(struct store *store, struct files *files)
+{
+    return take_or_delete(store, files, (unsigned)below(SNAPSHOTS));
+}
+
+bool model_pick_two_snapshots(struct files *files, const char **older, const char **newer)
+{
+    for (unsigned one = 0; one < SNAPSHOTS; one++) {
+        for (unsigned other = 0; other < SNAPSHOTS; other++) {
+            *older = snapshot_names[one];
+            *newer = snapshot_names[other];
+            if (model.snapshots[one] && view_of(files, one) < view_of(files, other))
+                return true;
+        }
+    }
+    return false;
 }
 
 int model_change(struct files *files, size_t scale)
@@ -464,22 +482,53 @@ static int load_tree(struct files *files, struct tree *tree)
     return err;
 }
 
+/* `out` gets the snapshot's files, and the snapshots of the model. */
+static int load_snapshot(struct files *files, unsigned index, struct tree *out)
+{
+    *out = (struct tree){.dirs = {META_ROOT_INO}};
+    memcpy(out->snapshots, model.snapshots, sizeof out->snapshots);
+    int err = load_files(files, view_of(files, index), out);
+
+    if (!err && digest_of_files(out) != model.snapshots[index])
+        fail("snapshot %s has changed", snapshot_names[index]);
+    return err;
+}
+
+/* Unless there has been an error. Takes the tree's files either way. */
+static void go_on_from(struct tree *tree, int err)
+{
+    free_files(err ? tree : &model);
+    if (!err) {
+        model = *tree;
+        note_state();
+    }
+}
+
 const char *model_expect_restore(struct files *files)
 {
     unsigned index = (unsigned)below(SNAPSHOTS);
-    struct tree frozen = {.dirs = {META_ROOT_INO}};
+    struct tree frozen;
 
-    if (!model.snapshots[index] || load_files(files, view_of(files, index), &frozen)) {
-        free_files(&frozen);
+    if (!model.snapshots[index])
         return NULL;
-    }
-    if (digest_of_files(&frozen) != model.snapshots[index])
-        fail("snapshot %s has changed", snapshot_names[index]);
-    memcpy(frozen.snapshots, model.snapshots, sizeof frozen.snapshots);
-    free_files(&model);
-    model = frozen;
-    note_state();
-    return snapshot_names[index];
+    int err = load_snapshot(files, index, &frozen);
+
+    go_on_from(&frozen, err);
+    return err ? NULL : snapshot_names[index];
+}
+
+int model_delete_and_expect_receive(struct store *store, struct files *files, const char *name)
+{
+    unsigned index = (unsigned)(name[1] - '0');
+    struct tree frozen;
+    int err = load_snapshot(files, index, &frozen);
+
+    if (!err)
+        err = take_or_delete(store, files, index);
+    if (!err && !calls.dead)
+        model_acknowledge();
+    go_on_from(&frozen, err);
+    return err;
 }
 
 static void judge(const struct tree *tree, bool reopened)

@@ -14,6 +14,9 @@ int model_change(struct files *files, size_t scale);
 int model_take_or_delete_snapshot(struct store *store, struct files *files);
 /* Go on from the tree of some snapshot, and give its name; or do nothing, and give NULL. */
 const char *model_expect_restore(struct files *files);
+bool model_pick_two_snapshots(struct files *files, const char **older, const char **newer);
+/* Delete that snapshot, and go on as if it had been received again. */
+int model_delete_and_expect_receive(struct store *store, struct files *files, const char *name);
 /* One write, if there is a file in that place. */
 int model_write(struct files *files, unsigned place, size_t offset, size_t len);
 /* Read part of a random file and compare it. After an error, `path` is the file's. */

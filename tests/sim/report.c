@@ -28,6 +28,7 @@ const char *const activity_names[ACTIVITY_COUNT] = {
     "upgrade",
     "taking or deleting a snapshot",
     "restore",
+    "receive",
     "a pause or a read",
 };
 
@@ -86,6 +87,7 @@ struct tally report_add_up(const struct tally *tallies, size_t count)
         total.trees += one->trees;
         total.snapshots += one->snapshots;
         total.restores += one->restores;
+        total.streams += one->streams;
         total.clones += one->clones;
         total.mendings += one->mendings;
         total.claims += one->claims;
@@ -143,8 +145,9 @@ bool report_print(const struct tally *total)
            " mendings.\n",
            total->power_cuts, total->calls, total->changes, total->acknowledgements, total->trees,
            total->mendings);
-    printf("%" PRIu64 " snapshots, %" PRIu64 " restores and %" PRIu64 " clones.\n",
-           total->snapshots, total->restores, total->clones);
+    printf("%" PRIu64 " snapshots, %" PRIu64 " restores, %" PRIu64 " clones and %" PRIu64
+           " streams.\n",
+           total->snapshots, total->restores, total->clones, total->streams);
     printf("%" PRIu64 " tolerances, %" PRIu64 " lists of lost files and %" PRIu64
            " finished repairs were held against the disks.\n",
            total->claims, total->lost_lists, total->repairs);

@@ -9,6 +9,7 @@
 #include "tests/sim/plot_host.h"
 #include "tests/sim/plot_journal.h"
 #include "tests/sim/plot_room.h"
+#include "tests/sim/plot_stream.h"
 #include "tests/sim/plot_upgrade.h"
 #include "tests/sim/volume_file.h"
 #include "tests/sim/work.h"
@@ -95,6 +96,8 @@ static void play_round(void)
     work_steps(below(50));
     if (one_in(4))
         work_restore(one_in(2));
+    else if (one_in(4))
+        plot_stream();
     if (choice < 6) {
         plot_crash_soon();
     } else if (choice < 12) {

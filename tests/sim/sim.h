@@ -39,6 +39,7 @@ enum activity {
     IN_UPGRADE,
     IN_SNAPSHOT,
     IN_RESTORE,
+    IN_RECEIVE,
     IN_NOTHING,
     ACTIVITY_COUNT
 };
@@ -88,7 +89,7 @@ struct tally {
     uint64_t crashes[ACTIVITY_COUNT], faults[FAULT_COUNT];
     uint64_t power_cuts, calls, changes, acknowledgements, trees, mendings;
     uint64_t claims, lost_lists, repairs; /* That were held against the truth. */
-    uint64_t snapshots, restores, clones;
+    uint64_t snapshots, restores, clones, streams;
     uint64_t runs, failures;
     uint64_t storms, storm_faults; /* Those of the runs, and of the crashes and faults. */
 };

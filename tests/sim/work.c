@@ -91,6 +91,7 @@ void work_restore(bool crash)
     if (!err)
         err = files_open(life.store, &life.files);
     if (life_end(err)) {
+        life_call_off_crash();
         model_acknowledge();
         tally->restores++;
     } else {
