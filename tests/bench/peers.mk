@@ -1,6 +1,7 @@
 # BENCH_FLAGS passes options, such as --dir DISK; each script has --help.
 EXTRA_DIST += tests/bench/compare.py tests/bench/healing.py tests/bench/subjects.py \
 	tests/bench/workloads.py tests/bench/arrays.py tests/bench/disks.py tests/bench/spindles.py \
+	tests/bench/replication.py \
 	tests/bench/scale.py tests/bench/compression.py
 .PHONY: bench bench-heal bench-disks bench-scale
 
