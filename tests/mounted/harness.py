@@ -295,20 +295,19 @@ class Volume:
             piggyfs(*args, env=env)
             self.daemon, self.pid = None, self.status()["pid"]
             return self.dir
+        logged = len(self.log())
         with open(self.log_path, "ab") as log:
             self.daemon = subprocess.Popen([PIGGYFS, *args, "-f"], stdin=subprocess.DEVNULL,
                                            stdout=log, stderr=log, env=env)
         self.pid = self.daemon.pid
-        wait_until(self._serving, "the mount")
+        wait_until(lambda: self._serving(logged), "the mount")
         return self.dir
 
-    def _serving(self):
+    def _serving(self, logged):
+        """The mount answers earlier, but is busy until the daemon's own first call has ended."""
         if self.daemon.poll() is not None:
             raise AssertionError(f"mount exited {self.daemon.returncode}:\n{self.log()}")
-        try:
-            return os.statvfs(self.dir) and is_mounted(self.dir)  # A dead mount fails the first.
-        except OSError:
-            return False
+        return " is mounted on " in self.log()[logged:]
 
     def unmount(self):
         """Also checks that the daemon exited 0, so that a sanitizer's report fails the test."""
