@@ -240,8 +240,8 @@ static void assert_reader_sees(const struct plain_tree *tree)
     struct store *reader;
     struct files *read_only;
 
-    assert_ok(store_open("v", &(struct store_options){.mode = STORE_READ, .inline_work = true},
-                         &reader));
+    assert_ok(
+        store_open("v", &(struct store_options){.mode = STORE_READ, .inline_work = true}, &reader));
     assert_ok(files_open(reader, &read_only));
     assert_view_equals(read_only, META_LIVE_VIEW, tree);
     assert_rows_are_sound(reader);
