@@ -97,7 +97,10 @@ class Story(Case):
     def test_three_directories_and_three_buckets(self):
         home = self.directory("disks")
         volume = self.volume([home / name for name in "abc"] + self.buckets(3, 4, 5))
+        volume.run("set", "compression=zstd")
         sums = self.fill(volume)
+        space = volume.status()["space"]
+        self.assertLess(space["stored_bytes"], space["data_bytes"])
 
         self.wire.reset()
         sums.update(harness.fill(volume.dir, files=1, size=10_000))
