@@ -1,4 +1,4 @@
-"""send and receive as a user meets them. tests/unit/replica_test.c has random and forged streams."""
+"""send and receive as a user meets them. Random and forged streams are in replica_test.c."""
 
 import os
 import pty
