@@ -13,7 +13,8 @@ int meta_check_tree(struct meta *meta, bool mend, struct timespec now,
                     void (*report)(void *arg, const char *problem, bool fixed), void *arg);
 
 /* Check one inode's names, and those that it holds. It may be missing. If all that are at either
- * end of a changed name pass, the tree is still one. *problem is NULL if there is none. */
+ * end of a changed name pass, only a cycle of directories can still be wrong with the tree.
+ * *problem is NULL if there is none. */
 int meta_check_inode(struct meta *meta, uint64_t ino, const char **problem);
 
 #endif

@@ -2,11 +2,9 @@
  * reads whole tables. */
 #include "meta/check.h"
 
-#include "meta/dirent.h"
 #include "meta/sql.h"
 
 #include <errno.h>
-#include <sys/stat.h>
 
 // clang-format off
 #define NAMES "(SELECT count(*) FROM dirent WHERE dirent.ino = ?1)"
@@ -40,9 +38,6 @@ static const struct {
 
 int meta_check_inode(struct meta *meta, uint64_t ino, const char **problem)
 {
-    struct meta_inode inode;
-    uint64_t top;
-
     *problem = NULL;
     for (size_t i = 0; i < sizeof rules / sizeof rules[0]; i++) {
         int err = sql_first(meta, rules[i].find, SQL_ARGS(SQL_INT(ino)), NULL, NULL);
@@ -51,12 +46,5 @@ int meta_check_inode(struct meta *meta, uint64_t ino, const char **problem)
         if (err != -ENOENT)
             return err;
     }
-
-    int err = meta_inode_get(meta, ino, &inode);
-    if (err || !S_ISDIR(inode.mode) || inode.nlink == 0)
-        return err == -ENOENT ? 0 : err;
-    err = meta_climb(meta, ino, NULL, NULL, &top);
-    if (err == -ELOOP || (!err && top != META_ROOT_INO))
-        *problem = "it is a directory that the root does not lead to";
-    return *problem ? 0 : err;
+    return 0;
 }

@@ -54,6 +54,28 @@ static int clear_range(struct applier *applier, uint64_t from, uint64_t to)
     return err;
 }
 
+/* A crash may have cut a truncation short, and only a mount goes on with it. The file is about to
+ * get another size, and the bytes past its present one must not show again. */
+static int finish_truncation(struct store *store, uint64_t ino)
+{
+    struct meta_inode inode = {0};
+    struct meta *meta;
+    uint64_t from = 0;
+    int err = 0;
+
+    while (from < INT64_MAX && !err) {
+        err = restore_lock(store, STORE_SHRINK, 0, &meta);
+        if (err)
+            break;
+        err = meta_inode_get(meta, ino, &inode);
+        from = max_u64(from, inode.size);
+        if (!err)
+            err = meta_extents_trim(meta, &inode, &from, INT64_MAX);
+        err = restore_unlock(store, err);
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
 static int apply_inode(struct applier *applier, const struct item *item)
 {
     uint64_t offset = applier->reader->offset; /* Above 0 if its first bytes have come before. */
@@ -61,8 +83,9 @@ static int apply_inode(struct applier *applier, const struct item *item)
     bool other_kind = false;
     struct meta *meta;
 
-    int err =
-        (item->flags & ITEM_FRESH) && offset == 0 ? remove_inode(applier->store, item->ino) : 0;
+    bool replaces = (item->flags & ITEM_FRESH) && offset == 0;
+    int err = replaces ? remove_inode(applier->store, item->ino)
+                       : finish_truncation(applier->store, item->ino);
     if (!err)
         err = restore_lock(applier->store, STORE_GROW, 0, &meta);
     if (err)
@@ -160,18 +183,61 @@ int apply_items(struct store *store, struct item_reader *reader)
     return err ? err : reader->in.err;
 }
 
+struct climb {
+    const struct id_set *rooted;
+    struct id_set passed;
+};
+
+/* Returning 1 ends the climb. */
+static int pass_directory(void *arg, uint64_t ino, const char *name)
+{
+    struct climb *climb = arg;
+
+    (void)name;
+    if (id_set_has(climb->rooted, ino))
+        return 1;
+    id_set_add(&climb->passed, ino);
+    return 0;
+}
+
+/* `rooted` has the directories that the root is known to lead to. Without it a deep tree would take
+ * the square of its depth. */
+static int check_inode(struct meta *meta, uint64_t ino, struct id_set *rooted, const char **problem)
+{
+    struct climb climb = {.rooted = rooted};
+    struct meta_inode inode;
+    uint64_t top;
+
+    int err = meta_check_inode(meta, ino, problem);
+    if (!err && !*problem)
+        err = meta_inode_get(meta, ino, &inode);
+    if (err || *problem || !S_ISDIR(inode.mode) || inode.nlink == 0)
+        return err == -ENOENT ? 0 : err;
+
+    int result = meta_climb(meta, ino, pass_directory, &climb, &top);
+    if (result == -ELOOP || (result == 0 && top != META_ROOT_INO))
+        *problem = "it is a directory that the root does not lead to";
+    struct id_cursor cursor = id_cursor_open(&climb.passed);
+    while (id_cursor_next(&cursor, &ino))
+        id_set_add(rooted, ino);
+    id_cursor_close(&cursor);
+    id_set_clear(&climb.passed);
+    return result > 0 || *problem ? 0 : result;
+}
+
 int apply_check_tree(struct store *store, uint64_t undo_view)
 {
-    struct id_set changed = {0};
+    struct id_set changed = {0}, rooted = {0};
     const char *problem = NULL;
     uint64_t ino = 0;
 
     int err = versions_find_changed(store, undo_view, META_LIVE_VIEW, &changed);
     struct id_cursor cursor = id_cursor_open(&changed);
     while (!err && !problem && id_cursor_next(&cursor, &ino))
-        err = restore_unlock(store, meta_check_inode(store_lock_to_read(store), ino, &problem));
+        err = restore_unlock(store, check_inode(store_lock_to_read(store), ino, &rooted, &problem));
     id_cursor_close(&cursor);
     id_set_clear(&changed);
+    id_set_clear(&rooted);
     if (problem)
         return log_fail(STREAM_INVALID, "inode %" PRIu64 " of the stream: %s", ino, problem);
     return err;

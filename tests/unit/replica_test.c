@@ -3,9 +3,11 @@
 #include "fs/base/bytes.h"
 #include "fs/base/log.h"
 #include "fs/format/token.h"
+#include "fs/replica/item.h"
 #include "fs/replica/receive.h"
 #include "fs/replica/send.h"
 #include "fs/snapshots/snapshots.h"
+#include "fs/store/rewrite.h"
 #include "tests/unit/history.h"
 
 #define OPENING_BYTES 12
@@ -316,6 +318,85 @@ static void test_an_incremental_stream_is_little_more_than_what_changed(void **s
     free(changes.data);
 }
 
+/* The replica is left as by a crash in the middle of a truncation, which its source has finished.
+ */
+static void test_bytes_that_were_cut_off_do_not_come_back(void **state)
+{
+    struct meta_inode inode;
+    struct files *copy;
+    struct meta *meta;
+    struct stat st;
+    uint8_t got[KIB], zeros[KIB] = {0};
+    size_t done;
+
+    (void)state;
+    make_replica();
+    struct files_entry file;
+    assert_ok(files_make(files, META_ROOT_INO, "cut", &(struct files_new){.mode = S_IFREG}, &file));
+    uint64_t ino = file.st.st_ino;
+    assert_ok(files_write(files, ino, 0, "old", 3, &done));
+    assert_ok(snapshots_create(store, "full"));
+    assert_ok(receive(sent("full", NULL, NULL), false));
+    assert_ok(files_setattr(files, ino, FILES_SET_SIZE, &(struct stat){0}, &st));
+    assert_ok(snapshots_create(store, "cut"));
+    assert_ok(files_setattr(files, ino, FILES_SET_SIZE, &(struct stat){.st_size = KIB}, &st));
+    assert_ok(snapshots_create(store, "grown"));
+
+    struct meta_snapshot cut;
+    int err = meta_snapshot_named(store_lock(store), "cut", &cut);
+    store_unlock(store);
+    assert_ok(err);
+    assert_ok(store_begin(replica, STORE_SHRINK, 0, &meta));
+    assert_ok(meta_inode_get(meta, ino, &inode));
+    inode.size = 0;
+    assert_ok(meta_inode_update(meta, &inode));
+    assert_ok(meta_cleanup_add(meta, ino));
+    assert_ok(meta_snapshot_add(meta, &cut));
+    store_unlock(replica);
+
+    assert_ok(receive(sent("grown", "cut", NULL), false));
+    assert_ok(files_open(replica, &copy));
+    assert_ok(files_read(copy, ino, 0, got, sizeof got, &done));
+    assert_int_equal(done, sizeof got);
+    assert_memory_equal(got, zeros, sizeof got);
+    assert_ok(files_close(copy));
+    assert_rows_are_sound(replica);
+    assert_ok(store_close(replica));
+}
+
+static void put_directory(struct stream_out *out, uint64_t ino, uint64_t parent)
+{
+    struct meta_name name = {.dir = parent, .cookie = META_FIRST_COOKIE, .text = "loop"};
+    struct meta_inode inode = {
+        .mode = S_IFDIR, .nlink = 3, .parent = parent, .next_cookie = META_FIRST_COOKIE + 1};
+
+    item_put(out, &(struct item){.kind = ITEM_INODE,
+                                 .ino = ino,
+                                 .version = {.inode = inode, .names = &name, .name_count = 1},
+                                 .flags = ITEM_FRESH | REWRITE_NAMES});
+}
+
+/* Each of them is sound by itself. */
+static void test_two_directories_inside_each_other_are_refused(void **state)
+{
+    struct writer stream = {0};
+    struct stream_out out;
+
+    (void)state;
+    make_replica();
+    stream_out_open(&out, (struct stream_sink){append, &stream});
+    item_put_header(&out,
+                    &(struct item_header){.snapshot = {.name = "a", .id = {1}}, .ino_limit = 9});
+    put_directory(&out, 2, 3);
+    put_directory(&out, 3, 2);
+    item_put(&out, &(struct item){.kind = ITEM_END});
+    stream_flush(&out);
+    stream_out_close(&out);
+    assert_int_equal(receive(stream, false), STREAM_INVALID);
+    assert_rows_are_sound(replica);
+    assert_ok(store_close(replica));
+}
+
 static int try_deleting(void *arg, const void *data, size_t len)
 {
     (void)arg, (void)data, (void)len;
@@ -359,6 +440,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         ORDER_TEST(test_an_incremental_stream_is_little_more_than_what_changed),
         ORDER_TEST(test_snapshots_that_a_stream_needs_cannot_be_deleted),
+        ORDER_TEST(test_bytes_that_were_cut_off_do_not_come_back),
+        ORDER_TEST(test_two_directories_inside_each_other_are_refused),
         ORDER_TEST(test_a_forged_stream_is_undone_or_gives_a_sound_tree),
         cmocka_unit_test(test_chains_of_random_histories_arrive_whole),
     };
