@@ -15,19 +15,34 @@
     "WHERE ino = ?1 AND start < ?3 AND start + length > ?2 AND start >= coalesce((SELECT start"    \
     " FROM extent WHERE ino = ?1 AND start <= ?2 ORDER BY start DESC LIMIT 1), 0)"
 
+#define FIRST_PART_BYTES (UINT64_C(1) << 20) /* As much as one read asks for. */
+
 /* For a cut that keeps nothing, since no snapshot lies before it. */
 #define KEEP_NOTHING 0
 
+/* Rows that the snapshot does not see are read too, and do not fill the list. So the range is
+ * searched in growing parts, and little is read beyond where the list ends. */
 static int list_in_snapshot(struct meta *meta, struct past_place place, uint64_t from, uint64_t to,
                             struct extent_list *list)
 {
     struct extent_lifetime seen = {place.snapshot, place.snapshot + 1, INT64_MAX};
+    int err = 0;
 
-    int err = sql_each(
-        meta, SELECT_EXTENT ", born FROM extent " OVERLAPPING " AND born <= ?4 ORDER BY start",
-        SQL_ARGS(SQL_INT(place.ino), SQL_INT(from), SQL_INT(to), SQL_INT(place.snapshot)),
-        extent_row_take, list);
-    return err ? err : extent_rows_merge_past(meta, place.ino, seen, from, to, list);
+    for (uint64_t part = FIRST_PART_BYTES; from < to && list->count < list->capacity && !err;
+         part *= 2) {
+        uint64_t end = to - from > part ? from + part : to;
+
+        err = sql_each(
+            meta, SELECT_EXTENT ", born FROM extent " OVERLAPPING " AND born <= ?4 ORDER BY start",
+            SQL_ARGS(SQL_INT(place.ino), SQL_INT(from), SQL_INT(end), SQL_INT(place.snapshot)),
+            extent_row_take, list);
+        if (!err)
+            err = extent_rows_merge_past(meta, place.ino, seen, from, end, list);
+        from = end;
+        if (list->count > 0 && extent_end(&list->out[list->count - 1]) > from)
+            from = extent_end(&list->out[list->count - 1]);
+    }
+    return err;
 }
 
 int meta_extents(struct meta *meta, uint64_t ino, uint64_t from, uint64_t to,

@@ -201,6 +201,28 @@ static void test_diff_sees_new_bytes_behind_an_old_time(void **state)
     assert_int_equal(modified, 1);
 }
 
+/* Its extents are searched in parts, which some of them straddle. */
+static void test_a_long_file_is_cloned_whole_out_of_a_snapshot(void **state)
+{
+    const size_t size = 12 * SEGMENT;
+    uint8_t *then = mem_resize(NULL, size, 1), *cloned = mem_resize(NULL, size, 1);
+    uint64_t copy = make_file("copy", 0);
+    size_t done;
+
+    (void)state;
+    write_at(0, 1000, 3 * SEGMENT);
+    write_at(0, 7 * SEGMENT, 5 * SEGMENT);
+    assert_ok(files_read(files, ino_of(0), 0, then, size, &done));
+    assert_ok(snapshots_create(store, "one"));
+    for (uint64_t at = 0; at < size; at += PIECE + 1)
+        write_at(0, at, 100);
+    clone_range(meta_ino_in(1, ino_of(0)), copy, 0, size);
+    assert_ok(files_read(files, copy, 0, cloned, size, &done));
+    assert_true(memcmp(then, cloned, size) == 0);
+    free(then);
+    free(cloned);
+}
+
 static bool count_change(void *arg, enum snapshot_change change, const char *path,
                          const char *old_path)
 {
@@ -293,6 +315,7 @@ int main(void)
         ORDER_TEST(test_clones_and_snapshots_stay_shared_in_shorter_shards),
         ORDER_TEST(test_restore_needs_force_only_to_lose_something),
         ORDER_TEST(test_diff_sees_new_bytes_behind_an_old_time),
+        ORDER_TEST(test_a_long_file_is_cloned_whole_out_of_a_snapshot),
         ORDER_TEST(test_a_long_diff_misses_nothing),
         ORDER_TEST(test_a_restore_that_is_cut_short_anywhere_is_finished_by_opening),
     };
