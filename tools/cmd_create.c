@@ -43,7 +43,11 @@ static void explain_code(const struct store_shape *shape, uint64_t shard_bytes, 
 
     double percent =
         100 * defaults_repair_share(shape->code, kind, shape->k, shape->r, shard_bytes);
-    if (kind == NODES_SPINNING)
+    if (percent >= 99.5)
+        log_info("the code is %s, but with shards this short a repair costs no less than "
+                 "Reed-Solomon's",
+                 shape->code);
+    else if (kind == NODES_SPINNING)
         log_info("the code is %s because spinning disks pay for seeks as well as bytes: a repair "
                  "should keep them busy %.0f%% as long as Reed-Solomon's",
                  shape->code, percent);

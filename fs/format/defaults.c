@@ -8,7 +8,6 @@
 #include "fs/format/layout.h"
 #include "fs/format/plan_cost.h"
 
-#include <assert.h>
 #include <errno.h>
 
 #define SOLID_SHARD_BYTES (4 * MIB)
@@ -59,34 +58,31 @@ double defaults_repair_share(const char *name, enum node_kind kind, unsigned k, 
            (double)repair_cost("rs", kind, k, r, shard_bytes);
 }
 
-static const char *quickest_on_spinning_disks(unsigned k, unsigned r, uint64_t shard_bytes)
-{
-    static const char *const names[] = {"pb-gray", "less", "pb-radix"};
-    const char *quickest = NULL;
-    uint64_t least = UINT64_MAX;
-
-    for (size_t i = 0; i < COUNT_OF(names); i++) {
-        uint64_t cost = repair_cost(names[i], NODES_SPINNING, k, r, shard_bytes);
-        if (cost < least) {
-            least = cost;
-            quickest = names[i];
-        }
-    }
-    assert(quickest);
-    return quickest;
-}
-
 const char *defaults_code(enum node_kind kind, unsigned k, unsigned r, uint64_t shard_bytes)
 {
-    /* With r^3 sub-chunks, which the widest shapes need, a repair's reads are too short. */
-    if (kind == NODES_SOLID && pb_code_fits("pb-radix", k, r, r * r))
-        return "pb-radix";
-    if (kind == NODES_SOLID || !pb_code_fits("pb-gray", k, r, 8))
+    if (!pb_code_fits("pb-gray", k, r, 8))
         return pb_default_name(k, r);
+
+    const char *names[3] = {kind == NODES_SPINNING ? "pb-gray" : "pb-all"};
+    size_t count = 1;
 
     /* `less` reads one run from each helper. With two parities it also reads a fifth more, and so
      * wins only where shards are too short for any code to save much. */
-    if (r == 2)
-        return "pb-gray";
-    return quickest_on_spinning_disks(k, r, shard_bytes);
+    if (kind == NODES_SPINNING && r > 2)
+        names[count++] = "less";
+
+    /* With r^3 sub-chunks, which the widest shapes need, a repair's reads are too short. */
+    if (pb_code_fits("pb-radix", k, r, r * r))
+        names[count++] = "pb-radix";
+
+    const char *cheapest = names[0];
+    uint64_t least = UINT64_MAX;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t cost = repair_cost(names[i], kind, k, r, shard_bytes);
+        if (cost < least) {
+            least = cost;
+            cheapest = names[i];
+        }
+    }
+    return cheapest;
 }

@@ -66,6 +66,9 @@ class Listing(harness.Case):
         volume = self.volume(5, create=False)
         said = volume.run("create", *volume.nodes, "--code", "rs").stderr
         self.assertNotIn("the code is", said)
+        volume = self.volume(5, create=False)
+        said = volume.run("create", *volume.nodes, "--shard-size", "4K").stderr
+        self.assertIn("costs no less", said)
 
     def test_the_table_gives_the_catch_in_a_code(self):
         table = harness.piggyfs("codes", "--data", 3, "--parity", 3).stdout
