@@ -157,6 +157,7 @@ class System(harness.Case):
                             (["rec"], "recover recode"), (["node", "re"], "remove replace"),
                             (["status", "v", "--p"], "--prometheus"), (["status", "/mn"], ""),
                             (["create", "--code", "cl"], "clay"),
+                            (["recode", "--code", "pb-r"], "pb-radix"),
                             (["mount", "-o", "ro,nor"], "ro,norepair")):
             done = harness.run("bash", "-c", script, SOURCE / "tools/system/completion.bash",
                                harness.PIGGYFS, *words)

@@ -30,8 +30,9 @@ _piggyfs() {
         _piggyfs_offer "$("$program" set --help | grep -o '^[a-z]*=')" "$word"
         compopt -o nospace 2>/dev/null
     elif [[ $before == --code ]]; then
-        _piggyfs_offer "$("$program" codes --json | grep -o '"name": *"[^"]*' | sed 's/.*"//' |
-            sort -u)" "$word"
+        # Every code fits one of these two shapes.
+        _piggyfs_offer "$(for parity in 2 4; do "$program" codes --json --data 3 --parity "$parity"; done |
+            grep -o '"name": *"[^"]*' | sed 's/.*"//' | sort -u)" "$word"
     elif [[ $before == -o ]]; then
         _piggyfs_offer "$mount_options" "${word##*,}"
         COMPREPLY=("${COMPREPLY[@]/#/${word%"${word##*,}"}}")
