@@ -112,7 +112,7 @@ static int compare_candidates(const void *left, const void *right)
 static void order_candidates(struct search *s, bool by_shard)
 {
     const pb_code *code = s->code;
-    uint64_t of_sub_chunk[PB_MAX_ALPHA];
+    uint64_t of_sub_chunk[PB_MAX_ALPHA] = {0};
 
     for (unsigned t = 0; t < code->alpha; t++)
         of_sub_chunk[t] = next_random(s);

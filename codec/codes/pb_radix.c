@@ -29,13 +29,9 @@ static const struct radix *radix_of(unsigned r)
     return r == 3 ? &radix_3 : &radix_4;
 }
 
-/* 0 if alpha is not one that the code has. */
 static unsigned place_count(unsigned r, unsigned alpha)
 {
-    for (unsigned places = 2; places <= 3; places++)
-        if (alpha == alpha_power(r, places))
-            return places;
-    return 0;
+    return alpha == r * r ? 2 : 3;
 }
 
 /* The plane that sub-chunk t belongs to. A shard holds them in reflected Gray order: a digit counts
@@ -100,7 +96,7 @@ static int build(pb_code *code)
 
 static bool fits(unsigned k, unsigned r, unsigned alpha)
 {
-    if (k < 2 || (r != 3 && r != 4))
+    if (k < 2 || (r != 3 && r != 4) || (alpha != r * r && alpha != r * r * r))
         return false;
     return k + r <= place_count(r, alpha) * radix_of(r)->max_rows * r;
 }
