@@ -41,3 +41,11 @@ tests_bench_codec_LDADD = codec/libcodec.la $(BASE_LAYER)
 .PHONY: bench-codec
 bench-codec: tests/bench/codec$(EXEEXT)
 	tests/bench/codec $(CODE)
+
+EXTRA_PROGRAMS += tests/bench/plans
+CLEANFILES += tests/bench/plans$(EXEEXT)
+tests_bench_plans_LDADD = $(STORE_LAYER)
+
+.PHONY: bench-plans
+bench-plans: tests/bench/plans$(EXEEXT)
+	tests/bench/plans
