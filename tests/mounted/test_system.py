@@ -154,7 +154,7 @@ class System(harness.Case):
         volume.run("snapshot create", "monday")
         for words, want in ((["snapshot", "d"], "delete diff"), (["set", "v", "sn"], "snapshots="),
                             (["snapshot", "restore", volume.path, "mo"], "monday"),
-                            (["rec"], "recover recode"), (["node", "re"], "remove replace"),
+                            (["reco"], "recover recode"), (["node", "re"], "remove replace"),
                             (["status", "v", "--p"], "--prometheus"), (["status", "/mn"], ""),
                             (["create", "--code", "cl"], "clay"),
                             (["recode", "--code", "pb-r"], "pb-radix"),
