@@ -29,6 +29,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#define DROPPED_COPIES_MAX 8  /* In one hold of `mover`. */
 #define SOURCES_MAX 64        /* For one new segment. */
 #define IDLE_MS 1500          /* The volume is idle this long after a user's last read or write. */
 #define SHORT_JOURNAL_FILES 4 /* On full disks, more than these are worth a checkpoint. */
@@ -163,7 +164,7 @@ static uint64_t circumstances(const struct compaction *work, uint64_t least_gain
 }
 
 /* Copy the sources that were chosen. On -ENOSPC with several of them, fewer may fit, so they
- * are not put off. */
+ * are not put off. -EFBIG if the copy would have freed nothing, and was dropped. */
 static int copy_sources(struct compaction *work)
 {
     struct copy_list list = {0};
@@ -180,7 +181,7 @@ static int copy_sources(struct compaction *work)
     if (err && (err != -ENOSPC || work->count == 1))
         for (size_t i = 0; i < work->count; i++)
             delay_start(work->heal, CHORE_COMPACT, work->sources[i].id);
-    return err == -EFBIG ? 0 : err;
+    return err;
 }
 
 static void init_compaction(struct compaction *work, struct heal *heal, uint64_t limit)
@@ -198,11 +199,14 @@ static int compact(struct heal *heal, enum source_search search, uint64_t least_
     struct compaction *work = mem_zalloc(1, sizeof *work);
     uint64_t limit = space_last_resort(heal->members);
     bool worth = false;
+    unsigned dropped = 0;
     int err = 0;
 
     engine_assert_mover(heal);
 
-    /* Under a quota the limit is a guess, and only trying shows how much fits. */
+    /* Under a quota the limit is a guess, and only trying shows how much fits. A copy that is
+     * dropped is no progress either, so the search goes on past its sources, which have been put
+     * off. */
     do {
         init_compaction(work, heal, limit);
         work->dead_percent = dead_percents[search];
@@ -213,9 +217,15 @@ static int compact(struct heal *heal, enum source_search search, uint64_t least_
             err = copy_sources(work);
         else if (!err && !work->put_off)
             heal->searched_in_vain[search] = now;
-        limit = work->stored / 2;
-    } while (err == -ENOSPC && work->count > 1);
+        if (err == -EFBIG)
+            dropped++;
+        else
+            limit = work->stored / 2;
+    } while ((err == -ENOSPC && work->count > 1) ||
+             (err == -EFBIG && dropped < DROPPED_COPIES_MAX));
     free(work);
+    if (err == -EFBIG)
+        err = 0;
     if (!err && worth)
         err = collect_garbage(heal->store);
     if (err < 0)
