@@ -3,7 +3,7 @@ ACLOCAL_AMFLAGS = -I m4
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE $(WIDE_TYPES_CPPFLAGS) $(LOCK_CPPFLAGS) \
 	-DFUSE_USE_VERSION=312 $(FUSE_CFLAGS) $(ISAL_CFLAGS) $(SQLITE_CFLAGS) $(S3_CFLAGS) $(CMOCKA_CFLAGS) \
-	$(ZSTD_CFLAGS)
+	$(ZSTD_CFLAGS) $(CRYPTO_CFLAGS) $(SODIUM_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread $(WARN_CFLAGS) $(SANITIZE_FLAGS)
 # Compile each file once, position-independent. That copy serves static libraries too.
 AM_LIBTOOLFLAGS = --tag=disable-static
@@ -22,10 +22,12 @@ EXTRA_DIST = README.md docs .ci .clang-format .clang-tidy .flake8
 
 # What a program links to use a layer: that layer and all below it.
 BASE_LAYER = fs/base/libbase.la $(ISAL_LIBS)
+CRYPT_LAYER = fs/crypt/libkeys.la $(CRYPTO_LIBS) $(SODIUM_LIBS) $(BASE_LAYER)
 NODE_LAYER = fs/node/libnode.la $(BASE_LAYER)
 META_LAYER = meta/libmeta.la $(SQLITE_LIBS) $(ISAL_LIBS)
 STORE_LAYER = fs/store/libstore.la fs/segment/libsegment.la fs/journal/libjournal.la \
-	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) $(NODE_LAYER)
+	fs/members/libmembers.la fs/format/libformat.la codec/libcodec.la $(META_LAYER) \
+	fs/node/libnode.la $(CRYPT_LAYER)
 HEAL_LAYER = fs/heal/libheal.la fs/snapshots/libsnapshots.la $(STORE_LAYER)
 FILES_LAYER = fs/files/libfiles.la $(STORE_LAYER)
 REPLICA_LAYER = fs/replica/libreplica.la fs/files/libfiles.la $(HEAL_LAYER)
@@ -35,6 +37,7 @@ DAEMON_LAYER = fs/daemon/libdaemon.la fs/fuse/libfusemount.la $(CONTROL_LAYER) $
 include codec/local.mk
 include meta/local.mk
 include fs/base/local.mk
+include fs/crypt/local.mk
 include fs/node/local.mk
 include fs/format/local.mk
 include fs/members/local.mk

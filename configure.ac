@@ -38,6 +38,8 @@ PIGGY_NEED([FUSE], [fuse3 >= 3.12], [libfuse3-dev])
 PIGGY_NEED([ISAL], [libisal], [libisal-dev])
 PIGGY_NEED([ZSTD], [libzstd >= 1.4], [libzstd-dev])
 PIGGY_NEED([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev])
+PIGGY_NEED([CRYPTO], [libcrypto >= 3.0], [libssl-dev])
+PIGGY_NEED([SODIUM], [libsodium >= 1.0.18], [libsodium-dev])
 AC_CHECK_LIB([sqlite3], [sqlite3session_create], [:],
     [AC_MSG_ERROR([this SQLite lacks the session extension: install the Debian package libsqlite3-dev])],
     [$SQLITE_LIBS])
@@ -53,8 +55,8 @@ AS_IF([! "$PYTHON" -c '' 2>/dev/null],
 AC_ARG_WITH([s3], AS_HELP_STRING([--without-s3], [leave out S3 nodes, and with them libcurl and expat]),
             [], [with_s3=check])
 have_s3=no
-AS_IF([test "$with_s3" != no], [PKG_CHECK_MODULES([S3], [libcurl >= 7.75 libcrypto >= 1.1 expat], [have_s3=yes], [
-    s3_advice="S3 nodes need the Debian packages libcurl4-openssl-dev, libssl-dev and libexpat1-dev"
+AS_IF([test "$with_s3" != no], [PKG_CHECK_MODULES([S3], [libcurl >= 7.75 libcrypto expat], [have_s3=yes], [
+    s3_advice="S3 nodes need the Debian packages libcurl4-openssl-dev and libexpat1-dev"
     AS_IF([test "$with_s3" = yes], [AC_MSG_ERROR([$s3_advice])], [AC_MSG_WARN([$s3_advice])])])])
 AS_IF([test "$have_s3" = yes], [AC_DEFINE([HAVE_S3], [1], [Define to build the S3 back end.])])
 AM_CONDITIONAL([HAVE_S3], [test "$have_s3" = yes])

@@ -73,6 +73,16 @@ uint64_t read_uint(struct reader *in, unsigned width)
     return at ? bytes_load(at, width) : 0;
 }
 
+void read_into(struct reader *in, void *out, size_t len)
+{
+    const uint8_t *at = read_bytes(in, len);
+
+    if (at)
+        memcpy(out, at, len);
+    else
+        memset(out, 0, len);
+}
+
 void read_text(struct reader *in, char *text, size_t size)
 {
     size_t len = read_uint(in, 2);

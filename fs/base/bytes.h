@@ -30,7 +30,8 @@ struct reader {
 };
 
 uint64_t read_uint(struct reader *in, unsigned width);
-const uint8_t *read_bytes(struct reader *in, size_t len);   /* NULL past the end. */
+const uint8_t *read_bytes(struct reader *in, size_t len); /* NULL past the end. */
+void read_into(struct reader *in, void *out, size_t len);
 void read_text(struct reader *in, char *text, size_t size); /* Too long, or a NUL inside, is bad. */
 
 #endif

@@ -36,6 +36,12 @@ uint64_t rng_u64(void)
     return max_u64(mix_u64(state += UINT64_C(0x9e3779b97f4a7c15)), 1);
 }
 
+/* Keys and seeds, which a run with the same seed must repeat too. */
+void rng_bytes(void *out, size_t len)
+{
+    fill_randomly(out, len);
+}
+
 uint64_t below(uint64_t limit)
 {
     return limit ? rng_u64() % limit : 0;
