@@ -9,11 +9,14 @@ meta_libmeta_la_SOURCES = \
 	meta/compare.c meta/compare.h \
 	meta/dirent.c meta/dirent.h \
 	meta/empty_file.c meta/empty_file.h \
+	meta/encrypted_io.c meta/encrypted_io.h meta/encryption.h \
 	meta/extent.c meta/extent.h \
 	meta/extent_row.c meta/extent_row.h \
 	meta/fold.c meta/fold.h \
+	meta/head.c meta/head.h \
 	meta/image.c meta/image.h \
 	meta/inode.c meta/inode.h meta/inode_row.h \
+	meta/log_index.c meta/log_index.h \
 	meta/meta.h \
 	meta/open.c \
 	meta/pages.c meta/pages.h \

@@ -1,7 +1,9 @@
 /* Opening, closing and copying the volume file, and the calls that are about the whole of it. A
  * file that is open for writing is always inside a transaction, which meta_save commits and begins
  * again. */
+#include "meta/encryption.h"
 #include "meta/fold.h"
+#include "meta/head.h"
 #include "meta/pages.h"
 #include "meta/past.h"
 #include "meta/schema.h"
@@ -42,7 +44,7 @@ static bool has_temporary_directory(void)
 static int open_connection(struct meta *meta, const char *path, int flags,
                            enum pages_locking locking, sqlite3 **db)
 {
-    const char *vfs = pages_vfs(locking);
+    const char *vfs = meta->keyed ? pages_keyed_vfs(meta->keyed, locking) : pages_vfs(locking);
 
     if (!vfs)
         return sql_refuse(meta, -EIO, "SQLite has no VFS to add checksums to");
@@ -50,7 +52,7 @@ static int open_connection(struct meta *meta, const char *path, int flags,
     if (!path[0] && !has_directory)
         path = IN_MEMORY;
     int result = sqlite3_open_v2(path, db, flags | SQLITE_OPEN_NOMUTEX, vfs);
-    if (result == SQLITE_OK && !has_directory)
+    if (result == SQLITE_OK && (!has_directory || meta->cipher))
         result = sqlite3_exec(*db, "PRAGMA temp_store = MEMORY", NULL, NULL, NULL);
     int cause = *db ? sqlite3_system_errno(*db) : 0;
 
@@ -156,9 +158,35 @@ static int connect_writer(struct meta *meta, const char *path, enum meta_mode mo
     return err ? err : changes_start(meta);
 }
 
-int meta_create(const char *path, unsigned format, struct meta **out)
+/* NULL if memory ran out. */
+static struct meta *new_meta(const struct meta_cipher *cipher)
 {
     struct meta *meta = calloc(1, sizeof *meta);
+
+    if (!meta || !cipher)
+        return meta;
+    meta->cipher = cipher;
+    meta->keyed = pages_keyed_new(cipher);
+    if (meta->keyed)
+        return meta;
+    free(meta);
+    return NULL;
+}
+
+int meta_create(const char *path, unsigned format, struct meta **out)
+{
+    return meta_create_with(path, format, NULL, out);
+}
+
+int meta_open(const char *path, enum meta_mode mode, struct meta **out)
+{
+    return meta_open_with(path, mode, NULL, out);
+}
+
+int meta_create_with(const char *path, unsigned format, const struct meta_cipher *cipher,
+                     struct meta **out)
+{
+    struct meta *meta = new_meta(cipher);
 
     assert(format >= 1 && format <= META_FORMAT_NEWEST);
     *out = meta;
@@ -168,13 +196,14 @@ int meta_create(const char *path, unsigned format, struct meta **out)
     return connect_writer(meta, path, META_CREATE);
 }
 
-int meta_open(const char *path, enum meta_mode mode, struct meta **out)
+int meta_open_with(const char *path, enum meta_mode mode, const struct meta_cipher *cipher,
+                   struct meta **out)
 {
     struct stat st;
 
     if (mode == META_CREATE)
-        return meta_create(path, META_FORMAT_NEWEST, out);
-    struct meta *meta = calloc(1, sizeof *meta);
+        return meta_create_with(path, META_FORMAT_NEWEST, cipher, out);
+    struct meta *meta = new_meta(cipher);
     *out = meta;
     if (!meta)
         return -ENOMEM;
@@ -199,6 +228,7 @@ void meta_close(struct meta *meta)
     (void)sqlite3_close_v2(meta->reader);
     (void)sqlite3_close_v2(meta->db);
     spool_close(meta->spool);
+    pages_keyed_free(meta->keyed);
     free(meta);
 }
 
@@ -225,8 +255,15 @@ int meta_host_error(const struct meta *meta)
 }
 
 /* Returns SQLite's result. */
-static int copy_database(sqlite3 *from, sqlite3 *to)
+static int copy_database(const struct meta *meta, sqlite3 *from, sqlite3 *to)
 {
+    /* A rollback journal would hold plain pages. A copy that fails is thrown away, and so are rows
+     * after any failure, so nothing is ever rolled back. */
+    if (meta->cipher) {
+        int result = sqlite3_exec(to, "PRAGMA journal_mode = OFF", NULL, NULL, NULL);
+        if (result != SQLITE_OK)
+            return result;
+    }
     sqlite3_backup *backup = sqlite3_backup_init(to, "main", from, "main");
     if (!backup)
         return sqlite3_errcode(to);
@@ -266,13 +303,13 @@ int meta_move_to_copy(struct meta *meta)
         return 0;
     int err = open_connection(meta, "", SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, PAGES_LOCKED,
                               &temporary);
-    int result = err ? SQLITE_OK : copy_database(meta->db, temporary);
+    int result = err ? SQLITE_OK : copy_database(meta, meta->db, temporary);
     /* The temporary directory may be full, or there may be no descriptor left for a file in it. */
     if (result == SQLITE_FULL || result == SQLITE_CANTOPEN || result == SQLITE_IOERR) {
         (void)sqlite3_close_v2(temporary);
         temporary = NULL;
         err = open_connection(meta, IN_MEMORY, SQLITE_OPEN_READWRITE, PAGES_LOCKED, &temporary);
-        result = err ? SQLITE_OK : copy_database(meta->db, temporary);
+        result = err ? SQLITE_OK : copy_database(meta, meta->db, temporary);
     }
     if (!err)
         err = sql_result(meta, result);
@@ -306,8 +343,10 @@ int meta_copy_to(struct meta *meta, const char *path)
                               &target);
     if (!err && chmod(path, 0600))
         err = sql_refuse(meta, -errno, strerror(errno));
+    if (!err && meta->cipher)
+        err = sql_result(meta, head_copy(meta->reader, target));
     if (!err)
-        err = sql_result(meta, copy_database(meta->reader, target));
+        err = sql_result(meta, copy_database(meta, meta->reader, target));
     int closed = sql_result(meta, sqlite3_close(target));
     return err ? err : closed;
 }

@@ -4,10 +4,14 @@
  *
  * In memory and in the log the sum's place holds zeros: the log's own checksums are taken before a
  * page is written, so it cannot be changed on its way there. SQLite looks at those only after a
- * crash, and we do on every read. */
+ * crash, and we do on every read.
+ *
+ * In an encrypted file a tag does the work of the CRC: see encrypted_io.c. */
 #include "meta/pages.h"
 
 #include "meta/empty_file.h"
+#include "meta/encrypted_io.h"
+#include "meta/log_index.h"
 #include "meta/private.h"
 #include "meta/spool_io.h"
 #include "meta/sql.h"
@@ -16,6 +20,8 @@
 #include <isa-l/crc.h>
 #include <pthread.h>
 #include <stdalign.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -31,7 +37,17 @@
 /* The system's VFS does all the work, but for a few methods of a database file and its log. */
 static struct shim {
     sqlite3_vfs vfs, *real;
-} shims[3]; /* [enum pages_locking] */
+    sqlite3_vfs unlinked; /* A copy from before SQLite put `vfs` in its list, which it changes. */
+    struct pages_keyed *keyed; /* NULL in these, which serve all files without encryption. */
+} shims[PAGES_LOCKINGS];
+
+/* SQLite passes nothing of ours to a VFS, so each encrypted database has VFSs of its own. */
+struct pages_keyed {
+    const struct meta_cipher *cipher;
+    struct log_index *index;
+    struct shim shims[PAGES_LOCKINGS];
+    char names[PAGES_LOCKINGS][48];
+};
 
 /* Lies after the system's own state of the file. */
 struct file {
@@ -39,6 +55,10 @@ struct file {
     const sqlite3_io_methods *real;
     struct spool *spool; /* May be NULL. */
     enum spool_file which;
+
+    /* Only if it is encrypted. */
+    struct pages_keyed *keyed;
+    struct encrypted_io encrypted;
 };
 
 static struct file *our_part(const sqlite3_file *file)
@@ -46,7 +66,7 @@ static struct file *our_part(const sqlite3_file *file)
     return (struct file *)file->pMethods;
 }
 
-static const sqlite3_io_methods *real_methods(const sqlite3_file *file)
+const sqlite3_io_methods *pages_stored_methods(const sqlite3_file *file)
 {
     return our_part(file)->real;
 }
@@ -202,6 +222,15 @@ static bool frame_is_sound(const uint8_t *sum_before, const uint8_t *header, con
            sum[1] == load_big_endian(header + 20);
 }
 
+static int check_frame(const uint8_t *sum_before, const uint8_t *header, const uint8_t *page)
+{
+    /* The log may come from a machine of the other byte order. */
+    if (frame_is_sound(sum_before, header, page, false) ||
+        frame_is_sound(sum_before, header, page, true))
+        return SQLITE_OK;
+    return SQLITE_CORRUPT;
+}
+
 /* Read the page at `offset` of the log, and verify it. `read` gets bytes from `log`. */
 static int read_frame(int (*read)(void *log, void *data, int len, int64_t offset), void *log,
                       uint8_t *page, int64_t offset)
@@ -219,11 +248,25 @@ static int read_frame(int (*read)(void *log, void *data, int len, int64_t offset
         result = read(log, sum_before, sizeof sum_before, before_at);
     if (result != SQLITE_OK)
         return result == SQLITE_IOERR_SHORT_READ ? SQLITE_CORRUPT : result;
-    /* The log may come from a machine of the other byte order. */
-    if (frame_is_sound(sum_before, header, page, false) ||
-        frame_is_sound(sum_before, header, page, true))
-        return SQLITE_OK;
-    return SQLITE_CORRUPT;
+    return check_frame(sum_before, header, page);
+}
+
+/* The same for an encrypted log. A frame that an earlier log left in this place has a sound tag, so
+ * the log's checksum is still needed. */
+static int read_encrypted_frame(const struct encrypted_io *log, uint8_t *page, int64_t index)
+{
+    uint8_t frame[LOG_FRAME_BYTES], before[LOG_FRAME_BYTES];
+    int header_before_bytes = index == 0 ? LOG_HEADER_BYTES : LOG_FRAME_HEADER_BYTES;
+
+    int result = encrypted_read_frame(log, index, frame);
+    if (result == SQLITE_OK && index == 0)
+        result = encrypted_read(log, before, LOG_HEADER_BYTES, 0);
+    else if (result == SQLITE_OK)
+        result = encrypted_read_frame(log, index - 1, before);
+    if (result != SQLITE_OK)
+        return result == SQLITE_IOERR_SHORT_READ ? SQLITE_CORRUPT : result;
+    memcpy(page, frame + LOG_FRAME_HEADER_BYTES, PAGE_BYTES);
+    return check_frame(before + header_before_bytes - 8, frame, page);
 }
 
 static int read_by_handle(void *file, void *data, int len, int64_t offset)
@@ -245,15 +288,69 @@ static int read_by_spool(void *spool, void *data, int len, int64_t offset)
 
 int pages_check_frame(struct meta *meta, int frame)
 {
+    const struct encrypted_io log = {
+        .cipher = meta->cipher, .unit = META_LOG_FRAME, .read = read_by_spool, .file = meta->spool};
     uint8_t page[PAGE_BYTES];
 
+    if (meta->cipher)
+        return read_encrypted_frame(&log, page, frame);
     return read_frame(read_by_spool, meta->spool, page, LOG_PAGE_AT(frame));
+}
+
+static int write_by_handle(void *file, const void *data, int len, int64_t offset)
+{
+    return write_bytes(file, data, len, offset);
+}
+
+/* The next five are the methods of an encrypted file. */
+static int read_encrypted(sqlite3_file *file, void *data, int len, sqlite3_int64 offset)
+{
+    const struct encrypted_io *io = &our_part(file)->encrypted;
+
+    if (io->unit == META_LOG_FRAME && len == PAGE_BYTES)
+        return read_encrypted_frame(io, data, (offset - LOG_PAGE_AT(0)) / LOG_FRAME_BYTES);
+    return encrypted_read(io, data, len, offset);
+}
+
+static int write_encrypted(sqlite3_file *file, const void *data, int len, sqlite3_int64 offset)
+{
+    return encrypted_write(&our_part(file)->encrypted, data, len, offset);
+}
+
+static int truncate_encrypted(sqlite3_file *file, sqlite3_int64 size)
+{
+    return truncate_file(file, size + encrypted_start(&our_part(file)->encrypted));
+}
+
+static int size_of_encrypted(sqlite3_file *file, sqlite3_int64 *size)
+{
+    int64_t start = encrypted_start(&our_part(file)->encrypted);
+
+    int result = size_of_file(file, size);
+    *size = *size > start ? *size - start : 0;
+    return result;
+}
+
+/* The index's file is still opened, for its locks, but never grows. */
+static int map_private_index(sqlite3_file *file, int number, int bytes, int extend,
+                             void volatile **out)
+{
+    const struct file *ours = our_part(file);
+    void volatile *unused;
+
+    (void)extend;
+    *out = NULL;
+    int result = ours->real->xShmMap(file, 0, bytes, 0, &unused);
+    if (result != SQLITE_OK)
+        return result;
+    *out = log_index_region(ours->keyed->index, (size_t)number, (size_t)bytes);
+    return *out ? SQLITE_OK : SQLITE_NOMEM;
 }
 
 /* Newer versions of SQLite may read a part of a page, which would pass by its checksum. */
 static int device_traits(sqlite3_file *file)
 {
-    int traits = real_methods(file)->xDeviceCharacteristics(file);
+    int traits = pages_stored_methods(file)->xDeviceCharacteristics(file);
 
 #ifdef SQLITE_IOCAP_SUBPAGE_READ
     traits &= ~SQLITE_IOCAP_SUBPAGE_READ;
@@ -289,14 +386,45 @@ static bool is_ours(const sqlite3_file *file)
     return file->pMethods && file->pMethods->xRead == read_page;
 }
 
+static void use_encryption(sqlite3_file *file, struct file *ours, struct pages_keyed *keyed,
+                           int flags)
+{
+    enum meta_unit unit = META_TEMPORARY_PAGE;
+
+    if (flags & SQLITE_OPEN_MAIN_DB)
+        unit = META_PAGE;
+    else if (flags & SQLITE_OPEN_WAL)
+        unit = META_LOG_FRAME;
+    ours->keyed = keyed;
+    ours->encrypted = (struct encrypted_io){.cipher = keyed->cipher,
+                                            .unit = unit,
+                                            .read = read_by_handle,
+                                            .write = write_by_handle,
+                                            .file = file};
+    ours->methods.xRead = read_encrypted;
+    ours->methods.xWrite = write_encrypted;
+    ours->methods.xTruncate = truncate_encrypted;
+    ours->methods.xFileSize = size_of_encrypted;
+    ours->methods.xDeviceCharacteristics = device_traits;
+    if (ours->methods.xShmMap)
+        ours->methods.xShmMap = map_private_index;
+    if (ours->methods.iVersion > 2)
+        ours->methods.iVersion = 2;
+}
+
 /* Open it through the system's VFS. If it is a volume file or the log of one, put our methods in
  * the place of those that move pages. */
 static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int flags,
                      int *out_flags)
 {
     sqlite3_vfs *real = ((struct shim *)vfs)->real;
+    struct pages_keyed *keyed = ((struct shim *)vfs)->keyed;
     struct file *ours = (struct file *)((char *)file + vfs->szOsFile) - 1;
 
+    if (keyed && !(flags & (SQLITE_OPEN_MAIN_DB | SQLITE_OPEN_WAL | SQLITE_OPEN_TEMP_DB))) {
+        file->pMethods = NULL;
+        return SQLITE_CANTOPEN;
+    }
     int result = real->xOpen(real, name, file, flags, out_flags);
     if (result)
         return result;
@@ -304,7 +432,9 @@ static int open_file(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int
     ours->methods.xTruncate = truncate_file;
     ours->methods.xSync = sync_file;
     ours->methods.xFileSize = size_of_file;
-    if ((flags & SQLITE_OPEN_WAL) && is_ours(sqlite3_database_file_object(name))) {
+    if (keyed) {
+        use_encryption(file, ours, keyed, flags);
+    } else if ((flags & SQLITE_OPEN_WAL) && is_ours(sqlite3_database_file_object(name))) {
         ours->methods.xRead = read_log_page;
         ours->methods.xWrite = write_bytes;
     } else if ((flags & SQLITE_OPEN_MAIN_DB) && has_sums(file)) {
@@ -356,6 +486,7 @@ static void add_shim(struct shim *shim, const char *name, const char *real_name)
         shim->vfs.xOpen = open_to_read;
         shim->vfs.xDelete = keep_file;
     }
+    shim->unlinked = shim->vfs;
     if (sqlite3_vfs_register(&shim->vfs, 0))
         shim->real = NULL;
 }
@@ -379,6 +510,55 @@ const char *pages_vfs(enum pages_locking locking)
     return shims[locking].vfs.zName;
 }
 
+struct pages_keyed *pages_keyed_new(const struct meta_cipher *cipher)
+{
+    struct pages_keyed *keyed = calloc(1, sizeof *keyed);
+
+    if (!keyed)
+        return NULL;
+    keyed->cipher = cipher;
+    keyed->index = log_index_new();
+    bool made = keyed->index != NULL;
+    for (enum pages_locking locking = 0; made && locking < PAGES_LOCKINGS; locking++) {
+        const char *plain_name = pages_vfs(locking);
+        struct shim *shim = &keyed->shims[locking];
+
+        made = plain_name != NULL;
+        if (!made)
+            break;
+        snprintf(keyed->names[locking], sizeof keyed->names[locking], "%s-%p", plain_name,
+                 (void *)keyed);
+        *shim = (struct shim){.real = shims[locking].real, .keyed = keyed};
+        shim->vfs = shims[locking].unlinked;
+        shim->vfs.zName = keyed->names[locking];
+        made = sqlite3_vfs_register(&shim->vfs, 0) == SQLITE_OK;
+    }
+    if (made)
+        return keyed;
+    pages_keyed_free(keyed);
+    return NULL;
+}
+
+void pages_keyed_free(struct pages_keyed *keyed)
+{
+    if (!keyed)
+        return;
+    for (enum pages_locking locking = 0; locking < PAGES_LOCKINGS; locking++)
+        (void)sqlite3_vfs_unregister(&keyed->shims[locking].vfs); /* It may not be registered. */
+    log_index_free(keyed->index);
+    free(keyed);
+}
+
+const char *pages_keyed_vfs(const struct pages_keyed *keyed, enum pages_locking locking)
+{
+    return keyed->names[locking];
+}
+
+int pages_reserved_bytes(const struct meta *meta)
+{
+    return meta->cipher ? META_TRAILER_BYTES : PAGE_SUM_BYTES;
+}
+
 /* Returns false unless the file is open, and has our methods. */
 static bool attach_spool(struct spool *spool, sqlite3 *db, enum spool_file which)
 {
@@ -387,7 +567,8 @@ static bool attach_spool(struct spool *spool, sqlite3 *db, enum spool_file which
 
     if (sqlite3_file_control(db, "main", request, &file) != SQLITE_OK || !file || !file->pMethods)
         return false;
-    if (file->pMethods->xRead != (which == SPOOL_LOG ? read_log_page : read_page))
+    if (file->pMethods->xRead != read_encrypted &&
+        file->pMethods->xRead != (which == SPOOL_LOG ? read_log_page : read_page))
         return false;
     our_part(file)->spool = spool;
     our_part(file)->which = which;

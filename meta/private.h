@@ -15,7 +15,9 @@
 #define SQL_CACHE_SLOTS 512              /* More than there are statements in this folder. */
 #define SCHEMA_APPLICATION_ID 1346848583 /* "PGGG", in the file's header. */
 
+struct meta_cipher;
 struct meta_sharing;
+struct pages_keyed;
 struct recorder;
 struct spool;
 struct unsaved;
@@ -48,6 +50,10 @@ struct meta {
     unsigned format; /* Of the file, and so of its tables. */
     sqlite3 *db;
     sqlite3 *reader; /* For images: a second connection, which never writes. */
+
+    /* Both are NULL unless it is encrypted. */
+    const struct meta_cipher *cipher;
+    struct pages_keyed *keyed;
 
     const struct meta_sharing *sharing; /* May be NULL. */
     struct spool *spool;                /* NULL unless a file is open for writing. */

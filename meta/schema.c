@@ -169,7 +169,7 @@ int schema_format(struct meta *meta)
     snprintf(script, sizeof script, "%s PRAGMA user_version = %u", header, meta->format);
     int err = sql_script(meta, "PRAGMA page_size = " TEXT(PAGE_BYTES));
     if (!err)
-        err = reserve_page_end(meta, &(int){PAGE_SUM_BYTES});
+        err = reserve_page_end(meta, &(int){pages_reserved_bytes(meta)});
     return err ? err : sql_script(meta, script);
 }
 
@@ -235,7 +235,7 @@ int schema_verify(struct meta *meta)
         return sql_refuse(meta, -EMEDIUMTYPE, "it was not made by piggyfs");
     if (version > META_FORMAT_NEWEST)
         return sql_refuse(meta, -EPROTONOSUPPORT, "its format is newer than this piggyfs");
-    if (version == 0 || reserved != PAGE_SUM_BYTES)
+    if (version == 0 || reserved != pages_reserved_bytes(meta))
         return sql_refuse(meta, -EUCLEAN, "its pages have no checksums");
     meta->format = (unsigned)version;
 
