@@ -7,9 +7,27 @@
 #include <assert.h>
 
 #define FLAG_TABLE 1
+#define FLAG_ENCRYPTED 2
 #define ENTRY_RAW 0 /* In the table, for a frame that is not compressed. */
 
 #define RATIO_STEPS 256 /* How finely framing_stored_share tells frames apart. */
+
+uint64_t framing_encrypted_length(uint64_t plain_length)
+{
+    return plain_length + div_up(plain_length, BIT(FRAME_BITS_ENCRYPTED)) * CIPHER_TAG_BYTES;
+}
+
+uint64_t framing_encrypted_capacity(uint64_t stored_length)
+{
+    uint64_t frames = div_up(stored_length, BIT(FRAME_BITS_ENCRYPTED) + CIPHER_TAG_BYTES);
+
+    return sub_or_0(stored_length, frames * CIPHER_TAG_BYTES);
+}
+
+static uint32_t tag_bytes(const struct framing *framing)
+{
+    return framing->encrypted ? CIPHER_TAG_BYTES : 0;
+}
 
 uint32_t framing_count(const struct framing *framing)
 {
@@ -35,10 +53,10 @@ static struct frame_place place_of(const struct framing *framing, const struct f
     if (framing->has_table) {
         place.stored_start = index > 0 ? table->stored_ends[index - 1] : 0;
         place.stored_len = table->stored_ends[index] - place.stored_start;
-        place.compressed = place.stored_len < place.plain_len;
+        place.compressed = place.stored_len - tag_bytes(framing) < place.plain_len;
     } else {
-        place.stored_start = place.plain_start;
-        place.stored_len = place.plain_len;
+        place.stored_start = place.plain_start + index * tag_bytes(framing);
+        place.stored_len = place.plain_len + tag_bytes(framing);
     }
     return place;
 }
@@ -116,20 +134,28 @@ void framing_write(struct writer *out, const struct framing *framing, uint64_t s
     write_uint(out, framing->method, 1);
     write_uint(out, framing->level, 1);
     write_uint(out, framing->frame_bits, 1);
-    write_uint(out, framing->has_table ? FLAG_TABLE : 0, 1);
+    write_uint(
+        out, (framing->has_table ? FLAG_TABLE : 0) | (framing->encrypted ? FLAG_ENCRYPTED : 0), 1);
+    if (framing->encrypted)
+        write_bytes(out, framing->seed, sizeof framing->seed);
 }
 
 static bool is_consistent(const struct framing *framing, uint64_t stored_length)
 {
     if (framing->frame_bits < FRAME_BITS_MIN || framing->frame_bits > FRAME_BITS_MAX)
         return false;
-    if (framing->method != COMPRESSION_ZSTD || framing->level < 1 ||
-        framing->level > COMPRESSION_LEVEL_MAX)
+    bool compressing = framing->method == COMPRESSION_ZSTD && framing->level >= 1 &&
+                       framing->level <= COMPRESSION_LEVEL_MAX;
+    bool only_encrypted = framing->method == COMPRESSION_NONE && framing->level == 0 &&
+                          framing->encrypted && !framing->has_table;
+    if (!compressing && !only_encrypted)
         return false;
+
+    uint64_t all_raw =
+        framing->plain_length + (uint64_t)framing_count(framing) * tag_bytes(framing);
     if (!framing->has_table)
-        return stored_length == framing->plain_length;
-    return framing_count(framing) <= FRAME_TABLE_ENTRIES_MAX &&
-           stored_length < framing->plain_length;
+        return stored_length == all_raw;
+    return framing_count(framing) <= FRAME_TABLE_ENTRIES_MAX && stored_length < all_raw;
 }
 
 void framing_read(struct reader *in, struct framing *framing, uint64_t *stored_length)
@@ -141,7 +167,11 @@ void framing_read(struct reader *in, struct framing *framing, uint64_t *stored_l
 
     uint64_t flags = read_uint(in, 1);
     framing->has_table = flags & FLAG_TABLE;
-    if ((flags & ~(uint64_t)FLAG_TABLE) || !is_consistent(framing, *stored_length))
+    framing->encrypted = flags & FLAG_ENCRYPTED;
+    if (framing->encrypted)
+        read_into(in, framing->seed, sizeof framing->seed);
+    if ((flags & ~(uint64_t)(FLAG_TABLE | FLAG_ENCRYPTED)) ||
+        !is_consistent(framing, *stored_length))
         in->bad = true;
 }
 
@@ -153,7 +183,8 @@ void frame_table_write(struct writer *out, const struct framing *framing,
     for (uint32_t index = 0; index < framing_count(framing); index++) {
         struct frame_place place = place_of(framing, table, index);
 
-        write_uint(out, place.compressed ? place.stored_len : ENTRY_RAW, FRAME_TABLE_ENTRY_BYTES);
+        write_uint(out, place.compressed ? place.stored_len - tag_bytes(framing) : ENTRY_RAW,
+                   FRAME_TABLE_ENTRY_BYTES);
     }
 }
 
@@ -172,7 +203,7 @@ void frame_table_read(struct reader *in, const struct framing *framing, uint64_t
 
         if (len >= plain_len)
             in->bad = true;
-        end += len == ENTRY_RAW ? plain_len : len;
+        end += (len == ENTRY_RAW ? plain_len : len) + tag_bytes(framing);
         if (table)
             table->stored_ends[index] = end;
     }

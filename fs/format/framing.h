@@ -5,10 +5,13 @@
 #define FS_FORMAT_FRAMING_H
 
 #include "fs/base/bytes.h"
+#include "fs/crypt/cipher.h"
 
 #define FRAME_BITS_MIN 12
 #define FRAME_BITS_MAX 16
+#define FRAME_BITS_ENCRYPTED 14 /* Where none is compressed. */
 #define FRAME_BYTES_MAX (1U << FRAME_BITS_MAX)
+#define FRAME_STORED_BYTES_MAX (FRAME_BYTES_MAX + CIPHER_TAG_BYTES)
 #define FRAME_TABLE_ENTRIES_MAX 2048 /* For the longest segment, in the longest frames. */
 #define FRAME_TABLE_ENTRY_BYTES 2
 #define COMPRESSION_LEVEL_MAX 19
@@ -24,6 +27,8 @@ struct framing {
     uint8_t method, level; /* What was tried on the frames, whether or not any gained by it. */
     uint8_t frame_bits;    /* A frame has 2 to this power of plain bytes. */
     bool has_table;        /* Some frame is compressed, so only a frame_table can find them. */
+    bool encrypted;        /* Each frame is, and has a tag after it. */
+    uint8_t seed[CIPHER_SEED_BYTES]; /* Of their key. */
 };
 
 /* It is kept apart from struct segment, which is copied often. A function that takes one looks at
@@ -53,8 +58,13 @@ static inline bool framing_is_present(const struct framing *framing)
  * its frame. */
 static inline bool framing_is_verbatim(const struct framing *framing)
 {
-    return !framing->has_table;
+    return !framing->has_table && !framing->encrypted;
 }
+
+/* The most that `plain_length` bytes take once they are encrypted; and how many fit in that room.
+ */
+uint64_t framing_encrypted_length(uint64_t plain_length);
+uint64_t framing_encrypted_capacity(uint64_t stored_length);
 
 uint32_t framing_count(const struct framing *framing); /* Of frames. */
 

@@ -221,7 +221,9 @@ uint64_t segment_live_stored_bytes(const struct meta_segment *row, const struct 
     if (row->live >= row->length)
         return segment->length;
     if (!segment->framing.has_table)
-        return row->live;
+        return segment->framing.encrypted
+                   ? min_u64(framing_encrypted_length(row->live), segment->length)
+                   : row->live;
     if (segment_and_table_from_row(row, &again, &table))
         return segment->length;
     return framing_stored_share(&again.framing, &table, row->live);

@@ -4,7 +4,9 @@ fs_format_libformat_la_SOURCES = \
 	fs/format/codes.c fs/format/codes.h \
 	fs/format/compress.c fs/format/compress.h \
 	fs/format/defaults.c fs/format/defaults.h \
+	fs/format/file_head.c fs/format/file_head.h \
 	fs/format/frame.c fs/format/frame.h \
+	fs/format/frame_cipher.c fs/format/frame_cipher.h \
 	fs/format/framing.c fs/format/framing.h \
 	fs/format/layout.c fs/format/layout.h \
 	fs/format/packing.c fs/format/packing.h \

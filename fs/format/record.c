@@ -5,6 +5,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/bytes.h"
+#include "fs/crypt/cipher.h"
 #include "fs/format/frame.h"
 #include "fs/format/layout.h"
 #include "fs/node/node.h"
@@ -44,12 +45,28 @@ void record_add_seal(struct writer *out, const struct segment *segment,
     frame_table_write(out, &segment->framing, table);
 }
 
-struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,
-                         uint64_t offset)
+/* A body starts with its place, which stays clear. */
+static struct frame_encryption encryption_at(const struct master_key *key, uint64_t file,
+                                             uint64_t offset)
+{
+    return (struct frame_encryption){key, {CIPHER_RECORD, {file, offset}}, .clear_len = 16};
+}
+
+struct slice record_wrap_with(const struct master_key *key, struct writer *body, unsigned format,
+                              uint64_t volume, uint64_t file, uint64_t offset)
 {
     bytes_store(body->data, file, 8);
     bytes_store(body->data + 8, offset, 8);
-    return frame_wrap(FRAME_RECORD, format, volume, body);
+    if (!key)
+        return frame_wrap(FRAME_RECORD, format, volume, body);
+    return frame_wrap_encrypted(FRAME_RECORD, format, volume, body,
+                                encryption_at(key, file, offset));
+}
+
+struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, uint64_t file,
+                         uint64_t offset)
+{
+    return record_wrap_with(NULL, body, format, volume, file, offset);
 }
 
 bool record_next_entry(struct reader *entries, struct record_entry *out)
@@ -73,13 +90,10 @@ bool record_next_entry(struct reader *entries, struct record_entry *out)
     return !entries->bad;
 }
 
-int record_decode(const uint8_t *data, size_t len, struct record *out)
+static int decode_plain(struct frame frame, struct record *out)
 {
-    struct frame frame;
     struct record_entry entry;
 
-    if (frame_open(FRAME_RECORD, data, len, &frame))
-        return -EBADMSG;
     out->format = frame.version;
     out->volume = frame.volume;
     out->padded_len = frame.padded_len;
@@ -99,6 +113,33 @@ int record_decode(const uint8_t *data, size_t len, struct record *out)
     if (frame.body.bad || !out->seq || out->seq > INT64_MAX)
         return -EBADMSG;
     return 0;
+}
+
+int record_decode(const uint8_t *data, size_t len, struct record *out)
+{
+    struct frame frame;
+
+    return frame_open(FRAME_RECORD, data, len, &frame) ? -EBADMSG : decode_plain(frame, out);
+}
+
+int record_decode_with(const struct master_key *key, const uint8_t *data, size_t len,
+                       struct record *out, uint8_t **plain)
+{
+    struct frame frame;
+
+    *plain = NULL;
+    if (!key)
+        return record_decode(data, len, out);
+    if (frame_open(FRAME_RECORD, data, len, &frame))
+        return -EBADMSG;
+    uint64_t file = read_uint(&frame.body, 8);
+    uint64_t offset = read_uint(&frame.body, 8);
+    *plain = frame_decrypt(data, encryption_at(key, file, offset), &frame);
+    if (*plain && decode_plain(frame, out) == 0)
+        return 0;
+    free(*plain);
+    *plain = NULL;
+    return -EBADMSG;
 }
 
 void journal_name(uint64_t number, char name[NODE_NAME_BYTES])

@@ -4,6 +4,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/bytes.h"
+#include "fs/crypt/cipher.h"
 #include "fs/format/layout.h"
 #include "fs/node/node.h"
 
@@ -47,6 +48,14 @@ struct slice record_wrap(struct writer *body, unsigned format, uint64_t volume, 
 
 /* -EBADMSG unless `data` starts with a sound record, which then points into it. */
 int record_decode(const uint8_t *data, size_t len, struct record *out);
+
+/* The same two for a volume with this key, which is NULL if it has no encryption. A record that is
+ * not encrypted under it is not sound. The record may point into *plain instead, which the caller
+ * frees, and which is NULL after a failure. */
+struct slice record_wrap_with(const struct master_key *key, struct writer *body, unsigned format,
+                              uint64_t volume, uint64_t file, uint64_t offset);
+int record_decode_with(const struct master_key *key, const uint8_t *data, size_t len,
+                       struct record *out, uint8_t **plain);
 
 /* Take the next of a decoded record's entries, if there is one. */
 bool record_next_entry(struct reader *entries, struct record_entry *out);

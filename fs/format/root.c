@@ -6,10 +6,13 @@
 #include "fs/base/buf.h"
 #include "fs/base/bytes.h"
 #include "fs/base/util.h"
+#include "fs/crypt/cipher.h"
+#include "fs/crypt/slots.h"
 #include "fs/format/frame.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -17,6 +20,8 @@
 /* In place of the mount point that a ceded member was labelled on. No location lies on it, so even
  * a release that does not know the flag never makes the member again there. */
 #define NO_MOUNT_POINT "none"
+
+#define FEATURE_ENCRYPTED 1 /* The features are those that a reader must know. */
 
 static struct slice wrap_and_free(const char *magic, unsigned version, uint64_t volume,
                                   struct writer *body)
@@ -81,11 +86,22 @@ static void write_members(struct writer *out, const struct root *root)
     }
 }
 
+/* Every member has the same root, so it has no place. */
+static struct frame_encryption encryption_of_root(const struct master_key *key, size_t clear_len)
+{
+    return (struct frame_encryption){key, {.kind = CIPHER_ROOT}, clear_len};
+}
+
 struct slice root_encode(const struct root *root)
 {
     struct writer out = {0};
 
-    write_uint(&out, 0, 8); /* Features that a reader must know: none is defined. */
+    assert((root->key != NULL) == (root->key_slots.used != 0));
+    write_uint(&out, root->key ? FEATURE_ENCRYPTED : 0, 8);
+    if (root->key)
+        key_slots_write(&out, &root->key_slots);
+    size_t clear_len = out.len;
+
     write_uint(&out, root->generation, 8);
     shape_write(&out, &root->shape);
     write_uint(&out, root->shard_bytes, 8);
@@ -108,7 +124,13 @@ struct slice root_encode(const struct root *root)
         segment_write_to(&out, &root->checkpoint[i]);
     if (root->format >= FORMAT_2)
         write_uint(&out, root->checkpoint_format, 4);
-    return wrap_and_free(FRAME_ROOT, root->format, root->volume, &out);
+    if (!root->key)
+        return wrap_and_free(FRAME_ROOT, root->format, root->volume, &out);
+
+    struct slice framed = frame_wrap_encrypted(FRAME_ROOT, root->format, root->volume, &out,
+                                               encryption_of_root(root->key, clear_len));
+    free(out.data);
+    return framed;
 }
 
 static char *read_path(struct reader *in)
@@ -200,18 +222,40 @@ static void read_checkpoint(struct reader *in, struct root *root)
         in->bad = true;
 }
 
-int root_decode(const uint8_t *data, size_t len, struct root *out)
+/* Open the frame, and read its body as far as that is never encrypted. */
+static int open_root(const uint8_t *data, size_t len, struct frame *frame, struct key_slots *slots)
 {
-    struct frame frame;
-    struct reader *in = &frame.body;
-
-    *out = (struct root){0};
-    int err = frame_open(FRAME_ROOT, data, len, &frame);
+    int err = frame_open(FRAME_ROOT, data, len, frame);
     if (err)
         return err;
-    uint64_t features = read_uint(in, 8);
-    if (features)
+
+    uint64_t known = frame->version >= FORMAT_2 ? FEATURE_ENCRYPTED : 0;
+    uint64_t features = read_uint(&frame->body, 8);
+    if (features & ~known)
         return -EPROTONOSUPPORT;
+    *slots = (struct key_slots){0};
+    if (features & FEATURE_ENCRYPTED) {
+        key_slots_read(&frame->body, slots);
+        if (slots->used == 0)
+            return -EBADMSG;
+    }
+    return frame->body.bad ? -EBADMSG : 0;
+}
+
+int root_decode_slots(const uint8_t *data, size_t len, struct volume_slots *out)
+{
+    struct frame frame;
+
+    int err = open_root(data, len, &frame, &out->key_slots);
+    out->volume = err ? 0 : frame.volume;
+    return err;
+}
+
+/* The frame's body is plain, and has been read as far as open_root goes. */
+static int decode_rest(struct frame frame, struct root *out)
+{
+    struct reader *in = &frame.body;
+
     out->format = frame.version;
     out->volume = frame.volume;
     out->generation = read_uint(in, 8);
@@ -226,6 +270,38 @@ int root_decode(const uint8_t *data, size_t len, struct root *out)
         return -EBADMSG;
     }
     return 0;
+}
+
+int root_decode_with(const struct master_key *key, const uint8_t *data, size_t len,
+                     struct root *out)
+{
+    struct key_slots slots;
+    struct frame frame;
+
+    *out = (struct root){0};
+    int err = open_root(data, len, &frame, &slots);
+    if (err)
+        return err;
+    if (!key)
+        return slots.used ? -ENOKEY : decode_rest(frame, out);
+    if (!slots.used)
+        return -EBADMSG;
+
+    size_t clear_len = (size_t)(frame.body.data - data) - FRAME_HEAD_BYTES;
+    uint8_t *plain = frame_decrypt(data, encryption_of_root(key, clear_len), &frame);
+    if (!plain)
+        return -EBADMSG;
+    read_bytes(&frame.body, clear_len);
+    out->key = key;
+    out->key_slots = slots;
+    err = decode_rest(frame, out);
+    free(plain);
+    return err;
+}
+
+int root_decode(const uint8_t *data, size_t len, struct root *out)
+{
+    return root_decode_with(NULL, data, len, out);
 }
 
 void root_free(struct root *root)

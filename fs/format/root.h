@@ -5,6 +5,8 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/util.h"
+#include "fs/crypt/cipher.h"
+#include "fs/crypt/slots.h"
 #include "fs/format/frame.h"
 #include "fs/format/layout.h"
 #include "fs/format/shape.h"
@@ -65,6 +67,10 @@ struct root {
     unsigned checkpoint_format; /* Of the image's rows: at most `format`, and 0 for no image. */
 
     struct root_member members[STORE_MAX_NODES];
+
+    /* An encrypted volume has both, and any other neither. The key outlives the root. */
+    struct key_slots key_slots;
+    const struct master_key *key;
 };
 
 /* The decoders return -EBADMSG, or -EPROTONOSUPPORT for a newer format or an unknown feature. */
@@ -74,6 +80,14 @@ int label_decode(const uint8_t *data, size_t len, struct label *out);
 struct slice root_encode(const struct root *root);
 int root_decode(const uint8_t *data, size_t len, struct root *out);
 void root_free(struct root *root);
+
+/* root_decode for a volume with this key, which is NULL if it has no encryption. With a key, a root
+ * that is not encrypted under it is damaged. Without one, an encrypted root gives -ENOKEY. */
+int root_decode_with(const struct master_key *key, const uint8_t *data, size_t len,
+                     struct root *out);
+
+/* What can be read of a root without its key. No tag has vouched for it. */
+int root_decode_slots(const uint8_t *data, size_t len, struct volume_slots *out);
 
 uint64_t root_members(const struct root *root); /* The slots in use, as a set. */
 uint64_t root_members_with(const struct root *root, unsigned flag);
