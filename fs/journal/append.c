@@ -9,6 +9,7 @@
 #include "fs/journal/list.h"
 #include "fs/members/format.h"
 #include "fs/members/io.h"
+#include "fs/members/keys.h"
 #include "fs/members/place.h"
 #include "fs/members/space.h"
 #include "fs/node/node.h"
@@ -129,8 +130,8 @@ int journal_append(struct journal *journal, uint64_t seq, struct writer *body, b
             continue;
         }
         struct slice record =
-            record_wrap(body, members_format(journal->members), members_volume(journal->members),
-                        file.number, file.bytes);
+            record_wrap_with(members_key(journal->members), body, members_format(journal->members),
+                             members_volume(journal->members), file.number, file.bytes);
         err = write_record(journal, &file, record, &avoid);
         buf_unref(record.buf);
         if (!err) {

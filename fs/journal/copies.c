@@ -9,6 +9,7 @@
 #include "fs/format/record.h"
 #include "fs/format/shape.h"
 #include "fs/members/io.h"
+#include "fs/members/keys.h"
 #include "fs/members/table.h"
 #include "fs/node/node.h"
 
@@ -111,12 +112,16 @@ static uint64_t read_copies(struct members *members, uint64_t slots, uint64_t nu
 
 /* Whether the copy has a whole, sound record at `at`, which replay needs. A record of another file
  * or volume, misplaced in this one, has a sound checksum too, so its own word on its place is
- * checked. */
+ * checked. Only the record's numbers are of use afterwards, and not its pointers. */
 static bool decode_needed_record(struct members *members, struct slice copy, uint64_t number,
                                  size_t at, struct record *out)
 {
-    if (at >= copy.len || record_decode(copy.buf->data + at, copy.len - at, out))
+    uint8_t *plain;
+
+    if (at >= copy.len ||
+        record_decode_with(members_key(members), copy.buf->data + at, copy.len - at, out, &plain))
         return false;
+    free(plain);
     if (out->padded_len > copy.len - at)
         return false;
     if (out->volume != members_volume(members) || out->file != number || out->offset != at)

@@ -8,6 +8,7 @@
 #include "fs/format/record.h"
 #include "fs/journal/copies.h"
 #include "fs/journal/list.h"
+#include "fs/members/keys.h"
 
 #include <stdlib.h>
 
@@ -60,7 +61,10 @@ int journal_load(struct journal *journal, struct journal_skip skip, struct journ
         struct record record;
         size_t at = 0;
         while (at < merged.len && !err) {
-            if (record_decode(merged.buf->data + at, merged.len - at, &record)) {
+            uint8_t *plain;
+
+            if (record_decode_with(members_key(journal->members), merged.buf->data + at,
+                                   merged.len - at, &record, &plain)) {
                 at += BLOCK_BYTES; /* A hole. The next record starts on some later block. */
                 continue;
             }
@@ -70,6 +74,7 @@ int journal_load(struct journal *journal, struct journal_skip skip, struct journ
             last = record;
             last_in = i;
             err = reader.visit(reader.arg, &record);
+            free(plain);
         }
         buf_unref(merged.buf);
         mutex_lock(&journal->lock);

@@ -162,7 +162,7 @@ static int check_history(struct members *members, unsigned slot, bool *stale)
     const char *why = NULL;
     char unreadable[128];
 
-    int err = identify_root(members->in_slot[slot].node, &theirs);
+    int err = identify_root(members, members->in_slot[slot].node, &theirs);
     enum root_order order = ROOT_OLDER;
     if (!err && theirs.volume == members->volume)
         order = root_compare(&theirs, &members->root);

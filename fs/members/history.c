@@ -20,6 +20,7 @@
 #include "fs/members/watch.h"
 #include "fs/node/node.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -43,6 +44,7 @@ static int adopt_root(struct members *members, struct root *root)
     uint64_t changed = 0, up = members_sets(members).up;
     int err = 0;
 
+    assert(root->key == members->key);
     for (unsigned slot = 0; slot < STORE_MAX_NODES; slot++) {
         struct root_member *was = &members->root.members[slot], *now = &root->members[slot];
         if (was->uuid == now->uuid && (up & BIT(slot))) {
@@ -178,7 +180,7 @@ static int compare_roots(struct members *members, uint64_t may_lose, bool has_vo
 
     FOR_EACH_BIT (slot, members_sets(members).up) {
         struct member_ref ref = member_get(members, slot);
-        int err = ref.node ? identify_root(ref.node, &roots[slot]) : -ENODEV;
+        int err = ref.node ? identify_root(members, ref.node, &roots[slot]) : -ENODEV;
         if (err == -EPROTONOSUPPORT)
             result = log_fail(
                 err, "node %s is of a newer format than this piggyfs: install a later release",

@@ -31,7 +31,7 @@ int identify_label(struct node *node, struct label *out)
     return err;
 }
 
-int identify_root(struct node *node, struct root *out)
+int identify_root(const struct members *members, struct node *node, struct root *out)
 {
     struct slice data;
 
@@ -39,7 +39,19 @@ int identify_root(struct node *node, struct root *out)
     int err = node_load(node, ROOT_NAME, ROOT_BYTES_MAX, &data);
     if (err)
         return err;
-    err = root_decode(slice_data(data), data.len, out);
+    err = root_decode_with(members->key, slice_data(data), data.len, out);
+    buf_unref(data.buf);
+    return err;
+}
+
+int identify_slots(struct node *node, struct volume_slots *out)
+{
+    struct slice data;
+
+    int err = node_load(node, ROOT_NAME, ROOT_BYTES_MAX, &data);
+    if (err)
+        return err;
+    err = root_decode_slots(slice_data(data), data.len, out);
     buf_unref(data.buf);
     return err;
 }

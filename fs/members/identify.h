@@ -39,7 +39,8 @@ void identify_location(struct members *members, struct node *node, struct node_i
 /* Read and decode these from an attached node. -ENOENT if it has none, -EBADMSG if that is damaged,
  * and -EPROTONOSUPPORT if it is of a newer format. Call root_free even after a failure. */
 int identify_label(struct node *node, struct label *out);
-int identify_root(struct node *node, struct root *out);
+int identify_root(const struct members *members, struct node *node, struct root *out);
+int identify_slots(struct node *node, struct volume_slots *out);
 
 /* Whether a name is one that the store gives to an object. */
 bool identify_name_is_ours(const char *name);

@@ -38,7 +38,7 @@ static bool root_is_bad(struct members *members, unsigned slot, enum root_demand
 
     struct root root;
 
-    bool bad = identify_root(members->in_slot[slot].node, &root) ||
+    bool bad = identify_root(members, members->in_slot[slot].node, &root) ||
                root.volume != members->volume ||
                (demand == CURRENT_ROOT && root_compare(&root, &members->root) != ROOT_SAME);
     root_free(&root);

@@ -38,7 +38,18 @@ int left_out_load_root(struct members *members, const char *location, struct roo
     *out = (struct root){0};
     int err = open_without_hold(members, location, &node);
     if (!err)
-        err = identify_root(node, out);
+        err = identify_root(members, node, out);
+    node_close(node);
+    return err;
+}
+
+int left_out_load_slots(struct members *members, const char *location, struct volume_slots *out)
+{
+    struct node *node;
+
+    int err = open_without_hold(members, location, &node);
+    if (!err)
+        err = identify_slots(node, out);
     node_close(node);
     return err;
 }
@@ -52,7 +63,7 @@ static bool original_is_there(struct members *members, struct node *node)
     struct root theirs;
     bool there = false;
 
-    if (identify_root(node, &theirs))
+    if (identify_root(members, node, &theirs))
         return false;
     if (theirs.volume != members->volume) {
         root_free(&theirs);

@@ -20,6 +20,7 @@
 /* These read a location that need not be a member's, and take no hold of it. */
 bool left_out_has_label(struct members *members, const char *location, struct label label);
 int left_out_load_root(struct members *members, const char *location, struct root *out);
+int left_out_load_slots(struct members *members, const char *location, struct volume_slots *out);
 
 /* With `admin` held. Turn what was found at a member's location into FOUND_STRANGER if it is the
  * original's. That may cede every flagged member. */

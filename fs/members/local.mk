@@ -14,6 +14,7 @@ fs_members_libmembers_la_SOURCES = \
 	fs/members/history.c fs/members/history.h \
 	fs/members/identify.c fs/members/identify.h \
 	fs/members/io.c fs/members/io.h \
+	fs/members/keys.c fs/members/keys.h \
 	fs/members/kind.c fs/members/kind.h \
 	fs/members/labels.c fs/members/labels.h \
 	fs/members/left_out.c fs/members/left_out.h \

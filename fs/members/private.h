@@ -99,6 +99,7 @@ struct members {
     struct members_options options;
     enum node_hold hold;
     uint64_t volume;
+    const struct master_key *key; /* NULL without encryption. */
     struct epoch epoch;
     uint64_t out_of_reach; /* Members that a recovery does not even look for. */
     bool opening;

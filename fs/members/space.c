@@ -247,6 +247,20 @@ bool space_has_journal_room_locked(const struct members *members, unsigned slot)
            space_free_locked(members, slot) >= (int64_t)needed;
 }
 
+/* How many of the user's bytes fit in that many stored ones, if none of them compress. */
+static uint64_t user_bytes(const struct members *members, uint64_t stored_bytes)
+{
+    return members->key ? framing_encrypted_capacity(stored_bytes) : stored_bytes;
+}
+
+/* A long segment holds whole blocks, so that a file's blocks do not come to straddle frames. */
+static uint64_t segment_capacity(const struct members *members, uint64_t stored_bytes)
+{
+    uint64_t bytes = user_bytes(members, stored_bytes);
+
+    return members->key && bytes >= MIB ? bytes / BLOCK_BYTES * BLOCK_BYTES : bytes;
+}
+
 void space_update_locked(struct members *members)
 {
     assert_held(&members->state);
@@ -263,7 +277,7 @@ void space_update_locked(struct members *members)
     FOR_EACH_BIT (slot, members->up)
         if (members->in_slot[slot].ballast.full)
             spare[slot] = 0;
-    members->room = capacity_locked(members, spare);
+    members->room = user_bytes(members, capacity_locked(members, spare));
 
     FOR_EACH_BIT (slot, members_sets_locked(members).usable)
         if (spare[slot] > 0)
@@ -273,8 +287,10 @@ void space_update_locked(struct members *members)
      * shorter. */
     uint64_t k = min_u64(shape->k, max_u64(sub_or_0(roomy, shape->r), 1));
     struct ballast_cover cover = ballast_cover_locked(members, shard);
-    members->segment_bytes = k * full_payload_locked(members, cover.shard_bytes);
-    members->full_segment_bytes = shape->k * full_payload_locked(members, shard);
+    members->segment_bytes =
+        segment_capacity(members, k * full_payload_locked(members, cover.shard_bytes));
+    members->full_segment_bytes =
+        segment_capacity(members, shape->k * full_payload_locked(members, shard));
     members->sealing_limit =
         cover.sealing_bytes == UINT64_MAX ? UINT64_MAX : k * cover.sealing_bytes;
 }
@@ -330,7 +346,7 @@ uint64_t space_last_resort(struct members *members)
 
         bytes[slot] = left / 4 * 3; /* A quarter stays free as a margin. */
     }
-    uint64_t capacity = capacity_locked(members, bytes);
+    uint64_t capacity = user_bytes(members, capacity_locked(members, bytes));
     mutex_unlock(&members->state);
     return capacity;
 }
