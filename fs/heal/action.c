@@ -9,6 +9,7 @@
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
 #include "fs/format/packing.h"
+#include "fs/heal/authentic.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
 #include "fs/heal/private.h"
@@ -264,6 +265,11 @@ int action_finish_rewrite(struct work *work, enum placement placing)
 
     engine_assert_mover(heal);
     int err = fetch_bytes_to_encode(heal->segments, segment, 0, segment->length, packed.data->data);
+
+    /* The new shards will vouch for these bytes, and the parity that could undo a change will go.
+     */
+    if (!err && plain_mend_stored(heal->segments, segment, &work->table, packed.data->data) != 0)
+        err = -EIO;
     if (err) {
         packed_release(&packed);
         return err;
@@ -285,7 +291,7 @@ void action_begin_recompress(struct work *work)
         reading_bytes += segment->length;
 
     uint64_t writing_bytes =
-        plain_packing_bytes(work->level, length) + parity_bytes_of(heal, length);
+        plain_packing_bytes(heal->segments, work->level, length) + parity_bytes_of(heal, length);
     claim_take(heal, &work->claim, length + max_u64(reading_bytes, writing_bytes));
 }
 
@@ -296,7 +302,13 @@ static int install_framing(struct work *work, struct framing framing)
     struct written written = {.segment = work->segment,
                               .attaches = members_sets(heal->members).attaches};
 
-    written.segment.framing = framing;
+    /* Encrypted shards go with the seed that they were written under, and no other. */
+    if (framing.encrypted) {
+        written.segment.framing.method = framing.method;
+        written.segment.framing.level = framing.level;
+    } else {
+        written.segment.framing = framing;
+    }
     store_lock(heal->store);
     int err = catalog_install(heal->catalog, &written, META_SEGMENT_DATA);
     store_unlock(heal->store);
@@ -314,11 +326,11 @@ int action_finish_recompress(struct work *work)
     engine_assert_mover(heal);
     int err = plain_fetch(heal->segments, segment, &work->table, &all, 1, fetch_bytes_to_encode);
     if (!err)
-        pack_frames(plain, all.len, work->level, &packed);
+        plain_pack(heal->segments, segment->id, plain, all.len, work->level, &packed);
     buf_unref(plain);
     if (err)
         return err;
-    if (framing_is_verbatim(&segment->framing) && framing_is_verbatim(&packed.framing)) {
+    if (!segment->framing.has_table && !packed.framing.has_table) {
         packed_release(&packed);
         return install_framing(work, packed.framing);
     }
@@ -359,6 +371,8 @@ static int verify_contents(struct work *work)
     for (unsigned i = 0; i < segment_width(segment); i++)
         payloads[i] = gather_file(&work->files, i)->data + shard_head_bytes(segment);
     int err = plain_check(work->heal->segments, segment, &work->table, payloads);
+    if (!err && segment->framing.encrypted)
+        return authentic_check_shards(work->heal, segment, payloads);
     return err ? err : verify_parity(work->heal, segment, payloads);
 }
 
@@ -378,7 +392,8 @@ void action_begin_verify(struct work *work, uint64_t slots)
     work->files =
         (struct gather){.segments = heal->segments, .segment = segment, .verifying = true};
     gather_want_files(&work->files, work->whole);
-    claim_take(heal, &work->claim, gather_bytes(&work->files));
+    work->verifying_all = wanted == low_bits(segment_width(segment));
+    claim_take(heal, &work->claim, gather_bytes(&work->files) + authentic_memory(segment));
     gather_start(&work->files);
 }
 
@@ -398,8 +413,12 @@ int action_finish_verify(struct work *work, struct verified *out)
         out->unread |= BIT(segment->slot[i]);
 
     int err = 0;
-    if (work->whole == low_bits(segment_width(segment)) && !failed)
+    bool all_read = work->whole == low_bits(segment_width(segment)) && !failed;
+    if (all_read)
         err = verify_contents(work);
     gather_release(&work->files);
+    if (work->verifying_all && !all_read && segment->framing.encrypted)
+        err = authentic_check_incomplete(heal, segment, &work->table);
+    out->altered = bit_count(damage_of(heal->members, segment).damaged & ~damage_all(after));
     return err;
 }

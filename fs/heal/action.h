@@ -30,6 +30,7 @@ struct work {
     struct rebuild rebuild;
     unsigned level; /* For which memory was claimed, to recompress. */
     uint64_t away;  /* Those that were to be verified, and could not be tried. */
+    bool verifying_all;
 };
 
 /* Write the shards that are missing or damaged, and those that `target` puts on another member. A
@@ -49,6 +50,7 @@ int action_finish_recompress(struct work *work);
 struct verified {
     uint64_t bad;     /* How many shards were newly found to be missing or damaged. */
     uint64_t missing; /* Of those. */
+    uint64_t altered; /* How many more were, which only their frames' tags could show. */
     uint64_t unread;  /* The members whose shard could not be tried. */
 };
 

@@ -302,8 +302,8 @@ static int write_copy(struct heal *heal, const struct layout *layout, struct buf
 {
     struct store_shape shape = members_shape(heal->members);
     unsigned level = level_for_copy(heal, layout);
-    uint64_t held_bytes =
-        layout->length / shape.k * shape.r + plain_packing_bytes(level, layout->length);
+    uint64_t held_bytes = layout->length / shape.k * shape.r +
+                          plain_packing_bytes(heal->segments, level, layout->length);
     struct written written;
     struct packed packed;
 
@@ -311,7 +311,7 @@ static int write_copy(struct heal *heal, const struct layout *layout, struct buf
     uint64_t id = catalog_new_id(heal->catalog);
     store_unlock(heal->store);
     budget_take(BUDGET_HEALING, held_bytes);
-    pack_frames(data, layout->length, level, &packed);
+    plain_pack(heal->segments, id, data, layout->length, level, &packed);
     int err = -EFBIG;
     if (!layout->too_many_stored || packed.length < layout->too_many_stored)
         err = catalog_write(heal->catalog, id, &packed, how, &written);

@@ -3,6 +3,7 @@ fs_heal_libheal_la_SOURCES = \
 	fs/heal/action.c fs/heal/action.h \
 	fs/heal/aim.c fs/heal/aim.h \
 	fs/heal/arrange.c fs/heal/arrange.h \
+	fs/heal/authentic.c fs/heal/authentic.h \
 	fs/heal/claim.c fs/heal/claim.h \
 	fs/heal/commands.c \
 	fs/heal/compact.c fs/heal/compact.h \

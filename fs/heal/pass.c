@@ -178,7 +178,8 @@ static void note_task_result(struct agenda *agenda, const struct task *task)
     struct pass *pass = agenda->pass;
 
     pass->found += task->verified.missing;
-    if (task->wrong_parity || task->bad_frame)
+    /* A shard that was altered has been counted as damage. */
+    if ((task->wrong_parity && task->verified.altered == 0) || task->bad_frame)
         pass->found++;
     pass->unread |= task->verified.unread;
     if (task->err == -EDOM)

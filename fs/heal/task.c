@@ -18,8 +18,11 @@ static void verify_and_repair(struct task *task)
     bool had_bad_frame = plain_has_bad_frame(work->heal->segments, work->segment.id);
 
     task->err = action_finish_verify(work, &task->verified);
+    /* A checkpoint's frame is part of no file, and a new checkpoint does away with it. */
+    if (task->err == -EBADMSG && task->is_checkpoint)
+        task->err = -EDOM;
     if (task->err == -EBADMSG) {
-        /* The shards are as they were written, so nothing mends it. Surveys name the files. */
+        /* No choice of shards gives that frame, so nothing mends it. Surveys name the files. */
         task->bad_frame = !had_bad_frame && lost_to_bad_frame(work->heal, work->segment.id) != 0;
         task->err = 0;
         return;
@@ -35,7 +38,7 @@ static void verify_and_repair(struct task *task)
         action_begin_rewrite(work);
         if (action_finish_rewrite(work, PLACE_SPARING) == 0)
             task->err = 0;
-    } else if (!task->err && task->verified.bad) {
+    } else if (!task->err && (task->verified.bad || task->verified.altered)) {
         action_begin_rebuild(work, &work->segment);
         task->err = action_finish_rebuild(work, &work->segment);
     }

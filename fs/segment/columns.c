@@ -131,10 +131,11 @@ static int recover_piece(struct gather *gather, struct pb_range range, uint8_t *
     return recover_piece(gather, back, out + first, OWN_SHARD_TRY);
 }
 
-int columns_recover(struct segment_io *segments, const struct segment *segment,
-                    struct pb_range range, uint8_t *out, uint64_t *read_bytes)
+/* `if_whole` is for a range that is not cut into pieces. */
+static int recover_range(struct gather *gather, struct pb_range range, uint8_t *out,
+                         enum own_shard if_whole)
 {
-    struct gather gather = {.segments = segments, .segment = segment};
+    const struct segment *segment = gather->segment;
     uint64_t widest = round_up(HELPER_BYTES_MAX / segment->shape.alpha, BLOCK_BYTES);
     int err = 0;
 
@@ -142,10 +143,27 @@ int columns_recover(struct segment_io *segments, const struct segment *segment,
         size_t at = range.offset + done;
         size_t len = min_u64(range.length - done, segment->sub_bytes - at % segment->sub_bytes);
         len = min_u64(len, widest);
-        enum own_shard own = len < range.length ? OWN_SHARD_TRY : OWN_SHARD_SKIP;
-        err = recover_piece(&gather, (struct pb_range){range.shard, at, len}, out + done, own);
+        enum own_shard own = len < range.length ? OWN_SHARD_TRY : if_whole;
+        err = recover_piece(gather, (struct pb_range){range.shard, at, len}, out + done, own);
         done += len;
     }
+    return err;
+}
+
+int columns_recover(struct segment_io *segments, const struct segment *segment,
+                    struct pb_range range, uint8_t *out, uint64_t *read_bytes)
+{
+    struct gather gather = {.segments = segments, .segment = segment};
+
+    int err = recover_range(&gather, range, out, OWN_SHARD_SKIP);
     *read_bytes += gather.read_bytes;
     return err;
+}
+
+int columns_read_without(struct segment_io *segments, const struct segment *segment,
+                         struct pb_range range, uint64_t left_out, uint8_t *out)
+{
+    struct gather gather = {.segments = segments, .segment = segment, .refused = left_out};
+
+    return recover_range(&gather, range, out, OWN_SHARD_TRY);
 }

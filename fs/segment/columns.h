@@ -11,4 +11,8 @@
 int columns_recover(struct segment_io *segments, const struct segment *segment,
                     struct pb_range range, uint8_t *out, uint64_t *read_bytes);
 
+/* The same from the shard itself where that can be read, and never with the help of `left_out`. */
+int columns_read_without(struct segment_io *segments, const struct segment *segment,
+                         struct pb_range range, uint64_t left_out, uint8_t *out);
+
 #endif

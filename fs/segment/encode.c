@@ -11,6 +11,7 @@
 #include "fs/format/layout.h"
 #include "fs/members/damage.h"
 #include "fs/members/io.h"
+#include "fs/members/keys.h"
 #include "fs/members/place.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
@@ -193,6 +194,9 @@ static int place_attempt(struct segment_io *segments, struct attempt *attempt, u
 {
     struct written *written = &attempt->written;
 
+    /* Every segment's bytes pass here on their way to the nodes. */
+    if (packed->framing.encrypted != (members_key(segments->members) != NULL))
+        die("a segment was about to be written without its volume's encryption");
     *written = (struct written){
         .segment = {.id = id, .length = packed->length, .framing = packed->framing}};
     if (packed->framing.has_table)

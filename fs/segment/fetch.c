@@ -139,8 +139,9 @@ static int read_or_recover(struct segment_io *segments, const struct segment *se
         int err = read_rebuilt(&reading, bad);
         if (!err)
             return 0;
-        if (err == -EDOM)
-            return -EIO; /* Decoding it in pieces would give the same wrong bytes, unchecked. */
+        /* Decoding it in pieces would give the same wrong bytes, which only a tag could tell. */
+        if (err == -EDOM && !segment->framing.encrypted)
+            return -EIO;
     }
     FOR_EACH_BIT (index, bad) {
         int err = columns_recover(segments, segment, reading.ranges[index], reading.outs[index],

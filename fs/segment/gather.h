@@ -55,7 +55,7 @@ uint64_t gather_finish_unverified(struct gather *gather);
 /* Check all blocks that are held against their shards' heads, which are read if they are not. */
 uint64_t gather_finish(struct gather *gather);
 
-/* The same after gather_want_files, and check the heads too. */
+/* The same, and check the heads too, as after gather_want_files. */
 uint64_t gather_finish_files(struct gather *gather);
 
 /* Check the heads that happen to be held, and note the damage of those that are not sound. */

@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += fs/segment/libsegment.la
 fs_segment_libsegment_la_SOURCES = \
+	fs/segment/altered.c fs/segment/altered.h \
 	fs/segment/arrival.c fs/segment/arrival.h \
 	fs/segment/cache.c fs/segment/cache.h \
 	fs/segment/cells.c fs/segment/cells.h \

@@ -6,6 +6,7 @@
 
 #include "fs/base/buf.h"
 #include "fs/base/ids.h"
+#include "fs/format/frame_cipher.h"
 #include "fs/format/layout.h"
 #include "fs/format/packing.h"
 #include "fs/segment/fetch.h"
@@ -15,12 +16,17 @@
 void plain_set_level(struct segment_io *segments, unsigned level);
 unsigned plain_level(struct segment_io *segments);
 
-/* What pack_frames holds beside a segment of `length` plain bytes, at most. */
-uint64_t plain_packing_bytes(unsigned level, uint64_t length);
+/* As pack_frames, for the segment with this id, and encrypted if the volume is. */
+void plain_pack(struct segment_io *segments, uint64_t id, struct buf *plain, uint64_t length,
+                unsigned level, struct packed *out);
+
+/* What that holds beside a segment of `length` plain bytes, at most. */
+uint64_t plain_packing_bytes(struct segment_io *segments, unsigned level, uint64_t length);
 
 /* As unpack_frame, for stored bytes that have passed their checksums. A frame that fails is damage:
- * it is logged and noted, and gives -EBADMSG. */
-int plain_unpack(struct segment_io *segments, const struct segment *segment,
+ * it is logged and noted, and gives -EBADMSG. One that fails its tag is first rebuilt from other
+ * shards, if it can be. `key` is kept from one call to the next, and then released. */
+int plain_unpack(struct segment_io *segments, const struct segment *segment, struct frame_key *key,
                  const struct frame_place *place, const uint8_t *stored, uint8_t *plain);
 
 /* A run of a segment's plain bytes, and where it is to go. */
@@ -35,9 +41,15 @@ int plain_fetch(struct segment_io *segments, const struct segment *segment,
                 const struct frame_table *table, const struct plain_run *runs, size_t count,
                 fetcher *fetch);
 
-/* Unpack every frame of a segment, given the payloads of its data shards. -EBADMSG as above. */
+/* Unpack every frame of a segment, given the payloads of its data shards. -EBADMSG as above, and
+ * -EDOM if some frame passes its tag only when it is rebuilt from other shards. */
 int plain_check(struct segment_io *segments, const struct segment *segment,
                 const struct frame_table *table, uint8_t *const payloads[]);
+
+/* Check the tag of every frame in all the stored bytes of a segment, and put right those that fail.
+ * Without encryption it does nothing. -EBADMSG as above. */
+int plain_mend_stored(struct segment_io *segments, const struct segment *segment,
+                      const struct frame_table *table, uint8_t *stored);
 
 /* Whether a frame of the segment has failed since the volume was opened, and which segments that is
  * so of. */

@@ -18,7 +18,7 @@ struct frame_part {
     struct frame_place place;
     uint32_t skip, len; /* Within the frame's plain bytes. */
     uint8_t *out;
-    uint8_t *stored; /* In the first part of a frame that is being read; otherwise NULL. */
+    bool wanted; /* It is the first part of a frame that is being read. */
 };
 
 void plain_read_add(struct plain_read *reading, const struct segment *segment,
@@ -35,7 +35,7 @@ void plain_read_add(struct plain_read *reading, const struct segment *segment,
 
         reading->parts = mem_grow(reading->parts, reading->count, sizeof *reading->parts);
         reading->parts[reading->count++] =
-            (struct frame_part){*segment, place, skip, len, run.out + done, NULL};
+            (struct frame_part){*segment, place, skip, len, run.out + done, false};
         done += len;
     }
 }
@@ -65,9 +65,37 @@ static void copy_parts(const struct frame_part *parts, size_t count, const struc
         memcpy(part->out, plain->data + part->skip, part->len);
 }
 
+/* Frames that follow one another in a segment are read as one run. */
+static void add_pieces(struct plain_read *reading)
+{
+    const struct frame_part *first = NULL;
+    uint8_t *out = reading->stored->data;
+    uint32_t len = 0;
+
+    for (size_t i = reading->first; i < reading->end; i++) {
+        const struct frame_part *part = &reading->parts[i];
+
+        if (!part->wanted)
+            continue;
+        if (first && (first->segment.id != part->segment.id ||
+                      first->place.stored_start + len != part->place.stored_start)) {
+            pieces_add(&reading->pieces, &first->segment, first->place.stored_start, len, out);
+            out += len;
+            len = 0;
+        }
+        if (len == 0)
+            first = part;
+        len += part->place.stored_len;
+    }
+    if (first)
+        pieces_add(&reading->pieces, &first->segment, first->place.stored_start, len, out);
+}
+
 /* Serve the next parts from the cache, or start reading their frames. */
 static void start_frames(struct segment_io *segments, struct plain_read *reading)
 {
+    size_t stored_bytes = 0;
+
     reading->first = reading->end;
     for (unsigned started = 0; started < FRAMES_AT_ONCE && reading->end < reading->count;) {
         struct frame_part *part = &reading->parts[reading->end];
@@ -78,24 +106,28 @@ static void start_frames(struct segment_io *segments, struct plain_read *reading
             copy_parts(part, count, plain);
             buf_unref(plain);
         } else {
-            part->stored = mem_resize(NULL, part->place.stored_len, 1);
-            pieces_add(&reading->pieces, &part->segment, part->place.stored_start,
-                       part->place.stored_len, part->stored);
+            part->wanted = true;
+            stored_bytes += part->place.stored_len;
             started++;
         }
         reading->end += count;
+    }
+    if (stored_bytes > 0) {
+        reading->stored = buf_new(stored_bytes);
+        add_pieces(reading);
     }
     pieces_start(segments, &reading->pieces);
 }
 
 /* The parts are all of one frame, which has been read. */
-static int unpack_parts(struct segment_io *segments, const struct frame_part *parts, size_t count)
+static int unpack_parts(struct segment_io *segments, struct frame_key *key, const uint8_t *stored,
+                        const struct frame_part *parts, size_t count)
 {
     if (count == 1 && parts->len == parts->place.plain_len)
-        return plain_unpack(segments, &parts->segment, &parts->place, parts->stored, parts->out);
+        return plain_unpack(segments, &parts->segment, key, &parts->place, stored, parts->out);
 
     struct buf *plain = buf_new(parts->place.plain_len);
-    int err = plain_unpack(segments, &parts->segment, &parts->place, parts->stored, plain->data);
+    int err = plain_unpack(segments, &parts->segment, key, &parts->place, stored, plain->data);
     if (!err) {
         copy_parts(parts, count, plain);
         frame_cache_put(segments->frames, &parts->segment, parts->place.index, plain);
@@ -110,14 +142,17 @@ static int finish_frames(struct segment_io *segments, struct plain_read *reading
     int err = pieces_finish(segments, &reading->pieces, failure);
 
     pieces_free(&reading->pieces);
-    for (size_t i = reading->first; i < reading->end; i++) {
-        struct frame_part *part = &reading->parts[i];
+    for (size_t i = reading->first, at = 0; i < reading->end && !err; i++) {
+        const struct frame_part *part = &reading->parts[i];
 
-        if (part->stored && !err)
-            err = unpack_parts(segments, part, parts_of_frame(reading, i));
-        free(part->stored);
-        part->stored = NULL;
+        if (!part->wanted)
+            continue;
+        err = unpack_parts(segments, &reading->key, reading->stored->data + at, part,
+                           parts_of_frame(reading, i));
+        at += part->place.stored_len;
     }
+    buf_unref(reading->stored);
+    reading->stored = NULL;
     return err;
 }
 
@@ -143,6 +178,8 @@ int plain_read_finish(struct segment_io *segments, struct plain_read *reading,
 void plain_read_free(struct plain_read *reading)
 {
     pieces_free(&reading->pieces);
+    frame_key_release(&reading->key);
+    buf_unref(reading->stored);
     free(reading->parts);
     *reading = (struct plain_read){0};
 }

@@ -13,7 +13,9 @@ struct plain_read {
     struct pieces pieces; /* Those that are to be started next, or are on their way. */
     struct frame_part *parts;
     size_t count;
-    size_t first, end; /* The parts whose frames are among those pieces. */
+    size_t first, end;  /* The parts whose frames are among those pieces. */
+    struct buf *stored; /* Room for those frames. */
+    struct frame_key key;
 };
 
 /* Add a run that lies within the segment's plain bytes. This does no I/O, and keeps no pointer to

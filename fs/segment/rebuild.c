@@ -197,7 +197,7 @@ bool rebuild_as_planned(struct rebuild *rebuild, struct shards *into)
 /* A shard has failed its sum. -EAGAIN if a helper proves to be the cause, and else -EDOM. */
 static int find_bad_helpers(struct rebuild *rebuild)
 {
-    uint64_t failed = gather_finish(&rebuild->helpers);
+    uint64_t failed = gather_finish_files(&rebuild->helpers);
 
     rebuild->failed |= failed;
     return failed ? -EAGAIN : shard_fail_sum(rebuild->helpers.segment, rebuild->mismatched);
@@ -253,8 +253,10 @@ int rebuild_around_damage(struct rebuild *rebuild, struct shards *into)
         return err;
 
     /* Every helper verified, and yet the result is wrong. A parity that was wrong before it got its
-     * checksums shows only in this way, so leave out each in turn. */
-    for (unsigned i = segment->shape.k; i < segment_width(segment); i++)
+     * checksums shows only in this way, so leave out each in turn. Where the nodes are not trusted,
+     * any shard may have been altered, and its checksums mended. */
+    unsigned first = segment->framing.encrypted ? 0 : segment->shape.k;
+    for (unsigned i = first; i < segment_width(segment); i++)
         if (rebuild_without(rebuild, BIT(i), into) == 0)
             return 0;
     return -EDOM;

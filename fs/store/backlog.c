@@ -50,7 +50,7 @@ static bool fits_budget(struct unsealed_set *set, size_t bytes, uint64_t segment
         needed += segment_bytes;
     if (set->parity_bytes == 0)
         needed += backlog_parity_bytes(set, segment_bytes) +
-                  plain_packing_bytes(plain_level(set->segments), segment_bytes);
+                  plain_packing_bytes(set->segments, plain_level(set->segments), segment_bytes);
     return needed <= budget_limit(BUDGET_WRITES);
 }
 

@@ -167,7 +167,8 @@ static int write_segment(struct image_out *out)
     rows_lock(checkpointer->rows);
     uint64_t id = catalog_new_id(checkpointer->catalog);
     rows_unlock(checkpointer->rows);
-    pack_frames(out->buf, out->len, 0, &packed); /* The root has no place for a frame table. */
+    /* It is not compressed, since the root has no place for a frame table. */
+    plain_pack(checkpointer->segments, id, out->buf, out->len, 0, &packed);
     int err = catalog_write(checkpointer->catalog, id, &packed, PLACE_ANYHOW, &written);
     packed_release(&packed);
     buf_unref(out->buf);

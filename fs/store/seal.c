@@ -53,8 +53,8 @@ static void give_memory(struct unsealed_set *set, uint64_t bytes)
 static uint64_t take_parity(struct unsealed_set *set, const struct unsealed *unsealed,
                             unsigned level)
 {
-    uint64_t bytes =
-        backlog_parity_bytes(set, unsealed->len) + plain_packing_bytes(level, unsealed->len);
+    uint64_t bytes = backlog_parity_bytes(set, unsealed->len) +
+                     plain_packing_bytes(set->segments, level, unsealed->len);
 
     take_memory(set, bytes);
     return bytes;
@@ -82,7 +82,7 @@ static void stage(struct unsealed_set *set, struct unsealed *unsealed)
     set->last_staged_ms = clock_ms();
     uint64_t parity = take_parity(set, unsealed, level);
     rows_unlock(set->rows);
-    pack_frames(unsealed->buf, unsealed->len, level, &packed);
+    plain_pack(set->segments, unsealed->id, unsealed->buf, unsealed->len, level, &packed);
     int err = catalog_stage(set->catalog, unsealed->id, &packed, &staged);
     packed_release(&packed);
     rows_lock(set->rows);
@@ -112,7 +112,7 @@ static int write_synced(struct unsealed_set *set, struct unsealed *unsealed, str
     unsealed_start_group(set);
     uint64_t parity = take_parity(set, unsealed, level);
     rows_unlock(set->rows);
-    pack_frames(unsealed->buf, unsealed->len, level, &packed);
+    plain_pack(set->segments, unsealed->id, unsealed->buf, unsealed->len, level, &packed);
     int err = catalog_write(set->catalog, unsealed->id, &packed, PLACE_ANYHOW, out);
     packed_release(&packed);
     rows_lock(set->rows);
@@ -121,12 +121,18 @@ static int write_synced(struct unsealed_set *set, struct unsealed *unsealed, str
     return err;
 }
 
-/* A group gives up its memory all at once, and the stream is about to need as much again. Fresh
- * pages would cost the writer more than copying its data does. */
+static bool is_recent(uint64_t ms)
+{
+    return ms && clock_ms() < ms + STREAM_PAUSE_MS;
+}
+
+/* A group gives up its memory all at once, and the stream is about to need as much again. So do the
+ * segments of an encrypted stream, each of which is held twice. Fresh pages would cost the writer
+ * more than copying its data does. */
 static void keep_memory_for_stream(struct unsealed_set *set, uint64_t freed_bytes)
 {
     rows_assert_locked(set->rows);
-    if (set->last_staged_ms && clock_ms() < set->last_staged_ms + STREAM_PAUSE_MS)
+    if (is_recent(set->last_staged_ms) || is_recent(set->last_encrypted_ms))
         buf_allow_spares(
             sub_or_0(budget_limit(BUDGET_WRITES) + freed_bytes, budget_held(BUDGET_WRITES)));
     else
@@ -152,6 +158,8 @@ static void make_durable(struct unsealed_set *set, struct unsealed *unsealed)
     } else {
         unsealed->state = UNSEALED_DONE;
         unsealed->sealed = written;
+        if (written.segment.framing.encrypted && unsealed->len == unsealed->capacity)
+            set->last_encrypted_ms = clock_ms();
         keep_memory_for_stream(set, unsealed->capacity);
         unsealed_remove(set, unsealed);
     }
