@@ -146,6 +146,10 @@ static int count_faults(struct fsck *fsck, struct heal_paths *lost, uint64_t *fa
         note_problem(fsck, "changes after a lost journal record cannot be had back", false);
     if (store_findings(store).file_is_ahead && !store_writable(store))
         note_problem(fsck, "the volume file holds changes that the nodes lack", false);
+    /* A power cut may tear it, and the next mount then mends it unasked. */
+    if (store_findings(store).head_damaged && !store_findings(store).crashed &&
+        !store_writable(store))
+        note_problem(fsck, "the copy of the key slots in the volume file is damaged", false);
     *faults = fsck->faults + on_nodes;
     return err;
 }

@@ -6,6 +6,7 @@
 #ifndef FS_HEAL_HEAL_H
 #define FS_HEAL_HEAL_H
 
+#include "fs/crypt/slots.h"
 #include "fs/format/setting.h"
 #include "fs/format/shape.h"
 #include "fs/format/token.h"
@@ -110,6 +111,7 @@ struct heal_node_status {
 struct heal_status {
     enum heal_state state;
     unsigned format;
+    struct volume_slots keys; /* No slot is in use without encryption. */
     bool writable;
     char *trouble; /* Why the volume cannot be used as it should, and what to do; or "". */
     struct store_shape shape;

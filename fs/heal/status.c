@@ -20,6 +20,7 @@
 #include "fs/heal/walk.h"
 #include "fs/journal/journal.h"
 #include "fs/members/format.h"
+#include "fs/members/keys.h"
 #include "fs/members/table.h"
 #include "fs/members/view.h"
 #include "fs/node/node.h"
@@ -337,6 +338,7 @@ int heal_status(struct heal *heal, struct heal_status *out)
 
     struct member_sets sets = describe_nodes(heal, &survey, out);
     out->format = members_format(heal->members);
+    out->keys = members_key_slots(heal->members);
     out->code_tolerance = pb_code_tolerance(code);
     out->tolerance = count_tolerance(heal, &survey, sets, leaving, out->code_tolerance);
     out->journal_on_data_nodes = journal_copies_on_data_members(heal->journal);

@@ -4,6 +4,7 @@
 
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "fs/crypt/cipher.h"
 #include "fs/format/codes.h"
 #include "fs/format/root.h"
 #include "fs/journal/journal.h"
@@ -155,6 +156,7 @@ void store_abandon(struct store *store)
     journal_free(store->journal);
     members_free(store->members);
     codes_free(store->codes);
+    master_key_free(store->key);
     if (store->lock_fd >= 0)
         close(store->lock_fd);
     map_clear(&store->regions.written);

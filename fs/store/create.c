@@ -17,6 +17,7 @@
 #include "fs/store/sidecar.h"
 #include "fs/store/store.h"
 #include "fs/store/threads.h"
+#include "fs/store/unlock.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -80,6 +81,8 @@ int store_create(const char *path, const char *const *locations, unsigned count,
     }
     if (!err)
         err = slips_refuse_inside_node(store->members, "the volume file", store->path);
+    if (!err && options->encrypt)
+        err = unlock_new_volume(store, &root);
     if (!err)
         err = sidecar_lock(store->path, STORE_WRITE, 0, &store->lock_fd);
     if (!err) {

@@ -11,6 +11,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/collect.c fs/store/collect.h \
 	fs/store/commit.c fs/store/commit.h \
 	fs/store/create.c \
+	fs/store/keys.c fs/store/keys.h \
 	fs/store/moves.c fs/store/moves.h \
 	fs/store/open.c fs/store/open.h \
 	fs/store/parts.c fs/store/parts.h \
@@ -32,6 +33,7 @@ fs_store_libstore_la_SOURCES = \
 	fs/store/store.h \
 	fs/store/threads.c fs/store/threads.h \
 	fs/store/trouble.c \
+	fs/store/unlock.c fs/store/unlock.h \
 	fs/store/unsealed.c fs/store/unsealed.h \
 	fs/store/upgrade.c fs/store/upgrade.h \
 	fs/store/usage.c \

@@ -29,13 +29,16 @@
 #include "fs/store/sidecar.h"
 #include "fs/store/store.h"
 #include "fs/store/threads.h"
+#include "fs/store/unlock.h"
 #include "fs/store/unsealed.h"
 #include "fs/store/verdict.h"
 #include "meta/changes.h"
+#include "meta/encryption.h"
 #include "meta/meta.h"
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #define LATE_DISKS_MS 5000 /* The longest wait for members that are away after a crash. */
@@ -43,7 +46,7 @@
 
 /* Say why the volume file cannot be used, and return the error for store_open. If the lock file
  * lists nodes, this was a volume once, so a file that now looks like none is damaged. */
-static int log_open_failure(const struct store *store, const struct meta *meta, int err)
+static int explain_failure(const struct store *store, int err, int host_err, const char *why)
 {
     char *locations[STORE_MAX_NODES];
     unsigned known = sidecar_load_locations(store->path, locations);
@@ -58,18 +61,39 @@ static int log_open_failure(const struct store *store, const struct meta *meta, 
     if (err == -EPROTONOSUPPORT)
         return log_fail(err, "%s is of a newer format than this piggyfs: install a later release",
                         store->path);
-    if (meta_host_error(meta))
-        return log_fail(meta_host_error(meta), "cannot open %s: %s", store->path, meta_error(meta));
+    if (host_err)
+        return log_fail(host_err, "cannot open %s: %s", store->path, why);
     if (err == -EUCLEAN || (known && (err == -EMEDIUMTYPE || err == -EIO)))
         return log_fail(-EUCLEAN,
                         "%s is damaged (%s): piggyfs fsck -y makes it again from the nodes",
-                        store->path, meta_error(meta));
+                        store->path, why);
     if (err == -EMEDIUMTYPE)
         return log_fail(err,
                         "%s is not a piggyfs volume (%s): name the file that was given to "
                         "piggyfs create",
-                        store->path, meta_error(meta));
-    return log_fail(err, "cannot open %s: %s", store->path, meta_error(meta));
+                        store->path, why);
+    return log_fail(err, "cannot open %s: %s", store->path, why);
+}
+
+static int log_open_failure(const struct store *store, const struct meta *meta, int err)
+{
+    return explain_failure(store, err, meta_host_error(meta), meta_error(meta));
+}
+
+/* This comes before SQLite sees the file, which without the key would take it for a damaged one. */
+static int unlock_volume_file(struct store *store)
+{
+    uint8_t head[META_HEAD_BYTES];
+
+    int err = meta_read_head(store->path, head);
+    if (err == -EMEDIUMTYPE)
+        return explain_failure(store, err, 0, "it is not a regular file");
+    if (err)
+        return explain_failure(store, err, 0, strerror(-err));
+    err = unlock_by_head(store, head);
+    if (err == -EUCLEAN || err == -EMEDIUMTYPE || err == -EPROTONOSUPPORT)
+        return explain_failure(store, err, 0, "its key slots cannot be read");
+    return err;
 }
 
 /* Without its lock file it may be no volume at all, and then it must not gain one. */
@@ -80,7 +104,8 @@ static int check_is_volume(struct store *store)
     struct meta *meta = NULL;
 
     free(lock);
-    int err = has_lock ? 0 : meta_open(store->path, META_READ, &meta);
+    int err =
+        has_lock ? 0 : meta_open_with(store->path, META_READ, unlock_file_cipher(store), &meta);
     if (err)
         err = log_open_failure(store, meta, err);
     meta_close(meta);
@@ -96,13 +121,16 @@ static int open_volume_file(struct store *store)
     struct root root;
 
     verdict_check_volume_disk(store);
-    int err = check_is_volume(store);
+    int err = unlock_volume_file(store);
+    if (!err)
+        err = check_is_volume(store);
     if (!err)
         err = sidecar_lock(store->path, options->mode, options->wait_ms, &store->lock_fd);
     if (err)
         return err;
     struct meta *meta = NULL;
-    err = meta_open(store->path, options->mode == STORE_WRITE ? META_WRITE : META_READ, &meta);
+    err = meta_open_with(store->path, options->mode == STORE_WRITE ? META_WRITE : META_READ,
+                         unlock_file_cipher(store), &meta);
     rows_replace_meta(store->rows, meta);
     if (!err && !options->from_nodes)
         err = census_attach(store->census, meta);
@@ -119,9 +147,9 @@ static int open_volume_file(struct store *store)
     if (err)
         return log_open_failure(store, meta, err);
 
-    err = root_decode(note, len, &root);
+    err = root_decode_with(store->key, note, len, &root);
     free(note);
-    if (err == -EBADMSG)
+    if (err == -EBADMSG || err == -ENOKEY)
         return log_fail(-EUCLEAN, "the list of nodes in %s is damaged: run piggyfs fsck -y",
                         store->path);
     return err ? log_open_failure(store, meta, err) : history_adopt(store->members, &root);
@@ -277,6 +305,8 @@ int open_from_root(struct store *store, uint64_t may_lose)
 
     int err = choose_history(store, may_lose);
     store->found.half_upgraded = store->history.earlier_format != 0;
+    if (!err)
+        err = unlock_check_newest(store, members_root(store->members));
     if (!err && store->options.mount_point)
         err = store_check_mount_point(store, store->options.mount_point);
     if (!err)

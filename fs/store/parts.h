@@ -36,6 +36,7 @@ struct store_findings {
     bool crashed;       /* It had not been closed. */
     bool salvaged;      /* Going on gives up later records, or unsealed bytes. */
     bool file_is_ahead; /* The volume file holds changes that the nodes lack. */
+    bool head_damaged;  /* Of an encrypted volume file. The next save mends it. */
     bool half_upgraded; /* The volume file, or a member's root, has an earlier format. */
 };
 

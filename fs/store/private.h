@@ -3,6 +3,7 @@
 #define FS_STORE_PRIVATE_H
 
 #include "fs/base/buf.h"
+#include "fs/crypt/cipher.h"
 #include "fs/format/codes.h"
 #include "fs/format/layout.h"
 #include "fs/journal/journal.h"
@@ -20,6 +21,7 @@
 #include "fs/store/save.h"
 #include "fs/store/store.h"
 #include "fs/store/unsealed.h"
+#include "meta/encryption.h"
 
 #include <sys/queue.h>
 
@@ -65,6 +67,7 @@ struct unsealed_set {
     uint64_t group;              /* The one that the next staged segment joins. */
     unsigned group_size;         /* How many have joined it. */
     uint64_t last_staged_ms;     /* When a segment last joined any group, or 0. */
+    uint64_t last_encrypted_ms;  /* When a full segment was last encrypted, or 0. */
     uint64_t last_write_ms;      /* See backlog_delay_ms. */
     uint64_t seal_retry_ms;      /* No failed seal is tried again by the timer before this. */
     _Atomic uint64_t seal_logged_ms;
@@ -74,7 +77,9 @@ struct store {
     /* These change only while it is being opened. */
     char *path;
     struct store_options options;
-    int lock_fd; /* Of VOLUME.lock, or -1. */
+    int lock_fd;                    /* Of VOLUME.lock, or -1. */
+    struct master_key *key;         /* NULL without encryption. */
+    struct meta_cipher file_cipher; /* See unlock_file_cipher. */
 
     /* The parts, lowest first. Each knows only some of those before it. */
     struct codes *codes;

@@ -24,6 +24,7 @@
 #include "fs/store/private.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/store.h"
+#include "fs/store/unlock.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -361,6 +362,7 @@ static bool go_back_to_data_members(struct store *store, struct root *root, uint
         uint32_t counter = (uint32_t)max_u64(root_tip(root)->counter, root_tip(earlier)->counter);
         root_abandon(earlier, root);
         root_add_epoch(earlier, (struct epoch){counter + 1, rng_u64(), first_lacking});
+        earlier->key_slots = root->key_slots; /* The passphrase that was given opens these. */
         root_free(root);
         *root = *earlier;
         *earlier = (struct root){0};
@@ -453,7 +455,11 @@ static int recover(const char *path, const char *const *locations, unsigned coun
     if (!err)
         err = enlist_identify(store->members, locations, count, &given);
     if (!err)
+        err = unlock_by_nodes(store, given, count);
+    if (!err)
         err = find_newest_root(store, given, count, &root);
+    if (!err)
+        err = unlock_check_newest(store, &root);
     if (!err)
         err = make_recovered_root(store, &root, given, count, may.force, &roster);
     if (!err)

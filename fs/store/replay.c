@@ -16,6 +16,7 @@
 #include "fs/format/root.h"
 #include "fs/journal/journal.h"
 #include "fs/members/format.h"
+#include "fs/members/keys.h"
 #include "fs/members/table.h"
 #include "fs/segment/encode.h"
 #include "fs/store/catalog.h"
@@ -23,10 +24,13 @@
 #include "fs/store/checkpoint.h"
 #include "fs/store/private.h"
 #include "fs/store/rows.h"
+#include "fs/store/save.h"
 #include "fs/store/sidecar.h"
 #include "fs/store/store.h"
+#include "fs/store/unlock.h"
 #include "fs/store/unsealed.h"
 #include "meta/changes.h"
+#include "meta/encryption.h"
 #include "meta/image.h"
 #include "meta/meta.h"
 #include "meta/segment.h"
@@ -139,12 +143,15 @@ static int replace_volume_file(struct store *store, enum row_source source,
 
     int err = in_place ? sidecar_remove_database(store->path, SIDECAR_NEW) : 0;
     if (!err) {
-        err = meta_create(path, members_root(store->members)->format, &meta);
+        err = meta_create_with(path, members_root(store->members)->format,
+                               unlock_file_cipher(store), &meta);
         if (err)
             log_error("cannot make %s: %s", path, meta_error(meta));
     }
     if (!err && in_place)
         sidecar_pass_on_owner(store->path, store->lock_fd);
+    if (!err && saver_write_head(store->members, meta) != 0)
+        err = log_fail(-EIO, "cannot write the key slots to %s", path);
     if (!err && source == FROM_OWN_ROWS)
         err = copy_own_rows(store, meta);
     else if (!err)
@@ -173,7 +180,7 @@ static int replace_volume_file(struct store *store, enum row_source source,
     if (err)
         return err;
     meta = NULL;
-    err = meta_open(store->path, META_WRITE, &meta);
+    err = meta_open_with(store->path, META_WRITE, unlock_file_cipher(store), &meta);
     rows_replace_meta(store->rows, meta);
     if (!err)
         err = census_attach(store->census, meta);
@@ -206,7 +213,7 @@ static int find_if_ahead(struct store *store, uint64_t seq, bool *ahead)
 
     if (meta_note(rows_meta_while_alone(store->rows), META_NOTE_ROOT, &note, &len))
         return log_replay_failure(store);
-    int err = root_decode(note, len, &own);
+    int err = root_decode_with(store->key, note, len, &own);
     free(note);
     if (err)
         return log_fail(-EUCLEAN, "the list of nodes in %s is damaged: run piggyfs fsck -y",

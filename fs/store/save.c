@@ -10,11 +10,13 @@
 #include "fs/base/pool.h"
 #include "fs/base/util.h"
 #include "fs/format/frame.h"
+#include "fs/members/keys.h"
 #include "fs/members/space.h"
 #include "fs/members/table.h"
 #include "fs/store/rows.h"
 #include "fs/store/sidecar.h"
 #include "meta/changes.h"
+#include "meta/encryption.h"
 #include "meta/meta.h"
 #include "meta/spool.h"
 
@@ -40,6 +42,7 @@ struct saver {
     bool undo_saved;   /* The last save was ahead of the journal. */
     bool disk_full;    /* See saver_disk_is_full. */
     bool file_gone;    /* It was deleted or moved, and that has been logged. */
+    bool head_refused; /* Its head could not be written, and that has been logged. */
     uint64_t scrub_cursor;
     _Atomic bool save_wanted; /* Even if no row has changed. */
     _Atomic bool journal_trusted;
@@ -224,6 +227,27 @@ static void note_size(struct saver *saver)
     space_set_database_bytes(saver->members, bytes);
 }
 
+int saver_write_head(struct members *members, struct meta *meta)
+{
+    if (!members_key(members))
+        return 0;
+
+    struct slice head = members_encode_file_head(members);
+    int err = meta_write_head(meta, slice_data(head));
+    buf_unref(head.buf);
+    return err;
+}
+
+void saver_update_head(struct saver *saver)
+{
+    bool refused = saver_write_head(saver->members, rows_meta(saver->rows)) != 0;
+
+    if (refused && !saver->head_refused)
+        log_warn("cannot write the key slots to %s, which may keep old ones for now",
+                 rows_path(saver->rows));
+    saver->head_refused = refused;
+}
+
 static int commit_rows(struct saver *saver, uint64_t seq, enum save_mark mark, const uint8_t *undo,
                        size_t undo_len)
 {
@@ -235,6 +259,7 @@ static int commit_rows(struct saver *saver, uint64_t seq, enum save_mark mark, c
 
     rows_assert_locked(saver->rows);
     saver->save_wanted = false;
+    saver_update_head(saver);
     struct slice root = members_encode_root(saver->members);
     bytes_store(cursor, saver->scrub_cursor, sizeof cursor);
     census_write_note(saver->census, position, undo_len, &census);

@@ -73,4 +73,9 @@ void saver_trust_journal(struct saver *saver, bool trusted);
 uint64_t saver_scrub_cursor(struct saver *saver);
 void saver_set_scrub_cursor(struct saver *saver, uint64_t segment);
 
+/* Give an encrypted volume file the key slots and locations of the root as it is now. The second is
+ * for the open one, is called locked, and logs a failure. Every save calls it. */
+int saver_write_head(struct members *members, struct meta *meta);
+void saver_update_head(struct saver *saver);
+
 #endif

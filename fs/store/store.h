@@ -30,6 +30,8 @@ struct store_options {
     bool whole_journal;   /* Read all of the journal, also what the volume file has no need of. */
     bool undo_receive;    /* If one is unfinished. The tree is not whole otherwise. */
 
+    bool encrypt; /* For store_create. The passphrase comes from fs/crypt's supply. */
+
     bool assume_large;   /* For tests: take the short cuts of a large volume, whatever its size. */
     unsigned new_format; /* For store_create: 0 for the newest. Tests make older ones. */
 
@@ -43,13 +45,28 @@ int store_create(const char *path, const char *const *locations, unsigned count,
                  const struct store_options *options);
 
 /* -EBUSY if the volume or its nodes are in use. -EUCLEAN if the volume file or the journal is
- * damaged. Other errors mean that it is no volume, or cannot be reached. */
+ * damaged. -ENOKEY or -EKEYREJECTED if the passphrase, which comes from fs/crypt's supply, is
+ * missing or wrong. Other errors mean that it is no volume, or cannot be reached. */
 int store_open(const char *path, const struct store_options *options, struct store **out);
 
 /* Make the volume file, which must not exist unless `force`, from the nodes. Without `force`:
  * -ENODEV if too few are found, and -ESTALE if too few are current. */
 int store_recover(const char *path, const char *const *locations, unsigned count, bool force,
                   const struct store_options *options);
+
+enum store_encryption {
+    STORE_ENCRYPTION_UNKNOWN, /* There is no such file, or it cannot be told. */
+    STORE_NOT_ENCRYPTED,
+    STORE_ENCRYPTED,
+};
+
+/* What a volume file's first bytes say, whether it is in use or not. It logs nothing. */
+enum store_encryption store_peek_encryption(const char *path);
+
+/* Both return -EKEYREJECTED, after saying that the passphrase is wrong, or that a key was given for
+ * a volume without encryption. */
+int store_refuse_passphrase(const char *path);
+int store_refuse_key(const char *path);
 
 /* Makes everything durable, and frees the store even if that fails. */
 int store_close(struct store *store);

@@ -36,6 +36,8 @@ _Static_assert(FORMAT_NEWEST == META_FORMAT_NEWEST, "a volume file has the forma
  */
 static int make_new_file(struct store *store, struct meta **out)
 {
+    assert(!store->key); /* Format 1 has no encryption. */
+
     int err = sidecar_remove_database(store->path, SIDECAR_NEW);
     if (err)
         return err;
