@@ -4,6 +4,7 @@
 
 #include "fs/base/log.h"
 #include "fs/base/util.h"
+#include "tools/key_source.h"
 #include "tools/units.h"
 
 #include <getopt.h>
@@ -15,6 +16,7 @@
 enum {
     MAX_OPTIONS = 16,
     FIRST_NAMED = 256, /* getopt's value for option i, given by name, is FIRST_NAMED + i. */
+    KEY_FILE = FIRST_NAMED + MAX_OPTIONS,
 };
 
 int cli_usage(const char *command, const char *format, ...)
@@ -42,7 +44,7 @@ static unsigned count_options(const struct cli_option *options)
 
 static void print_help(const struct cli_command *command, unsigned count)
 {
-    printf("Usage: piggyfs %s%s%s%s\n\n%s\nOptions:\n", command->name, count ? " [OPTION...]" : "",
+    printf("Usage: piggyfs %s [OPTION...]%s%s\n\n%s\nOptions:\n", command->name,
            *command->operands ? " " : "", command->operands, command->about);
     for (unsigned i = 0; i < count; i++) {
         const struct cli_option *option = &command->options[i];
@@ -56,6 +58,8 @@ static void print_help(const struct cli_command *command, unsigned count)
                        option->name ? option->name : "", option->value ? option->value : "");
         printf("  %-21s %s\n", left, option->help);
     }
+    printf("  %-21s %s\n", "--key-file FILE",
+           "an encrypted volume's passphrase; or it is asked for");
     printf("  %-21s %s\n", "-h, --help", "show this text");
 }
 
@@ -94,9 +98,10 @@ static int refuse_option(const char *command, int found, const char *word)
 int cli_parse(const struct cli_command *command, int argc, char **argv,
               struct cli_operands *operands)
 {
-    struct option names[MAX_OPTIONS + 2] = {{"help", no_argument, NULL, 'h'}};
+    struct option names[MAX_OPTIONS + 3] = {{"help", no_argument, NULL, 'h'},
+                                            {"key-file", required_argument, NULL, KEY_FILE}};
     char letters[2 * MAX_OPTIONS + 4] = "-:h"; /* The dash keeps POSIXLY_CORRECT from mattering. */
-    unsigned count = count_options(command->options), named = 1, given = 0;
+    unsigned count = count_options(command->options), named = 2, given = 0;
     size_t len = strlen(letters);
 
     for (unsigned i = 0; i < count; i++) {
@@ -111,6 +116,7 @@ int cli_parse(const struct cli_command *command, int argc, char **argv,
             letters[len++] = ':';
     }
 
+    key_source_set_file(NULL);
     optind = 0;
     for (int found; (found = getopt_long(argc, argv, letters, names, NULL)) != -1;) {
         if (found == 'h') {
@@ -119,6 +125,8 @@ int cli_parse(const struct cli_command *command, int argc, char **argv,
         }
         if (found == '?' || found == ':')
             return refuse_option(command->name, found, argv[optind - 1]);
+        if (found == KEY_FILE)
+            key_source_set_file(optarg);
         if (found == 1)
             argv[++given] = optarg;
         for (unsigned i = 0; i < count; i++)

@@ -46,8 +46,9 @@ struct cli_operands {
     unsigned count;
 };
 
-/* Read argv[1..], with options anywhere. Returns CLI_RUN, or CLI_OK after printing --help, or
- * CLI_USAGE after saying what is wrong. `operands` may be NULL if the command takes none. */
+/* Read argv[1..], with options anywhere, and --key-file among them. Returns CLI_RUN, or CLI_OK
+ * after printing --help, or CLI_USAGE after saying what is wrong. `operands` may be NULL if the
+ * command takes none. */
 int cli_parse(const struct cli_command *command, int argc, char **argv,
               struct cli_operands *operands);
 
@@ -59,6 +60,7 @@ int cmd_codes(int argc, char **argv);
 int cmd_create(int argc, char **argv);
 int cmd_demo(int argc, char **argv);
 int cmd_fsck(int argc, char **argv);
+int cmd_key(int argc, char **argv);
 int cmd_mount(int argc, char **argv);
 int cmd_mount_helper(int argc, char **argv); /* mount.piggyfs. */
 int cmd_node(int argc, char **argv);

@@ -2,10 +2,12 @@
 #include "codec/piggyback.h"
 #include "fs/base/log.h"
 #include "fs/control/client.h"
+#include "fs/crypt/supply.h"
 #include "fs/format/defaults.h"
 #include "fs/format/layout.h"
 #include "fs/members/kind.h"
 #include "tools/cli.h"
+#include "tools/key_source.h"
 #include "tools/shape.h"
 #include "tools/units.h"
 #include "tools/volume.h"
@@ -71,7 +73,7 @@ static void explain_shard_size(const struct store_shape *shape, uint64_t shard_b
 }
 
 static int create(const char *name, const char *const *nodes, unsigned count,
-                  struct store_shape *shape, uint64_t shard_bytes)
+                  struct store_shape *shape, uint64_t shard_bytes, const struct store_options *how)
 {
     struct volume volume;
     char why[256] = "";
@@ -92,8 +94,7 @@ static int create(const char *name, const char *const *nodes, unsigned count,
     if (!err)
         err = client_exclude(volume.path, "choose another name for the new volume");
     if (!err)
-        err =
-            store_create(volume.path, nodes, count, shape, shard_bytes, &(struct store_options){0});
+        err = store_create(volume.path, nodes, count, shape, shard_bytes, how);
     if (err)
         return err;
 
@@ -105,6 +106,8 @@ static int create(const char *name, const char *const *nodes, unsigned count,
         explain_shard_size(shape, shard_bytes, kind);
     if (!code_given)
         explain_code(shape, shard_bytes, kind);
+    if (how->encrypt)
+        log_info("it is encrypted. If the passphrase is lost, nothing on it can ever be read");
     shape_report(volume.path, SHAPE_NEW_CODE);
     return 0;
 }
@@ -114,6 +117,7 @@ int cmd_create(int argc, char **argv)
     struct store_shape shape = {0};
     const char *code_name = NULL;
     uint64_t shard_bytes = 0;
+    struct store_options how = {0};
     const struct cli_option options[] = {
         {"data", .count = &shape.k, .value = "K",
          .help = "data shards; the other nodes, at most 10"},
@@ -123,6 +127,7 @@ int cmd_create(int argc, char **argv)
          .help = "by the shape and the kind of disks; see 'piggyfs codes'"},
         {"shard-size", .size = &shard_bytes, .value = "SIZE",
          .help = "the size of the files on the nodes; 4M, or 16M on spinning disks"},
+        {"encrypt", .flag = &how.encrypt, .help = "hide data and names behind a passphrase"},
         {0},
     };
     const struct cli_command syntax = {
@@ -138,10 +143,13 @@ int cmd_create(int argc, char **argv)
     int code = cli_parse(&syntax, argc, argv, &operands);
     if (code == CLI_RUN)
         code = shape_take_code(syntax.name, code_name, &shape);
+    if (code == CLI_RUN && supply_is_offered() && !how.encrypt)
+        code = cli_usage(syntax.name, "--key-file needs --encrypt");
     if (code != CLI_RUN)
         return code;
+    key_source_set_asking(KEY_ASK_TWICE);
     return create(operands.at[0], (const char *const *)operands.at + 1, operands.count - 1, &shape,
-                  shard_bytes)
+                  shard_bytes, &how)
                ? CLI_FAILED
                : CLI_OK;
 }

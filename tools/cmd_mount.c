@@ -1,6 +1,7 @@
 /* piggyfs mount, and the helper of mount(8): read the options, and start the daemon. */
 #include "fs/node/node.h"
 #include "tools/cli.h"
+#include "tools/key_source.h"
 #include "tools/mount_options.h"
 #include "tools/volume.h"
 
@@ -13,6 +14,8 @@ static const char about[] =
     "Mount options, beside the usual ones of mount(8) and fstab:\n"
     "  ro                    write nothing to any node\n"
     "  allow_other           let other users in, by the files' permissions\n"
+    "  keyfile=FILE          as --key-file. With neither, and no terminal, it runs\n"
+    "                        systemd-ask-password\n"
     "  norepair              rebuild nothing until 'piggyfs repair' is run\n"
     "  repair_rate=SIZE      rebuild at most this much a second\n"
     "  deadline=SECONDS      go around a node that is silent for this long; 8\n"
@@ -29,6 +32,7 @@ static int mount_volume(const char *name, const char *dir_name, struct daemon_op
 
     if (volume_find(name, &volume) || node_canonical(dir_name, &dir))
         return CLI_FAILED;
+    key_source_set_asking(KEY_ASK_OR_SYSTEMD);
     options->session.volume = volume.path;
     options->session.dir = dir;
     int err = daemon_run(options);

@@ -1,6 +1,8 @@
 noinst_LTLIBRARIES += tools/libcli.la
 tools_libcli_la_SOURCES = \
+	tools/ask.c tools/ask.h \
 	tools/cli.c tools/cli.h \
+	tools/key_source.c tools/key_source.h \
 	tools/mount_options.c tools/mount_options.h \
 	tools/progress.c tools/progress.h \
 	tools/quote.c tools/quote.h \
@@ -13,6 +15,7 @@ tools_piggyfs_SOURCES = \
 	tools/cmd_create.c \
 	tools/cmd_demo.c \
 	tools/cmd_fsck.c \
+	tools/cmd_key.c \
 	tools/cmd_mount.c \
 	tools/cmd_node.c \
 	tools/cmd_rebalance.c \

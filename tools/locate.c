@@ -2,6 +2,7 @@
 
 #include "fs/base/child.h"
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 #include "fs/node/node.h"
 
 #include <errno.h>
@@ -104,7 +105,7 @@ static bool exists(const char *path, const char *suffix)
     return found;
 }
 
-/* For a child process. Exits 0 only if the file is known to be no SQLite database. */
+/* For a child process. Exits 0 only if the file is known to be no database, plain or encrypted. */
 static int rule_out_database(const void *path)
 {
     static const char magic[] = "SQLite format 3";
@@ -113,7 +114,8 @@ static int rule_out_database(const void *path)
 
     if (fd < 0 || read(fd, head, sizeof head) < 0)
         return errno != EACCES && errno != EIO; /* Such a file is of no use as a volume either. */
-    return memcmp(head, magic, sizeof magic) == 0;
+    return memcmp(head, magic, sizeof magic) == 0 ||
+           memcmp(head, FRAME_FILE_HEAD, strlen(FRAME_FILE_HEAD)) == 0;
 }
 
 /* One volume's file may be kept in another volume, and must not be taken for that other. Reading it

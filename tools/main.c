@@ -38,6 +38,7 @@ static const struct subcommand commands[] = {
     {"send", cmd_send, CLI_FAILED, "write a snapshot as a stream"},
     {"receive", cmd_receive, CLI_FAILED, "read such a stream into a volume"},
     {"set", cmd_set, CLI_FAILED, "change a volume's settings"},
+    {"key", cmd_key, CLI_FAILED, "add, change or remove a passphrase"},
     {"upgrade", cmd_upgrade, CLI_FAILED, "bring a volume of format 1 to format 2, for good"},
     {"codes", cmd_codes, CLI_FAILED, "list the codes, and what their repair reads"},
     {"demo", cmd_demo, CLI_FAILED, "lose a node and watch it heal, in a scratch directory"},

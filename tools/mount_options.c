@@ -3,6 +3,7 @@
 #include "fs/base/log.h"
 #include "fs/base/util.h"
 #include "tools/cli.h"
+#include "tools/key_source.h"
 #include "tools/units.h"
 
 #include <fnmatch.h>
@@ -122,6 +123,10 @@ static int take_option(const char *option, bool sloppy, struct daemon_options *o
             return cli_usage("mount", "spare_after needs a number of seconds, not '%s'", value);
     } else if (among(option, "on_event on_event=*")) {
         return take_program(value, out);
+    } else if (among(option, "keyfile keyfile=*")) {
+        if (!*value)
+            return cli_usage("mount", "keyfile needs the path of a file");
+        key_source_set_file(value);
     } else if (among(option, for_kernel)) {
         pass_to_kernel(option, &out->session);
     } else if (!strcmp(option, "remount")) {

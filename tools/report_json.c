@@ -1,3 +1,4 @@
+#include "fs/crypt/cipher.h"
 #include "tools/quote.h"
 #include "tools/report.h"
 
@@ -132,6 +133,19 @@ static void put_usage(FILE *out, const struct heal_status *status)
     fputc('}', out);
 }
 
+static void put_encryption(FILE *out, const struct key_slots *slots)
+{
+    if (slots->used == 0) {
+        put_text(out, ", ", "encryption", NULL);
+        return;
+    }
+    put_text(out, ", \"encryption\": {", "cipher", CIPHER_NAME);
+    fputs(", \"slots\": [", out);
+    FOR_EACH_BIT (i, slots->used)
+        fprintf(out, "%s%" PRIu64, i == lowest_bit(slots->used) ? "" : ", ", i);
+    fputs("]}", out);
+}
+
 /* All but the lost files, and the end of the object. */
 static void put_status(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
@@ -165,7 +179,7 @@ static void put_status(FILE *out, const struct volume *volume, const struct heal
     put_number(out, ", ", "snapshot_count", status->snapshots);
     put_settings(out, &status->settings);
     put_text(out, ", ", "resume_token", status->resume_token[0] ? status->resume_token : NULL);
-    put_text(out, ", ", "encryption", NULL);
+    put_encryption(out, &status->keys.key_slots);
 
     fputs(", \"nodes\": [", out);
     for (unsigned i = 0; i < status->node_count; i++) {

@@ -1,5 +1,6 @@
 /* An operator is told what happened, whether the data is safe, and what to run next. */
 #include "fs/base/util.h"
+#include "fs/crypt/cipher.h"
 #include "tools/quote.h"
 #include "tools/report.h"
 #include "tools/report_notes.h"
@@ -247,6 +248,16 @@ static void put_nodes(FILE *out, const struct heal_status *status)
     }
 }
 
+static void put_encryption(FILE *out, const struct key_slots *slots)
+{
+    if (slots->used == 0)
+        return;
+    fprintf(out, "cipher:  %s, with key slot%s", CIPHER_NAME, units_plural(bit_count(slots->used)));
+    FOR_EACH_BIT (i, slots->used)
+        fprintf(out, "%s %u", i == lowest_bit(slots->used) ? "" : ",", (unsigned)i);
+    fputc('\n', out);
+}
+
 void report_status_text(FILE *out, const struct volume *volume, const struct heal_status *status)
 {
     const struct store_shape *shape = &status->shape;
@@ -276,6 +287,7 @@ void report_status_text(FILE *out, const struct volume *volume, const struct hea
         fprintf(out, "receive: unfinished; a mount undoes it. To go on, send with --resume %s\n",
                 status->resume_token);
     put_settings(out, &status->settings);
+    put_encryption(out, &status->keys.key_slots);
     report_journal(out, status);
     report_notes(out, volume, status);
     if (status->repair.rebuilt_bytes) {

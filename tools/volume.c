@@ -6,6 +6,7 @@
 #include "fs/base/log.h"
 #include "fs/base/mounts.h"
 #include "fs/control/client.h"
+#include "fs/crypt/supply.h"
 #include "fs/node/node.h"
 #include "tools/cli.h"
 #include "tools/locate.h"
@@ -228,6 +229,8 @@ static int ask_once(struct volume *volume, const struct command *command,
     volume->pid = client_pid(client);
     (void)snprintf(volume->dir, sizeof volume->dir, "%s", client_dir(client));
     err = check_outside(command, client_dir(client));
+    if (!err && supply_is_offered() && store_peek_encryption(volume->path) == STORE_NOT_ENCRYPTED)
+        err = store_refuse_key(volume->path);
     if (!err)
         err = client_send(client, command);
     if (!err)

@@ -5,6 +5,7 @@
 #include "fs/base/log.h"
 #include "fs/members/format.h"
 #include "fs/replica/send.h"
+#include "fs/store/keys.h"
 #include "fs/store/parts.h"
 #include "fs/store/settings.h"
 
@@ -191,6 +192,8 @@ int command_run(const struct command_target *target, const struct command *comma
         return send_stream(target, command);
     case COMMAND_RECEIVE:
         return receive_stream(target, command, progress);
+    case COMMAND_KEY:
+        return store_change_keys(target->store, &command->key_change);
     default:
         /* The server answers COMMAND_AWAIT and COMMAND_STOP itself. */
         return -EINVAL;

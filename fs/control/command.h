@@ -3,6 +3,7 @@
 #ifndef FS_CONTROL_COMMAND_H
 #define FS_CONTROL_COMMAND_H
 
+#include "fs/crypt/key_change.h"
 #include "fs/files/files.h"
 #include "fs/heal/heal.h"
 #include "fs/replica/receive.h"
@@ -36,6 +37,7 @@ enum command_kind {
     COMMAND_RECOMPRESS,       /* A recode that also does that, and may name a shard size. */
     COMMAND_SEND,
     COMMAND_RECEIVE, /* A daemon refuses it. */
+    COMMAND_KEY,
     COMMAND_KINDS,
 };
 
@@ -55,8 +57,9 @@ struct command {
 
     char from_snapshot[META_SNAPSHOT_NAME_MAX + 1]; /* Of a send. These two may be empty. */
     char token[TOKEN_BYTES];
-    struct stream_sink stream;   /* Of a send. Each end has its own. */
-    struct reception *reception; /* Of a receive. It never goes over the socket. */
+    struct stream_sink stream;    /* Of a send. Each end has its own. */
+    struct reception *reception;  /* Of a receive. It never goes over the socket. */
+    struct key_change key_change; /* Of COMMAND_KEY. */
 };
 
 /* The parts that a command does not fill are zero. */

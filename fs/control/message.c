@@ -91,6 +91,23 @@ static void walk_settings(struct wire *wire, struct settings *settings)
         walk_chars(wire, settings->values[key], sizeof settings->values[key]);
 }
 
+static void walk_keys(struct wire *wire, struct volume_slots *keys)
+{
+    walk_u64(wire, &keys->volume);
+    if (wire->out)
+        key_slots_write(wire->out, &keys->key_slots);
+    else
+        key_slots_read(&wire->in, &keys->key_slots);
+}
+
+static void walk_key_change(struct wire *wire, struct key_change *change)
+{
+    if (wire->out)
+        key_change_write(wire->out, change);
+    else
+        key_change_read(&wire->in, change);
+}
+
 static void walk_shape(struct wire *wire, struct store_shape *shape)
 {
     walk_chars(wire, shape->code, sizeof shape->code);
@@ -251,6 +268,7 @@ static void walk_format2(struct wire *wire, struct result *result)
     walk_u64(wire, &status->snapshots);
     walk_snapshots(wire, result);
     walk_chars(wire, status->resume_token, sizeof status->resume_token);
+    walk_keys(wire, &status->keys);
 }
 
 /* Earlier daemons serve no other format, and so no journal node. */
@@ -311,6 +329,8 @@ static void walk_command(struct wire *wire, struct command *command)
         walk_chars(wire, command->from_snapshot, sizeof command->from_snapshot);
         walk_chars(wire, command->token, sizeof command->token);
     }
+    if (command->kind == COMMAND_KEY)
+        walk_key_change(wire, &command->key_change);
     walk_unsigned(wire, &command->count, STORE_MAX_NODES);
     for (unsigned i = 0; i < command->count; i++)
         walk_text(wire, &command->locations[i]);

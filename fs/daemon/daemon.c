@@ -12,6 +12,7 @@
 #include "fs/base/util.h"
 #include "fs/control/client.h"
 #include "fs/control/server.h"
+#include "fs/crypt/supply.h"
 #include "fs/daemon/hook.h"
 #include "fs/files/files.h"
 #include "fs/fuse/pages.h"
@@ -84,6 +85,7 @@ static int open_and_mount(struct daemon *daemon)
         err = pages_open(&daemon->pages);
     if (!err)
         err = store_open(session.volume, &store, &daemon->store);
+    supply_forget();
     if (!err)
         err = open_heal(daemon);
     if (!err)
@@ -224,6 +226,14 @@ static int await_ready(pid_t pid, int ready_fd)
     return -EIO; /* Otherwise it has said why. */
 }
 
+/* The daemon will have no terminal, and neither our directory nor our descriptors. */
+static int fetch_passphrase(const char *volume)
+{
+    struct passphrase *passphrase;
+
+    return store_peek_encryption(volume) == STORE_ENCRYPTED ? supply_get(volume, &passphrase) : 0;
+}
+
 int daemon_run(const struct daemon_options *options)
 {
     int ready[2];
@@ -231,6 +241,8 @@ int daemon_run(const struct daemon_options *options)
     int err = client_exclude(options->session.volume, "use that mount, or unmount it first");
     if (!err)
         err = session_prepare(&options->session);
+    if (!err)
+        err = fetch_passphrase(options->session.volume);
     if (err)
         return err;
     if (options->foreground)

@@ -8,11 +8,11 @@ _piggyfs_offer() {
 _piggyfs() {
     local program=$1 word=$2 before=$3 command=("${COMP_WORDS[1]}")
     local mount_options='ro allow_other norepair repair_rate= deadline= spare_after= on_event=
-        relatime writeback noexec suid dev'
+        keyfile= relatime writeback noexec suid dev'
 
     COMPREPLY=()
     [[ $before != = ]] || before=${COMP_WORDS[COMP_CWORD - 2]}
-    [[ ${command[0]} != node && ${command[0]} != snapshot ]] || command+=("${COMP_WORDS[2]}")
+    [[ ! ${command[0]} =~ ^(node|snapshot|key)$ ]] || command+=("${COMP_WORDS[2]}")
 
     if ((COMP_CWORD == 1)); then
         _piggyfs_offer "--help --version $("$program" --help | awk '/^  [a-z]/ { print $1 }')" "$word"
@@ -22,13 +22,16 @@ _piggyfs() {
         _piggyfs_offer 'create delete list diff restore' "$word"
     elif [[ ${command[*]} =~ ^snapshot\ (delete|diff|restore)$ && $word != -* ]] &&
         ((COMP_CWORD > 3)) && [[ -e ${COMP_WORDS[3]} ]]; then
-        _piggyfs_offer "$("$program" snapshot list --json "${COMP_WORDS[3]}" 2>/dev/null |
+        # Without a terminal, it cannot stop to ask for a passphrase.
+        _piggyfs_offer "$(setsid -w "$program" snapshot list --json "${COMP_WORDS[3]}" 2>/dev/null |
             grep -o '"name": "[A-Za-z0-9._-]*' | sed 's/.*"//')" "$word"
     elif [[ ${command[0]} == set && $before == compression ]]; then
         _piggyfs_offer 'off zstd' "${word#=}"
     elif [[ ${command[0]} == set && $word != -* ]] && ((COMP_CWORD > 2)); then
         _piggyfs_offer "$("$program" set --help | grep -o '^[a-z]*=')" "$word"
         compopt -o nospace 2>/dev/null
+    elif [[ ${command[0]} == key ]] && ((COMP_CWORD == 2)); then
+        _piggyfs_offer 'add change remove' "$word"
     elif [[ $before == --code ]]; then
         # Every code fits one of these two shapes.
         _piggyfs_offer "$(for parity in 2 4; do "$program" codes --json --data 3 --parity "$parity"; done |
