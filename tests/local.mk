@@ -60,6 +60,7 @@ include tests/unit/readers.mk
 include tests/unit/rebuild.mk
 include tests/unit/scale.mk
 include tests/unit/checks.mk
+include tests/unit/encryption.mk
 include tests/fixtures/local.mk
 include tests/fuzz/local.mk
 include tests/mounted/reliability.mk

@@ -160,7 +160,7 @@ static void test_a_layout_ends_in_its_framing_and_table(void **state)
     static const uint8_t end[] = {0x10, 0x01, 0x01, 0, 1, 5, 16, 1, 0, 1, 0, 0, 0x10, 0};
     const struct packed packed = {NULL,
                                   0x10110,
-                                  {2 * FRAME + 99, COMPRESSION_ZSTD, 5, 16, true},
+                                  {2 * FRAME + 99, COMPRESSION_ZSTD, 5, 16, .has_table = true},
                                   {{0x100, 0x10100, 0x10110}}};
     struct segment segment = segment_of(&packed), read;
     struct frame_table table;
@@ -221,7 +221,7 @@ static void test_live_bytes_are_taken_to_be_those_that_compressed_worst(void **s
 {
     const struct packed packed = {NULL,
                                   FRAME + FRAME / 4 + 64,
-                                  {3 * FRAME, COMPRESSION_ZSTD, 1, 16, true},
+                                  {3 * FRAME, COMPRESSION_ZSTD, 1, 16, .has_table = true},
                                   {{64, FRAME + 64, FRAME + FRAME / 4 + 64}}};
     static const uint64_t rows[][2] = {
         {0, 0},

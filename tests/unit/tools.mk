@@ -1,6 +1,6 @@
 check_PROGRAMS += tests/unit/test_words
 TESTS += tests/unit/test_words
-tests_unit_test_words_LDADD = tools/libcli.la $(BASE_LAYER) $(CMOCKA_LIBS)
+tests_unit_test_words_LDADD = tools/libcli.la $(CRYPT_LAYER) $(CMOCKA_LIBS)
 
 check_PROGRAMS += tests/unit/test_message
 TESTS += tests/unit/test_message
