@@ -16,7 +16,7 @@ TESTS += tests/unit/node_s3_files_test
 tests_unit_node_s3_files_test_SOURCES = tests/unit/node_s3_files_test.c $(NODE_FIXTURE)
 tests_unit_node_s3_files_test_LDADD = $(NODE_LAYER) $(CMOCKA_LIBS)
 
-check-s3: all tests/s3/node_shell$(EXEEXT)
+check-s3: all tests/s3/node_shell$(EXEEXT) tests/mounted/cheap_keys$(EXEEXT)
 	$(AM_TESTS_ENVIRONMENT) PIGGYFS_FULL=1 $(PYTHON) $(srcdir)/tests/s3/test_s3.py
 
 bench-s3: all

@@ -6,6 +6,7 @@ import threading
 import time
 from pathlib import Path
 
+import encrypted
 import harness
 import proxy
 import service
@@ -92,6 +93,27 @@ class Story(Case):
         volume.run("recover", *reversed(volume.nodes))
         volume.mount("ro")
         self.assert_holds(volume, sums)
+        volume.unmount()
+
+    def test_encrypted_buckets_show_nothing_to_their_provider(self):
+        volume = encrypted.volume(self, self.buckets(*range(4)), "--shard-size", "256K")
+        volume.run("set", "compression=zstd")
+        encrypted.write_secrets(volume.mount(), "a", (300, 1200_000))
+        volume.run("snapshot create", "first")
+        first = harness.checksums(volume.dir)
+        encrypted.write_secrets(volume.dir, "b", (300,))
+        sums = harness.checksums(volume.dir)
+        volume.kill()
+        self.assertEqual([key for key in self.bucket.sizes("node")
+                          if encrypted.MARK in self.bucket.get(key)], [])
+
+        volume.delete_file()
+        self.lose(volume, 0, 3)
+        volume.run("recover", *volume.nodes, "--force", key=None, code=1)
+        volume.run("recover", *volume.nodes, "--force")
+        volume.mount("ro")
+        self.assert_holds(volume, sums)
+        self.assertEqual(harness.checksums(volume.dir / ".snapshots/first"), first)
         volume.unmount()
 
     def test_three_directories_and_three_buckets(self):
