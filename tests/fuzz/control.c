@@ -75,6 +75,7 @@ static void seed_command(void)
             .type = MESSAGE_COMMAND,
             .command = {.kind = kind,
                         .shape = {"rs", 4, 2, 1},
+                        .key_change.slot.stretching.cost = {3, 1024},
                         .count = counts[kind],
                         .locations = {"/disk/a", "s3://bucket/b"},
                         .settings.values[SETTING_SNAPSHOTS] = "1h:24,1d:30",
@@ -96,6 +97,7 @@ static void seed_reply(void)
     seed(&(struct message){.type = MESSAGE_PROGRESS, .text = "repair", .done = 1, .total = 2});
     seed(&(struct message){.type = MESSAGE_CHANGES, .changes = {changes, COUNT_OF(changes), 0}});
     seed(&result);
+    result.result.status.keys.key_slots = (struct key_slots){1, {{.stretching.cost = {3, 1024}}}};
     result.result.status.node_count = 1;
     result.result.status.nodes[0] = (struct heal_node_status){.path = "/disk/a", .why = "gone"};
     result.result.status.lost_files = (struct heal_paths){lost, COUNT_OF(lost)};

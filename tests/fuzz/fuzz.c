@@ -11,7 +11,8 @@ int LLVMFuzzerInitialize(int *argc, char ***argv);
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len);
 
 static const struct target *const tables[] = {
-    store_targets, journal_targets, meta_targets, control_targets, stream_targets,
+    store_targets,   journal_targets, meta_targets,
+    control_targets, stream_targets,  encrypted_targets,
 #ifdef HAVE_S3
     s3_targets,
 #endif

@@ -14,7 +14,7 @@ struct target {
 
 /* Each ends with a target that has no name. */
 extern const struct target store_targets[], journal_targets[], meta_targets[], control_targets[],
-    stream_targets[], s3_targets[];
+    stream_targets[], encrypted_targets[], s3_targets[];
 
 void fuzz_seed(const void *data, size_t len);
 void fuzz_seed_written(struct writer *out); /* Leaves it empty. */

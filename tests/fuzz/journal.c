@@ -4,6 +4,7 @@
 #include "fs/format/record.h"
 #include "fs/journal/copies.h"
 #include "fs/members/io.h"
+#include "fs/members/keys.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -41,6 +42,12 @@ static struct node nodes[COPIES];
 static struct epoch epochs[] = {{1, 1, 1}, {2, 2, 100}};
 static const struct root history = {
     .epochs = epochs, .epoch_count = COUNT_OF(epochs), .checkpoint_seq = 10};
+
+const struct master_key *members_key(const struct members *members)
+{
+    (void)members;
+    return NULL;
+}
 
 uint64_t members_volume(const struct members *members)
 {

@@ -260,11 +260,21 @@ static void run_layout(const uint8_t *data, size_t len)
         check_segment(&segment, &table);
 }
 
+static struct segment sample_encrypted(uint32_t plain_length)
+{
+    struct segment segment = sample_segment(4, 2, framing_encrypted_length(plain_length));
+
+    segment.framing = (struct framing){
+        .plain_length = plain_length, .frame_bits = FRAME_BITS_ENCRYPTED, .encrypted = true};
+    return segment;
+}
+
 static void seed_layout(void)
 {
     struct frame_table table;
     const struct segment segments[] = {
-        sample_segment(1, 1, 1), sample_compressed(&table), sample_segment(4, 2, 16 * MIB),
+        sample_segment(1, 1, 1),        sample_compressed(&table),
+        sample_encrypted(70000),        sample_segment(4, 2, 16 * MIB),
         sample_segment(6, 3, 24 * MIB), sample_segment(PB_MAX_SHARDS - 4, 4, SEGMENT_BYTES_MAX)};
     struct writer out = {0};
 

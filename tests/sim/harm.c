@@ -1,7 +1,9 @@
 #include "tests/sim/harm.h"
 
+#include "fs/base/bytes.h"
 #include "fs/base/clock.h"
 #include "fs/base/util.h"
+#include "fs/format/frame.h"
 #include "fs/format/layout.h"
 #include "tests/sim/life.h"
 
@@ -35,13 +37,57 @@ static void replace_bytes(struct inode *file, struct bytes bytes)
     inode_sync(file);
 }
 
+/* Change a byte of a shard's payload, and mend its block's entry in the head. The entry also covers
+ * the block's place, but a CRC is linear, so the difference is that of the blocks alone. */
+static void alter_shard(struct bytes shard)
+{
+    uint64_t payload = bytes_load(shard.data + 40, 4) * bytes_load(shard.data + 44, 2);
+    uint64_t head = layout_head_bytes(payload), at = below(payload);
+
+    if (head + round_up(payload, BLOCK_BYTES) > shard.len)
+        return;
+    uint8_t *block = shard.data + head + at / BLOCK_BYTES * BLOCK_BYTES;
+    uint8_t *entry = shard.data + 128 + at / BLOCK_BYTES * 4;
+    uint32_t before = crc32c(0, block, BLOCK_BYTES);
+
+    shard.data[head + at] ^= BIT(below(8));
+    bytes_store(entry, bytes_load(entry, 4) ^ before ^ crc32c(0, block, BLOCK_BYTES), 4);
+}
+
+/* The same for the body of a root, or of a journal file's first record. Its first 8 bytes are left
+ * alone: a root with other features is a newer format, and no damage. */
+static void alter_frame(struct bytes file, const struct frame *frame)
+{
+    size_t len = FRAME_HEAD_BYTES + frame->body.left;
+
+    file.data[FRAME_HEAD_BYTES + 8 + below(frame->body.left - 8)] ^= BIT(below(8));
+    bytes_store(file.data + 8, crc32c(0, file.data + 12, len - 12), 4);
+}
+
+/* Only a tag can tell such a change. Returns whether the file is of a kind that has one. */
+static bool alter_and_mend(struct bytes file)
+{
+    struct frame frame;
+
+    if (shard_volume(file.data, file.len))
+        alter_shard(file);
+    else if (frame_open(FRAME_RECORD, file.data, file.len, &frame) == 0 ||
+             frame_open(FRAME_ROOT, file.data, file.len, &frame) == 0)
+        alter_frame(file, &frame);
+    else
+        return false;
+    trace("  and its checksum is mended");
+    return true;
+}
+
 static void damage_file(const struct saved_file *victim, struct inode *other, enum fault fault)
 {
     struct bytes ours = copy_of(victim->inode), theirs = copy_of(other);
 
     trace("  %s", victim->path);
     if (fault == FAULT_FLIP && ours.len) {
-        ours.data[up_to(ours.len) - 1] ^= BIT(below(8));
+        if (!life.encrypted || !alter_and_mend(ours))
+            ours.data[up_to(ours.len) - 1] ^= BIT(below(8));
     } else if (fault == FAULT_MISPLACE && min_u64(ours.len, theirs.len) >= BLOCK_BYTES) {
         size_t to = (up_to(ours.len / BLOCK_BYTES) - 1) * BLOCK_BYTES;
 

@@ -1,5 +1,6 @@
 #include "tests/sim/life.h"
 
+#include "fs/crypt/supply.h"
 #include "fs/heal/upgrade.h"
 #include "fs/members/table.h"
 #include "tests/sim/harm.h"
@@ -144,6 +145,12 @@ void life_add_disk(unsigned slot)
     trace("disk %td is at %s", disk - disks, life.locations[slot]);
 }
 
+static int fetch_passphrase(const char *volume, struct passphrase **out)
+{
+    *out = passphrase_new(volume, strlen(volume));
+    return 0;
+}
+
 static void create(const char *scratch, struct setup setup)
 {
     struct store_shape shape = setup.shape;
@@ -155,6 +162,8 @@ static void create(const char *scratch, struct setup setup)
     life.format = options.new_format = one_in(2) ? FORMAT_1 : FORMAT_NEWEST;
     if (life.format > FORMAT_1 && !shape.code[0] && pb_code_fits("pb-radix", shape.k, shape.r, 9))
         snprintf(shape.code, sizeof shape.code, "pb-radix");
+    life.encrypted = options.encrypt = life.format > FORMAT_1 && one_in(2);
+    supply_set(life.encrypted ? (struct supply){true, fetch_passphrase} : (struct supply){0});
     life.spinning = one_in(2);
     if (life.spinning && !life.tight && !life.may_be_limited)
         life.disk_bytes = 2 * TIGHT_BYTES;
@@ -175,9 +184,9 @@ static void create(const char *scratch, struct setup setup)
         store_create(life.path, locations, nodes, &shape,
                      life.large ? 512 * KIB : 8 * KIB << below(3), &options))
         fail("cannot create the volume");
-    trace("format %u, %s %u+%u on %u nodes%s%s%s", life.format, shape.code, shape.k, shape.r, nodes,
-          life.tight ? ", tight" : "", life.spinning ? ", spinning" : "",
-          writing.assume_large ? ", taken for large" : "");
+    trace("format %u, %s %u+%u on %u nodes%s%s%s%s", life.format, shape.code, shape.k, shape.r,
+          nodes, life.encrypted ? ", encrypted" : "", life.tight ? ", tight" : "",
+          life.spinning ? ", spinning" : "", writing.assume_large ? ", taken for large" : "");
     life.members = low_bits(nodes);
     life.parity = shape.r;
     model_acknowledge();

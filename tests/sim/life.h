@@ -20,7 +20,8 @@ struct life {
     bool tight;          /* The files may not fit. */
     bool may_be_limited; /* The disks are of a kind that can have quotas. */
     bool large;          /* Long tails, and shards with several blocks to a sub-chunk. */
-    bool spinning;       /* So shards share their syncs, and on roomy disks segments are staged. */
+    bool encrypted;
+    bool spinning; /* So shards share their syncs, and on roomy disks segments are staged. */
 
     struct store *store; /* These three are NULL while it is closed. */
     struct files *files;

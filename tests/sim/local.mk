@@ -3,7 +3,7 @@
 check_PROGRAMS += tests/sim/sim
 TESTS += tests/sim/sim
 tests_sim_sim_SOURCES = \
-	tests/sim/calls.c \
+	tests/sim/calls.c tests/unit/cheap_cost.c \
 	tests/sim/claims.c tests/sim/claims.h \
 	tests/sim/device.c \
 	tests/sim/disk.c tests/sim/disk.h \

@@ -175,10 +175,14 @@ static void note_records(const struct inode *file, unsigned slot, struct records
 {
     const struct root *root = peek_root(life.store);
     struct record record;
+    uint8_t *plain;
 
     for (size_t at = 0; at < file->now.len;) {
-        if (record_decode(file->now.data + at, file->now.len - at, &record) ||
-            record.offset != at) {
+        int err =
+            record_decode_with(root->key, file->now.data + at, file->now.len - at, &record, &plain);
+
+        free(plain);
+        if (err || record.offset != at) {
             at += BLOCK_BYTES;
             continue;
         }
