@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import compression
+import encryption
 from subjects import Bare, Gluster, Piggyfs
 from workloads import MIB, Size, Workloads, archive, sync_path
 
@@ -66,8 +67,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="an eighth of the work")
     parser.add_argument("--subjects", nargs="+", choices=SUBJECTS, default=list(SUBJECTS))
-    parser.add_argument("--rows", nargs="+", choices=[*ROWS, "compression"],
-                        default=[*ROWS, "compression"],
+    parser.add_argument("--rows", nargs="+", choices=[*ROWS, "compression", "encryption"],
+                        default=[*ROWS, "compression", "encryption"],
                         help="later rows need the files of seq_write and small_create")
     args = parser.parse_args()
     if os.geteuid() != 0:
@@ -79,7 +80,7 @@ def main() -> None:
     size = Size(128 * MIB, 1250, 1, 4) if args.quick else Size()
     archive(size.files)
     rates: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    compressing = []
+    compressing, encrypting = [], []
     with tempfile.TemporaryDirectory(prefix="piggyfs-bench.", dir=args.dir) as home:
         for turn in range(args.rounds):
             for name in args.subjects[::-1 if turn % 2 else 1]:
@@ -89,10 +90,14 @@ def main() -> None:
                     print(f"round {turn + 1}: {name} {row} {rate:,.1f}", file=sys.stderr)
             if "compression" in args.rows:
                 compressing.append(compression.measure(Path(home).resolve(), size, turn))
+            if "encryption" in args.rows:
+                encrypting.append(encryption.measure(Path(home).resolve(), size, turn))
     if any(rates.values()):
         report(rates)
     if compressing:
         compression.report(compressing)
+    if encrypting:
+        encryption.report(encrypting)
 
 
 if __name__ == "__main__":

@@ -97,10 +97,13 @@ def measure(home: Path, size: Size, turn: int) -> dict[str, Figures]:
     return figures
 
 
-def report(rounds: list[dict[str, Figures]]) -> None:
-    print("\n| compression | off | zstd | × off |\n|---|--:|--:|--:|")
-    for row in rounds[0]["off"]:
-        off, on = (statistics.median(figures[setting][row] for figures in rounds)
-                   for setting in SETTINGS)
+def report_ratios(title: str, pair: tuple[str, str], rounds: list[dict[str, Figures]]) -> None:
+    print(f"\n| {title} | {pair[0]} | {pair[1]} | × {pair[0]} |\n|---|--:|--:|--:|")
+    for row in rounds[0][pair[0]]:
+        off, on = (statistics.median(figures[name][row] for figures in rounds) for name in pair)
         digits = 0 if off >= 200 else 2
         print(f"| {row} | {off:,.{digits}f} | {on:,.{digits}f} | {on / off:.2f} |")
+
+
+def report(rounds: list[dict[str, Figures]]) -> None:
+    report_ratios("compression", SETTINGS, rounds)

@@ -2,7 +2,7 @@
 EXTRA_DIST += tests/bench/compare.py tests/bench/healing.py tests/bench/subjects.py \
 	tests/bench/workloads.py tests/bench/arrays.py tests/bench/disks.py tests/bench/spindles.py \
 	tests/bench/replication.py \
-	tests/bench/scale.py tests/bench/compression.py
+	tests/bench/scale.py tests/bench/compression.py tests/bench/encryption.py
 .PHONY: bench bench-heal bench-disks bench-scale
 
 check_PROGRAMS += tests/bench/spindle tests/bench/inflate
