@@ -9,6 +9,7 @@
 #include "fs/heal/delay.h"
 #include "fs/heal/engine.h"
 #include "fs/heal/heal.h"
+#include "fs/heal/inventory.h"
 #include "fs/heal/private.h"
 #include "fs/heal/walk.h"
 #include "fs/journal/journal.h"
@@ -326,7 +327,9 @@ int compact_sparse(struct heal *heal)
 
 int heal_free_room(struct heal *heal, const struct heal_progress *progress)
 {
-    int freed = 1;
+    /* A crash leaves shards that no row names, and a replica may never be mounted to find them. */
+    int err = store_findings(heal->store).crashed ? inventory_take(heal, 0) : 0;
+    int freed = err ? err : 1;
 
     while (freed > 0) {
         freed = engine_report(heal, progress, "freeing room", 0, 0);
