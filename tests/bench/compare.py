@@ -13,6 +13,7 @@ from pathlib import Path
 
 import compression
 import encryption
+import replication
 from subjects import Bare, Gluster, Piggyfs
 from workloads import MIB, Size, Workloads, archive, sync_path
 
@@ -26,6 +27,9 @@ ROWS = {
     "small_read": ("/s", 30), "stat_walk": ("/s", 8), "remove": ("/s", 20),
     "rebuild_large": ("MB/s", 8), "rebuild_small": ("files/s", 50),
 }
+
+# Each of these has a table of its own.
+FEATURES = {"compression": compression, "encryption": encryption, "replication": replication}
 
 
 def measure(subject: Bare, size: Size, rows: list[str]) -> Iterator[tuple[str, float]]:
@@ -67,8 +71,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="an eighth of the work")
     parser.add_argument("--subjects", nargs="+", choices=SUBJECTS, default=list(SUBJECTS))
-    parser.add_argument("--rows", nargs="+", choices=[*ROWS, "compression", "encryption"],
-                        default=[*ROWS, "compression", "encryption"],
+    parser.add_argument("--rows", nargs="+", choices=[*ROWS, *FEATURES], default=[*ROWS, *FEATURES],
                         help="later rows need the files of seq_write and small_create")
     args = parser.parse_args()
     if os.geteuid() != 0:
@@ -80,7 +83,7 @@ def main() -> None:
     size = Size(128 * MIB, 1250, 1, 4) if args.quick else Size()
     archive(size.files)
     rates: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    compressing, encrypting = [], []
+    feature_rounds: dict[str, list[object]] = {name: [] for name in FEATURES if name in args.rows}
     with tempfile.TemporaryDirectory(prefix="piggyfs-bench.", dir=args.dir) as home:
         for turn in range(args.rounds):
             for name in args.subjects[::-1 if turn % 2 else 1]:
@@ -88,16 +91,12 @@ def main() -> None:
                 for row, rate in measure(subject, size, args.rows):
                     rates[row][name].append(rate)
                     print(f"round {turn + 1}: {name} {row} {rate:,.1f}", file=sys.stderr)
-            if "compression" in args.rows:
-                compressing.append(compression.measure(Path(home).resolve(), size, turn))
-            if "encryption" in args.rows:
-                encrypting.append(encryption.measure(Path(home).resolve(), size, turn))
+            for name, rounds in feature_rounds.items():
+                rounds.append(FEATURES[name].measure(Path(home).resolve(), size, turn))
     if any(rates.values()):
         report(rates)
-    if compressing:
-        compression.report(compressing)
-    if encrypting:
-        encryption.report(encrypting)
+    for name, rounds in feature_rounds.items():
+        FEATURES[name].report(rounds)
 
 
 if __name__ == "__main__":

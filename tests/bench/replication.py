@@ -24,9 +24,9 @@ def timed(command: list[object], source: Path, target: Path) -> tuple[float, flo
     return seconds, usage.ru_maxrss / 1024
 
 
-def measure(home: Path, size: Size) -> dict[str, float]:
+def measure(home: Path, size: Size, turn: int) -> dict[str, float]:
     """One round. The stream goes to /dev/null, and comes from a file in the kernel's cache."""
-    source, target = Piggyfs(home / "source"), Piggyfs(home / "target")
+    source, target = Piggyfs(home / f"source{turn}"), Piggyfs(home / f"target{turn}")
     nothing, stream = Path(os.devnull), source.home / "stream"
     send: list[object] = [source.program, "send", source.volume]
     with source.entered(), target.entered():
