@@ -15,7 +15,7 @@ void supply_set(struct supply supply)
 
 bool supply_is_offered(void)
 {
-    return source.offered;
+    return source.offered || fetched;
 }
 
 int supply_get(const char *volume, struct passphrase **out)

@@ -14,6 +14,8 @@ struct supply {
 };
 
 void supply_set(struct supply supply); /* Forgets what was fetched before. */
+
+/* Also true once one has been typed: the volume was encrypted then, and must still be. */
 bool supply_is_offered(void);
 
 /* *out stays the supply's. -ENOKEY, with a message, if there is none. */

@@ -20,6 +20,15 @@ void offer_passphrase(const char *text)
     supply_set(text ? (struct supply){true, fetch} : (struct supply){0});
 }
 
+void type_passphrase(const char *text)
+{
+    struct passphrase *typed;
+
+    offered = text;
+    supply_set((struct supply){false, fetch});
+    assert_ok(supply_get("v", &typed));
+}
+
 void make_encrypted_volume(unsigned nodes, unsigned k, unsigned r)
 {
     struct store_shape shape = {.k = k, .r = r};

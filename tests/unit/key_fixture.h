@@ -7,6 +7,7 @@
 
 /* As if by --key-file; NULL for none. The text outlives its use. */
 void offer_passphrase(const char *text);
+void type_passphrase(const char *text); /* As when it has been asked for. */
 
 /* As make_volume, under the passphrase "right", which stays offered. */
 void make_encrypted_volume(unsigned nodes, unsigned k, unsigned r);

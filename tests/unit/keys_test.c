@@ -274,6 +274,8 @@ static void test_a_plain_root_cannot_be_slipped_in(void **state)
     assert_int_equal(store_recover("v", node_names, 3, false, &writing), -ENOKEY);
     offer_passphrase("right");
     assert_int_equal(store_recover("v", node_names, 1, true, &writing), -EKEYREJECTED);
+    type_passphrase("right");
+    assert_int_equal(store_recover("v", node_names, 1, true, &writing), -EKEYREJECTED);
     assert_ok(store_recover("v", node_names, 3, false, &writing));
     store = open_volume();
     assert_non_null(members_key(store->members));
