@@ -85,7 +85,7 @@ static int open_slots(const struct store *store, const struct volume_slots *clea
 struct search {
     struct store *store;
     uint64_t volume; /* Roots of any other are passed over, unless this is 0. */
-    bool saw_slots, saw_plain_root;
+    bool saw_slots, saw_plain_root, lacked_memory;
     int err; /* -EKEYREJECTED for as long as it goes on. */
 };
 
@@ -95,8 +95,22 @@ static void try_slots(struct search *search, const struct volume_slots *clear)
 
     search->saw_slots = true;
     search->err = open_slots(search->store, clear, &key);
+
+    /* Nothing vouches for a slot's cost yet, and another node may have the true one. */
+    if (search->err == -ENOMEM) {
+        search->lacked_memory = true;
+        search->err = -EKEYREJECTED;
+    }
     if (!search->err)
         take_key(search->store, key);
+}
+
+/* For one that has seen slots. The passphrase is not called wrong unless all could be tried. */
+static int result_of(const struct search *search)
+{
+    if (search->err == -EKEYREJECTED && search->lacked_memory)
+        return -ENOMEM;
+    return log_if_rejected(search->store, search->err);
 }
 
 static void try_node(struct search *search, const char *location)
@@ -159,7 +173,7 @@ int unlock_by_head(struct store *store, const uint8_t data[META_HEAD_BYTES])
         try_slots(&search, &head.root);
     try_known_nodes(&search, &head);
     file_head_free(&head);
-    return search.saw_slots ? log_if_rejected(store, search.err) : -EUCLEAN;
+    return search.saw_slots ? result_of(&search) : -EUCLEAN;
 }
 
 /* One encrypted root is enough to make the key necessary, and then plain ones count as damaged. */
@@ -174,7 +188,7 @@ int unlock_by_nodes(struct store *store, const struct candidate *given, unsigned
         try_node(&search, given[i].location);
     }
     if (search.saw_slots)
-        return log_if_rejected(store, search.err);
+        return result_of(&search);
     if (!supply_is_offered())
         return 0;
     if (search.saw_plain_root)
