@@ -254,7 +254,13 @@ int volume_ask(struct volume *volume, const struct command *command, struct resu
     }
     progress_end();
 
-    if (volume->pid && (err == -ECONNRESET || err == -ESHUTDOWN))
+    bool daemon_gone = volume->pid && (err == -ECONNRESET || err == -ESHUTDOWN);
+    if (command->kind == COMMAND_KEY && (daemon_gone || err == -ECANCELED))
+        log_error(
+            "%s: the change of its keys may have been made or not. Keep the old passphrase and "
+            "the new one, and try both",
+            volume->path);
+    else if (daemon_gone)
         log_error(
             "%s: its daemon has gone. Nothing is lost by that: run the command again to resume",
             volume->path);
