@@ -259,3 +259,12 @@ bool channel_ready(int fd, short events, int ms)
 
     return poll(&watch, 1, ms) > 0;
 }
+
+/* Only root may pass the system's limit. Whatever is granted, the socket works. */
+void channel_widen(int fd)
+{
+    const int bytes = 2 << 20;
+
+    if (setsockopt(fd, SOL_SOCKET, SO_SNDBUFFORCE, &bytes, sizeof bytes))
+        (void)setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);
+}

@@ -35,4 +35,7 @@ int channel_receive(int fd, size_t max_bytes, struct message *out);
 /* Whether one of poll's `events`, or a hang-up, comes within `ms`. */
 bool channel_ready(int fd, short events, int ms);
 
+/* For sending much: with the usual buffer, the two ends take turns instead of working at once. */
+void channel_widen(int fd);
+
 #endif

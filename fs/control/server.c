@@ -248,6 +248,8 @@ static void *answer_call(void *arg)
         in.command.sink = (struct heal_path_sink){send_paths, call};
         in.command.changes = (struct snapshot_change_sink){gather_change, call};
         in.command.stream = (struct stream_sink){send_bytes, call};
+        if (in.command.kind == COMMAND_SEND)
+            channel_widen(call->fd);
         if (in.type != MESSAGE_COMMAND)
             out.err = -EBADMSG;
         else if (in.command.kind == COMMAND_STOP)

@@ -135,7 +135,7 @@ class Replication(snapshots.Case):
         self.assertIn("terminal", done.stderr)
 
     def test_a_stalled_send_keeps_its_snapshot_but_not_the_mount(self):
-        source, _, pictures = self.pair(MIB)
+        source, _, pictures = self.pair(2 * MIB)  # More than the socket and the pipe hold.
         send = self.spawn(harness.PIGGYFS, "send", source.path, "old", stdout=subprocess.PIPE,
                           stderr=subprocess.DEVNULL)
         os.read(send.stdout.fileno(), 1)
