@@ -1,6 +1,7 @@
 """The rows of `make bench` for send and receive, beside reading and writing the same file."""
 
 import os
+import re
 import statistics
 import subprocess
 import time
@@ -10,18 +11,24 @@ from subjects import Piggyfs, run
 from workloads import MIB, Size, Workloads, drop_caches
 
 
+def peak_mib(pid: int) -> float:
+    """0 once it has ended. The kernel's rusage would count the memory of this program too."""
+    found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0
+
+
 def timed(command: list[object], source: Path, target: Path) -> tuple[float, float]:
     """Its seconds, and the most MiB that it held."""
     with open(source, "rb") as stdin, open(target, "wb") as stdout:
-        began = time.monotonic()
+        began, peak = time.monotonic(), 0.0
         child = subprocess.Popen([str(word) for word in command], stdin=stdin, stdout=stdout,
                                  stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.monotonic() - began
-    child.returncode = os.waitstatus_to_exitcode(status)
+        while child.poll() is None:
+            peak = max(peak, peak_mib(child.pid))
+            time.sleep(0.005)
     if child.returncode:
         raise RuntimeError(f"{command} exited {child.returncode}")
-    return seconds, usage.ru_maxrss / 1024
+    return time.monotonic() - began, peak
 
 
 def measure(home: Path, size: Size, turn: int) -> dict[str, float]:
