@@ -52,7 +52,7 @@ MUTATION_CATCHERS = tests/sim/sim tests/unit/format1_bytes_test tests/unit/forma
 	tests/unit/races_test tests/unit/node_group_test tests/unit/seal_test tests/unit/upgrade_test \
 	tests/unit/large_test tests/unit/snapshot_history_test
 mutant_link = $(COMPILE) -w $(AM_LDFLAGS) $($(1)_LDFLAGS) $(LDFLAGS) {} $($(1)_OBJECTS) \
-	$($(1)_LDADD) $(S3_LIBS) $(LIBS)
+	$($(1)_LDADD) $(S3_LIBS) $(ZSTD_LIBS) $(LIBS)
 
 check-sim-mutations: $(MUTATION_CATCHERS:=$(EXEEXT))
 	$(PYTHON) $(srcdir)/tests/sim/mutate.py --faults $(MUTATION_FAULTS) $(MUTATIONS) \
