@@ -114,7 +114,18 @@ class Story(Case):
         volume.mount("ro")
         self.assert_holds(volume, sums)
         self.assertEqual(harness.checksums(volume.dir / ".snapshots/first"), first)
+
+        replica = encrypted.volume(self, self.buckets(4, 5), "--shard-size", "256K")
+        replica.run("set", "compression=zstd")
+        harness.run("bash", "-o", "pipefail", "-c",
+                    '"$0" send "$1" first | "$0" receive "$2" --key-file "$3"',
+                    harness.PIGGYFS, volume.path, replica.path, replica.key)
         volume.unmount()
+        replica.delete_file()
+        self.bucket.wipe("node4/")
+        replica.run("recover", *replica.nodes, "--force")
+        self.assertEqual(harness.checksums(replica.mount("ro") / ".snapshots/first"), first)
+        replica.unmount()
 
     def test_three_directories_and_three_buckets(self):
         home = self.directory("disks")
