@@ -36,6 +36,7 @@ struct life {
     bool outage;        /* (2) */
     bool disturbed;     /* More than crashes have happened since the last mending. */
     bool swapped;       /* Two disks have changed places since then. */
+    bool roles_changed; /* At some time, a disk may have been rebuilt as another member. */
     bool file_damaged;
     bool limited;       /* The disks have a quota, or few inodes. */
     bool checks_claims; /* Now and then, hold the status against the truth. */

@@ -87,7 +87,8 @@ void mend_clear_lone_file(struct disk *disk)
 }
 
 /* If one of two swapped disks was blank while the other was away, the wrong member was made again.
- * The volume says so, and leaves it to the operator to empty the disk that is now a copy. */
+ * The volume says so, and leaves it to the operator to empty the disk that is now a copy. The
+ * same comes about at any later time, if such a disk is rolled back to when it had its old role. */
 static void clear_copies(void)
 {
     struct heal_status status;
@@ -113,6 +114,8 @@ void mend_volume(void)
         mend_clear_lone_file(mounts[slot]);
     }
     if (life.swapped && life_harmed_disks() > 1)
+        life.roles_changed = true;
+    if (life.roles_changed)
         clear_copies();
     if (!offline || one_in(2)) {
         repair_in_background();
