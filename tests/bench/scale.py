@@ -28,7 +28,7 @@ from workloads import MIB, drop_caches
 INFLATE = PIGGYFS.parents[1] / "tests" / "bench" / "inflate"
 SEGMENT_BYTES, FILE_BYTES = 16384, 1024
 QUIET_SECONDS, IDLE_SECONDS = 20, 20
-PATIENCE_SECONDS = 3600
+PATIENCE_SECONDS, BUSY_SECONDS = 3600, 30
 
 # Real data, counted in segments of 16 KiB; real files; and made-up segments.
 SIZES = {"tenth": (20_000, 100_000, 0), "real": (200_000, 1_000_000, 0),
@@ -97,9 +97,19 @@ class Volume:
             self.daemon.send_signal(signal.SIGKILL)
             run("umount", "-l", self.dir, check=False)
         else:
-            run(PIGGYFS, "unmount", self.dir)
+            wait_for("the unmount", self.try_unmount, BUSY_SECONDS)
         self.daemon.wait()
         self.daemon = None
+
+    def try_unmount(self) -> bool:
+        """A daemon that has just started asks its own mount for statfs, which keeps it busy."""
+        try:
+            run(PIGGYFS, "unmount", self.dir)
+        except RuntimeError as error:
+            if "is busy" not in str(error):
+                raise
+            return False
+        return True
 
     def status(self) -> dict[str, Any]:
         status: dict[str, Any] = json.loads(
